@@ -1,0 +1,142 @@
+use std::{
+    fs,
+    io::Write,
+    os::unix::{fs::chown, process::CommandExt},
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::{Context, Result};
+use nix::unistd::{Uid, User};
+use tempfile::TempDir;
+
+use crate::{free_port, output, pg_bin, psql, scratch};
+
+/// The password of the user `postgres`.
+pub const PASSWORD: &str = "scratch-password";
+
+/// A PostgreSQL server that is fit to be a primary, with an empty database `app`.
+pub struct Postgres {
+    folder: TempDir,
+    pub port: u16,
+}
+
+impl Postgres {
+    /// `settings` are lines for postgresql.conf, and override the defaults.
+    pub fn start(settings: &[&str]) -> Result<Self> {
+        let server = Self::prepare()?;
+        let password = server.folder.path().join("password");
+        fs::write(&password, PASSWORD)?;
+        output(
+            server_command("initdb")?
+                .args(["-U", "postgres", "-E", "UTF8", "--locale=C.UTF-8", "-A", "scram-sha-256", "--no-sync"])
+                .arg("--pwfile")
+                .arg(password)
+                .arg(server.data_dir()),
+        )?;
+        server.configure(&["wal_level = logical", "fsync = off", "max_prepared_transactions = 10"])?;
+        server.launch(settings)?;
+        psql(&server.uri_of("postgres", PASSWORD, "postgres"), "CREATE DATABASE app")?;
+        Ok(server)
+    }
+
+    /// A hot standby of this server.
+    pub fn standby(&self, settings: &[&str]) -> Result<Self> {
+        let standby = Self::prepare()?;
+        output(
+            server_command("pg_basebackup")?
+                .args(["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "-d", &self.uri(), "-D"])
+                .arg(standby.data_dir()),
+        )?;
+        standby.launch(settings)?;
+        Ok(standby)
+    }
+
+    fn prepare() -> Result<Self> {
+        let server = Self { folder: scratch()?, port: free_port()? };
+        give_to_server(server.folder.path())?;
+        Ok(server)
+    }
+
+    fn launch(&self, settings: &[&str]) -> Result<()> {
+        let port = format!("port = {}", self.port);
+        self.configure(&[&port, "listen_addresses = '127.0.0.1'", "unix_socket_directories = ''"])?;
+        self.configure(settings)?;
+        self.control(&["start"])
+    }
+
+    /// Appends lines to postgresql.conf. They count from the next restart or reload.
+    pub fn configure(&self, settings: &[&str]) -> Result<()> {
+        let mut file = fs::File::options().append(true).open(self.data_dir().join("postgresql.conf"))?;
+        Ok(writeln!(file, "{}", settings.join("\n"))?)
+    }
+
+    /// Writes a file into the data folder that only the server can read.
+    pub fn write_file(&self, name: &str, contents: &str) -> Result<()> {
+        let path = self.data_dir().join(name);
+        fs::write(&path, contents)?;
+        fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600))?;
+        give_to_server(&path)
+    }
+
+    /// Runs `pg_ctl` with these arguments, such as `restart` or `stop -m immediate`.
+    pub fn control(&self, arguments: &[&str]) -> Result<()> {
+        let mut pg_ctl = server_command("pg_ctl")?;
+        output(pg_ctl.arg("-D").arg(self.data_dir()).arg("-l").arg(self.log_path()).args(arguments))
+            .with_context(|| fs::read_to_string(self.log_path()).unwrap_or_default())?;
+        Ok(())
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.folder.path().join("data")
+    }
+
+    pub fn log_path(&self) -> PathBuf {
+        self.folder.path().join("server.log")
+    }
+
+    /// The superuser's URI for the database `app`.
+    pub fn uri(&self) -> String {
+        self.uri_of("postgres", PASSWORD, "app")
+    }
+
+    pub fn uri_of(&self, user: &str, password: &str, database: &str) -> String {
+        format!("postgres://{user}:{password}@127.0.0.1:{}/{database}", self.port)
+    }
+
+    /// Runs a script in `app` as the superuser.
+    pub fn sql(&self, script: &str) -> Result<String> {
+        psql(&self.uri(), script)
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        // It may be stopped already.
+        let _ = self.control(&["stop", "-m", "immediate"]);
+    }
+}
+
+/// PostgreSQL refuses to run as root.
+fn server_user() -> Result<Option<User>> {
+    if !Uid::effective().is_root() {
+        return Ok(None);
+    }
+    User::from_name("postgres")?.context("there is no user named postgres").map(Some)
+}
+
+fn give_to_server(path: &Path) -> Result<()> {
+    if let Some(user) = server_user()? {
+        chown(path, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
+    }
+    Ok(())
+}
+
+fn server_command(program: &str) -> Result<Command> {
+    let mut command = Command::new(pg_bin().join(program));
+    command.current_dir("/");
+    if let Some(user) = server_user()? {
+        command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
+    }
+    Ok(command)
+}

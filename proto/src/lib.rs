@@ -1,0 +1,33 @@
+//! The ingest worker's gRPC API, and the token that guards it.
+
+mod token;
+
+use std::time::Duration;
+
+pub use token::{Authorize, Token};
+use tonic::{
+    service::interceptor::InterceptedService,
+    transport::{Channel, Endpoint},
+};
+
+mod generated {
+    tonic::include_proto!("tailrace.v1");
+}
+pub use generated::*;
+
+/// The largest message that a client accepts.
+pub const MAX_MESSAGE_BYTES: usize = 64 << 20;
+
+pub type Client = ingest_client::IngestClient<InterceptedService<Channel, Token>>;
+
+/// A client for `host:port`. It connects on first use, and again after a failure.
+pub fn client(address: &str, token: Token) -> Result<Client, tonic::transport::Error> {
+    let channel = Endpoint::from_shared(format!("http://{address}"))?
+        .connect_timeout(Duration::from_secs(5))
+        .http2_keep_alive_interval(Duration::from_secs(5))
+        .keep_alive_timeout(Duration::from_secs(15))
+        .initial_stream_window_size(4 << 20)
+        .initial_connection_window_size(16 << 20)
+        .connect_lazy();
+    Ok(ingest_client::IngestClient::with_interceptor(channel, token).max_decoding_message_size(MAX_MESSAGE_BYTES))
+}

@@ -1,0 +1,20 @@
+//! Tailrace's vocabulary: positions, ids, rows and catalog records. No I/O.
+
+mod encoding;
+mod ids;
+pub mod key;
+mod lsn;
+pub mod mirror;
+mod problem;
+pub mod row;
+mod schema;
+pub mod settings;
+mod snapshot;
+
+pub use encoding::{Encoding, WireFormat};
+pub use ids::{FileId, Generation, PgXid, ReplicaId, RowId, StorageId, TableId, Xid};
+pub use lsn::{DurableLsn, Lsn};
+pub use problem::Problem;
+pub use schema::{Column, Objects, TableSchema};
+pub use settings::Settings;
+pub use snapshot::PgSnapshot;

@@ -1,0 +1,1 @@
+//! Which of the primary's catalog rows a node mirrors.

@@ -1,0 +1,172 @@
+//! What `--config` holds, and a `ReplicaDatabase` holds beside its Kubernetes fields.
+
+use std::{borrow::Cow, fmt, time::Duration};
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+use wildmatch::WildMatch;
+
+use crate::Problem;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default, deny_unknown_fields)]
+pub struct Settings {
+    /// Which tables to replicate. Reading any other gives an error.
+    pub tables: TableSelection,
+    /// How many COPY commands run on the primary at once.
+    #[schemars(range(min = 1, max = 64))]
+    pub copy_workers: u16,
+    /// Memory for the changes of open transactions. Beyond it they wait on disk.
+    pub write_cache_size: ByteSize,
+    /// Space on each node for decoded extents and indexes.
+    pub extent_cache_size: ByteSize,
+    /// How long a node that is cut off from ingest keeps answering.
+    pub max_staleness: Span,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            tables: TableSelection::default(),
+            copy_workers: 4,
+            write_cache_size: ByteSize(128 << 20),
+            extent_cache_size: ByteSize(2 << 30),
+            max_staleness: Span(Duration::from_secs(60)),
+        }
+    }
+}
+
+impl Settings {
+    pub fn validate(&self) -> Result<(), Problem> {
+        let (field, wanted) = if !(1..=64).contains(&self.copy_workers) {
+            ("copyWorkers", "between 1 and 64")
+        } else if self.write_cache_size.0 < 64 << 10 {
+            ("writeCacheSize", "at least 64Ki")
+        } else if self.extent_cache_size.0 < 1 << 20 {
+            ("extentCacheSize", "at least 1Mi")
+        } else if self.max_staleness.0 < Duration::from_secs(2) {
+            ("maxStaleness", "at least 2s")
+        } else {
+            return Ok(());
+        };
+        Err(Problem::new(format!("{field} is out of range"), format!("Make it {wanted}.")))
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct TableSelection {
+    /// Patterns for `schema.table`, in which `*` is any text and `?` one character. Empty means all tables.
+    pub include: Vec<String>,
+    /// Patterns for tables to leave out, even if included.
+    pub exclude: Vec<String>,
+}
+
+impl TableSelection {
+    pub fn selects(&self, namespace: &str, name: &str) -> bool {
+        let table = format!("{namespace}.{name}");
+        let any = |patterns: &[String]| patterns.iter().any(|pattern| WildMatch::new(pattern).matches(&table));
+        (self.include.is_empty() || any(&self.include)) && !any(&self.exclude)
+    }
+}
+
+/// A size, written as in Kubernetes: `512Mi`, `2Gi`, `1G`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct ByteSize(pub u64);
+
+const UNITS: [(&str, u64); 9] = [
+    ("Ti", 1 << 40),
+    ("Gi", 1 << 30),
+    ("Mi", 1 << 20),
+    ("Ki", 1 << 10),
+    ("T", 1_000_000_000_000),
+    ("G", 1_000_000_000),
+    ("M", 1_000_000),
+    ("k", 1_000),
+    ("", 1),
+];
+
+impl TryFrom<String> for ByteSize {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        UNITS
+            .iter()
+            .find_map(|&(unit, bytes)| text.strip_suffix(unit)?.parse::<u64>().ok()?.checked_mul(bytes))
+            .map(Self)
+            .ok_or_else(|| format!("{text:?} is not a size such as 512Mi or 2Gi"))
+    }
+}
+
+impl fmt::Display for ByteSize {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (unit, bytes) = UNITS.into_iter().find(|&(_, bytes)| self.0.is_multiple_of(bytes)).unwrap_or(("", 1));
+        write!(f, "{}{unit}", self.0 / bytes)
+    }
+}
+
+/// A length of time: `500ms`, `5s`, `2m`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Span(pub Duration);
+
+impl TryFrom<String> for Span {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        humantime::parse_duration(&text).map(Self).map_err(|_| format!("{text:?} is not a time such as 5s or 2m"))
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        humantime::format_duration(self.0).fmt(f)
+    }
+}
+
+macro_rules! written_as_string {
+    ($name:ident, $pattern:literal) => {
+        impl From<$name> for String {
+            fn from(value: $name) -> Self {
+                value.to_string()
+            }
+        }
+
+        impl JsonSchema for $name {
+            fn schema_name() -> Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(_: &mut SchemaGenerator) -> Schema {
+                json_schema!({ "type": "string", "pattern": $pattern })
+            }
+        }
+    };
+}
+
+written_as_string!(ByteSize, "^[0-9]{1,7}([KMGT]i|[kMGT])?$");
+written_as_string!(Span, "^([0-9]{1,6}(ms|s|m|h) ?)+$");
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_and_times_read_and_print() {
+        let settings: Settings = serde_json::from_str(r#"{"writeCacheSize": "64Mi", "maxStaleness": "90s"}"#).unwrap();
+        assert_eq!(settings.write_cache_size, ByteSize(64 << 20));
+        assert_eq!(settings.max_staleness, Span(Duration::from_secs(90)));
+        assert_eq!(serde_json::from_value::<Settings>(serde_json::to_value(&settings).unwrap()).unwrap(), settings);
+        assert!(ByteSize::try_from("64MB".to_owned()).is_err());
+    }
+
+    #[test]
+    fn exclusion_wins_over_inclusion() {
+        let tables = TableSelection { include: vec!["public.*".into()], exclude: vec!["*.audit_*".into()] };
+        assert!(tables.selects("public", "orders"));
+        assert!(!tables.selects("public", "audit_2024"));
+        assert!(!tables.selects("other", "orders"));
+        assert!(TableSelection::default().selects("any", "thing"));
+    }
+}
