@@ -1,1 +1,117 @@
-//! Which of the primary's catalog rows a node mirrors.
+//! Which of the primary's catalog rows a node mirrors, and their form in [`Objects`].
+//!
+//! | Key | Value, as JSON |
+//! |---|---|
+//! | `database` | [`Database`] |
+//! | `sequence/OID` | [`SequenceValue`] |
+//! | `CATALOG/KEY/...`, such as `pg_attribute/16384/1` | The row's mirrored columns in order, each as text or null |
+//!
+//! A row refers to everything by OID, roles in access lists included, so a rename changes one entry.
+
+mod catalogs;
+mod layout;
+
+use std::{collections::BTreeMap, ops::Range};
+
+pub use catalogs::{CATALOGS, Catalog};
+pub use layout::{CatalogColumn, LAYOUT_QUERY, Layout, TEXT_SETTINGS, object_address};
+use serde::{Deserialize, Serialize};
+
+use crate::{Objects, Problem};
+
+/// The version of the form that this module describes.
+pub const FORMAT: u32 = 1;
+
+/// The OIDs of a node's own objects. PostgreSQL's source stops below them, and initdb starts above.
+pub const NODE_OIDS: Range<u32> = 11_200..12_000;
+
+/// The superuser that a node's agent logs in as. No primary can have a role of this name.
+pub const AGENT_ROLE: &str = "pg_tailrace";
+
+/// The setting that tells a node that its empty `pg_largeobject` is not the primary's.
+pub const HAS_LARGE_OBJECTS: &str = "tailrace.primary_has_large_objects";
+
+/// What a node must know of the primary before it can start PostgreSQL.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Database {
+    pub format: u32,
+    pub major_version: u32,
+    pub oid: u32,
+    pub name: String,
+    pub encoding: String,
+    pub collate: String,
+    pub ctype: String,
+    /// Set if ICU, not libc, provides the default collation.
+    pub icu_locale: Option<String>,
+    /// The server's defaults for the settings that affect answers.
+    pub settings: BTreeMap<String, String>,
+}
+
+impl Database {
+    const KEY: &str = "database";
+
+    pub fn of(objects: &Objects) -> Result<Self, Problem> {
+        objects
+            .get(Self::KEY)
+            .and_then(|value| serde_json::from_slice::<Self>(value).ok())
+            .filter(|database| database.format == FORMAT)
+            .ok_or_else(|| {
+                Problem::new(
+                    format!("The schema that ingest sent is not in format {FORMAT}, which this node reads."),
+                    "Run the same version of Tailrace for ingest and its nodes.",
+                )
+            })
+    }
+
+    pub fn entry(&self) -> (String, Vec<u8>) {
+        (Self::KEY.to_owned(), to_json(self))
+    }
+}
+
+/// A sequence's state when it was polled. Without one, a node keeps the state that it has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SequenceValue {
+    pub oid: u32,
+    /// None until the first `nextval` after it was created or restarted.
+    pub last_value: Option<i64>,
+}
+
+impl SequenceValue {
+    pub const PREFIX: &str = "sequence/";
+
+    pub fn key(oid: u32) -> String {
+        format!("{}{oid}", Self::PREFIX)
+    }
+
+    pub fn entry(&self) -> (String, Vec<u8>) {
+        (Self::key(self.oid), to_json(self))
+    }
+}
+
+fn to_json(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).expect("plain data with text for keys always serializes")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn another_format_is_refused() {
+        let mut database = Database {
+            format: FORMAT,
+            major_version: 15,
+            oid: 5,
+            name: "postgres".into(),
+            encoding: "UTF8".into(),
+            collate: "C".into(),
+            ctype: "C".into(),
+            icu_locale: None,
+            settings: BTreeMap::new(),
+        };
+        assert_eq!(Database::of(&[database.entry()].into()), Ok(database.clone()));
+        database.format += 1;
+        assert!(Database::of(&[database.entry()].into()).is_err());
+        assert!(Database::of(&Objects::new()).is_err());
+    }
+}

@@ -1,0 +1,115 @@
+//! The SQL that turns catalog rows into entries. The primary and a node run the same, so their entries
+//! can be compared byte for byte.
+
+use super::{CATALOGS, Catalog, NODE_OIDS, catalogs::Subject};
+
+/// What a session must have set to print or read the text of an entry.
+pub const TEXT_SETTINGS: [(&str, &str); 7] = [
+    ("search_path", "pg_catalog"),
+    ("DateStyle", "ISO"),
+    ("TimeZone", "UTC"),
+    ("extra_float_digits", "3"),
+    ("bytea_output", "hex"),
+    ("array_nulls", "on"),
+    ("standard_conforming_strings", "on"),
+];
+
+/// Gives the arguments of [`Layout::all`]: each catalog's name, with its columns' names and types.
+pub const LAYOUT_QUERY: &str = "
+    SELECT relname::text,
+           array_agg(attname::text ORDER BY attnum),
+           array_agg(format_type(atttypid, NULL) ORDER BY attnum)
+    FROM pg_class c JOIN pg_attribute ON attrelid = c.oid AND attnum > 0
+    WHERE c.oid < 10000 AND relkind = 'r'
+    GROUP BY relname";
+
+/// A catalog as one major version of PostgreSQL has it.
+#[derive(Debug)]
+pub struct Layout {
+    pub catalog: &'static Catalog,
+    /// The mirrored columns, in the order of an entry's value.
+    pub columns: Vec<CatalogColumn>,
+}
+
+#[derive(Debug)]
+pub struct CatalogColumn {
+    pub name: String,
+    pub type_name: String,
+}
+
+impl Layout {
+    /// The mirrored catalogs among a server's.
+    pub fn all(tables: impl Iterator<Item = (String, Vec<String>, Vec<String>)>) -> Vec<Self> {
+        tables
+            .filter_map(|(name, names, types)| {
+                let catalog = CATALOGS.iter().find(|catalog| catalog.name == name)?;
+                let columns = std::iter::zip(names, types)
+                    .filter(|(name, _)| !catalog.local.contains(&name.as_str()))
+                    .map(|(name, type_name)| CatalogColumn { name, type_name })
+                    .collect();
+                Some(Self { catalog, columns })
+            })
+            .collect()
+    }
+
+    /// How the keys of this catalog's entries begin.
+    pub fn prefix(&self) -> String {
+        format!("{}/", self.catalog.name)
+    }
+
+    /// A query for each entry's key and value. `$1` has the [`object_address`] of each object to leave out.
+    pub fn select(&self) -> String {
+        let Catalog { name, key, subject, condition, .. } = self.catalog;
+        let join = |texts: Vec<String>| texts.join(", ");
+        let is_key = |column: &&CatalogColumn| key.contains(&column.name.as_str());
+        let key = join(self.columns.iter().filter(is_key).map(CatalogColumn::text).collect());
+        let value = join(self.columns.iter().map(CatalogColumn::text).collect());
+        let (class, object, is_mirrored) = match *subject {
+            Subject::Itself => (format!("'{name}'::regclass"), "oid", "true".to_owned()),
+            Subject::In(catalog, column) => (format!("'{catalog}'::regclass"), column, "true".to_owned()),
+            Subject::Addressed(class, column) => {
+                let mirrored = join(CATALOGS.iter().map(|it| format!("'{}'::regclass", it.name)).collect());
+                (class.to_owned(), column, format!("{class} IN ({mirrored})"))
+            }
+        };
+        format!(
+            "SELECT concat_ws('/', '{name}', {key}), to_json(ARRAY[{value}])::text FROM {name} c
+             WHERE {condition} AND {is_mirrored} AND {object}::oid NOT BETWEEN {} AND {}
+               AND ({} = ANY ($1::int8[])) IS NOT TRUE",
+            NODE_OIDS.start,
+            NODE_OIDS.end - 1,
+            object_address(&class, object),
+        )
+    }
+}
+
+/// SQL that makes one number of the OIDs of a catalog and of an object in it.
+pub fn object_address(class: &str, object: &str) -> String {
+    format!("(({class}::oid::int8 << 32) | {object}::oid::int8)")
+}
+
+impl CatalogColumn {
+    fn text(&self) -> String {
+        let name = self.name.as_str();
+        match (name, self.type_name.as_str()) {
+            // How a table is stored is each server's own choice.
+            ("relam", _) => "CASE WHEN relkind IN ('i', 'I') THEN relam::text ELSE '0' END".into(),
+            // VACUUM clears these four hints whenever it comes by. The facts do not change with it.
+            ("relhasindex", _) => "EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid)::text".into(),
+            ("relhasrules", _) => "EXISTS (SELECT FROM pg_rewrite WHERE ev_class = c.oid)::text".into(),
+            ("relhastriggers", _) => "EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid)::text".into(),
+            ("relhassubclass", _) => "EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid)::text".into(),
+            (_, "regproc") => format!("{name}::oid::text"),
+            // `GRANTEE=PRIVILEGES/GRANTOR,...` with OIDs. The type's own text has names, which are looked
+            // up outside the snapshot.
+            (_, "aclitem[]") => format!(
+                r#"CASE WHEN {name} IS NOT NULL THEN array_to_string(ARRAY(
+                       SELECT (SELECT concat(grantee, '=', split_part(split_part(
+                                   regexp_replace(item::text, '"[^"]*"', '', 'g'), '=', 2), '/', 1), '/', grantor)
+                               FROM aclexplode(ARRAY[item]) LIMIT 1)
+                       FROM unnest({name}) item), ',') END"#
+            ),
+            _ => format!("{name}::text"),
+        }
+    }
+}
