@@ -3,7 +3,7 @@ use std::{
     io::Write,
     os::unix::{fs::chown, process::CommandExt},
     path::{Path, PathBuf},
-    process::Command,
+    process::{Child, Command, Stdio},
 };
 
 use anyhow::{Context, Result};
@@ -18,6 +18,8 @@ pub const PASSWORD: &str = "scratch-password";
 /// A PostgreSQL server that is fit to be a primary, with an empty database `app`.
 pub struct Postgres {
     folder: TempDir,
+    /// Stops the server and removes its folder once its input closes, which Ctrl-C on a test also brings about.
+    janitor: Child,
     pub port: u16,
 }
 
@@ -29,7 +31,16 @@ impl Postgres {
         fs::write(&password, PASSWORD)?;
         output(
             server_command("initdb")?
-                .args(["-U", "postgres", "-E", "UTF8", "--locale=C.UTF-8", "-A", "scram-sha-256", "--no-sync"])
+                .args([
+                    "-U",
+                    "postgres",
+                    "-E",
+                    "UTF8",
+                    "--locale=C.UTF-8",
+                    "-A",
+                    "scram-sha-256",
+                    "--no-sync",
+                ])
                 .arg("--pwfile")
                 .arg(password)
                 .arg(server.data_dir()),
@@ -53,9 +64,17 @@ impl Postgres {
     }
 
     fn prepare() -> Result<Self> {
-        let server = Self { folder: scratch()?, port: free_port()? };
-        give_to_server(server.folder.path())?;
-        Ok(server)
+        let (folder, port) = (scratch()?, free_port()?);
+        give_to_server(folder.path())?;
+        let janitor = as_server(Path::new("sh"))?
+            .args(["-c", r#"read -r _; "$0" stop -m immediate -D "$1/data"; rm -rf "$1""#])
+            .args([&pg_bin().join("pg_ctl"), folder.path()])
+            .process_group(0)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()?;
+        Ok(Self { folder, janitor, port })
     }
 
     fn launch(&self, settings: &[&str]) -> Result<()> {
@@ -112,8 +131,8 @@ impl Postgres {
 
 impl Drop for Postgres {
     fn drop(&mut self) {
-        // It may be stopped already.
-        let _ = self.control(&["stop", "-m", "immediate"]);
+        // Waiting closes its input.
+        let _ = self.janitor.wait();
     }
 }
 
@@ -133,7 +152,11 @@ fn give_to_server(path: &Path) -> Result<()> {
 }
 
 fn server_command(program: &str) -> Result<Command> {
-    let mut command = Command::new(pg_bin().join(program));
+    as_server(&pg_bin().join(program))
+}
+
+fn as_server(program: &Path) -> Result<Command> {
+    let mut command = Command::new(program);
     command.current_dir("/");
     if let Some(user) = server_user()? {
         command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
