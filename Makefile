@@ -29,7 +29,7 @@ include kubernetes.mk
 
 help:
 	@echo 'make run       start a sample primary and a replica of it; SOURCE=uri follows a real primary'
-	@echo 'make test      format, lint, unit and black-box tests'
+	@echo 'make test      format, lint, unit and black-box tests; ONLY=text runs the tests so named'
 	@echo 'make bench     benchmarks, each beside its peer; ONLY=name runs one'
 	@echo 'make build     build everything into $(BIN)'
 	@echo 'make install   install tailrace and its extension under PREFIX ($(PREFIX))'
@@ -64,8 +64,8 @@ lint: setup lint-kubernetes
 	find .ci scripts e2e -type f \( -name '*.sh' -o -path .ci/run \) -exec shellcheck -x {} +
 	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
 
-test: setup kubernetes-test-tools lint build
-	@scripts/count-tests.sh cargo test $(CARGO_FLAGS) --no-fail-fast
+test: setup kubernetes-test-tools $(if $(ONLY),,lint) build
+	@scripts/count-tests.sh cargo test $(CARGO_FLAGS) --no-fail-fast $(ONLY)
 
 bench: build
 	@exec '$(BIN)/tailrace-bench' $(ONLY)

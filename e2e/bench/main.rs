@@ -1,0 +1,71 @@
+//! `make bench`: each figure beside its peer's, from the same run. docs/performance.md gives the method.
+
+mod catch_up;
+mod first_copy;
+mod key_lookup;
+mod peers;
+mod report;
+mod select;
+
+use anyhow::{Context, Result};
+use clap::{Parser, ValueEnum};
+
+use crate::report::Figure;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Benchmark {
+    FirstCopy,
+    CatchUp,
+    Select,
+    KeyLookup,
+}
+
+/// Measures Tailrace beside PostgreSQL's own replicas.
+#[derive(Parser)]
+struct Arguments {
+    /// The benchmarks to run [default: all]
+    only: Vec<Benchmark>,
+    /// Divides every size and duration, to try a benchmark out
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=50))]
+    shrink: u32,
+}
+
+/// Gives a benchmark its sizes.
+#[derive(Clone, Copy)]
+struct Sizes {
+    shrink: u32,
+}
+
+impl Sizes {
+    fn of(self, full: u32) -> u32 {
+        full.div_ceil(self.shrink)
+    }
+}
+
+impl Benchmark {
+    fn run(self, sizes: Sizes) -> Result<Vec<Figure>> {
+        let name = self.to_possible_value().expect("no benchmark is hidden");
+        println!("Running {}", name.get_name());
+        match self {
+            Self::FirstCopy => first_copy::run(sizes),
+            Self::CatchUp => catch_up::run(sizes),
+            Self::Select => select::run(sizes),
+            Self::KeyLookup => key_lookup::run(sizes),
+        }
+        .with_context(|| format!("{} failed", name.get_name()))
+    }
+}
+
+fn main() -> Result<()> {
+    let Arguments { only, shrink } = Arguments::parse();
+    let chosen = if only.is_empty() { Benchmark::value_variants() } else { &only };
+    let mut figures = Vec::new();
+    // The figures taken before a failure are still printed.
+    let outcome = chosen
+        .iter()
+        .try_for_each(|benchmark| benchmark.run(Sizes { shrink }).map(|more| figures.extend(more)));
+    if !figures.is_empty() {
+        println!("\n{}", report::table(&figures));
+    }
+    outcome
+}

@@ -1,0 +1,41 @@
+-- Keys of several columns and of many types find exactly their row, also where two keys join to the same bytes.
+CREATE TABLE pairs (note text, b text, a text, PRIMARY KEY (a, b));
+INSERT INTO pairs VALUES ('1', 'c', 'ab'), ('2', 'bc', 'a'), ('3', '', 'abc'), ('4', 'abc', ''), ('5', '', ''), ('6', E'\x01', 'a');
+CREATE TABLE mixed (tenant uuid, day date, seq int8, flag bool, raw bytea, n int, PRIMARY KEY (tenant, day, seq, flag, raw));
+INSERT INTO mixed SELECT md5((g % 3)::text)::uuid, date '2000-01-01' + g % 5 - 2, g - 500, g % 2 = 0, decode(repeat('00', g % 4), 'hex'), g FROM generate_series(1, 1000) g;
+CREATE TABLE words (word varchar(40) PRIMARY KEY, n int);
+INSERT INTO words SELECT repeat('w', g % 20) || g, g FROM generate_series(1, 3000) g;
+CREATE TABLE reals (k float8 PRIMARY KEY, n int);
+INSERT INTO reals VALUES ('-0', 1), ('NaN', 2), ('-Infinity', 3), (0.1, 4);
+CREATE TABLE moments (k timestamptz PRIMARY KEY, n int);
+INSERT INTO moments VALUES ('2024-01-01 00:00+00', 1), ('-infinity', 2), ('1999-01-01 00:00+00', 3);
+ANALYZE;
+-- @attach
+UPDATE pairs SET note = 'changed' WHERE a = 'a' AND b = 'bc';
+DELETE FROM pairs WHERE a = 'abc';
+UPDATE pairs SET a = b, b = a WHERE note = '4';
+UPDATE mixed SET seq = seq + 10000 WHERE n % 10 = 0;
+DELETE FROM mixed WHERE n % 7 = 0;
+UPDATE words SET word = upper(word) WHERE n % 100 = 1;
+UPDATE reals SET n = n + 10;
+UPDATE moments SET n = n + 10;
+-- @query
+SELECT * FROM pairs WHERE a = 'ab' AND b = 'c';
+SELECT * FROM pairs WHERE b = 'bc' AND a = 'a';
+SELECT * FROM pairs WHERE (a, b) IN (('abc', ''), ('', 'abc'), ('', ''));
+SELECT * FROM pairs WHERE a IN ('a', 'ab') AND b IN ('c', 'bc', 'c');
+SELECT * FROM pairs WHERE a = 'a';
+SELECT * FROM pairs WHERE b = '';
+SELECT * FROM pairs WHERE a = 'a' AND b = NULL;
+SELECT n FROM mixed WHERE tenant = md5('1')::uuid AND day = '1999-12-31' AND seq = -499 AND NOT flag AND raw = '\x00';
+SELECT n FROM mixed WHERE tenant = md5('1')::uuid AND day = '1999-12-30' AND seq = 9510 AND flag AND raw = '\x0000';
+SELECT count(*) FROM mixed WHERE tenant = md5('1')::uuid AND day = '1999-12-31';
+SET enable_hashjoin = off; SET enable_mergejoin = off; SELECT count(*), sum(r.n) FROM mixed l JOIN mixed r USING (tenant, day, seq, flag, raw);
+SELECT * FROM words WHERE word IN ('w1', 'W1', 'ww2', 'ww2 ', '20', 'absent');
+SELECT * FROM words WHERE word = 'ww2'::name;
+SELECT * FROM words WHERE word = 'ww2  '::char(5);
+SELECT * FROM reals WHERE k = 0;
+SELECT * FROM reals WHERE k IN ('NaN', '-Infinity', 0.1);
+SELECT count(*) FROM reals WHERE k = 0.1::float4;
+SELECT * FROM moments WHERE k = '2024-01-01 05:30+05:30';
+SELECT * FROM moments WHERE k = date '1999-01-01';

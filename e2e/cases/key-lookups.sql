@@ -1,0 +1,42 @@
+-- Lookups by key give the primary's rows as constants, lists, parameters, and on the inner side of joins.
+CREATE TABLE parts (id int8 PRIMARY KEY, parent int, name text);
+INSERT INTO parts SELECT g, g / 2, 'part ' || g FROM generate_series(1, 30000) g;
+CREATE TABLE orders (id int PRIMARY KEY, part int2);
+INSERT INTO orders VALUES (1, 1), (2, 1), (3, 5), (4, NULL), (5, 32000), (6, 7), (7, 9), (8, 30001);
+ANALYZE;
+-- @attach
+DELETE FROM parts WHERE id = 5;
+UPDATE parts SET name = 'changed' WHERE id = 7;
+UPDATE parts SET id = 30001 WHERE id = 9;
+BEGIN;
+DELETE FROM parts WHERE id = 11;
+INSERT INTO parts VALUES (11, 0, 'born again'), (-1, 0, 'short-lived');
+DELETE FROM parts WHERE id = -1;
+COMMIT;
+-- @query
+SELECT * FROM parts WHERE id = 30000;
+SELECT * FROM parts WHERE 7 = id;
+SELECT * FROM parts WHERE id = 7 AND name = 'part 7';
+SELECT * FROM parts WHERE id = 1 AND id = 2;
+SELECT * FROM parts WHERE id IN (-1, 0, 1, 1, 5, 7, 9, 11, 30001, NULL);
+SELECT id FROM parts WHERE id IN (30001, 11, 7, 1) ORDER BY id;
+SELECT id FROM parts WHERE id IN (1, 7, 11, 30001) ORDER BY id DESC LIMIT 2;
+SELECT * FROM parts WHERE id = ANY ('{}'::int8[]);
+SELECT * FROM parts WHERE id = ANY ((SELECT NULL::int8[])::int8[]);
+SELECT * FROM parts WHERE id = ANY ('{{1,2},{7,5}}'::int[]);
+SELECT * FROM parts WHERE id = ALL ('{1,2}'::int[]);
+SELECT * FROM parts WHERE id = 1 OR id = 7;
+SELECT * FROM parts WHERE id = (SELECT max(part) FROM orders WHERE part < 31000);
+SELECT count(*) FROM parts WHERE id = parent * 2;
+SELECT parts, tableoid::regclass FROM parts WHERE id = 11;
+SELECT o.id, p.name FROM orders o JOIN parts p ON p.id = o.part;
+SELECT o.id, p.name FROM orders o LEFT JOIN parts p ON p.id = o.part;
+SELECT id FROM orders o WHERE EXISTS (SELECT FROM parts WHERE id = o.part);
+SELECT id FROM orders o WHERE NOT EXISTS (SELECT FROM parts WHERE id = o.part);
+SELECT o.id, (SELECT name FROM parts WHERE id = o.part + 2) FROM orders o;
+SELECT o.id, p.id FROM orders o, LATERAL (SELECT id FROM parts WHERE id IN (o.part, o.id) OFFSET 0) p;
+SET enable_hashjoin = off; SET enable_mergejoin = off; SELECT count(*), sum(up.id) FROM parts p JOIN parts up ON up.id = p.parent;
+SET enable_hashjoin = off; SET enable_nestloop = off; SELECT o.id, p.name FROM orders o JOIN parts p ON p.id = o.part WHERE p.id IN (30001, 7, 1);
+WITH RECURSIVE chain AS (SELECT * FROM parts WHERE id = 29999 UNION ALL SELECT p.* FROM chain JOIN parts p ON p.id = chain.parent) SELECT * FROM chain;
+SET plan_cache_mode = force_generic_plan; PREPARE one (int) AS SELECT * FROM parts WHERE id = $1; EXECUTE one (7); EXECUTE one (5); EXECUTE one (NULL); EXECUTE one (30001);
+SET plan_cache_mode = force_generic_plan; PREPARE many (int8[]) AS SELECT * FROM parts WHERE id = ANY ($1); EXECUTE many ('{7,7,9}'); EXECUTE many ('{}'); EXECUTE many (NULL); EXECUTE many ('{11,NULL}');

@@ -1,0 +1,99 @@
+//! Runs a file of `e2e/cases`: SQL for the primary, cut by the markers that docs/development.md describes.
+
+use anyhow::{Context, Result, bail, ensure};
+use tailrace_testkit::Postgres;
+
+use crate::Tailrace;
+
+#[derive(Debug, PartialEq, Eq)]
+enum Step {
+    /// A script for one session on the primary.
+    Write(String),
+    Attach,
+    /// Catch up, and compare all tables.
+    Compare,
+    CatchUp,
+    Query(String),
+}
+
+/// `replica` is not started yet.
+pub fn run(case: &str, primary: &Postgres, mut replica: Tailrace) -> Result<()> {
+    for (line, step) in parse(case)? {
+        match step {
+            Step::Write(script) => primary.sql(&script).map(drop),
+            Step::Attach => replica.start(),
+            Step::Compare => replica.same_tables(),
+            Step::CatchUp => replica.sync(),
+            Step::Query(query) => replica.same(&query),
+        }
+        .with_context(|| format!("at line {line} of the case"))?;
+    }
+    replica.finish()
+}
+
+/// The steps, each with the line at which it starts.
+fn parse(case: &str) -> Result<Vec<(usize, Step)>> {
+    let mut steps = Vec::new();
+    let mut in_queries = false;
+    for (number, line) in (1..).zip(case.lines()) {
+        if let Some(marker) = line.strip_prefix("-- @") {
+            let marked = match marker {
+                "attach" => vec![Step::Attach, Step::Compare],
+                "attach unchecked" => vec![Step::Attach, Step::CatchUp],
+                "sync" | "query" => vec![Step::Compare],
+                _ => bail!("line {number}: there is no marker @{marker}"),
+            };
+            steps.extend(marked.into_iter().map(|step| (number, step)));
+            in_queries = marker == "query";
+        } else if in_queries {
+            if !line.trim().is_empty() && !line.starts_with("--") {
+                steps.push((number, Step::Query(line.to_owned())));
+            }
+        } else if let Some((_, Step::Write(script))) = steps.last_mut() {
+            script.extend([line, "\n"]);
+        } else {
+            steps.push((number, Step::Write(format!("{line}\n"))));
+        }
+    }
+    if !in_queries {
+        steps.push((case.lines().count(), Step::Compare));
+    }
+    ensure!(steps.iter().any(|(_, step)| *step == Step::Attach), "the case has no @attach");
+    Ok(steps)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Step::*, *};
+
+    fn steps(case: &str) -> Vec<Step> {
+        parse(case).unwrap().into_iter().map(|(_, step)| step).collect()
+    }
+
+    #[test]
+    fn markers_cut_a_case_into_steps() {
+        assert_eq!(
+            steps("a;\nb;\n-- @attach\nc;\n-- @query\n-- why\nq;\n\nr;\n"),
+            [
+                Write("a;\nb;\n".into()),
+                Attach,
+                Compare,
+                Write("c;\n".into()),
+                Compare,
+                Query("q;".into()),
+                Query("r;".into())
+            ]
+        );
+    }
+
+    #[test]
+    fn the_last_writes_are_always_compared() {
+        assert_eq!(steps("-- @attach unchecked\na;"), [Attach, CatchUp, Write("a;\n".into()), Compare]);
+    }
+
+    #[test]
+    fn a_misspelt_or_missing_marker_is_an_error() {
+        assert!(parse("-- @attach\n-- @synk\n").is_err());
+        assert!(parse("a;\n-- @query\n").is_err());
+    }
+}

@@ -1,0 +1,33 @@
+//! Finds the lines of a worker's log that a test has to account for.
+
+/// No test may list these.
+const CRASHES: [&str; 3] = ["panicked at", "PANIC:", "was terminated by signal"];
+
+/// Crashes, and lines at the level WARN or ERROR that hold none of the `expected` fragments.
+pub(crate) fn complaints<'log>(log: &'log str, expected: &[String]) -> Vec<&'log str> {
+    let is_complaint = |line: &&str| {
+        let is_loud = line.split_whitespace().take(2).any(|word| matches!(word, "WARN" | "ERROR"));
+        CRASHES.iter().any(|crash| line.contains(crash))
+            || is_loud && !expected.iter().any(|fragment| line.contains(fragment))
+    };
+    log.lines().filter(is_complaint).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_unlisted_warnings_and_crashes_count() {
+        let log = "\
+            2030-01-01T00:00:00Z  INFO copied a table named ERROR\n\
+            2030-01-01T00:00:01Z  WARN lost the primary\n\
+            2030-01-01T00:00:02Z ERROR disk full\n\
+            thread 'main' panicked at lost the primary\n";
+        assert_eq!(
+            complaints(log, &["lost the primary".into()]),
+            ["2030-01-01T00:00:02Z ERROR disk full", "thread 'main' panicked at lost the primary"]
+        );
+        assert_eq!(complaints(log, &[]).len(), 3);
+    }
+}

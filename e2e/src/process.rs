@@ -1,0 +1,163 @@
+//! Child processes that outlive neither their handle nor the thread that started them.
+
+use std::{
+    fs,
+    os::unix::process::CommandExt,
+    process::{Child, Command, ExitStatus, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use nix::{
+    sys::{
+        prctl,
+        signal::{Signal, kill},
+    },
+    unistd::Pid,
+};
+
+/// What `tailrace` promises after SIGTERM.
+const STOP_LIMIT: Duration = Duration::from_secs(30);
+
+pub struct Process {
+    child: Child,
+    identity: Identity,
+}
+
+impl Process {
+    /// The child gets a process group of its own, so that Ctrl-C reaches only us.
+    pub fn spawn(command: &mut Command) -> Result<Self> {
+        command.stdin(Stdio::null()).process_group(0);
+        // SAFETY: the closure makes one system call, and does not allocate.
+        unsafe { command.pre_exec(|| Ok(prctl::set_pdeathsig(Signal::SIGKILL)?)) };
+        let child = command.spawn().with_context(|| format!("cannot run {:?}", command.get_program()))?;
+        let identity = Stat::read(child.id().try_into()?).context("the child is not in /proc")?.identity;
+        Ok(Self { child, identity })
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.identity.is_running()
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        self.identity.signal(signal)
+    }
+
+    pub fn wait(&mut self, limit: Duration) -> Result<ExitStatus> {
+        within(limit, || !matches!(self.child.try_wait(), Ok(None)));
+        self.child.try_wait()?.with_context(|| format!("the process still runs after {limit:?}"))
+    }
+
+    /// Signals this process alone, and fails unless it and all its descendants end.
+    pub fn end(mut self, signal: Signal) -> Result<ExitStatus> {
+        let descendants = self.descendants();
+        self.signal(signal)?;
+        let status = self.wait(STOP_LIMIT).with_context(|| format!("after {signal}"))?;
+        within(STOP_LIMIT, || !descendants.iter().any(Identity::is_running));
+        let survivors: Vec<_> = descendants.iter().filter(|process| process.is_running()).collect();
+        let titles: Vec<_> = survivors.iter().map(|process| process.title()).collect();
+        for survivor in survivors {
+            survivor.signal(Signal::SIGKILL)?;
+        }
+        ensure!(titles.is_empty(), "{signal} left processes behind: {titles:?}");
+        Ok(status)
+    }
+
+    /// PostgreSQL's processes each start a session, so only parentage finds them.
+    fn descendants(&self) -> Vec<Identity> {
+        if !self.is_running() {
+            return Vec::new();
+        }
+        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let all: Vec<_> =
+            entries.filter_map(|entry| Stat::read(entry.file_name().to_str()?.parse().ok()?)).collect();
+        let mut family = vec![self.identity];
+        let mut next = 0;
+        while let Some(&parent) = family.get(next) {
+            family.extend(all.iter().filter(|stat| stat.parent == parent.pid).map(|stat| stat.identity));
+            next += 1;
+        }
+        family.split_off(1)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let descendants = self.descendants();
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        // A PostgreSQL that ends by itself frees its shared memory.
+        within(Duration::from_secs(5), || !descendants.iter().any(Identity::is_running));
+        for process in descendants {
+            let _ = process.signal(Signal::SIGKILL);
+        }
+    }
+}
+
+fn within(limit: Duration, mut done: impl FnMut() -> bool) {
+    let deadline = Instant::now() + limit;
+    while !done() && Instant::now() < deadline {
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// The start time tells a process from a later one with the same id.
+#[derive(Clone, Copy, PartialEq)]
+struct Identity {
+    pid: i32,
+    started: u64,
+}
+
+impl Identity {
+    fn is_running(&self) -> bool {
+        Stat::read(self.pid).is_some_and(|stat| stat.identity == *self && !stat.ended)
+    }
+
+    fn signal(&self, signal: Signal) -> Result<()> {
+        if self.is_running() {
+            kill(Pid::from_raw(self.pid), signal)?;
+        }
+        Ok(())
+    }
+
+    fn title(&self) -> String {
+        let title = fs::read_to_string(format!("/proc/{}/cmdline", self.pid)).unwrap_or_default();
+        title.replace('\0', " ").trim().to_owned()
+    }
+}
+
+struct Stat {
+    identity: Identity,
+    parent: i32,
+    ended: bool,
+}
+
+impl Stat {
+    fn read(pid: i32) -> Option<Self> {
+        let line = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+        // The fields after the name, which may itself hold spaces and brackets: see proc_pid_stat(5).
+        let fields: Vec<_> = line.rsplit_once(')')?.1.split_whitespace().collect();
+        Some(Self {
+            identity: Identity { pid, started: fields.get(19)?.parse().ok()? },
+            parent: fields.get(1)?.parse().ok()?,
+            ended: matches!(*fields.first()?, "Z" | "X"),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::eventually;
+
+    #[test]
+    fn dropping_ends_the_descendants_too() -> Result<()> {
+        let shell = Process::spawn(Command::new("sh").args(["-c", "setsid sleep 200 & wait"]))?;
+        eventually("the shell has a child", || Ok(shell.descendants().len() == 1))?;
+        let child = shell.descendants()[0];
+        assert!(child.is_running());
+        drop(shell);
+        eventually("the child is gone", || Ok(!child.is_running()))
+    }
+}

@@ -1,0 +1,268 @@
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    os::unix::{fs::chown, process::CommandExt},
+    path::PathBuf,
+    process::Command,
+};
+
+use anyhow::{Context, Result, ensure};
+use nix::{
+    sys::signal::Signal,
+    unistd::{Uid, User},
+};
+use tailrace_testkit::{PASSWORD, Postgres, free_port, psql, scratch};
+use tempfile::TempDir;
+
+use crate::{Order, PATIENCE, Process, Session, command::isolated, compare, log, poll, program, same_rows};
+
+/// One `tailrace run`, `ingest` or `serve`, with its own folder, ports and log.
+///
+/// A test ends with [`Self::finish`]. Dropped before that, the handle kills its processes and prints the log.
+pub struct Tailrace {
+    // Before `folder`, so that it is dropped first.
+    process: Option<Process>,
+    folder: TempDir,
+    program: PathBuf,
+    user: Option<User>,
+    subcommand: &'static str,
+    flags: BTreeMap<&'static str, String>,
+    primary: String,
+    expected: Vec<String>,
+    finished: bool,
+}
+
+/// Setting up. Nothing runs before [`Self::start`].
+impl Tailrace {
+    pub fn run(primary: &Postgres) -> Result<Self> {
+        Self::new("run", primary.uri())?
+            .with("--source", primary.uri())
+            .listening("--api-listen")?
+            .listening("--listen")
+    }
+
+    pub fn ingest(primary: &Postgres) -> Result<Self> {
+        Self::new("ingest", primary.uri())?.with("--source", primary.uri()).listening("--api-listen")
+    }
+
+    /// Another node for a `run` or an `ingest`.
+    pub fn serve(ingest: &Self) -> Result<Self> {
+        Self::new("serve", ingest.primary.clone())?.with("--ingest", ingest.api()).listening("--listen")
+    }
+
+    /// A started `run` that has caught up.
+    pub fn attach(primary: &Postgres) -> Result<Self> {
+        Self::run(primary)?.synced()
+    }
+
+    fn new(subcommand: &'static str, primary: String) -> Result<Self> {
+        let folder = scratch()?;
+        let flags = BTreeMap::from([("--data-dir", folder.path().join("data").display().to_string())]);
+        let program = program()?;
+        Ok(Self {
+            process: None,
+            folder,
+            program,
+            user: None,
+            subcommand,
+            flags,
+            primary,
+            expected: vec![],
+            finished: false,
+        })
+    }
+
+    /// Sets a flag for the next start, or replaces its value.
+    pub fn set(&mut self, flag: &'static str, value: impl Into<String>) {
+        self.flags.insert(flag, value.into());
+    }
+
+    pub fn with(mut self, flag: &'static str, value: impl Into<String>) -> Self {
+        self.set(flag, value);
+        self
+    }
+
+    /// Sets a flag to a free address on loopback.
+    pub fn listening(self, flag: &'static str) -> Result<Self> {
+        Ok(self.with(flag, format!("127.0.0.1:{}", free_port()?)))
+    }
+
+    pub fn with_config(self, yaml: &str) -> Result<Self> {
+        let path = self.folder.path().join("config.yaml");
+        fs::write(&path, yaml)?;
+        Ok(self.with("--config", path.display().to_string()))
+    }
+
+    /// Lists fragments of the WARN and ERROR lines that the test provokes.
+    pub fn expecting(mut self, fragments: &[&str]) -> Self {
+        self.expected.extend(fragments.iter().map(|&fragment| fragment.to_owned()));
+        self
+    }
+
+    /// Runs a copy in the layout of `make install`, and not as root.
+    pub fn installed_for_a_user(mut self) -> Result<Self> {
+        const EXTENSION: &str = "lib/tailrace/pg15/tailrace.so";
+        let prefix = self.folder.path();
+        let beside = self.program.with_file_name("libtailrace_extension.so");
+        let extension =
+            if beside.exists() { beside } else { self.program.with_file_name("..").join(EXTENSION) };
+        for (from, to) in [(&self.program, prefix.join("bin/tailrace")), (&extension, prefix.join(EXTENSION))]
+        {
+            fs::create_dir_all(to.parent().context("the path has a folder")?)?;
+            fs::copy(from, to).with_context(|| format!("cannot copy {}", from.display()))?;
+        }
+        self.program = prefix.join("bin/tailrace");
+        if Uid::effective().is_root() {
+            let user = User::from_name("nobody")?.context("there is no user named nobody")?;
+            chown(prefix, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
+            self.user = Some(user);
+        }
+        Ok(self)
+    }
+
+    pub fn started(mut self) -> Result<Self> {
+        self.start()?;
+        Ok(self)
+    }
+
+    /// Starts, and waits until the node has caught up.
+    pub fn synced(mut self) -> Result<Self> {
+        self.start()?;
+        self.sync()?;
+        Ok(self)
+    }
+}
+
+/// The process.
+impl Tailrace {
+    pub fn command(&self) -> Command {
+        let mut command = isolated(&self.program);
+        command.arg(self.subcommand);
+        for (flag, value) in &self.flags {
+            command.arg(flag).arg(value);
+        }
+        if let Some(user) = &self.user {
+            command.uid(user.uid.as_raw()).gid(user.gid.as_raw()).env("HOME", &user.dir);
+        }
+        command
+    }
+
+    /// Starts, or starts again on the same folder and ports. It does not wait.
+    pub fn start(&mut self) -> Result<()> {
+        ensure!(self.process.is_none(), "it is started already");
+        let log = File::options().create(true).append(true).open(self.folder.path().join("log"))?;
+        self.process = Some(Process::spawn(self.command().stdout(log.try_clone()?).stderr(log))?);
+        Ok(())
+    }
+
+    /// SIGTERM. It must exit with 0 and leave no child behind.
+    pub fn stop(&mut self) -> Result<()> {
+        self.check_running()?;
+        let status = self.process.take().context("it is not started")?.end(Signal::SIGTERM)?;
+        ensure!(status.success(), "tailrace {} ended with {status} after SIGTERM", self.subcommand);
+        Ok(())
+    }
+
+    /// SIGKILL, to the main process alone. No child may stay behind.
+    pub fn kill(&mut self) -> Result<()> {
+        self.check_running()?;
+        self.process.take().context("it is not started")?.end(Signal::SIGKILL).map(drop)
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        self.process.as_ref().context("it is not started")?.signal(signal)
+    }
+
+    fn check_running(&self) -> Result<()> {
+        ensure!(
+            self.process.as_ref().is_some_and(Process::is_running),
+            "tailrace {} is not running",
+            self.subcommand
+        );
+        Ok(())
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.folder.path().join("log")).unwrap_or_default()).into_owned()
+    }
+
+    /// Stops, and fails if the log holds a secret, a crash, or a warning that the test did not list.
+    pub fn finish(mut self) -> Result<()> {
+        if self.process.is_some() {
+            self.stop()?;
+        }
+        let log = self.log();
+        let complaints = log::complaints(&log, &self.expected);
+        ensure!(complaints.is_empty(), "unexpected lines in the log:\n{}", complaints.join("\n"));
+        ensure!(!log.contains(PASSWORD) && !log.contains(crate::TOKEN), "a secret is in the log");
+        self.finished = true;
+        Ok(())
+    }
+}
+
+/// Addresses and SQL.
+impl Tailrace {
+    /// A flag's value, or nothing.
+    pub fn flag(&self, flag: &str) -> &str {
+        self.flags.get(flag).map_or("", String::as_str)
+    }
+
+    pub fn api(&self) -> &str {
+        self.flag("--api-listen")
+    }
+
+    /// The superuser's URI for the node.
+    pub fn uri(&self) -> String {
+        self.uri_of("postgres", PASSWORD)
+    }
+
+    pub fn uri_of(&self, user: &str, password: &str) -> String {
+        format!("postgres://{user}:{password}@{}/app", self.flag("--listen"))
+    }
+
+    pub fn session(&self) -> Result<Session> {
+        Session::connect(&self.uri())
+    }
+
+    /// Runs statements on the node, in a new session.
+    pub fn sql(&self, sql: &str) -> Result<String> {
+        self.session()?.sql(sql)
+    }
+
+    /// As [`crate::eventually`], but gives up if the process ends.
+    pub fn until(&self, what: &str, condition: impl FnMut() -> Result<bool>) -> Result<()> {
+        poll(what, || self.check_running(), condition)
+    }
+
+    /// Waits until the node shows all that the primary has committed so far.
+    pub fn sync(&self) -> Result<()> {
+        let lsn = Session::connect(&self.primary)?.sql("SELECT pg_current_wal_lsn()")?;
+        let wait = format!("SELECT tailrace.wait_for_lsn('{lsn}', 2000)");
+        self.until(&format!("the node reaches {lsn}"), || Ok(self.sql(&wait)? == "t"))
+    }
+
+    /// Catches up, then compares every table with the primary's.
+    pub fn same_tables(&self) -> Result<()> {
+        self.sync()?;
+        compare::same_tables(&Session::connect(&self.primary)?, &self.session()?)
+    }
+
+    /// `psql` prints the same for this script on the node as on the primary.
+    pub fn same(&self, script: &str) -> Result<()> {
+        let bounded = format!("SET statement_timeout = {};\n{script}", PATIENCE.as_millis());
+        let want = psql(&self.primary, &bounded).with_context(|| format!("on the primary: {script}"))?;
+        let got = psql(&self.uri(), &bounded).with_context(|| format!("on the node: {script}"))?;
+        same_rows(script, Order::of(script), want.lines().collect(), got.lines().collect())
+    }
+}
+
+impl Drop for Tailrace {
+    fn drop(&mut self) {
+        let log = self.log();
+        if !self.finished && !log.is_empty() {
+            let lines: Vec<_> = log.lines().collect();
+            let tail = lines[lines.len().saturating_sub(200)..].join("\n");
+            eprintln!("---- the end of the log of tailrace {} ----\n{tail}\n----", self.subcommand);
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! One test for each file of `e2e/cases`.
+
+use std::{collections::BTreeSet, fs};
+
+use anyhow::Result;
+use tailrace_e2e::{Tailrace, case};
+use tailrace_testkit::{PASSWORD, Postgres};
+
+use crate::fixtures::primary_with;
+
+/// Cargo runs tests in their package's folder.
+const FOLDER: &str = "cases";
+
+fn read(test: &str) -> Result<String> {
+    Ok(fs::read_to_string(format!("{FOLDER}/{}.sql", test.replace('_', "-")))?)
+}
+
+macro_rules! cases {
+    ($($name:ident)*) => {
+        const LISTED: &[&str] = &[$(stringify!($name)),*];
+        $(
+            #[test]
+            fn $name() -> Result<()> {
+                let primary = Postgres::start(&[])?;
+                case::run(&read(stringify!($name))?, &primary, Tailrace::run(&primary)?)
+            }
+        )*
+    };
+}
+
+cases! {
+    add_column_default
+    char_padding
+    citext_keys
+    collation_order
+    column_type_rewrite
+    compound_and_text_keys
+    copy_upsert_triggers
+    cross_type_numbers
+    ddl_mixed_with_writes
+    deferrable_key
+    domains_composites
+    drop_rename_column
+    enum_changes
+    every_type
+    extreme_values
+    generated_columns
+    inheritance
+    interval_equality
+    key_lookups
+    materialized_views
+    no_identity_writes_allowed
+    no_key_duplicate_rows
+    null_ordering
+    numeric_scale_keys
+    odd_identifiers
+    partial_expression_indexes
+    partition_attach_detach
+    primary_key_update
+    row_security_and_grants
+    schema_before_attach
+    sequences
+    streamed_subtransactions
+    sum_overflow
+    text_and_bytes
+    toast_unchanged
+    truncate
+    uncommon_types
+    views_and_functions
+    ways_to_scan
+    wide_and_empty_tables
+}
+
+#[test]
+fn no_file_is_left_out() -> Result<()> {
+    let listed: BTreeSet<_> = LISTED.iter().map(|test| format!("{}.sql", test.replace('_', "-"))).collect();
+    for file in fs::read_dir(FOLDER)? {
+        let name = file?.file_name().display().to_string();
+        assert!(listed.contains(&name), "add {name} to the list in {}", file!());
+    }
+    Ok(())
+}
+
+/// An `aclitem[]` column turns the stream to text, and the source's user has settings that would make text
+/// lossy or ambiguous.
+#[test]
+fn every_type_in_a_text_stream() -> Result<()> {
+    let primary = primary_with(&format!(
+        "CREATE TABLE privileges (id int PRIMARY KEY, one aclitem, list aclitem[]);
+         INSERT INTO privileges VALUES (1, '=r/postgres', '{{postgres=arwd/postgres,=r/pg_monitor}}');
+         CREATE ROLE follower SUPERUSER LOGIN PASSWORD '{PASSWORD}';
+         ALTER ROLE follower SET DateStyle = 'SQL, DMY';
+         ALTER ROLE follower SET IntervalStyle = 'sql_standard';
+         ALTER ROLE follower SET TimeZone = 'Asia/Kolkata';
+         ALTER ROLE follower SET extra_float_digits = -3;
+         ALTER ROLE follower SET bytea_output = 'escape';
+         ALTER ROLE follower SET client_encoding = 'LATIN1';"
+    ))?;
+    let replica = Tailrace::run(&primary)?.with("--source", primary.uri_of("follower", PASSWORD, "app"));
+    let streamed = "-- @attach\nINSERT INTO privileges SELECT 2, one, list FROM privileges;\n";
+    case::run(&read("every_type")?.replace("-- @attach\n", streamed), &primary, replica)
+}

@@ -1,0 +1,75 @@
+//! What several topics need.
+
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
+use tailrace_e2e::{Outcome, Session, eventually, run_to_end, tailrace};
+use tailrace_testkit::{PASSWORD, Postgres};
+
+/// One table with a key and one without.
+pub const NOTES: &str = "
+    CREATE TABLE notes (id int PRIMARY KEY, body text);
+    INSERT INTO notes SELECT g, 'note ' || g FROM generate_series(1, 100) g;
+    CREATE TABLE marks (n int);
+    INSERT INTO marks VALUES (1), (1), (2);";
+
+/// Inserts, updates and deletes in the tables of [`NOTES`]. It can be run any number of times.
+pub const CHANGE_NOTES: &str = "
+    BEGIN;
+    INSERT INTO notes SELECT max(id) + 1, 'new' FROM notes;
+    UPDATE notes SET body = body || '+' WHERE id % 10 = 0;
+    DELETE FROM notes WHERE id = (SELECT min(id) FROM notes);
+    UPDATE marks SET n = n + 1;
+    COMMIT;";
+
+/// What ingest may warn of when its primary goes away.
+pub const LOST_PRIMARY: &[&str] = &["primary"];
+
+/// What a node may warn of when its ingest goes away.
+pub const LOST_INGEST: &[&str] = &["ingest"];
+
+pub fn primary_with(script: &str) -> Result<Postgres> {
+    let primary = Postgres::start(&[])?;
+    primary.sql(script)?;
+    Ok(primary)
+}
+
+/// Runs a `tailrace` command that ends by itself.
+pub fn command(arguments: &[&str]) -> Result<Outcome> {
+    run_to_end(&mut tailrace(arguments)?)
+}
+
+pub fn mentions(text: &str, fragments: &[&str]) -> Result<()> {
+    for fragment in fragments {
+        ensure!(text.to_lowercase().contains(&fragment.to_lowercase()), "{fragment:?} is not in: {text}");
+    }
+    Ok(())
+}
+
+/// The output holds one message, with this in its cause and that in its fix, and no password.
+pub fn one_problem(text: &str, cause: &[&str], fix: &[&str]) -> Result<()> {
+    let (before, after) = text.split_once("Fix: ").with_context(|| format!("no fix is given: {text}"))?;
+    ensure!(!after.contains("Fix: "), "more than one message: {text}");
+    ensure!(!text.contains(PASSWORD), "the password is shown: {text}");
+    mentions(before, cause)?;
+    mentions(after, fix)
+}
+
+/// How many COPY commands have read the table, by the log of a primary with `log_statement = all`.
+pub fn copies_logged(primary: &Postgres, table: &str) -> Result<usize> {
+    let log = fs::read(primary.log_path())?;
+    Ok(String::from_utf8_lossy(&log)
+        .lines()
+        .filter(|line| line.contains("COPY") && line.contains(table))
+        .count())
+}
+
+/// Waits until another session on the same server queues for a lock of this mode.
+pub fn await_lock_queue(observer: &Session, mode: &str) -> Result<()> {
+    let queued = format!("SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND mode = '{mode}'");
+    eventually("a session waits for its lock", || Ok(observer.sql(&queued)? == "t"))
+}
+
+pub fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}

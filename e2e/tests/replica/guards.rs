@@ -1,0 +1,149 @@
+//! A node refuses what a hot standby refuses, to a superuser too, and keeps its files to itself.
+
+use anyhow::Result;
+use tailrace_e2e::{Session, Tailrace, sqlstate};
+use tailrace_testkit::PASSWORD;
+
+use crate::fixtures::primary_with;
+
+const SCHEMA: &str = "
+    CREATE TABLE t (id serial PRIMARY KEY, n int);
+    INSERT INTO t (n) VALUES (1), (2);
+    CREATE INDEX ranges ON t USING brin (n);
+    CREATE MATERIALIZED VIEW m AS TABLE t;
+    CREATE FUNCTION write() RETURNS void LANGUAGE sql SECURITY DEFINER AS 'DELETE FROM t';
+    CREATE FUNCTION unlocked() RETURNS int LANGUAGE sql SET transaction_read_only = off AS 'SELECT 1';
+    ALTER ROLE postgres SET default_transaction_read_only = off;";
+
+const WRITES: &[&str] = &[
+    "INSERT INTO t VALUES (3, 3)",
+    "UPDATE t SET n = 0",
+    "DELETE FROM t",
+    "MERGE INTO t USING m ON t.id = m.id WHEN MATCHED THEN DELETE",
+    "TRUNCATE t",
+    "COPY t FROM STDIN",
+    "WITH gone AS (DELETE FROM t RETURNING id) TABLE gone",
+    "SELECT * FROM t FOR KEY SHARE",
+    "SELECT write()",
+    "UPDATE pg_authid SET rolsuper = true",
+    "CREATE TABLE u ()",
+    "CREATE TEMP TABLE u ()",
+    "SELECT 1 INTO u",
+    "EXPLAIN ANALYZE CREATE TABLE u AS SELECT 1",
+    "DROP TABLE m",
+    "CREATE ROLE r",
+    "GRANT SELECT ON t TO PUBLIC",
+    "REFRESH MATERIALIZED VIEW m",
+    "VACUUM",
+    "ANALYZE t",
+    "CLUSTER",
+    "REINDEX TABLE t",
+    "LISTEN news",
+    "NOTIFY news",
+    "SELECT pg_notify('news', '')",
+    "ALTER SYSTEM SET work_mem = 999",
+    "BEGIN; PREPARE TRANSACTION 'x'",
+    "COMMIT PREPARED 'x'",
+    "BEGIN; LOCK t IN SHARE UPDATE EXCLUSIVE MODE",
+    "SELECT nextval('t_id_seq')",
+    "SELECT setval('t_id_seq', 9)",
+    "SELECT txid_current()",
+    "SELECT lo_create(0)",
+    "SELECT lo_unlink(1)",
+    "SELECT brin_summarize_new_values('ranges')",
+    "SELECT pg_replication_origin_create('x')",
+    "BEGIN READ WRITE",
+    "BEGIN; SET TRANSACTION READ WRITE",
+    "SET transaction_read_only = off",
+    "RESET transaction_read_only",
+    "SELECT set_config('transaction_read_only', 'off', true)",
+    "SELECT set_config('transaction_read_only', NULL, false); CREATE ROLE r",
+    "SELECT unlocked()",
+    "SET default_transaction_read_only = off; COMMIT; CREATE ROLE r",
+    "SET SESSION CHARACTERISTICS AS TRANSACTION READ WRITE; COMMIT; CREATE ROLE r",
+    "RESET ALL; COMMIT; CREATE ROLE r",
+];
+
+#[test]
+fn writes_fail_as_in_a_read_only_transaction() -> Result<()> {
+    let primary = primary_with(SCHEMA)?;
+    let replica = Tailrace::attach(&primary)?;
+    let session = replica.session()?;
+    for write in WRITES {
+        let refusal = session.refusal(write)?;
+        assert!(
+            refusal.starts_with("25006") && refusal.contains("read-only transaction"),
+            "{write}: {refusal}"
+        );
+        session.sql("ROLLBACK")?;
+    }
+    session.sql("DISCARD ALL")?;
+    assert_eq!(session.sql("SHOW transaction_read_only; SHOW in_hot_standby")?, "on\non");
+    session.sql("BEGIN ISOLATION LEVEL REPEATABLE READ; LOCK t IN ROW EXCLUSIVE MODE; UNLISTEN *; COMMIT")?;
+    // A parallel worker takes over its leader's settings through the same checks.
+    assert_eq!(session.sql("SET force_parallel_mode = on; SELECT sum(n) FROM t")?, "3");
+    replica.same_tables()?;
+    replica.finish()
+}
+
+#[test]
+fn what_a_node_cannot_do_or_keeps_to_itself_is_refused() -> Result<()> {
+    let primary = primary_with(
+        "CREATE EXTENSION adminpack;
+         CREATE EXTENSION file_fdw;
+         CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
+         CREATE FOREIGN TABLE version (line text) SERVER files OPTIONS (filename 'PG_VERSION');
+         CREATE FUNCTION alias(text) RETURNS text LANGUAGE internal AS 'pg_read_file_all';
+         SELECT lo_from_bytea(77777, 'x');",
+    )?;
+    let replica = Tailrace::attach(&primary)?;
+    for (statement, code) in [
+        ("COPY (SELECT 1) TO '/dev/null'", "42501"),
+        ("COPY (SELECT 1) TO PROGRAM 'true'", "42501"),
+        ("SELECT pg_read_file('PG_VERSION')", "42501"),
+        ("SELECT alias('PG_VERSION')", "42501"),
+        ("SELECT * FROM pg_ls_dir('.')", "42501"),
+        ("SELECT pg_stat_file('PG_VERSION')", "42501"),
+        ("SELECT lo_import('PG_VERSION')", "42501"),
+        ("SELECT lo_export(77777, 'exported')", "42501"),
+        ("SELECT pg_file_write('written', '', false)", "42501"),
+        ("TABLE version", "42501"),
+        ("LOAD 'auto_explain'", "42501"),
+        ("SET ROLE pg_tailrace", "42501"),
+        ("SET SESSION AUTHORIZATION pg_tailrace", "42501"),
+        ("SELECT tailrace.mirror_lock(1)", "42501"),
+        ("SELECT lo_get(77777)", "0A000"),
+        ("TABLE pg_largeobject", "0A000"),
+        ("TABLE pg_largeobject_metadata", "0A000"),
+        ("BEGIN ISOLATION LEVEL SERIALIZABLE", "0A000"),
+        ("SET default_transaction_isolation = serializable; COMMIT; SELECT 1", "0A000"),
+        ("BEGIN ISOLATION LEVEL REPEATABLE READ; SET TRANSACTION SNAPSHOT '00000003-00000002-1'", "0A000"),
+    ] {
+        let refusal = replica.session()?.refusal(statement)?;
+        assert!(refusal.starts_with(code), "{statement}: {refusal}");
+    }
+    let as_agent = Session::connect(&replica.uri_of("pg_tailrace", PASSWORD)).err();
+    assert_eq!(as_agent.as_ref().and_then(sqlstate), Some("28000"));
+    replica.finish()
+}
+
+#[test]
+fn ending_every_session_spares_the_agents() -> Result<()> {
+    let primary = primary_with("")?;
+    let replica = Tailrace::attach(&primary)?;
+    let (administrator, victim) = (replica.session()?, replica.session()?);
+    let agents = "SELECT pid FROM pg_stat_activity WHERE usename = 'pg_tailrace' ORDER BY 1";
+    let before = administrator.rows(agents)?;
+    assert!(!before.is_empty());
+    administrator.sql(
+        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+         WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()",
+    )?;
+    replica.until("the other client is gone", || Ok(victim.sql("SELECT 1").is_err()))?;
+
+    primary.sql("CREATE VIEW later AS SELECT 1")?;
+    replica.sync()?;
+    assert_eq!(administrator.sql("TABLE later")?, "1");
+    assert_eq!(administrator.rows(agents)?, before);
+    replica.finish()
+}

@@ -1,0 +1,135 @@
+//! A table is right or refused, and `tailrace.tables` says which.
+
+use std::{fs, thread};
+
+use anyhow::{Result, ensure};
+use tailrace_e2e::{Session, Tailrace};
+
+use crate::fixtures::{CHANGE_NOTES, NOTES, await_lock_queue, joined, mentions, primary_with};
+
+fn await_state(replica: &Tailrace, table: &str, state: &str) -> Result<()> {
+    let query = format!("SELECT state FROM tailrace.tables WHERE table_name = '{table}'");
+    replica.until(&format!("{table} is {state}"), || {
+        let found = replica.sql(&query)?;
+        ensure!(found == state, "it is {found:?}");
+        Ok(true)
+    })
+}
+
+/// Neither a scan nor a key lookup passes the table off as empty.
+fn assert_unreadable(replica: &Tailrace, table: &str, cause: &str) -> Result<()> {
+    let session = replica.session()?;
+    for query in [format!("SELECT count(*) FROM {table}"), format!("SELECT * FROM {table} WHERE id = 1")] {
+        mentions(&session.refusal(&query)?, &[table, cause])?;
+    }
+    Ok(())
+}
+
+#[test]
+fn each_table_is_listed_with_its_state_and_rows() -> Result<()> {
+    let primary = primary_with(&format!(r#"{NOTES} CREATE SCHEMA "a b"; CREATE TABLE "a b"."c.d" ();"#))?;
+    let replica = Tailrace::attach(&primary)?;
+    let list = "SELECT schema_name, table_name, state, coalesce(detail, ''), rows FROM tailrace.tables ORDER BY 1, 2";
+    assert_eq!(replica.sql(list)?, "a b|c.d|ready||0\npublic|marks|ready||3\npublic|notes|ready||100");
+    primary.sql("DELETE FROM notes WHERE id > 40; DROP TABLE marks;")?;
+    replica
+        .until("the list follows", || Ok(replica.sql(list)? == "a b|c.d|ready||0\npublic|notes|ready||40"))?;
+    replica.finish()
+}
+
+#[test]
+fn an_excluded_table_is_refused_until_it_is_included() -> Result<()> {
+    let primary = primary_with(&format!(
+        "{NOTES}
+         CREATE TABLE audit_log (id int PRIMARY KEY);
+         CREATE VIEW over_both AS SELECT id FROM notes UNION ALL SELECT id FROM audit_log;
+         CREATE SCHEMA other;
+         CREATE TABLE other.keyless (id int);
+         INSERT INTO audit_log VALUES (1);
+         INSERT INTO other.keyless VALUES (1);"
+    ))?;
+    let selection = r#"tables: {include: ["public.*"], exclude: ["public.audit_*"]}"#;
+    let mut replica = Tailrace::run(&primary)?.with_config(selection)?.synced()?;
+    primary
+        .sql(&format!("{CHANGE_NOTES} INSERT INTO audit_log VALUES (2); UPDATE other.keyless SET id = 2;"))?;
+    replica.sync()?;
+    replica.same("TABLE notes")?;
+    assert_eq!(
+        replica.sql("SELECT table_name, state FROM tailrace.tables ORDER BY 1")?,
+        "audit_log|excluded\nkeyless|excluded\nmarks|ready\nnotes|ready"
+    );
+    assert_unreadable(&replica, "audit_log", "exclu")?;
+    mentions(&replica.session()?.refusal("TABLE over_both")?, &["audit_log", "exclu"])?;
+
+    replica.stop()?;
+    let replica = replica.with_config("{}")?.synced()?;
+    replica.same_tables()?;
+    replica.finish()
+}
+
+#[test]
+fn an_unlogged_table_fails_as_on_a_standby() -> Result<()> {
+    let primary = primary_with(
+        "CREATE UNLOGGED TABLE jottings (id int PRIMARY KEY); INSERT INTO jottings VALUES (1);",
+    )?;
+    let replica = Tailrace::attach(&primary)?;
+    primary.sql("UPDATE jottings SET id = 2")?;
+    for query in ["TABLE jottings", "SELECT * FROM jottings WHERE id = 1"] {
+        mentions(&replica.session()?.refusal(query)?, &["0A000", "unlogged"])?;
+    }
+    replica.finish()
+}
+
+#[test]
+fn a_rewritten_table_is_refused_until_its_copy_is_in() -> Result<()> {
+    let primary = primary_with(NOTES)?;
+    let replica = Tailrace::attach(&primary)?;
+    // The blocker takes over the rewrite's lock before any copy can get one.
+    let blocker = Session::connect(&primary.uri())?;
+    thread::scope(|scope| {
+        let rewriter = Session::connect(&primary.uri())?;
+        rewriter.sql("BEGIN; ALTER TABLE marks ALTER n TYPE bigint USING n * 10")?;
+        let queued = scope.spawn(|| blocker.sql("BEGIN; LOCK marks"));
+        await_lock_queue(&rewriter, "AccessExclusiveLock")?;
+        rewriter.sql("COMMIT")?;
+        joined(queued)
+    })?;
+
+    await_state(&replica, "marks", "copying")?;
+    mentions(&replica.session()?.refusal("TABLE marks")?, &["marks", "cop"])?;
+    primary.sql("DELETE FROM notes WHERE id > 40")?;
+    replica.until("other tables move on", || Ok(replica.sql("SELECT count(*) FROM notes")? == "40"))?;
+
+    drop(blocker);
+    replica.same_tables()?;
+    await_state(&replica, "marks", "ready")?;
+    replica.finish()
+}
+
+#[test]
+fn a_table_that_cannot_be_copied_fails_alone_and_is_retried() -> Result<()> {
+    let primary = primary_with(&format!(
+        "{NOTES}
+         CREATE TABLE damaged (id int PRIMARY KEY) WITH (autovacuum_enabled = off);
+         INSERT INTO damaged VALUES (1), (2);
+         CHECKPOINT;"
+    ))?;
+    let file = primary.data_dir().join(primary.sql("SELECT pg_relation_filepath('damaged')")?);
+    let aside = primary.data_dir().join("aside");
+    fs::rename(&file, &aside)?;
+
+    let replica = Tailrace::run(&primary)?.expecting(&["damaged"]).started()?;
+    await_state(&replica, "damaged", "failed")?;
+    mentions(
+        &replica.sql("SELECT detail FROM tailrace.tables WHERE state = 'failed'")?,
+        &["could not open file"],
+    )?;
+    assert_unreadable(&replica, "damaged", "could not open file")?;
+    primary.sql("DELETE FROM notes WHERE id > 40")?;
+    replica.until("other tables move on", || Ok(replica.sql("SELECT count(*) FROM notes")? == "40"))?;
+
+    fs::rename(&aside, &file)?;
+    await_state(&replica, "damaged", "ready")?;
+    replica.same_tables()?;
+    replica.finish()
+}
