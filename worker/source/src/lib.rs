@@ -1,0 +1,29 @@
+//! Everything that talks to the primary: connections, requirements, what Tailrace installs there, the
+//! replication stream and table copies.
+
+mod catalog;
+mod connect;
+mod copy;
+mod error;
+mod install;
+mod notice;
+pub mod pgoutput;
+mod requirements;
+mod session;
+mod slot;
+mod stream;
+mod wire;
+
+pub use catalog::{CatalogState, read_catalog, unlogged_changes_digest};
+pub use connect::Source;
+pub use copy::{Copied, CopyProgress, CopyWorkers, RowSink, copy_table};
+pub use error::SourceError;
+pub use install::{Detached, detach, install};
+pub use notice::SchemaNotice;
+pub use requirements::{Requirement, check, require};
+pub use session::{Probe, Session, SlotInfo};
+pub use slot::{create_slot, slot_name};
+pub use stream::{Stream, StreamEvent};
+
+/// The name of our schema, our publication and our connections, and the prefix of our messages.
+const NAME: &str = "tailrace";

@@ -1,0 +1,170 @@
+//! Copies of tables, each as one snapshot saw it.
+//!
+//! The lock comes before the snapshot, and is held to the end, so no rewrite can hide rows from the snapshot.
+//! Every worker uses that snapshot, and their block ranges cover the table without overlap: each visible row
+//! is read once. The snapshot is returned, and so the caller knows of each commit whether the copy has it. The
+//! marker is written after the copy, so every commit that the copy has is before the marker in the stream.
+
+mod feed;
+mod view;
+mod workers;
+
+use std::{
+    io,
+    sync::atomic::{AtomicU64, Ordering},
+};
+
+use feed::Feed;
+use futures::future::try_join_all;
+use tailrace_model::{Lsn, PgSnapshot, PgXid, TableSchema};
+use tokio_util::sync::CancellationToken;
+use view::View;
+pub use workers::CopyWorkers;
+
+use crate::{
+    Source, SourceError,
+    error::{Kind, Result},
+    notice::EMIT_MARKER,
+    wire::Wire,
+};
+
+/// Takes rows on a thread where it may block. If the copy fails or is cancelled it is dropped unfinished.
+pub trait RowSink: Send + 'static {
+    type Output: Send + 'static;
+
+    /// `row` is in the form of [`tailrace_model::row`], with all the table's columns.
+    fn push(&mut self, row: &[u8]) -> io::Result<()>;
+    fn finish(self) -> io::Result<Self::Output>;
+}
+
+#[derive(Debug)]
+pub struct Copied<Output> {
+    pub snapshot: PgSnapshot,
+    /// The position of a message that follows every commit that `snapshot` sees.
+    pub marker: Lsn,
+    /// One for each worker that took part, and at least one.
+    pub parts: Vec<Output>,
+}
+
+#[derive(Debug, Default)]
+pub struct CopyProgress {
+    pub copied_rows: AtomicU64,
+    /// The primary's guess.
+    pub estimated_rows: AtomicU64,
+}
+
+/// Copies a table's own rows, under a snapshot that sees the commits in `must_see`. It gives up with a
+/// transient error if the table's columns differ from `table`'s, or as soon as it blocks someone. Dropping the
+/// future ends the copy on the primary.
+pub async fn copy_table<S: RowSink>(
+    source: &Source,
+    table: &TableSchema,
+    must_see: &[PgXid],
+    workers: &CopyWorkers,
+    progress: &CopyProgress,
+    new_sink: impl Fn() -> S + Send + Sync,
+) -> Result<Copied<S::Output>> {
+    progress.copied_rows.store(0, Ordering::Relaxed);
+    let _permit = workers.permit().await;
+    // Boxed, so that each of thousands of waiting copies is small.
+    let copied = Box::pin(lead(source, table, must_see, workers, progress, &new_sink)).await;
+    // The table, its schema or a column is gone, or a materialized view has been emptied.
+    copied.map_err(|error| error.reading(&["42P01", "3F000", "42703", "42809", "55000"], Kind::SchemaChanged))
+}
+
+async fn lead<S: RowSink>(
+    source: &Source,
+    table: &TableSchema,
+    must_see: &[PgXid],
+    workers: &CopyWorkers,
+    progress: &CopyProgress,
+    new_sink: &(impl Fn() -> S + Sync),
+) -> Result<Copied<S::Output>> {
+    let mut wire = workers.connection(source).await?;
+    let view = View::open(&mut wire, table, must_see).await?;
+    progress.estimated_rows.store(view.estimated_rows, Ordering::Relaxed);
+    let helpers = (view.ranges().min(workers.count() as u64) - 1) as usize;
+    let exported = if helpers > 0 { view.export(&mut wire).await? } else { String::new() };
+
+    let job =
+        Job { view: &view, progress, next_range: AtomicU64::new(0), all_taken: CancellationToken::new() };
+    let helpers = try_join_all((0..helpers).map(|_| job.help(source, workers, &exported, new_sink)));
+    let (own, helped) = tokio::select! {
+        biased;
+        fed = futures::future::try_join(job.work(&mut wire, new_sink), helpers) => fed?,
+        error = workers.watch(source, view.pid) => return Err(error),
+    };
+    view.close(&mut wire).await?;
+    let marker = wire.query_one(EMIT_MARKER).await?.get(0)?;
+    workers.put_back(wire);
+
+    let parts = try_join_all(own.into_iter().chain(helped.into_iter().flatten()).map(Feed::finish)).await?;
+    Ok(Copied { snapshot: view.snapshot, marker, parts })
+}
+
+/// The block ranges of one copy, which its workers take one at a time.
+struct Job<'a> {
+    view: &'a View,
+    progress: &'a CopyProgress,
+    next_range: AtomicU64,
+    all_taken: CancellationToken,
+}
+
+impl Job<'_> {
+    /// Joins in when a worker is free, unless nothing is left by then.
+    async fn help<S: RowSink>(
+        &self,
+        source: &Source,
+        workers: &CopyWorkers,
+        exported: &str,
+        new_sink: &(impl Fn() -> S + Sync),
+    ) -> Result<Option<Feed<S>>> {
+        let Some(_permit) = self.all_taken.run_until_cancelled(workers.permit()).await else {
+            return Ok(None);
+        };
+        let join = async {
+            let mut wire = workers.connection(source).await?;
+            self.view.join(&mut wire, exported).await?;
+            Ok::<_, SourceError>(wire)
+        };
+        let mut wire = match join.await {
+            Ok(wire) => wire,
+            // The others do its share.
+            Err(error) if error.kind() == Kind::OutOfResources => return Ok(None),
+            Err(error) => return Err(error),
+        };
+        let feed = self.work(&mut wire, new_sink).await?;
+        self.view.close(&mut wire).await?;
+        workers.put_back(wire);
+        Ok(feed)
+    }
+
+    async fn work<S: RowSink>(
+        &self,
+        wire: &mut Wire,
+        new_sink: &(impl Fn() -> S + Sync),
+    ) -> Result<Option<Feed<S>>> {
+        let mut feed = None;
+        while let Some(range) = self.take_range() {
+            let feed = feed.get_or_insert_with(|| Feed::start(new_sink()));
+            wire.start(&self.view.copy_command(range)).await?;
+            // One message of each COPY is its trailer.
+            let mut trailer = 1;
+            while let Some(chunk) = wire.copy_chunk().await? {
+                self.progress
+                    .copied_rows
+                    .fetch_add(chunk.count - std::mem::take(&mut trailer), Ordering::Relaxed);
+                feed.send(chunk).await?;
+            }
+        }
+        Ok(feed)
+    }
+
+    fn take_range(&self) -> Option<u64> {
+        let range = self.next_range.fetch_add(1, Ordering::Relaxed);
+        if range + 1 >= self.view.ranges() {
+            self.all_taken.cancel();
+        }
+        (range < self.view.ranges()).then_some(range)
+    }
+}

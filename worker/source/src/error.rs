@@ -1,0 +1,245 @@
+use std::{error::Error, fmt, io};
+
+use tailrace_model::Problem;
+
+use crate::requirements::SUPPORTED_MAJOR;
+
+pub(crate) type Result<T, E = SourceError> = std::result::Result<T, E>;
+
+/// What went wrong, as far as it decides the remedy and whether to try again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    ConnectionString,
+    Unreachable,
+    NotPostgres,
+    Tls,
+    Password,
+    LoginMethod,
+    NotAdmitted,
+    NoDatabase,
+    /// The connection broke, or the primary is starting or stopping.
+    Interrupted,
+    OutOfResources,
+    Version,
+    Standby,
+    WalLevel,
+    Privileges,
+    Encoding,
+    NoFreeSlot,
+    NoFreeSender,
+    SynchronousStandby,
+    NoPlpgsql,
+    NameTaken,
+    OtherFormat,
+    SlotInUse,
+    StreamLost,
+    NoBinaryForm,
+    /// Another transaction is in the way, or we are in its way.
+    Busy,
+    /// DDL overtook a read.
+    SchemaChanged,
+    Sink,
+    /// The primary refused a statement for a reason that has no kind of its own.
+    Refused,
+    /// The primary's answer makes no sense.
+    Unexpected,
+}
+
+enum Recovery {
+    Retry(&'static str),
+    NeedsUser(&'static str),
+}
+
+impl Kind {
+    fn recovery(self) -> Recovery {
+        use Recovery::{NeedsUser, Retry};
+        match self {
+            Self::ConnectionString => NeedsUser(
+                "Write the source as postgres://user:password@host:5432/database, with special characters \
+                 percent-encoded, or as key=value pairs.",
+            ),
+            Self::Unreachable => Retry(
+                "Check the source's host and port, that PostgreSQL is running, and that its \
+                 listen_addresses and any firewall let this machine in.",
+            ),
+            Self::NotPostgres => NeedsUser("Check that the source's host and port are PostgreSQL's."),
+            Self::Tls => NeedsUser(
+                "Check the source's sslmode, sslrootcert, sslcert and sslkey against the primary's TLS \
+                 settings and the names in its certificate.",
+            ),
+            Self::Password => NeedsUser("Correct the user and password in the source, or set PGPASSWORD."),
+            Self::LoginMethod => NeedsUser(
+                "Use scram-sha-256 for this user in the primary's pg_hba.conf. channel_binding=require also \
+                 needs TLS.",
+            ),
+            Self::NotAdmitted => NeedsUser(
+                "Name a user that may log in, and admit it from this machine in the primary's pg_hba.conf.",
+            ),
+            Self::NoDatabase => NeedsUser("Correct the database name in the source."),
+            Self::Interrupted => Retry("If this lasts, check the primary's log and the network."),
+            Self::OutOfResources => {
+                Retry("Free connections, memory or disk on the primary, or raise the limit that it names.")
+            }
+            Self::Version => {
+                const { assert!(SUPPORTED_MAJOR == 15, "the remedy names the version") };
+                NeedsUser("Use a PostgreSQL 15 primary.")
+            }
+            Self::Standby => Retry("Point the source at the primary, or promote this server."),
+            Self::WalLevel => NeedsUser("Run ALTER SYSTEM SET wal_level = logical, and restart the primary."),
+            Self::Privileges => NeedsUser("Connect as a superuser."),
+            Self::Encoding => NeedsUser("Use a database that was created with ENCODING 'UTF8'."),
+            Self::NoFreeSlot => NeedsUser(
+                "Drop an unused slot (`tailrace detach` drops Tailrace's), or raise max_replication_slots \
+                 and restart the primary.",
+            ),
+            Self::NoFreeSender => {
+                Retry("Stop another replication client, or raise max_wal_senders and restart the primary.")
+            }
+            Self::SynchronousStandby => NeedsUser(
+                "List your standbys by name in synchronous_standby_names, without * or tailrace, and reload \
+                 the primary's configuration.",
+            ),
+            Self::NoPlpgsql => NeedsUser("Run CREATE EXTENSION plpgsql in this database."),
+            Self::NameTaken => NeedsUser("Rename it: Tailrace needs that name for its own."),
+            Self::OtherFormat => NeedsUser(
+                "Use the version of Tailrace that installed it, or run that version's `tailrace detach`.",
+            ),
+            Self::SlotInUse => Retry("Stop the replica that uses the slot, and try again."),
+            Self::StreamLost => NeedsUser(
+                "The missing changes cannot be read again. Run `tailrace detach` for this replica, and start \
+                 it with an empty data folder.",
+            ),
+            Self::NoBinaryForm => NeedsUser("Restart the replica, so that it reads this database as text."),
+            Self::Busy => {
+                Retry("If this lasts, end the long transaction or the repeated DDL on the primary.")
+            }
+            Self::SchemaChanged => Retry("If this lasts, pause the repeated DDL on the primary."),
+            Self::Sink => Retry("Check the free space and the permissions of the data folder."),
+            Self::Refused => NeedsUser("See the primary's log for the statement and the reason."),
+            Self::Unexpected => NeedsUser(
+                "Connect straight to PostgreSQL, not through a pooler. If you do, report this as a bug.",
+            ),
+        }
+    }
+
+    fn of_sqlstate(code: &str, routine: &str) -> Self {
+        // Messages may be translated, and the names of PostgreSQL's routines are not.
+        const SENDERS: [&str; 4] =
+            ["array_send", "getTypeBinaryOutputInfo", "get_range_io_data", "get_multirange_io_data"];
+        match code {
+            "28P01" => Self::Password,
+            "28000" => Self::NotAdmitted,
+            "3D000" => Self::NoDatabase,
+            "42501" => Self::Privileges,
+            "42883" if SENDERS.contains(&routine) => Self::NoBinaryForm,
+            "55006" if routine.starts_with("ReplicationSlot") => Self::SlotInUse,
+            "53400" if routine.starts_with("ReplicationSlot") => Self::NoFreeSlot,
+            "55P03" | "55006" | "40001" | "40P01" | "72000" => Self::Busy,
+            "25006" => Self::Standby,
+            "08P01" => Self::Unexpected,
+            _ if code.starts_with("53") => Self::OutOfResources,
+            _ if code.starts_with("57") || code.starts_with("08") => Self::Interrupted,
+            _ => Self::Refused,
+        }
+    }
+}
+
+/// A failure to use the primary. It never holds a password.
+#[derive(Clone, Debug)]
+pub struct SourceError {
+    kind: Kind,
+    cause: String,
+    sqlstate: Option<String>,
+}
+
+impl SourceError {
+    pub(crate) fn new(kind: Kind, cause: impl Into<String>) -> Self {
+        Self { kind, cause: cause.into(), sqlstate: None }
+    }
+
+    /// `what` completes "the primary sent ...".
+    pub(crate) fn unexpected(what: impl fmt::Display) -> Self {
+        Self::new(Kind::Unexpected, format!("the primary sent {what}"))
+    }
+
+    pub(crate) fn from_server(sqlstate: &str, routine: &str, message: &str, detail: Option<&str>) -> Self {
+        let detail = detail.map(|detail| format!(" ({})", detail.replace('\n', "; "))).unwrap_or_default();
+        Self {
+            kind: Kind::of_sqlstate(sqlstate, routine),
+            cause: format!("the primary said: {message}{detail}"),
+            sqlstate: Some(sqlstate.to_owned()),
+        }
+    }
+
+    pub(crate) fn disconnected(error: io::Error) -> Self {
+        // With TLS 1.3 a refused client certificate shows only at the first read.
+        let is_tls = error.get_ref().is_some_and(|inner| inner.is::<rustls::Error>());
+        let kind = if is_tls { Kind::Tls } else { Kind::Interrupted };
+        Self::new(kind, format!("the connection to the primary broke: {error}"))
+    }
+
+    pub(crate) fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// For SQLSTATEs whose meaning only the caller knows.
+    pub(crate) fn reading(mut self, sqlstates: &[&str], kind: Kind) -> Self {
+        if self.sqlstate.as_deref().is_some_and(|sqlstate| sqlstates.contains(&sqlstate)) {
+            self.kind = kind;
+        }
+        self
+    }
+
+    /// Says what was being done.
+    pub(crate) fn context(mut self, doing: impl fmt::Display) -> Self {
+        self.cause = format!("{doing}: {}", self.cause);
+        self
+    }
+
+    /// Keeps the cause of an earlier try too.
+    pub(crate) fn after(mut self, earlier: &Self) -> Self {
+        self.cause = format!("{}; {}", earlier.cause, self.cause);
+        self
+    }
+
+    pub fn problem(&self) -> Problem {
+        let (Recovery::Retry(fix) | Recovery::NeedsUser(fix)) = self.kind.recovery();
+        Problem::new(&self.cause, fix)
+    }
+
+    /// Whether the same call may succeed later with nobody's help.
+    pub fn is_transient(&self) -> bool {
+        matches!(self.kind.recovery(), Recovery::Retry(_))
+    }
+
+    /// Whether a value nests a type with no binary form, so that only a text stream can pass it.
+    pub fn needs_text_format(&self) -> bool {
+        self.kind == Kind::NoBinaryForm
+    }
+}
+
+impl fmt::Display for SourceError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.problem().fmt(f)
+    }
+}
+
+impl Error for SourceError {}
+
+impl From<tokio_postgres::Error> for SourceError {
+    fn from(error: tokio_postgres::Error) -> Self {
+        if let Some(said) = error.as_db_error() {
+            let routine = said.routine().unwrap_or_default();
+            return Self::from_server(said.code().code(), routine, said.message(), said.detail());
+        }
+        if error.is_closed() {
+            return Self::new(Kind::Interrupted, "the primary closed the connection");
+        }
+        let summary = error.to_string();
+        match error.into_source().map(|source| source.downcast::<io::Error>()) {
+            Some(Ok(broken)) => Self::disconnected(*broken),
+            Some(Err(source)) => Self::new(Kind::Unexpected, format!("{summary}: {source}")),
+            None => Self::new(Kind::Unexpected, summary),
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Tailrace's objects on the primary, which all replicas of a database share.
+//!
+//! A published table with no replica identity refuses UPDATE and DELETE, so the order matters. First come the
+//! event triggers, which see to every later DDL. Then we wait out the transactions whose DDL they missed, and
+//! give the existing tables their identities. Only then is anything published.
+
+mod detach;
+pub(crate) mod waiting;
+
+pub use detach::{Detached, detach};
+
+use crate::{
+    Session, Source, SourceError,
+    error::{Kind, Result},
+};
+
+/// The version of everything in the SQL files and of the messages that they emit.
+const FORMAT: u32 = 1;
+const COMMENT_PREFIX: &str = "Tailrace format ";
+
+const SCHEMA: &str =
+    concat!(include_str!("schema.sql"), include_str!("identities.sql"), include_str!("ddl.sql"));
+const TRIGGERS: &str = include_str!("triggers.sql");
+const DROP_TRIGGERS: &str = "
+    DROP EVENT TRIGGER IF EXISTS tailrace_ddl;
+    DROP EVENT TRIGGER IF EXISTS tailrace_drop;
+    DROP EVENT TRIGGER IF EXISTS tailrace_rewrite;";
+
+/// Which of our objects exist.
+pub(crate) struct Installed {
+    schema: bool,
+    /// All three, enabled always.
+    triggers: bool,
+    publication: bool,
+}
+
+impl Installed {
+    /// Fails if an object has our name and is not ours.
+    pub(crate) async fn read(session: &Session) -> Result<Self> {
+        // Anyone could copy our comment, and we run the schema's functions as a superuser.
+        const OBJECTS: &str = "
+            SELECT kind, CASE WHEN rolsuper THEN comment END
+            FROM (SELECT 'schema', nspowner, obj_description(oid, 'pg_namespace')
+                  FROM pg_namespace WHERE nspname = 'tailrace'
+                  UNION ALL
+                  SELECT 'publication', pubowner, obj_description(oid, 'pg_publication')
+                  FROM pg_publication WHERE pubname = 'tailrace') AS object (kind, owner, comment)
+            JOIN pg_roles ON pg_roles.oid = owner";
+        const TRIGGERS_ENABLED: &str = "
+            SELECT count(*) = 3 FROM pg_event_trigger
+            WHERE evtname IN ('tailrace_ddl', 'tailrace_drop', 'tailrace_rewrite') AND evtenabled = 'A'";
+        let triggers = session.query_one(TRIGGERS_ENABLED, &[]).await?.try_get(0)?;
+        let mut installed = Self { schema: false, triggers, publication: false };
+        for object in session.query(OBJECTS, &[]).await? {
+            let kind = object.try_get(0)?;
+            recognize(kind, object.try_get(1)?)?;
+            installed.schema |= kind == "schema";
+            installed.publication |= kind == "publication";
+        }
+        Ok(installed)
+    }
+}
+
+fn recognize(kind: &str, comment: Option<&str>) -> Result<()> {
+    let format = comment.and_then(|text| text.strip_prefix(COMMENT_PREFIX)?.split('.').next()?.parse().ok());
+    match format {
+        Some(FORMAT) => Ok(()),
+        Some(other) => Err(SourceError::new(
+            Kind::OtherFormat,
+            format!("the {kind} tailrace on the primary has format {other}, and this version reads {FORMAT}"),
+        )),
+        None => Err(SourceError::new(
+            Kind::NameTaken,
+            format!("the database has a {kind} named tailrace that Tailrace did not make"),
+        )),
+    }
+}
+
+fn label(object: &str) -> String {
+    format!("COMMENT ON {object} tailrace IS '{COMMENT_PREFIX}{FORMAT}. `tailrace detach` removes it.';")
+}
+
+/// Installs whatever is missing, and corrects any table's identity that is wrong. With nothing to do it takes
+/// no lock and waits for nobody.
+pub async fn install(source: &Source) -> Result<()> {
+    let session = source.connect().await?;
+    let installed = Installed::read(&session).await?;
+    if installed.schema && installed.triggers && installed.publication {
+        match settle_identities(&session, Goal::Follow).await {
+            // The replica can follow all other tables, and the next start tries again.
+            Err(error) if error.kind() == Kind::Busy => tracing::warn!("{}", error.problem().cause),
+            // A detach is removing the schema.
+            Err(error) if error.kind() == Kind::Refused => return install_in_turn(source, &session).await,
+            outcome => outcome?,
+        }
+        return Ok(());
+    }
+    install_in_turn(source, &session).await
+}
+
+async fn install_in_turn(source: &Source, session: &Session) -> Result<()> {
+    waiting::take_turn(session, None).await?;
+    complete(source, session).await?;
+    waiting::end_turn(session).await
+}
+
+/// The caller has the turn.
+pub(crate) async fn complete(source: &Source, session: &Session) -> Result<()> {
+    let installed = Installed::read(session).await?;
+    if !installed.schema {
+        session.batch_execute(&format!("{SCHEMA}{}{TRIGGERS}", label("SCHEMA"))).await?;
+    } else if !installed.triggers {
+        session.batch_execute(&format!("{DROP_TRIGGERS}{TRIGGERS}")).await?;
+    }
+    if !(installed.triggers && installed.publication) {
+        waiting::explained(source, "publish the tables", waiting::for_writers(session)).await?;
+    }
+    waiting::patiently(|| settle_identities(session, Goal::Follow)).await?;
+    if !installed.publication {
+        let publish = format!("CREATE PUBLICATION tailrace FOR ALL TABLES; {}", label("PUBLICATION"));
+        session.batch_execute(&publish).await?;
+    }
+    Ok(())
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Goal {
+    Follow,
+    Restore,
+}
+
+/// One transaction to a table, so that no lock is held while another is waited for. A busy table does not
+/// hold up the rest.
+async fn settle_identities(session: &Session, goal: Goal) -> Result<()> {
+    const PENDING: &str = "
+        SELECT table_id, table_id::regclass::text FROM tailrace.identities
+        WHERE CASE WHEN $1 THEN NOT settled ELSE recorded END";
+    let following = goal == Goal::Follow;
+    let mut outcome = Ok(());
+    for table in session.query(PENDING, &[&following]).await? {
+        let (id, name): (u32, &str) = (table.try_get(0)?, table.try_get(1)?);
+        if let Err(error) =
+            session.execute("SELECT tailrace.settle_identity($1, $2)", &[&id, &following]).await
+        {
+            // The table may have been dropped or renamed while we waited for it.
+            let error = SourceError::from(error).reading(&["42P01", "3F000"], Kind::Busy);
+            let error = error.context(format_args!("cannot set the replica identity of {name}"));
+            if error.kind() != Kind::Busy {
+                return Err(error);
+            }
+            outcome = Err(error);
+        }
+    }
+    outcome
+}

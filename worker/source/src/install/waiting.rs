@@ -1,0 +1,89 @@
+//! Waiting for other sessions of the primary, without holding anything that they could wait for.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use crate::{
+    Session, Source, SourceError,
+    error::{Kind, Result},
+};
+
+/// The advisory lock under which replicas install, make slots and detach.
+const TURN: i64 = i64::from_be_bytes(*b"tailrace");
+const POLL: Duration = Duration::from_millis(50);
+/// How long a step is retried while others hold the locks that it needs.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+
+/// The turn lasts until [`end_turn`], or the session's end.
+pub(crate) async fn take_turn(session: &Session, limit: Option<Duration>) -> Result<()> {
+    let start = Instant::now();
+    while !session.query_one("SELECT pg_try_advisory_lock($1)", &[&TURN]).await?.try_get(0)? {
+        if limit.is_some_and(|limit| start.elapsed() > limit) {
+            return Err(SourceError::new(Kind::Busy, "another replica is attaching to this database"));
+        }
+        sleep(POLL).await;
+    }
+    Ok(())
+}
+
+pub(crate) async fn end_turn(session: &Session) -> Result<()> {
+    session.execute("SELECT pg_advisory_unlock($1)", &[&TURN]).await?;
+    Ok(())
+}
+
+/// Returns once every transaction that has written anything so far has ended, prepared ones too.
+pub(crate) async fn for_writers(session: &Session) -> Result<()> {
+    // A snapshot's xmax would not do: a running transaction can be above it.
+    let newest: String = session.query_one("SELECT pg_current_xact_id()::text", &[]).await?.try_get(0)?;
+    const ENDED: &str = "SELECT pg_snapshot_xmin(pg_current_snapshot()) > $1::text::xid8";
+    while !session.query_one(ENDED, &[&newest]).await?.try_get(0)? {
+        sleep(POLL).await;
+    }
+    Ok(())
+}
+
+/// Runs a step that waits for open transactions, and logs which one holds it up.
+pub(crate) async fn explained<T>(
+    source: &Source,
+    goal: &str,
+    step: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let explain = async {
+        sleep(Duration::from_secs(5)).await;
+        loop {
+            if let Ok(Some(writer)) = oldest_writer(source).await {
+                tracing::info!("waiting for {writer} on the primary to end, in order to {goal}");
+            }
+            sleep(Duration::from_secs(30)).await;
+        }
+    };
+    tokio::select! {
+        outcome = step => outcome,
+        never = explain => never,
+    }
+}
+
+async fn oldest_writer(source: &Source) -> Result<Option<String>> {
+    const OLDEST: &str = "
+        SELECT format('the transaction of process %s', pid), age(backend_xid)
+        FROM pg_stat_activity WHERE backend_xid IS NOT NULL
+        UNION ALL SELECT format('the prepared transaction %L', gid), age(transaction) FROM pg_prepared_xacts
+        ORDER BY 2 DESC LIMIT 1";
+    let row = source.connect().await?.query_opt(OLDEST, &[]).await?;
+    Ok(row.map(|row| row.try_get(0)).transpose()?)
+}
+
+/// Repeats a step whose locks time out, for up to [`PATIENCE`].
+pub(crate) async fn patiently<T, F: Future<Output = Result<T>>>(step: impl Fn() -> F) -> Result<T> {
+    let start = Instant::now();
+    loop {
+        match step().await {
+            // The pause lets the statements that queued behind us run.
+            Err(error) if error.kind() == Kind::Busy && start.elapsed() < PATIENCE => {
+                sleep(Duration::from_millis(500)).await;
+            }
+            outcome => return outcome,
+        }
+    }
+}

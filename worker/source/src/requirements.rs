@@ -1,0 +1,154 @@
+//! What the primary must be like.
+
+use tailrace_model::{Problem, ReplicaId};
+use tokio_postgres::{Row, types::Type};
+
+use crate::{
+    NAME, Session, Source, SourceError,
+    error::{Kind, Result},
+    install::Installed,
+    slot_name,
+    wire::{Mode, Wire},
+};
+
+pub(crate) const SUPPORTED_MAJOR: i32 = 15;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Requirement {
+    pub name: &'static str,
+    /// `None` if the primary meets it.
+    pub problem: Option<Problem>,
+}
+
+/// Every requirement for attaching one more replica. Changes nothing.
+pub async fn check(source: &Source) -> Result<Vec<Requirement>> {
+    let mut outcomes = examine(&source.connect().await?, "").await?;
+    // Most of the others' misses would show here again.
+    if outcomes.iter().all(|(_, outcome)| outcome.is_ok()) {
+        outcomes.push(("replication connection", open_replication(source).await));
+    }
+    let describe =
+        |(name, outcome): Outcome| Requirement { name, problem: outcome.err().map(|e| e.problem()) };
+    Ok(outcomes.into_iter().map(describe).collect())
+}
+
+/// Fails with the first requirement that the primary misses for this replica.
+pub async fn require(source: &Source, replica: &ReplicaId) -> Result<()> {
+    let outcomes = examine(&source.connect().await?, &slot_name(replica)).await?;
+    outcomes.into_iter().try_for_each(|(_, outcome)| outcome)
+}
+
+type Outcome = (&'static str, Result<()>);
+
+/// The slot named `own_slot`, and the sender that reads it, count as free.
+async fn examine(session: &Session, own_slot: &str) -> Result<Vec<Outcome>> {
+    const FACTS: &str = "
+        SELECT current_setting('server_version_num')::int / 10000 AS major,
+               current_setting('server_version') AS version,
+               pg_is_in_recovery() AS in_recovery,
+               current_setting('wal_level') AS wal_level,
+               current_setting('is_superuser')::boolean AS superuser, current_user::text AS role,
+               current_setting('server_encoding') AS encoding,
+               current_setting('max_replication_slots')::bigint AS max_slots,
+               (SELECT count(*) FROM pg_replication_slots WHERE slot_name <> $1) AS slots,
+               current_setting('max_wal_senders')::bigint AS max_senders,
+               (SELECT count(*) FROM pg_stat_replication r WHERE NOT EXISTS (
+                    SELECT FROM pg_replication_slots WHERE slot_name = $1 AND active_pid = r.pid)) AS senders,
+               current_setting('synchronous_standby_names') AS standby_names,
+               EXISTS (SELECT FROM pg_language WHERE lanname = 'plpgsql') AS plpgsql";
+    let facts = session.query_typed_one(FACTS, &[(&own_slot, Type::TEXT)]).await?;
+    let version = need(
+        facts.try_get::<_, i32>("major")? == SUPPORTED_MAJOR,
+        Kind::Version,
+        format!(
+            "the primary runs PostgreSQL {}, which is not supported",
+            facts.try_get::<_, &str>("version")?
+        ),
+    );
+    // Another version's catalog may lack what the rest reads.
+    if version.is_err() {
+        return Ok(vec![("PostgreSQL version", version)]);
+    }
+    let mut outcomes = vec![("PostgreSQL version", version)];
+    outcomes.extend(judge(&facts)?);
+    outcomes.push(("the name tailrace is free", Installed::read(session).await.map(drop)));
+    Ok(outcomes)
+}
+
+fn judge(facts: &Row) -> Result<[Outcome; 8]> {
+    let text = |name| facts.try_get::<_, &str>(name);
+    let flag = |name| facts.try_get::<_, bool>(name);
+    let count = |name| facts.try_get::<_, i64>(name);
+    let (wal_level, role, encoding) = (text("wal_level")?, text("role")?, text("encoding")?);
+    let (max_slots, max_senders) = (count("max_slots")?, count("max_senders")?);
+
+    let not_logical = format!("the primary's wal_level is {wal_level}, and must be logical");
+    let not_superuser = format!("the user {role:?} is not a superuser");
+    let not_utf8 = format!("the database's encoding is {encoding}, which is not supported");
+    let no_slot = format!("no replication slot is free: max_replication_slots is {max_slots}");
+    let no_sender = format!("no WAL sender is free: max_wal_senders is {max_senders}");
+    Ok([
+        ("not a standby", if flag("in_recovery")? { Err(in_recovery()) } else { Ok(()) }),
+        ("wal_level", need(wal_level == "logical", Kind::WalLevel, not_logical)),
+        ("superuser", need(flag("superuser")?, Kind::Privileges, not_superuser)),
+        ("encoding", need(encoding == "UTF8", Kind::Encoding, not_utf8)),
+        ("free replication slot", need(count("slots")? < max_slots, Kind::NoFreeSlot, no_slot)),
+        ("free WAL sender", need(count("senders")? < max_senders, Kind::NoFreeSender, no_sender)),
+        ("synchronous_standby_names", not_synchronous(text("standby_names")?)),
+        ("PL/pgSQL", need(flag("plpgsql")?, Kind::NoPlpgsql, "the database lacks PL/pgSQL".to_owned())),
+    ])
+}
+
+fn need(met: bool, kind: Kind, cause: String) -> Result<()> {
+    if met { Ok(()) } else { Err(SourceError::new(kind, cause)) }
+}
+
+/// A pooler passes ordinary connections, and not this.
+async fn open_replication(source: &Source) -> Result<()> {
+    let mut wire: Wire = source.open(Mode::Replication).await?;
+    let identified = wire.query("IDENTIFY_SYSTEM").await;
+    identified.map(drop).map_err(|error| error.reading(&["42601"], Kind::Unexpected))
+}
+
+pub(crate) fn in_recovery() -> SourceError {
+    SourceError::new(Kind::Standby, "the server is a standby, not a primary")
+}
+
+/// Fails if the primary could pick us as a synchronous standby, and so make its commits wait for us.
+pub(crate) fn not_synchronous(standby_names: &str) -> Result<()> {
+    // Our name is neither a number nor FIRST or ANY, so a word's place in the setting does not matter.
+    let mut quoted = false;
+    let mut words = standby_names.split(|c: char| {
+        quoted ^= c == '"';
+        !quoted && (c.is_ascii_whitespace() || matches!(c, ',' | '(' | ')'))
+    });
+    let matches = words.any(|word| {
+        let name = word.strip_prefix('"').and_then(|word| word.strip_suffix('"')).unwrap_or(word);
+        name == "*" || name.eq_ignore_ascii_case(NAME)
+    });
+    if !matches {
+        return Ok(());
+    }
+    let cause = format!(
+        "synchronous_standby_names is '{standby_names}', which matches Tailrace: the primary would take it \
+         for a synchronous standby"
+    );
+    Err(SourceError::new(Kind::SynchronousStandby, cause))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn standby_names_match_as_on_the_primary() {
+        for names in ["*", "a,*", "TailRace", "FIRST 1(a, \"tailrace\")", "ANY 2 (\"*\",b)", "1 (tailrace)"] {
+            assert!(not_synchronous(names).is_err(), "{names}");
+        }
+        for names in
+            ["", "a, b", "tailrace2", "\"a, *\"", "\"x tailrace\"", "\"\"\"tailrace\"\"\"", "ANY 1 (a)"]
+        {
+            assert!(not_synchronous(names).is_ok(), "{names}");
+        }
+    }
+}

@@ -1,0 +1,91 @@
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use bytes::{Buf, BufMut, Bytes};
+use postgres_protocol::message::frontend::CopyData;
+use tailrace_model::{DurableLsn, Lsn, ReplicaId, WireFormat};
+
+use crate::{
+    NAME, Source, SourceError,
+    error::{Kind, Result},
+    pgoutput::POSTGRES_EPOCH_MICROS,
+    requirements, slot_name,
+    wire::{Frame, Mode, Wire, tag},
+};
+
+/// A replica's slot, being read.
+pub struct Stream {
+    wire: Wire,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum StreamEvent {
+    /// A message for [`pgoutput::parse`](crate::pgoutput::parse). It shares a read buffer of 1 MiB, so do not
+    /// keep it for long. `lsn` is zero for Relation and Type messages.
+    Data { lsn: Lsn, message: Bytes },
+    /// Every commit before `sent` has been sent. With `reply`, the primary wants a report now.
+    Keepalive { sent: Lsn, reply: bool },
+}
+
+/// The slot, its WAL or the publication is gone.
+fn diagnose(error: SourceError) -> SourceError {
+    error.reading(&["42704", "55000", "58P01"], Kind::StreamLost)
+}
+
+impl Stream {
+    /// Sends the transactions that commit after `start`, or after the slot's confirmed position if that is
+    /// later.
+    pub async fn open(source: &Source, replica: &ReplicaId, start: Lsn, format: WireFormat) -> Result<Self> {
+        let mut wire: Wire = source.open(Mode::Replication).await?;
+        let standby_names: String = wire.query_one("SHOW synchronous_standby_names").await?.get(0)?;
+        requirements::not_synchronous(&standby_names)?;
+        wire.start(&format!(
+            "START_REPLICATION SLOT {} LOGICAL {start} (proto_version '2', publication_names '{NAME}', \
+             streaming 'true', messages 'true', binary '{}')",
+            slot_name(replica),
+            format == WireFormat::Binary,
+        ))
+        .await?;
+        match wire.receive().await.map_err(diagnose)?.tag {
+            tag::COPY_BOTH => Ok(Self { wire }),
+            _ => Err(SourceError::unexpected("no replication stream")),
+        }
+    }
+
+    /// Cancel-safe.
+    pub async fn next(&mut self) -> Result<StreamEvent> {
+        event(self.wire.receive().await.map_err(diagnose)?)
+    }
+
+    /// An event that has been read already. Does no I/O.
+    pub fn buffered(&mut self) -> Result<Option<StreamEvent>> {
+        self.wire.buffered().map_err(diagnose)?.map(event).transpose()
+    }
+
+    /// Lets the primary discard its WAL up to `durable`.
+    pub async fn report(&mut self, received: Lsn, durable: DurableLsn, ask_for_reply: bool) -> Result<()> {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as i64;
+        let mut update = vec![b'r'];
+        // Written, flushed and applied.
+        for position in [received, durable.lsn(), durable.lsn()] {
+            update.put_u64(position.0);
+        }
+        update.put_i64(now - POSTGRES_EPOCH_MICROS);
+        update.put_u8(ask_for_reply.into());
+        self.wire.send(|out| CopyData::new(&update[..]).map(|message| message.write(out))).await
+    }
+}
+
+fn event(Frame { tag, mut body }: Frame) -> Result<StreamEvent> {
+    if tag != tag::COPY_DATA {
+        return Err(SourceError::new(Kind::Interrupted, "the primary ended the stream"));
+    }
+    match (body.try_get_u8(), body.try_get_u64().map(Lsn)) {
+        (Ok(b'w'), Ok(lsn)) if body.len() > 16 => {
+            // The end of the WAL, and the primary's clock.
+            body.advance(16);
+            Ok(StreamEvent::Data { lsn, message: body })
+        }
+        (Ok(b'k'), Ok(sent)) if body.len() == 9 => Ok(StreamEvent::Keepalive { sent, reply: body[8] != 0 }),
+        _ => Err(SourceError::unexpected("a malformed replication message")),
+    }
+}

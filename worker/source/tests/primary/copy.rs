@@ -1,0 +1,254 @@
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use futures::future::try_join_all;
+use tailrace_model::{Column, Encoding, PgXid, TableSchema, row};
+use tailrace_source::{Copied, CopyProgress, CopyWorkers, RowSink, SourceError, copy_table};
+
+use crate::support::{Primary, refused, soon};
+
+/// Five block ranges, with few rows.
+const LARGE: &str = "
+    CREATE TABLE large (id int, padding text) WITH (fillfactor = 10);
+    INSERT INTO large SELECT generate_series(1, 5000), repeat('x', 1900)";
+const COPYING: &str = "(SELECT count(*) FROM pg_stat_activity
+                        WHERE application_name = 'tailrace' AND xact_start IS NOT NULL AND query LIKE '%COPY (%')";
+
+type Rows = Vec<Vec<u8>>;
+
+/// Keeps rows, but takes none while `held` is set.
+#[derive(Clone, Default)]
+struct Keep {
+    rows: Rows,
+    held: Arc<AtomicBool>,
+    full: bool,
+}
+
+impl RowSink for Keep {
+    type Output = Rows;
+
+    fn push(&mut self, row: &[u8]) -> io::Result<()> {
+        while self.held.load(Ordering::Relaxed) {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        self.rows.push(row.to_vec());
+        if self.full { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+    }
+
+    fn finish(self) -> io::Result<Rows> {
+        Ok(self.rows)
+    }
+}
+
+/// Holds a sink's rows back until it is dropped.
+struct Hold(Arc<AtomicBool>);
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.0.store(false, Ordering::Relaxed);
+    }
+}
+
+fn held_sink() -> (Keep, Hold) {
+    let held = Arc::new(AtomicBool::new(true));
+    (Keep { held: held.clone(), ..Keep::default() }, Hold(held))
+}
+
+/// Columns whose names start with `p_` are printed.
+fn schema(primary: &Primary, name: &str) -> TableSchema {
+    let id = primary.table(name);
+    let columns = primary.run(&format!(
+        "SELECT attnum, atttypid, attname FROM pg_attribute
+         WHERE attrelid = {id} AND attnum > 0 AND NOT attisdropped ORDER BY 1"
+    ));
+    let columns = columns.lines().map(|line| {
+        let [number, type_oid, name] = line.split('|').collect::<Vec<_>>()[..] else { panic!("{line}") };
+        let encoding = if name.starts_with("p_") { Encoding::Printed } else { Encoding::Sent };
+        let (number, type_oid) = (number.parse().unwrap(), type_oid.parse().unwrap());
+        Column { number, name: name.to_owned(), type_oid, encoding, generated: false }
+    });
+    let (namespace, name, fingerprint) = Default::default();
+    TableSchema { id, namespace, name, columns: columns.collect(), key: Vec::new(), fingerprint }
+}
+
+async fn copy(primary: &Primary, table: &TableSchema, sink: Keep) -> Result<Copied<Rows>, SourceError> {
+    let (workers, progress) = (CopyWorkers::new(3), CopyProgress::default());
+    let copied = soon(copy_table(&primary.source, table, &[], &workers, &progress, || sink.clone())).await?;
+    assert_eq!(progress.copied_rows.into_inner(), copied.parts.concat().len() as u64);
+    Ok(copied)
+}
+
+/// The first column of all rows, sorted.
+fn ids(copied: &Copied<Rows>) -> Vec<i32> {
+    let id = |row: &Vec<u8>| i32::from_be_bytes(row::decode(row).unwrap()[0].unwrap().try_into().unwrap());
+    let mut ids: Vec<_> = copied.parts.iter().flatten().map(id).collect();
+    ids.sort_unstable();
+    ids
+}
+
+#[tokio::test]
+async fn rows_have_every_column_in_its_encoding() {
+    let primary = Primary::start(&[]);
+    primary.run(
+        r#"CREATE TYPE pair AS (a int, b int);
+        CREATE TABLE "o'dd" (gone int, "Se""lect" int2, p_char char(3), p_flag bool, p_pair pair, p_acl aclitem[],
+                             twice int2 GENERATED ALWAYS AS ("Se""lect" * 2) STORED);
+        ALTER TABLE "o'dd" DROP gone; INSERT INTO "o'dd" VALUES (1, 'a', true, (NULL, NULL), '{=r/postgres}');
+        INSERT INTO "o'dd" DEFAULT VALUES; CREATE TABLE child () INHERITS ("o'dd"); INSERT INTO child VALUES (9);
+        CREATE TABLE bare (); INSERT INTO bare SELECT FROM generate_series(1, 2); CREATE TABLE empty (a int)"#,
+    );
+    let odd = schema(&primary, "\"o'dd\"");
+    primary.run(r#"ALTER TABLE "o'dd" RENAME p_char TO other; ALTER TABLE "o'dd" RENAME TO "sti'll odd""#);
+    let cells: [&[u8]; 6] = [&[0, 1], b"a  ", b"t", b"(,)", b"{=r/postgres}", &[0, 2]];
+    let parts = async |table: TableSchema| copy(&primary, &table, Keep::default()).await.unwrap().parts;
+    assert_eq!(parts(odd).await, [[row::encode(&cells.map(Some)), row::encode(&[None; 6])]]);
+    assert_eq!(parts(schema(&primary, "bare")).await, [[[0, 0], [0, 0]]]);
+    assert_eq!(parts(schema(&primary, "empty")).await, [Rows::new()]);
+    let features = parts(schema(&primary, "information_schema.sql_features")).await;
+    assert_eq!(
+        features[0].len().to_string(),
+        primary.run("SELECT count(*) FROM information_schema.sql_features")
+    );
+}
+
+#[tokio::test]
+async fn workers_share_one_snapshot_of_a_large_table() {
+    let primary = Primary::start(&[]);
+    primary.run(&format!("{LARGE}; CREATE MATERIALIZED VIEW frozen WITH (fillfactor = 10) AS TABLE large"));
+    let table = schema(&primary, "large");
+    let (sink, hold) = held_sink();
+    let meanwhile = async {
+        primary.until(&format!("{COPYING} = 3")).await;
+        let xid = primary.run("BEGIN; UPDATE large SET id = -id; SELECT pg_current_xact_id(); COMMIT");
+        let position = primary.run("SELECT pg_current_wal_lsn()");
+        drop(hold);
+        (PgXid(xid.parse().unwrap()), position.parse().unwrap())
+    };
+    let (copied, (update, position)) = tokio::join!(copy(&primary, &table, sink), meanwhile);
+    let copied = copied.unwrap();
+    assert_eq!((copied.parts.len(), ids(&copied)), (3, Vec::from_iter(1..=5000)));
+    assert!(!copied.snapshot.sees(update) && copied.marker > position);
+
+    let copied = copy(&primary, &schema(&primary, "frozen"), Keep::default()).await.unwrap();
+    assert_eq!(ids(&copied), Vec::from_iter(1..=5000));
+}
+
+#[tokio::test]
+async fn the_snapshot_follows_the_lock_and_the_commits_it_must_see() {
+    let primary = Primary::start(&[]);
+    primary.run(
+        "CREATE TABLE t AS SELECT 1 AS id; CREATE TABLE u AS TABLE t; CREATE MATERIALIZED VIEW m AS TABLE u",
+    );
+    let rewrites = [
+        ("t", "ALTER TABLE t ALTER id TYPE int USING 2", 2),
+        ("m", "UPDATE u SET id = 3; REFRESH MATERIALIZED VIEW m", 3),
+    ];
+    for (name, rewrite, id) in rewrites {
+        let table = schema(&primary, name);
+        let writer = primary.session(&format!("BEGIN; {rewrite}")).await;
+        let xid = writer.query_one("SELECT txid_current()", &[]).await.unwrap().get::<_, i64>(0) as u64;
+        let commit = "DO $$ BEGIN WHILE NOT EXISTS (SELECT FROM pg_locks WHERE NOT granted) LOOP PERFORM pg_sleep(0.01);
+             END LOOP; END $$; COMMIT";
+        let (copied, committed) =
+            tokio::join!(copy(&primary, &table, Keep::default()), writer.batch_execute(commit));
+        let copied = committed.map(|()| copied.unwrap()).unwrap();
+        assert!(ids(&copied) == [id] && copied.snapshot.sees(PgXid(xid)), "{rewrite}");
+    }
+
+    let table = schema(&primary, "t");
+    let xid = primary.run("BEGIN; UPDATE t SET id = 4; SELECT txid_current(); PREPARE TRANSACTION 'late'");
+    let (must_see, workers, progress) =
+        ([PgXid(xid.parse().unwrap())], CopyWorkers::new(1), CopyProgress::default());
+    let meanwhile = async {
+        primary.until("EXISTS (SELECT FROM pg_stat_activity WHERE query = 'ROLLBACK')").await;
+        primary.run("COMMIT PREPARED 'late'");
+    };
+    let copying = copy_table(&primary.source, &table, &must_see, &workers, &progress, Keep::default);
+    assert_eq!(ids(&tokio::join!(copying, meanwhile).0.unwrap()), [4]);
+}
+
+#[tokio::test]
+async fn a_changed_locked_or_unstorable_table_fails_for_now() {
+    let primary = Primary::start(&[]);
+    let changes = [
+        "ALTER TABLE t ADD c int",
+        "ALTER TABLE t DROP b, ADD b int",
+        "ALTER TABLE t ALTER b TYPE oid",
+        "DROP TABLE t",
+    ];
+    for change in changes {
+        primary.run("DROP TABLE IF EXISTS t; CREATE TABLE t (a int, b int)");
+        let table = schema(&primary, "t");
+        primary.run(change);
+        assert!(refused(copy(&primary, &table, Keep::default()).await, "the table", "DDL").is_transient());
+    }
+    primary.run(LARGE);
+    let table = schema(&primary, "large");
+    refused(
+        copy(&primary, &table, Keep { full: true, ..Keep::default() }).await,
+        "no storage space",
+        "free space",
+    );
+    let _holder = primary.session("BEGIN; LOCK large").await;
+    let error =
+        refused(copy(&primary, &table, Keep::default()).await, "cannot lock public.large", "transaction");
+    assert!(error.is_transient());
+}
+
+#[tokio::test]
+async fn a_copy_ends_when_it_blocks_someone_or_is_dropped() {
+    let primary = Primary::start(&[]);
+    primary.run(LARGE);
+    let table = schema(&primary, "large");
+    let all_copying = format!("{COPYING} = 3");
+    let (sink, _hold) = held_sink();
+    tokio::select! {
+        _ = copy(&primary, &table, sink.clone()) => panic!("the sink took rows"),
+        () = primary.until(&all_copying) => {}
+    }
+    primary.until(&format!("{COPYING} = 0")).await;
+
+    let alter = async {
+        primary.until(&all_copying).await;
+        soon(primary.session("ALTER TABLE large ADD more int")).await;
+    };
+    assert!(refused(tokio::join!(copy(&primary, &table, sink), alter).0, "gave way", "DDL").is_transient());
+}
+
+#[tokio::test]
+async fn many_tables_share_a_few_connections_that_then_close() {
+    let primary = Primary::start(&["log_connections = on"]);
+    primary.run(&format!("{LARGE}; CREATE TABLE small AS SELECT 7 AS id"));
+    let (large, small) = (schema(&primary, "large"), schema(&primary, "small"));
+    let (workers, progress) = (CopyWorkers::new(2), CopyProgress::default());
+    let tables = (0..300).map(|at| if at % 100 == 0 { &large } else { &small });
+    let copies =
+        tables.map(|table| copy_table(&primary.source, table, &[], &workers, &progress, Keep::default));
+    let copies = soon(try_join_all(copies)).await.unwrap();
+    assert_eq!(copies.iter().map(|copied| ids(copied).len()).sum::<usize>(), 3 * 5000 + 297);
+
+    let logins =
+        std::fs::read_to_string(primary.log_path()).unwrap().matches("application_name=tailrace").count();
+    assert!((2..=10).contains(&logins), "{logins}");
+    primary.until("NOT EXISTS (SELECT FROM pg_stat_activity WHERE application_name = 'tailrace')").await;
+}
+
+/// Ingest spawns these.
+#[test]
+fn the_futures_can_move_between_threads() {
+    fn sendable(_: impl Future + Send) {}
+    let source = tailrace_source::Source::parse("host=unused.test user=u").unwrap();
+    let (id, namespace, name, columns, key, fingerprint) = Default::default();
+    let table = TableSchema { id, namespace, name, columns, key, fingerprint };
+    sendable(copy_table(&source, &table, &[], &CopyWorkers::new(1), &CopyProgress::default(), Keep::default));
+    sendable(tailrace_source::create_slot(&source, &crate::support::replica("a")));
+    sendable(tailrace_source::detach(&source, None));
+    sendable(tailrace_source::install(&source));
+    sendable(tailrace_source::check(&source));
+}

@@ -1,0 +1,180 @@
+use tailrace_source::{detach, install};
+use tailrace_testkit::{PASSWORD, psql};
+
+use crate::support::Primary;
+
+const IDENTITIES: &str = "
+    SELECT coalesce(string_agg(relname || '=' || relreplident::text, ' ' ORDER BY relname), '') FROM pg_class
+    WHERE relkind = 'r' AND relnamespace = 'public'::regnamespace";
+
+/// Each case is DDL, and the identities that it must leave in its own transaction.
+const CASES: &[(&str, &str)] = &[
+    ("CREATE TABLE t (a int PRIMARY KEY)", "t=d"),
+    ("CREATE TABLE t (a int UNIQUE)", "t=f"),
+    ("CREATE TABLE t ()", "t=f"),
+    ("CREATE TABLE t AS SELECT 1 AS a; SELECT 1 AS a INTO u", "t=f u=f"),
+    ("CREATE TABLE t (a int PRIMARY KEY DEFERRABLE)", "t=f"),
+    ("CREATE TABLE t (a int, b int GENERATED ALWAYS AS (a) STORED PRIMARY KEY)", "t=f"),
+    ("CREATE TABLE t (a int, b int GENERATED ALWAYS AS (a) STORED, PRIMARY KEY (a) INCLUDE (b))", "t=d"),
+    (
+        "CREATE TABLE t (a int, b int GENERATED ALWAYS AS (a) STORED PRIMARY KEY); ALTER TABLE t ALTER b DROP EXPRESSION",
+        "t=d",
+    ),
+    ("CREATE TABLE t (a int); ALTER TABLE t ADD PRIMARY KEY (a)", "t=d"),
+    ("CREATE TABLE t (a int PRIMARY KEY); ALTER TABLE t DROP CONSTRAINT t_pkey", "t=f"),
+    ("CREATE TABLE t (a int PRIMARY KEY, b int); ALTER TABLE t DROP a", "t=f"),
+    ("CREATE DOMAIN d int; CREATE TABLE t (a d PRIMARY KEY, b int); DROP DOMAIN d CASCADE", "t=f"),
+    ("CREATE TABLE t (a int PRIMARY KEY); ALTER TABLE t REPLICA IDENTITY NOTHING", "t=f"),
+    ("CREATE TABLE t (a int); ALTER TABLE t REPLICA IDENTITY DEFAULT", "t=f"),
+    ("CREATE TABLE t (a int NOT NULL UNIQUE); ALTER TABLE t REPLICA IDENTITY USING INDEX t_a_key", "t=f"),
+    ("CREATE TABLE t (a int PRIMARY KEY); ALTER TABLE t REPLICA IDENTITY USING INDEX t_pkey", "t=i"),
+    (
+        "CREATE TABLE t (a int PRIMARY KEY); ALTER TABLE t REPLICA IDENTITY FULL; ALTER TABLE t ADD b int",
+        "t=f",
+    ),
+    (
+        "CREATE TABLE t (a int); ALTER TABLE ONLY public.\"t\" replica\n identity full; ALTER TABLE t ADD PRIMARY KEY (a)",
+        "t=f",
+    ),
+    (
+        "CREATE TABLE t (a int); CREATE TABLE u (a int);
+         DO $$ BEGIN EXECUTE format('ALTER TABLE %I REPLICA IDENTITY FULL', 'u');
+                     ALTER TABLE t ADD PRIMARY KEY (a); ALTER TABLE u ADD PRIMARY KEY (a); END $$",
+        "t=d u=f",
+    ),
+    ("CREATE UNLOGGED TABLE t (a int)", "t=d"),
+    ("CREATE UNLOGGED TABLE t (a int); ALTER TABLE t SET LOGGED", "t=f"),
+    ("CREATE TABLE t (a int); ALTER TABLE t SET UNLOGGED", "t=d"),
+    ("CREATE TABLE t (a int PRIMARY KEY); CREATE TABLE u () INHERITS (t)", "t=d u=f"),
+    (
+        "CREATE TABLE t (a int, b int); CREATE TABLE u (PRIMARY KEY (a)) INHERITS (t); ALTER TABLE t DROP a",
+        "t=f u=f",
+    ),
+    (
+        "CREATE TABLE p (a int PRIMARY KEY) PARTITION BY LIST (a);
+         CREATE TABLE q PARTITION OF p DEFAULT PARTITION BY LIST (a); CREATE TABLE t PARTITION OF q DEFAULT;
+         ALTER TABLE p DROP CONSTRAINT p_pkey",
+        "t=f",
+    ),
+    (
+        "CREATE TABLE p (a int PRIMARY KEY) PARTITION BY LIST (a); CREATE TABLE t (a int NOT NULL);
+         ALTER TABLE p ATTACH PARTITION t DEFAULT",
+        "t=d",
+    ),
+    ("DROP SCHEMA public; CREATE SCHEMA public CREATE TABLE t (a int)", "t=f"),
+];
+
+#[tokio::test]
+async fn ddl_never_leaves_a_table_that_refuses_writes() {
+    let primary = Primary::start(&[]);
+    primary.run("CREATE USER someone; ALTER DATABASE app OWNER TO someone");
+    install(&primary.source).await.unwrap();
+    let delete_all =
+        "SELECT format('DELETE FROM %I', tablename) FROM pg_tables WHERE schemaname = 'public' \\gexec";
+    let surroundings = [
+        "BEGIN; SET ROLE someone",
+        "BEGIN ISOLATION LEVEL REPEATABLE READ; SET session_replication_role = replica;
+         SET standard_conforming_strings = off; SET quote_all_identifiers = on",
+    ];
+    for begin in surroundings {
+        let run =
+            |(ddl, _): &(&str, &str)| format!("{begin}; {ddl};\n{delete_all}\n{IDENTITIES}; ROLLBACK;\n");
+        let found = primary.run(&CASES.iter().map(run).collect::<String>());
+        assert_eq!(found.lines().count(), CASES.len());
+        for ((ddl, expected), found) in CASES.iter().zip(found.lines()) {
+            assert_eq!(found, *expected, "{begin}; {ddl}");
+        }
+    }
+    let records = "SELECT count(*) FROM pg_proc WHERE proname ~ '^identity_'";
+    assert_eq!(primary.run(&format!("CREATE TABLE t (); {records}; DROP TABLE t; {records}")), "1\n0");
+}
+
+#[tokio::test]
+async fn an_old_snapshot_does_not_hide_a_dropped_key() {
+    let primary = Primary::start(&[]);
+    install(&primary.source).await.unwrap();
+    primary.run("CREATE TABLE keyed_later (a int)");
+    let old = primary.session("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1").await;
+    primary.run("ALTER TABLE keyed_later ADD PRIMARY KEY (a); CREATE TABLE made_later (a int PRIMARY KEY)");
+    let drop_keys = "ALTER TABLE keyed_later DROP CONSTRAINT keyed_later_pkey;
+                     ALTER TABLE made_later DROP CONSTRAINT made_later_pkey; COMMIT";
+    old.batch_execute(drop_keys).await.unwrap();
+    assert_eq!(primary.run(IDENTITIES), "keyed_later=f made_later=f");
+}
+
+#[tokio::test]
+async fn the_users_own_publications_and_event_triggers_keep_working() {
+    let primary = Primary::start(&[]);
+    let indexed = |name: &str| {
+        format!(
+            "CREATE TABLE {name} (a int NOT NULL, b int); CREATE UNIQUE INDEX {name}_a ON {name} (a);
+             ALTER TABLE {name} REPLICA IDENTITY USING INDEX {name}_a;"
+        )
+    };
+    primary.run(&format!("{}{} CREATE PUBLICATION theirs FOR TABLE t (a)", indexed("t"), indexed("u")));
+    install(&primary.source).await.unwrap();
+    assert_eq!(primary.run(IDENTITIES), "t=i u=f");
+    assert_eq!(
+        primary.run(&format!("ALTER PUBLICATION theirs SET TABLE u (a); DELETE FROM u; {IDENTITIES}")),
+        "t=f u=i"
+    );
+
+    primary.run(
+        "CREATE FUNCTION forbid() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''no''; END';
+         CREATE EVENT TRIGGER forbid ON ddl_command_start WHEN TAG IN ('ALTER TABLE', 'CREATE FUNCTION')
+         EXECUTE FUNCTION forbid();
+         CREATE TABLE v (); DELETE FROM v",
+    );
+}
+
+#[tokio::test]
+async fn an_extensions_tables_get_an_identity_and_it_gets_nothing_of_ours() {
+    let primary = Primary::start(&[]);
+    install(&primary.source).await.unwrap();
+    // No extension that ships with PostgreSQL has a table, so one is made from within such a script.
+    primary.run(
+        "CREATE FUNCTION add_table() RETURNS event_trigger LANGUAGE plpgsql AS $$
+         BEGIN CREATE TABLE IF NOT EXISTS public.member (a int); DELETE FROM public.member; END $$;
+         CREATE EVENT TRIGGER add_table ON ddl_command_end WHEN TAG IN ('CREATE FUNCTION')
+         EXECUTE FUNCTION add_table();
+         CREATE EXTENSION moddatetime; DROP EVENT TRIGGER add_table",
+    );
+    let members =
+        "SELECT pg_describe_object(classid, objid, 0) FROM pg_depend JOIN pg_extension e ON e.oid = refobjid
+                   WHERE extname = 'moddatetime' AND classid <> 'pg_type'::regclass ORDER BY 1";
+    assert_eq!(primary.run(members), "function moddatetime()\ntable member");
+    assert_eq!(primary.run(IDENTITIES), "member=f");
+    detach(&primary.source, None).await.unwrap();
+    assert_eq!(primary.run(IDENTITIES), "member=d");
+}
+
+#[tokio::test]
+async fn a_broken_trigger_warns_and_lets_the_statement_through() {
+    let primary = Primary::start(&[]);
+    install(&primary.source).await.unwrap();
+    primary
+        .sql("ALTER VIEW tailrace.identities RENAME TO broken; CREATE TABLE t (a int PRIMARY KEY)")
+        .unwrap();
+    assert!(
+        std::fs::read_to_string(primary.log_path()).unwrap().contains("WARNING:  Tailrace cannot examine")
+    );
+}
+
+#[tokio::test]
+async fn the_users_own_subscription_keeps_its_index() {
+    let primary = Primary::start(&[]);
+    let table = "CREATE TABLE t (a int NOT NULL UNIQUE); ALTER TABLE t REPLICA IDENTITY USING INDEX t_a_key;";
+    let upstream = primary.uri_of("postgres", PASSWORD, "postgres");
+    let publish = "INSERT INTO t VALUES (1); CREATE PUBLICATION theirs FOR TABLE t;
+                   SELECT FROM pg_create_logical_replication_slot('theirs', 'pgoutput')";
+    psql(&upstream, &format!("{table} {publish}")).unwrap();
+    install(&primary.source).await.unwrap();
+    primary.run(&format!(
+        "{table} CREATE SUBSCRIPTION theirs CONNECTION '{upstream}' PUBLICATION theirs WITH (create_slot = false)"
+    ));
+    assert_eq!(primary.run(IDENTITIES), "t=i");
+    primary.until("SELECT srsubstate = 'r' FROM pg_subscription_rel").await;
+    psql(&upstream, "UPDATE t SET a = 2").unwrap();
+    primary.until("SELECT a = 2 FROM t").await;
+    assert_eq!(primary.run(&format!("DROP SUBSCRIPTION theirs; {IDENTITIES}")), "t=f");
+}

@@ -1,0 +1,184 @@
+use std::{process::Command, time::Duration};
+
+use tailrace_model::WireFormat;
+use tailrace_source::{Detached, SchemaNotice, Source, create_slot, detach, install, pgoutput::Message};
+use tailrace_testkit::{PASSWORD, output, pg_bin};
+
+use crate::support::{Primary, parse_all, refused, replica, soon};
+
+fn dump(primary: &Primary) -> String {
+    let dump = output(Command::new(pg_bin().join("pg_dump")).arg(primary.uri())).unwrap();
+    // These lines hold a random key.
+    let lines =
+        dump.lines().filter(|line| !line.starts_with("\\restrict") && !line.starts_with("\\unrestrict"));
+    lines.collect::<Vec<_>>().join("\n")
+}
+
+#[tokio::test]
+async fn detaching_leaves_what_would_be_there_without_tailrace() {
+    let before = r#"
+        CREATE TABLE keyless (a int); COMMENT ON TABLE keyless IS 'mine';
+        CREATE TABLE opted_out (id int PRIMARY KEY); ALTER TABLE opted_out REPLICA IDENTITY NOTHING;
+        CREATE TABLE own_full (a int); ALTER TABLE own_full REPLICA IDENTITY FULL;
+        CREATE TABLE "o'dd ""%s" (a int NOT NULL); CREATE UNIQUE INDEX "an index" ON "o'dd ""%s" (a);
+        ALTER TABLE "o'dd ""%s" REPLICA IDENTITY USING INDEX "an index";
+        CREATE TABLE rebuilt (a int NOT NULL UNIQUE); ALTER TABLE rebuilt REPLICA IDENTITY USING INDEX rebuilt_a_key;
+        CREATE TABLE doomed (a int); CREATE TABLE adopted (a int);"#;
+    let meanwhile = r#"
+        ALTER INDEX "an index" RENAME TO renamed; ALTER TABLE rebuilt ALTER a TYPE bigint;
+        CREATE TABLE later (a int); ALTER TABLE own_full ADD PRIMARY KEY (a); DROP TABLE doomed;
+        ALTER TABLE adopted REPLICA IDENTITY FULL; ALTER TABLE keyless REPLICA IDENTITY NOTHING;"#;
+    let (attached, untouched) = (Primary::start(&[]), Primary::start(&[]));
+    attached.run(before);
+    untouched.run(&format!("{before}{meanwhile}"));
+
+    let source = &attached.source;
+    let (first, second) = tokio::join!(install(source), install(source));
+    first.and(second).unwrap();
+    let stream = attached.follow(WireFormat::Binary).await;
+    create_slot(source, &replica("b")).await.unwrap();
+    attached.run(meanwhile);
+    assert_eq!(attached.run("SELECT count(*) FROM pg_tables WHERE schemaname = 'tailrace'"), "0");
+    let elsewhere = Source::parse(&attached.uri_of("postgres", PASSWORD, "postgres")).unwrap();
+    create_slot(&elsewhere, &replica("elsewhere")).await.unwrap();
+
+    refused(detach(source, None).await, "tailrace_a is in use", "Stop the replica");
+    let expected = Detached {
+        dropped_slots: vec!["tailrace_b".into()],
+        remaining_slots: vec!["tailrace_a".into()],
+        uninstalled: false,
+    };
+    assert_eq!(detach(source, Some(&replica("b"))).await.unwrap(), expected);
+    assert_ne!(dump(&attached), dump(&untouched));
+
+    drop(stream);
+    attached.until("NOT EXISTS (SELECT FROM pg_replication_slots WHERE active)").await;
+    assert!(detach(source, None).await.unwrap().uninstalled);
+    assert_eq!(dump(&attached), dump(&untouched));
+    assert_eq!(attached.run("SELECT slot_name FROM pg_replication_slots"), "tailrace_elsewhere");
+    assert_eq!(detach(source, None).await.unwrap(), Detached::default());
+}
+
+#[tokio::test]
+async fn objects_that_are_not_ours_are_refused_and_kept() {
+    let primary = Primary::start(&[]);
+    let source = &primary.source;
+    primary.run("CREATE PUBLICATION tailrace");
+    refused(install(source).await, "publication named tailrace", "Rename it");
+    refused(detach(source, None).await, "publication named tailrace", "Rename it");
+    primary.run(
+        "DROP PUBLICATION tailrace; CREATE USER someone; CREATE SCHEMA tailrace AUTHORIZATION someone;
+         COMMENT ON SCHEMA tailrace IS 'Tailrace format 1.'",
+    );
+    refused(install(source).await, "schema named tailrace", "Rename it");
+    primary
+        .run("ALTER SCHEMA tailrace OWNER TO postgres; COMMENT ON SCHEMA tailrace IS 'Tailrace format 2.'");
+    refused(install(source).await, "has format 2", "version of Tailrace");
+
+    primary.run("DROP SCHEMA tailrace; ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO someone, PUBLIC");
+    install(source).await.unwrap();
+    assert_eq!(primary.run("SELECT has_schema_privilege('someone', 'tailrace', 'CREATE, USAGE')"), "f");
+}
+
+#[tokio::test]
+async fn installing_again_repairs_what_was_disabled_or_dropped() {
+    let primary = Primary::start(&[]);
+    for damage in ["ALTER EVENT TRIGGER tailrace_ddl DISABLE", "DROP SCHEMA tailrace CASCADE"] {
+        install(&primary.source).await.unwrap();
+        primary.run(&format!("{damage}; CREATE TABLE missed (a int)"));
+        assert!(primary.sql("DELETE FROM missed").is_err());
+        install(&primary.source).await.unwrap();
+        primary
+            .run("CREATE TABLE seen (a int); DELETE FROM missed; DELETE FROM seen; DROP TABLE missed, seen");
+    }
+}
+
+#[tokio::test]
+async fn installing_waits_for_open_ddl_and_blocks_no_reader() {
+    let primary = Primary::start(&[]);
+    primary.run("CREATE TABLE busy (a int)");
+    let reader = primary.session("BEGIN; SELECT FROM busy").await;
+    let creator = primary.session("BEGIN; CREATE TABLE unseen (a int)").await;
+    let meanwhile = async {
+        primary
+            .until("EXISTS (SELECT FROM pg_stat_activity WHERE query LIKE 'SELECT pg_snapshot_xmin%')")
+            .await;
+        creator.batch_execute("COMMIT").await.unwrap();
+        primary
+            .until("EXISTS (SELECT FROM pg_locks WHERE relation = 'busy'::regclass AND NOT granted)")
+            .await;
+        primary.session("DELETE FROM busy").await;
+        reader.batch_execute("COMMIT").await.unwrap();
+    };
+    soon(async { tokio::join!(install(&primary.source), meanwhile) }).await.0.unwrap();
+    primary.run("DELETE FROM busy; DELETE FROM unseen");
+
+    let _writer = primary.session("BEGIN; INSERT INTO busy VALUES (1)").await;
+    soon(install(&primary.source)).await.unwrap();
+}
+
+#[tokio::test]
+async fn detaching_waits_for_ddl_that_the_triggers_saw() {
+    let primary = Primary::start(&[]);
+    install(&primary.source).await.unwrap();
+    let creator = primary.session("BEGIN; CREATE TABLE late (a int)").await;
+    let meanwhile = async {
+        primary.until("EXISTS (SELECT FROM pg_locks WHERE NOT granted)").await;
+        creator.batch_execute("CREATE TABLE later (a int); COMMIT").await.unwrap();
+    };
+    assert!(
+        soon(async { tokio::join!(detach(&primary.source, None), meanwhile) }).await.0.unwrap().uninstalled
+    );
+    assert_eq!(primary.run("SELECT relreplident FROM pg_class WHERE relname LIKE 'late%'"), "d\nd");
+}
+
+#[tokio::test]
+async fn a_slot_is_made_once_and_returned_after_the_open_transactions() {
+    let primary = Primary::start(&[]);
+    let start = create_slot(&primary.source, &replica("a")).await.unwrap();
+    assert_eq!(primary.run("SELECT pubname, puballtables FROM pg_publication"), "tailrace|t");
+
+    primary.run("BEGIN; CREATE TABLE t (); PREPARE TRANSACTION 'open'");
+    let replica = replica("a");
+    let mut again = Box::pin(create_slot(&primary.source, &replica));
+    assert!(tokio::time::timeout(Duration::from_secs(1), &mut again).await.is_err());
+    primary.run("COMMIT PREPARED 'open'");
+    assert_eq!(soon(again).await.unwrap(), start);
+}
+
+#[tokio::test]
+async fn ddl_is_announced_with_what_it_rewrote() {
+    let primary = Primary::start(&[]);
+    primary.run("CREATE USER someone; GRANT CREATE ON SCHEMA public TO someone");
+    let mut stream = primary.follow(WireFormat::Binary).await;
+    let cases: [(&str, &[&[&str]]); 13] = [
+        ("CREATE TABLE t (a int)", &[&[]]),
+        ("CREATE TABLE IF NOT EXISTS t (); DROP TABLE IF EXISTS absent; VACUUM FULL t", &[]),
+        (
+            "CREATE TEMP TABLE x (a serial PRIMARY KEY, b int); ALTER TABLE x ALTER b TYPE text; DROP TABLE x",
+            &[],
+        ),
+        ("BEGIN; ALTER TABLE t ADD b int; ROLLBACK", &[]),
+        ("ALTER TABLE t ALTER a TYPE int USING a + 1", &[&["t"], &[]]),
+        ("CREATE MATERIALIZED VIEW m AS SELECT 1 AS a", &[&["m"]]),
+        ("CREATE UNIQUE INDEX CONCURRENTLY ON m (a)", &[&[]]),
+        ("REFRESH MATERIALIZED VIEW m; REFRESH MATERIALIZED VIEW CONCURRENTLY m", &[&["m"], &["m"]]),
+        ("SET session_replication_role = replica; GRANT SELECT ON t TO someone", &[&[]]),
+        ("SET ROLE someone; SET tailrace.quiet = on; CREATE TYPE e AS ENUM ()", &[&[]]),
+        ("DROP TYPE e", &[&[]]),
+        ("DROP OWNED BY someone", &[&[]]),
+        ("SELECT pg_logical_emit_message(true, 'other', '{\"v\":1,\"rewritten\":[]}')", &[]),
+    ];
+    for (script, expected) in cases {
+        primary.run(script);
+        let messages = primary.drain(&mut stream).await;
+        let notices = parse_all(&messages).into_iter().filter_map(|parsed| match parsed.message {
+            Message::Logical { transactional: true, prefix, content } => SchemaNotice::parse(prefix, content),
+            _ => None,
+        });
+        let notice = |names: &&[&str]| SchemaNotice {
+            rewritten: names.iter().map(|name| primary.table(name)).collect(),
+        };
+        assert_eq!(Vec::from_iter(notices), Vec::from_iter(expected.iter().map(notice)), "{script}");
+    }
+}

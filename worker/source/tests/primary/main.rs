@@ -1,0 +1,12 @@
+//! The crate against real PostgreSQL servers.
+#![cfg(test)]
+
+mod catalog;
+mod connect;
+mod copy;
+mod identities;
+mod install;
+mod requirements;
+mod stream;
+mod support;
+mod tls;

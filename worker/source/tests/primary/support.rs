@@ -1,0 +1,133 @@
+use std::{ops::Deref, time::Duration};
+
+use bytes::Bytes;
+use tailrace_model::{Lsn, ReplicaId, TableId, WireFormat};
+use tailrace_source::{Session, Source, SourceError, Stream, StreamEvent, create_slot, install, pgoutput};
+use tailrace_testkit::Postgres;
+
+/// Only a failing test waits this long.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+pub struct Primary {
+    server: Postgres,
+    pub source: Source,
+}
+
+impl Deref for Primary {
+    type Target = Postgres;
+
+    fn deref(&self) -> &Postgres {
+        &self.server
+    }
+}
+
+pub fn replica(name: &str) -> ReplicaId {
+    name.parse().unwrap()
+}
+
+impl Primary {
+    pub fn start(settings: &[&str]) -> Self {
+        let server = Postgres::start(settings).unwrap();
+        Self { source: Source::parse(&server.uri()).unwrap(), server }
+    }
+
+    /// Fails on a warning too, which is how our triggers report their errors.
+    #[track_caller]
+    pub fn run(&self, script: &str) -> String {
+        let rows = self.sql(script).unwrap();
+        let log = std::fs::read_to_string(self.log_path()).unwrap();
+        assert!(!log.contains("WARNING:  Tailrace"), "{log}");
+        rows
+    }
+
+    pub fn table(&self, name: &str) -> TableId {
+        TableId(self.run(&format!("SELECT $${name}$$::regclass::oid")).parse().unwrap())
+    }
+
+    /// A session of the user's, which has run `script`.
+    pub async fn session(&self, script: &str) -> Session {
+        let session = self.source.connect().await.unwrap();
+        session.batch_execute("SET search_path = public; SET application_name = someone").await.unwrap();
+        session.batch_execute(script).await.unwrap();
+        session
+    }
+
+    pub async fn until(&self, condition: &str) {
+        let (session, query) = (self.session("").await, format!("SELECT ({condition}) IS TRUE"));
+        soon(async {
+            while !session.query_one(&query, &[]).await.unwrap().get::<_, bool>(0) {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        })
+        .await;
+    }
+
+    /// Attaches the replica `a`.
+    pub async fn follow(&self, format: WireFormat) -> Stream {
+        install(&self.source).await.unwrap();
+        let start = create_slot(&self.source, &replica("a")).await.unwrap();
+        Stream::open(&self.source, &replica("a"), start, format).await.unwrap()
+    }
+
+    /// The messages of all that has been committed, and that the stream has not given yet.
+    pub async fn drain(&self, stream: &mut Stream) -> Vec<Bytes> {
+        let marker = self.source.connect().await.unwrap().emit_marker().await.unwrap();
+        let mut messages = Vec::new();
+        loop {
+            let (lsn, message) = next_data(stream).await.unwrap();
+            if lsn == marker && message[0] == b'M' {
+                // The marker's Begin and Commit.
+                messages.pop();
+                next_data(stream).await.unwrap();
+                return messages;
+            }
+            messages.push(message);
+        }
+    }
+}
+
+pub async fn next_data(stream: &mut Stream) -> Result<(Lsn, Bytes), SourceError> {
+    loop {
+        if let StreamEvent::Data { lsn, message } = soon(stream.next()).await? {
+            return Ok((lsn, message));
+        }
+    }
+}
+
+pub fn parse_all(messages: &[Bytes]) -> Vec<pgoutput::Parsed<'_>> {
+    let mut streaming = false;
+    let parse = messages.iter().map(|message| {
+        let parsed = pgoutput::parse(message, streaming).unwrap();
+        match parsed.message {
+            pgoutput::Message::StreamStart { .. } => streaming = true,
+            pgoutput::Message::StreamStop => streaming = false,
+            _ => {}
+        }
+        parsed
+    });
+    parse.collect()
+}
+
+pub async fn soon<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, future).await.expect("it should have happened by now")
+}
+
+/// Asserts that a call failed, with these words in its cause and its fix.
+#[track_caller]
+pub fn refused<T>(outcome: Result<T, SourceError>, cause: &str, fix: &str) -> SourceError {
+    let Err(error) = outcome else { panic!("no error about {cause}") };
+    assert!(error.problem().cause.contains(cause) && error.problem().fix.contains(fix), "{error}");
+    error
+}
+
+/// Logs in on an ordinary and on a replication connection, which must fare alike.
+pub async fn log_in(text: &str) -> Result<Session, SourceError> {
+    let source = Source::parse(text).unwrap();
+    let session = source.connect().await;
+    let stream = Stream::open(&source, &replica("absent"), Lsn(0), WireFormat::Binary).await;
+    match &session {
+        Ok(_) => refused(stream, "\"tailrace_absent\" does not exist", "tailrace detach"),
+        Err(error) => refused(stream, "cannot connect to", &error.problem().fix),
+    };
+    session
+}
