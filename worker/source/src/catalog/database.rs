@@ -1,0 +1,88 @@
+use std::collections::BTreeMap;
+
+use tailrace_model::mirror::{Database, FORMAT, HAS_LARGE_OBJECTS};
+use tokio_postgres::{Client, Error, SimpleQueryMessage, types::Type};
+
+/// The settings that change what a query means or how its answer is printed.
+const SETTINGS: &[&str] = &[
+    "DateStyle",
+    "IntervalStyle",
+    "TimeZone",
+    "array_nulls",
+    "backslash_quote",
+    "bytea_output",
+    "default_text_search_config",
+    "default_transaction_isolation",
+    "escape_string_warning",
+    "extra_float_digits",
+    "lc_monetary",
+    "lc_numeric",
+    "lc_time",
+    "quote_all_identifiers",
+    "row_security",
+    "search_path",
+    "standard_conforming_strings",
+    "timezone_abbreviations",
+    "transform_null_equals",
+    "xmlbinary",
+    "xmloption",
+];
+
+/// The sources of a setting that hold for every session.
+const SERVER_WIDE: &[&str] =
+    &["default", "environment variable", "configuration file", "command line", "override"];
+
+/// It must run outside a transaction.
+pub(super) async fn read(client: &Client) -> Result<Database, Error> {
+    let query = "
+        SELECT (current_setting('server_version_num')::int / 10000)::oid, oid, datname::text,
+               pg_encoding_to_char(encoding)::text, datcollate::text, datctype::text, daticulocale
+        FROM pg_database WHERE datname = current_database()";
+    let row = client.query_one(query, &[]).await?;
+    Ok(Database {
+        format: FORMAT,
+        major_version: row.try_get(0)?,
+        oid: row.try_get(1)?,
+        name: row.try_get(2)?,
+        encoding: row.try_get(3)?,
+        collate: row.try_get(4)?,
+        ctype: row.try_get(5)?,
+        icu_locale: row.try_get(6)?,
+        settings: settings(client).await?,
+    })
+}
+
+/// The server's defaults. Our role, the database or the connection may have its own value for a setting, which
+/// must not reach other sessions. Then the configuration files are asked, or it is left to PostgreSQL's default.
+///
+/// It must run outside a transaction.
+pub(super) async fn settings(client: &Client) -> Result<BTreeMap<String, String>, Error> {
+    // Only a reset tells where a default came from. It lasts for these statements, which are one transaction.
+    // Once the search path is reset, no name may be left to it.
+    let script = format!(
+        "SELECT '{HAS_LARGE_OBJECTS}', EXISTS (SELECT FROM pg_largeobject_metadata)::text, 'default';
+         SELECT FROM unnest('{{{}}}'::text[]) name WHERE set_config(name, NULL, true) IS NULL;
+         SELECT name, setting, source FROM pg_catalog.pg_settings",
+        SETTINGS.join(",")
+    );
+    let (mut settings, mut overridden) = (BTreeMap::new(), Vec::new());
+    for message in client.simple_query(&script).await? {
+        let SimpleQueryMessage::Row(row) = message else { continue };
+        let [name, value, source] = [0, 1, 2].map(|column| row.get(column).unwrap_or_default().to_owned());
+        if !SETTINGS.contains(&name.as_str()) && name != HAS_LARGE_OBJECTS {
+            continue;
+        }
+        if SERVER_WIDE.contains(&source.as_str()) {
+            settings.insert(name, value);
+        } else {
+            overridden.push(name);
+        }
+    }
+    if !overridden.is_empty() {
+        let query = "SELECT wanted, setting FROM pg_file_settings, unnest($1) wanted
+                     WHERE applied AND lower(name) = lower(wanted)";
+        let rows = client.query_typed(query, &[(&overridden, Type::TEXT_ARRAY)]).await?;
+        settings.extend(rows.iter().map(|row| (row.get(0), row.get(1))));
+    }
+    Ok(settings)
+}

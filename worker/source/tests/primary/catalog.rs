@@ -1,0 +1,204 @@
+use tailrace_model::{
+    Encoding, TableSchema, WireFormat,
+    mirror::{Database, SequenceValue},
+};
+use tailrace_source::{CatalogState, install, read_catalog, unlogged_changes_digest};
+
+use crate::support::{Primary, soon};
+
+async fn read(primary: &Primary) -> CatalogState {
+    soon(read_catalog(&mut primary.source.connect().await.unwrap(), WireFormat::Binary)).await.unwrap()
+}
+
+fn table<'a>(state: &'a CatalogState, name: &str) -> &'a TableSchema {
+    state.tables.iter().find(|table| table.name == name).unwrap()
+}
+
+fn encodings(state: &CatalogState, name: &str) -> Vec<Encoding> {
+    table(state, name).columns.iter().map(|column| column.encoding).collect()
+}
+
+#[tokio::test]
+async fn upkeep_and_what_is_left_out_change_no_object() {
+    let primary = Primary::start(&[]);
+    primary.run(
+        "CREATE TABLE t (id int PRIMARY KEY, body text); ALTER TABLE t ADD n int DEFAULT 7;
+         CREATE TABLE u (id int); CREATE INDEX i ON u (id); DROP INDEX i;
+         CREATE TABLE child () INHERITS (u); DROP TABLE child;",
+    );
+    let before = read(&primary).await;
+
+    install(&primary.source).await.unwrap();
+    primary.run(
+        "ALTER TABLE u REPLICA IDENTITY FULL; INSERT INTO t VALUES (1, 'x'); VACUUM ANALYZE; VACUUM FULL;
+         TRUNCATE t; CREATE DATABASE other; ALTER DATABASE other SET work_mem = 999;
+         CREATE TABLE tailrace.extra (id serial PRIMARY KEY, body text CHECK (body <> ''));
+         CREATE VIEW on_ours AS TABLE tailrace.extra; CREATE VIEW on_that AS TABLE on_ours;",
+    );
+    let _temporary = primary
+        .session(
+            "CREATE TEMP TABLE mine (id serial PRIMARY KEY, body text); CREATE TYPE pg_temp.e AS ENUM ('a')",
+        )
+        .await;
+    let after = read(&primary).await;
+
+    let differing = before.objects.keys().chain(after.objects.keys());
+    let mut differing: Vec<_> =
+        differing.filter(|&key| before.objects.get(key) != after.objects.get(key)).collect();
+    differing.dedup();
+    assert_eq!(differing, [&format!("pg_class/{}", primary.table("u"))], "only its replica identity");
+    assert_eq!(before.tables, after.tables);
+    assert!(before.marker < after.marker && before.snapshot.xmax() < after.snapshot.xmax());
+}
+
+#[tokio::test]
+async fn reading_waits_for_no_lock() {
+    let primary = Primary::start(&[]);
+    primary.run(
+        "CREATE TABLE t (id serial PRIMARY KEY, twice int GENERATED ALWAYS AS (id * 2) STORED);
+         CREATE SEQUENCE free; SELECT setval('free', 9);",
+    );
+    let _migration = primary.session("BEGIN; DROP TABLE t").await;
+    let state = read(&primary).await;
+    assert_eq!(table(&state, "t").columns.len(), 2);
+    let sequences = state.objects.into_iter().filter(|(key, _)| key.starts_with(SequenceValue::PREFIX));
+    let free = SequenceValue { oid: primary.table("free").0, last_value: Some(9) };
+    assert_eq!(Vec::from_iter(sequences), [free.entry()]);
+}
+
+#[tokio::test]
+async fn tables_have_a_key_only_if_the_stream_carries_it() {
+    let primary = Primary::start(&[]);
+    primary.run(
+        "CREATE TABLE plain (gone int, a int, b int, c int, PRIMARY KEY (b, a) INCLUDE (c));
+         ALTER TABLE plain DROP gone;
+         CREATE TABLE deferred (a int PRIMARY KEY DEFERRABLE);
+         CREATE TABLE generated (a int, b int GENERATED ALWAYS AS (a) STORED, PRIMARY KEY (a, b));
+         CREATE TABLE other_index (a int PRIMARY KEY, b int NOT NULL UNIQUE);
+         ALTER TABLE other_index REPLICA IDENTITY USING INDEX other_index_b_key;
+         CREATE TABLE own_index (a int PRIMARY KEY);
+         ALTER TABLE own_index REPLICA IDENTITY USING INDEX own_index_pkey;
+         CREATE TABLE hollow ();
+         CREATE TABLE parent (a int PRIMARY KEY) PARTITION BY LIST (a);
+         CREATE TABLE leaf PARTITION OF parent DEFAULT;
+         CREATE UNLOGGED TABLE unlogged (a int);
+         CREATE MATERIALIZED VIEW filled AS SELECT 1; CREATE MATERIALIZED VIEW empty AS SELECT 1 WITH NO DATA;",
+    );
+    let (system, users): (Vec<_>, Vec<_>) =
+        read(&primary).await.tables.into_iter().partition(TableSchema::is_system);
+    assert_eq!(Vec::from_iter(system.iter().map(|table| &table.namespace)), ["information_schema"; 4]);
+    assert_eq!(
+        Vec::from_iter(users.iter().map(|table| format!("{} {:?}", table.name, table.key))).join(", "),
+        "plain [1, 0], deferred [], generated [], other_index [], own_index [0], hollow [], leaf [0], filled []"
+    );
+}
+
+#[tokio::test]
+async fn the_format_is_text_only_where_a_binary_stream_would_stop() {
+    use Encoding::{Date, Int32, Printed, Sent};
+    let primary = Primary::start(&[]);
+    primary.run(
+        "CREATE EXTENSION isn; CREATE DOMAIN day AS date; CREATE DOMAIN workday AS day; CREATE DOMAIN book AS isbn;
+         CREATE TABLE t (a int, b workday, c numeric[], d isbn, e book);
+         CREATE MATERIALIZED VIEW m AS SELECT ARRAY[d] FROM t;",
+    );
+    let state = read(&primary).await;
+    assert_eq!(state.format, WireFormat::Binary);
+    assert_eq!(
+        (encodings(&state, "t"), encodings(&state, "m")),
+        (vec![Int32, Date, Sent, Printed, Printed], vec![Printed])
+    );
+
+    primary.run("CREATE TYPE shelf AS (a int, b book); CREATE TYPE books AS RANGE (subtype = isbn)");
+    for nesting in ["aclitem[]", "shelf", "books", "books_multirange"] {
+        primary.run(&format!("DROP TABLE IF EXISTS u; CREATE TABLE u (a {nesting})"));
+        let state = read(&primary).await;
+        assert_eq!(state.format, WireFormat::Text, "{nesting}");
+        assert_eq!(encodings(&state, "t"), [Int32, Printed, Printed, Printed, Printed]);
+    }
+}
+
+#[tokio::test]
+async fn a_fingerprint_changes_with_the_meaning_of_stored_bytes() {
+    let primary = Primary::start(&[]);
+    primary.run(
+        "CREATE ROLE staff; CREATE TYPE mood AS ENUM ('a'); CREATE TABLE part (m mood); CREATE DOMAIN parts AS part[];
+         CREATE TABLE nested (p parts);
+         CREATE FUNCTION deep(int) RETURNS int IMMUTABLE RETURN $1;
+         CREATE FUNCTION shallow(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT public.deep($1)';
+         CREATE TEXT SEARCH CONFIGURATION prose (copy = english);
+         CREATE TABLE computed (a int, b int GENERATED ALWAYS AS (shallow(a)) STORED,
+                                c tsvector GENERATED ALWAYS AS (to_tsvector('prose', a::text)) STORED);
+         CREATE TABLE named (a aclitem, b regclass);",
+    );
+    let mut before = read(&primary).await;
+    for (change, expected) in [
+        (
+            "ALTER TABLE part RENAME m TO n; ALTER TABLE computed RENAME a TO z; CREATE INDEX ON computed (b);
+             GRANT SELECT (n) ON part TO staff; GRANT ALL ON computed TO staff; TRUNCATE nested, computed;
+             CREATE TABLE t (); ALTER TABLE t RENAME TO u; DROP TABLE u; VACUUM (FULL, FREEZE)",
+            "",
+        ),
+        ("ALTER TYPE mood RENAME VALUE 'a' TO 'b'; ALTER TYPE mood RENAME VALUE 'b' TO 'a'", "part nested"),
+        ("ALTER TABLE part ADD x int; ALTER TABLE part DROP x", "nested"),
+        ("CREATE OR REPLACE FUNCTION deep(int) RETURNS int IMMUTABLE RETURN -$1", "computed"),
+        ("ALTER TEXT SEARCH CONFIGURATION prose DROP MAPPING FOR uint", "computed"),
+        ("ALTER ROLE staff RENAME TO crew", "named"),
+    ] {
+        primary.run(change);
+        let after = read(&primary).await;
+        let pairs = before.tables.iter().zip(&after.tables);
+        let changed = pairs.filter(|(before, after)| !before.stores_rows_like(after));
+        assert_eq!(Vec::from_iter(changed.map(|(table, _)| table.name.as_str())).join(" "), expected, "{change}");
+        before = after;
+    }
+}
+
+#[tokio::test]
+async fn the_servers_defaults_are_not_our_sessions() {
+    let primary = Primary::start(&["TimeZone = 'Asia/Tokyo'", "IntervalStyle = iso_8601"]);
+    primary.run(
+        "ALTER ROLE postgres SET TimeZone = 'America/Lima'; ALTER ROLE postgres SET bytea_output = escape",
+    );
+    let mut session = primary.source.connect().await.unwrap();
+    let state = read_catalog(&mut session, WireFormat::Text).await.unwrap();
+    let settings = Database::of(&state.objects).unwrap().settings;
+    let found =
+        ["TimeZone", "IntervalStyle", "search_path", "bytea_output"].map(|name| settings.get(name).cloned());
+    assert_eq!(
+        found,
+        [Some("Asia/Tokyo"), Some("iso_8601"), Some("\"$user\", public"), None]
+            .map(|it| it.map(String::from))
+    );
+    assert_eq!(state.format, WireFormat::Text);
+    let search_path: String = session.query_one("SHOW search_path", &[]).await.unwrap().get(0);
+    assert!(search_path.starts_with("pg_catalog"), "{search_path}");
+}
+
+#[tokio::test]
+async fn the_digest_sees_what_fires_no_event_trigger() {
+    let primary = Primary::start(&[]);
+    primary.run("CREATE ROLE a; CREATE TABLE t (id int); ALTER TABLE t OWNER TO a");
+    let session = primary.source.connect().await.unwrap();
+    let mut before = unlogged_changes_digest(&session).await.unwrap();
+
+    let _temporary = primary.session("CREATE TEMP TABLE mine (id serial, body text)").await;
+    primary.run("INSERT INTO t VALUES (1); VACUUM FREEZE");
+    assert_eq!(unlogged_changes_digest(&session).await.unwrap(), before);
+    for change in [
+        "CREATE ROLE b",
+        "ALTER ROLE b PASSWORD 'x'",
+        "GRANT a TO b",
+        "ALTER ROLE b SET work_mem = 999",
+        "ALTER DATABASE app SET work_mem = 999",
+        "REVOKE CONNECT ON DATABASE app FROM PUBLIC",
+        "GRANT SET ON PARAMETER log_statement TO b",
+        "REASSIGN OWNED BY a TO b",
+        "SELECT lo_create(0)",
+    ] {
+        primary.run(change);
+        let after = unlogged_changes_digest(&session).await.unwrap();
+        assert_ne!(after, before, "{change}");
+        before = after;
+    }
+}
