@@ -1,1 +1,59 @@
-fn main() {}
+//! The `tailrace` command.
+
+mod api;
+mod arguments;
+mod config;
+mod data_dir;
+mod failure;
+mod metrics;
+mod ports;
+mod primary;
+mod resync;
+mod shutdown;
+mod status;
+mod token;
+mod workers;
+
+use std::{
+    io::{self, IsTerminal},
+    process::ExitCode,
+    time::Duration,
+};
+
+use anyhow::Result;
+use arguments::Command;
+use tracing_subscriber::{EnvFilter, filter::LevelFilter};
+
+fn main() -> ExitCode {
+    match arguments::parse().map_err(Into::into).and_then(execute) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => failure::report(&error),
+    }
+}
+
+fn execute(command: Command) -> Result<()> {
+    tracing_subscriber::fmt()
+        .with_env_filter(
+            EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy(),
+        )
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(async {
+        match command {
+            Command::Run { ingest, node, process } => workers::run(ingest, node, process).await,
+            Command::Ingest { ingest, process } => workers::ingest(ingest, process).await,
+            Command::Serve { ingest, node, process } => workers::serve(ingest, node, process).await,
+            Command::Status { api, watch, json } => status::show(&api.address, watch, json).await,
+            Command::Resync { api, tables } => resync::request(&api.address, tables).await,
+            Command::Check { source } => primary::check(&source.parse()?).await,
+            Command::Detach { source, replica } => primary::detach(&source.parse()?, replica).await,
+        }
+    });
+    // A name lookup cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_timeout(Duration::from_secs(3));
+    outcome
+}

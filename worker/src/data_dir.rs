@@ -1,0 +1,75 @@
+use std::{
+    fs::{self, DirBuilder, File, TryLockError},
+    io,
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+};
+
+use tailrace_model::Problem;
+
+use crate::shutdown::once_released;
+
+/// A writable folder that no other Tailrace process uses while this lives.
+pub struct DataDir {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DataDir {
+    pub async fn claim(path: &Path) -> Result<Self, Problem> {
+        let open = || {
+            fs::create_dir_all(path)?;
+            let lock = File::options().create(true).append(true).open(path.join("lock"))?;
+            Ok((std::path::absolute(path)?, lock))
+        };
+        let (absolute, lock) = open().map_err(|error| unwritable(path, &error))?;
+        let is_held = |error: &TryLockError| matches!(error, TryLockError::WouldBlock);
+        once_released(async || lock.try_lock(), is_held).await.map_err(|error| match error {
+            TryLockError::Error(error) => unwritable(path, &error),
+            TryLockError::WouldBlock => Problem::new(
+                format!("another tailrace process is using {}", path.display()),
+                "Stop that process, or give this one its own --data-dir.",
+            ),
+        })?;
+        prove_writable(path)?;
+        Ok(Self { path: absolute, _lock: lock })
+    }
+
+    /// Closed to other users: it holds every row and password hash of the database.
+    pub fn ingest(&self) -> Result<PathBuf, Problem> {
+        self.folder("ingest", 0o700)
+    }
+
+    /// Open, because the node's PostgreSQL may run as another user. The node closes what is inside.
+    pub fn node(&self) -> Result<PathBuf, Problem> {
+        self.folder("node", 0o755)
+    }
+
+    pub fn token_file(&self) -> PathBuf {
+        self.path.join("token")
+    }
+
+    fn folder(&self, name: &str, mode: u32) -> Result<PathBuf, Problem> {
+        let path = self.path.join(name);
+        DirBuilder::new()
+            .recursive(true)
+            .mode(mode)
+            .create(&path)
+            .map_err(|error| unwritable(&path, &error))?;
+        prove_writable(&path)?;
+        Ok(path)
+    }
+}
+
+/// An empty file, so that a replica can start on a full disk and free some of it.
+fn prove_writable(folder: &Path) -> Result<(), Problem> {
+    let probe = folder.join(".writable");
+    File::create(&probe).and_then(|_| fs::remove_file(&probe)).map_err(|error| unwritable(folder, &error))
+}
+
+pub fn unwritable(path: &Path, error: &io::Error) -> Problem {
+    Problem::new(
+        format!("cannot write to {}: {error}", path.display()),
+        "Give --data-dir a folder that this user can write to.",
+    )
+}

@@ -1,0 +1,44 @@
+use serde_json::{Value, json};
+use tailrace_model::{Lsn, Problem};
+use tailrace_proto::ReplicaStatus;
+
+use super::state_name;
+
+pub fn status(status: &ReplicaStatus) -> Value {
+    let tables = status.tables.iter().map(|table| {
+        json!({
+            "name": table.name,
+            "state": state_name(table.state()),
+            "detail": table.detail,
+            "rows": table.rows,
+            "copied_rows": table.copied_rows,
+            "estimated_rows": table.estimated_rows,
+        })
+    });
+    let nodes = status
+        .nodes
+        .iter()
+        .map(|node| json!({ "name": node.name, "ready": node.ready, "visible_lsn": Lsn(node.visible_lsn).to_string() }));
+    json!({
+        "replica_id": status.replica_id,
+        "database": status.database,
+        "slot": status.slot,
+        "generation": status.generation,
+        "ready": status.ready,
+        "connected": status.connected,
+        "problem": status.problem.as_ref().map(|problem| Problem::new(&problem.cause, &problem.fix)),
+        "xid": status.xid,
+        "primary_lsn": Lsn(status.primary_lsn).to_string(),
+        "applied_lsn": Lsn(status.applied_lsn).to_string(),
+        "lag_bytes": status.primary_lsn.saturating_sub(status.applied_lsn),
+        "lag_seconds": status.lag_seconds,
+        "retained_wal_bytes": status.retained_wal_bytes,
+        "tables": Vec::from_iter(tables),
+        "nodes": Vec::from_iter(nodes),
+    })
+}
+
+/// In place of a status while the replica does not answer.
+pub fn outage(problem: &Problem) -> Value {
+    json!({ "ready": false, "connected": false, "problem": problem })
+}

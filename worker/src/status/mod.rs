@@ -1,0 +1,54 @@
+mod json;
+pub mod text;
+
+use std::{
+    io::{self, IsTerminal},
+    time::Duration,
+};
+
+use anyhow::Result;
+use tailrace_proto::{GetStatusRequest, TableState};
+
+use crate::{
+    api::{Api, Reason},
+    failure::print,
+};
+
+/// As many tables as fit on a screen beside the rest.
+const WATCHED_TABLES: usize = 12;
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
+
+pub async fn show(address: &str, watch: bool, as_json: bool) -> Result<()> {
+    let mut api = Api::new(address)?;
+    let redraw = watch && !as_json && io::stdout().is_terminal();
+    let mut reached = false;
+    loop {
+        let page = match api.call(async |client| client.get_status(GetStatusRequest {}).await).await {
+            Ok(status) if as_json => format!("{}\n", json::status(&status)),
+            Ok(status) => text::status(&status, if redraw { WATCHED_TABLES } else { usize::MAX }),
+            Err(failure) if !reached || failure.reason == Reason::Refused => {
+                return Err(failure.problem.into());
+            }
+            // A watch outlasts a restart.
+            Err(failure) if as_json => format!("{}\n", json::outage(&failure.problem)),
+            Err(failure) => format!("{}\n", failure.problem),
+        };
+        print(&if redraw { format!("{CLEAR_SCREEN}{page}") } else { page })?;
+        if !watch {
+            return Ok(());
+        }
+        reached = true;
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+fn state_name(state: TableState) -> &'static str {
+    match state {
+        TableState::Unspecified => "unknown",
+        TableState::Ready => "ready",
+        TableState::Copying => "copying",
+        TableState::Resyncing => "resyncing",
+        TableState::Failed => "failed",
+        TableState::Excluded => "excluded",
+    }
+}

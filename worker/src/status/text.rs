@@ -1,0 +1,136 @@
+use tailrace_model::Lsn;
+use tailrace_proto::{ReplicaStatus, TableState, TableStatus};
+
+use super::state_name;
+
+const BAR_WIDTH: u64 = 20;
+
+pub fn status(status: &ReplicaStatus, table_limit: usize) -> String {
+    let state = match (status.connected, status.ready) {
+        (true, true) => "ready",
+        (true, false) => "not ready: the first copy is under way",
+        (false, true) => "serving, but not connected to the primary",
+        (false, false) => "not ready: not connected to the primary",
+    };
+    let behind = |lsn: u64| size(status.primary_lsn.saturating_sub(lsn));
+    let mut rows = vec![
+        ["replica".into(), format!("{} of the database {}", status.replica_id, status.database)],
+        ["state".into(), state.into()],
+        [
+            "lag".into(),
+            format!(
+                "{:.1} s, {}, at {}",
+                status.lag_seconds,
+                behind(status.applied_lsn),
+                Lsn(status.applied_lsn)
+            ),
+        ],
+        ["slot".into(), format!("{}, keeping {} of WAL", status.slot, size(status.retained_wal_bytes))],
+    ];
+    if let Some(problem) = &status.problem {
+        rows.extend([["problem".into(), problem.cause.clone()], ["fix".into(), problem.fix.clone()]]);
+    }
+    rows.extend(status.nodes.iter().map(|node| match node.ready {
+        true => ["node".into(), format!("{}: ready, at {}", node.name, Lsn(node.visible_lsn))],
+        false => ["node".into(), format!("{}: not ready", node.name)],
+    }));
+    format!("{}\n{}", columns(&rows), tables(&status.tables, table_limit))
+}
+
+/// One line each, the most urgent first.
+pub fn tables(tables: &[TableStatus], limit: usize) -> String {
+    let mut sorted: Vec<_> = tables.iter().collect();
+    sorted.sort_by_key(|table| {
+        let urgency = match table.state() {
+            TableState::Failed | TableState::Unspecified => 0,
+            TableState::Copying | TableState::Resyncing if table.copied_rows > 0 => 1,
+            TableState::Copying | TableState::Resyncing => 2,
+            TableState::Ready => 3,
+            TableState::Excluded => 4,
+        };
+        (urgency, &table.name)
+    });
+    let row = |table: &&TableStatus| [table.name.clone(), state_name(table.state()).into(), note(table)];
+    let lines = columns(&sorted.iter().take(limit).map(row).collect::<Vec<_>>());
+    match tables.len().saturating_sub(limit) {
+        0 => lines,
+        more => format!("{lines}and {more} more\n"),
+    }
+}
+
+fn note(table: &TableStatus) -> String {
+    let amount = match table.state() {
+        TableState::Ready => format!("{} rows", table.rows),
+        TableState::Copying | TableState::Resyncing => progress(table.copied_rows, table.estimated_rows),
+        TableState::Failed | TableState::Excluded | TableState::Unspecified => String::new(),
+    };
+    format!("{amount}  {}", table.detail).trim().to_owned()
+}
+
+fn progress(copied: u64, estimated: u64) -> String {
+    if estimated == 0 {
+        return format!("{copied} rows so far");
+    }
+    // The estimate may be low, and the copy is not done until its state says so.
+    let percent = (copied.saturating_mul(100) / estimated).min(99);
+    let bar: String =
+        (0..BAR_WIDTH).map(|cell| if cell < percent * BAR_WIDTH / 100 { '#' } else { '-' }).collect();
+    format!("[{bar}] {percent:2}%  {copied} of about {estimated} rows")
+}
+
+fn size(bytes: u64) -> String {
+    let units = [("TiB", 40), ("GiB", 30), ("MiB", 20), ("KiB", 10)];
+    match units.into_iter().find(|(_, shift)| bytes >> shift > 0) {
+        Some((unit, shift)) => format!("{:.1} {unit}", bytes as f64 / (1u64 << shift) as f64),
+        None => format!("{bytes} B"),
+    }
+}
+
+/// Names come from the primary's users, so no control character in them may reach the terminal.
+fn columns<const N: usize>(rows: &[[String; N]]) -> String {
+    let widths: [usize; N] =
+        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(widths).map(|(cell, width)| {
+            let padding = " ".repeat(width - cell.chars().count() + 2);
+            cell.replace(char::is_control, " ") + &padding
+        });
+        format!("{}\n", cells.collect::<String>().trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn trouble_comes_first_and_copies_have_bars() {
+        let table = |name: &str, state: TableState, copied_rows, detail: &str| TableStatus {
+            name: name.into(),
+            state: state.into(),
+            detail: detail.into(),
+            rows: 7,
+            copied_rows,
+            estimated_rows: 200,
+        };
+        let all = [
+            table("a", TableState::Ready, 0, ""),
+            table("b\x1b[J", TableState::Copying, 50, ""),
+            table("c", TableState::Resyncing, 900, ""),
+            table("d", TableState::Failed, 0, "locked\nFix: wait"),
+        ];
+        let expected = "\
+            d     failed     locked Fix: wait\n\
+            b [J  copying    [#####---------------] 25%  50 of about 200 rows\n\
+            c     resyncing  [###################-] 99%  900 of about 200 rows\n\
+            and 1 more\n";
+        assert_eq!(tables(&all, 3), expected);
+        assert_eq!(tables(&all[..1], 3), "a  ready  7 rows\n");
+    }
+
+    #[test]
+    fn sizes_take_the_largest_unit() {
+        assert_eq!([0, 1023, 1536, 5 << 30].map(size), ["0 B", "1023 B", "1.5 KiB", "5.0 GiB"]);
+    }
+}
