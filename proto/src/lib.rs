@@ -29,5 +29,6 @@ pub fn client(address: &str, token: Token) -> Result<Client, tonic::transport::E
         .initial_stream_window_size(4 << 20)
         .initial_connection_window_size(16 << 20)
         .connect_lazy();
-    Ok(ingest_client::IngestClient::with_interceptor(channel, token).max_decoding_message_size(MAX_MESSAGE_BYTES))
+    Ok(ingest_client::IngestClient::with_interceptor(channel, token)
+        .max_decoding_message_size(MAX_MESSAGE_BYTES))
 }

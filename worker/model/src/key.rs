@@ -17,7 +17,9 @@ const HASH_BYTES: usize = 16;
 /// The row's primary key or, in a table that has none, a hash of all its streamed columns.
 pub fn of_row(schema: &TableSchema, cells: &[Cell<'_>]) -> Key {
     if !schema.key.is_empty() {
-        return of_values(schema.key.iter().map(|&at| (schema.columns[at].encoding, cells[at].unwrap_or_default())));
+        return of_values(
+            schema.key.iter().map(|&at| (schema.columns[at].encoding, cells[at].unwrap_or_default())),
+        );
     }
     let mut hash = Sha256::new();
     for (_, cell) in schema.columns.iter().zip(cells).filter(|(column, _)| !column.generated) {
@@ -69,7 +71,8 @@ mod tests {
     fn keys_compare_as_their_values_do() {
         let mut rng = StdRng::seed_from_u64(1);
         let mut value = || {
-            let bytes: Vec<u8> = (0..rng.random_range(0..4)).map(|_| [0, 1, 0xFF][rng.random_range(0..3)]).collect();
+            let bytes: Vec<u8> =
+                (0..rng.random_range(0..4)).map(|_| [0, 1, 0xFF][rng.random_range(0..3)]).collect();
             (bytes, [i32::MIN, -1, 0, 1, i32::MAX][rng.random_range(0..5)])
         };
         let key = |(bytes, number): &(Vec<u8>, i32)| {

@@ -65,7 +65,8 @@ pub struct TableSelection {
 impl TableSelection {
     pub fn selects(&self, namespace: &str, name: &str) -> bool {
         let table = format!("{namespace}.{name}");
-        let any = |patterns: &[String]| patterns.iter().any(|pattern| WildMatch::new(pattern).matches(&table));
+        let any =
+            |patterns: &[String]| patterns.iter().any(|pattern| WildMatch::new(pattern).matches(&table));
         (self.include.is_empty() || any(&self.include)) && !any(&self.exclude)
     }
 }
@@ -101,7 +102,8 @@ impl TryFrom<String> for ByteSize {
 
 impl fmt::Display for ByteSize {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (unit, bytes) = UNITS.into_iter().find(|&(_, bytes)| self.0.is_multiple_of(bytes)).unwrap_or(("", 1));
+        let (unit, bytes) =
+            UNITS.into_iter().find(|&(_, bytes)| self.0.is_multiple_of(bytes)).unwrap_or(("", 1));
         write!(f, "{}{unit}", self.0 / bytes)
     }
 }
@@ -115,7 +117,9 @@ impl TryFrom<String> for Span {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        humantime::parse_duration(&text).map(Self).map_err(|_| format!("{text:?} is not a time such as 5s or 2m"))
+        humantime::parse_duration(&text)
+            .map(Self)
+            .map_err(|_| format!("{text:?} is not a time such as 5s or 2m"))
     }
 }
 
@@ -154,10 +158,14 @@ mod tests {
 
     #[test]
     fn sizes_and_times_read_and_print() {
-        let settings: Settings = serde_json::from_str(r#"{"writeCacheSize": "64Mi", "maxStaleness": "90s"}"#).unwrap();
+        let settings: Settings =
+            serde_json::from_str(r#"{"writeCacheSize": "64Mi", "maxStaleness": "90s"}"#).unwrap();
         assert_eq!(settings.write_cache_size, ByteSize(64 << 20));
         assert_eq!(settings.max_staleness, Span(Duration::from_secs(90)));
-        assert_eq!(serde_json::from_value::<Settings>(serde_json::to_value(&settings).unwrap()).unwrap(), settings);
+        assert_eq!(
+            serde_json::from_value::<Settings>(serde_json::to_value(&settings).unwrap()).unwrap(),
+            settings
+        );
         assert!(ByteSize::try_from("64MB".to_owned()).is_err());
     }
 

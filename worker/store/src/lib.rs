@@ -1,0 +1,18 @@
+//! The formats in which rows are stored and shared, with their writers and readers. See docs/formats.md.
+
+pub mod changes;
+mod error;
+mod extent;
+mod files;
+mod key_index;
+pub mod retired;
+mod root;
+mod sealed;
+pub mod segment;
+pub mod shared;
+
+pub use error::{Result, StoreError};
+pub use extent::{Extent, Value};
+pub use files::{Directory, FileKind, FileName, FileSource};
+pub use key_index::KeyIndex;
+pub use root::{Contents, Root, Rows, Segment};

@@ -1,0 +1,45 @@
+//! The envelope of key indexes and bitmaps: a magic word, a format version, the body, and a CRC-32 of all three.
+
+use bytes::Bytes;
+
+use crate::{Result, StoreError};
+
+pub(crate) struct Envelope {
+    pub(crate) what: &'static str,
+    pub(crate) magic: &'static [u8; 4],
+    pub(crate) version: u32,
+}
+
+const HEADER_BYTES: usize = 8;
+const CHECKSUM_BYTES: usize = 4;
+
+impl Envelope {
+    pub(crate) fn seal(&self, write_body: impl FnOnce(&mut Vec<u8>) -> Result<()>) -> Result<Vec<u8>> {
+        let mut file = [*self.magic, self.version.to_le_bytes()].concat();
+        write_body(&mut file)?;
+        file.extend(crc32fast::hash(&file).to_le_bytes());
+        Ok(file)
+    }
+
+    /// Reads the whole file, so it is done once where a file arrives and not in each process that maps it.
+    pub(crate) fn verify(&self, file: &[u8]) -> Result<()> {
+        match file.split_last_chunk() {
+            Some((rest, checksum)) if crc32fast::hash(rest) == u32::from_le_bytes(*checksum) => Ok(()),
+            _ => Err(self.damaged()),
+        }
+    }
+
+    pub(crate) fn body(&self, file: &Bytes) -> Result<Bytes> {
+        if file.len() < HEADER_BYTES + CHECKSUM_BYTES || !file.starts_with(self.magic) {
+            return Err(self.damaged());
+        }
+        match u32::from_le_bytes([file[4], file[5], file[6], file[7]]) {
+            found if found > self.version => Err(StoreError::NewerFormat { what: self.what, found }),
+            _ => Ok(file.slice(HEADER_BYTES..file.len() - CHECKSUM_BYTES)),
+        }
+    }
+
+    pub(crate) fn damaged(&self) -> StoreError {
+        StoreError::Damaged(self.what)
+    }
+}

@@ -1,0 +1,12 @@
+//! Segments: immutable Parquet files in row-id order, with one row group for each extent.
+
+mod columns;
+mod read;
+mod write;
+
+pub use read::Footer;
+pub use write::{MAX_ROW_BYTES, MAX_ROWS, SegmentWriter};
+
+/// The key in a file's Parquet metadata that names its format version.
+const FORMAT_KEY: &str = "tailrace.format";
+const FORMAT: u32 = 1;

@@ -1,0 +1,168 @@
+use std::{fs::File, mem, sync::Arc};
+
+use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
+use arrow_schema::{DataType, Schema};
+use parquet::{
+    arrow::{ArrowWriter, arrow_writer::ArrowWriterOptions},
+    basic::{Compression, Encoding},
+    file::{
+        metadata::KeyValue,
+        properties::{EnabledStatistics, WriterProperties},
+    },
+    schema::types::ColumnPath,
+};
+use tailrace_model::{
+    FileId, RowId, TableSchema,
+    key::{self, Key},
+    row::{self, MalformedRow},
+};
+
+use super::{FORMAT, FORMAT_KEY, columns::ColumnBuilder};
+use crate::{Directory, FileKind, KeyIndex, Result, Segment};
+
+/// A segment ends at whichever of these it reaches first.
+pub const MAX_ROWS: u64 = 1 << 20;
+pub const MAX_ROW_BYTES: u64 = 256 << 20;
+/// And so does an extent, which is what a node fetches for one row.
+const EXTENT_ROWS: usize = 1 << 15;
+const EXTENT_ROW_BYTES: usize = 4 << 20;
+
+/// Writes rows, in rising order of id, into as many segments as they need.
+/// Dropping it unfinished deletes what it wrote.
+pub struct SegmentWriter {
+    directory: Directory,
+    schema: Arc<TableSchema>,
+    ids: Vec<u64>,
+    columns: Vec<ColumnBuilder>,
+    extent_bytes: usize,
+    keys: Vec<(Key, RowId)>,
+    open: Option<OpenFile>,
+    written: Vec<Segment>,
+}
+
+struct OpenFile {
+    id: FileId,
+    parquet: ArrowWriter<File>,
+    extents: Vec<RowId>,
+    row_bytes: u64,
+}
+
+impl SegmentWriter {
+    pub fn new(directory: Directory, schema: Arc<TableSchema>) -> Self {
+        let columns = schema.columns.iter().map(|column| ColumnBuilder::new(column.encoding)).collect();
+        let (ids, keys, written) = Default::default();
+        Self { directory, schema, ids, columns, extent_bytes: 0, keys, open: None, written }
+    }
+
+    /// Whether the next row begins a segment.
+    pub fn is_between_segments(&self) -> bool {
+        self.keys.is_empty()
+    }
+
+    pub fn push(&mut self, id: RowId, row: &[u8]) -> Result<()> {
+        let cells = row::decode(row)?;
+        if cells.len() != self.columns.len() {
+            return Err(MalformedRow.into());
+        }
+        for (column, &cell) in self.columns.iter_mut().zip(&cells) {
+            column.push(cell)?;
+        }
+        self.ids.push(id.0);
+        self.keys.push((key::of_row(&self.schema, &cells), id));
+        self.extent_bytes += row.len();
+        let file_bytes = self.open.as_ref().map_or(0, |open| open.row_bytes);
+        if self.keys.len() as u64 >= MAX_ROWS || file_bytes >= MAX_ROW_BYTES {
+            self.end_segment()
+        } else if self.ids.len() >= EXTENT_ROWS || self.extent_bytes >= EXTENT_ROW_BYTES {
+            self.end_extent()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The files are synced. Their names are once [`Directory::sync`] has been called.
+    pub fn finish(mut self) -> Result<Vec<Segment>> {
+        self.end_segment()?;
+        Ok(mem::take(&mut self.written))
+    }
+
+    fn end_extent(&mut self) -> Result<()> {
+        let Some(&first) = self.ids.first() else { return Ok(()) };
+        let ids: ArrayRef = Arc::new(UInt64Array::from(mem::take(&mut self.ids)));
+        let columns = self.schema.columns.iter().zip(&mut self.columns);
+        let columns = columns.map(|(column, values)| (format!("c{}", column.number), values.finish(), true));
+        let batch = RecordBatch::try_from_iter_with_nullable(
+            [("row".into(), ids, false)].into_iter().chain(columns),
+        )?;
+        let open = match &mut self.open {
+            Some(open) => open,
+            none => none.insert(OpenFile::create(&self.directory, batch.schema())?),
+        };
+        open.parquet.write(&batch)?;
+        open.parquet.flush()?;
+        open.extents.push(RowId(first));
+        open.row_bytes += mem::take(&mut self.extent_bytes) as u64;
+        Ok(())
+    }
+
+    fn end_segment(&mut self) -> Result<()> {
+        self.end_extent()?;
+        let (Some(open), Some(&(_, last_row))) = (&mut self.open, self.keys.last()) else { return Ok(()) };
+        open.parquet.finish()?;
+        open.parquet.inner().sync_data()?;
+        self.keys.sort_unstable();
+        self.directory.write(FileKind::Keys.named(open.id), &KeyIndex::encode(&self.keys)?)?;
+        self.written.push(Segment {
+            file: open.id,
+            rows: self.keys.len() as u64,
+            row_bytes: open.row_bytes,
+            extents: mem::take(&mut open.extents),
+            last_row,
+            min_key: self.keys[0].0.to_vec(),
+            max_key: self.keys[self.keys.len() - 1].0.to_vec(),
+        });
+        self.keys.clear();
+        self.open = None;
+        Ok(())
+    }
+}
+
+impl Drop for SegmentWriter {
+    fn drop(&mut self) {
+        for id in
+            self.written.iter().map(|segment| segment.file).chain(self.open.as_ref().map(|open| open.id))
+        {
+            for kind in [FileKind::Segment, FileKind::Keys] {
+                // What stays behind is swept at the next start.
+                let _ = self.directory.delete(kind.named(id));
+            }
+        }
+    }
+}
+
+impl OpenFile {
+    fn create(directory: &Directory, schema: Arc<Schema>) -> Result<Self> {
+        let mut properties = WriterProperties::builder()
+            .set_compression(Compression::LZ4_RAW)
+            .set_dictionary_enabled(false)
+            .set_statistics_enabled(EnabledStatistics::Chunk)
+            .set_offset_index_disabled(true)
+            .set_key_value_metadata(Some(vec![KeyValue::new(FORMAT_KEY.into(), FORMAT.to_string())]));
+        for field in schema.fields() {
+            let path = ColumnPath::from(field.name().as_str());
+            properties = match field.data_type() {
+                DataType::Binary => properties.set_column_dictionary_enabled(path, true),
+                kind if kind.is_integer() => {
+                    properties.set_column_encoding(path, Encoding::DELTA_BINARY_PACKED)
+                }
+                _ => properties,
+            };
+        }
+        let options =
+            ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
+        let id = directory.new_id();
+        let file = directory.create(FileKind::Segment.named(id))?;
+        let parquet = ArrowWriter::try_new_with_options(file, schema, options)?;
+        Ok(Self { id, parquet, extents: Vec::new(), row_bytes: 0 })
+    }
+}

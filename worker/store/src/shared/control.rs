@@ -1,0 +1,168 @@
+//! The few words that change all the time: the newest version, and the versions that backends hold.
+
+use std::{
+    fs::File,
+    io,
+    ops::RangeInclusive,
+    ptr,
+    sync::atomic::{AtomicI32, AtomicU32, AtomicU64, Ordering::SeqCst},
+    time::Duration,
+};
+
+use memmap2::MmapRaw;
+use tailrace_model::Lsn;
+
+use super::Paths;
+
+pub const MAX_BACKENDS: usize = 8192;
+
+/// All zeros is the starting state.
+#[repr(C)]
+struct Words {
+    head: AtomicU64,
+    settled_lsn: AtomicU64,
+    /// Milliseconds on the monotonic clock. Zero until the node is first ready.
+    serve_until: AtomicU64,
+    evictions: AtomicU64,
+    /// A futex that counts changes of `settled_lsn`.
+    settlements: AtomicU32,
+    pins: [Pin; MAX_BACKENDS],
+}
+
+/// On a cache line of its own, since each backend writes its pin for each statement.
+#[repr(C, align(64))]
+struct Pin {
+    process: AtomicI32,
+    /// Zero if nothing is pinned.
+    oldest: AtomicU64,
+    newest: AtomicU64,
+}
+
+pub struct Control(MmapRaw);
+
+impl Control {
+    pub(super) fn create(paths: &Paths) -> io::Result<Self> {
+        File::create_new(paths.control())?.set_len(size_of::<Words>() as u64)?;
+        Self::open(paths)
+    }
+
+    pub fn open(paths: &Paths) -> io::Result<Self> {
+        let map = MmapRaw::map_raw(&File::options().read(true).write(true).open(paths.control())?)?;
+        if map.len() != size_of::<Words>() {
+            return Err(io::Error::other("the agent and the extension are of different versions"));
+        }
+        Ok(Self(map))
+    }
+
+    fn words(&self) -> &Words {
+        // SAFETY: the map is page-aligned and has this size, and any bytes are valid atomics.
+        unsafe { &*self.0.as_ptr().cast() }
+    }
+
+    /// The newest version's number, or zero before the first.
+    pub fn head(&self) -> u64 {
+        self.words().head.load(SeqCst)
+    }
+
+    pub(super) fn set_head(&self, number: u64) {
+        self.words().head.store(number, SeqCst);
+    }
+
+    /// Everything committed up to here is visible at the head, in every table that has not failed.
+    pub fn settled_lsn(&self) -> Lsn {
+        Lsn(self.words().settled_lsn.load(SeqCst))
+    }
+
+    pub fn settle(&self, lsn: Lsn) {
+        let words = self.words();
+        if words.settled_lsn.fetch_max(lsn.0, SeqCst) < lsn.0 {
+            words.settlements.fetch_add(1, SeqCst);
+            // SAFETY: the address is that of a live, aligned 32-bit word.
+            unsafe { libc::syscall(libc::SYS_futex, words.settlements.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
+        }
+    }
+
+    /// Whether `lsn` is settled, after waiting at most `timeout`. It may give up early.
+    pub fn wait_until_settled(&self, lsn: Lsn, timeout: Duration) -> bool {
+        let futex = &self.words().settlements;
+        let seen = futex.load(SeqCst);
+        if self.settled_lsn() < lsn {
+            let timeout =
+                libc::timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos().into() };
+            // SAFETY: as above, and the timeout outlives the call.
+            unsafe {
+                libc::syscall(
+                    libc::SYS_futex,
+                    futex.as_ptr(),
+                    libc::FUTEX_WAIT,
+                    seen,
+                    ptr::from_ref(&timeout),
+                )
+            };
+        }
+        self.settled_lsn() >= lsn
+    }
+
+    /// The agent's heartbeat: backends answer for this long unless it comes again.
+    pub fn serve_for(&self, time: Duration) {
+        let time = u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
+        self.words().serve_until.store(monotonic_millis().saturating_add(time), SeqCst);
+    }
+
+    pub fn has_been_ready(&self) -> bool {
+        self.words().serve_until.load(SeqCst) != 0
+    }
+
+    pub fn is_serving(&self) -> bool {
+        monotonic_millis() < self.words().serve_until.load(SeqCst)
+    }
+
+    pub(super) fn evictions(&self) -> u64 {
+        self.words().evictions.load(SeqCst)
+    }
+
+    /// Tells backends to let go of their maps, which would keep evicted files' space in use.
+    pub fn note_eviction(&self) {
+        self.words().evictions.fetch_add(1, SeqCst);
+    }
+
+    /// Adds the head to the versions that this backend holds, and returns it.
+    pub fn pin_head(&self, backend: usize, process: i32) -> u64 {
+        let pin = &self.words().pins[backend];
+        pin.process.store(process, SeqCst);
+        let first = pin.oldest.load(SeqCst) == 0;
+        loop {
+            let head = self.head();
+            pin.newest.store(head, SeqCst);
+            if first {
+                pin.oldest.store(head, SeqCst);
+            }
+            // If it is still the head, no collection has passed it over.
+            if self.head() == head {
+                return head;
+            }
+        }
+    }
+
+    pub fn unpin(&self, backend: usize) {
+        self.words().pins[backend].oldest.store(0, SeqCst);
+    }
+
+    /// The versions that living backends hold.
+    pub(super) fn pins(&self) -> Vec<RangeInclusive<u64>> {
+        let held = self.words().pins.iter().filter_map(|pin| {
+            let oldest = pin.oldest.load(SeqCst);
+            // SAFETY: signal 0 sends nothing.
+            let alive = || unsafe { libc::kill(pin.process.load(SeqCst), 0) } == 0;
+            (oldest != 0 && alive()).then(|| oldest..=pin.newest.load(SeqCst).max(oldest))
+        });
+        held.collect()
+    }
+}
+
+fn monotonic_millis() -> u64 {
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `now` is valid for writing. `Instant` would do, but processes cannot share one.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &mut now) };
+    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
+}

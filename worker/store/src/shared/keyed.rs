@@ -1,0 +1,125 @@
+//! The layout of the LMDB database. A key begins with a letter for its kind; numbers are big-endian.
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `v` number | a [`Version`] |
+//! | `t` table, number | the table's root from that version on; empty once it is gone |
+//! | `r` lane, row id | xid, then the pending row |
+//! | `k` lane, key, row id | xid |
+//! | `x` lane, row id | the xid that retired it |
+
+use bytes::Buf;
+use heed::{Database, Env, EnvFlags, EnvOpenOptions, types::Bytes};
+use smallvec::SmallVec;
+use tailrace_model::{Lsn, RowId, StorageId, TableId, Xid};
+
+use super::{MAX_BACKENDS, Paths};
+use crate::{Result, StoreError};
+
+pub(super) const DAMAGED: StoreError = StoreError::Damaged("shared memory");
+/// Address space only. What is in use is bounded by the publisher.
+const MAP_BYTES: usize = 16 << 30;
+
+pub(super) struct Keyed {
+    pub(super) env: Env,
+    pub(super) entries: Database<Bytes, Bytes>,
+}
+
+impl Keyed {
+    pub(super) fn open(paths: &Paths, flags: EnvFlags) -> Result<Self> {
+        let mut options = EnvOpenOptions::new();
+        options.map_size(MAP_BYTES).max_readers(MAX_BACKENDS as u32);
+        // SAFETY: only LMDB writes these files, and no flag turns its locking off.
+        let env = unsafe { options.flags(flags).open(paths.keyed()) }?;
+        // An exited backend's slot stays taken until someone frees it.
+        let txn = env.read_txn().or_else(|_| env.clear_stale_readers().and_then(|_| env.read_txn()))?;
+        let entries = env.open_database(&txn, None)?.ok_or(DAMAGED)?;
+        txn.commit()?;
+        Ok(Self { env, entries })
+    }
+}
+
+/// One state that a node has published.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Version {
+    /// Rises with each state, on this node alone.
+    pub number: u64,
+    /// Counts subscriptions. A restarted ingest may give out again the ids that it had not made durable, so
+    /// each subscription's pending changes are kept apart.
+    pub epoch: u32,
+    /// Commits up to here are in segments, and the rest, up to `xid`, are pending.
+    pub checkpoint: Xid,
+    pub xid: Xid,
+    pub lsn: Lsn,
+}
+
+impl Version {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        [self.epoch.into(), self.checkpoint.0, self.xid.0, self.lsn.0].map(u64::to_be_bytes).concat()
+    }
+
+    pub(super) fn decode(number: u64, mut value: &[u8]) -> Result<Self> {
+        let mut word = || value.try_get_u64().map_err(|_| DAMAGED);
+        Ok(Self {
+            number,
+            epoch: word()? as u32,
+            checkpoint: Xid(word()?),
+            xid: Xid(word()?),
+            lsn: Lsn(word()?),
+        })
+    }
+}
+
+pub(super) type EntryKey = SmallVec<[u8; 64]>;
+
+fn join(parts: &[&[u8]]) -> EntryKey {
+    let mut key = EntryKey::new();
+    parts.iter().for_each(|part| key.extend_from_slice(part));
+    key
+}
+
+pub(super) fn version_key(number: u64) -> EntryKey {
+    join(&[b"v", &number.to_be_bytes()])
+}
+
+pub(super) const ROOTS: &[u8] = b"t";
+
+pub(super) fn root_key(table: TableId, number: u64) -> EntryKey {
+    join(&[ROOTS, &table.0.to_be_bytes(), &number.to_be_bytes()])
+}
+
+pub(super) fn parse_root_key(key: &[u8]) -> Option<(TableId, u64)> {
+    let mut key = key.strip_prefix(ROOTS)?;
+    Some((TableId(key.try_get_u32().ok()?), key.try_get_u64().ok()?))
+}
+
+/// The pending changes of one table's storage in one epoch.
+#[derive(Clone, Copy)]
+pub(super) struct Lane {
+    pub(super) epoch: u32,
+    pub(super) storage: StorageId,
+}
+
+impl Lane {
+    fn entry(self, kind: &[u8], key: &[u8], row: RowId) -> EntryKey {
+        join(&[kind, &self.epoch.to_be_bytes(), &self.storage.0.to_be_bytes(), key, &row.0.to_be_bytes()])
+    }
+
+    pub(super) fn row(self, row: RowId) -> EntryKey {
+        self.entry(b"r", &[], row)
+    }
+
+    pub(super) fn keyed(self, key: &[u8], row: RowId) -> EntryKey {
+        self.entry(b"k", key, row)
+    }
+
+    pub(super) fn retired(self, row: RowId) -> EntryKey {
+        self.entry(b"x", &[], row)
+    }
+}
+
+/// Splits an entry of a lane into its row id, its xid and the rest of its value.
+pub(super) fn parse_pending<'a>((key, value): (&[u8], &'a [u8])) -> Result<(RowId, Xid, &'a [u8])> {
+    let (xid, rest) = value.split_first_chunk().ok_or(DAMAGED)?;
+    Ok((RowId(u64::from_be_bytes(*key.last_chunk().ok_or(DAMAGED)?)), Xid(u64::from_be_bytes(*xid)), rest))
+}
