@@ -1,0 +1,73 @@
+//! Describes the replica to people and to the operator.
+
+use std::{sync::atomic::Ordering, time::Instant};
+
+use tailrace_proto::{NodeStatus, Problem, ReplicaStatus, ResyncProgress, TableState, TableStatus};
+use tailrace_source::slot_name;
+use tailrace_store::{Contents, Root};
+
+use crate::{
+    feed::Roots,
+    replica::{Replica, Status},
+    resync::Resync,
+};
+
+pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
+    let published = replica.feed.published();
+    let nodes = replica.leases.present(Instant::now()).into_iter();
+    let nodes =
+        nodes.map(|(name, lease)| NodeStatus { name, visible_lsn: lease.visible_lsn.0, ready: lease.ready });
+    let status = replica.status.lock();
+    let roots = published.iter().flat_map(|published| published.roots.values());
+    let mut tables: Vec<_> =
+        roots.filter(|root| !root.schema.is_system()).map(|root| of_table(root, &status)).collect();
+    tables.sort_by(|a, b| a.name.cmp(&b.name));
+    let problem = status.stream_problem.clone().or_else(|| status.catalog_problem.clone());
+    ReplicaStatus {
+        replica_id: replica.identity.replica.to_string(),
+        database: replica.identity.database.clone(),
+        slot: slot_name(&replica.identity.replica),
+        generation: replica.generation.0,
+        ready: published.is_some_and(|published| published.checkpoint.ready),
+        connected: status.connected,
+        problem: problem.map(|problem| Problem { cause: problem.cause, fix: problem.fix }),
+        xid: status.xid.0,
+        primary_lsn: status.primary_lsn.max(status.applied_lsn).0,
+        applied_lsn: status.applied_lsn.0,
+        retained_wal_bytes: status.retained_wal_bytes,
+        lag_seconds: status.lag_seconds(),
+        tables,
+        nodes: nodes.collect(),
+    }
+}
+
+pub(super) fn of_resync(replica: &Replica, request: &Resync, roots: &Roots) -> ResyncProgress {
+    let status = replica.status.lock();
+    let tables = request.tables.iter().filter_map(|table| roots.get(table)).map(|root| {
+        let mut table = of_table(root, &status);
+        if matches!(table.state(), TableState::Ready | TableState::Resyncing) {
+            table.set_state(if request.is_met_by(root) { TableState::Ready } else { TableState::Resyncing });
+        }
+        table
+    });
+    ResyncProgress { complete: request.is_complete(roots), tables: tables.collect() }
+}
+
+fn of_table(root: &Root, status: &Status) -> TableStatus {
+    let copy = status.copies.get(&root.schema.id);
+    let (state, detail) = match &root.contents {
+        Contents::Rows(_) if copy.is_some() => (TableState::Resyncing, ""),
+        Contents::Rows(_) => (TableState::Ready, ""),
+        Contents::Copying(why) => (TableState::Copying, why.as_str()),
+        Contents::Failed(error) => (TableState::Failed, error.as_str()),
+        Contents::Excluded => (TableState::Excluded, ""),
+    };
+    TableStatus {
+        name: root.schema.qualified_name(),
+        state: state.into(),
+        detail: copy.and_then(|copy| copy.last_error.as_deref()).unwrap_or(detail).to_owned(),
+        rows: root.rows().map_or(0, |rows| rows.live_rows),
+        copied_rows: copy.map_or(0, |copy| copy.progress.copied_rows.load(Ordering::Relaxed)),
+        estimated_rows: copy.map_or(0, |copy| copy.progress.estimated_rows.load(Ordering::Relaxed)),
+    }
+}

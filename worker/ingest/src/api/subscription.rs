@@ -1,0 +1,66 @@
+//! Sends the feed to one node.
+
+use std::{sync::Arc, time::Duration};
+
+use tailrace_proto::{Event, EventBatch, Greeting};
+use tokio::{sync::mpsc, time::timeout};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+
+use super::internal;
+use crate::{
+    feed::{FellBehind, Roots},
+    replica::Replica,
+};
+
+/// Silence means that ingest is gone, so an empty batch is sent this often.
+const HEARTBEAT: Duration = Duration::from_millis(500);
+
+type Sender = mpsc::Sender<Result<EventBatch, Status>>;
+
+pub(super) fn start(replica: Arc<Replica>) -> ReceiverStream<Result<EventBatch, Status>> {
+    let (sender, receiver) = mpsc::channel(1);
+    tokio::spawn(async move {
+        let ended = tokio::select! {
+            ended = send_feed(&replica, &sender) => ended,
+            () = replica.stop.cancelled() => Err(Status::unavailable("ingest is stopping")),
+            () = sender.closed() => Ok(()),
+        };
+        if let Err(status) = ended {
+            let _ = sender.send(Err(status)).await;
+        }
+    });
+    ReceiverStream::new(receiver)
+}
+
+async fn send_feed(replica: &Replica, sender: &Sender) -> Result<(), Status> {
+    let send = async |greeting, events| {
+        let sent = sender.send(Ok(EventBatch { greeting, events })).await;
+        sent.map_err(|_| Status::cancelled("the node is gone"))
+    };
+    let mut changes = replica.feed.changes();
+    let (published, mut place, minimum_lsn) = loop {
+        match replica.feed.subscribe() {
+            Some(subscribed) => break subscribed,
+            None => changes.changed().await.map_err(internal)?,
+        }
+    };
+    let mut greeting = Some(Greeting {
+        replica_id: replica.identity.replica.to_string(),
+        generation: replica.generation.0,
+        minimum_lsn: minimum_lsn.0,
+        settings: serde_json::to_string(&replica.settings).map_err(internal)?,
+    });
+    for page in published.events_since(&Roots::new()).map_err(internal)? {
+        send(greeting.take(), vec![Event { kind: Some(page) }]).await?;
+    }
+    drop(published);
+    loop {
+        changes.mark_unchanged();
+        let events =
+            replica.feed.read(&mut place).map_err(|FellBehind| Status::aborted("the node fell behind"))?;
+        if !events.is_empty() || timeout(HEARTBEAT, changes.changed()).await.is_err() {
+            send(None, events).await?;
+        }
+    }
+}

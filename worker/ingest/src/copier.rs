@@ -1,0 +1,134 @@
+//! Copies one table from the primary into new segments, while the stream flows.
+
+use std::{
+    io, mem,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use tailrace_model::{Lsn, PgSnapshot, PgXid, RowId, StorageId, TableSchema};
+use tailrace_source::{CopyProgress, RowSink, SourceError};
+use tailrace_store::{
+    Directory, Rows, Segment,
+    segment::{self, SegmentWriter},
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{reader::Mail, replica::Replica};
+
+pub(crate) struct Request {
+    pub(crate) schema: Arc<TableSchema>,
+    pub(crate) storage: StorageId,
+    /// Commits whose changes were not kept for this copy.
+    pub(crate) must_see: Arc<[PgXid]>,
+    pub(crate) delay: Duration,
+    pub(crate) progress: Arc<CopyProgress>,
+}
+
+pub(crate) struct Copy {
+    pub(crate) snapshot: PgSnapshot,
+    /// Every commit that the snapshot sees comes before this.
+    pub(crate) marker: Lsn,
+    storage: StorageId,
+    next_row: RowId,
+    parts: Vec<Part>,
+}
+
+impl Copy {
+    /// From now on the caller answers for the files.
+    pub(crate) fn take_rows(&mut self) -> Rows {
+        let mut segments: Vec<_> =
+            self.parts.iter_mut().flat_map(|part| mem::take(&mut part.segments)).collect();
+        segments.sort_by_key(Segment::first_row);
+        Rows {
+            storage: self.storage,
+            copy: self.storage,
+            first_streamed: self.next_row,
+            next_row: self.next_row,
+            live_rows: segments.iter().map(|segment| segment.rows).sum(),
+            segments,
+            retired: Vec::new(),
+        }
+    }
+}
+
+/// Mails the outcome to the log reader. Dropping the handle cancels the copy.
+pub(crate) fn spawn(replica: Arc<Replica>, request: Request) -> AbortOnDropHandle<()> {
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        tokio::time::sleep(request.delay).await;
+        let outcome = copy(&replica, &request).await;
+        replica.mailbox.send(Mail::Copied { table: request.schema.id, storage: request.storage, outcome });
+    }))
+}
+
+async fn copy(replica: &Replica, request: &Request) -> Result<Copy, SourceError> {
+    let Request { schema, storage, must_see, progress, .. } = request;
+    let unreserved = Arc::new(AtomicU64::new(0));
+    let new_sink = || Sink {
+        writer: SegmentWriter::new(replica.files.clone(), schema.clone()),
+        files: replica.files.clone(),
+        unreserved: unreserved.clone(),
+        next_row: 0,
+    };
+    let copied = tailrace_source::copy_table(
+        &replica.source,
+        schema,
+        must_see,
+        &replica.copy_workers,
+        progress,
+        new_sink,
+    )
+    .await?;
+    let next_row = RowId(unreserved.load(Ordering::SeqCst));
+    Ok(Copy {
+        snapshot: copied.snapshot,
+        marker: copied.marker,
+        storage: *storage,
+        next_row,
+        parts: copied.parts,
+    })
+}
+
+/// One worker's share of a copy.
+struct Sink {
+    writer: SegmentWriter,
+    files: Directory,
+    /// Each segment reserves ids for as many rows as it could hold, so that the workers' do not overlap.
+    unreserved: Arc<AtomicU64>,
+    next_row: u64,
+}
+
+impl RowSink for Sink {
+    type Output = Part;
+
+    fn push(&mut self, row: &[u8]) -> io::Result<()> {
+        if self.writer.is_between_segments() {
+            self.next_row = self.unreserved.fetch_add(segment::MAX_ROWS, Ordering::SeqCst);
+        }
+        self.writer.push(RowId(self.next_row), row).map_err(io::Error::other)?;
+        self.next_row += 1;
+        Ok(())
+    }
+
+    fn finish(self) -> io::Result<Part> {
+        Ok(Part { segments: self.writer.finish().map_err(io::Error::other)?, files: self.files })
+    }
+}
+
+/// Segments that are deleted unless their copy is swapped in.
+struct Part {
+    segments: Vec<Segment>,
+    files: Directory,
+}
+
+impl Drop for Part {
+    fn drop(&mut self) {
+        for name in self.segments.iter().flat_map(Segment::files) {
+            // What stays behind is swept at the next start.
+            let _ = self.files.delete(name);
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Which checkpoints the nodes may still read.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use tailrace_model::{Lsn, Xid};
+use tonic::Status;
+
+const DURATION: Duration = Duration::from_secs(60);
+/// Nodes renew every second. One that has been quiet for this long is not listed in the status.
+const PRESENCE: Duration = Duration::from_secs(5);
+const MAX_NODES: usize = 4096;
+const MAX_NAME_BYTES: usize = 320;
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Lease {
+    pub(crate) oldest: Xid,
+    pub(crate) visible_lsn: Lsn,
+    pub(crate) ready: bool,
+}
+
+pub(crate) struct Leases {
+    /// Leases are not stored, so until one's duration after this, a node may hold one that we do not know of.
+    started: Instant,
+    nodes: Mutex<BTreeMap<String, (Instant, Lease)>>,
+}
+
+impl Leases {
+    pub(crate) fn new() -> Self {
+        Self { started: Instant::now(), nodes: Mutex::default() }
+    }
+
+    /// `change` gets the node's lease, or one on everything if it has none.
+    pub(crate) fn renew(
+        &self,
+        node: String,
+        now: Instant,
+        change: impl FnOnce(&mut Lease),
+    ) -> Result<(), Status> {
+        if node.is_empty() || node.len() > MAX_NAME_BYTES {
+            return Err(Status::invalid_argument(format!("a node's name has 1 to {MAX_NAME_BYTES} bytes")));
+        }
+        let mut nodes = self.nodes.lock();
+        if nodes.len() >= MAX_NODES && !nodes.contains_key(&node) {
+            return Err(Status::resource_exhausted(format!("a replica serves at most {MAX_NODES} nodes")));
+        }
+        let (renewed, lease) = nodes.entry(node).or_insert((now, Lease::default()));
+        *renewed = now;
+        change(lease);
+        Ok(())
+    }
+
+    /// The oldest checkpoint that anyone may read, given the one that a new node would get.
+    pub(crate) fn horizon(&self, published: Xid, now: Instant) -> Option<Xid> {
+        let mut nodes = self.nodes.lock();
+        nodes.retain(|_, (renewed, _)| now < *renewed + DURATION);
+        (now >= self.started + DURATION)
+            .then(|| nodes.values().map(|(_, lease)| lease.oldest).fold(published, Xid::min))
+    }
+
+    pub(crate) fn present(&self, now: Instant) -> Vec<(String, Lease)> {
+        let nodes = self.nodes.lock();
+        let present = nodes.iter().filter(|(_, (renewed, _))| now < *renewed + PRESENCE);
+        present.map(|(name, (_, lease))| (name.clone(), *lease)).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_horizon_waits_for_unknown_and_living_leases() {
+        let leases = Leases::new();
+        let at = |seconds| leases.started + Duration::from_secs(seconds);
+        leases.renew("a".into(), at(30), |lease| lease.oldest = Xid(5)).unwrap();
+        assert_eq!(leases.horizon(Xid(9), at(59)), None);
+        assert_eq!(leases.horizon(Xid(9), at(60)), Some(Xid(5)));
+        assert_eq!(leases.horizon(Xid(9), at(90)), Some(Xid(9)));
+        leases.renew("new".into(), at(91), |_| {}).unwrap();
+        assert_eq!(leases.horizon(Xid(9), at(92)), Some(Xid(0)));
+    }
+}

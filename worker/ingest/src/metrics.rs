@@ -1,0 +1,48 @@
+use prometheus::{Gauge, IntCounter, IntGauge, Registry, Result, core::Collector};
+
+pub(crate) struct Metrics {
+    pub(crate) commits: IntCounter,
+    pub(crate) changes: IntCounter,
+    pub(crate) copies: IntCounter,
+    pub(crate) checkpoints: IntCounter,
+    pub(crate) write_cache_bytes: IntGauge,
+    pub(crate) spilled_bytes: IntCounter,
+    pub(crate) connected: IntGauge,
+    pub(crate) lag_bytes: IntGauge,
+    pub(crate) lag_seconds: Gauge,
+    pub(crate) retained_wal_bytes: IntGauge,
+}
+
+impl Metrics {
+    pub(crate) fn register(registry: &Registry) -> Result<Self> {
+        fn add<M: Collector + Clone + 'static>(registry: &Registry, metric: M) -> Result<M> {
+            registry.register(Box::new(metric.clone())).map(|()| metric)
+        }
+        let counter = |name, help| add(registry, IntCounter::new(name, help)?);
+        let gauge = |name, help| add(registry, IntGauge::new(name, help)?);
+        Ok(Self {
+            commits: counter("tailrace_commits_total", "Commits applied.")?,
+            changes: counter("tailrace_changes_total", "Inserts, updates, deletes and truncations applied.")?,
+            copies: counter("tailrace_table_copies_total", "Table copies swapped in.")?,
+            checkpoints: counter("tailrace_checkpoints_total", "Checkpoints written.")?,
+            write_cache_bytes: gauge("tailrace_write_cache_bytes", "Memory that waiting changes take.")?,
+            spilled_bytes: counter(
+                "tailrace_write_cache_spilled_bytes_total",
+                "Changes that waited on disk.",
+            )?,
+            connected: gauge("tailrace_source_connected", "1 while the stream from the primary flows.")?,
+            lag_bytes: gauge(
+                "tailrace_lag_bytes",
+                "WAL that the primary has written and ingest has not applied.",
+            )?,
+            lag_seconds: add(
+                registry,
+                Gauge::new("tailrace_lag_seconds", "Age of the last applied commit, if behind.")?,
+            )?,
+            retained_wal_bytes: gauge(
+                "tailrace_retained_wal_bytes",
+                "WAL that the primary keeps for the slot.",
+            )?,
+        })
+    }
+}

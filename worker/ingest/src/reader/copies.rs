@@ -1,0 +1,156 @@
+//! Starts copies of tables and swaps them in, without ever holding up the stream.
+//!
+//! Why copy and stream together have each change once. From a copy's start, every commit's changes to the
+//! table are kept. Each earlier commit is in the copy, because the copier retakes its snapshot until it sees
+//! those that might not be visible yet. Once the reader has passed the copy's marker, it has passed all that
+//! the snapshot sees, so the copy plus the kept changes that the snapshot does not see is the table at that
+//! position. A rewrite or a change of columns in between discards the copy. After a crash it starts again.
+
+use std::{mem, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use tailrace_model::{PgXid, StorageId, TableId};
+use tailrace_source::{CopyProgress, SourceError};
+use tailrace_store::Contents;
+use tokio_util::task::AbortOnDropHandle;
+use tracing::{debug, info, warn};
+
+use super::{Reader, rows::LiveRows, table::State};
+use crate::{
+    committer::Stored,
+    copier::{self, Copy, Request},
+    replica::{CopyStatus, Replica},
+    resync::Resync,
+    write_cache::Changes,
+};
+
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+
+/// Dropping it cancels the copy and deletes its files.
+pub(super) struct CopyUnderWay {
+    /// An entry's owner is its top-level transaction.
+    pub(super) kept: Changes,
+    storage: StorageId,
+    finished: Option<Copy>,
+    _task: AbortOnDropHandle<()>,
+    _listing: Listing,
+}
+
+/// Shows a copy in the status for as long as it lasts.
+struct Listing(Arc<Replica>, TableId);
+
+impl Drop for Listing {
+    fn drop(&mut self) {
+        self.0.status.lock().copies.remove(&self.1);
+    }
+}
+
+impl Reader {
+    pub(super) fn resync(&mut self, request: &Resync) {
+        for id in &request.tables {
+            if let Some(table) = self.tables.get_mut(id) {
+                table.copy_after = table.copy_after.max(request.after);
+                self.copies_to_start.insert(*id);
+            }
+        }
+    }
+
+    /// Makes a table unreadable, in the version being made, until a copy that starts later is in.
+    pub(super) fn invalidate(&mut self, id: TableId, why: &str) {
+        let Some(table) = self.tables.get_mut(&id).filter(|table| !table.is_excluded()) else { return };
+        table.copy = None;
+        self.set_state(id, State::Unreadable(Contents::Copying(why.to_owned())));
+        self.copies_to_start.insert(id);
+    }
+
+    pub(super) fn start_copies(&mut self) {
+        // A copy made by a stale schema would be thrown away.
+        if self.copies_to_start.is_empty() || self.comparisons.is_stale() {
+            return;
+        }
+        let must_see: Arc<[PgXid]> = self.passed_but_maybe_invisible().collect();
+        for id in mem::take(&mut self.copies_to_start) {
+            let table = self.tables.get_mut(&id).filter(|table| table.copy.is_none() && table.needs_copy());
+            let Some(table) = table else { continue };
+            let (failures, last_error) = table.failures.clone().unzip();
+            let delay = failures
+                .map_or(Duration::ZERO, |count| LONGEST_RETRY.min(FIRST_RETRY * (1 << count.min(16))));
+            let (storage, progress) = (self.replica.new_storage_id(), Arc::<CopyProgress>::default());
+            self.replica
+                .status
+                .lock()
+                .copies
+                .insert(id, CopyStatus { progress: progress.clone(), last_error });
+            let request = Request {
+                schema: table.schema.clone(),
+                storage,
+                must_see: must_see.clone(),
+                delay,
+                progress,
+            };
+            table.copy = Some(CopyUnderWay {
+                kept: Changes::new(&self.cache),
+                storage,
+                finished: None,
+                _task: copier::spawn(self.replica.clone(), request),
+                _listing: Listing(self.replica.clone(), id),
+            });
+        }
+    }
+
+    pub(super) fn copy_ended(&mut self, id: TableId, storage: StorageId, outcome: Result<Copy, SourceError>) {
+        let Some(table) = self.tables.get_mut(&id) else { return };
+        let Some(copy) = table.copy.as_mut().filter(|copy| copy.storage == storage) else { return };
+        let error = match outcome {
+            Ok(finished) => {
+                self.copies_to_swap.insert((finished.marker, id));
+                copy.finished = Some(finished);
+                return;
+            }
+            Err(error) => error,
+        };
+        let problem = error.problem();
+        let text = format!("{}. {}", problem.cause, problem.fix);
+        table.copy = None;
+        table.failures = Some((table.failures.as_ref().map_or(0, |(count, _)| count + 1), text.clone()));
+        self.copies_to_start.insert(id);
+        if error.is_transient() {
+            info!("the copy of {} will be tried again: {}", table.schema.qualified_name(), problem.cause);
+            return;
+        }
+        warn!("cannot copy {}: {text}", table.schema.qualified_name());
+        // A table that still has its old rows goes on serving them.
+        if table.rows().is_none() {
+            self.set_state(id, State::Unreadable(Contents::Failed(text)));
+            self.new_root_version();
+        }
+    }
+
+    pub(super) fn swap_copies(&mut self) -> Result<()> {
+        while let Some(&(marker, id)) = self.copies_to_swap.first().filter(|(marker, _)| *marker <= self.lsn)
+        {
+            self.copies_to_swap.pop_first();
+            let Some(table) = self.tables.get_mut(&id) else { continue };
+            let is_this_copy =
+                |copy: &mut CopyUnderWay| copy.finished.as_ref().is_some_and(|done| done.marker == marker);
+            let Some(CopyUnderWay { kept, finished: Some(mut copy), .. }) = table.copy.take_if(is_this_copy)
+            else {
+                continue;
+            };
+            let rows = copy.take_rows();
+            debug!("copied {} rows of {}", rows.live_rows, table.schema.qualified_name());
+            table.failures = None;
+            self.set_state(id, State::Live(LiveRows::new(Stored::fresh(rows))));
+            kept.for_each(|entry| {
+                if copy.snapshot.sees(PgXid(entry.owner)) { Ok(()) } else { self.apply(id, entry) }
+            })?;
+            self.new_root_version();
+            self.replica.metrics.copies.inc();
+            // A resync may have been asked for after this copy began.
+            self.copies_to_start.insert(id);
+            self.flush_if_full()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,187 @@
+//! Hands memtables to the committer, one job at a time, and so bounds them.
+
+use std::{
+    collections::BTreeSet,
+    mem,
+    sync::mpsc::{self, TryRecvError},
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use tailrace_model::{TableId, Xid};
+use tailrace_store::FileName;
+
+use super::{
+    Reader,
+    table::{State, Table},
+};
+use crate::{
+    catalog::Checkpoint,
+    committer::{Job, Outcome, Stored, Update},
+};
+
+/// Memtables are flushed at this size or age.
+const FLUSH_BYTES: usize = 32 << 20;
+const FLUSH_AGE: Duration = Duration::from_secs(2);
+/// At this size the reader waits for the committer. With the frozen ones, memtables stay under twice that.
+const MAX_BYTES: usize = 64 << 20;
+/// Without any change, a checkpoint still lets old log files and segments go.
+const IDLE_AGE: Duration = Duration::from_secs(15);
+
+#[derive(Debug, thiserror::Error)]
+#[error("ingest is stopping")]
+pub(super) struct Stopped;
+
+pub(super) struct Flushes {
+    jobs: mpsc::SyncSender<Job>,
+    in_flight: Option<mpsc::Receiver<Outcome>>,
+    changed: BTreeSet<TableId>,
+    released: Vec<FileName>,
+    bytes: usize,
+    /// Nodes wait for the next checkpoint.
+    hurried: bool,
+    /// Part of a commit was flushed since the last checkpoint.
+    spilled: bool,
+    last_xid: Xid,
+    last_at: Instant,
+}
+
+impl Flushes {
+    pub(super) fn new(jobs: mpsc::SyncSender<Job>, checkpoint: &Checkpoint) -> Self {
+        Self {
+            jobs,
+            in_flight: None,
+            changed: BTreeSet::new(),
+            released: Vec::new(),
+            bytes: 0,
+            hurried: false,
+            spilled: false,
+            last_xid: checkpoint.xid,
+            last_at: Instant::now(),
+        }
+    }
+
+    pub(super) fn grew(&mut self, table: TableId, bytes: usize) {
+        self.changed.insert(table);
+        self.bytes += bytes;
+    }
+
+    pub(super) fn hurry(&mut self) {
+        self.hurried = true;
+    }
+}
+
+impl Reader {
+    /// Replaces a table's rows, or takes them away, in the version being made.
+    pub(super) fn set_state(&mut self, id: TableId, state: State) {
+        if let Some(table) = self.tables.get_mut(&id)
+            && let State::Live(rows) = mem::replace(&mut table.state, state)
+        {
+            self.release(rows.stored());
+        }
+        self.flushes.grew(id, 0);
+        self.outbox.needs_checkpoint();
+    }
+
+    fn release(&mut self, stored: &Stored) {
+        stored.rows.segments.iter().for_each(|segment| self.files.close(segment.file));
+        self.flushes.released.extend(stored.rows.files());
+    }
+
+    /// Between commits.
+    pub(super) fn flush_if_due(&mut self, caught_up: bool) -> Result<()> {
+        if !self.take_outcome(false)? {
+            return Ok(());
+        }
+        let Flushes { bytes, hurried, last_xid, last_at, .. } = self.flushes;
+        let age = if self.xid > last_xid { FLUSH_AGE } else { IDLE_AGE };
+        if (hurried && caught_up) || bytes >= FLUSH_BYTES || last_at.elapsed() >= age {
+            self.checkpoint()?;
+        }
+        Ok(())
+    }
+
+    /// Between commits.
+    pub(super) fn flush_if_full(&mut self) -> Result<()> {
+        if self.flushes.spilled { self.checkpoint() } else { Ok(()) }
+    }
+
+    /// Within a commit. Its rows go to segments that no checkpoint names until the commit is whole.
+    pub(super) fn spill_if_full(&mut self) -> Result<()> {
+        if self.flushes.bytes < MAX_BYTES {
+            return Ok(());
+        }
+        self.flushes.spilled = true;
+        self.send_job(None)
+    }
+
+    fn checkpoint(&mut self) -> Result<()> {
+        self.publish();
+        let checkpoint = Checkpoint {
+            xid: self.xid,
+            lsn: self.lsn,
+            replay_from: self.transactions.oldest().unwrap_or(self.cursor.position()),
+            catalog_xid: self.catalog_xid,
+            schema_is_stale: self.comparisons.is_stale(),
+            ready: self.ready
+                || !(self.comparisons.is_stale() || self.tables.values().any(Table::awaits_copy)),
+            format: *self.replica.format.borrow(),
+            recent_pg_xid: self.transactions.recent_xid(),
+            maybe_invisible: self.passed_but_maybe_invisible().collect(),
+        };
+        if checkpoint.ready && !mem::replace(&mut self.ready, true) {
+            tracing::info!("the first copy is in");
+        }
+        self.send_job(Some(checkpoint))?;
+        let flushes = &mut self.flushes;
+        (flushes.hurried, flushes.spilled, flushes.last_xid, flushes.last_at) =
+            (false, false, self.xid, Instant::now());
+        Ok(())
+    }
+
+    fn send_job(&mut self, checkpoint: Option<Checkpoint>) -> Result<()> {
+        self.take_outcome(true)?;
+        if self.replica.stop.is_cancelled() {
+            return Err(Stopped.into());
+        }
+        let changed = mem::take(&mut self.flushes.changed).into_iter();
+        let tables =
+            changed.map(|id| (id, self.tables.get_mut(&id).map_or(Update::Gone, Table::freeze))).collect();
+        let (outcome, in_flight) = mpsc::sync_channel(1);
+        let checkpoint = checkpoint.map(|checkpoint| (checkpoint, self.objects.clone()));
+        let job = Job { tables, released: mem::take(&mut self.flushes.released), checkpoint, outcome };
+        self.flushes.jobs.send(job).map_err(|_| Stopped)?;
+        (self.flushes.in_flight, self.flushes.bytes) = (Some(in_flight), 0);
+        Ok(())
+    }
+
+    /// True if no job is in flight any more.
+    fn take_outcome(&mut self, wait: bool) -> Result<bool> {
+        let Some(in_flight) = &self.flushes.in_flight else { return Ok(true) };
+        let outcome =
+            match if wait { in_flight.recv().map_err(TryRecvError::from) } else { in_flight.try_recv() } {
+                Ok(outcome) => outcome,
+                Err(TryRecvError::Empty) => return Ok(false),
+                Err(TryRecvError::Disconnected) => return Err(Stopped.into()),
+            };
+        self.flushes.in_flight = None;
+        for (id, stored) in outcome {
+            match self
+                .tables
+                .get_mut(&id)
+                .and_then(Table::rows)
+                .filter(|rows| rows.storage() == stored.rows.storage)
+            {
+                Some(rows) => {
+                    let kept: BTreeSet<_> = stored.rows.segments.iter().map(|segment| segment.file).collect();
+                    let before = rows.stored().rows.segments.iter().map(|segment| segment.file);
+                    before.filter(|file| !kept.contains(file)).for_each(|file| self.files.close(file));
+                    rows.flushed(stored);
+                }
+                // The table was truncated, swapped or dropped meanwhile.
+                None => self.release(&stored),
+            }
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,212 @@
+//! The log reader: applies the log's transactions to the tables, one commit at a time.
+//!
+//! Why every version is a true past. This one thread makes every change to every table, in the order of the
+//! primary's commits, and numbers a version only between commits. Whatever it cannot apply exactly makes the
+//! table unreadable in that same version, until a copy replaces it.
+//!
+//! `Reader` has its loop here, and its other methods in `apply`, `copies`, `flush` and `schema`.
+
+mod apply;
+mod copies;
+mod flush;
+mod outbox;
+mod rows;
+mod schema;
+mod table;
+mod transactions;
+mod tuples;
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    path::Path,
+    rc::Rc,
+    sync::{Arc, mpsc},
+    time::Duration,
+};
+
+use anyhow::{Context, Result};
+use roaring::RoaringTreemap;
+use tailrace_model::{Lsn, Objects, PgSnapshot, PgXid, StorageId, TableId, Xid};
+use tailrace_source::{CatalogState, SourceError};
+
+use self::{
+    flush::Flushes, outbox::Outbox, rows::OpenFiles, schema::Comparisons, table::Table,
+    transactions::Transactions,
+};
+use crate::{
+    catalog::{Checkpoint, Loaded},
+    committer::Job,
+    copier::Copy,
+    log::{Cursor, Record},
+    replica::Replica,
+    resync::Resync,
+    write_cache::WriteCache,
+};
+
+/// Mail is looked at, and commits are published, after at most this many records.
+const RECORDS_PER_TURN: usize = 4096;
+const IDLE_WAIT: Duration = Duration::from_millis(100);
+/// Further behind than this, nodes get checkpoints only: they would spend long on commits that nobody reads.
+const FAR_BEHIND_BYTES: u64 = 8 << 20;
+
+/// There are at most a few of these for each table and each second.
+pub(crate) enum Mail {
+    /// A recent snapshot of the primary.
+    Visible(PgSnapshot),
+    Catalog(Box<CatalogState>),
+    Copied {
+        table: TableId,
+        storage: StorageId,
+        outcome: Result<Copy, SourceError>,
+    },
+    Resync(Resync),
+}
+
+pub(crate) struct Reader {
+    replica: Arc<Replica>,
+    cursor: Cursor,
+    cache: Rc<WriteCache>,
+    transactions: Transactions,
+    tables: HashMap<TableId, Table>,
+    objects: Arc<Objects>,
+    files: OpenFiles,
+    scratch: apply::Scratch,
+    outbox: Outbox,
+    flushes: Flushes,
+    comparisons: Comparisons,
+    /// Tables whose copy is yet to start, and those whose copy waits for its marker.
+    copies_to_start: BTreeSet<TableId>,
+    copies_to_swap: BTreeSet<(Lsn, TableId)>,
+    /// A commit can be in the WAL before snapshots see it, for as long as it waits for a synchronous standby.
+    maybe_invisible: RoaringTreemap,
+    xid: Xid,
+    lsn: Lsn,
+    committed_at: Option<i64>,
+    catalog_xid: Xid,
+    ready: bool,
+    is_far_behind: bool,
+}
+
+impl Reader {
+    pub(crate) fn new(
+        replica: Arc<Replica>,
+        cache_dir: &Path,
+        checkpoint: Checkpoint,
+        loaded: Loaded,
+        cursor: Cursor,
+        jobs: mpsc::SyncSender<Job>,
+    ) -> Result<Self> {
+        let (memory, spilled) =
+            (replica.metrics.write_cache_bytes.clone(), replica.metrics.spilled_bytes.clone());
+        let cache = WriteCache::open(cache_dir, replica.settings.write_cache_size.0, memory, spilled)?;
+        let tables = loaded.roots.iter().map(|(&id, root)| (id, Table::load(root, &replica.files)));
+        let mut reader = Self {
+            transactions: Transactions::new(cache.clone(), checkpoint.recent_pg_xid),
+            tables: tables.collect(),
+            objects: loaded.objects,
+            files: OpenFiles::new(replica.files.clone()),
+            scratch: apply::Scratch::default(),
+            outbox: Outbox::default(),
+            flushes: Flushes::new(jobs, &checkpoint),
+            comparisons: Comparisons::resume(&checkpoint),
+            copies_to_start: loaded.roots.keys().copied().collect(),
+            copies_to_swap: BTreeSet::new(),
+            maybe_invisible: checkpoint.maybe_invisible.iter().map(|xid| xid.0).collect(),
+            xid: checkpoint.xid,
+            lsn: checkpoint.lsn,
+            committed_at: None,
+            catalog_xid: checkpoint.catalog_xid,
+            ready: checkpoint.ready,
+            is_far_behind: false,
+            replica,
+            cursor,
+            cache,
+        };
+        reader.replica.resyncs.all().iter().for_each(|request| reader.resync(request));
+        Ok(reader)
+    }
+
+    pub(crate) fn run(mut self) -> Result<()> {
+        let mut wait = Duration::ZERO;
+        while !self.replica.stop.is_cancelled() {
+            match self.turn(wait) {
+                Ok(caught_up) => wait = if caught_up { IDLE_WAIT } else { Duration::ZERO },
+                // The committer has its own error to report.
+                Err(error) if error.is::<flush::Stopped>() => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// True if the log has been read to its end.
+    fn turn(&mut self, wait: Duration) -> Result<bool> {
+        for mail in self.replica.mailbox.collect(wait) {
+            match mail {
+                Mail::Visible(snapshot) => {
+                    let unseen = self.maybe_invisible.iter().filter(|&xid| !snapshot.sees(PgXid(xid)));
+                    self.maybe_invisible = unseen.collect();
+                }
+                Mail::Catalog(state) => self.comparisons.add(*state),
+                Mail::Copied { table, storage, outcome } => self.copy_ended(table, storage, outcome),
+                Mail::Resync(request) => self.resync(&request),
+            }
+        }
+        let caught_up = self.read_log()?;
+        self.compare_catalogs();
+        self.swap_copies()?;
+        self.start_copies();
+        self.publish();
+        self.flush_if_due(caught_up)?;
+        Ok(caught_up)
+    }
+
+    fn read_log(&mut self) -> Result<bool> {
+        self.is_far_behind = self.cursor.is_behind_by(FAR_BEHIND_BYTES);
+        for _ in 0..RECORDS_PER_TURN {
+            let position = self.cursor.position();
+            match self.cursor.next().context("cannot read the log")? {
+                None => return Ok(true),
+                Some(Record::Connected(recent)) => self.transactions.reconnected(recent),
+                Some(Record::Progress(lsn)) => self.lsn = self.lsn.max(lsn),
+                Some(Record::Message(message)) => {
+                    let committed = self.transactions.accept(position, message)?;
+                    // The others were applied before a restart.
+                    if let Some(committed) = committed.filter(|committed| committed.end > self.lsn) {
+                        self.commit(committed)?;
+                        self.flush_if_full()?;
+                    }
+                }
+            }
+        }
+        Ok(false)
+    }
+
+    /// Makes a version of what was just done to the tables' roots, which nodes learn of at a checkpoint.
+    fn new_root_version(&mut self) {
+        self.outbox.needs_checkpoint();
+        self.new_version();
+    }
+
+    fn new_version(&mut self) {
+        self.xid = self.xid.next();
+        if self.comparisons.is_stale() {
+            self.outbox.discard();
+        } else if self.outbox.end_commit(self.xid, self.lsn, self.committed_at.unwrap_or_default()) {
+            self.flushes.hurry();
+        }
+    }
+
+    fn publish(&mut self) {
+        if !self.comparisons.is_stale() {
+            self.outbox.reach(self.lsn);
+        }
+        self.outbox.send(&self.replica.feed);
+        let mut status = self.replica.status.lock();
+        (status.xid, status.applied_lsn, status.committed_at) = (self.xid, self.lsn, self.committed_at);
+    }
+
+    fn passed_but_maybe_invisible(&self) -> impl Iterator<Item = PgXid> {
+        self.maybe_invisible.iter().map(PgXid)
+    }
+}

@@ -1,0 +1,78 @@
+//! What the log reader knows of one table.
+
+use std::sync::Arc;
+
+use tailrace_model::{StorageId, TableSchema};
+use tailrace_store::{Contents, Directory, Root};
+use tracing::warn;
+
+use super::{copies::CopyUnderWay, rows::LiveRows};
+use crate::committer::{Stored, Update};
+
+pub(super) struct Table {
+    pub(super) schema: Arc<TableSchema>,
+    pub(super) state: State,
+    pub(super) copy: Option<CopyUnderWay>,
+    /// A resync wants a copy with a higher id than this.
+    pub(super) copy_after: StorageId,
+    /// Copies that failed in a row, and the last one's error.
+    pub(super) failures: Option<(u32, String)>,
+}
+
+pub(super) enum State {
+    Live(Box<LiveRows>),
+    /// Anything but `Contents::Rows`.
+    Unreadable(Contents),
+}
+
+impl Table {
+    pub(super) fn new(schema: Arc<TableSchema>, state: State) -> Self {
+        Self { schema, state, copy: None, copy_after: StorageId(0), failures: None }
+    }
+
+    pub(super) fn load(root: &Root, files: &Directory) -> Self {
+        let state = match root.rows().map(|rows| Stored::load(rows.clone(), files)) {
+            Some(Ok(stored)) => State::Live(LiveRows::new(stored)),
+            Some(Err(error)) => {
+                warn!("{} will be copied again: {error}", root.schema.qualified_name());
+                State::Unreadable(Contents::Copying(error.to_string()))
+            }
+            None => State::Unreadable(root.contents.clone()),
+        };
+        Self::new(root.schema.clone(), state)
+    }
+
+    pub(super) fn rows(&mut self) -> Option<&mut LiveRows> {
+        match &mut self.state {
+            State::Live(rows) => Some(rows),
+            State::Unreadable(_) => None,
+        }
+    }
+
+    pub(super) fn is_excluded(&self) -> bool {
+        matches!(self.state, State::Unreadable(Contents::Excluded))
+    }
+
+    pub(super) fn awaits_copy(&self) -> bool {
+        matches!(self.state, State::Unreadable(Contents::Copying(_)))
+    }
+
+    pub(super) fn needs_copy(&self) -> bool {
+        match &self.state {
+            State::Live(rows) => rows.stored().rows.copy < self.copy_after,
+            State::Unreadable(_) => !self.is_excluded(),
+        }
+    }
+
+    /// The table as the committer should store it. Its memtable is frozen for that.
+    pub(super) fn freeze(&mut self) -> Update {
+        let schema = self.schema.clone();
+        match &mut self.state {
+            State::Live(rows) => {
+                let (stored, memtable) = rows.freeze();
+                Update::Flush { schema, stored, memtable }
+            }
+            State::Unreadable(contents) => Update::WithoutRows(Root { schema, contents: contents.clone() }),
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Sorts the stream's messages into transactions, which wait in the write cache until they end.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    rc::Rc,
+};
+
+use anyhow::{Context, Result};
+use tailrace_model::{Lsn, PgXid, TableId};
+use tailrace_source::{
+    SchemaNotice,
+    pgoutput::{self, Message},
+};
+
+use crate::{
+    log::Position,
+    write_cache::{Changes, Entry, WriteCache},
+};
+
+pub(super) struct Transactions {
+    cache: Rc<WriteCache>,
+    recent: PgXid,
+    /// The transaction whose messages are arriving.
+    current: Option<Transaction>,
+    is_streaming: bool,
+    /// Streamed transactions between their blocks.
+    paused: HashMap<u32, Transaction>,
+}
+
+pub(super) struct Transaction {
+    xid: u32,
+    began: Position,
+    /// An entry's owner is its subtransaction.
+    pub(super) tables: BTreeMap<TableId, Changes>,
+    pub(super) aborted: HashSet<u64>,
+    /// Set if it changed the schema: the tables whose rows it replaced. A rolled-back change stays listed,
+    /// which costs a needless comparison or copy and nothing else.
+    pub(super) rewritten: Option<HashSet<TableId>>,
+}
+
+pub(super) struct Committed {
+    pub(super) xid: PgXid,
+    pub(super) end: Lsn,
+    pub(super) committed_at: i64,
+    pub(super) transaction: Transaction,
+}
+
+impl Transactions {
+    pub(super) fn new(cache: Rc<WriteCache>, recent: PgXid) -> Self {
+        Self { cache, recent, current: None, is_streaming: false, paused: HashMap::new() }
+    }
+
+    pub(super) fn reconnected(&mut self, recent: PgXid) {
+        *self = Self::new(self.cache.clone(), recent);
+    }
+
+    pub(super) fn recent_xid(&self) -> PgXid {
+        self.recent
+    }
+
+    /// Where the oldest open transaction begins in the log.
+    pub(super) fn oldest(&self) -> Option<Position> {
+        self.current.iter().chain(self.paused.values()).map(|transaction| transaction.began).min()
+    }
+
+    pub(super) fn accept(&mut self, position: Position, message: &[u8]) -> Result<Option<Committed>> {
+        let parsed =
+            pgoutput::parse(message, self.is_streaming).context("the primary sent a malformed message")?;
+        let begin = |xid| Transaction {
+            xid,
+            began: position,
+            tables: BTreeMap::new(),
+            aborted: HashSet::new(),
+            rewritten: None,
+        };
+        let entry =
+            Entry { owner: parsed.subtransaction.unwrap_or(0).into(), streamed: self.is_streaming, message };
+        match parsed.message {
+            Message::Begin { xid } => self.current = Some(begin(xid)),
+            Message::StreamStart { xid, .. } => {
+                self.current = Some(self.paused.remove(&xid).unwrap_or_else(|| begin(xid)));
+                self.is_streaming = true;
+            }
+            Message::StreamStop => {
+                self.paused.extend(self.current.take().map(|transaction| (transaction.xid, transaction)));
+                self.is_streaming = false;
+            }
+            Message::StreamAbort { xid, subtransaction } if xid == subtransaction => {
+                _ = self.paused.remove(&xid)
+            }
+            Message::StreamAbort { xid, subtransaction } => {
+                if let Some(transaction) = self.paused.get_mut(&xid) {
+                    transaction.aborted.insert(subtransaction.into());
+                }
+            }
+            Message::Commit { end, committed_at } => {
+                let transaction =
+                    self.current.take().context("the primary sent a commit without a transaction")?;
+                return Ok(Some(self.committed(transaction, end, committed_at)));
+            }
+            Message::StreamCommit { xid, end, committed_at } => {
+                // After a restart the replay may begin past the blocks of a transaction that is already applied.
+                let transaction = self.paused.remove(&xid).unwrap_or_else(|| begin(xid));
+                return Ok(Some(self.committed(transaction, end, committed_at)));
+            }
+            Message::Relation { table, .. }
+            | Message::Insert { table, .. }
+            | Message::Update { table, .. }
+            | Message::Delete { table, .. } => self.keep(table, entry)?,
+            Message::Truncate { tables } => {
+                tables.into_iter().try_for_each(|table| self.keep(table, entry))?
+            }
+            Message::Logical { transactional, prefix, content } => {
+                let notice = SchemaNotice::parse(prefix, content).filter(|_| transactional);
+                if let (Some(notice), Some(transaction)) = (notice, &mut self.current) {
+                    transaction.rewritten.get_or_insert_default().extend(notice.rewritten);
+                }
+            }
+            Message::Ignored => {}
+        }
+        Ok(None)
+    }
+
+    fn keep(&mut self, table: TableId, entry: Entry<'_>) -> Result<()> {
+        let transaction = self.current.as_mut().context("the primary sent a change outside a transaction")?;
+        transaction.tables.entry(table).or_insert_with(|| Changes::new(&self.cache)).push(entry)
+    }
+
+    fn committed(&mut self, transaction: Transaction, end: Lsn, committed_at: i64) -> Committed {
+        self.recent = self.recent.widen(transaction.xid);
+        Committed { xid: self.recent, end, committed_at, transaction }
+    }
+}

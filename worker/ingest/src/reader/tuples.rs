@@ -1,0 +1,70 @@
+//! Brings the stream's tuples into a table's stored form, or says why they do not fit it.
+
+use tailrace_model::{
+    TableSchema,
+    row::{self, Cell, MalformedRow},
+};
+use tailrace_source::pgoutput::{RelationColumn, Tuple, Value};
+use tailrace_store::StoreError;
+
+/// Why a table's stored rows can no longer be kept right.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Broken {
+    #[error("its columns changed")]
+    Columns,
+    #[error("its replica identity changed")]
+    Identity,
+    #[error("the primary changed a row that the replica does not have")]
+    MissingRow,
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl From<MalformedRow> for Broken {
+    fn from(error: MalformedRow) -> Self {
+        Self::Store(error.into())
+    }
+}
+
+/// Checks the primary's own description of a table against ours.
+pub(super) fn check_relation(
+    schema: &TableSchema,
+    full_identity: bool,
+    sent: &[RelationColumn],
+) -> Result<(), Broken> {
+    let streamed = || schema.columns.iter().enumerate().filter(|(_, column)| !column.generated);
+    if !streamed().map(|(_, column)| column.type_oid).eq(sent.iter().map(|column| column.type_oid)) {
+        return Err(Broken::Columns);
+    }
+    let is_our_key =
+        streamed().map(|(at, _)| schema.key.contains(&at)).eq(sent.iter().map(|column| column.in_identity));
+    // A table with no identity at all sends only inserts.
+    let has_identity = sent.iter().any(|column| column.in_identity);
+    if full_identity || is_our_key || !has_identity { Ok(()) } else { Err(Broken::Identity) }
+}
+
+/// Replaces `out` with the tuple as a row. Generated columns are NULL, and unchanged values come from `old`.
+pub(super) fn write_row(
+    schema: &TableSchema,
+    tuple: Tuple<'_>,
+    old: Option<&[Cell<'_>]>,
+    out: &mut Vec<u8>,
+) -> Result<(), Broken> {
+    out.clear();
+    row::begin(out, schema.columns.len());
+    let mut values = tuple.values();
+    for (at, column) in schema.columns.iter().enumerate() {
+        let mut scratch = [0; 16];
+        let cell = match if column.generated { Some(Value::Null) } else { values.next() } {
+            Some(Value::Null) => None,
+            Some(Value::Unchanged) => *old.and_then(|old| old.get(at)).ok_or(Broken::MissingRow)?,
+            Some(Value::Binary(value)) if column.encoding.accepts_binary(value) => Some(value),
+            Some(Value::Text(text)) => {
+                Some(column.encoding.convert_text(text, &mut scratch).ok_or(Broken::Columns)?)
+            }
+            Some(Value::Binary(_)) | None => return Err(Broken::Columns),
+        };
+        row::push(out, cell);
+    }
+    values.next().map_or(Ok(()), |_| Err(Broken::Columns))
+}
