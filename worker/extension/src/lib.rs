@@ -1,0 +1,32 @@
+//! The extension that makes a PostgreSQL server a query node. Its SQL objects are in `sql/`.
+
+mod access_method;
+mod decode;
+mod functions;
+mod guard;
+mod login;
+mod lookup;
+mod mirror;
+mod nodes;
+mod planner;
+mod shared;
+mod table;
+mod version;
+
+use pgrx::pg_guard;
+
+pgrx::pg_module_magic!();
+
+#[pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    // Without this the library is only loaded to create its objects.
+    if !unsafe { pgrx::pg_sys::process_shared_preload_libraries_in_progress } {
+        return;
+    }
+    shared::install();
+    login::install();
+    version::install();
+    planner::install();
+    lookup::install();
+    guard::install();
+}

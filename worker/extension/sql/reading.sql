@@ -1,0 +1,22 @@
+-- What a node adds to PostgreSQL in order to read Tailrace's storage.
+
+CREATE SCHEMA tailrace;
+GRANT USAGE ON SCHEMA tailrace TO PUBLIC;
+
+CREATE FUNCTION tailrace.access_method(internal) RETURNS table_am_handler
+    LANGUAGE c AS 'MODULE_PATHNAME', 'access_method_wrapper';
+CREATE ACCESS METHOD tailrace TYPE TABLE HANDLER tailrace.access_method;
+
+CREATE FUNCTION tailrace.wait_for_lsn(lsn pg_lsn, timeout_ms integer) RETURNS boolean
+    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'wait_for_lsn_wrapper';
+
+CREATE FUNCTION tailrace.table_states()
+    RETURNS TABLE (schema_name text, table_name text, state text, detail text, rows bigint)
+    STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'table_states_wrapper';
+CREATE VIEW tailrace.tables AS SELECT * FROM tailrace.table_states();
+
+CREATE FUNCTION tailrace.node_status() RETURNS TABLE (version bigint, lsn pg_lsn, serving boolean)
+    STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'node_status_wrapper';
+CREATE VIEW tailrace.status AS SELECT * FROM tailrace.node_status();
+
+GRANT SELECT ON tailrace.tables, tailrace.status TO PUBLIC;

@@ -1,0 +1,242 @@
+//! The table access method. Every way to a table's rows ends here or in a key lookup, and every callback
+//! either reads our storage or raises an error, so nothing can mistake a node's table for an empty one.
+
+use std::{
+    ffi::{c_int, c_void},
+    mem, ptr,
+    sync::{
+        LazyLock,
+        atomic::{AtomicUsize, Ordering},
+    },
+};
+
+use pgrx::{Internal, PgMemoryContexts, PgSqlErrorCode, pg_extern, pg_guard, pg_sys};
+use tailrace_store::shared::{Direction, Scan};
+
+use crate::{
+    decode::Decoder,
+    shared::{OrRaise, check_interrupts, raise, reader},
+    table,
+};
+
+static ROUTINE: LazyLock<pg_sys::TableAmRoutine> = LazyLock::new(routine);
+
+#[pg_extern]
+fn access_method() -> Internal {
+    Internal::from(Some(pg_sys::Datum::from(ptr::from_ref(&*ROUTINE))))
+}
+
+/// # Safety
+/// `relation` is open.
+pub(crate) unsafe fn is_ours(relation: pg_sys::Relation) -> bool {
+    ptr::eq(unsafe { (*relation).rd_tableam }, &*ROUTINE)
+}
+
+fn routine() -> pg_sys::TableAmRoutine {
+    let mut routine = pg_sys::TableAmRoutine {
+        type_: pg_sys::NodeTag::T_TableAmRoutine,
+        slot_callbacks: Some(slot_callbacks),
+        scan_begin: Some(scan_begin),
+        scan_end: Some(scan_end),
+        scan_rescan: Some(scan_rescan),
+        scan_getnextslot: Some(scan_next),
+        parallelscan_estimate: Some(shared_scan_size),
+        parallelscan_initialize: Some(shared_scan_begin),
+        parallelscan_reinitialize: Some(shared_scan_rewind),
+        index_build_range_scan: Some(index_nothing),
+        relation_size: Some(local_size),
+        relation_needs_toast_table: Some(needs_toast_table),
+        relation_estimate_size: Some(estimate_size),
+        ..Default::default()
+    };
+    macro_rules! refuse {
+        ($refusal:ident: $($callback:ident),*) => {$(
+            // SAFETY: a C function may ignore its arguments, and this one never returns.
+            #[allow(clippy::missing_transmute_annotations)]
+            let callback = unsafe { mem::transmute($refusal as unsafe extern "C-unwind" fn()) };
+            routine.$callback = Some(callback);
+        )*};
+    }
+    refuse!(refuse_sample: scan_sample_next_block, scan_sample_next_tuple);
+    refuse!(refuse_position: index_fetch_begin, index_fetch_reset, index_fetch_end, index_fetch_tuple,
+        tuple_fetch_row_version, tuple_tid_valid, tuple_get_latest_tid, tuple_satisfies_snapshot);
+    refuse!(refuse_write: index_delete_tuples, tuple_insert, tuple_insert_speculative, tuple_complete_speculative,
+        multi_insert, tuple_delete, tuple_update, tuple_lock, relation_set_new_filenode,
+        relation_nontransactional_truncate, relation_copy_data, relation_copy_for_cluster, relation_vacuum,
+        scan_analyze_next_block, scan_analyze_next_tuple, index_validate_scan);
+    routine
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn refuse_sample() {
+    let cause = "TABLESAMPLE is not supported on a Tailrace node";
+    raise(
+        PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
+        cause,
+        "Filter with random(), or sample on the primary.",
+    );
+}
+
+#[pg_guard]
+pub(crate) unsafe extern "C-unwind" fn refuse_position() {
+    let cause = "rows on a Tailrace node have no ctid, xmin or other physical attribute";
+    raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, cause, "Run this query on the primary.");
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn refuse_write() {
+    let cause = "cannot change a table in a read-only transaction";
+    raise(PgSqlErrorCode::ERRCODE_READ_ONLY_SQL_TRANSACTION, cause, "Write on the primary.");
+}
+
+#[repr(C)]
+struct ScanState {
+    base: pg_sys::TableScanDescData,
+    /// Taken at the scan's end. After an error, the memory context drops it.
+    open: Option<(Scan, Decoder)>,
+}
+
+#[repr(C)]
+struct SharedScan {
+    base: pg_sys::ParallelTableScanDescData,
+    next_part: AtomicUsize,
+}
+
+unsafe extern "C-unwind" fn slot_callbacks(_: pg_sys::Relation) -> *const pg_sys::TupleTableSlotOps {
+    &raw const pg_sys::TTSOpsVirtual
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn scan_begin(
+    relation: pg_sys::Relation,
+    snapshot: pg_sys::Snapshot,
+    key_count: c_int,
+    _keys: *mut pg_sys::ScanKeyData,
+    shared: pg_sys::ParallelTableScanDesc,
+    flags: u32,
+) -> pg_sys::TableScanDesc {
+    unsafe {
+        // Before the first block is asked for, which some sampling methods never do for a table without any.
+        if flags & pg_sys::ScanOptions::SO_TYPE_SAMPLESCAN != 0 {
+            refuse_sample();
+        }
+        if key_count > 0 || flags & pg_sys::ScanOptions::SO_TYPE_SEQSCAN == 0 {
+            refuse_position();
+        }
+        let table = table::open(relation, snapshot);
+        let base = pg_sys::TableScanDescData {
+            rs_rd: relation,
+            rs_snapshot: snapshot,
+            rs_flags: flags,
+            rs_parallel: shared,
+            ..Default::default()
+        };
+        let decoder = Decoder::new(relation, table.root.clone());
+        let state = ScanState { base, open: Some((Scan::new(table), decoder)) };
+        PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(state).cast()
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn scan_end(scan: pg_sys::TableScanDesc) {
+    let state = unsafe { &mut *scan.cast::<ScanState>() };
+    state.open = None;
+    if state.base.rs_flags & pg_sys::ScanOptions::SO_TEMP_SNAPSHOT != 0 {
+        unsafe { pg_sys::UnregisterSnapshot(state.base.rs_snapshot) };
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn scan_rescan(
+    scan: pg_sys::TableScanDesc,
+    _keys: *mut pg_sys::ScanKeyData,
+    _set_parameters: bool,
+    _allow_strategy: bool,
+    _allow_sync: bool,
+    _allow_page_mode: bool,
+) {
+    if let Some((scan, _)) = unsafe { &mut (*scan.cast::<ScanState>()).open } {
+        scan.rewind();
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn scan_next(
+    scan: pg_sys::TableScanDesc,
+    direction: pg_sys::ScanDirection::Type,
+    slot: *mut pg_sys::TupleTableSlot,
+) -> bool {
+    let state = unsafe { &mut *scan.cast::<ScanState>() };
+    let (scan, decoder) = state.open.as_mut().expect("PostgreSQL reads no scan after ending it");
+    let backward = direction == pg_sys::ScanDirection::BackwardScanDirection;
+    let direction = if backward { Direction::Backward } else { Direction::Forward };
+    let shared = unsafe { state.base.rs_parallel.cast::<SharedScan>().as_ref() };
+    let claim = shared.map(|shared| || shared.next_part.fetch_add(1, Ordering::Relaxed));
+    check_interrupts();
+    let row = scan.next(reader(), direction, claim.as_ref().map(|claim| claim as _)).or_raise();
+    unsafe { decoder.fill(slot, row.as_ref()) };
+    row.is_some()
+}
+
+unsafe extern "C-unwind" fn shared_scan_size(_: pg_sys::Relation) -> usize {
+    size_of::<SharedScan>()
+}
+
+unsafe extern "C-unwind" fn shared_scan_begin(
+    relation: pg_sys::Relation,
+    shared: pg_sys::ParallelTableScanDesc,
+) -> usize {
+    unsafe {
+        (*shared).phs_relid = (*relation).rd_id;
+        (*shared).phs_syncscan = false;
+        shared_scan_rewind(relation, shared);
+    }
+    size_of::<SharedScan>()
+}
+
+unsafe extern "C-unwind" fn shared_scan_rewind(_: pg_sys::Relation, shared: pg_sys::ParallelTableScanDesc) {
+    unsafe { &*shared.cast::<SharedScan>() }.next_part.store(0, Ordering::Relaxed);
+}
+
+/// A node's indexes exist for the catalog and the planner. They stay empty and are never scanned.
+unsafe extern "C-unwind" fn index_nothing(
+    _: pg_sys::Relation,
+    _: pg_sys::Relation,
+    _: *mut pg_sys::IndexInfo,
+    _: bool,
+    _: bool,
+    _: bool,
+    _: pg_sys::BlockNumber,
+    _: pg_sys::BlockNumber,
+    _: pg_sys::IndexBuildCallback,
+    _: *mut c_void,
+    _: pg_sys::TableScanDesc,
+) -> f64 {
+    0.0
+}
+
+unsafe extern "C-unwind" fn local_size(_: pg_sys::Relation, _: pg_sys::ForkNumber::Type) -> u64 {
+    0
+}
+
+unsafe extern "C-unwind" fn needs_toast_table(_: pg_sys::Relation) -> bool {
+    false
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn estimate_size(
+    relation: pg_sys::Relation,
+    _widths: *mut i32,
+    pages: *mut pg_sys::BlockNumber,
+    tuples: *mut f64,
+    all_visible: *mut f64,
+) {
+    let table = table::newest(unsafe { (*relation).rd_id });
+    let rows = table.as_ref().and_then(|table| table.root.rows());
+    let bytes: u64 = rows.iter().flat_map(|rows| &rows.segments).map(|segment| segment.row_bytes).sum();
+    unsafe {
+        *pages = u32::try_from(bytes / u64::from(pg_sys::BLCKSZ) + 1).unwrap_or(u32::MAX - 1);
+        *tuples = rows.map_or(0, |rows| rows.live_rows) as f64;
+        *all_visible = 0.0;
+    }
+}

@@ -1,0 +1,39 @@
+//! Keeps clients out until the node can answer, as a standby does until it is consistent.
+
+use std::ffi::c_int;
+
+use pgrx::{PgSqlErrorCode, ereport, pg_guard, pg_sys};
+
+use crate::shared;
+
+type Hook = Option<unsafe extern "C-unwind" fn(*mut pg_sys::Port, c_int)>;
+
+unsafe extern "C" {
+    static mut ClientAuthentication_hook: Hook;
+}
+static mut NEXT: Hook = None;
+
+pub(crate) fn install() {
+    unsafe {
+        NEXT = ClientAuthentication_hook;
+        ClientAuthentication_hook = Some(authenticated);
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn authenticated(port: *mut pg_sys::Port, status: c_int) {
+    // Only the agent can reach the Unix socket, which has no port.
+    let is_agent = unsafe { pgrx::direct_function_call_as_datum(pg_sys::inet_server_port, &[]) }.is_none();
+    // Whatever the status: until the catalog is in, every password is wrong.
+    if !is_agent && !shared::reader().control().has_been_ready() {
+        ereport!(
+            FATAL,
+            PgSqlErrorCode::ERRCODE_CANNOT_CONNECT_NOW,
+            "the replica is starting up",
+            "It is copying tables or catching up. `tailrace status` shows its progress."
+        );
+    }
+    if let Some(next) = unsafe { NEXT } {
+        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| next(port, status)) };
+    }
+}

@@ -1,0 +1,94 @@
+//! Keeps the planner away from what a node's tables lack, and offers it what they have.
+
+use std::ptr;
+
+use pgrx::{pg_guard, pg_sys};
+
+use crate::{access_method, lookup, nodes};
+
+static mut NEXT_INFO: pg_sys::get_relation_info_hook_type = None;
+static mut NEXT_PATHS: pg_sys::set_rel_pathlist_hook_type = None;
+
+pub(crate) fn install() {
+    unsafe {
+        NEXT_INFO = pg_sys::get_relation_info_hook;
+        pg_sys::get_relation_info_hook = Some(relation_info);
+        NEXT_PATHS = pg_sys::set_rel_pathlist_hook;
+        pg_sys::set_rel_pathlist_hook = Some(relation_paths);
+    }
+}
+
+/// The planner holds a lock on the relation.
+unsafe fn is_replicated(id: pg_sys::Oid) -> bool {
+    unsafe {
+        let relation = pg_sys::RelationIdGetRelation(id);
+        let ours = access_method::is_ours(relation);
+        pg_sys::RelationClose(relation);
+        ours
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn relation_info(
+    root: *mut pg_sys::PlannerInfo,
+    id: pg_sys::Oid,
+    is_parent: bool,
+    rel: *mut pg_sys::RelOptInfo,
+) {
+    unsafe {
+        if let Some(next) = NEXT_INFO {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| next(root, id, is_parent, rel));
+        }
+        if !is_replicated(id) {
+            return;
+        }
+        // The indexes are empty. They stay listed, since they still prove columns unique.
+        for index in nodes::items::<pg_sys::IndexOptInfo>((*rel).indexlist) {
+            (*index).amhasgettuple = false;
+            (*index).amhasgetbitmap = false;
+            (*index).amcanparallel = false;
+            (*index).hypothetical = true;
+        }
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn relation_paths(
+    root: *mut pg_sys::PlannerInfo,
+    rel: *mut pg_sys::RelOptInfo,
+    index: pg_sys::Index,
+    entry: *mut pg_sys::RangeTblEntry,
+) {
+    unsafe {
+        if let Some(next) = NEXT_PATHS {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| next(root, rel, index, entry));
+        }
+        let entry = &*entry;
+        let is_scanned =
+            entry.rtekind == pg_sys::RTEKind::RTE_RELATION && !entry.inh && !pg_sys::is_dummy_rel(rel);
+        // Writes and row locks get the read-only error later, which says more than ours would.
+        let reads = (*(*root).parse).commandType == pg_sys::CmdType::CMD_SELECT && (*root).rowMarks.is_null();
+        if !is_scanned || !reads || !is_replicated(entry.relid) {
+            return;
+        }
+        if uses_physical_columns(&*rel) {
+            access_method::refuse_position();
+        }
+        if entry.tablesample.is_null() {
+            lookup::add_paths(root, rel, entry.relid);
+        }
+    }
+}
+
+unsafe fn uses_physical_columns(rel: &pg_sys::RelOptInfo) -> bool {
+    unsafe {
+        let mut used = ptr::null_mut();
+        pg_sys::pull_varattnos((*rel.reltarget).exprs.cast(), rel.relid, &mut used);
+        for restriction in nodes::items::<pg_sys::RestrictInfo>(rel.baserestrictinfo) {
+            pg_sys::pull_varattnos((*restriction).clause.cast(), rel.relid, &mut used);
+        }
+        // The system columns have negative numbers, and `tableoid` the lowest.
+        let member = |number| number - pg_sys::FirstLowInvalidHeapAttributeNumber;
+        (0..member(0)).contains(&pg_sys::bms_next_member(used, member(pg_sys::TableOidAttributeNumber)))
+    }
+}

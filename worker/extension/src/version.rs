@@ -1,0 +1,128 @@
+//! Binds a version of the replica to each of PostgreSQL's snapshots.
+//!
+//! Why that gives PostgreSQL's own isolation. PostgreSQL already decides which queries share a snapshot: a
+//! statement with its stable functions, its cursor and its parallel workers. Clients never write here, so a
+//! snapshot's command id is unused, and it starts as zero in every new snapshot. We put the version there. It
+//! then goes wherever the snapshot is copied or sent. Under REPEATABLE READ every snapshot of a transaction
+//! gets the first one's version. A new version is always the head, which only rises, so no session goes back.
+
+use std::{cell::Cell, ffi::c_int};
+
+use pgrx::{PgSqlErrorCode, pg_guard, pg_sys};
+use tailrace_store::shared::MAX_BACKENDS;
+
+use crate::{guard, shared};
+
+/// Marks a command id whose other bits are the low bits of a version's number.
+const STAMP: u32 = 1 << 31;
+
+thread_local! {
+    /// The version that this transaction last used, or zero.
+    static LAST_USED: Cell<u64> = const { Cell::new(0) };
+    /// Too high after a caught error, which only keeps versions for longer.
+    static OPEN_QUERIES: Cell<usize> = const { Cell::new(0) };
+}
+
+static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
+static mut NEXT_END: pg_sys::ExecutorEnd_hook_type = None;
+
+pub(crate) fn install() {
+    unsafe {
+        NEXT_START = pg_sys::ExecutorStart_hook;
+        pg_sys::ExecutorStart_hook = Some(executor_start);
+        NEXT_END = pg_sys::ExecutorEnd_hook;
+        pg_sys::ExecutorEnd_hook = Some(executor_end);
+        pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
+    }
+}
+
+/// The number of the snapshot's version. A snapshot that has none yet gets one.
+///
+/// # Safety
+/// `snapshot` is null or valid.
+pub(crate) unsafe fn of(snapshot: pg_sys::Snapshot) -> u64 {
+    let snapshot = unsafe { snapshot.as_mut() };
+    // PostgreSQL's static snapshots are reused, so they must not be marked.
+    let Some(snapshot) = snapshot.filter(|snapshot| snapshot.copied) else { return for_new_snapshot() };
+    if snapshot.curcid & STAMP == 0 {
+        let number = for_new_snapshot();
+        snapshot.curcid = number as u32 | STAMP;
+        return number;
+    }
+    let head = shared::reader().control().head();
+    let number = head - u64::from((head as u32).wrapping_sub(snapshot.curcid) & !STAMP);
+    if is_parallel_worker() {
+        LAST_USED.set(number);
+    }
+    number
+}
+
+fn for_new_snapshot() -> u64 {
+    let repeatable = unsafe { pg_sys::XactIsoLevel } >= pg_sys::XACT_REPEATABLE_READ as c_int;
+    if LAST_USED.get() != 0 && (repeatable || is_parallel_worker()) {
+        return LAST_USED.get();
+    }
+    let control = shared::reader().control();
+    if OPEN_QUERIES.get() == 0 {
+        control.unpin(backend());
+    }
+    LAST_USED.set(control.pin_head(backend(), unsafe { pg_sys::MyProcPid }));
+    LAST_USED.get()
+}
+
+fn is_parallel_worker() -> bool {
+    unsafe { pg_sys::ParallelWorkerNumber >= 0 }
+}
+
+fn backend() -> usize {
+    let number = unsafe { (*pg_sys::MyProc).pgprocno } as usize;
+    if number >= MAX_BACKENDS {
+        let cause = format!("a node has room for {MAX_BACKENDS} processes");
+        shared::raise(PgSqlErrorCode::ERRCODE_TOO_MANY_CONNECTIONS, cause, "Lower max_connections.");
+    }
+    number
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn executor_start(query: *mut pg_sys::QueryDesc, flags: c_int) {
+    unsafe {
+        // Now, and not at the first scan: the snapshot may be copied or sent before that.
+        if !guard::is_agent() {
+            of((*query).snapshot);
+        }
+        OPEN_QUERIES.set(OPEN_QUERIES.get() + 1);
+        match NEXT_START {
+            Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, flags)),
+            None => pg_sys::standard_ExecutorStart(query, flags),
+        }
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn executor_end(query: *mut pg_sys::QueryDesc) {
+    unsafe {
+        match NEXT_END {
+            Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| next(query)),
+            None => pg_sys::standard_ExecutorEnd(query),
+        }
+    }
+    OPEN_QUERIES.set(OPEN_QUERIES.get().saturating_sub(1));
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn transaction_event(
+    event: pg_sys::XactEvent::Type,
+    _argument: *mut std::ffi::c_void,
+) {
+    use pg_sys::XactEvent::{
+        XACT_EVENT_ABORT, XACT_EVENT_COMMIT, XACT_EVENT_PARALLEL_ABORT, XACT_EVENT_PARALLEL_COMMIT,
+    };
+    if [XACT_EVENT_COMMIT, XACT_EVENT_ABORT, XACT_EVENT_PARALLEL_COMMIT, XACT_EVENT_PARALLEL_ABORT]
+        .contains(&event)
+    {
+        OPEN_QUERIES.set(0);
+        if LAST_USED.replace(0) != 0 {
+            shared::reader().control().unpin(backend());
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! The node's calls to the ingest worker.
+
+use std::{
+    io,
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, bail};
+use bytes::Bytes;
+use tailrace_model::{Objects, Problem, Xid};
+use tailrace_proto::{self as proto, Client, EventBatch, Token, event::Kind};
+use tailrace_store::{FileName, FileSource};
+use tokio::{runtime::Handle, time::sleep};
+use tonic::{Code, Status, Streaming};
+use tracing::{info, warn};
+
+const RETRY: Duration = Duration::from_millis(200);
+/// A restart of ingest is over sooner than this. It is worth neither a warning nor a failed query.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub(crate) struct Ingest {
+    pub(crate) client: Client,
+    /// What ingest calls this node.
+    pub(crate) node: String,
+    address: String,
+    runtime: Handle,
+}
+
+/// A time without a working subscription.
+#[derive(Default)]
+pub(crate) struct Outage {
+    since: Option<Instant>,
+    reported: bool,
+}
+
+impl Outage {
+    pub(crate) fn end(&mut self) {
+        if std::mem::take(self).reported {
+            info!("following ingest again");
+        }
+    }
+}
+
+impl Ingest {
+    pub(crate) fn new(address: &str, token: Token, listen: SocketAddr) -> Result<Self, Problem> {
+        let client = proto::client(address, token).map_err(|_| {
+            Problem::new(
+                format!("{address:?} is not an address"),
+                "Give the ingest worker's API as host:port.",
+            )
+        })?;
+        let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+        Ok(Self {
+            client,
+            node: format!("{}/{listen}", host.trim()),
+            address: address.into(),
+            runtime: Handle::current(),
+        })
+    }
+
+    pub(crate) async fn subscribe(&self) -> Result<Streaming<EventBatch>, Status> {
+        Ok(self
+            .client
+            .clone()
+            .subscribe(proto::SubscribeRequest { node: self.node.clone() })
+            .await?
+            .into_inner())
+    }
+
+    /// Waits before another try, unless no other try can help.
+    pub(crate) async fn back_off(&self, status: &Status, outage: &mut Outage) -> Result<()> {
+        if status.code() == Code::Unauthenticated {
+            let cause = format!("ingest at {} refused the token", self.address);
+            bail!(Problem::new(cause, "Set TAILRACE_TOKEN to the token that ingest uses."));
+        }
+        if outage.since.get_or_insert_with(Instant::now).elapsed() > PATIENCE && !outage.reported {
+            warn!("cannot follow ingest at {}: {}. Still trying.", self.address, status.message());
+            outage.reported = true;
+        }
+        sleep(RETRY).await;
+        Ok(())
+    }
+
+    /// The replica's id and a catalog of it, from which to set up PostgreSQL. Waits until there is one.
+    pub(crate) async fn first_catalog(&self) -> Result<(String, Objects)> {
+        info!("waiting for the catalog from ingest at {}", self.address);
+        let attempt = async || {
+            let batch = self.subscribe().await?.message().await?.unwrap_or_default();
+            match (batch.greeting, batch.events.into_iter().next().and_then(|event| event.kind)) {
+                (Some(greeting), Some(Kind::Checkpoint(checkpoint))) => {
+                    Ok((greeting.replica_id, self.catalog(Xid(checkpoint.xid)).await?))
+                }
+                _ => Err(Status::unavailable("the stream ended")),
+            }
+        };
+        let mut outage = Outage::default();
+        loop {
+            match attempt().await {
+                Ok(found) => return Ok(found),
+                Err(status) => self.back_off(&status, &mut outage).await?,
+            }
+        }
+    }
+
+    pub(crate) async fn catalog(&self, xid: Xid) -> Result<Objects, Status> {
+        let mut pages =
+            self.client.clone().get_catalog(proto::GetCatalogRequest { xid: xid.0 }).await?.into_inner();
+        let mut objects = Objects::new();
+        while let Some(page) = pages.message().await? {
+            objects.extend(page.objects.into_iter().map(|object| (object.key, object.value.into())));
+        }
+        Ok(objects)
+    }
+
+    /// `None` if the commit is in a checkpoint by now.
+    pub(crate) async fn extents(
+        &self,
+        generation: u32,
+        xid: u64,
+    ) -> Result<Option<Vec<proto::Extent>>, Status> {
+        let (mut extents, mut cursor) = (Vec::new(), 0);
+        loop {
+            let page = match self
+                .client
+                .clone()
+                .get_extents(proto::GetExtentsRequest { generation, xid, cursor })
+                .await
+            {
+                Err(status) if status.code() == Code::NotFound => return Ok(None),
+                page => page?.into_inner(),
+            };
+            extents.extend(page.extents);
+            cursor = page.next_cursor;
+            if cursor == 0 {
+                return Ok(Some(extents));
+            }
+        }
+    }
+
+    /// Blocks, so it is for threads outside the runtime.
+    fn read_file(&self, name: FileName, offset: u64, length: u64) -> io::Result<proto::ReadFileResponse> {
+        let started = Instant::now();
+        loop {
+            let request = proto::ReadFileRequest { name: name.to_string(), offset, length };
+            match self.runtime.block_on(self.client.clone().read_file(request)) {
+                Ok(response) => return Ok(response.into_inner()),
+                Err(status) if status.code() == Code::NotFound || started.elapsed() > PATIENCE => {
+                    return Err(io::Error::other(status.message().to_owned()));
+                }
+                Err(_) => std::thread::sleep(RETRY),
+            }
+        }
+    }
+}
+
+impl FileSource for Ingest {
+    fn size(&self, name: FileName) -> io::Result<u64> {
+        Ok(self.read_file(name, 0, 0)?.file_size)
+    }
+
+    fn read(&self, name: FileName, offset: u64, length: u64) -> io::Result<Bytes> {
+        let mut data = Vec::new();
+        while (data.len() as u64) < length {
+            let done = data.len() as u64;
+            match self.read_file(name, offset + done, length - done)?.data {
+                part if part.is_empty() => return Err(io::Error::other(format!("{name} is cut short"))),
+                part if part.len() as u64 == length => return Ok(part),
+                part => data.extend_from_slice(&part),
+            }
+        }
+        Ok(data.into())
+    }
+}

@@ -1,0 +1,73 @@
+//! Works out, from a subscription's events, the newest version that the node holds whole.
+
+use tailrace_model::{Lsn, Xid};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Point {
+    pub(crate) xid: Xid,
+    pub(crate) lsn: Lsn,
+}
+
+#[derive(Default)]
+pub(crate) struct Progress {
+    newest: Point,
+    whole: Point,
+    /// The last commit whose changes the node does not have, until a checkpoint includes it.
+    gap: Option<Xid>,
+}
+
+impl Progress {
+    pub(crate) fn whole(&self) -> Point {
+        self.whole
+    }
+
+    pub(crate) fn commit(&mut self, point: Point, has_changes: bool) {
+        if !has_changes {
+            self.gap = Some(point.xid);
+        }
+        self.advance(point);
+    }
+
+    pub(crate) fn reach(&mut self, lsn: Lsn) {
+        self.advance(Point { lsn, ..self.newest });
+    }
+
+    pub(crate) fn checkpoint(&mut self, point: Point) {
+        self.gap.take_if(|gap| *gap <= point.xid);
+        self.whole = self.whole.max(point);
+        self.advance(point);
+    }
+
+    fn advance(&mut self, point: Point) {
+        self.newest = self.newest.max(point);
+        if self.gap.is_none() {
+            self.whole = self.newest;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(xid: u64) -> Point {
+        Point { xid: Xid(xid), lsn: Lsn(xid * 10) }
+    }
+
+    #[test]
+    fn nothing_past_a_gap_is_whole_until_a_checkpoint_covers_it() {
+        let mut progress = Progress::default();
+        progress.checkpoint(at(1));
+        for (xid, has_changes) in [(2, true), (3, true), (4, false), (5, true), (6, false), (7, true)] {
+            progress.commit(at(xid), has_changes);
+        }
+        progress.reach(Lsn(75));
+        assert_eq!(progress.whole(), at(3));
+        progress.checkpoint(at(2));
+        assert_eq!(progress.whole(), at(3));
+        progress.checkpoint(at(5));
+        assert_eq!(progress.whole(), at(5));
+        progress.checkpoint(at(6));
+        assert_eq!(progress.whole(), Point { lsn: Lsn(75), ..at(7) });
+    }
+}
