@@ -19,10 +19,11 @@ pub fn run(source: &str, data_dir: &Path) -> Result<()> {
     let detach = format!(
         "The primary keeps WAL for this replica even while it is stopped, until you detach it.
 To detach, stop it, set TAILRACE_SOURCE to the primary's URI, and run:
-  {} detach --replica {} && rm -r {}",
+  {} detach --replica {}
+Its data in {} is of no use after that.",
         quoted(program()?),
         quoted(&status.replica_id),
-        quoted(&data_dir)
+        data_dir.display()
     );
     println!("\nFollowing the primary. See the replica's lag and tables:\n  {}\n", replica.status_command()?);
     let serving = || replica.status().ok().filter(|status| status.nodes.iter().any(|node| node.ready));

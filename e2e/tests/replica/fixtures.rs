@@ -23,10 +23,10 @@ pub const CHANGE_NOTES: &str = "
     COMMIT;";
 
 /// What ingest may warn of when its primary goes away.
-pub const LOST_PRIMARY: &[&str] = &["primary"];
+pub const LOST_PRIMARY: &[&str] = &["not following the primary"];
 
 /// What a node may warn of when its ingest goes away.
-pub const LOST_INGEST: &[&str] = &["ingest"];
+pub const LOST_INGEST: &[&str] = &["cannot follow ingest"];
 
 pub fn primary_with(script: &str) -> Result<Postgres> {
     let primary = Postgres::start(&[])?;

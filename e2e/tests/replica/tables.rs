@@ -118,7 +118,7 @@ fn a_table_that_cannot_be_copied_fails_alone_and_is_retried() -> Result<()> {
     let aside = primary.data_dir().join("aside");
     fs::rename(&file, &aside)?;
 
-    let replica = Tailrace::run(&primary)?.expecting(&["damaged"]).started()?;
+    let replica = Tailrace::run(&primary)?.expecting(&["cannot copy"]).started()?;
     await_state(&replica, "damaged", "failed")?;
     mentions(
         &replica.sql("SELECT detail FROM tailrace.tables WHERE state = 'failed'")?,
