@@ -1,0 +1,174 @@
+//! Functions that write, or reach the server's files. They are known by their C code, not by their names in
+//! SQL, so another declaration of the same code is refused too.
+
+use std::{
+    collections::BTreeMap,
+    ffi::{CStr, c_char, c_int, c_void},
+    slice,
+    sync::LazyLock,
+};
+
+use pgrx::{
+    pg_sys::{ObjectAccessType, Oid, ffi::pg_guard_ffi_boundary},
+    prelude::*,
+};
+
+use super::{
+    Refusal::{self, LargeObjects, ServerAccess, Write},
+    is_agent,
+};
+
+/// How the names of PostgreSQL's own C functions begin. The first match counts.
+const SYMBOLS: &[(&str, Refusal)] = &[
+    ("be_lo_export", ServerAccess),
+    ("be_lo_import", ServerAccess),
+    ("be_lo_creat", Write),
+    ("be_lo_from_bytea", Write),
+    ("be_lo_put", Write),
+    ("be_lo_truncate", Write),
+    ("be_lo_unlink", Write),
+    ("be_lowrite", Write),
+    ("be_lo", LargeObjects),
+    ("pg_ls_", ServerAccess),
+    ("pg_read_binary_file", ServerAccess),
+    ("pg_read_file", ServerAccess),
+    ("pg_stat_file", ServerAccess),
+    ("brin_desummarize_", Write),
+    ("brin_summarize_", Write),
+    ("gin_clean_pending_list", Write),
+    ("pg_backup_", Write),
+    ("pg_create_restore_point", Write),
+    ("pg_current_wal_", Write),
+    ("pg_current_xact_id$", Write),
+    ("pg_import_system_collations", Write),
+    ("pg_logical_emit_message", Write),
+    ("pg_nextoid", Write),
+    ("pg_notify", Write),
+    ("pg_switch_wal", Write),
+];
+
+const INTERNAL_LANGUAGE: u32 = 12;
+const C_LANGUAGE: u32 = 13;
+
+/// Extensions that work on the server's files.
+const LIBRARIES: &[&str] = &["adminpack", "file_fdw", "pg_surgery", "pg_walinspect"];
+
+/// An entry of PostgreSQL's table of built-in functions.
+#[repr(C)]
+struct Builtin {
+    oid: Oid,
+    arguments: i16,
+    is_strict: bool,
+    returns_set: bool,
+    symbol: *const c_char,
+    code: *const c_void,
+}
+
+unsafe extern "C" {
+    static fmgr_builtins: [Builtin; 0];
+    static fmgr_nbuiltins: c_int;
+}
+
+static REFUSED_BUILTINS: LazyLock<BTreeMap<u32, Refusal>> = LazyLock::new(|| {
+    // SAFETY: the table is constant, and has that many entries.
+    unsafe {
+        slice::from_raw_parts((&raw const fmgr_builtins).cast::<Builtin>(), fmgr_nbuiltins as usize)
+            .iter()
+            .filter_map(|builtin| {
+                Some((builtin.oid.to_u32(), refusal_of_symbol(CStr::from_ptr(builtin.symbol))?))
+            })
+            .collect()
+    }
+});
+
+static mut NEXT_ACCESS: pg_sys::object_access_hook_type = None;
+static mut NEXT_LOOKUP: pg_sys::needs_fmgr_hook_type = None;
+
+pub(super) unsafe fn install() {
+    LazyLock::force(&REFUSED_BUILTINS);
+    // SAFETY: the caller is the only thread.
+    unsafe {
+        NEXT_ACCESS = pg_sys::object_access_hook;
+        pg_sys::object_access_hook = Some(object_access);
+        NEXT_LOOKUP = pg_sys::needs_fmgr_hook;
+        pg_sys::needs_fmgr_hook = Some(lookup);
+    }
+}
+
+/// A `$` in [`SYMBOLS`] stands for the end of the name.
+fn refusal_of_symbol(symbol: &CStr) -> Option<Refusal> {
+    let symbol = format!("{}$", symbol.to_string_lossy());
+    SYMBOLS.iter().find(|(start, _)| symbol.starts_with(start)).map(|&(_, refusal)| refusal)
+}
+
+/// Sees each function that a statement is about to call, and each object that is created.
+#[pg_guard]
+unsafe extern "C-unwind" fn object_access(
+    access: ObjectAccessType::Type,
+    class: Oid,
+    object: Oid,
+    part: c_int,
+    argument: *mut c_void,
+) {
+    match access {
+        ObjectAccessType::OAT_FUNCTION_EXECUTE => {
+            refuse(object, REFUSED_BUILTINS.get(&object.to_u32()).copied())
+        }
+        // `EXPLAIN ANALYZE CREATE TABLE AS` gets here in a read-only transaction.
+        ObjectAccessType::OAT_POST_CREATE if !is_agent() => Write.raise("CREATE"),
+        _ => {}
+    }
+    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
+    unsafe {
+        if let Some(next) = NEXT_ACCESS {
+            pg_guard_ffi_boundary(|| next(access, class, object, part, argument));
+        }
+    }
+}
+
+/// Sees each function that is not built in before it is first called, also where no statement names it, as
+/// with the handler of a foreign-data wrapper.
+#[pg_guard]
+unsafe extern "C-unwind" fn lookup(function: Oid) -> bool {
+    // SAFETY: the function exists, since PostgreSQL has its row at hand.
+    unsafe {
+        refuse(function, refusal_of_declared(function));
+        NEXT_LOOKUP.is_some_and(|next| pg_guard_ffi_boundary(|| next(function)))
+    }
+}
+
+unsafe fn refusal_of_declared(function: Oid) -> Option<Refusal> {
+    // SAFETY: both texts are null or C strings, and the row is released after its last use.
+    unsafe {
+        let cache = pg_sys::SysCacheIdentifier::PROCOID as c_int;
+        let row = pg_sys::SearchSysCache1(cache, function.into());
+        if row.is_null() {
+            return None;
+        }
+        let text = |column: u32| {
+            let mut is_null = false;
+            let value = pg_sys::SysCacheGetAttr(cache, row, column as _, &mut is_null);
+            if is_null { c"" } else { CStr::from_ptr(pg_sys::text_to_cstring(value.cast_mut_ptr())) }
+        };
+        let refusal = match (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang.to_u32()
+        {
+            INTERNAL_LANGUAGE => refusal_of_symbol(text(pg_sys::Anum_pg_proc_prosrc)),
+            C_LANGUAGE => {
+                let path = text(pg_sys::Anum_pg_proc_probin).to_string_lossy();
+                let library = path.rsplit('/').next().unwrap_or_default().trim_end_matches(".so");
+                LIBRARIES.contains(&library).then_some(ServerAccess)
+            }
+            _ => None,
+        };
+        pg_sys::ReleaseSysCache(row);
+        refusal
+    }
+}
+
+fn refuse(function: Oid, refusal: Option<Refusal>) {
+    if let Some(refusal) = refusal.filter(|_| !is_agent()) {
+        // SAFETY: the name is null or a C string.
+        let name = unsafe { pg_sys::get_func_name(function).as_ref().map(|name| CStr::from_ptr(name)) };
+        refusal.raise(&format!("{}()", name.unwrap_or_default().to_string_lossy()));
+    }
+}

@@ -1,0 +1,51 @@
+//! What the agent cannot do in SQL when it writes the primary's catalog rows. `sql/mirroring.sql` declares
+//! these functions.
+
+mod acl;
+mod files;
+mod signals;
+
+use pgrx::prelude::*;
+
+use crate::guard;
+
+fn require_agent() {
+    if !guard::is_agent() {
+        ereport!(
+            ERROR,
+            PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            "only Tailrace's agent can change a node's catalog"
+        );
+    }
+}
+
+/// Unlike `LOCK`, this takes any kind of relation, and one whose rows this transaction has deleted.
+#[pg_extern]
+fn mirror_lock(relation: pg_sys::Oid) {
+    require_agent();
+    // SAFETY: any OID can be locked.
+    unsafe { pg_sys::LockRelationOid(relation, pg_sys::AccessExclusiveLock as _) }
+}
+
+/// Cancels a session's transaction as a standby does when it blocks replay, with SQLSTATE 40001.
+#[pg_extern]
+fn mirror_evict(pid: i32) {
+    require_agent();
+    // SAFETY: PostgreSQL signals only a process that it finds among its own.
+    unsafe {
+        pg_sys::SendProcSignal(
+            pid,
+            pg_sys::ProcSignalReason::PROCSIG_RECOVERY_CONFLICT_LOCK,
+            pg_sys::InvalidBackendId,
+        );
+    }
+}
+
+/// At commit, has every session describe its relations and plan its statements again. Writing a row tells
+/// the caches of that row, but not that of a table whose rule, policy, index or partition it is.
+#[pg_extern]
+fn mirror_invalidate() {
+    require_agent();
+    // SAFETY: a function always runs in a transaction.
+    unsafe { pg_sys::CacheInvalidateRelcacheAll() }
+}

@@ -1,0 +1,79 @@
+use anyhow::{Context, Result};
+use tailrace_model::{Objects, mirror::Layout};
+
+/// The catalog rows in which two sets of objects differ.
+pub(super) struct Changes<'a> {
+    /// Only those with a change.
+    pub catalogs: Vec<CatalogChanges<'a>>,
+}
+
+pub(super) struct CatalogChanges<'a> {
+    pub layout: &'a Layout,
+    pub rows: Vec<RowChange<'a>>,
+}
+
+/// One row as JSON. At least one side is there.
+pub(super) struct RowChange<'a> {
+    pub before: Option<&'a str>,
+    pub after: Option<&'a str>,
+}
+
+impl<'a> Changes<'a> {
+    pub fn between(layouts: &'a [Layout], before: &'a Objects, after: &'a Objects) -> Result<Self> {
+        let text = |value: Option<&'a Vec<u8>>| value.map(|value| str::from_utf8(value)).transpose();
+        let mut catalogs = Vec::new();
+        for layout in layouts {
+            let prefix = layout.prefix();
+            let removed = entries(before, &prefix).filter(|(key, _)| !after.contains_key(*key));
+            let rows = entries(after, &prefix)
+                .map(|(key, value)| (before.get(key), Some(value)))
+                .filter(|(before, after)| before != after)
+                .chain(removed.map(|(_, value)| (Some(value), None)))
+                .map(|(before, after)| Ok(RowChange { before: text(before)?, after: text(after)? }))
+                .collect::<Result<Vec<_>>>()?;
+            if !rows.is_empty() {
+                catalogs.push(CatalogChanges { layout, rows });
+            }
+        }
+        Ok(Self { catalogs })
+    }
+
+    pub fn len(&self) -> usize {
+        self.catalogs.iter().map(|catalog| catalog.rows.len()).sum()
+    }
+
+    pub fn of(&self, catalog: &str) -> Option<&CatalogChanges<'a>> {
+        self.catalogs.iter().find(|changes| changes.layout.catalog.name == catalog)
+    }
+}
+
+/// A row's columns, as text.
+pub(super) struct Row<'a> {
+    layout: &'a Layout,
+    values: Vec<Option<String>>,
+}
+
+impl<'a> Row<'a> {
+    pub fn parse(layout: &'a Layout, json: &str) -> Result<Self> {
+        let values = serde_json::from_str(json)
+            .with_context(|| format!("a damaged row of {}", layout.catalog.name))?;
+        Ok(Self { layout, values })
+    }
+
+    pub fn oid(&self, name: &str) -> Result<u32> {
+        let (_, value) = self.columns().find(|(column, _)| *column == name).unwrap_or_default();
+        value.and_then(|oid| oid.parse().ok()).with_context(|| format!("a catalog row has no OID in {name}"))
+    }
+
+    pub fn columns(&self) -> impl Iterator<Item = (&str, Option<&str>)> {
+        let names = self.layout.columns.iter().map(|column| column.name.as_str());
+        names.zip(self.values.iter().map(Option::as_deref))
+    }
+}
+
+pub(super) fn entries<'a>(
+    objects: &'a Objects,
+    prefix: &str,
+) -> impl Iterator<Item = (&'a String, &'a Vec<u8>)> {
+    objects.range(prefix.to_owned()..).take_while(move |(key, _)| key.starts_with(prefix))
+}

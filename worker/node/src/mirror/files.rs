@@ -1,0 +1,101 @@
+//! Keeps the files of indexes and sequences in step with their rows. An index's is empty, and is there because
+//! the planner reads it.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use tailrace_model::{Objects, mirror::SequenceValue};
+use tokio_postgres::{Transaction, error::SqlState};
+
+use super::changes::{Changes, Row, entries};
+
+/// The relations whose rows change, and the files that they had.
+pub(super) struct Touched {
+    relations: Vec<u32>,
+    old_files: Vec<u32>,
+}
+
+impl Touched {
+    pub async fn before_writing(transaction: &Transaction<'_>, changes: &Changes<'_>) -> Result<Self> {
+        let mut relations = BTreeSet::new();
+        for (catalog, column) in [("pg_class", "oid"), ("pg_index", "indexrelid")] {
+            let Some(changes) = changes.of(catalog) else { continue };
+            for row in changes.rows.iter().filter_map(|row| row.after.or(row.before)) {
+                relations.insert(Row::parse(changes.layout, row)?.oid(column)?);
+            }
+        }
+        let relations = Vec::from_iter(relations);
+        let query =
+            "SELECT ARRAY(SELECT relfilenode FROM pg_class WHERE oid = ANY ($1) AND relkind IN ('i', 'S'))";
+        let old_files = transaction.query_one(query, &[&relations]).await?.get(0);
+        Ok(Self { relations, old_files })
+    }
+
+    pub async fn after_writing(&self, transaction: &mut Transaction<'_>) -> Result<()> {
+        let drop_files = "SELECT tailrace.mirror_drop_file(file) FROM (
+            SELECT unnest($2::oid[]) EXCEPT SELECT relfilenode FROM pg_class WHERE oid = ANY ($1)) gone (file)";
+        transaction.execute(drop_files, &[&self.relations, &self.old_files]).await?;
+
+        let query = "SELECT ARRAY(SELECT oid FROM pg_class WHERE oid = ANY ($1) AND relkind IN ('i', 'S'))";
+        let stored: Vec<u32> = transaction.query_one(query, &[&self.relations]).await?.get(0);
+        // Halving finds the few that fail among thousands.
+        let mut groups = vec![stored.as_slice()];
+        while let Some(group) = groups.pop() {
+            let attempt = transaction.transaction().await?;
+            let create = "SELECT tailrace.mirror_create_file(relation) FROM unnest($1::oid[]) relation";
+            let Err(error) = attempt.execute(create, &[&group]).await else {
+                attempt.commit().await?;
+                continue;
+            };
+            let Some(refusal) = error.as_db_error().filter(|refusal| lacks_code(refusal.code())) else {
+                return Err(error.into());
+            };
+            attempt.rollback().await?;
+            if let [index] = group {
+                hide_index(transaction, *index, refusal.message()).await?;
+            } else {
+                groups.extend(<[_; 2]>::from(group.split_at(group.len() / 2)));
+            }
+        }
+        Ok(())
+    }
+
+    /// Sets the sequences that have moved. A value can be polled before its sequence's rows are read, so
+    /// those that are new get theirs too.
+    pub async fn set_sequences(
+        &self,
+        transaction: &Transaction<'_>,
+        before: &Objects,
+        after: &Objects,
+    ) -> Result<()> {
+        let (mut oids, mut values) = (Vec::new(), Vec::new());
+        for (key, entry) in entries(after, SequenceValue::PREFIX) {
+            let SequenceValue { oid, last_value } = serde_json::from_slice(entry)?;
+            if before.get(key) != Some(entry) || self.relations.binary_search(&oid).is_ok() {
+                oids.push(oid);
+                values.push(last_value);
+            }
+        }
+        let set = "SELECT tailrace.mirror_set_sequence(seqrelid, coalesce(value, seqstart), value IS NOT NULL)
+                   FROM unnest($1::oid[], $2::int8[]) polled (seqrelid, value) JOIN pg_sequence USING (seqrelid)";
+        transaction.execute(set, &[&oids, &values]).await?;
+        Ok(())
+    }
+}
+
+/// Whether an error can mean that a library, or a function in it, is missing or unfit. Running out of disk
+/// or memory (class 53) and being stopped (class 57) say nothing about an index.
+fn lacks_code(state: &SqlState) -> bool {
+    !matches!(state.code().get(..2), Some("53" | "57"))
+}
+
+/// The planner opens every live index of a table, so one that it cannot open would fail all queries there.
+async fn hide_index(transaction: &Transaction<'_>, index: u32, why: &str) -> Result<()> {
+    let hide = "UPDATE pg_index SET indislive = false, indisready = false, indisvalid = false
+                WHERE indexrelid = $1 RETURNING indexrelid::regclass::text";
+    let Some(hidden) = transaction.query_opt(hide, &[&index]).await? else {
+        anyhow::bail!("cannot create the file of sequence {index}: {why}");
+    };
+    tracing::warn!("this node does without the index {}: {why}", hidden.get::<_, &str>(0));
+    Ok(())
+}

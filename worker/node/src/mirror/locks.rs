@@ -1,0 +1,151 @@
+//! Keeps a relation from changing under a query that uses it.
+
+use std::{collections::BTreeSet, convert::Infallible, time::Duration};
+
+use anyhow::Result;
+use tailrace_model::{Objects, mirror::NODE_OIDS};
+use tokio::time::sleep;
+use tokio_postgres::{Client, Transaction, error::SqlState};
+
+use super::changes::{Changes, Row};
+
+/// Which changes in a catalog a running query could notice.
+struct Rule {
+    catalog: &'static str,
+    /// The columns that name the relations concerned.
+    relations: &'static [&'static str],
+    harmless_columns: &'static [&'static str],
+    new_rows_are_harmless: bool,
+}
+
+const fn any_change(catalog: &'static str, relations: &'static [&'static str]) -> Rule {
+    Rule { catalog, relations, harmless_columns: &[], new_rows_are_harmless: false }
+}
+
+/// As on a standby, grants, comments, new indexes and new foreign keys wait for nobody. Triggers never fire.
+const RULES: &[Rule] = &[
+    Rule {
+        harmless_columns: &["relacl", "relhasindex", "relhastriggers", "relreplident"],
+        ..any_change("pg_class", &["oid"])
+    },
+    Rule {
+        harmless_columns: &["attacl", "attoptions", "attstattarget"],
+        ..any_change("pg_attribute", &["attrelid"])
+    },
+    Rule {
+        harmless_columns: &["indisclustered", "indisready", "indisreplident", "indisvalid"],
+        new_rows_are_harmless: true,
+        ..any_change("pg_index", &["indrelid"])
+    },
+    Rule {
+        harmless_columns: &["convalidated"],
+        new_rows_are_harmless: true,
+        ..any_change("pg_constraint", &["conrelid"])
+    },
+    any_change("pg_attrdef", &["adrelid"]),
+    any_change("pg_foreign_table", &["ftrelid"]),
+    any_change("pg_inherits", &["inhrelid", "inhparent"]),
+    any_change("pg_partitioned_table", &["partrelid"]),
+    any_change("pg_policy", &["polrelid"]),
+    any_change("pg_rewrite", &["ev_class"]),
+];
+
+/// The order in which queries lock them: views, then tables from the top of their hierarchies, then indexes.
+const WITH_PARENTS: &str = "
+    WITH RECURSIVE needed (oid, height) AS (
+        SELECT unnest($1::oid[]), 0
+        UNION SELECT inhparent, height + 1 FROM needed JOIN pg_inherits ON inhrelid = oid)
+    SELECT oid FROM needed JOIN pg_class USING (oid)
+    GROUP BY oid, relkind ORDER BY relkind <> 'v', relkind IN ('i', 'I'), max(height) DESC, oid";
+
+/// To be called before the changes are written. `applied` says which relations exist.
+pub(super) async fn relations_to_lock(
+    transaction: &Transaction<'_>,
+    changes: &Changes<'_>,
+    applied: &Objects,
+) -> Result<Vec<u32>> {
+    let mut noticed = BTreeSet::new();
+    for rule in RULES {
+        let Some(changes) = changes.of(rule.catalog) else { continue };
+        for row in &changes.rows {
+            let parse = |json: Option<&str>| json.map(|json| Row::parse(changes.layout, json)).transpose();
+            let (before, after) = (parse(row.before)?, parse(row.after)?);
+            if !rule.is_harmless(before.as_ref(), after.as_ref()) {
+                for row in before.iter().chain(&after) {
+                    for column in rule.relations {
+                        noticed.insert(row.oid(column)?);
+                    }
+                }
+            }
+        }
+    }
+    // A lock on one of PostgreSQL's own catalogs would stop every session, and their shape never changes.
+    let exists = |oid: &u32| *oid >= NODE_OIDS.end && applied.contains_key(&format!("pg_class/{oid}"));
+    let noticed: Vec<u32> = noticed.into_iter().filter(exists).collect();
+    Ok(transaction.query(WITH_PARENTS, &[&noticed]).await?.iter().map(|row| row.get(0)).collect())
+}
+
+impl Rule {
+    fn is_harmless(&self, before: Option<&Row>, after: Option<&Row>) -> bool {
+        match (before, after) {
+            (Some(before), Some(after)) => std::iter::zip(before.columns(), after.columns())
+                .all(|(before, after)| before == after || self.harmless_columns.contains(&before.0)),
+            (None, _) => self.new_rows_are_harmless,
+            (_, None) => false,
+        }
+    }
+}
+
+/// Takes locks for one session, and clears the way for it from another.
+pub(super) struct Locker {
+    waiter_pid: i32,
+    evictor: Client,
+    pub grace: Duration,
+}
+
+impl Locker {
+    pub async fn new(waiter: &Client, evictor: Client, grace: Duration) -> Result<Self> {
+        let waiter_pid = waiter.query_one("SELECT pg_backend_pid()", &[]).await?.get(0);
+        Ok(Self { waiter_pid, evictor, grace })
+    }
+
+    pub async fn lock(&self, transaction: &mut Transaction<'_>, relations: &[u32]) -> Result<()> {
+        tokio::select! {
+            locked = keep_trying(transaction, relations) => locked,
+            Err(error) = self.evict_after_grace() => Err(error),
+        }
+    }
+
+    async fn evict_after_grace(&self) -> Result<Infallible> {
+        sleep(self.grace).await;
+        tracing::warn!("cancelling queries that have kept a schema change waiting for {:?}", self.grace);
+        loop {
+            let evict = "SELECT tailrace.mirror_evict(pid) FROM unnest(pg_blocking_pids($1)) pid";
+            self.evictor.execute(evict, &[&self.waiter_pid]).await?;
+            sleep(Duration::from_millis(20)).await;
+        }
+    }
+}
+
+/// New queries queue behind a waiting lock. Giving up lets them through, and waiting longer each time lets
+/// a stream of slow ones drain.
+async fn keep_trying(transaction: &mut Transaction<'_>, relations: &[u32]) -> Result<()> {
+    let mut patience_ms = 250;
+    loop {
+        let attempt = transaction.transaction().await?;
+        attempt.batch_execute(&format!("SET LOCAL lock_timeout = {patience_ms}")).await?;
+        let lock = "SELECT tailrace.mirror_lock(relation) FROM unnest($1::oid[]) relation";
+        match attempt.execute(lock, &[&relations]).await {
+            Ok(_) => return Ok(attempt.commit().await?),
+            Err(error) if error.code().is_some_and(gave_way) => attempt.rollback().await?,
+            Err(error) => return Err(error.into()),
+        }
+        patience_ms = (patience_ms * 2).min(8000);
+        sleep(Duration::from_millis(10)).await;
+    }
+}
+
+/// A lock timeout that fires just as the lock is granted is reported as a cancellation.
+fn gave_way(state: &SqlState) -> bool {
+    [SqlState::LOCK_NOT_AVAILABLE, SqlState::T_R_DEADLOCK_DETECTED, SqlState::QUERY_CANCELED].contains(state)
+}

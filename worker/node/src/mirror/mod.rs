@@ -1,0 +1,150 @@
+//! Brings the node's catalog to the primary's, by writing its rows.
+//!
+//! The rows are a state that the primary had, and they are written in one transaction, so clients see one
+//! schema or the next and their order does not matter. Nobody sees them before the commit, so the locks that
+//! DDL would hold are taken just before it. No DDL runs, and so none of the users' code.
+
+mod changes;
+mod files;
+mod locks;
+mod rows;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use tailrace_model::{
+    Objects,
+    mirror::{Database, LAYOUT_QUERY, Layout, TEXT_SETTINGS},
+};
+use tokio_postgres::{Client, error::SqlState, types::Type};
+
+use self::{changes::Changes, locks::Locker};
+use crate::postgres::{PrimarySettings, Server};
+
+/// How long queries may keep a schema change waiting: a standby's default.
+const GRACE: Duration = Duration::from_secs(30);
+
+/// Autovacuum is off, so the catalog is vacuumed and analyzed after this many rows have changed.
+const ROWS_PER_VACUUM: usize = 20_000;
+
+const AGENT_SETTINGS: &[(&str, &str)] = &[
+    ("default_transaction_read_only", "off"),
+    ("default_transaction_isolation", "read committed"),
+    // Its errors come back to it, and the end of its sessions is no news.
+    ("log_min_messages", "panic"),
+    // Shorter than the clients', so that the agent is the one to find a deadlock and give way.
+    ("deadlock_timeout", "100ms"),
+    // The catalog's statistics can be far off. Hash joins are never very slow.
+    ("enable_nestloop", "off"),
+    ("work_mem", "32MB"),
+    ("max_parallel_workers_per_gather", "0"),
+];
+
+pub(crate) struct Mirror {
+    client: Client,
+    locker: Locker,
+    layouts: Vec<Layout>,
+    /// What the node's catalog holds.
+    applied: Objects,
+    database: Database,
+    primary_settings: PrimarySettings,
+    rows_since_vacuum: usize,
+}
+
+impl Mirror {
+    pub(crate) async fn connect(server: &Server) -> Result<Self> {
+        let (client, second) = tokio::try_join!(session(server), session(server))?;
+        let catalogs = client.query(LAYOUT_QUERY, &[]).await?;
+        let layouts = Layout::all(catalogs.iter().map(|row| (row.get(0), row.get(1), row.get(2))));
+        let mut applied = Objects::new();
+        for layout in &layouts {
+            let rows =
+                client.query_typed(&layout.select(), &[(&Vec::<i64>::new(), Type::INT8_ARRAY)]).await?;
+            applied.extend(rows.iter().map(|row| (row.get(0), row.get::<_, String>(1).into_bytes())));
+        }
+        Ok(Self {
+            locker: Locker::new(&client, second, GRACE).await?,
+            client,
+            layouts,
+            applied,
+            database: server.database().clone(),
+            primary_settings: server.primary_settings(),
+            rows_since_vacuum: 0,
+        })
+    }
+
+    /// Calls `before_commit` once, when no query is using a relation that changes and none can start to.
+    pub(crate) async fn apply(
+        &mut self,
+        objects: Objects,
+        before_commit: impl FnOnce() + Send,
+    ) -> Result<()> {
+        self.follow_database(Database::of(&objects)?).await?;
+        let changes = Changes::between(&self.layouts, &self.applied, &objects)?;
+
+        let mut transaction = self.client.transaction().await?;
+        let to_lock = locks::relations_to_lock(&transaction, &changes, &self.applied).await?;
+        let stored = files::Touched::before_writing(&transaction, &changes).await?;
+        for catalog in &changes.catalogs {
+            rows::write(&transaction, catalog).await?;
+        }
+        stored.after_writing(&mut transaction).await?;
+        stored.set_sequences(&transaction, &self.applied, &objects).await?;
+        if changes.len() > 0 {
+            transaction.batch_execute("SELECT tailrace.mirror_invalidate()").await?;
+        }
+        self.locker.lock(&mut transaction, &to_lock).await?;
+        before_commit();
+        transaction.commit().await?;
+
+        self.rows_since_vacuum += changes.len();
+        self.applied = objects;
+        self.vacuum_if_due().await
+    }
+
+    async fn follow_database(&mut self, database: Database) -> Result<()> {
+        let (name, settings) = (database.name.clone(), database.settings.clone());
+        ensure!(
+            database == Database { name, settings, ..self.database.clone() },
+            "the primary's database has been replaced by another, so this node has to start again"
+        );
+        if database.settings != self.database.settings {
+            self.primary_settings.write(&database.settings)?;
+            self.client.batch_execute("SELECT pg_reload_conf()").await?;
+        }
+        self.database = database;
+        Ok(())
+    }
+
+    async fn vacuum_if_due(&mut self) -> Result<()> {
+        if self.rows_since_vacuum < ROWS_PER_VACUUM {
+            return Ok(());
+        }
+        self.rows_since_vacuum = 0;
+        let catalogs = Vec::from_iter(self.layouts.iter().map(|layout| layout.catalog.name)).join(", ");
+        // A client's open cursor on a catalog can hold it up for good. What is left waits for the next time.
+        self.client.batch_execute("SET statement_timeout = '5s'").await?;
+        let vacuumed = self.client.batch_execute(&format!("VACUUM (ANALYZE, TRUNCATE off) {catalogs}")).await;
+        self.client.batch_execute("RESET statement_timeout").await?;
+        match vacuumed {
+            Err(error) if error.code() != Some(&SqlState::QUERY_CANCELED) => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+}
+
+async fn session(server: &Server) -> Result<Client> {
+    let client = server.connect(&[&TEXT_SETTINGS, AGENT_SETTINGS].concat()).await?;
+    client.batch_execute("SELECT tailrace.mirror_ignore_clients_signals()").await?;
+    Ok(client)
+}
+
+/// An error without its detail, which can quote a whole row, password and all.
+fn without_detail(error: tokio_postgres::Error) -> anyhow::Error {
+    match error.as_db_error() {
+        Some(refusal) => anyhow!("{}", refusal.message()),
+        None => error.into(),
+    }
+}

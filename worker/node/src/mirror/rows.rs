@@ -1,0 +1,107 @@
+use anyhow::{Context, Result};
+use tailrace_model::mirror::{CatalogColumn, Layout};
+use tokio_postgres::{Transaction, types::Type};
+
+use super::{changes::CatalogChanges, without_detail};
+
+/// The values of the columns that are the node's own. `wanted` is the primary's row, and `was` is the row
+/// that it replaces, if any.
+struct LocalColumns {
+    catalog: &'static str,
+    /// When `was` describes the same file as `wanted`.
+    replaces: Option<&'static str>,
+    values: &'static [(&'static str, &'static str)],
+}
+
+const LOCAL_COLUMNS: &[LocalColumns] = &[
+    LocalColumns { catalog: "pg_attribute", replaces: None, values: &[("atthasmissing", "false")] },
+    LocalColumns { catalog: "pg_index", replaces: None, values: &[("indcheckxmin", "false")] },
+    LocalColumns {
+        catalog: "pg_database",
+        replaces: Some("was.oid = wanted.oid"),
+        values: &[
+            ("datfrozenxid", "was.datfrozenxid"),
+            ("datminmxid", "was.datminmxid"),
+            ("dattablespace", "was.dattablespace"),
+        ],
+    },
+    LocalColumns {
+        catalog: "pg_class",
+        replaces: Some(
+            "was.oid = wanted.oid AND was.relkind = wanted.relkind AND wanted.relam IN (0, was.relam)",
+        ),
+        values: &[
+            (
+                "relam",
+                "coalesce(was.relam, CASE WHEN wanted.relkind IN ('r', 'm')
+                     THEN (SELECT oid FROM pg_am WHERE amname = 'tailrace') ELSE wanted.relam END)",
+            ),
+            (
+                "relfilenode",
+                "coalesce(was.relfilenode, CASE WHEN wanted.relkind IN ('r', 'm', 'i', 'S')
+                     THEN pg_nextoid('pg_class', 'oid', 'pg_class_oid_index') ELSE 0 END)",
+            ),
+            ("reltablespace", "coalesce(was.reltablespace, 0)"),
+            ("relpages", "coalesce(was.relpages, 0)"),
+            ("reltuples", "coalesce(was.reltuples, -1)"),
+            ("relallvisible", "coalesce(was.relallvisible, 0)"),
+            ("reltoastrelid", "coalesce(was.reltoastrelid, 0)"),
+            ("relrewrite", "0"),
+            ("relfrozenxid", "coalesce(was.relfrozenxid, '0')"),
+            ("relminmxid", "coalesce(was.relminmxid, '0')"),
+        ],
+    },
+];
+
+pub(super) async fn write(transaction: &Transaction<'_>, changes: &CatalogChanges<'_>) -> Result<()> {
+    let before: Vec<&str> = changes.rows.iter().filter_map(|row| row.before).collect();
+    let after: Vec<&str> = changes.rows.iter().filter_map(|row| row.after).collect();
+    transaction
+        .query_typed(&statement(changes.layout), &[(&before, Type::TEXT_ARRAY), (&after, Type::TEXT_ARRAY)])
+        .await
+        .map_err(without_detail)
+        .with_context(|| format!("cannot mirror {}", changes.layout.catalog.name))?;
+    Ok(())
+}
+
+/// Deletes the rows in `$1`, then inserts those in `$2`. An update could not swap two names. It is one
+/// statement because the next one might need a row that is replaced.
+fn statement(layout: &Layout) -> String {
+    let (catalog, key) = (layout.catalog.name, layout.catalog.key);
+    let local = LOCAL_COLUMNS.iter().find(|local| local.catalog == catalog);
+    let local_values = local.map_or(&[][..], |local| local.values);
+    let (returned, join) = match local.and_then(|local| local.replaces) {
+        Some(condition) => ("c.*", format!("LEFT JOIN was ON {condition}")),
+        None => ("1", String::new()),
+    };
+
+    let parsed =
+        || layout.columns.iter().enumerate().map(|(at, column)| (column.name.as_str(), parse(column, at)));
+    let same_key =
+        parsed().filter(|(name, _)| key.contains(name)).map(|(name, value)| format!("c.{name} = {value}"));
+    let same_key = same_key.collect::<Vec<_>>().join(" AND ");
+    let wanted = parsed().map(|(name, value)| format!("{value} AS {name}")).collect::<Vec<_>>().join(", ");
+    let (names, values): (Vec<_>, Vec<_>) = parsed()
+        .filter(|(name, _)| local_values.iter().all(|(local, _)| local != name))
+        .map(|(name, _)| (name, format!("wanted.{name}")))
+        .chain(local_values.iter().map(|&(name, value)| (name, value.to_owned())))
+        .unzip();
+    let (names, values) = (names.join(", "), values.join(", "));
+    format!(
+        "WITH was AS (
+             DELETE FROM {catalog} c USING unnest($1::jsonb[]) given (entry) WHERE {same_key} RETURNING {returned})
+         INSERT INTO {catalog} ({names}) SELECT {values}
+         FROM (SELECT {wanted} FROM unnest($2::jsonb[]) given (entry)) wanted {join}
+         WHERE (SELECT count(*) FROM was) >= 0"
+    )
+}
+
+fn parse(column: &CatalogColumn, position: usize) -> String {
+    let text = format!("(entry ->> {position})");
+    match column.type_name.as_str() {
+        "aclitem[]" => format!("tailrace.mirror_acl({text})"),
+        "pg_node_tree" => format!("tailrace.mirror_node_tree(textout({text}))"),
+        "regproc" => format!("{text}::oid::regproc"),
+        type_name => format!("{text}::{type_name}"),
+    }
+}

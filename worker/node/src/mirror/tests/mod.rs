@@ -1,0 +1,86 @@
+//! A real node against a real primary. The node has no rows, so the questions are about its catalog.
+
+mod locking;
+mod schemas;
+
+use std::{fs, time::Duration};
+
+use tailrace_model::{Lsn, Objects, WireFormat, Xid};
+use tailrace_source::{Source, read_catalog};
+use tailrace_store::shared::{Paths, Publisher};
+use tailrace_testkit::{PASSWORD, Postgres, free_port, scratch};
+use tempfile::TempDir;
+use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
+
+use super::Mirror;
+use crate::postgres::{Home, Server};
+
+/// In the order in which they are dropped.
+struct Node {
+    mirror: Mirror,
+    server: Server,
+    _publisher: Publisher,
+    home: Home,
+    _folder: TempDir,
+    port: u16,
+}
+
+impl Node {
+    async fn start(objects: Objects) -> Self {
+        let (folder, port) = (scratch().unwrap(), free_port().unwrap());
+        // Too long for a socket's address, and awkward to quote.
+        let home = Home::prepare(&folder.path().join(r"it's a \long, $name ".repeat(6))).unwrap();
+        let mut publisher = Publisher::create(&Paths::new(home.shared_dir())).unwrap();
+        publisher.batch().unwrap().publish(Xid(1), Lsn(1)).unwrap();
+        publisher.control().serve_for(Duration::from_secs(3600));
+        for file in fs::read_dir(home.shared_dir()).unwrap() {
+            home.give_to_server(&file.unwrap().path()).unwrap();
+        }
+        let server = Server::start(&home, ([127, 0, 0, 1], port).into(), &objects).await.unwrap();
+        let mut mirror = Mirror::connect(&server).await.unwrap();
+        mirror.apply(objects, || {}).await.unwrap();
+        Self { mirror, server, _publisher: publisher, home, _folder: folder, port }
+    }
+
+    async fn follow(&mut self, primary: &Postgres) {
+        self.mirror.apply(objects_of(&primary.uri()).await, || {}).await.unwrap();
+    }
+
+    fn uri(&self) -> String {
+        self.uri_of("postgres", PASSWORD, "app")
+    }
+
+    fn uri_of(&self, user: &str, password: &str, database: &str) -> String {
+        format!("postgres://{user}:{password}@127.0.0.1:{}/{database}", self.port)
+    }
+}
+
+async fn pair(schema: &str) -> (Postgres, Node) {
+    let primary = Postgres::start(&[]).unwrap();
+    primary.sql(schema).unwrap();
+    let node = Node::start(objects_of(&primary.uri()).await).await;
+    (primary, node)
+}
+
+async fn objects_of(uri: &str) -> Objects {
+    let mut session = Source::parse(uri).unwrap().connect().await.unwrap();
+    read_catalog(&mut session, WireFormat::Binary).await.unwrap().objects
+}
+
+async fn connect(uri: &str) -> Result<Client, tokio_postgres::Error> {
+    let (client, connection) = tokio_postgres::connect(uri, NoTls).await?;
+    tokio::spawn(connection);
+    Ok(client)
+}
+
+/// Rows one to a line, or the SQLSTATE of the error.
+async fn ask(client: &Client, sql: &str) -> String {
+    let row = |message: &SimpleQueryMessage| {
+        let SimpleQueryMessage::Row(row) = message else { return None };
+        Some(Vec::from_iter((0..row.len()).map(|at| row.get(at).unwrap_or("<null>"))).join("|"))
+    };
+    match client.simple_query(sql).await {
+        Ok(messages) => Vec::from_iter(messages.iter().filter_map(row)).join("\n"),
+        Err(error) => format!("error {}", error.code().map_or("without a code", |state| state.code())),
+    }
+}

@@ -1,0 +1,72 @@
+use std::collections::VecDeque;
+
+use tokio::{
+    io::{AsyncBufReadExt, AsyncReadExt, BufReader},
+    process::ChildStderr,
+    sync::watch,
+};
+use tracing::Level;
+
+/// A longer line is taken as several.
+const LINE_LIMIT: u64 = 4096;
+const KEPT_LINES: usize = 8;
+
+/// What the server has said so far.
+#[derive(Default)]
+pub(super) struct Heard {
+    pub is_ready: bool,
+    pub last_lines: VecDeque<String>,
+}
+
+/// Passes the server's warnings and errors to our log, until all its processes are gone.
+pub(super) async fn relay(stderr: ChildStderr, heard: watch::Sender<Heard>) {
+    let mut stderr = BufReader::new(stderr);
+    let mut bytes = Vec::new();
+    let mut level = Level::WARN;
+    while (&mut stderr).take(LINE_LIMIT).read_until(b'\n', &mut bytes).await.is_ok_and(|length| length > 0) {
+        let line = String::from_utf8_lossy(&bytes).trim_end().to_owned();
+        bytes.clear();
+        // A tab continues the message before. What has neither form comes from outside PostgreSQL's logging.
+        if !line.starts_with('\t') {
+            level = level_of(&line).unwrap_or(Level::WARN);
+        }
+        match level {
+            Level::DEBUG => tracing::debug!(target: "postgres", "{line}"),
+            Level::INFO => tracing::info!(target: "postgres", "{line}"),
+            _ => tracing::warn!(target: "postgres", "{line}"),
+        }
+        heard.send_modify(|heard| {
+            heard.is_ready |= line == "00000 LOG:  database system is ready to accept connections";
+            if heard.last_lines.len() == KEPT_LINES {
+                heard.last_lines.pop_front();
+            }
+            heard.last_lines.push_back(line);
+        });
+    }
+}
+
+/// A message begins with its SQLSTATE and severity. A client's mistake is no trouble of the node's.
+fn level_of(line: &str) -> Option<Level> {
+    const TROUBLE: [&str; 5] = ["01", "53", "58", "F0", "XX"];
+    let (state, severity) =
+        line.split_once(":  ")?.0.split_once(' ').filter(|(state, _)| state.len() == 5)?;
+    Some(match severity {
+        "WARNING" | "ERROR" | "FATAL" if TROUBLE.iter().any(|class| state.starts_with(class)) => Level::WARN,
+        "WARNING" | "ERROR" | "FATAL" => Level::INFO,
+        "PANIC" => Level::WARN,
+        _ => Level::DEBUG,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_servers_own_trouble_is_a_warning() {
+        assert_eq!(level_of("00000 LOG:  listening on IPv4 address"), Some(Level::DEBUG));
+        assert_eq!(level_of("42P01 ERROR:  relation \"x\" does not exist"), Some(Level::INFO));
+        assert_eq!(level_of("53100 ERROR:  could not extend file"), Some(Level::WARN));
+        assert_eq!(level_of("memory allocation of 8 bytes failed"), None);
+    }
+}

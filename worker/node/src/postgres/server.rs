@@ -1,0 +1,188 @@
+use std::{
+    fs::File,
+    io,
+    net::{SocketAddr, TcpListener},
+    os::fd::AsRawFd,
+    process::Stdio,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, anyhow, bail};
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
+use tailrace_model::{
+    Objects, Problem,
+    mirror::{AGENT_ROLE, Database},
+};
+use tokio::{
+    process::Child,
+    sync::watch,
+    time::{sleep, timeout},
+};
+use tokio_postgres::{Client, Config, NoTls};
+
+use super::{
+    Home, PrimarySettings, config,
+    home::write_for_server,
+    log::{self, Heard},
+    programs::Programs,
+    setup,
+};
+
+const START_LIMIT: Duration = Duration::from_secs(120);
+const FAST_STOP_LIMIT: Duration = Duration::from_secs(3);
+/// After five seconds of an immediate stop, the postmaster kills the children that remain.
+const IMMEDIATE_STOP_LIMIT: Duration = Duration::from_secs(6);
+
+/// A running PostgreSQL. It ends when this is dropped, or when the thread that started it ends.
+pub(crate) struct Server {
+    postmaster: Child,
+    heard: watch::Receiver<Heard>,
+    /// Held open, so that the socket in it has a short path however long the folder's is.
+    data_dir: File,
+    port: u16,
+    agent_password: String,
+    database: Database,
+    primary_settings: PrimarySettings,
+}
+
+impl Server {
+    /// Returns once it takes the agent's connections. Its catalog is still initdb's.
+    pub(crate) async fn start(home: &Home, listen: SocketAddr, objects: &Objects) -> Result<Self> {
+        let database = Database::of(objects)?;
+        let programs = Programs::find(database.major_version).await?;
+        wait_until_free(listen).await?;
+
+        // The server's user may not be able to read the original, and an upgrade may replace it.
+        let library = home.file("tailrace.so");
+        let original = File::open(&programs.library);
+        write_for_server(&library, original.with_context(|| format!("cannot read {:?}", programs.library))?)?;
+        let agent_password = hex::encode(rand::random::<[u8; 24]>());
+        setup::create_cluster(&programs, home, &database, &library, &agent_password).await?;
+        let primary_settings = PrimarySettings::in_home(home);
+        primary_settings.write(&database.settings)?;
+        let config_file = config::write(home, listen, &library)?;
+        let data_dir = File::open(home.data_dir())?;
+
+        let mut postgres = programs.command("postgres", home, Signal::SIGQUIT);
+        postgres.arg("-D").arg(home.data_dir()).arg(format!("--config-file={}", config_file.display()));
+        let mut postmaster =
+            postgres.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().context("cannot run postgres")?;
+        let (hear, heard) = watch::channel(Heard::default());
+        tokio::spawn(log::relay(postmaster.stderr.take().expect("it was asked for a pipe"), hear));
+
+        let port = listen.port();
+        let mut server =
+            Self { postmaster, heard, data_dir, port, agent_password, database, primary_settings };
+        let ready = async { server.heard.wait_for(|heard| heard.is_ready).await.is_ok() };
+        if !timeout(START_LIMIT, ready).await.context("the node's PostgreSQL did not start in time")? {
+            return Err(explain_start(server.exited().await));
+        }
+        Ok(server)
+    }
+
+    /// Waits for the server to end by itself, and says why it did. Safe to cancel.
+    pub(crate) async fn exited(&mut self) -> anyhow::Error {
+        let status = match self.postmaster.wait().await {
+            Ok(status) => status,
+            Err(error) => return anyhow!(error).context("cannot wait for the node's PostgreSQL"),
+        };
+        // Its last words may still be in the pipe.
+        let _ = timeout(Duration::from_secs(1), self.heard.wait_for(|_| false)).await;
+        let last_lines = Vec::from(self.heard.borrow().last_lines.clone()).join("\n");
+        anyhow!("the node's PostgreSQL ended ({status}):\n{last_lines}")
+    }
+
+    /// Disconnects the clients and ends the server, within ten seconds.
+    pub(crate) async fn stop(mut self) {
+        for (signal, limit) in [(Signal::SIGINT, FAST_STOP_LIMIT), (Signal::SIGQUIT, IMMEDIATE_STOP_LIMIT)] {
+            self.signal(signal);
+            if timeout(limit, self.postmaster.wait()).await.is_ok() {
+                return;
+            }
+        }
+        self.signal(Signal::SIGKILL);
+    }
+
+    /// A session of the agent. Its `settings` override those of the server, the database and the role.
+    pub(crate) async fn connect(&self, settings: &[(&str, &str)]) -> Result<Client> {
+        let option = |(name, value): &(&str, &str)| format!("-c {name}={} ", value.replace(' ', r"\ "));
+        let (client, connection) = Config::new()
+            .host_path(format!("/proc/self/fd/{}", self.data_dir.as_raw_fd()))
+            .port(self.port)
+            .user(AGENT_ROLE)
+            .password(&self.agent_password)
+            .dbname(&self.database.name)
+            .application_name("tailrace agent")
+            .options(settings.iter().map(option).collect::<String>())
+            .connect(NoTls)
+            .await
+            .context("the agent cannot connect to its PostgreSQL")?;
+        // If it fails, so does the client's next request.
+        tokio::spawn(connection);
+        Ok(client)
+    }
+
+    /// The primary's database as it was described at the start.
+    pub(crate) fn database(&self) -> &Database {
+        &self.database
+    }
+
+    pub(crate) fn primary_settings(&self) -> PrimarySettings {
+        self.primary_settings.clone()
+    }
+
+    /// A child has an id until it is reaped, so this never reaches another process.
+    fn signal(&self, signal: Signal) {
+        if let Some(id) = self.postmaster.id() {
+            let _ = kill(Pid::from_raw(id as i32), signal);
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.signal(Signal::SIGQUIT);
+        let deadline = Instant::now() + IMMEDIATE_STOP_LIMIT;
+        while matches!(self.postmaster.try_wait(), Ok(None)) && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(5));
+        }
+        self.signal(Signal::SIGKILL);
+    }
+}
+
+/// The server of a killed agent takes a moment to let go of its port.
+async fn wait_until_free(listen: SocketAddr) -> Result<()> {
+    let refusal = |why: &dyn std::fmt::Display| {
+        let fix = "Stop what is using that address, or choose another with --listen.";
+        Problem::new(format!("Cannot listen for SQL clients on {listen}: {why}."), fix)
+    };
+    if listen.port() == 0 {
+        bail!(refusal(&"PostgreSQL cannot choose its own port"));
+    }
+    let deadline = Instant::now() + Duration::from_secs(2);
+    loop {
+        match TcpListener::bind(listen) {
+            Ok(_) => return Ok(()),
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {
+                sleep(Duration::from_millis(50)).await;
+            }
+            Err(error) => bail!(refusal(&error)),
+        }
+    }
+}
+
+fn explain_start(error: anyhow::Error) -> anyhow::Error {
+    let said = error.to_string();
+    let fix = if said.contains("invalid value for parameter") {
+        "Install the locale or time zone that the primary's setting names. Debian has them in locales-all and tzdata."
+    } else if said.contains("could not bind") {
+        "Choose another address with --listen."
+    } else {
+        return error;
+    };
+    anyhow!(Problem::new(format!("Cannot start: {said}"), fix))
+}
