@@ -13,7 +13,7 @@ use rustls::{
     server::ParsedCertificate,
 };
 use x509_cert::{
-    Certificate, TbsCertificate,
+    Certificate, TbsCertificate, Version,
     der::{
         Decode, Encode,
         oid::db::{rfc4519::COMMON_NAME, rfc5280::ID_CE_SUBJECT_ALT_NAME},
@@ -30,6 +30,14 @@ pub(super) struct Verifier {
 
 fn contents(certificate: &CertificateDer<'_>) -> Result<TbsCertificate, CertificateError> {
     Ok(Certificate::from_der(certificate).map_err(|_| CertificateError::BadEncoding)?.tbs_certificate)
+}
+
+/// rustls reads only version 3, and its own refusal names no remedy.
+fn require_version_3(certificate: &CertificateDer<'_>) -> Result<(), Error> {
+    if contents(certificate)?.version == Version::V3 {
+        return Ok(());
+    }
+    Err(Error::General("the certificate is not X.509 version 3: issue it again with a subjectAltName".into()))
 }
 
 fn check_dates(certificate: &TbsCertificate, now: UnixTime) -> Result<(), CertificateError> {
@@ -66,6 +74,7 @@ impl ServerCertVerifier for Verifier {
         if roots.contains(certificate) {
             check_dates(&contents, now)?;
         } else {
+            require_version_3(certificate)?;
             let mut store = RootCertStore::empty();
             store.add_parsable_certificates(roots.iter().cloned());
             let parsed = ParsedCertificate::try_from(certificate)?;
@@ -89,6 +98,7 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
+        require_version_3(certificate)?;
         verify_tls12_signature(message, certificate, signature, &self.algorithms)
     }
 
