@@ -29,6 +29,8 @@ struct SequenceRow {
 }
 
 /// Gives an index or a sequence its file, if it has none. Fails for an index that the planner would fail on.
+///
+/// A rollback leaves the file for the next attempt. Removing it would leave an empty one until a checkpoint.
 #[pg_extern]
 fn mirror_create_file(relation: pg_sys::Oid) {
     require_agent();
@@ -38,7 +40,6 @@ fn mirror_create_file(relation: pg_sys::Oid) {
         if pg_sys::smgrexists(storage(&relation), MAIN_FORKNUM) {
             return;
         }
-        pg_sys::RelationCreateStorage(relation.rd_node, (*relation.rd_rel).relpersistence, true);
         if relation.is_sequence() { fill_sequence(&relation) } else { fill_index(&relation) }
     }
 }
@@ -92,6 +93,7 @@ unsafe fn fill_index(index: &PgRelation) {
         pg_sys::smgrcreate(storage(index), INIT_FORKNUM, false);
         let pointer = index.as_ptr();
         pg_sys::ffi::pg_guard_ffi_boundary(|| build_empty(pointer));
+        pg_sys::smgrcreate(storage(index), MAIN_FORKNUM, false);
         for block in 0..pg_sys::RelationGetNumberOfBlocksInFork(pointer, INIT_FORKNUM) {
             let buffer = pg_sys::ReadBufferExtended(pointer, INIT_FORKNUM, block, RBM_NORMAL, null_mut());
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
@@ -112,6 +114,7 @@ unsafe fn fill_sequence(sequence: &PgRelation) {
         header.t_choice.t_heap.t_xmax = pg_sys::InvalidTransactionId;
         header.t_infomask |= (pg_sys::HEAP_XMIN_FROZEN | pg_sys::HEAP_XMAX_INVALID) as u16;
         pgrx::itemptr::item_pointer_set_all(&mut header.t_ctid, 0, 1);
+        pg_sys::smgrcreate(storage(sequence), MAIN_FORKNUM, false);
         with_page(sequence, NEW_BLOCK, |page| {
             pg_sys::PageInit(page, pg_sys::BLCKSZ as _, size_of_val(&SEQUENCE_MAGIC));
             let special = (*page.cast::<pg_sys::PageHeaderData>()).pd_special;

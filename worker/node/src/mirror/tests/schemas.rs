@@ -108,6 +108,8 @@ async fn a_node_takes_the_databases_name_locale_and_defaults() {
     let settings =
         ["TimeZone = 'Asia/Tokyo'", "search_path = '\"it''s \\\\\", public'", "DateStyle = 'German'"];
     let primary = Postgres::start(&settings).unwrap();
+    primary.write_file("pg_hba.conf", "host all all all md5").unwrap();
+    primary.control(&["restart"]).unwrap();
     primary
         .sql(
             "CREATE DATABASE \"it's ä;\n\nname\" TEMPLATE template0 LOCALE_PROVIDER icu ICU_LOCALE 'sv';
