@@ -1,1 +1,44 @@
-fn main() {}
+use std::{fs, io::IsTerminal, path::PathBuf, process::ExitCode};
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use tailrace_operator::{Options, resources};
+use tracing_subscriber::EnvFilter;
+
+/// Runs Tailrace replicas on Kubernetes.
+#[derive(Parser)]
+#[command(name = "tailrace-operator", version)]
+enum Command {
+    /// Reconcile ReplicaDatabases and TableResyncs until SIGTERM.
+    Run(Options),
+    /// Write the CustomResourceDefinitions into a folder.
+    Crds { folder: PathBuf },
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    match execute(Command::parse()).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn execute(command: Command) -> Result<()> {
+    match command {
+        Command::Run(options) => {
+            tracing_subscriber::fmt()
+                .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| "info".into()))
+                .with_ansi(std::io::stderr().is_terminal())
+                .with_writer(std::io::stderr)
+                .init();
+            tailrace_operator::run(options).await
+        }
+        Command::Crds { folder } => resources::crd_files()?.into_iter().try_for_each(|(name, yaml)| {
+            let path = folder.join(name);
+            fs::write(&path, yaml).with_context(|| format!("cannot write {}", path.display()))
+        }),
+    }
+}

@@ -1,0 +1,45 @@
+//! Kubernetes' real programs, run from the cache that `make kubernetes-test-tools` fills.
+
+mod control_plane;
+mod daemon;
+mod kubectl;
+
+use std::{
+    env,
+    path::PathBuf,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result};
+pub use control_plane::{ControlPlane, SERVICE_NETWORK};
+pub use daemon::Daemon;
+pub use kubectl::Kubectl;
+
+pub fn cache() -> PathBuf {
+    env::var_os("TAILRACE_CACHE").map(PathBuf::from).unwrap_or_else(|| {
+        let home = || env::home_dir().unwrap_or_default().join(".cache");
+        env::var_os("XDG_CACHE_HOME").map_or_else(home, PathBuf::from).join("tailrace")
+    })
+}
+
+/// The folders of the programs that were built, and of those that were unpacked from Debian's packages.
+pub fn tool_folders() -> [PathBuf; 4] {
+    ["kubernetes/bin", "debian/usr/bin", "debian/usr/sbin", "debian/bin"].map(|folder| cache().join(folder))
+}
+
+pub fn tool(name: &str) -> Result<PathBuf> {
+    let found = tool_folders().into_iter().map(|folder| folder.join(name)).find(|path| path.exists());
+    found.with_context(|| format!("there is no {name} in {}. Run the tests through make.", cache().display()))
+}
+
+/// Repeats an attempt until it succeeds. After `seconds`, fails with its last error.
+pub fn eventually<T>(what: &str, seconds: u64, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let deadline = Instant::now() + Duration::from_secs(seconds);
+    loop {
+        match attempt() {
+            Err(_) if Instant::now() < deadline => thread::sleep(Duration::from_millis(400)),
+            result => return result.with_context(|| format!("waited {seconds} s for {what}")),
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Why a pod is not ready, from its status alone.
+
+use k8s_openapi::api::core::v1::{ContainerStateTerminated, ContainerStatus, Pod};
+use kube::ResourceExt;
+
+/// Reasons for waiting that pass by themselves.
+const STARTING: [&str; 2] = ["ContainerCreating", "PodInitializing"];
+
+/// What keeps the pod from running, if it has crashed or cannot start.
+pub(super) fn failure(pod: &Pod) -> Option<String> {
+    if pod.metadata.deletion_timestamp.is_some() {
+        return None;
+    }
+    let containers = pod.status.as_ref()?.container_statuses.as_ref()?;
+    containers
+        .iter()
+        .filter(|container| !container.ready)
+        .find_map(|container| container_failure(pod, container))
+}
+
+/// What the scheduler says of a pod that it has not placed. That is normal while a volume or machine is made.
+pub(super) fn unscheduled(pod: &Pod) -> Option<String> {
+    let conditions = pod.status.as_ref()?.conditions.as_ref()?;
+    let refusal = conditions.iter().find(|found| found.type_ == "PodScheduled" && found.status == "False")?;
+    Some(format!("The pod {} is not scheduled: {}", pod.name_any(), refusal.message.as_ref()?))
+}
+
+fn container_failure(pod: &Pod, container: &ContainerStatus) -> Option<String> {
+    let state = container.state.as_ref()?;
+    if let Some(waiting) = &state.waiting
+        && let Some(reason) = waiting.reason.as_deref()
+        && reason != "CrashLoopBackOff"
+        && !STARTING.contains(&reason)
+    {
+        let message = waiting.message.as_deref().unwrap_or_default();
+        return Some(format!("The pod {} cannot start: {reason}: {message}", pod.name_any()));
+    }
+    // The last exit counts while the next attempt runs, or the cause would come and go with each restart.
+    let exit = state.terminated.as_ref().or_else(|| container.last_state.as_ref()?.terminated.as_ref())?;
+    Some(exit.message.as_deref().and_then(last_error).unwrap_or_else(|| bare_exit(pod, exit)))
+}
+
+/// The worker's closing `error: cause` and `Fix: ...`, on one line. The rest of its log stays out of the status.
+fn last_error(log: &str) -> Option<String> {
+    let log = format!("\n{log}");
+    let (_, error) = log.rsplit_once("\nerror: ")?;
+    let lines = error.lines().map(|line| line.trim().trim_end_matches('.')).filter(|line| !line.is_empty());
+    lines.map(|line| format!("{line}.")).reduce(|text, line| format!("{text} {line}"))
+}
+
+fn bare_exit(pod: &Pod, exit: &ContainerStateTerminated) -> String {
+    let name = pod.name_any();
+    let reason = exit.reason.as_deref().unwrap_or("Error");
+    format!(
+        "The pod {name} exited with code {} ({reason}). See `kubectl logs --previous {name}`.",
+        exit.exit_code
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn failure_of(container: Value) -> Option<String> {
+        let pod = json!({"metadata": {"name": "p"}, "status": {"containerStatuses": [container]}});
+        failure(&serde_json::from_value(pod).unwrap())
+    }
+
+    #[test]
+    fn a_crash_gives_the_last_error_and_its_fix() {
+        let log = "error: an old one\nINFO starting\nerror: the password is wrong\nFix: Correct it.\n";
+        let exit = json!({"terminated": {"exitCode": 1, "message": log}});
+        for container in [
+            json!({"state": exit}),
+            json!({"state": {"waiting": {"reason": "CrashLoopBackOff"}}, "lastState": exit}),
+            json!({"state": {"running": {}}, "lastState": exit}),
+        ] {
+            assert_eq!(failure_of(container).unwrap(), "the password is wrong. Fix: Correct it.");
+        }
+        assert_eq!(failure_of(json!({"ready": true, "state": {"running": {}}, "lastState": exit})), None);
+    }
+
+    #[test]
+    fn other_exits_give_their_reason_and_no_log() {
+        for log in ["INFO private", "error: ", "error: ."] {
+            let exit = json!({"exitCode": 137, "reason": "OOMKilled", "message": log});
+            let message = failure_of(json!({"state": {"terminated": exit}})).unwrap();
+            assert!(message.contains("137 (OOMKilled)") && !message.contains("private"), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_missing_image_is_a_failure_and_starting_is_not() {
+        let waiting =
+            |reason| failure_of(json!({"state": {"waiting": {"reason": reason, "message": "why"}}}));
+        assert_eq!(waiting("ErrImagePull").unwrap(), "The pod p cannot start: ErrImagePull: why");
+        assert_eq!(waiting("ContainerCreating"), None);
+    }
+}

@@ -1,0 +1,91 @@
+use std::fmt::Display;
+
+pub use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
+
+/// Messages quote pods' logs and tables' errors, which have no bound of their own.
+const MAX_MESSAGE_BYTES: usize = 2048;
+
+/// Why a condition is as it is. docs/kubernetes.md explains each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    InvalidSpec,
+    SecretNotFound,
+    SecretKeyNotFound,
+    NameConflict,
+    Rejected,
+    IngestStarting,
+    IngestFailed,
+    IngestUnreachable,
+    NotFollowing,
+    Copying,
+    NodesStarting,
+    NodeFailed,
+    Serving,
+    ReplicaDatabaseNotFound,
+    ResyncRefused,
+    SpecChanged,
+    Copied,
+}
+
+/// What a reconciler found, in words for the resource's owner.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Finding {
+    pub reason: Reason,
+    pub message: String,
+}
+
+impl Finding {
+    pub fn new(reason: Reason, message: impl Into<String>) -> Self {
+        let mut message: String = message.into();
+        message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
+        Self { reason, message }
+    }
+
+    pub fn with_fix(reason: Reason, cause: impl Display, fix: impl Display) -> Self {
+        Self::new(reason, format!("{}. Fix: {fix}", cause.to_string().trim_end_matches('.')))
+    }
+
+    /// The transition time is kept for as long as `holds` stays what it is in `earlier`.
+    pub fn condition(
+        &self,
+        kind: &str,
+        holds: bool,
+        generation: Option<i64>,
+        earlier: &[Condition],
+        now: Timestamp,
+    ) -> Condition {
+        let status = if holds { "True" } else { "False" };
+        let unchanged =
+            earlier.iter().find(|condition| condition.type_ == kind && condition.status == status);
+        Condition {
+            type_: kind.into(),
+            status: status.into(),
+            reason: format!("{:?}", self.reason),
+            message: self.message.clone(),
+            observed_generation: generation,
+            last_transition_time: unchanged
+                .map_or(Time(now), |condition| condition.last_transition_time.clone()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_transition_time_moves_only_with_the_status() {
+        let at = |second| Timestamp::from_second(second).unwrap();
+        let first = [Finding::new(Reason::IngestStarting, "").condition("Ready", false, Some(1), &[], at(1))];
+        let copying = Finding::new(Reason::Copying, "").condition("Ready", false, Some(2), &first, at(2));
+        let serving = Finding::new(Reason::Serving, "").condition("Ready", true, Some(2), &first, at(3));
+        assert_eq!((copying.last_transition_time.0, copying.observed_generation), (at(1), Some(2)));
+        assert_eq!(serving.last_transition_time.0, at(3));
+    }
+
+    #[test]
+    fn a_long_message_is_cut_between_characters() {
+        assert_eq!(Finding::new(Reason::Copying, "€".repeat(1000)).message, "€".repeat(682));
+    }
+}

@@ -1,0 +1,7 @@
+//! The operator's program against a real API server. No controller or kubelet runs there, so the tests
+//! report pods' and workloads' status themselves, and a small gRPC server answers for the ingest worker.
+
+mod bed;
+mod ingest;
+mod replica_database;
+mod table_resync;
