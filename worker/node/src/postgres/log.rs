@@ -51,6 +51,8 @@ fn level_of(line: &str) -> Option<Level> {
     let (state, severity) =
         line.split_once(":  ")?.0.split_once(' ').filter(|(state, _)| state.len() == 5)?;
     Some(match severity {
+        // Clients poll while the node starts.
+        _ if state == "57P03" => Level::DEBUG,
         "WARNING" | "ERROR" | "FATAL" if TROUBLE.iter().any(|class| state.starts_with(class)) => Level::WARN,
         "WARNING" | "ERROR" | "FATAL" => Level::INFO,
         "PANIC" => Level::WARN,
