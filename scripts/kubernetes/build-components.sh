@@ -75,11 +75,14 @@ cd "$tree"
 fix_map_iteration
 [ -s pkg/generated/openapi/zz_generated.openapi.go ] || generate_openapi
 
-version=$(dpkg-parsechangelog -S Version | grep -Eo '^[0-9]+\.[0-9]+\.[0-9]+')
+# Debian's version may read 1.20.5+really1.20.2.
+version=$(dpkg-parsechangelog -S Version | grep -Eo '[0-9]+\.[0-9]+\.[0-9]+' | tail -n 1)
 IFS=. read -r major minor _ <<<"$version"
-stamp=k8s.io/kubernetes/vendor/k8s.io/component-base/version
+flags="-s -w"
+for package in k8s.io/kubernetes/vendor/k8s.io/{component-base,client-go/pkg}/version; do
+  flags+=" -X $package.gitVersion=v$version -X $package.gitMajor=$major -X $package.gitMinor=$minor"
+done
 rm -rf "$output/staged"
-go build -tags "$tags" -o "$output/staged/" \
-  -ldflags "-s -w -X $stamp.gitVersion=v$version -X $stamp.gitMajor=$major -X $stamp.gitMinor=$minor" "${missing[@]}"
+go build -tags "$tags" -ldflags "$flags" -o "$output/staged/" "${missing[@]}"
 mv "$output"/staged/* "$output/bin/"
 rmdir "$output/staged"
