@@ -13,7 +13,7 @@ pub enum WireFormat {
 /// bytes, which works only because there is one form.
 ///
 /// All but `Printed` are the output of the type's send function.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Encoding {
     Bool,
     Int16,
@@ -32,6 +32,7 @@ pub enum Encoding {
     /// Any other type's binary form.
     Sent,
     /// The output of the type's output function.
+    #[default]
     Printed,
 }
 

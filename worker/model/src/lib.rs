@@ -10,11 +10,13 @@ pub mod row;
 mod schema;
 pub mod settings;
 mod snapshot;
+mod user_type;
 
 pub use encoding::{Encoding, WireFormat};
 pub use ids::{FileId, Generation, PgXid, ReplicaId, RowId, StorageId, TableId, Xid};
 pub use lsn::{DurableLsn, Lsn};
 pub use problem::Problem;
-pub use schema::{Column, Objects, TableSchema};
+pub use schema::{Column, Delta, IndexPart, IndexSchema, Objects, TableSchema};
 pub use settings::Settings;
 pub use snapshot::PgSnapshot;
+pub use user_type::{TypeForm, UserType};

@@ -8,40 +8,73 @@ use crate::{Encoding, TableId};
 /// entries without looking inside; [`mirror`](crate::mirror) gives them their meaning.
 pub type Objects = BTreeMap<String, Vec<u8>>;
 
+/// A difference between two maps. `None` removes an entry.
+pub type Delta<K, V> = BTreeMap<K, Option<V>>;
+
 /// A relation that holds rows: a logged table, a leaf partition or a populated materialized view.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableSchema {
     pub id: TableId,
+    pub namespace_id: u32,
     pub namespace: String,
     pub name: String,
     /// By attribute number, without the dropped ones.
     pub columns: Vec<Column>,
-    /// Where the primary key's columns are in `columns`. Empty if there is no primary key, or if it is
-    /// deferrable or has a generated column: such a table's changes carry the whole old row.
-    pub key: Vec<usize>,
-    /// Changes whenever something outside `columns` changes what the stored bytes mean, such as an enum's
-    /// labels, a composite's fields or a generation expression.
-    pub fingerprint: String,
+    /// The numbers of the columns by which the primary names a changed row, in rising order. Empty if it
+    /// sends the whole old row.
+    pub identity: Vec<i16>,
+    /// By id, with the primary key's.
+    pub indexes: Vec<IndexSchema>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
     /// `attnum`, which a column keeps for life.
     pub number: i16,
     pub name: String,
     pub type_oid: u32,
+    /// The type with domains taken off.
+    pub base_type: u32,
+    pub is_enum: bool,
     pub encoding: Encoding,
+    pub nullable: bool,
     /// A stored generated column. Copies have its values, and the stream does not.
     pub generated: bool,
+    /// The enums and composites in its type, at any depth, in rising order. Their labels and fields are part
+    /// of the stored bytes.
+    pub nested_types: Vec<u32>,
+    /// Changes with whatever else gives its values their meaning: a generation expression and the functions
+    /// that it calls, or the names that a printed `regclass` could hold. Empty for most columns.
+    pub fingerprint: String,
+    /// The value of rows that were stored before the column was added. Only ingest sets it.
+    pub missing: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IndexSchema {
+    /// Its OID.
+    pub id: u32,
+    pub name: String,
+    /// No two rows at all have one key, unless it has a NULL. So a partial index is never unique.
+    pub unique: bool,
+    /// The leading key columns that are plain columns, compared by their type's default B-tree operator class
+    /// or a `pattern_ops` one, under a deterministic collation.
+    pub parts: Vec<IndexPart>,
+    /// Why `parts` is empty, as in "it is a gin index, and nodes have only B-trees".
+    pub unsupported: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IndexPart {
+    pub column: i16,
+    pub descending: bool,
+    pub nulls_first: bool,
 }
 
 impl TableSchema {
-    /// Whether rows stored under one schema are right under the other. Names do not matter.
-    pub fn stores_rows_like(&self, other: &Self) -> bool {
-        let form = |column: &Column| (column.number, column.type_oid, column.encoding, column.generated);
-        self.key == other.key
-            && self.fingerprint == other.fingerprint
-            && self.columns.iter().map(form).eq(other.columns.iter().map(form))
+    /// Where the column with this number is in `columns`.
+    pub fn position(&self, number: i16) -> Option<usize> {
+        self.columns.binary_search_by_key(&number, |column| column.number).ok()
     }
 
     /// PostgreSQL's own tables in `information_schema` are copied like any other, but not listed.
@@ -53,6 +86,17 @@ impl TableSchema {
     /// `namespace.name`, quoted where SQL would fold or split it.
     pub fn qualified_name(&self) -> String {
         format!("{}.{}", quote_if_needed(&self.namespace), quote_if_needed(&self.name))
+    }
+}
+
+impl Column {
+    /// Whether values stored under one definition are right under the other.
+    pub fn stores_values_like(&self, other: &Self) -> bool {
+        // Any number of types are sent or printed, each in a form of its own.
+        let same_form = self.base_type == other.base_type || !matches!(self.encoding, Encoding::Sent | Encoding::Printed);
+        same_form
+            && (self.number, self.encoding, self.generated) == (other.number, other.encoding, other.generated)
+            && self.fingerprint == other.fingerprint
     }
 }
 
