@@ -1,7 +1,11 @@
-use anyhow::{Context, Result};
-use tailrace_model::{Objects, mirror::Layout};
+use std::collections::BTreeMap;
 
-/// The catalog rows in which two sets of objects differ.
+use anyhow::{Context, Result};
+use tailrace_model::{Delta, Objects, mirror::Layout};
+
+pub(super) type ObjectDelta = Delta<String, Vec<u8>>;
+
+/// The catalog rows that a delta changes.
 pub(super) struct Changes<'a> {
     /// Only those with a change.
     pub catalogs: Vec<CatalogChanges<'a>>,
@@ -19,17 +23,14 @@ pub(super) struct RowChange<'a> {
 }
 
 impl<'a> Changes<'a> {
-    pub fn between(layouts: &'a [Layout], before: &'a Objects, after: &'a Objects) -> Result<Self> {
+    pub fn new(layouts: &'a [Layout], applied: &'a Objects, delta: &'a ObjectDelta) -> Result<Self> {
         let text = |value: Option<&'a Vec<u8>>| value.map(|value| str::from_utf8(value)).transpose();
         let mut catalogs = Vec::new();
         for layout in layouts {
-            let prefix = layout.prefix();
-            let removed = entries(before, &prefix).filter(|(key, _)| !after.contains_key(*key));
-            let rows = entries(after, &prefix)
-                .map(|(key, value)| (before.get(key), Some(value)))
-                .filter(|(before, after)| before != after)
-                .chain(removed.map(|(_, value)| (Some(value), None)))
-                .map(|(before, after)| Ok(RowChange { before: text(before)?, after: text(after)? }))
+            let rows = entries(delta, &layout.prefix())
+                .map(|(key, after)| {
+                    Ok(RowChange { before: text(applied.get(key))?, after: text(after.as_ref())? })
+                })
                 .collect::<Result<Vec<_>>>()?;
             if !rows.is_empty() {
                 catalogs.push(CatalogChanges { layout, rows });
@@ -71,9 +72,18 @@ impl<'a> Row<'a> {
     }
 }
 
-pub(super) fn entries<'a>(
-    objects: &'a Objects,
+pub(super) fn entries<'a, V>(
+    map: &'a BTreeMap<String, V>,
     prefix: &str,
-) -> impl Iterator<Item = (&'a String, &'a Vec<u8>)> {
-    objects.range(prefix.to_owned()..).take_while(move |(key, _)| key.starts_with(prefix))
+) -> impl Iterator<Item = (&'a String, &'a V)> {
+    map.range(prefix.to_owned()..).take_while(move |(key, _)| key.starts_with(prefix))
+}
+
+/// Leaves in `delta` only what differs from `applied`. If it is `complete`, what it lacks is removed.
+pub(super) fn reduce(delta: &mut ObjectDelta, applied: &Objects, complete: bool) {
+    if complete {
+        let gone = Vec::from_iter(applied.keys().filter(|&key| !delta.contains_key(key)).cloned());
+        delta.extend(gone.into_iter().map(|key| (key, None)));
+    }
+    delta.retain(|key, value| applied.get(key) != value.as_ref());
 }

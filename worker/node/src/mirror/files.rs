@@ -7,7 +7,7 @@ use anyhow::Result;
 use tailrace_model::{Objects, mirror::SequenceValue};
 use tokio_postgres::{Transaction, error::SqlState};
 
-use super::changes::{Changes, Row, entries};
+use super::changes::{Changes, ObjectDelta, Row, entries};
 
 /// The relations whose rows change, and the files that they had.
 pub(super) struct Touched {
@@ -65,16 +65,20 @@ impl Touched {
     pub async fn set_sequences(
         &self,
         transaction: &Transaction<'_>,
-        before: &Objects,
-        after: &Objects,
+        applied: &Objects,
+        delta: &ObjectDelta,
     ) -> Result<()> {
+        let moved = entries(delta, SequenceValue::PREFIX).filter_map(|(_, entry)| entry.as_ref());
+        let keys = self.relations.iter().map(|&oid| SequenceValue::key(oid));
+        let earlier = keys.filter(|key| !delta.contains_key(key)).filter_map(|key| applied.get(&key));
         let (mut oids, mut values) = (Vec::new(), Vec::new());
-        for (key, entry) in entries(after, SequenceValue::PREFIX) {
+        for entry in moved.chain(earlier) {
             let SequenceValue { oid, last_value } = serde_json::from_slice(entry)?;
-            if before.get(key) != Some(entry) || self.relations.binary_search(&oid).is_ok() {
-                oids.push(oid);
-                values.push(last_value);
-            }
+            oids.push(oid);
+            values.push(last_value);
+        }
+        if oids.is_empty() {
+            return Ok(());
         }
         let set = "SELECT tailrace.mirror_set_sequence(seqrelid, coalesce(value, seqstart), value IS NOT NULL)
                    FROM unnest($1::oid[], $2::int8[]) polled (seqrelid, value) JOIN pg_sequence USING (seqrelid)";

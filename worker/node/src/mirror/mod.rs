@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use tailrace_model::{
-    Objects,
+    Delta, Objects,
     mirror::{Database, LAYOUT_QUERY, Layout, TEXT_SETTINGS},
 };
 use tokio_postgres::{Client, error::SqlState, types::Type};
@@ -78,11 +78,16 @@ impl Mirror {
     /// Calls `before_commit` once, when no query is using a relation that changes and none can start to.
     pub(crate) async fn apply(
         &mut self,
-        objects: Objects,
+        mut delta: Delta<String, Vec<u8>>,
+        complete: bool,
         before_commit: impl FnOnce() + Send,
     ) -> Result<()> {
-        self.follow_database(Database::of(&objects)?).await?;
-        let changes = Changes::between(&self.layouts, &self.applied, &objects)?;
+        changes::reduce(&mut delta, &self.applied, complete);
+        if let Some((key, value)) = delta.get_key_value("database") {
+            self.follow_database(Database::of(&[(key.clone(), value.clone().unwrap_or_default())].into())?)
+                .await?;
+        }
+        let changes = Changes::new(&self.layouts, &self.applied, &delta)?;
 
         let mut transaction = self.client.transaction().await?;
         let to_lock = locks::relations_to_lock(&transaction, &changes, &self.applied).await?;
@@ -91,16 +96,19 @@ impl Mirror {
             rows::write(&transaction, catalog).await?;
         }
         stored.after_writing(&mut transaction).await?;
-        stored.set_sequences(&transaction, &self.applied, &objects).await?;
-        if changes.len() > 0 {
-            transaction.batch_execute("SELECT tailrace.mirror_invalidate()").await?;
-        }
+        stored.set_sequences(&transaction, &self.applied, &delta).await?;
+        transaction.batch_execute("SELECT tailrace.mirror_invalidate()").await?;
         self.locker.lock(&mut transaction, &to_lock).await?;
         before_commit();
         transaction.commit().await?;
 
         self.rows_since_vacuum += changes.len();
-        self.applied = objects;
+        for (key, value) in delta {
+            match value {
+                Some(value) => self.applied.insert(key, value),
+                None => self.applied.remove(&key),
+            };
+        }
         self.vacuum_if_due().await
     }
 

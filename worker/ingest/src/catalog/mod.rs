@@ -1,0 +1,153 @@
+//! The catalog: all that ingest keeps apart from the log and the segments, in RocksDB.
+//!
+//! Why a restart loses and repeats nothing. A checkpoint and the records that belong to it go in one synced
+//! write, after the files that they name. The checkpoint also says where the log must be read again, and up
+//! to which commit it is already applied.
+
+mod history;
+mod read;
+mod records;
+#[cfg(test)]
+mod tests;
+mod trim;
+mod versions;
+mod write;
+
+use std::{collections::BTreeMap, path::Path, sync::Arc};
+
+use anyhow::{Context, Result, bail};
+use rocksdb::{DB, LogLevel, Options, WriteBatch, WriteOptions};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tailrace_model::{Delta, Generation, Objects, Problem, ReplicaId, TableId, UserType};
+use tailrace_store::Root;
+
+use self::records::Snapshot;
+pub(crate) use self::{
+    history::{Change, ChangeKind},
+    read::View,
+    records::{IndexName, IndexState, Stamp},
+};
+use crate::checkpoint::Checkpoint;
+
+const FORMAT: u32 = 2;
+
+const FORMAT_KEY: &str = "meta/format";
+const IDENTITY_KEY: &str = "meta/identity";
+const GENERATION_KEY: &str = "meta/generation";
+const CHECKPOINT_KEY: &str = "meta/checkpoint";
+const RESYNCS: &str = "resync/";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub(crate) replica: ReplicaId,
+    pub(crate) system_id: u64,
+    pub(crate) database: String,
+    pub(crate) database_oid: u32,
+}
+
+/// What has changed of the schema, apart from tables.
+#[derive(Default)]
+pub(crate) struct Definitions {
+    pub(crate) objects: Delta<String, Vec<u8>>,
+    pub(crate) types: Delta<u32, UserType>,
+    pub(crate) namespaces: Delta<u32, String>,
+}
+
+/// A table at the last checkpoint and at the new one. `None` where it does not exist.
+pub(crate) struct TableChange<'a> {
+    pub(crate) id: TableId,
+    pub(crate) before: Option<&'a Root>,
+    pub(crate) after: Option<&'a Root>,
+}
+
+/// The catalog's contents at one version.
+pub(crate) struct Loaded {
+    pub(crate) roots: BTreeMap<TableId, Arc<Root>>,
+    pub(crate) objects: Objects,
+    pub(crate) types: BTreeMap<u32, UserType>,
+    pub(crate) namespaces: BTreeMap<u32, String>,
+}
+
+pub(crate) struct Catalog(DB);
+
+/// Opens a small RocksDB database that keeps few logs.
+pub(crate) fn open_rocksdb(path: &Path) -> Result<DB> {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.set_write_buffer_size(16 << 20);
+    options.set_max_open_files(128);
+    options.set_log_level(LogLevel::Warn);
+    options.set_keep_log_file_num(2);
+    std::fs::create_dir_all(path).with_context(|| format!("cannot create {}", path.display()))?;
+    DB::open(&options, path).with_context(|| format!("cannot open {}", path.display()))
+}
+
+impl Catalog {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        let catalog = Self(open_rocksdb(path)?);
+        match catalog.get(FORMAT_KEY)? {
+            None => catalog.put(FORMAT_KEY, &FORMAT)?,
+            Some(FORMAT) => {}
+            Some(found) => bail!(Problem::new(
+                format!("{} has format version {found}, and this Tailrace reads {FORMAT}", path.display()),
+                "Run the Tailrace that wrote it, or a newer one.",
+            )),
+        }
+        Ok(catalog)
+    }
+
+    pub(crate) fn identity(&self) -> Result<Option<Identity>> {
+        self.get(IDENTITY_KEY)
+    }
+
+    pub(crate) fn set_identity(&self, identity: &Identity) -> Result<()> {
+        self.put(IDENTITY_KEY, identity)
+    }
+
+    pub(crate) fn next_generation(&self) -> Result<Generation> {
+        let generation = Generation(self.get(GENERATION_KEY)?.unwrap_or(0) + 1);
+        self.put(GENERATION_KEY, &generation)?;
+        Ok(generation)
+    }
+
+    pub(crate) fn checkpoint(&self) -> Result<Option<Checkpoint>> {
+        self.get(CHECKPOINT_KEY)
+    }
+
+    pub(crate) fn resyncs<T: DeserializeOwned>(&self) -> Result<BTreeMap<String, T>> {
+        let mut found = BTreeMap::new();
+        self.snapshot().scan(RESYNCS.as_bytes(), |key, value| {
+            found.insert(str::from_utf8(&key[RESYNCS.len()..])?.to_owned(), serde_json::from_slice(value)?);
+            Ok(())
+        })?;
+        Ok(found)
+    }
+
+    pub(crate) fn put_resync(&self, id: &str, request: &impl Serialize) -> Result<()> {
+        self.put(&format!("{RESYNCS}{id}"), request)
+    }
+
+    pub(crate) fn delete_resync(&self, id: &str) -> Result<()> {
+        Ok(self.0.delete(format!("{RESYNCS}{id}"))?)
+    }
+
+    fn snapshot(&self) -> Snapshot<'_> {
+        Snapshot(self.0.snapshot())
+    }
+
+    fn get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
+        self.snapshot().get(key.as_bytes())
+    }
+
+    fn put(&self, key: &str, value: &impl Serialize) -> Result<()> {
+        let mut batch = WriteBatch::default();
+        batch.put(key, serde_json::to_vec(value)?);
+        self.commit(batch)
+    }
+
+    fn commit(&self, batch: WriteBatch) -> Result<()> {
+        let mut options = WriteOptions::default();
+        options.set_sync(true);
+        self.0.write_opt(batch, &options).context("cannot write to the catalog")
+    }
+}

@@ -1,0 +1,103 @@
+//! Forgets old versions.
+//!
+//! Why the kept ones read the same afterwards. The oldest one kept is finalized. A record goes only if a later
+//! one of its id holds at that version, or if it is a soft delete with nothing left before it. Either was
+//! written by a version that is forgotten now, so the journal names it and nothing else has to be read.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use rocksdb::WriteBatch;
+use tailrace_model::Xid;
+
+use super::{
+    Catalog,
+    records::{IndexName, IndexState, Record, Snapshot, Table, object_name},
+    versions::JOURNAL_START_KEY,
+};
+
+/// How long a version is kept after the next one replaced it, even if no node needs it.
+pub(super) const RETENTION: Duration = Duration::from_secs(600);
+
+impl Catalog {
+    /// No node reads a version before `horizon` any more, and the files that only those named are gone.
+    pub(crate) fn trim(&self, horizon: Xid) -> Result<()> {
+        self.trim_at(horizon, SystemTime::now())
+    }
+
+    pub(super) fn trim_at(&self, horizon: Xid, now: SystemTime) -> Result<()> {
+        let (snapshot, mut batch) = (self.snapshot(), WriteBatch::default());
+        mark_indexes_deleted(&snapshot, horizon, &mut batch)?;
+        forget_versions(&snapshot, horizon, now, &mut batch)?;
+        if batch.is_empty() { Ok(()) } else { self.commit(batch) }
+    }
+}
+
+fn mark_indexes_deleted(snapshot: &Snapshot<'_>, horizon: Xid, batch: &mut WriteBatch) -> Result<()> {
+    let prefix = Table::Dropping.prefix();
+    snapshot.scan_from(&prefix, &prefix, |key, _| {
+        let (xid, id) = key[prefix.len()..].split_first_chunk().context("the catalog has a damaged key")?;
+        let dropped_at = Xid(u64::from_be_bytes(*xid));
+        if dropped_at > horizon {
+            return Ok(false);
+        }
+        batch.delete(key);
+        snapshot.records(id, dropped_at, |record| {
+            if !record.exists {
+                let value =
+                    serde_json::to_vec(&IndexName { state: IndexState::Deleted, ..record.decode()? })?;
+                batch.put(record.key(), Record { value: &value, ..record }.stored_value());
+            }
+            Ok(false)
+        })?;
+        Ok(true)
+    })
+}
+
+fn forget_versions(
+    snapshot: &Snapshot<'_>,
+    horizon: Xid,
+    now: SystemTime,
+    batch: &mut WriteBatch,
+) -> Result<()> {
+    let (mut old, mut oldest_kept) = (Vec::new(), None);
+    snapshot.versions(|version| {
+        let is_old = version.stamp.xid <= horizon && version.time + RETENTION <= now;
+        if is_old {
+            old.push(version.stamp.xid);
+            oldest_kept = version.finalized.then_some(version.stamp.xid).or(oldest_kept);
+        }
+        is_old
+    })?;
+    let Some(oldest_kept) = oldest_kept.filter(|kept| old.first() != Some(kept)) else { return Ok(()) };
+    for xid in old.into_iter().take_while(|&xid| xid <= oldest_kept) {
+        batch.delete(Table::Journal.at(xid));
+        if xid < oldest_kept {
+            batch.delete(Table::Versions.at(xid));
+        }
+    }
+
+    let mut objects_changed = None;
+    for id in snapshot.written(Xid(0), oldest_kept)? {
+        let mut replaced = None;
+        snapshot.records(&id, Xid(0), |record| {
+            if record.stamp.xid > oldest_kept {
+                return Ok(false);
+            }
+            if let Some(key) = replaced.replace(record.key()) {
+                batch.delete(key);
+            }
+            if !record.exists {
+                batch.delete(record.key());
+            }
+            if object_name(&id).is_some() {
+                objects_changed = objects_changed.max(Some(record.stamp.xid));
+            }
+            Ok(true)
+        })?;
+    }
+    if let Some(xid) = objects_changed {
+        batch.put(JOURNAL_START_KEY, serde_json::to_vec(&xid)?);
+    }
+    Ok(())
+}

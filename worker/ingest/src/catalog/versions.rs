@@ -1,0 +1,80 @@
+//! The list of versions, and the journal of what each one wrote.
+//!
+//! Why staged changes never show. A checkpoint with a stale schema is staged. Its records are stored like any
+//! others, so that it loads after a crash, but questions are answered only at finalized versions. There each
+//! staged record has been either replaced or confirmed.
+
+use std::{collections::BTreeSet, time::SystemTime};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use tailrace_model::Xid;
+
+use super::records::{Snapshot, Stamp, Table, decode};
+
+/// The journal has every change to the objects after this version.
+pub(super) const JOURNAL_START_KEY: &str = "meta/journal_start";
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Version {
+    pub(super) stamp: Stamp,
+    pub(super) time: SystemTime,
+    pub(super) finalized: bool,
+    /// The first copy was in.
+    pub(super) ready: bool,
+}
+
+/// The ids of records.
+pub(super) type Ids = BTreeSet<Vec<u8>>;
+
+pub(super) fn encode_journal(ids: &Ids) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for id in ids {
+        bytes.extend_from_slice(&(id.len() as u32).to_be_bytes());
+        bytes.extend_from_slice(id);
+    }
+    bytes
+}
+
+fn split_id(journal: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (length, rest) = journal.split_first_chunk()?;
+    rest.split_at_checked(u32::from_be_bytes(*length) as usize)
+}
+
+impl Snapshot<'_> {
+    /// The last finalized version at or before `xid`, if it is kept.
+    pub(super) fn finalized(&self, xid: Xid) -> Result<Option<Version>> {
+        let mut entries = self.entries(&Table::Versions.prefix());
+        entries.seek_for_prev(Table::Versions.at(xid));
+        while let Some(value) = entries.value() {
+            let version: Version = decode(value)?;
+            if version.finalized {
+                return Ok(Some(version));
+            }
+            entries.prev();
+        }
+        entries.status()?;
+        Ok(None)
+    }
+
+    /// Visits the kept versions, oldest first, for as long as `visit` says so.
+    pub(super) fn versions(&self, mut visit: impl FnMut(Version) -> bool) -> Result<()> {
+        let prefix = Table::Versions.prefix();
+        self.scan_from(&prefix, &prefix, |_, value| Ok(visit(decode(value)?)))
+    }
+
+    /// What the versions from `first` to `last` wrote.
+    pub(super) fn written(&self, first: Xid, last: Xid) -> Result<Ids> {
+        let (mut ids, end) = (Ids::new(), Table::Journal.at(last));
+        self.scan_from(&Table::Journal.prefix(), &Table::Journal.at(first), |key, mut journal| {
+            let is_wanted = key <= end.as_slice();
+            while is_wanted && !journal.is_empty() {
+                let (id, rest) = split_id(journal).context("the catalog has a damaged journal")?;
+                ids.insert(id.to_vec());
+                journal = rest;
+            }
+            Ok(is_wanted)
+        })?;
+        Ok(ids)
+    }
+}
