@@ -14,12 +14,12 @@ mod slot;
 mod stream;
 mod wire;
 
-pub use catalog::{CatalogState, read_catalog, unlogged_changes_digest};
+pub use catalog::{CatalogReader, Reading, unlogged_changes_digest};
 pub use connect::Source;
 pub use copy::{Copied, CopyProgress, CopyWorkers, RowSink, copy_table};
 pub use error::SourceError;
 pub use install::{Detached, detach, install};
-pub use notice::SchemaNotice;
+pub use notice::{SchemaNotice, ShapeColumn, SigningKey, TableShape};
 pub use requirements::{Requirement, check, require};
 pub use session::{Probe, Session, SlotInfo};
 pub use slot::{create_slot, slot_name};

@@ -1,32 +1,113 @@
 //! Our logical messages: markers, and the event triggers' word that the schema changed.
+//!
+//! Any role can emit a message under our prefix, so a notice counts only with a signature. That covers the
+//! transaction's id, so a notice that was seen in the WAL is of no use in another transaction.
 
-use serde::Deserialize;
-use tailrace_model::TableId;
+use std::fmt;
+
+use hmac::{Hmac, KeyInit, Mac};
+use serde::{Deserialize, Serialize};
+use sha2::Sha256;
+use tailrace_model::{Column, Encoding, TableId, TypeForm, WireFormat};
 
 use crate::NAME;
 
 pub(crate) const EMIT_MARKER: &str =
     r#"SELECT pg_logical_emit_message(true, 'tailrace', '{"v":1,"marker":true}'::text)"#;
 
-/// DDL ran in the transaction that carries this, so compare catalogs. One statement may send several.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// The secret with which the triggers sign. It changes when they may have missed something.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SigningKey(#[serde(with = "hex")] pub(crate) Vec<u8>);
+
+impl fmt::Debug for SigningKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("SigningKey(..)")
+    }
+}
+
+/// DDL ran in the transaction that carries this. One statement may send several.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default)]
 pub struct SchemaNotice {
+    /// The notice is void if this aborts.
+    pub subtransaction: u32,
     /// Tables and materialized views whose rows changed without row events.
     pub rewritten: Vec<TableId>,
+    pub shapes: Vec<TableShape>,
+    /// The enums and composites that the command may have changed, as it left them.
+    pub types: Vec<(u32, TypeForm)>,
+    /// The trigger failed, so `shapes` and `types` may lack something.
+    pub lost_track: bool,
+}
+
+/// What a transaction has done to a table's columns so far. Columns that it does not mention are as they were.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TableShape {
+    pub table: TableId,
+    /// By number. Those that were added are among them.
+    pub columns: Vec<ShapeColumn>,
+    pub dropped: Vec<i16>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShapeColumn {
+    pub number: i16,
+    name: String,
+    type_oid: u32,
+    base_type: u32,
+    is_enum: bool,
+    sends: bool,
+    nullable: bool,
+    generated: bool,
+    missing: Option<MissingValue>,
+}
+
+/// The trigger cannot know which form each replica stores.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct MissingValue {
+    /// In hexadecimal. None if the type, or one that it nests, has no binary form.
+    sent: Option<String>,
+    printed: Option<String>,
 }
 
 impl SchemaNotice {
-    /// `None` for markers and for other programs' messages.
-    pub fn parse(prefix: &[u8], content: &[u8]) -> Option<Self> {
-        #[derive(Deserialize)]
-        struct Payload {
-            v: u32,
-            rewritten: Vec<TableId>,
-        }
+    /// `None` for markers, for other programs' messages, and for all that was not signed with this key in this
+    /// transaction.
+    pub fn parse(prefix: &[u8], content: &[u8], key: &SigningKey, top_level_xid: u32) -> Option<Self> {
         if prefix != NAME.as_bytes() {
             return None;
         }
-        let payload: Payload = serde_json::from_slice(content).ok()?;
-        (payload.v == 1).then_some(Self { rewritten: payload.rewritten })
+        let (signature, rest) = content.strip_prefix(br#"{"v":1,"signature":""#)?.split_at_checked(64)?;
+        let notice = rest.strip_prefix(br#"","notice":"#)?.strip_suffix(b"}")?;
+        let mut mac = Hmac::<Sha256>::new_from_slice(&key.0).ok()?;
+        mac.update(format!("{top_level_xid}:").as_bytes());
+        mac.update(notice);
+        mac.verify_slice(&hex::decode(signature).ok()?).ok()?;
+        let unreadable = |_| Self { subtransaction: top_level_xid, lost_track: true, ..Self::default() };
+        Some(serde_json::from_slice(notice).unwrap_or_else(unreadable))
+    }
+}
+
+impl ShapeColumn {
+    /// `None` if it has a missing value that the trigger could not give in the form that `format` needs.
+    pub fn to_column(&self, format: WireFormat) -> Option<Column> {
+        let encoding = Encoding::of(self.base_type, self.sends, format);
+        let missing = match &self.missing {
+            None => None,
+            Some(value) if encoding == Encoding::Printed => Some(value.printed.clone()?.into_bytes()),
+            Some(value) => Some(hex::decode(value.sent.as_ref()?).ok()?),
+        };
+        Some(Column {
+            number: self.number,
+            name: self.name.clone(),
+            type_oid: self.type_oid,
+            base_type: self.base_type,
+            is_enum: self.is_enum,
+            encoding,
+            nullable: self.nullable,
+            generated: self.generated,
+            missing,
+            ..Column::default()
+        })
     }
 }

@@ -1,125 +1,185 @@
-//! The shape of each table's rows.
+//! Tables and their indexes, as the catalog describes them before their types are known.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeMap;
 
-use sha2::{Digest, Sha256};
-use tailrace_model::{Column, Encoding, TableId, TableSchema, WireFormat, mirror::object_address};
-use tokio_postgres::{Client, Error, types::Type};
+use tailrace_model::{Column, IndexPart, IndexSchema, TableId, TableSchema};
+use tokio_postgres::{Client, Error, Row, types::Type};
 
-use super::types::{Types, names_stamp};
+use super::{list, types::Types};
 
-/// For each generated column's table, a stamp of its expressions and of all that they could call.
-///
-/// PostgreSQL does not record what a function's body calls, so any function whose name is in it counts.
-const GENERATORS: &str = "
-    WITH RECURSIVE used (relation, class, object) AS (
-        SELECT adrelid, d.tableoid, d.oid
-        FROM pg_attrdef d JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum) WHERE attgenerated <> ''
-      UNION
-        SELECT relation, next.* FROM used, LATERAL (
-            SELECT refclassid, refobjid FROM pg_depend WHERE (classid, objid) = (class, object)
-              AND refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass, 'pg_ts_config'::regclass,
-                                 'pg_ts_dict'::regclass)
-          UNION ALL
-            SELECT callee.tableoid, callee.oid FROM pg_proc caller, pg_proc callee
-            WHERE class = 'pg_proc'::regclass AND caller.oid = object AND caller.probin IS NULL
-              AND callee.oid >= 16384 AND strpos(lower(caller.prosrc), lower(callee.proname)) > 0
-              AND (SELECT nspname !~ '^pg_temp_' FROM pg_namespace WHERE oid = callee.pronamespace)) next)
-    SELECT relation, array_agg((object, CASE class
-        WHEN 'pg_attrdef'::regclass THEN (SELECT xmin::text FROM pg_attrdef WHERE oid = object)
-        WHEN 'pg_proc'::regclass THEN (SELECT xmin::text FROM pg_proc WHERE oid = object)
-        WHEN 'pg_ts_dict'::regclass THEN (SELECT xmin::text FROM pg_ts_dict WHERE oid = object)
-        WHEN 'pg_ts_config'::regclass THEN (SELECT array_agg(xmin::text ORDER BY maptokentype, mapseqno)::text
-                                            FROM pg_ts_config_map WHERE mapcfg = object)
-        END)::text ORDER BY class, object)::text
-    FROM used GROUP BY relation";
+/// The tables that hold rows: those that are in `$1` or have an index in it, or all.
+const TABLES: &str = "
+    SELECT c.oid, relnamespace, (SELECT nspname::text FROM pg_namespace WHERE oid = relnamespace), relname::text,
+           relkind = 'm', a.*,
+           (SELECT (indkey::int2[])[:indnkeyatts - 1] FROM pg_index
+            WHERE indrelid = c.oid AND indisvalid AND indimmediate
+              AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END LIMIT 1)
+    FROM pg_class c, LATERAL (
+        SELECT array_agg(attnum), array_agg(attname::text), array_agg(atttypid), array_agg(attnotnull),
+               array_agg(attgenerated <> '')
+        FROM (SELECT * FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped
+              ORDER BY attnum) sorted) a
+    WHERE relkind IN ('r', 'm') AND relpersistence = 'p' AND relispopulated AND c.oid >= 12000
+      AND ($1 IS NULL OR c.oid = ANY ($1 || ARRAY(SELECT indrelid FROM pg_index WHERE indexrelid = ANY ($1))))";
 
-/// A table as the catalog describes it, before the wire format is known.
-struct Found {
-    schema: TableSchema,
-    is_materialized_view: bool,
+/// A row for each key column of each index of the tables in `$1`.
+const KEYS: &str = "
+    SELECT indrelid, indexrelid, c.relname::text, (SELECT amname::text FROM pg_am WHERE oid = c.relam),
+           indisvalid AND indisready, indisunique AND indimmediate AND indpred IS NULL,
+           indkey[n], indoption[n], o.opcintype, o.is_usual,
+           (SELECT collisdeterministic FROM pg_collation WHERE oid = indcollation[n]) IS NOT FALSE
+    FROM pg_index, LATERAL (SELECT relname, relam FROM pg_class WHERE oid = indexrelid OFFSET 0) c,
+        generate_series(0, indnkeyatts - 1) n, LATERAL (
+            SELECT opcintype, opcdefault OR oid < 12000 AND opcname IN (
+                'varchar_ops', 'cidr_ops', 'text_pattern_ops', 'varchar_pattern_ops', 'bpchar_pattern_ops') AS is_usual
+            FROM pg_opclass WHERE oid = indclass[n] OFFSET 0) o
+    WHERE indrelid = ANY ($1) AND indislive
+    ORDER BY indexrelid, n";
+
+/// The catalogs, besides those of the table itself, that decide what an index's parts are.
+pub(super) const ORDERINGS: [&str; 3] = ["pg_am", "pg_collation", "pg_opclass"];
+
+pub(super) struct Found {
+    /// Without its indexes, and without what follows from its columns' types.
+    pub schema: TableSchema,
+    pub is_materialized_view: bool,
+    indexes: Vec<Index>,
 }
 
-/// The tables that hold rows, by OID, and the format in which all of them can be streamed.
-pub(super) async fn read(
+struct Index {
+    id: u32,
+    name: String,
+    method: String,
+    is_valid: bool,
+    is_unique: bool,
+    keys: Vec<Key>,
+}
+
+struct Key {
+    /// An expression has the column number 0.
+    part: IndexPart,
+    /// The type that its operator class is declared for.
+    compared_as: u32,
+    has_usual_class: bool,
+    is_deterministic: bool,
+}
+
+/// `relations` has tables and indexes. None asks for all.
+pub(super) async fn find(
     client: &Client,
-    left_out: &[i64],
-    at_least: WireFormat,
-) -> Result<(Vec<TableSchema>, WireFormat), Error> {
-    let found = find(client, left_out).await?;
-    let columns = found.iter().flat_map(|table| &table.schema.columns);
-    let used: BTreeSet<u32> = columns.map(|column| column.type_oid).collect();
-    let mut types = Types::read(client, &Vec::from_iter(used)).await?;
-    let generators: HashMap<u32, String> =
-        client.query_typed(GENERATORS, &[]).await?.iter().map(|row| (row.get(0), row.get(1))).collect();
+    relations: Option<&[u32]>,
+) -> Result<BTreeMap<TableId, Found>, Error> {
+    if relations.is_some_and(<[u32]>::is_empty) {
+        return Ok(BTreeMap::new());
+    }
+    let rows = client.query_typed(TABLES, &[(&relations, Type::OID_ARRAY)]).await?;
+    let mut tables: BTreeMap<_, _> = rows.iter().map(|row| (TableId(row.get(0)), Found::of(row))).collect();
+    let ids: Vec<u32> = tables.keys().map(|id| id.0).collect();
+    for row in client.query_typed(KEYS, &[(&ids, Type::OID_ARRAY)]).await? {
+        tables.entry(TableId(row.get(0))).and_modify(|table| table.add_key(&row));
+    }
+    Ok(tables)
+}
 
-    let published = found.iter().filter(|table| !table.is_materialized_view && !table.schema.is_system());
-    let stops_binary_stream = published
-        .flat_map(|table| &table.schema.columns)
-        .filter(|column| !column.generated)
-        .map(|column| types.facts(column.type_oid))
-        .any(|facts| facts.sends && !facts.is_binary);
-    let format = if stops_binary_stream { WireFormat::Text } else { at_least };
+impl Found {
+    fn of(row: &Row) -> Self {
+        let columns: Vec<Column> = (list(row, 5).into_iter().zip(list(row, 6)).zip(list(row, 7)))
+            .zip(list::<bool>(row, 8).into_iter().zip(list(row, 9)))
+            .map(|(((number, name), type_oid), (not_null, generated))| Column {
+                number,
+                name,
+                type_oid,
+                nullable: !not_null,
+                generated,
+                ..Column::default()
+            })
+            .collect();
+        let mut identity: Vec<i16> = list(row, 10);
+        identity.sort_unstable();
+        identity.dedup();
+        if columns.iter().any(|column| column.generated && identity.contains(&column.number)) {
+            identity.clear();
+        }
+        let (id, namespace_id, namespace, name) = (TableId(row.get(0)), row.get(1), row.get(2), row.get(3));
+        Self {
+            schema: TableSchema {
+                id,
+                namespace_id,
+                namespace,
+                name,
+                columns,
+                identity,
+                ..TableSchema::default()
+            },
+            is_materialized_view: row.get(4),
+            indexes: Vec::new(),
+        }
+    }
 
-    let mut name_stamps = HashMap::new();
-    let mut tables = Vec::with_capacity(found.len());
-    for Found { mut schema, .. } in found {
-        let mut fingerprint =
-            Sha256::new_with_prefix(generators.get(&schema.id.0).map_or("", String::as_str));
-        for column in &mut schema.columns {
-            let facts = types.facts(column.type_oid);
-            column.encoding = Encoding::of(facts.base, facts.is_binary, format);
-            fingerprint.update(&facts.stamp);
-            for &names in facts.names.iter().filter(|_| column.encoding == Encoding::Printed) {
-                if !name_stamps.contains_key(names) {
-                    name_stamps.insert(names, names_stamp(client, names).await?);
-                }
-                fingerprint.update(&name_stamps[names]);
+    fn add_key(&mut self, row: &Row) {
+        let (id, options): (u32, i16) = (row.get(1), row.get(7));
+        let part =
+            IndexPart { column: row.get(6), descending: options & 1 != 0, nulls_first: options & 2 != 0 };
+        let key =
+            Key { part, compared_as: row.get(8), has_usual_class: row.get(9), is_deterministic: row.get(10) };
+        match self.indexes.last_mut() {
+            Some(index) if index.id == id => index.keys.push(key),
+            _ => self.indexes.push(Index {
+                id,
+                name: row.get(2),
+                method: row.get(3),
+                is_valid: row.get(4),
+                is_unique: row.get(5),
+                keys: vec![key],
+            }),
+        }
+    }
+
+    pub fn indexes(&self, types: &mut Types) -> Vec<IndexSchema> {
+        self.indexes.iter().map(|index| index.schema(&self.schema, types)).collect()
+    }
+}
+
+impl Index {
+    fn schema(&self, table: &TableSchema, types: &mut Types) -> IndexSchema {
+        let (mut parts, mut obstacle) = (Vec::new(), None);
+        if self.method != "btree" {
+            obstacle = Some(format!("it is a {} index, and nodes have only B-trees", self.method));
+        } else if !self.is_valid {
+            obstacle = Some("it is not valid on the primary".to_owned());
+        }
+        for key in &self.keys {
+            obstacle =
+                obstacle.or_else(|| key.obstacle(table, types).map(|what| format!("its first key {what}")));
+            if obstacle.is_none() {
+                parts.push(key.part);
             }
         }
-        schema.fingerprint = hex::encode(&fingerprint.finalize()[..16]);
-        tables.push(schema);
+        IndexSchema {
+            id: self.id,
+            name: self.name.clone(),
+            unique: self.is_unique && obstacle.is_none(),
+            unsupported: obstacle.filter(|_| parts.is_empty()),
+            parts,
+        }
     }
-    Ok((tables, format))
 }
 
-async fn find(client: &Client, left_out: &[i64]) -> Result<Vec<Found>, Error> {
-    let query = format!(
-        "SELECT c.oid, nspname::text, relname::text, relkind = 'm', a.*,
-                (SELECT (indkey::int2[])[:indnkeyatts - 1] FROM pg_index
-                 WHERE indrelid = c.oid AND indisprimary AND indimmediate AND (relreplident <> 'i' OR indisreplident))
-         FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace, LATERAL (
-             SELECT array_agg(attnum), array_agg(attname::text), array_agg(atttypid), array_agg(attgenerated <> '')
-             FROM (SELECT * FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped
-                   ORDER BY attnum) sorted) a
-         WHERE relkind IN ('r', 'm') AND relpersistence = 'p' AND relispopulated AND c.oid >= 12000
-           AND ({} = ANY ($1)) IS NOT TRUE
-         ORDER BY c.oid",
-        object_address("c.tableoid", "c.oid")
-    );
-    let rows = client.query_typed(&query, &[(&left_out, Type::INT8_ARRAY)]).await?;
-    Ok(rows.iter().map(table_of).collect())
-}
-
-fn table_of(row: &tokio_postgres::Row) -> Found {
-    fn list<'a, T: tokio_postgres::types::FromSql<'a>>(row: &'a tokio_postgres::Row, index: usize) -> Vec<T> {
-        row.get::<_, Option<Vec<T>>>(index).unwrap_or_default()
-    }
-    let columns: Vec<Column> = (list(row, 4).into_iter().zip(list(row, 5)))
-        .zip(list(row, 6).into_iter().zip(list(row, 7)))
-        .map(|((number, name), (type_oid, generated))| Column {
-            number,
-            name,
-            type_oid,
-            encoding: Encoding::Printed,
-            generated,
-        })
-        .collect();
-    let streamed = |number| columns.iter().position(|column| column.number == number && !column.generated);
-    let key = list::<i16>(row, 8).into_iter().map(streamed).collect::<Option<_>>().unwrap_or_default();
-    let (id, namespace, name) = (TableId(row.get(0)), row.get(1), row.get(2));
-    Found {
-        schema: TableSchema { id, namespace, name, columns, key, fingerprint: String::new() },
-        is_materialized_view: row.get(3),
+impl Key {
+    fn obstacle(&self, table: &TableSchema, types: &mut Types) -> Option<&'static str> {
+        let Some(position) = table.position(self.part.column) else { return Some("is an expression") };
+        let column = &table.columns[position];
+        let facts = types.facts(column.type_oid);
+        // A type with no class of its own borrows one. For `varchar` that is the class of `text`.
+        let borrows = !facts.has_operator_class && self.compared_as != Type::BPCHAR.oid();
+        if column.generated {
+            Some("is a generated column")
+        } else if !(self.has_usual_class && (self.compared_as == facts.base || borrows)) {
+            Some("does not use its type's default operator class")
+        } else if !self.is_deterministic {
+            Some("has a nondeterministic collation")
+        } else {
+            None
+        }
     }
 }

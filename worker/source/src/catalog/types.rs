@@ -5,120 +5,171 @@ use std::{
     sync::Arc,
 };
 
-use sha2::{Digest, Sha256};
-use tokio_postgres::{Client, Error, types::Type};
+use tailrace_model::{TypeForm, UserType};
+use tokio_postgres::{Client, Error, Row, types::Type};
 
-/// The types in `$1` and all that they nest.
-///
-/// An enum is stamped with the `xmin` of its labels, so that a rename and its reversal is seen. A composite
-/// needs none: a field cannot change its type while a table stores it, and a dropped one leaves its row.
-const QUERY: &str = "
-    WITH RECURSIVE found (oid, sends, receives, base, parts, stamp) AS (
-        SELECT 0::oid, false, false, 0::oid, $1::oid[], ''
-      UNION
-        SELECT t.* FROM found, unnest(parts) part, LATERAL (
-            SELECT t.oid, typsend <> 0, typreceive <> 0, typbasetype,
-                array_remove(ARRAY[typbasetype, typelem], 0) || CASE typtype
-                    WHEN 'c' THEN ARRAY(SELECT atttypid FROM pg_attribute
-                                        WHERE attrelid = typrelid AND attnum > 0 AND NOT attisdropped ORDER BY attnum)
-                    WHEN 'r' THEN ARRAY(SELECT rngsubtype FROM pg_range WHERE rngtypid = t.oid)
-                    WHEN 'm' THEN ARRAY(SELECT rngtypid FROM pg_range WHERE rngmultitypid = t.oid) END,
-                coalesce(CASE typtype
-                    WHEN 'c' THEN (SELECT array_agg(atttypid ORDER BY attnum)::text FROM pg_attribute
-                                   WHERE attrelid = typrelid AND attnum > 0)
-                    WHEN 'e' THEN (SELECT array_agg((e.oid, enumlabel, e.xmin)::text ORDER BY e.oid)::text
-                                   FROM pg_enum e WHERE enumtypid = t.oid) END, '') COLLATE \"default\"
-            FROM pg_type t WHERE t.oid = part OFFSET 0) t)
-    TABLE found";
+use super::{fingerprints::NAMES, list};
 
-/// For each type that prints an OID as a name, a query for the names that it could print.
-const NAMES: &[(Type, &str)] = &[
-    (Type::ACLITEM, ROLES),
-    (Type::REGROLE, ROLES),
-    (Type::REGNAMESPACE, "SELECT oid, nspname::text, oid FROM pg_namespace"),
-    (Type::REGCLASS, "SELECT oid, relname::text, relnamespace FROM pg_class"),
-    (Type::REGTYPE, TYPES),
-    (Type::REGPROC, FUNCTIONS),
-    (Type::REGPROCEDURE, FUNCTIONS),
-    (Type::REGPROCEDURE, TYPES),
-    (Type::REGOPER, OPERATORS),
-    (Type::REGOPERATOR, OPERATORS),
-    (Type::REGOPERATOR, TYPES),
-    (Type::REGCOLLATION, "SELECT oid, collname::text, collnamespace FROM pg_collation"),
-    (Type::REGCONFIG, "SELECT oid, cfgname::text, cfgnamespace FROM pg_ts_config"),
-    (Type::REGDICTIONARY, "SELECT oid, dictname::text, dictnamespace FROM pg_ts_dict"),
-];
-const ROLES: &str = "SELECT oid, rolname::text, 'pg_catalog'::regnamespace::oid FROM pg_authid";
-const TYPES: &str = "SELECT oid, typname::text, typnamespace FROM pg_type";
-const FUNCTIONS: &str = "SELECT oid, proname::text, pronamespace FROM pg_proc";
-const OPERATORS: &str = "SELECT oid, oprname::text, oprnamespace FROM pg_operator";
+/// Whether the type `t` is one that a user defined by itself.
+const IS_USERS: &str = "t.oid >= 16384 AND (typtype IN ('d', 'e', 'r')
+    OR typtype = 'c' AND (SELECT relkind = 'c' FROM pg_class WHERE oid = typrelid))";
 
-struct TypeRow {
-    sends: bool,
-    receives: bool,
-    /// What a domain is over, or else 0.
-    base: u32,
-    /// The types whose values are directly inside this one's.
-    parts: Vec<u32>,
-    stamp: String,
+/// The types in `$1`, and all that they nest.
+fn query() -> String {
+    format!(
+        "WITH RECURSIVE found (oid, parts) AS (
+             SELECT 0::oid, $1::oid[]
+           UNION
+             SELECT t.* FROM found, unnest(parts) part, LATERAL (
+                 SELECT t.oid, array_remove(ARRAY[typbasetype, typelem], 0) || CASE typtype
+                     WHEN 'c' THEN ARRAY(SELECT atttypid FROM pg_attribute
+                                         WHERE attrelid = typrelid AND attnum > 0 AND NOT attisdropped ORDER BY attnum)
+                     WHEN 'r' THEN ARRAY(SELECT rngsubtype FROM pg_range WHERE rngtypid = t.oid)
+                     WHEN 'm' THEN ARRAY(SELECT rngtypid FROM pg_range WHERE rngmultitypid = t.oid) END
+                 FROM pg_type t WHERE t.oid = part OFFSET 0) t)
+         SELECT t.oid, parts, typtype::text, typnamespace, typname::text, typrelid, typsend <> 0, typreceive <> 0,
+                {IS_USERS},
+                t.oid IN (SELECT opcintype FROM pg_opclass WHERE opcdefault AND opcmethod = 403),
+                labels.*, fields.*
+         FROM found, LATERAL (SELECT * FROM pg_type WHERE oid = found.oid OFFSET 0) t,
+             LATERAL (SELECT array_agg(oid ORDER BY enumsortorder), array_agg(enumlabel::text ORDER BY enumsortorder)
+                      FROM pg_enum WHERE enumtypid = t.oid) labels,
+             LATERAL (SELECT array_agg(attnum ORDER BY attnum), array_agg(attname::text ORDER BY attnum)
+                      FROM pg_attribute WHERE attrelid = typrelid AND attnum > 0 AND NOT attisdropped) fields"
+    )
 }
 
-#[derive(Default)]
+#[derive(PartialEq)]
+struct TypeRow {
+    /// The types whose values are directly inside this one's.
+    parts: Vec<u32>,
+    /// None for base types, arrays and multiranges.
+    described: Option<UserType>,
+    /// The relation whose columns are its fields, or else 0.
+    relation: u32,
+    sends: bool,
+    receives: bool,
+    is_users: bool,
+    has_operator_class: bool,
+}
+
+impl TypeRow {
+    fn of(row: &Row) -> Self {
+        let parts: Vec<u32> = row.get(1);
+        let form = match row.get(2) {
+            "e" => Some(TypeForm::Enum(list(row, 10).into_iter().zip(list(row, 11)).collect())),
+            "c" => {
+                let fields = list(row, 12).into_iter().zip(list(row, 13)).zip(&parts);
+                Some(TypeForm::Composite(fields.map(|((number, name), &oid)| (number, name, oid)).collect()))
+            }
+            "d" => parts.first().copied().map(TypeForm::Domain),
+            "r" => parts.first().copied().map(TypeForm::Range),
+            _ => None,
+        };
+        let describe = |form| UserType { id: row.get(0), namespace_id: row.get(3), name: row.get(4), form };
+        Self {
+            parts,
+            described: form.map(describe),
+            relation: row.get(5),
+            sends: row.get(6),
+            receives: row.get(7),
+            is_users: row.get(8),
+            has_operator_class: row.get(9),
+        }
+    }
+}
+
+#[derive(Clone, Default)]
 pub(super) struct TypeFacts {
     /// The type with domains taken off.
     pub base: u32,
+    pub is_enum: bool,
+    /// Whether a default B-tree operator class is declared for the very base type.
+    pub has_operator_class: bool,
     /// Whether a binary stream would try to send it in binary.
     pub sends: bool,
     /// Whether it and all that it nests has a binary form.
     pub is_binary: bool,
-    /// Changes with the labels and fields that it nests.
-    pub stamp: Vec<u8>,
+    /// The enums and composites in it, itself included.
+    pub nested: BTreeSet<u32>,
     /// The queries for the names that its text could hold.
     pub names: BTreeSet<&'static str>,
 }
 
+/// Users' types and those that columns use or have used, with all that they nest.
+#[derive(Default)]
 pub(super) struct Types {
     rows: HashMap<u32, TypeRow>,
     facts: HashMap<u32, Arc<TypeFacts>>,
 }
 
 impl Types {
-    pub async fn read(client: &Client, oids: &[u32]) -> Result<Self, Error> {
-        let rows = client.query_typed(QUERY, &[(&oids, Type::OID_ARRAY)]).await?;
-        let rows = rows.iter().map(|row| {
-            let (sends, receives, base) = (row.get(1), row.get(2), row.get(3));
-            (row.get(0), TypeRow { sends, receives, base, parts: row.get(4), stamp: row.get(5) })
-        });
-        Ok(Self { rows: rows.collect(), facts: HashMap::new() })
+    /// The users' types among these, or among all.
+    pub async fn of_users(client: &Client, among: Option<&[u32]>) -> Result<Vec<u32>, Error> {
+        if among.is_some_and(<[u32]>::is_empty) {
+            return Ok(Vec::new());
+        }
+        let query = format!("SELECT oid FROM pg_type t WHERE ($1 IS NULL OR oid = ANY ($1)) AND {IS_USERS}");
+        Ok(client
+            .query_typed(&query, &[(&among, Type::OID_ARRAY)])
+            .await?
+            .iter()
+            .map(|row| row.get(0))
+            .collect())
+    }
+
+    /// Reads the `needed` types that are not known yet, and the known ones that are `stale`, by their own OID
+    /// or their relation's. Tells whether a known one changed.
+    pub async fn update(
+        &mut self,
+        client: &Client,
+        mut needed: BTreeSet<u32>,
+        stale: impl Fn(u32, u32) -> bool,
+    ) -> Result<bool, Error> {
+        needed.retain(|oid| !self.rows.contains_key(oid));
+        let before: Vec<_> = self.rows.extract_if(|&oid, row| stale(oid, row.relation)).collect();
+        let wanted: Vec<u32> = before.iter().map(|(oid, _)| *oid).chain(needed).collect();
+        if !wanted.is_empty() {
+            let rows = client.query_typed(&query(), &[(&wanted, Type::OID_ARRAY)]).await?;
+            self.rows.extend(rows.iter().map(|row| (row.get(0), TypeRow::of(row))));
+        }
+        let changed = before.iter().any(|(oid, row)| self.rows.get(oid) != Some(row));
+        if changed {
+            self.facts.clear();
+        }
+        Ok(changed)
     }
 
     /// PostgreSQL lets no type nest itself, so this ends.
     pub fn facts(&mut self, oid: u32) -> Arc<TypeFacts> {
-        let Some(row) = self.rows.remove(&oid) else {
-            return self.facts.get(&oid).cloned().unwrap_or_default();
-        };
-        let parts: Vec<_> = row.parts.iter().map(|&part| self.facts(part)).collect();
-        let mut stamp = Sha256::new_with_prefix(&row.stamp);
-        parts.iter().for_each(|part| stamp.update(&part.stamp));
+        if let Some(facts) = self.facts.get(&oid) {
+            return facts.clone();
+        }
+        let Some(parts) = self.rows.get(&oid).map(|row| row.parts.clone()) else { return Arc::default() };
+        let parts: Vec<_> = parts.into_iter().map(|part| self.facts(part)).collect();
+        let row = &self.rows[&oid];
+        let form = row.described.as_ref().map(|described| &described.form);
+        let own_form = matches!(form, Some(TypeForm::Enum(_) | TypeForm::Composite(_))).then_some(oid);
         let own_names = NAMES.iter().filter(|(printing, _)| printing.oid() == oid).map(|(_, query)| *query);
+        let (base, is_enum, has_operator_class) = match (form, parts.first()) {
+            (Some(TypeForm::Domain(_)), Some(over)) => (over.base, over.is_enum, over.has_operator_class),
+            _ => (oid, matches!(form, Some(TypeForm::Enum(_))), row.has_operator_class),
+        };
         let facts = Arc::new(TypeFacts {
-            base: if row.base == 0 { oid } else { self.facts(row.base).base },
+            base,
+            is_enum,
+            has_operator_class,
             sends: row.sends,
             is_binary: row.sends && row.receives && parts.iter().all(|part| part.is_binary),
-            stamp: stamp.finalize().to_vec(),
+            nested: parts.iter().flat_map(|part| part.nested.iter().copied()).chain(own_form).collect(),
             names: parts.iter().flat_map(|part| part.names.iter().copied()).chain(own_names).collect(),
         });
         self.facts.insert(oid, facts.clone());
         facts
     }
-}
 
-/// Changes with the qualified names that one of [`TypeFacts::names`] gives.
-pub(super) async fn names_stamp(client: &Client, names: &str) -> Result<String, Error> {
-    let query = format!(
-        "SELECT coalesce(sum(hashtextextended((named.oid, nspname, name)::text, 0)), 0)::text
-         FROM ({names}) named (oid, name, namespace) JOIN pg_namespace n ON n.oid = namespace
-         WHERE nspname !~ '^pg_(toast|temp_)'"
-    );
-    client.query_one(&query, &[]).await?.try_get(0)
+    /// Each type that has a form, with whether a user defined it by itself.
+    pub fn described(&self) -> impl Iterator<Item = (&UserType, bool)> {
+        self.rows.values().filter_map(|row| Some((row.described.as_ref()?, row.is_users)))
+    }
 }

@@ -32,7 +32,7 @@ use crate::{
 pub trait RowSink: Send + 'static {
     type Output: Send + 'static;
 
-    /// `row` is in the form of [`tailrace_model::row`], with all the table's columns.
+    /// `row` is in the form of [`tailrace_model::row`], with all the schema's columns.
     fn push(&mut self, row: &[u8]) -> io::Result<()>;
     fn finish(self) -> io::Result<Self::Output>;
 }
@@ -54,8 +54,8 @@ pub struct CopyProgress {
 }
 
 /// Copies a table's own rows, under a snapshot that sees the commits in `must_see`. It gives up with a
-/// transient error if the table's columns differ from `table`'s, or as soon as it blocks someone. Dropping the
-/// future ends the copy on the primary.
+/// transient error if one of `table`'s columns is gone or has another type, or as soon as it blocks someone.
+/// Dropping the future ends the copy on the primary.
 pub async fn copy_table<S: RowSink>(
     source: &Source,
     table: &TableSchema,

@@ -1,6 +1,6 @@
 //! A table, locked and seen through one snapshot.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
 
 use tailrace_model::{Encoding, PgSnapshot, PgXid, TableId, TableSchema};
 use tokio::time::{Instant, sleep};
@@ -160,15 +160,13 @@ impl View {
 }
 
 fn select_list(table: &TableSchema, current: &[Row]) -> Result<String> {
-    let differ = || changed("had its columns changed");
-    if current.len() != table.columns.len() {
-        return Err(differ());
+    let mut names = HashMap::<(i16, u32), String>::new();
+    for column in current {
+        names.insert((column.get(0)?, column.get(1)?), column.get(2)?);
     }
-    let expressions = table.columns.iter().zip(current).map(|(column, current)| {
-        if (column.number, column.type_oid) != (current.get(0)?, current.get(1)?) {
-            return Err(differ());
-        }
-        let name: String = current.get(2)?;
+    let expressions = table.columns.iter().map(|column| {
+        let name = names.remove(&(column.number, column.type_oid));
+        let name = name.ok_or_else(|| changed("had its columns changed"))?;
         // A cast to text need not be the output function, and IS NULL holds for a row of NULLs.
         Ok(match column.encoding {
             Encoding::Printed => format!("CASE WHEN num_nulls({name}) = 0 THEN format('%s', {name}) END"),

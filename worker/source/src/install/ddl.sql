@@ -26,21 +26,28 @@ RETURN EXISTS (
                                                           '[[:space:]."]+', ' ', 'g'))) > 0
 );
 
--- Each of the next three returns what the event rewrote, or NULL if it touched only temporary objects.
+-- The next two keep identities right. Each returns its part of a notice, or NULL if the event touched only
+-- temporary objects.
 
-CREATE FUNCTION tailrace.after_command(tag text) RETURNS oid[] LANGUAGE plpgsql AS $$
+CREATE FUNCTION tailrace.after_command(tag text) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
     lasting boolean;
     relations oid[];
-    refreshed oid[];
+    altered oid[];
+    types oid[];
+    composites oid[];
+    enums oid[];
     callers text;
 BEGIN
     SELECT count(*) > 0,
            array_agg(objid) FILTER (WHERE object_type IN ('table', 'table column')),
-           array_agg(objid) FILTER (WHERE command_tag IN ('CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW'))
-    INTO lasting, relations, refreshed
+           array_agg(objid) FILTER (WHERE classid = 'pg_class'::regclass
+                                      AND (command_tag LIKE 'ALTER %' OR command_tag = 'CREATE VIEW')),
+           array_agg(objid) FILTER (WHERE object_type = 'type' AND command_tag IN ('CREATE TYPE', 'ALTER TYPE'))
+    INTO lasting, relations, altered, types
     FROM pg_event_trigger_ddl_commands()
-    WHERE schema_name IS DISTINCT FROM 'pg_temp';
+    -- A lasting table can have a column of a temporary type.
+    WHERE schema_name IS DISTINCT FROM 'pg_temp' OR command_tag = 'ALTER TYPE';
 
     IF tag = 'ALTER TABLE' THEN
         GET DIAGNOSTICS callers = PG_CONTEXT;
@@ -60,24 +67,38 @@ BEGIN
         ));
     END IF;
 
+    IF altered IS NOT NULL THEN
+        altered := tailrace.reshaped(altered);
+    END IF;
+    IF types IS NOT NULL THEN
+        -- An old snapshot may show only the labels that the command wrote.
+        SELECT array_agg(typrelid) FILTER (WHERE typtype = 'c'),
+               array_agg(id) FILTER (WHERE typtype = 'e' OR EXISTS (SELECT FROM pg_enum WHERE enumtypid = id OFFSET 0))
+        INTO composites, enums
+        FROM unnest(types) AS id
+        LEFT JOIN LATERAL (SELECT typtype, typrelid FROM pg_type WHERE oid = id LIMIT 1) t ON true;
+    END IF;
+
     -- DROP OWNED revokes privileges without reporting it.
-    RETURN CASE WHEN lasting OR tag = 'DROP OWNED' THEN coalesce(refreshed, '{}') END;
+    RETURN CASE WHEN lasting OR tag = 'DROP OWNED' THEN tailrace.describe(altered, composites, enums) END;
 END
 $$;
 
-CREATE FUNCTION tailrace.after_drop() RETURNS oid[] LANGUAGE plpgsql AS $$
+CREATE FUNCTION tailrace.after_drop() RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
     lasting boolean;
     lost_index boolean;
     dropped oid[];
     maimed oid[];
+    narrowed oid[];
 BEGIN
     SELECT bool_or(original OR normal),
            bool_or(original AND object_type = 'index'),
            array_agg(objid) FILTER (WHERE object_type = 'table'),
            array_agg(to_regclass(format('%I.%I', address_names[1], address_names[2]))::oid)
-               FILTER (WHERE object_type IN ('table column', 'table constraint'))
-    INTO lasting, lost_index, dropped, maimed
+               FILTER (WHERE object_type IN ('table column', 'table constraint')),
+           array_agg(DISTINCT objid) FILTER (WHERE classid = 'pg_class'::regclass AND objsubid > 0)
+    INTO lasting, lost_index, dropped, maimed, narrowed
     FROM pg_event_trigger_dropped_objects()
     WHERE NOT is_temporary;
 
@@ -85,52 +106,59 @@ BEGIN
     IF maimed IS NOT NULL THEN
         PERFORM tailrace.settle_identities(maimed);
     END IF;
-    IF lost_index THEN
+    -- Only these keep an index that is not a primary key's as a published table's identity.
+    IF lost_index AND (EXISTS (SELECT FROM pg_subscription_rel)
+                       OR EXISTS (SELECT FROM pg_publication_rel WHERE prattrs IS NOT NULL)) THEN
         PERFORM tailrace.settle_identities(ARRAY(SELECT oid FROM pg_class WHERE relreplident = 'i'));
     END IF;
 
     -- An old snapshot may not show the table, or not as it is. These functions read the catalog as it is now.
-    IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
+    IF tailrace.has_old_snapshot() THEN
         PERFORM tailrace.set_identity(id, 'FULL') FROM unnest(maimed) AS id
-        WHERE CASE WHEN pg_relation_is_publishable(id) AND pg_relation_filenode(id) IS NOT NULL
-                   THEN pg_get_replica_identity_index(id) IS NULL END;
+        WHERE CASE WHEN tailrace.is_streamed(id) THEN pg_get_replica_identity_index(id) IS NULL END;
     END IF;
 
-    RETURN CASE WHEN lasting THEN '{}'::oid[] END;
+    RETURN CASE WHEN lasting OR narrowed IS NOT NULL THEN tailrace.describe(narrowed, NULL, NULL) END;
 END
 $$;
 
-CREATE FUNCTION tailrace.before_rewrite() RETURNS oid[] LANGUAGE sql
-RETURN (
-    SELECT ARRAY[id] FROM pg_event_trigger_table_rewrite_oid() AS id
-    WHERE NOT EXISTS (SELECT FROM pg_class WHERE oid = id AND relpersistence = 't')
-);
-
+-- The plans are made once in a session, perhaps while the catalogs are small, and must not scan them later.
 CREATE FUNCTION tailrace.follow_ddl() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp
 SET jit = off
+SET enable_seqscan = off
+SET enable_hashjoin = off
+SET enable_mergejoin = off
+SET enable_indexscan = on
+SET plan_cache_mode = force_generic_plan
 AS $$
 DECLARE
-    rewritten oid[];
+    rewritten bigint[];
+    notice jsonb;
 BEGIN
     IF current_setting('session_replication_role') = 'replica' AND current_setting('tailrace.quiet', true) = 'on' THEN
         RETURN;
     END IF;
     BEGIN
         IF TG_EVENT = 'ddl_command_end' THEN
-            rewritten := tailrace.after_command(TG_TAG);
+            IF TG_TAG IN ('CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW') THEN
+                rewritten := ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands() WHERE command_tag = TG_TAG);
+            END IF;
+            notice := tailrace.after_command(TG_TAG);
         ELSIF TG_EVENT = 'sql_drop' THEN
-            rewritten := tailrace.after_drop();
+            notice := tailrace.after_drop();
         ELSE
-            rewritten := tailrace.before_rewrite();
+            rewritten := ARRAY[pg_event_trigger_table_rewrite_oid()];
+            IF NOT EXISTS (SELECT FROM pg_class WHERE oid = rewritten[1]::oid AND relpersistence = 't') THEN
+                notice := '{}';
+            END IF;
         END IF;
     EXCEPTION WHEN OTHERS THEN
         RAISE WARNING 'Tailrace cannot examine this command: %', SQLERRM;
-        rewritten := '{}';
+        notice := '{"lost_track": true}';
     END;
-    IF rewritten IS NOT NULL THEN
-        PERFORM pg_logical_emit_message(
-            true, 'tailrace', format('{"v":1,"rewritten":[%s]}', array_to_string(rewritten, ',')));
+    IF notice IS NOT NULL THEN
+        PERFORM tailrace.announce(notice || jsonb_build_object('rewritten', coalesce(rewritten, '{}')));
     END IF;
 END
 $$;

@@ -3,6 +3,10 @@
 //! A published table with no replica identity refuses UPDATE and DELETE, so the order matters. First come the
 //! event triggers, which see to every later DDL. Then we wait out the transactions whose DDL they missed, and
 //! give the existing tables their identities. Only then is anything published.
+//!
+//! Triggers that were missing or disabled may have missed DDL, and a new signing key tells every replica so. It
+//! comes after that wait, so all that was missed is visible by then. A comment on a trigger, written with the
+//! key, says that the repair is complete, so an interrupted one is done again.
 
 mod detach;
 pub(crate) mod waiting;
@@ -18,18 +22,26 @@ use crate::{
 const FORMAT: u32 = 1;
 const COMMENT_PREFIX: &str = "Tailrace format ";
 
-const SCHEMA: &str =
-    concat!(include_str!("schema.sql"), include_str!("identities.sql"), include_str!("ddl.sql"));
+const SCHEMA: &str = concat!(
+    include_str!("schema.sql"),
+    include_str!("identities.sql"),
+    include_str!("notices.sql"),
+    include_str!("ddl.sql")
+);
 const TRIGGERS: &str = include_str!("triggers.sql");
 const DROP_TRIGGERS: &str = "
     DROP EVENT TRIGGER IF EXISTS tailrace_ddl;
     DROP EVENT TRIGGER IF EXISTS tailrace_drop;
     DROP EVENT TRIGGER IF EXISTS tailrace_rewrite;";
+const NEW_KEY: &str = "
+    SELECT tailrace.run_quietly($$
+        REFRESH MATERIALIZED VIEW tailrace.signing_key;
+        COMMENT ON EVENT TRIGGER tailrace_ddl IS 'Tailrace copies every table again if this is disabled.'$$)";
 
 /// Which of our objects exist.
 pub(crate) struct Installed {
     schema: bool,
-    /// All three, enabled always.
+    /// All three, enabled always, with what they need and a key that is newer than they are.
     triggers: bool,
     publication: bool,
 }
@@ -47,7 +59,11 @@ impl Installed {
                   FROM pg_publication WHERE pubname = 'tailrace') AS object (kind, owner, comment)
             JOIN pg_roles ON pg_roles.oid = owner";
         const TRIGGERS_ENABLED: &str = "
-            SELECT count(*) = 3 FROM pg_event_trigger
+            SELECT count(*) = 3 AND count(obj_description(oid, 'pg_event_trigger')) > 0 AND (
+                SELECT count(*) = 2 FROM pg_class
+                WHERE relname IN ('signing_key', 'scratch') AND relispopulated
+                  AND relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = 'tailrace'))
+            FROM pg_event_trigger
             WHERE evtname IN ('tailrace_ddl', 'tailrace_drop', 'tailrace_rewrite') AND evtenabled = 'A'";
         let triggers = session.query_one(TRIGGERS_ENABLED, &[]).await?.try_get(0)?;
         let mut installed = Self { schema: false, triggers, publication: false };
@@ -114,6 +130,9 @@ pub(crate) async fn complete(source: &Source, session: &Session) -> Result<()> {
     }
     if !(installed.triggers && installed.publication) {
         waiting::explained(source, "publish the tables", waiting::for_writers(session)).await?;
+    }
+    if !installed.triggers {
+        waiting::patiently(|| async { Ok(session.batch_execute(NEW_KEY).await?) }).await?;
     }
     waiting::patiently(|| settle_identities(session, Goal::Follow)).await?;
     if !installed.publication {

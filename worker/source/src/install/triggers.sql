@@ -1,3 +1,37 @@
+-- A materialized view survives a crash, is in no publication, and is dumped without its row. A refresh writes
+-- that row frozen, so that every snapshot sees it. The pads are HMAC's.
+CREATE MATERIALIZED VIEW IF NOT EXISTS tailrace.signing_key AS
+WITH secret AS MATERIALIZED (
+    SELECT sha256(uuid_send(gen_random_uuid()) || uuid_send(gen_random_uuid()) || uuid_send(gen_random_uuid())) AS key
+)
+SELECT key,
+       string_agg(set_byte('0', 0, byte # 54), '' ORDER BY n) AS inner_pad,
+       string_agg(set_byte('0', 0, byte # 92), '' ORDER BY n) AS outer_pad
+FROM secret, generate_series(0, 63) AS n, LATERAL (SELECT CASE WHEN n < 32 THEN get_byte(key, n) ELSE 0 END) b (byte)
+GROUP BY key
+WITH NO DATA;
+
+CREATE UNLOGGED TABLE IF NOT EXISTS tailrace.scratch () WITH (vacuum_truncate = false);
+
+-- ALTER DEFAULT PRIVILEGES may have let others in.
+DO $$
+DECLARE
+    revocation text;
+BEGIN
+    FOR revocation IN
+        SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', oid::regclass,
+                               CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+        FROM pg_class, aclexplode(relacl)
+        WHERE oid IN ('tailrace.signing_key'::regclass, 'tailrace.scratch'::regclass) AND grantee <> relowner
+    LOOP
+        EXECUTE revocation;
+    END LOOP;
+    IF NOT (SELECT relispopulated FROM pg_class WHERE oid = 'tailrace.signing_key'::regclass) THEN
+        REFRESH MATERIALIZED VIEW tailrace.signing_key;
+    END IF;
+END
+$$;
+
 CREATE EVENT TRIGGER tailrace_ddl ON ddl_command_end EXECUTE FUNCTION tailrace.follow_ddl();
 CREATE EVENT TRIGGER tailrace_drop ON sql_drop EXECUTE FUNCTION tailrace.follow_ddl();
 CREATE EVENT TRIGGER tailrace_rewrite ON table_rewrite EXECUTE FUNCTION tailrace.follow_ddl();

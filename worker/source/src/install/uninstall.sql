@@ -3,6 +3,8 @@ SET LOCAL lock_timeout = '200ms';
 
 -- A transaction in which our triggers wrote a record has read this view, so this waits for it to end.
 DROP VIEW tailrace.identities;
+DROP MATERIALIZED VIEW IF EXISTS tailrace.signing_key;
+DROP TABLE IF EXISTS tailrace.scratch;
 
 DO $$
 BEGIN

@@ -1,0 +1,86 @@
+//! What gives a column's values their meaning, besides its type.
+
+use std::collections::HashMap;
+
+use tailrace_model::TableId;
+use tokio_postgres::{Client, Error, types::Type};
+
+/// For each generated column of the tables in `$1`, a stamp of its expression and of all that it could call.
+///
+/// PostgreSQL does not record what a function's body calls, so any function whose name is in it counts.
+/// Replacing a function writes its dependencies anew, which shows a change that was undone. A GRANT does not.
+const GENERATORS: &str = "
+    WITH RECURSIVE used (relation, number, class, object) AS (
+        SELECT adrelid, adnum, d.tableoid, d.oid
+        FROM pg_attrdef d JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum)
+        WHERE adrelid = ANY ($1) AND attgenerated <> ''
+      UNION
+        SELECT relation, number, next.* FROM used, LATERAL (
+            SELECT refclassid, refobjid FROM pg_depend WHERE (classid, objid) = (class, object)
+              AND refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass, 'pg_ts_config'::regclass,
+                                 'pg_ts_dict'::regclass)
+          UNION ALL
+            SELECT callee.tableoid, callee.oid FROM pg_proc caller, pg_proc callee
+            WHERE class = 'pg_proc'::regclass AND caller.oid = object AND caller.probin IS NULL
+              AND callee.oid >= 16384 AND strpos(lower(caller.prosrc), lower(callee.proname)) > 0
+              AND (SELECT nspname !~ '^(pg_temp_|tailrace$)' FROM pg_namespace
+                   WHERE oid = callee.pronamespace)) next)
+    SELECT relation, number, array_agg((object, CASE class
+        WHEN 'pg_attrdef'::regclass THEN (SELECT xmin::text FROM pg_attrdef WHERE oid = object)
+        WHEN 'pg_proc'::regclass THEN (
+            SELECT hashtextextended((prosrc, probin, prosqlbody, proargdefaults, proconfig, proisstrict, ARRAY(
+                SELECT xmin::text FROM pg_depend
+                WHERE (classid, objid, refclassid) = (class, object, 'pg_namespace'::regclass)))::text, 0)::text
+            FROM pg_proc WHERE oid = object)
+        WHEN 'pg_ts_dict'::regclass THEN (SELECT xmin::text FROM pg_ts_dict WHERE oid = object)
+        WHEN 'pg_ts_config'::regclass THEN (SELECT array_agg(xmin::text ORDER BY maptokentype, mapseqno)::text
+                                            FROM pg_ts_config_map WHERE mapcfg = object)
+        END)::text ORDER BY class, object)::text
+    FROM used GROUP BY relation, number";
+
+/// The catalogs, besides those of the table itself, that a generated column's stamp is made from.
+pub(super) const CALLABLE: [&str; 5] =
+    ["pg_proc", "pg_operator", "pg_ts_config", "pg_ts_config_map", "pg_ts_dict"];
+
+/// For each type that prints an OID as a name, a query for the names that it could print.
+pub(super) const NAMES: &[(Type, &str)] = &[
+    (Type::ACLITEM, ROLES),
+    (Type::REGROLE, ROLES),
+    (Type::REGNAMESPACE, "SELECT oid, nspname::text, oid FROM pg_namespace"),
+    (Type::REGCLASS, "SELECT oid, relname::text, relnamespace FROM pg_class"),
+    (Type::REGTYPE, TYPES),
+    (Type::REGPROC, FUNCTIONS),
+    (Type::REGPROCEDURE, FUNCTIONS),
+    (Type::REGPROCEDURE, TYPES),
+    (Type::REGOPER, OPERATORS),
+    (Type::REGOPERATOR, OPERATORS),
+    (Type::REGOPERATOR, TYPES),
+    (Type::REGCOLLATION, "SELECT oid, collname::text, collnamespace FROM pg_collation"),
+    (Type::REGCONFIG, "SELECT oid, cfgname::text, cfgnamespace FROM pg_ts_config"),
+    (Type::REGDICTIONARY, "SELECT oid, dictname::text, dictnamespace FROM pg_ts_dict"),
+];
+const ROLES: &str = "SELECT oid, rolname::text, 'pg_catalog'::regnamespace::oid FROM pg_authid";
+const TYPES: &str = "SELECT oid, typname::text, typnamespace FROM pg_type";
+const FUNCTIONS: &str = "SELECT oid, proname::text, pronamespace FROM pg_proc";
+const OPERATORS: &str = "SELECT oid, oprname::text, oprnamespace FROM pg_operator";
+
+pub(super) async fn generator_stamps(
+    client: &Client,
+    tables: &[u32],
+) -> Result<HashMap<(TableId, i16), String>, Error> {
+    if tables.is_empty() {
+        return Ok(HashMap::new());
+    }
+    let rows = client.query_typed(GENERATORS, &[(&tables, Type::OID_ARRAY)]).await?;
+    Ok(rows.iter().map(|row| ((TableId(row.get(0)), row.get(1)), row.get(2))).collect())
+}
+
+/// Changes with the qualified names that one of [`NAMES`] gives.
+pub(super) async fn names_stamp(client: &Client, names: &str) -> Result<String, Error> {
+    let query = format!(
+        "SELECT coalesce(sum(hashtextextended((named.oid, nspname, name)::text, 0)), 0)::text
+         FROM ({names}) named (oid, name, namespace) JOIN pg_namespace n ON n.oid = namespace
+         WHERE nspname !~ '^(pg_toast|pg_temp_|tailrace$)'"
+    );
+    client.query_one(&query, &[]).await?.try_get(0)
+}

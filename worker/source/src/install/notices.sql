@@ -1,0 +1,206 @@
+-- What a notice says, and how it is sent.
+--
+-- Under REPEATABLE READ these queries see the catalog as the transaction's snapshot had it, with the
+-- transaction's own rows. So they rely only on rows that are no older than the transaction, `age(xmin) <= 0`,
+-- and where a row has two visible versions they take the newer.
+
+CREATE FUNCTION tailrace.has_old_snapshot() RETURNS boolean LANGUAGE sql STABLE
+RETURN current_setting('transaction_isolation') IN ('repeatable read', 'serializable');
+
+-- These two functions read the catalog as it is now, whatever the snapshot.
+CREATE FUNCTION tailrace.is_streamed(relation oid) RETURNS boolean LANGUAGE sql STABLE
+RETURN pg_relation_is_publishable(relation) AND pg_relation_filenode(relation) IS NOT NULL;
+
+-- The value that a column has in older rows, under the settings that Tailrace's own sessions have.
+CREATE FUNCTION tailrace.missing_value(relation oid, number smallint, version tid) RETURNS json LANGUAGE plpgsql
+SET client_encoding = 'UTF8'
+SET DateStyle = 'ISO, MDY'
+SET IntervalStyle = iso_8601
+SET TimeZone = 'UTC'
+SET extra_float_digits = 3
+SET bytea_output = hex
+SET lc_monetary = 'C'
+SET quote_all_identifiers = off
+AS $$
+DECLARE
+    sent text;
+    printed text;
+BEGIN
+    SELECT array_to_string(attmissingval, '') INTO STRICT printed
+    FROM pg_attribute WHERE attrelid = relation AND attnum = number AND ctid = version;
+    BEGIN
+        -- The array's header and the length of its one element take 24 bytes.
+        SELECT encode(substr(array_send(attmissingval), 25), 'hex') INTO STRICT sent
+        FROM pg_attribute WHERE attrelid = relation AND attnum = number AND ctid = version;
+    EXCEPTION WHEN undefined_function THEN
+        NULL; -- The type has no binary form.
+    END;
+    RETURN json_build_object('sent', sent, 'printed', printed);
+END
+$$;
+
+CREATE FUNCTION tailrace.shape(relation oid) RETURNS json LANGUAGE plpgsql AS $$
+DECLARE
+    a record;
+    t record;
+    base oid;
+    columns json[] := '{}';
+    dropped smallint[] := '{}';
+BEGIN
+    FOR a IN
+        SELECT DISTINCT ON (attnum) ctid, attnum, attname, atttypid, attnotnull, attgenerated, attisdropped,
+               atthasmissing
+        FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND age(xmin) <= 0
+        ORDER BY attnum, age(xmin)
+    LOOP
+        IF a.attisdropped THEN
+            dropped := dropped || a.attnum;
+            CONTINUE;
+        END IF;
+        base := a.atttypid;
+        LOOP
+            SELECT typbasetype, typtype, typsend INTO t FROM pg_type WHERE oid = base;
+            IF NOT FOUND THEN
+                RAISE 'the type % is newer than the snapshot of this transaction', base::regtype;
+            END IF;
+            EXIT WHEN t.typbasetype = 0;
+            base := t.typbasetype;
+        END LOOP;
+        columns := columns || json_build_object(
+            'number', a.attnum, 'name', a.attname, 'type_oid', a.atttypid::bigint, 'base_type', base::bigint,
+            'is_enum', t.typtype = 'e', 'sends', t.typsend::oid <> 0, 'nullable', NOT a.attnotnull,
+            'generated', a.attgenerated <> '',
+            'missing', CASE WHEN a.atthasmissing THEN tailrace.missing_value(relation, a.attnum, a.ctid) END);
+    END LOOP;
+    RETURN json_build_object('table', relation::bigint, 'columns', columns, 'dropped', dropped);
+END
+$$;
+
+CREATE FUNCTION tailrace.enum_form(enum oid) RETURNS json LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN (
+        SELECT json_build_array(enum::bigint, json_build_object('Enum', coalesce(
+            json_agg(json_build_array(oid::bigint, enumlabel) ORDER BY enumsortorder), '[]')))
+        FROM (SELECT DISTINCT ON (oid) * FROM pg_enum WHERE enumtypid = enum ORDER BY oid, age(xmin)) label
+    );
+END
+$$;
+
+-- NULL for the row type of a table or a view that nothing uses.
+CREATE FUNCTION tailrace.row_form(relation oid) RETURNS json LANGUAGE plpgsql AS $$
+DECLARE
+    row_type oid;
+BEGIN
+    SELECT reltype INTO row_type FROM pg_class
+    WHERE oid = relation AND reltype <> 0 AND (relkind = 'c' OR tailrace.has_old_snapshot() OR EXISTS (
+        SELECT FROM pg_depend
+        WHERE refclassid = 'pg_type'::regclass
+          AND refobjid = ANY (ARRAY[reltype, (SELECT typarray FROM pg_type WHERE oid = reltype LIMIT 1)])
+          AND deptype = 'n' AND classid IN ('pg_class'::regclass, 'pg_type'::regclass)));
+    IF NOT FOUND THEN
+        RETURN NULL;
+    END IF;
+    RETURN (
+        SELECT json_build_array(row_type::bigint, json_build_object('Composite', coalesce(
+            json_agg(json_build_array(attnum, attname, atttypid::bigint) ORDER BY attnum), '[]')))
+        FROM (SELECT DISTINCT ON (attnum) attnum, attname, atttypid, attisdropped FROM pg_attribute
+              WHERE attrelid = relation AND attnum > 0 ORDER BY attnum, age(xmin)) field
+        WHERE NOT attisdropped
+    );
+END
+$$;
+
+-- Those of these relations whose columns this transaction wrote, and so on down to their children and typed
+-- tables. A new column reaches a child only through its parent.
+CREATE FUNCTION tailrace.reshaped(relations oid[]) RETURNS oid[] LANGUAGE plpgsql AS $$
+BEGIN
+    -- An old snapshot does not show a new child. But the command has locked it.
+    IF tailrace.has_old_snapshot() THEN
+        IF EXISTS (SELECT FROM pg_class WHERE oid = ANY (relations) AND (relhassubclass OR relkind = 'c')) THEN
+            relations := relations || ARRAY(
+                SELECT relation FROM pg_locks
+                WHERE pid = pg_backend_pid() AND locktype = 'relation' AND mode = 'AccessExclusiveLock');
+        END IF;
+    END IF;
+    RETURN ARRAY(
+        WITH RECURSIVE family (id) AS (
+            SELECT 0::oid
+          UNION
+            SELECT member FROM family, LATERAL (
+                SELECT unnest(relations) WHERE id = 0
+                UNION ALL SELECT inhrelid FROM pg_inherits WHERE inhparent = id
+                UNION ALL SELECT objid FROM pg_depend
+                WHERE refclassid = 'pg_type'::regclass AND classid = 'pg_class'::regclass AND objsubid = 0
+                  AND deptype = 'n'
+                  AND refobjid = (SELECT reltype FROM pg_class WHERE oid = id AND relkind = 'c' LIMIT 1)
+            ) next (member)
+            WHERE EXISTS (SELECT FROM pg_attribute WHERE attrelid = member AND attnum > 0 AND age(xmin) <= 0 OFFSET 0)
+        )
+        SELECT id FROM family WHERE id <> 0 ORDER BY id
+    );
+END
+$$;
+
+-- The shapes and types of a notice.
+CREATE FUNCTION tailrace.describe(altered oid[], composites oid[], enums oid[]) RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE
+    id oid;
+    shapes json[] := '{}';
+    types json[] := '{}';
+    form json;
+BEGIN
+    FOREACH id IN ARRAY coalesce(altered, '{}') LOOP
+        IF tailrace.is_streamed(id) THEN
+            shapes := shapes || tailrace.shape(id);
+        END IF;
+    END LOOP;
+    FOREACH id IN ARRAY coalesce(altered || composites, '{}') LOOP
+        form := tailrace.row_form(id);
+        IF form IS NOT NULL THEN
+            types := types || form;
+        END IF;
+    END LOOP;
+    FOREACH id IN ARRAY coalesce(enums, '{}') LOOP
+        types := types || tailrace.enum_form(id);
+    END LOOP;
+    RETURN jsonb_build_object('shapes', shapes, 'types', types);
+END
+$$;
+
+-- HMAC-SHA-256. The key stays inside one query: a variable's value can show in a plan that the user asks for.
+CREATE FUNCTION tailrace.emit(notice jsonb, subtransaction xid) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    body text := notice || jsonb_build_object('subtransaction', subtransaction::text::bigint);
+    signed bytea := convert_to(format('%s:%s', pg_current_xact_id()::xid, body), 'UTF8');
+    signature text;
+BEGIN
+    SELECT encode(sha256(outer_pad || sha256(inner_pad || signed)), 'hex') INTO STRICT signature
+    FROM tailrace.signing_key;
+    PERFORM pg_logical_emit_message(
+        true, 'tailrace', format('{"v":1,"signature":"%s","notice":%s}', signature, body));
+END
+$$;
+
+-- The stream does not say which subtransaction a message is from, so the notice does. Only a row's xmin tells
+-- it. The row is found again by its address, which SERIALIZABLE does not count as reading the table.
+CREATE FUNCTION tailrace.announce(notice jsonb) RETURNS void LANGUAGE plpgsql
+SET enable_tidscan = on
+AS $$
+DECLARE
+    address tid;
+    subtransaction xid;
+BEGIN
+    INSERT INTO tailrace.scratch DEFAULT VALUES RETURNING ctid, xmin INTO STRICT address, subtransaction;
+    DELETE FROM tailrace.scratch WHERE ctid = address;
+    PERFORM tailrace.emit(notice, subtransaction);
+EXCEPTION WHEN OTHERS THEN
+    RAISE WARNING 'Tailrace cannot announce this command: %', SQLERRM;
+    BEGIN
+        PERFORM tailrace.emit(
+            jsonb_build_object('lost_track', true, 'rewritten', coalesce(notice -> 'rewritten', '[]')),
+            pg_current_xact_id()::xid);
+    EXCEPTION WHEN OTHERS THEN
+        NULL; -- There is no key. The next one tells every replica that it has missed something.
+    END;
+END
+$$;
