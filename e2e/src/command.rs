@@ -40,7 +40,8 @@ pub(crate) fn isolated(program: &Path) -> Command {
             command.env_remove(name);
         }
     }
-    command.current_dir("/").env_remove("TAILRACE_SOURCE").env("TAILRACE_TOKEN", TOKEN).env("NO_COLOR", "1");
+    command.env_remove("TAILRACE_SOURCE").env_remove("TAILRACE_FAILPOINTS");
+    command.current_dir("/").env("TAILRACE_TOKEN", TOKEN).env("NO_COLOR", "1");
     command
 }
 

@@ -5,6 +5,7 @@ pub mod api;
 pub mod case;
 mod command;
 mod compare;
+pub mod dump;
 mod log;
 pub mod pgbench;
 mod process;

@@ -1,7 +1,10 @@
 use std::{
     collections::BTreeMap,
     fs::{self, File},
-    os::unix::{fs::chown, process::CommandExt},
+    os::unix::{
+        fs::chown,
+        process::{CommandExt, ExitStatusExt},
+    },
     path::PathBuf,
     process::Command,
 };
@@ -149,9 +152,25 @@ impl Tailrace {
 
     /// Starts, or starts again on the same folder and ports. It does not wait.
     pub fn start(&mut self) -> Result<()> {
+        self.start_with_failpoint("")
+    }
+
+    /// As [`Self::start`], with a fault planted for this start alone.
+    pub fn start_with_failpoint(&mut self, name: &str) -> Result<()> {
         ensure!(self.process.is_none(), "it is started already");
         let log = File::options().create(true).append(true).open(self.folder.path().join("log"))?;
-        self.process = Some(Process::spawn(self.command().stdout(log.try_clone()?).stderr(log))?);
+        let mut command = self.command();
+        if !name.is_empty() {
+            command.env("TAILRACE_FAILPOINTS", name);
+        }
+        self.process = Some(Process::spawn(command.stdout(log.try_clone()?).stderr(log))?);
+        Ok(())
+    }
+
+    /// Waits until a failpoint has killed the process.
+    pub fn await_crash(&mut self) -> Result<()> {
+        let status = self.process.take().context("it is not started")?.wait(PATIENCE)?;
+        ensure!(status.signal() == Some(Signal::SIGKILL as i32), "it ended with {status}");
         Ok(())
     }
 
@@ -186,15 +205,21 @@ impl Tailrace {
         String::from_utf8_lossy(&fs::read(self.folder.path().join("log")).unwrap_or_default()).into_owned()
     }
 
-    /// Stops, and fails if the log holds a secret, a crash, or a warning that the test did not list.
-    pub fn finish(mut self) -> Result<()> {
-        if self.process.is_some() {
-            self.stop()?;
-        }
+    /// Fails if the log holds a secret, a crash, or a warning that the test did not list.
+    pub fn check_log(&self) -> Result<()> {
         let log = self.log();
         let complaints = log::complaints(&log, &self.expected);
         ensure!(complaints.is_empty(), "unexpected lines in the log:\n{}", complaints.join("\n"));
         ensure!(!log.contains(PASSWORD) && !log.contains(crate::TOKEN), "a secret is in the log");
+        Ok(())
+    }
+
+    /// Stops, and checks the log.
+    pub fn finish(mut self) -> Result<()> {
+        if self.process.is_some() {
+            self.stop()?;
+        }
+        self.check_log()?;
         self.finished = true;
         Ok(())
     }

@@ -7,6 +7,7 @@ mod cases;
 mod commands;
 mod demo;
 mod fixtures;
+mod generator;
 mod guards;
 mod lifecycle;
 mod outages;

@@ -1,0 +1,91 @@
+//! Seeded schema changes, writes and resyncs, with the primary as the oracle. docs/development.md has the method.
+
+mod compare;
+mod draw;
+mod objects;
+mod rig;
+mod run;
+mod statements;
+mod values;
+
+use std::{collections::BTreeMap, env, ops::Range, time::Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use self::{rig::Rig, run::Run};
+
+const USUAL_SEEDS: Range<u64> = 0..8;
+/// Seeds that share their servers.
+const BATCH: usize = 50;
+const MAX_FAILURES: usize = 5;
+
+/// What the seeds did, to show that they test something.
+#[derive(Debug, Default)]
+struct Tally {
+    /// For each family of statements, how many succeeded and how many were tried.
+    statements: BTreeMap<&'static str, (u32, u32)>,
+    resyncs: u32,
+    streamed: u32,
+    /// Queries for which the node and the primary gave the same rows, and at least one.
+    answers: u32,
+}
+
+impl Tally {
+    fn count(&mut self, family: &'static str, succeeded: bool) {
+        let (good, all) = self.statements.entry(family).or_default();
+        (*good, *all) = (*good + u32::from(succeeded), *all + 1);
+    }
+
+    fn check(&self, seeds: usize) -> Result<()> {
+        let (good, all) = self.statements.values().fold((0, 0), |sum, one| (sum.0 + one.0, sum.1 + one.1));
+        println!("{good} of {all} statements succeeded: {self:?}");
+        ensure!(self.answers > 0, "no rows were compared");
+        // Fewer seeds may be unlucky.
+        if seeds >= USUAL_SEEDS.count() {
+            ensure!(good * 4 >= all * 3, "too few statements succeeded");
+            ensure!(self.resyncs > 0 && self.streamed > 0, "nothing was resynced, or nothing streamed");
+            for family in statements::FAMILIES.iter().map(|family| family.name) {
+                let succeeded = self.statements.get(family).is_some_and(|&(good, _)| good > 0);
+                ensure!(succeeded, "no statement of the family {family:?} succeeded");
+            }
+        }
+        Ok(())
+    }
+}
+
+fn seeds() -> Result<Vec<u64>> {
+    let Ok(text) = env::var("TAILRACE_SEEDS") else { return Ok(USUAL_SEEDS.collect()) };
+    let parse = || match text.split_once("..") {
+        Some((first, end)) => Some((first.parse().ok()?..end.parse().ok()?).collect()),
+        None => Some(vec![text.parse().ok()?]),
+    };
+    parse().context("set TAILRACE_SEEDS to a number, or to a range such as 0..300")
+}
+
+/// Runs seeds on one set of servers until one fails, which may leave them in any state. Returns that seed.
+fn batch(seeds: impl Iterator<Item = u64>, tally: &mut Tally) -> Result<Option<u64>> {
+    let mut rig = Rig::start()?;
+    for seed in seeds {
+        let start = Instant::now();
+        let mut run = Run::new(seed, &mut rig, tally)?;
+        if let Err(error) = run.play() {
+            println!("---- the statements of seed {seed} ----\n{}", run.script());
+            println!("TAILRACE_SEEDS={seed} failed: {error:#}");
+            return Ok(Some(seed));
+        }
+        println!("seed {seed} passed in {:.1?}", start.elapsed());
+    }
+    tally.streamed += rig.streamed_transactions()?;
+    rig.replica.finish().map(|()| None)
+}
+
+#[test]
+fn random_migrations_end_as_on_the_primary() -> Result<()> {
+    let seeds = seeds()?;
+    let (mut left, mut tally, mut failed) = (seeds.iter().copied(), Tally::default(), Vec::new());
+    while left.len() > 0 && failed.len() < MAX_FAILURES {
+        failed.extend(batch(left.by_ref().take(BATCH), &mut tally)?);
+    }
+    ensure!(failed.is_empty(), "the seeds {failed:?} failed, and {} were not run", left.len());
+    tally.check(seeds.len())
+}
