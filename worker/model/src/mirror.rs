@@ -14,7 +14,7 @@ mod layout;
 use std::{collections::BTreeMap, ops::Range};
 
 pub use catalogs::{CATALOGS, Catalog};
-pub use layout::{CatalogColumn, LAYOUT_QUERY, Layout, TEXT_SETTINGS, object_address};
+pub use layout::{CatalogColumn, EntrySql, LAYOUT_QUERY, Layout, TEXT_SETTINGS, object_address};
 use serde::{Deserialize, Serialize};
 
 use crate::{Objects, Problem};

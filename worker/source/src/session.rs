@@ -10,6 +10,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
     NAME, Source, SourceError,
+    catalog::Memo,
     connect::{AlreadyEncrypted, Binding, Connection, Login, Transport},
     error::{Kind, Result},
     notice::EMIT_MARKER,
@@ -20,6 +21,7 @@ use crate::{
 pub struct Session {
     client: Client,
     is_standby: bool,
+    pub(crate) memo: Memo,
     _hang_up: DropGuard,
 }
 
@@ -130,7 +132,7 @@ impl Connection for Session {
                 () = abandoned => {}
             }
         });
-        Ok(Self { client, is_standby, _hang_up: hang_up })
+        Ok(Self { client, is_standby, memo: Memo::default(), _hang_up: hang_up })
     }
 
     async fn run(&mut self, script: &str) -> Result<()> {

@@ -24,6 +24,13 @@ pub(super) enum Subject {
 
 use Subject::{Addressed, In, Itself};
 
+impl Catalog {
+    /// Whether each row is an object, and not a part of one.
+    pub fn holds_objects(&self) -> bool {
+        matches!(self.subject, Itself)
+    }
+}
+
 const fn rows(name: &'static str, key: &'static [&'static str], subject: Subject) -> Catalog {
     Catalog { name, key, local: &[], subject, condition: "true" }
 }

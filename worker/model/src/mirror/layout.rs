@@ -37,6 +37,18 @@ pub struct CatalogColumn {
     pub type_name: String,
 }
 
+/// The parts of a query for a catalog's entries.
+pub struct EntrySql {
+    /// What follows FROM, which ends in a condition.
+    pub rows: String,
+    pub key: String,
+    pub value: String,
+    /// The [`object_address`] of what the row is about.
+    pub subject: String,
+    /// Whether the row has an entry, unless its subject is left out.
+    pub is_mirrored: String,
+}
+
 impl Layout {
     /// The mirrored catalogs among a server's.
     pub fn all(tables: impl Iterator<Item = (String, Vec<String>, Vec<String>)>) -> Vec<Self> {
@@ -59,6 +71,13 @@ impl Layout {
 
     /// A query for each entry's key and value. `$1` has the [`object_address`] of each object to leave out.
     pub fn select(&self) -> String {
+        let EntrySql { rows, key, value, subject, is_mirrored } = self.sql();
+        format!(
+            "SELECT {key}, {value} FROM {rows} AND {is_mirrored} AND ({subject} = ANY ($1::int8[])) IS NOT TRUE"
+        )
+    }
+
+    pub fn sql(&self) -> EntrySql {
         let Catalog { name, key, subject, condition, .. } = self.catalog;
         let join = |texts: Vec<String>| texts.join(", ");
         let is_key = |column: &&CatalogColumn| key.contains(&column.name.as_str());
@@ -72,14 +91,14 @@ impl Layout {
                 (class.to_owned(), column, format!("{class} IN ({mirrored})"))
             }
         };
-        format!(
-            "SELECT concat_ws('/', '{name}', {key}), to_json(ARRAY[{value}])::text FROM {name} c
-             WHERE {condition} AND {is_mirrored} AND {object}::oid NOT BETWEEN {} AND {}
-               AND ({} = ANY ($1::int8[])) IS NOT TRUE",
-            NODE_OIDS.start,
-            NODE_OIDS.end - 1,
-            object_address(&class, object),
-        )
+        let (first, last) = (NODE_OIDS.start, NODE_OIDS.end - 1);
+        EntrySql {
+            rows: format!("{name} c WHERE {condition}"),
+            key: format!("concat_ws('/', '{name}', {key})"),
+            value: format!("to_json(ARRAY[{value}])::text"),
+            subject: object_address(&class, object),
+            is_mirrored: format!("{is_mirrored} AND {object}::oid NOT BETWEEN {first} AND {last}"),
+        }
     }
 }
 

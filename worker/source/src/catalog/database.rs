@@ -1,7 +1,10 @@
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::SystemTime};
 
 use tailrace_model::mirror::{Database, FORMAT, HAS_LARGE_OBJECTS};
 use tokio_postgres::{Client, Error, SimpleQueryMessage, types::Type};
+
+use super::memo::prepared;
+use crate::Session;
 
 /// The settings that change what a query means or how its answer is printed.
 const SETTINGS: &[&str] = &[
@@ -33,12 +36,20 @@ const SERVER_WIDE: &[&str] =
     &["default", "environment variable", "configuration file", "command line", "override"];
 
 /// It must run outside a transaction.
-pub(super) async fn read(client: &Client) -> Result<Database, Error> {
-    let query = "
+pub(super) async fn read(session: &Session) -> Result<Database, Error> {
+    const QUERY: &str = "
         SELECT (current_setting('server_version_num')::int / 10000)::oid, oid, datname::text,
-               pg_encoding_to_char(encoding)::text, datcollate::text, datctype::text, daticulocale
+               pg_encoding_to_char(encoding)::text, datcollate::text, datctype::text, daticulocale,
+               EXISTS (SELECT FROM pg_largeobject_metadata), pg_conf_load_time()
         FROM pg_database WHERE datname = current_database()";
-    let row = client.query_one(query, &[]).await?;
+    let row = session.query_one(&prepared(session, QUERY).await?, &[]).await?;
+    let loaded: SystemTime = row.try_get(8)?;
+    let mut known = session.memo.settings.lock().await;
+    let mut settings = match &*known {
+        Some((since, settings)) if *since == loaded => settings.clone(),
+        _ => known.insert((loaded, settings(session).await?)).1.clone(),
+    };
+    settings.insert(HAS_LARGE_OBJECTS.to_owned(), row.try_get::<_, bool>(7)?.to_string());
     Ok(Database {
         format: FORMAT,
         major_version: row.try_get(0)?,
@@ -48,20 +59,17 @@ pub(super) async fn read(client: &Client) -> Result<Database, Error> {
         collate: row.try_get(4)?,
         ctype: row.try_get(5)?,
         icu_locale: row.try_get(6)?,
-        settings: settings(client).await?,
+        settings,
     })
 }
 
 /// The server's defaults. Our role, the database or the connection may have its own value for a setting, which
 /// must not reach other sessions. Then the configuration files are asked, or it is left to PostgreSQL's default.
-///
-/// It must run outside a transaction.
-pub(super) async fn settings(client: &Client) -> Result<BTreeMap<String, String>, Error> {
+async fn settings(client: &Client) -> Result<BTreeMap<String, String>, Error> {
     // Only a reset tells where a default came from. It lasts for these statements, which are one transaction.
     // Once the search path is reset, no name may be left to it.
     let script = format!(
-        "SELECT '{HAS_LARGE_OBJECTS}', EXISTS (SELECT FROM pg_largeobject_metadata)::text, 'default';
-         SELECT FROM unnest('{{{}}}'::text[]) name WHERE set_config(name, NULL, true) IS NULL;
+        "SELECT FROM unnest('{{{}}}'::text[]) name WHERE set_config(name, NULL, true) IS NULL;
          SELECT name, setting, source FROM pg_catalog.pg_settings",
         SETTINGS.join(",")
     );
@@ -69,7 +77,7 @@ pub(super) async fn settings(client: &Client) -> Result<BTreeMap<String, String>
     for message in client.simple_query(&script).await? {
         let SimpleQueryMessage::Row(row) = message else { continue };
         let [name, value, source] = [0, 1, 2].map(|column| row.get(column).unwrap_or_default().to_owned());
-        if !SETTINGS.contains(&name.as_str()) && name != HAS_LARGE_OBJECTS {
+        if !SETTINGS.contains(&name.as_str()) {
             continue;
         }
         if SERVER_WIDE.contains(&source.as_str()) {

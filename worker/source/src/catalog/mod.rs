@@ -9,19 +9,25 @@ mod digest;
 mod fingerprints;
 mod key;
 mod left_out;
+mod memo;
 mod rows;
 mod schemas;
 mod sequences;
 mod tables;
+mod tracked;
 mod types;
 
 pub use digest::unlogged_changes_digest;
-use left_out::LeftOut;
+use futures::future::try_join;
+pub(crate) use memo::Memo;
+use memo::prepared;
+use rows::Rows;
 use schemas::Schemas;
 use tailrace_model::{
-    Delta, Lsn, PgSnapshot, TableId, TableSchema, UserType, WireFormat, mirror::TEXT_SETTINGS,
+    Delta, Lsn, PgSnapshot, TableId, TableSchema, UserType, WireFormat,
+    mirror::{Database, TEXT_SETTINGS},
 };
-use tokio_postgres::{IsolationLevel, Row, types::FromSql};
+use tokio_postgres::{Client, IsolationLevel, Row, types::FromSql};
 
 use crate::{Session, SigningKey, SourceError, session::parse};
 
@@ -39,54 +45,89 @@ pub struct Reading {
     pub format: WireFormat,
     /// None while the triggers have no key.
     pub key: Option<SigningKey>,
+    /// What [`unlogged_changes_digest`] gives until something that it watches differs from this reading.
+    pub digest: String,
     pub snapshot: PgSnapshot,
     /// A position after every commit that `snapshot` sees.
     pub marker: Lsn,
 }
 
-/// Reads one database's catalog again and again.
+/// Reads one database's catalog again and again, and remembers enough to read only what has changed.
 #[derive(Default)]
 pub struct CatalogReader {
+    /// None after a reading that failed or was cancelled.
+    previous: Option<Previous>,
+}
+
+struct Previous {
+    rows: Rows,
     schemas: Schemas,
+    database: Database,
+    snapshot: PgSnapshot,
 }
 
 impl CatalogReader {
-    /// `at_least` is the format that the stream already has.
+    /// `at_least` is the format that the stream already has. A reading may be complete without being asked to.
     pub async fn read(
         &mut self,
         session: &mut Session,
         at_least: WireFormat,
-        _complete: bool,
+        complete: bool,
     ) -> Result<Reading, SourceError> {
+        let mut previous = self.previous.take().filter(|_| !complete);
+        let census = match &previous {
+            Some(previous) => Some(prepared(session, &previous.rows.census_query).await?),
+            None => None,
+        };
+        let digest_query = prepared(session, digest::QUERY).await?;
         let transaction =
             session.build_transaction().isolation_level(IsolationLevel::RepeatableRead).start().await?;
         let client = transaction.client();
-        let settings =
-            TEXT_SETTINGS.iter().chain(&[("jit", "off"), ("max_parallel_workers_per_gather", "0")]);
-        let settings: String =
-            settings.map(|(name, value)| format!("SET LOCAL {name} = '{value}';")).collect();
-        client.batch_execute(&settings).await?;
-        let snapshot = parse(client.query_one("SELECT pg_current_snapshot()::text", &[]).await?.try_get(0)?)?;
-        let left_out = LeftOut::read(client).await?;
-        let mut objects = rows::read(client, &left_out.all()).await?;
-        self.schemas = Schemas::default();
-        let differences = self.schemas.update(client, None, &left_out, at_least).await?;
+        let snapshot = take_snapshot(client).await?;
+        let unlogged = client.query_one(&digest_query, &[]).await?;
+        let changes = match previous.as_mut().zip(census) {
+            Some((previous, census)) => previous.rows.update(client, &census, &previous.snapshot).await?,
+            None => None,
+        };
+        let (rows, mut schemas, mut objects, known) = match previous.zip(changes) {
+            Some((Previous { rows, schemas, database, .. }, (objects, touched))) => {
+                (rows, schemas, objects, Some((database, touched)))
+            }
+            None => {
+                let (rows, objects) = Rows::read(client).await?;
+                (rows, Schemas::default(), objects, None)
+            }
+        };
+        let (known_database, touched) = known.unzip();
+        let differences = schemas.update(client, touched.as_ref(), &rows.left_out, at_least).await?;
         transaction.commit().await?;
 
-        objects.extend([database::read(session).await?.entry()]);
-        objects.extend(sequences::poll(session).await?);
-        Ok(Reading {
-            complete: true,
-            objects: objects.into_iter().map(|(key, value)| (key, Some(value))).collect(),
+        let (database, key) = try_join(database::read(session), key::read(session)).await?;
+        let mut entries = sequences::poll(session, touched.as_ref().map(|it| &it.sequences[..])).await?;
+        entries.extend((known_database.as_ref() != Some(&database)).then(|| database.entry()));
+        objects.extend(entries.into_iter().map(|(key, value)| (key, Some(value))));
+        let reading = Reading {
+            complete: touched.is_none(),
+            objects,
             tables: differences.tables,
             types: differences.types,
             namespaces: differences.namespaces,
-            format: self.schemas.format,
-            key: key::read(session).await?,
-            snapshot,
+            format: schemas.format,
+            key,
+            digest: digest::of(&unlogged, &database)?,
+            snapshot: snapshot.clone(),
             marker: session.emit_marker().await?,
-        })
+        };
+        self.previous = Some(Previous { rows, schemas, database, snapshot });
+        Ok(reading)
     }
+}
+
+async fn take_snapshot(client: &Client) -> Result<PgSnapshot, SourceError> {
+    let settings = TEXT_SETTINGS.iter().chain(&[("jit", "off"), ("max_parallel_workers_per_gather", "0")]);
+    let settings: String = settings.map(|(name, value)| format!("SET LOCAL {name} = '{value}';")).collect();
+    client.batch_execute(&settings).await?;
+    parse(client.query_typed_one("SELECT pg_current_snapshot()::text", &[]).await?.try_get(0)?)
 }
 
 /// An aggregated array, which is NULL for no rows.

@@ -1,19 +1,149 @@
+//! The entries for the rows of the mirrored catalogs.
+//!
+//! [`Tracked`] finds every row that was written or deleted. An entry can change without its row in only two
+//! ways: a relation's says whether other catalogs have rows for it, and its subject can come to be left out.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
 use futures::future::try_join_all;
 use tailrace_model::{
-    Objects,
-    mirror::{LAYOUT_QUERY, Layout},
+    Delta, PgSnapshot,
+    mirror::{CATALOGS, LAYOUT_QUERY, Layout, SequenceValue},
 };
-use tokio_postgres::{Client, Error, types::Type};
+use tokio_postgres::{Client, Error, Row, Statement};
 
-/// An entry for each row of the mirrored catalogs.
-pub(super) async fn read(client: &Client, left_out: &[i64]) -> Result<Objects, Error> {
-    let catalogs = client.query(LAYOUT_QUERY, &[]).await?;
-    let layouts = Layout::all(catalogs.iter().map(|row| (row.get(0), row.get(1), row.get(2))));
-    let entries = try_join_all(layouts.iter().map(|layout| async {
-        let rows = client.query_typed(&layout.select(), &[(&left_out, Type::INT8_ARRAY)]).await?;
-        rows.iter()
-            .map(|row| Ok((row.try_get(0)?, row.try_get::<_, String>(1)?.into_bytes())))
-            .collect::<Result<Vec<_>, Error>>()
-    }));
-    Ok(entries.await?.into_iter().flatten().collect())
+use super::{
+    left_out::{self, Address, LeftOut},
+    schemas::Touched,
+    tables::ORDERINGS,
+    tracked::{Changed, Fetched, KnownRow, Tracked},
+};
+
+const TOAST_NAMESPACE: Address = Address::namespace(99);
+
+type Entries = Delta<String, Vec<u8>>;
+
+pub(super) struct Rows {
+    catalogs: BTreeMap<&'static str, Tracked>,
+    pub left_out: LeftOut,
+    /// Counts the rows of every catalog and finds the new ones, in one round trip.
+    pub census_query: String,
+}
+
+/// By catalog.
+struct Changes(BTreeMap<&'static str, Changed>);
+
+impl Rows {
+    pub async fn read(client: &Client) -> Result<(Self, Entries), Error> {
+        let left_out = LeftOut::read(client).await?;
+        let addresses = left_out.all();
+        let catalogs = client.query_typed(LAYOUT_QUERY, &[]).await?;
+        let layouts = Layout::all(catalogs.iter().map(|row| (row.get(0), row.get(1), row.get(2))));
+        let read =
+            try_join_all(layouts.iter().map(|layout| Tracked::read(client, layout, &addresses))).await?;
+        let (catalogs, fetched): (Vec<_>, Vec<_>) = read.into_iter().unzip();
+        let catalogs: BTreeMap<_, _> = catalogs.into_iter().map(|catalog| (catalog.name, catalog)).collect();
+        let census_query = Vec::from_iter(catalogs.values().map(Tracked::census)).join(" UNION ALL ");
+        let rows = Self { catalogs, left_out, census_query };
+        let entries = fetched.into_iter().flatten().filter_map(|fetched| rows.entry(fetched)).collect();
+        Ok((rows, entries))
+    }
+
+    /// What has changed since the snapshot of the previous reading. None if only a complete reading can tell,
+    /// after which this is of no use.
+    pub async fn update(
+        &mut self,
+        client: &Client,
+        census: &Statement,
+        previous: &PgSnapshot,
+    ) -> Result<Option<(Entries, Touched)>, Error> {
+        let census = client.query(census, &[&previous.xmin().0.to_string()]).await?;
+        let census: HashMap<&str, &Row> = census.iter().map(|row| (row.get(0), row)).collect();
+        let updates = self.catalogs.iter_mut().map(|(&name, catalog)| {
+            let census = census[name];
+            async move { Ok::<_, Error>(catalog.update(client, census).await?.map(|changed| (name, changed))) }
+        });
+        let Some(changes) = try_join_all(updates).await?.into_iter().collect::<Option<_>>().map(Changes)
+        else {
+            return Ok(None);
+        };
+        if changes.rows(&ORDERINGS).next().is_some() {
+            return Ok(None);
+        }
+
+        let mut entries = Entries::new();
+        for (name, changed) in &changes.0 {
+            let gone = changed.deleted.iter().filter(|row| !self.catalogs[name].has(&row.key));
+            for row in gone.filter(|row| !self.left_out.contains(row.subject)) {
+                entries.insert(row.key.to_string(), None);
+                if *name == "pg_sequence" {
+                    entries.insert(SequenceValue::key(row.subject.oid()), None);
+                }
+            }
+        }
+        if !self.update_left_out(client, &changes).await? {
+            return Ok(None);
+        }
+        let touched = changes.touched(&self.catalogs["pg_sequence"]);
+        let owners = changes.rows(&["pg_index", "pg_inherits", "pg_rewrite", "pg_trigger"]);
+        let owners: BTreeSet<u32> = owners.filter_map(|row| row.related).map(Address::oid).collect();
+        let owners: Vec<_> = owners.iter().map(|oid| format!("pg_class/{oid}")).collect();
+        let owners = self.catalogs["pg_class"].fetch_again(client, &owners).await?;
+        let written = changes.0.into_values().flat_map(|changed| changed.written).chain(owners);
+        entries.extend(written.filter_map(|fetched| self.entry(fetched)));
+        Ok(Some((entries, touched)))
+    }
+
+    fn entry(&self, (row, value): Fetched) -> Option<(String, Option<Vec<u8>>)> {
+        (value.is_some() && !self.left_out.contains(row.subject)).then(|| (row.key.to_string(), value))
+    }
+
+    /// False if an object that stays has come to be left out, or ceased to be. Its rows are not among the changes.
+    async fn update_left_out(&mut self, client: &Client, changes: &Changes) -> Result<bool, Error> {
+        let LeftOut { hidden, toast } = &mut self.left_out;
+        let relations = &changes.0["pg_class"];
+        let is_toast = |row: &&KnownRow| row.related == Some(TOAST_NAMESPACE) && row.subject.oid() >= 12000;
+        for row in relations.deleted.iter().filter(is_toast) {
+            toast.remove(&row.subject);
+        }
+        toast.extend(relations.written.iter().map(|(row, _)| row).filter(is_toast).map(|row| row.subject));
+
+        let mut referenced = changes.rows(&["pg_depend"]).filter_map(|row| row.related);
+        let roots_changed = changes.rows(&["pg_namespace", "pg_database"]).next().is_some();
+        if !roots_changed && !referenced.any(|object| hidden.contains(&object)) {
+            return Ok(true);
+        }
+        let before = std::mem::replace(hidden, left_out::hidden(client).await?);
+        let came_or_went = changes.created_or_dropped();
+        Ok(before.symmetric_difference(hidden).all(|object| came_or_went.contains(object)))
+    }
+}
+
+impl Changes {
+    /// The written and the deleted rows of these catalogs.
+    fn rows<'a>(&'a self, catalogs: &'a [&str]) -> impl Iterator<Item = &'a KnownRow> {
+        let changed = catalogs.iter().map(|name| &self.0[name]);
+        changed.flat_map(|changed| changed.written.iter().map(|(row, _)| row).chain(&changed.deleted))
+    }
+
+    fn created_or_dropped(&self) -> HashSet<Address> {
+        let (mut written, mut deleted) = (HashSet::new(), HashSet::new());
+        for changed in CATALOGS.iter().filter(|it| it.holds_objects()).filter_map(|it| self.0.get(it.name)) {
+            written.extend(changed.written.iter().map(|(row, _)| row.subject));
+            deleted.extend(changed.deleted.iter().map(|row| row.subject));
+        }
+        &written ^ &deleted
+    }
+
+    fn touched(&self, sequences: &Tracked) -> Touched {
+        let subjects = |catalogs| self.rows(catalogs).map(|row| row.subject.oid());
+        let owners = self.rows(&["pg_attrdef", "pg_index"]).filter_map(|row| row.related).map(Address::oid);
+        let is_sequence = |oid: &u32| sequences.has(&format!("pg_sequence/{oid}"));
+        Touched {
+            catalogs: self.0.keys().copied().filter(|&name| self.rows(&[name]).next().is_some()).collect(),
+            relations: subjects(&["pg_attribute", "pg_class"]).chain(owners).collect(),
+            types: subjects(&["pg_enum", "pg_range", "pg_type"]).collect(),
+            sequences: subjects(&["pg_class", "pg_sequence"]).filter(is_sequence).collect(),
+        }
+    }
 }

@@ -23,10 +23,10 @@ use super::{
 /// What the rows that were written or deleted since the last reading are about.
 #[derive(Default)]
 pub(super) struct Touched {
-    /// Those with a changed row that is not left out.
     pub catalogs: BTreeSet<&'static str>,
     pub relations: BTreeSet<u32>,
     pub types: BTreeSet<u32>,
+    pub sequences: Vec<u32>,
 }
 
 #[derive(Default)]

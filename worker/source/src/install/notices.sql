@@ -141,7 +141,7 @@ BEGIN
 END
 $$;
 
--- The shapes and types of a notice.
+-- The shapes and types of a notice. A failure here must not undo the work on identities.
 CREATE FUNCTION tailrace.describe(altered oid[], composites oid[], enums oid[]) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
     id oid;
@@ -164,6 +164,9 @@ BEGIN
         types := types || tailrace.enum_form(id);
     END LOOP;
     RETURN jsonb_build_object('shapes', shapes, 'types', types);
+EXCEPTION WHEN OTHERS THEN
+    RAISE WARNING 'Tailrace cannot describe this command: %', SQLERRM;
+    RETURN '{"lost_track": true}';
 END
 $$;
 

@@ -1,20 +1,20 @@
 use tailrace_model::{
-    Encoding, TableSchema, WireFormat,
+    Encoding, TableSchema, TypeForm, WireFormat,
     mirror::{Database, SequenceValue},
 };
-use tailrace_source::{CatalogState, install, read_catalog, unlogged_changes_digest};
+use tailrace_source::{CatalogReader, Reading, install, unlogged_changes_digest};
 
 use crate::support::{Primary, soon};
 
-async fn read(primary: &Primary) -> CatalogState {
-    soon(read_catalog(&mut primary.source.connect().await.unwrap(), WireFormat::Binary)).await.unwrap()
+async fn read(primary: &Primary) -> Reading {
+    primary.read(WireFormat::Binary).await
 }
 
-fn table<'a>(state: &'a CatalogState, name: &str) -> &'a TableSchema {
-    state.tables.iter().find(|table| table.name == name).unwrap()
+fn table<'a>(state: &'a Reading, name: &str) -> &'a TableSchema {
+    state.tables.values().flatten().find(|table| table.name == name).unwrap()
 }
 
-fn encodings(state: &CatalogState, name: &str) -> Vec<Encoding> {
+fn encodings(state: &Reading, name: &str) -> Vec<Encoding> {
     table(state, name).columns.iter().map(|column| column.encoding).collect()
 }
 
@@ -63,11 +63,11 @@ async fn reading_waits_for_no_lock() {
     assert_eq!(table(&state, "t").columns.len(), 2);
     let sequences = state.objects.into_iter().filter(|(key, _)| key.starts_with(SequenceValue::PREFIX));
     let free = SequenceValue { oid: primary.table("free").0, last_value: Some(9) };
-    assert_eq!(Vec::from_iter(sequences), [free.entry()]);
+    assert_eq!(Vec::from_iter(sequences.map(|(key, value)| (key, value.unwrap()))), [free.entry()]);
 }
 
 #[tokio::test]
-async fn tables_have_a_key_only_if_the_stream_carries_it() {
+async fn tables_have_an_identity_only_if_the_stream_carries_it() {
     let primary = Primary::start(&[]);
     primary.run(
         "CREATE TABLE plain (gone int, a int, b int, c int, PRIMARY KEY (b, a) INCLUDE (c));
@@ -85,11 +85,11 @@ async fn tables_have_a_key_only_if_the_stream_carries_it() {
          CREATE MATERIALIZED VIEW filled AS SELECT 1; CREATE MATERIALIZED VIEW empty AS SELECT 1 WITH NO DATA;",
     );
     let (system, users): (Vec<_>, Vec<_>) =
-        read(&primary).await.tables.into_iter().partition(TableSchema::is_system);
+        read(&primary).await.tables.into_values().flatten().partition(TableSchema::is_system);
     assert_eq!(Vec::from_iter(system.iter().map(|table| &table.namespace)), ["information_schema"; 4]);
     assert_eq!(
-        Vec::from_iter(users.iter().map(|table| format!("{} {:?}", table.name, table.key))).join(", "),
-        "plain [1, 0], deferred [], generated [], other_index [], own_index [0], hollow [], leaf [0], filled []"
+        Vec::from_iter(users.iter().map(|table| format!("{} {:?}", table.name, table.identity))).join(", "),
+        "plain [2, 3], deferred [], generated [], other_index [2], own_index [1], hollow [], leaf [1], filled []"
     );
 }
 
@@ -139,17 +139,25 @@ async fn a_fingerprint_changes_with_the_meaning_of_stored_bytes() {
              CREATE TABLE t (); ALTER TABLE t RENAME TO u; DROP TABLE u; VACUUM (FULL, FREEZE)",
             "",
         ),
-        ("ALTER TYPE mood RENAME VALUE 'a' TO 'b'; ALTER TYPE mood RENAME VALUE 'b' TO 'a'", "part nested"),
-        ("ALTER TABLE part ADD x int; ALTER TABLE part DROP x", "nested"),
-        ("CREATE OR REPLACE FUNCTION deep(int) RETURNS int IMMUTABLE RETURN -$1", "computed"),
-        ("ALTER TEXT SEARCH CONFIGURATION prose DROP MAPPING FOR uint", "computed"),
-        ("ALTER ROLE staff RENAME TO crew", "named"),
+        ("ALTER TYPE mood RENAME VALUE 'a' TO 'b'; ALTER TYPE mood RENAME VALUE 'b' TO 'a'", ""),
+        ("GRANT ALL ON FUNCTION deep, shallow TO staff; COMMENT ON FUNCTION deep IS 'x'", ""),
+        (
+            "CREATE OR REPLACE FUNCTION deep(int) RETURNS int IMMUTABLE RETURN 0;
+             CREATE OR REPLACE FUNCTION deep(int) RETURNS int IMMUTABLE RETURN $1",
+            "computed.2",
+        ),
+        ("CREATE OR REPLACE FUNCTION deep(int) RETURNS int IMMUTABLE RETURN -$1", "computed.2"),
+        ("ALTER TEXT SEARCH CONFIGURATION prose DROP MAPPING FOR uint", "computed.3"),
+        ("ALTER ROLE staff RENAME TO crew", "named.1"),
     ] {
         primary.run(change);
         let after = read(&primary).await;
-        let pairs = before.tables.iter().zip(&after.tables);
-        let changed = pairs.filter(|(before, after)| !before.stores_rows_like(after));
-        assert_eq!(Vec::from_iter(changed.map(|(table, _)| table.name.as_str())).join(" "), expected, "{change}");
+        let mut changed = Vec::new();
+        for (old, new) in before.tables.values().flatten().zip(after.tables.values().flatten()) {
+            let columns = old.columns.iter().zip(&new.columns).filter(|(old, new)| !old.stores_values_like(new));
+            changed.extend(columns.map(|(column, _)| format!("{}.{}", old.name, column.number)));
+        }
+        assert_eq!(changed.join(" "), expected, "{change}");
         before = after;
     }
 }
@@ -161,8 +169,9 @@ async fn the_servers_defaults_are_not_our_sessions() {
         "ALTER ROLE postgres SET TimeZone = 'America/Lima'; ALTER ROLE postgres SET bytea_output = escape",
     );
     let mut session = primary.source.connect().await.unwrap();
-    let state = read_catalog(&mut session, WireFormat::Text).await.unwrap();
-    let settings = Database::of(&state.objects).unwrap().settings;
+    let state = CatalogReader::default().read(&mut session, WireFormat::Text, true).await.unwrap();
+    let objects = state.objects.into_iter().map(|(key, value)| (key, value.unwrap())).collect();
+    let settings = Database::of(&objects).unwrap().settings;
     let found =
         ["TimeZone", "IntervalStyle", "search_path", "bytea_output"].map(|name| settings.get(name).cloned());
     assert_eq!(
@@ -183,6 +192,7 @@ async fn the_digest_sees_what_fires_no_event_trigger() {
     let mut before = unlogged_changes_digest(&session).await.unwrap();
 
     let _temporary = primary.session("CREATE TEMP TABLE mine (id serial, body text)").await;
+    let _another = primary.session("SET ROLE pg_monitor; CREATE TEMP TABLE mine (id serial)").await;
     primary.run("INSERT INTO t VALUES (1); VACUUM FREEZE");
     assert_eq!(unlogged_changes_digest(&session).await.unwrap(), before);
     for change in [
@@ -201,4 +211,68 @@ async fn the_digest_sees_what_fires_no_event_trigger() {
         assert_ne!(after, before, "{change}");
         before = after;
     }
+    assert_eq!(read(&primary).await.digest, before);
+
+    primary.run("ALTER SYSTEM SET TimeZone = 'Asia/Tokyo'; SELECT pg_reload_conf()");
+    soon(async { while unlogged_changes_digest(&session).await.unwrap() == before {} }).await;
+}
+
+#[tokio::test]
+async fn an_index_has_the_leading_parts_that_a_node_can_order() {
+    let primary = Primary::start(&[]);
+    primary.run(
+        "CREATE EXTENSION citext; CREATE DOMAIN label AS varchar(9); CREATE TYPE mood AS ENUM ();
+         CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+         CREATE TABLE t (a int PRIMARY KEY, b label, c citext, d mood, e int[], f int GENERATED ALWAYS AS (a) STORED);
+         CREATE INDEX ordered ON t (b DESC, a NULLS FIRST, c, d, e) INCLUDE (f);
+         CREATE INDEX pattern ON t (b varchar_pattern_ops); CREATE UNIQUE INDEX partial ON t (a) WHERE a > 0;
+         CREATE UNIQUE INDEX cut ON t (a, lower(b), c); CREATE INDEX computed ON t (f);
+         CREATE INDEX inverted ON t USING gin (e); CREATE INDEX cased ON t (c text_ops);
+         CREATE INDEX padded ON t (b bpchar_ops); CREATE INDEX unsure ON t (b COLLATE loose);
+         INSERT INTO t VALUES (1, 'x'), (2, 'x')",
+    );
+    assert!(primary.sql("CREATE UNIQUE INDEX CONCURRENTLY failed ON t (b)").is_err());
+    let state = read(&primary).await;
+    let found = table(&state, "t").indexes.iter().map(|index| {
+        let parts = index.parts.iter().map(|part| {
+            let order = [(part.descending, "d"), (part.nulls_first, "n")];
+            format!(" {}{}", part.column, String::from_iter(order.iter().filter(|it| it.0).map(|it| it.1)))
+        });
+        let (unique, why) = (if index.unique { " unique" } else { "" }, index.unsupported.as_ref());
+        format!("{}{unique}{}", index.name, why.map_or_else(|| parts.collect(), |why| format!(": {why}")))
+    });
+    let expected = [
+        "t_pkey unique 1",
+        "ordered 2dn 1n 3 4 5",
+        "pattern 2",
+        "partial 1",
+        "cut 1",
+        "computed: its first key is a generated column",
+        "inverted: it is a gin index, and nodes have only B-trees",
+        "cased: its first key does not use its type's default operator class",
+        "padded: its first key does not use its type's default operator class",
+        "unsure: its first key has a nondeterministic collation",
+        "failed: it is not valid on the primary",
+    ];
+    assert_eq!(Vec::from_iter(found), expected);
+}
+
+#[tokio::test]
+async fn types_are_those_of_users_and_those_that_columns_nest() {
+    let primary = Primary::start(&[]);
+    primary.run(
+        "CREATE TYPE mood AS ENUM ('b'); ALTER TYPE mood ADD VALUE 'a' BEFORE 'b'; CREATE DOMAIN temper AS mood;
+         CREATE TABLE part (gone int, m temper); ALTER TABLE part DROP gone; CREATE TYPE unused AS (a int);
+         CREATE TYPE span AS RANGE (subtype = int); CREATE TABLE t (p part[], m temper NOT NULL)",
+    );
+    let state = read(&primary).await;
+    let types = Vec::from_iter(state.types.values().flatten());
+    let [mood, temper, part, _, span] = types[..] else { panic!("{types:?}") };
+    assert!(matches!(&mood.form, TypeForm::Enum(labels) if labels.iter().map(|it| &it.1).eq(["a", "b"])));
+    assert_eq!([&temper.form, &span.form], [&TypeForm::Domain(mood.id), &TypeForm::Range(23)]);
+    assert_eq!(part.form, TypeForm::Composite(vec![(2, "m".into(), temper.id)]));
+    assert_eq!(state.namespaces[&part.namespace_id].as_deref(), Some("public"));
+    let [parts, plain] = &table(&state, "t").columns[..] else { panic!("two columns") };
+    assert_eq!((&parts.nested_types, parts.is_enum, parts.nullable), (&vec![mood.id, part.id], false, true));
+    assert_eq!((plain.base_type, plain.is_enum, plain.nullable), (mood.id, true, false));
 }

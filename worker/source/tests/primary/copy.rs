@@ -24,7 +24,7 @@ type Rows = Vec<Vec<u8>>;
 
 /// Keeps rows, but takes none while `held` is set.
 #[derive(Clone, Default)]
-struct Keep {
+pub struct Keep {
     rows: Rows,
     held: Arc<AtomicBool>,
     full: bool,
@@ -71,10 +71,9 @@ fn schema(primary: &Primary, name: &str) -> TableSchema {
         let [number, type_oid, name] = line.split('|').collect::<Vec<_>>()[..] else { panic!("{line}") };
         let encoding = if name.starts_with("p_") { Encoding::Printed } else { Encoding::Sent };
         let (number, type_oid) = (number.parse().unwrap(), type_oid.parse().unwrap());
-        Column { number, name: name.to_owned(), type_oid, encoding, generated: false }
+        Column { number, name: name.to_owned(), type_oid, encoding, ..Column::default() }
     });
-    let (namespace, name, fingerprint) = Default::default();
-    TableSchema { id, namespace, name, columns: columns.collect(), key: Vec::new(), fingerprint }
+    TableSchema { id, columns: columns.collect(), ..TableSchema::default() }
 }
 
 async fn copy(primary: &Primary, table: &TableSchema, sink: Keep) -> Result<Copied<Rows>, SourceError> {
@@ -176,12 +175,7 @@ async fn the_snapshot_follows_the_lock_and_the_commits_it_must_see() {
 #[tokio::test]
 async fn a_changed_locked_or_unstorable_table_fails_for_now() {
     let primary = Primary::start(&[]);
-    let changes = [
-        "ALTER TABLE t ADD c int",
-        "ALTER TABLE t DROP b, ADD b int",
-        "ALTER TABLE t ALTER b TYPE oid",
-        "DROP TABLE t",
-    ];
+    let changes = ["ALTER TABLE t DROP b, ADD b int", "ALTER TABLE t ALTER b TYPE oid", "DROP TABLE t"];
     for change in changes {
         primary.run("DROP TABLE IF EXISTS t; CREATE TABLE t (a int, b int)");
         let table = schema(&primary, "t");
@@ -244,11 +238,25 @@ async fn many_tables_share_a_few_connections_that_then_close() {
 fn the_futures_can_move_between_threads() {
     fn sendable(_: impl Future + Send) {}
     let source = tailrace_source::Source::parse("host=unused.test user=u").unwrap();
-    let (id, namespace, name, columns, key, fingerprint) = Default::default();
-    let table = TableSchema { id, namespace, name, columns, key, fingerprint };
+    let table = TableSchema::default();
     sendable(copy_table(&source, &table, &[], &CopyWorkers::new(1), &CopyProgress::default(), Keep::default));
     sendable(tailrace_source::create_slot(&source, &crate::support::replica("a")));
+    sendable(async {
+        let mut session = source.connect().await?;
+        tailrace_source::unlogged_changes_digest(&session).await?;
+        tailrace_source::CatalogReader::default().read(&mut session, Default::default(), false).await
+    });
     sendable(tailrace_source::detach(&source, None));
     sendable(tailrace_source::install(&source));
     sendable(tailrace_source::check(&source));
+}
+
+#[tokio::test]
+async fn columns_that_the_schema_lacks_are_not_copied() {
+    let primary = Primary::start(&[]);
+    primary.run("CREATE TABLE t (id int); INSERT INTO t VALUES (4)");
+    let table = schema(&primary, "t");
+    primary.run("ALTER TABLE t ADD later int DEFAULT 5; ALTER TABLE t RENAME id TO renamed");
+    let copied = copy(&primary, &table, Keep::default()).await.unwrap();
+    assert_eq!((ids(&copied), row::decode(&copied.parts[0][0]).unwrap().len()), (vec![4], 1));
 }

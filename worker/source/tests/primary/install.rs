@@ -1,10 +1,10 @@
 use std::{process::Command, time::Duration};
 
 use tailrace_model::WireFormat;
-use tailrace_source::{Detached, SchemaNotice, Source, create_slot, detach, install, pgoutput::Message};
+use tailrace_source::{Detached, Source, create_slot, detach, install};
 use tailrace_testkit::{PASSWORD, output, pg_bin};
 
-use crate::support::{Primary, parse_all, refused, replica, soon};
+use crate::support::{Primary, refused, replica, soon};
 
 fn dump(primary: &Primary) -> String {
     let dump = output(Command::new(pg_bin().join("pg_dump")).arg(primary.uri())).unwrap();
@@ -38,7 +38,7 @@ async fn detaching_leaves_what_would_be_there_without_tailrace() {
     let stream = attached.follow(WireFormat::Binary).await;
     create_slot(source, &replica("b")).await.unwrap();
     attached.run(meanwhile);
-    assert_eq!(attached.run("SELECT count(*) FROM pg_tables WHERE schemaname = 'tailrace'"), "0");
+    assert_eq!(attached.run("SELECT count(*) FROM pg_publication_tables WHERE schemaname = 'tailrace'"), "0");
     let elsewhere = Source::parse(&attached.uri_of("postgres", PASSWORD, "postgres")).unwrap();
     create_slot(&elsewhere, &replica("elsewhere")).await.unwrap();
 
@@ -85,11 +85,13 @@ async fn installing_again_repairs_what_was_disabled_or_dropped() {
     let primary = Primary::start(&[]);
     for damage in ["ALTER EVENT TRIGGER tailrace_ddl DISABLE", "DROP SCHEMA tailrace CASCADE"] {
         install(&primary.source).await.unwrap();
+        let key = primary.key().await;
         primary.run(&format!("{damage}; CREATE TABLE missed (a int)"));
         assert!(primary.sql("DELETE FROM missed").is_err());
         install(&primary.source).await.unwrap();
         primary
             .run("CREATE TABLE seen (a int); DELETE FROM missed; DELETE FROM seen; DROP TABLE missed, seen");
+        assert_ne!(primary.key().await, key);
     }
 }
 
@@ -147,38 +149,30 @@ async fn a_slot_is_made_once_and_returned_after_the_open_transactions() {
 }
 
 #[tokio::test]
-async fn ddl_is_announced_with_what_it_rewrote() {
+async fn the_key_is_private_and_outlasts_all_but_a_repair() {
     let primary = Primary::start(&[]);
-    primary.run("CREATE USER someone; GRANT CREATE ON SCHEMA public TO someone");
-    let mut stream = primary.follow(WireFormat::Binary).await;
-    let cases: [(&str, &[&[&str]]); 13] = [
-        ("CREATE TABLE t (a int)", &[&[]]),
-        ("CREATE TABLE IF NOT EXISTS t (); DROP TABLE IF EXISTS absent; VACUUM FULL t", &[]),
-        (
-            "CREATE TEMP TABLE x (a serial PRIMARY KEY, b int); ALTER TABLE x ALTER b TYPE text; DROP TABLE x",
-            &[],
-        ),
-        ("BEGIN; ALTER TABLE t ADD b int; ROLLBACK", &[]),
-        ("ALTER TABLE t ALTER a TYPE int USING a + 1", &[&["t"], &[]]),
-        ("CREATE MATERIALIZED VIEW m AS SELECT 1 AS a", &[&["m"]]),
-        ("CREATE UNIQUE INDEX CONCURRENTLY ON m (a)", &[&[]]),
-        ("REFRESH MATERIALIZED VIEW m; REFRESH MATERIALIZED VIEW CONCURRENTLY m", &[&["m"], &["m"]]),
-        ("SET session_replication_role = replica; GRANT SELECT ON t TO someone", &[&[]]),
-        ("SET ROLE someone; SET tailrace.quiet = on; CREATE TYPE e AS ENUM ()", &[&[]]),
-        ("DROP TYPE e", &[&[]]),
-        ("DROP OWNED BY someone", &[&[]]),
-        ("SELECT pg_logical_emit_message(true, 'other', '{\"v\":1,\"rewritten\":[]}')", &[]),
-    ];
-    for (script, expected) in cases {
-        primary.run(script);
-        let messages = primary.drain(&mut stream).await;
-        let notices = parse_all(&messages).into_iter().filter_map(|parsed| match parsed.message {
-            Message::Logical { transactional: true, prefix, content } => SchemaNotice::parse(prefix, content),
-            _ => None,
-        });
-        let notice = |names: &&[&str]| SchemaNotice {
-            rewritten: names.iter().map(|name| primary.table(name)).collect(),
-        };
-        assert_eq!(Vec::from_iter(notices), Vec::from_iter(expected.iter().map(notice)), "{script}");
+    primary.run("CREATE USER someone; ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO someone, PUBLIC");
+    install(&primary.source).await.unwrap();
+    let key = primary.key().await;
+    assert_eq!(primary.run("SELECT has_table_privilege('someone', 'tailrace.signing_key', 'SELECT')"), "f");
+    let secret = primary.run("SELECT encode(key, 'hex') FROM tailrace.signing_key");
+    assert!(!dump(&primary).contains(&secret));
+    assert_eq!(format!("{key:?}"), "SigningKey(..)");
+
+    primary.run("DROP PUBLICATION tailrace; VACUUM FULL");
+    primary.control(&["restart", "-m", "immediate"]).unwrap();
+    install(&primary.source).await.unwrap();
+    assert_eq!(primary.key().await, key);
+
+    // The new key must wait for the DDL that was missed, also if the repair is interrupted.
+    primary.run("ALTER EVENT TRIGGER tailrace_drop DISABLE");
+    let missed = primary.session("BEGIN; CREATE TABLE t ()").await;
+    tokio::select! {
+        _ = install(&primary.source) => panic!("it did not wait"),
+        () = primary.until("EXISTS (SELECT FROM pg_stat_activity WHERE query LIKE 'SELECT pg_snapshot_xmin%')") => {}
     }
+    assert_eq!(primary.key().await, key);
+    missed.batch_execute("COMMIT").await.unwrap();
+    install(&primary.source).await.unwrap();
+    assert_ne!(primary.key().await, key);
 }

@@ -2,7 +2,10 @@ use std::{ops::Deref, time::Duration};
 
 use bytes::Bytes;
 use tailrace_model::{Lsn, ReplicaId, TableId, WireFormat};
-use tailrace_source::{Session, Source, SourceError, Stream, StreamEvent, create_slot, install, pgoutput};
+use tailrace_source::{
+    CatalogReader, Reading, Session, SigningKey, Source, SourceError, Stream, StreamEvent, create_slot,
+    install, pgoutput,
+};
 use tailrace_testkit::Postgres;
 
 /// Only a failing test waits this long.
@@ -60,6 +63,16 @@ impl Primary {
             }
         })
         .await;
+    }
+
+    /// A complete reading.
+    pub async fn read(&self, at_least: WireFormat) -> Reading {
+        let mut session = self.source.connect().await.unwrap();
+        soon(CatalogReader::default().read(&mut session, at_least, true)).await.unwrap()
+    }
+
+    pub async fn key(&self) -> SigningKey {
+        self.read(WireFormat::Binary).await.key.unwrap()
     }
 
     /// Attaches the replica `a`.

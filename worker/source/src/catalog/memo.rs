@@ -1,0 +1,28 @@
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::SystemTime,
+};
+
+use tokio::sync::Mutex;
+use tokio_postgres::{Error, Statement};
+
+use crate::Session;
+
+/// What a session keeps so that polling the catalog is cheap.
+#[derive(Default)]
+pub(crate) struct Memo {
+    statements: Mutex<HashMap<String, Statement>>,
+    /// The server's defaults, and when the session had loaded its configuration.
+    pub(super) settings: Mutex<Option<(SystemTime, BTreeMap<String, String>)>>,
+}
+
+/// `query` is one of a fixed few.
+pub(super) async fn prepared(session: &Session, query: &str) -> Result<Statement, Error> {
+    let mut statements = session.memo.statements.lock().await;
+    if let Some(statement) = statements.get(query) {
+        return Ok(statement.clone());
+    }
+    let statement = session.prepare(query).await?;
+    statements.insert(query.to_owned(), statement.clone());
+    Ok(statement)
+}

@@ -1,0 +1,211 @@
+//! One catalog's rows, followed from snapshot to snapshot by where they are stored.
+//!
+//! A row whose writer had ended before the previous snapshot's `xmin` was visible then, at the same address
+//! unless the catalog has a new file. All other rows are fetched. So every row that is visible now is known, and
+//! if as many are known as were counted, none that is known has been deleted. What PostgreSQL updates in place,
+//! without a new row, is not mirrored.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    error::Error as StdError,
+    sync::Arc,
+};
+
+use bytes::BytesMut;
+use tailrace_model::mirror::{EntrySql, Layout, object_address};
+use tokio_postgres::{
+    Client, Error, Row,
+    types::{FromSql, IsNull, ToSql, Type, to_sql_checked},
+};
+
+use super::{left_out::Address, list};
+
+/// For some catalogs, a second object that each row is about: its catalog and its OID, in SQL.
+const RELATED: [(&str, &str, &str); 7] = [
+    ("pg_attrdef", "'pg_class'::regclass", "adrelid"),
+    ("pg_class", "'pg_namespace'::regclass", "relnamespace"),
+    ("pg_depend", "refclassid", "refobjid"),
+    ("pg_index", "'pg_class'::regclass", "indrelid"),
+    ("pg_inherits", "'pg_class'::regclass", "inhparent"),
+    ("pg_rewrite", "'pg_class'::regclass", "ev_class"),
+    ("pg_trigger", "'pg_class'::regclass", "tgrelid"),
+];
+
+/// The catalogs that can have two rows with one key.
+const REPEATING: [&str; 2] = ["pg_depend", "pg_shdepend"];
+
+/// A value in its binary form.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Raw<const LENGTH: usize>([u8; LENGTH]);
+
+type Tid = Raw<6>;
+type Xmin = Raw<4>;
+
+#[derive(Clone)]
+pub(super) struct KnownRow {
+    pub key: Arc<str>,
+    pub subject: Address,
+    /// See [`RELATED`].
+    pub related: Option<Address>,
+    xmin: Xmin,
+}
+
+/// A row, with its entry's value if it can have one.
+pub(super) type Fetched = (KnownRow, Option<Vec<u8>>);
+
+/// An update is a row that is deleted and another that is written.
+#[derive(Default)]
+pub(super) struct Changed {
+    pub written: Vec<Fetched>,
+    pub deleted: Vec<KnownRow>,
+}
+
+pub(super) struct Tracked {
+    pub name: &'static str,
+    sql: EntrySql,
+    file: u32,
+    rows: BTreeMap<Tid, KnownRow>,
+    by_key: HashMap<Arc<str>, Vec<Tid>>,
+}
+
+impl Tracked {
+    /// Reads all rows. Those about the objects in `left_out` get no value.
+    pub async fn read(
+        client: &Client,
+        layout: &Layout,
+        left_out: &[i64],
+    ) -> Result<(Self, Vec<Fetched>), Error> {
+        let (name, sql) = (layout.catalog.name, layout.sql());
+        let mut tracked = Self { name, sql, file: 0, rows: BTreeMap::new(), by_key: HashMap::new() };
+        let query = tracked.select(&format!("({} = ANY ($1)) IS NOT TRUE", tracked.sql.subject));
+        let rows = client.query_typed(&query, &[(&left_out, Type::INT8_ARRAY)]).await?;
+        // The lock of the query before keeps the file.
+        let file = format!("SELECT pg_relation_filenode('{name}')");
+        tracked.file = client.query_typed_one(&file, &[]).await?.try_get(0)?;
+        let mut changed = Changed::default();
+        tracked.by_key.reserve(rows.len());
+        rows.iter().for_each(|row| tracked.learn(row, &mut changed));
+        Ok((tracked, changed.written))
+    }
+
+    /// A query for one row: the catalog's name, file and number of rows, and the address and `xmin` of each row
+    /// that is no older than the transaction `$1`. A frozen row that only looks so new does no harm.
+    pub fn census(&self) -> String {
+        let (name, rows) = (self.name, &self.sql.rows);
+        format!(
+            "SELECT '{name}', pg_relation_filenode('{name}'), count(*),
+                    array_agg(tidsend(ctid) || xidsend(xmin))
+                        FILTER (WHERE age(xmin) <= (SELECT age($1::text::xid8::xid)) AND age(xmin) >= 0)
+             FROM {rows}"
+        )
+    }
+
+    /// Catches up with the answer to [`Self::census`]. None if the catalog has been rewritten.
+    pub async fn update(&mut self, client: &Client, census: &Row) -> Result<Option<Changed>, Error> {
+        if census.try_get::<_, u32>(1)? != self.file {
+            return Ok(None);
+        }
+        let unknown = list(census, 3).into_iter().filter_map(|Raw::<10>([tid @ .., a, b, c, d])| {
+            self.rows.get(&Raw(tid)).is_none_or(|row| row.xmin != Raw([a, b, c, d])).then_some(Raw(tid))
+        });
+        let mut changed = Changed::default();
+        for row in self.fetch(client, unknown.collect()).await? {
+            self.learn(&row, &mut changed);
+        }
+        if self.rows.len() as i64 != census.try_get::<_, i64>(2)? {
+            let query = format!("SELECT array_agg(ctid) FROM {}", self.sql.rows);
+            let mut present: Vec<Tid> = list(&client.query_typed_one(&query, &[]).await?, 0);
+            present.sort_unstable();
+            let mut present = present.into_iter().peekable();
+            let gone: Vec<_> =
+                self.rows.keys().copied().filter(|tid| present.next_if_eq(tid).is_none()).collect();
+            changed.deleted.extend(gone.into_iter().filter_map(|tid| self.forget(tid)));
+        }
+        Ok(Some(changed))
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.by_key.contains_key(key)
+    }
+
+    /// The rows with these keys, for values that follow from other catalogs.
+    pub async fn fetch_again(&self, client: &Client, keys: &[String]) -> Result<Vec<Fetched>, Error> {
+        let tids = keys.iter().filter_map(|key| self.by_key.get(key.as_str())).flatten().copied().collect();
+        Ok(self.fetch(client, tids).await?.iter().map(fetched).collect())
+    }
+
+    fn select(&self, wanted: &str) -> String {
+        let EntrySql { rows, key, value, subject, is_mirrored } = &self.sql;
+        let related = RELATED.iter().find(|(name, ..)| *name == self.name);
+        let related = related.map_or("NULL::int8".to_owned(), |(_, class, oid)| object_address(class, oid));
+        format!(
+            "SELECT ctid, xmin, {key}, {subject}, {related}, CASE WHEN {is_mirrored} AND {wanted} THEN {value} END
+             FROM {rows}"
+        )
+    }
+
+    async fn fetch(&self, client: &Client, tids: Vec<Tid>) -> Result<Vec<Row>, Error> {
+        if tids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let query = format!("{} AND ctid = ANY ($1)", self.select("true"));
+        client.query_typed(&query, &[(&tids, Type::TID_ARRAY)]).await
+    }
+
+    fn learn(&mut self, row: &Row, changed: &mut Changed) {
+        let (tid, (known, value)) = (row.get(0), fetched(row));
+        changed.deleted.extend(self.forget(tid));
+        // This spares an update the search for what was deleted.
+        if !REPEATING.contains(&self.name)
+            && let Some(&older) = self.by_key.get(&known.key).and_then(|tids| tids.first())
+        {
+            changed.deleted.extend(self.forget(older));
+        }
+        self.by_key.entry(known.key.clone()).or_insert_with(|| Vec::with_capacity(1)).push(tid);
+        self.rows.insert(tid, known.clone());
+        changed.written.push((known, value));
+    }
+
+    fn forget(&mut self, tid: Tid) -> Option<KnownRow> {
+        let row = self.rows.remove(&tid)?;
+        let tids = self.by_key.get_mut(&row.key)?;
+        tids.retain(|other| *other != tid);
+        if tids.is_empty() {
+            self.by_key.remove(&row.key);
+        }
+        Some(row)
+    }
+}
+
+fn fetched(row: &Row) -> Fetched {
+    let known = KnownRow {
+        xmin: row.get(1),
+        key: row.get::<_, &str>(2).into(),
+        subject: Address(row.get(3)),
+        related: row.get::<_, Option<i64>>(4).map(Address),
+    };
+    (known, row.get::<_, Option<String>>(5).map(String::into_bytes))
+}
+
+impl<const LENGTH: usize> FromSql<'_> for Raw<LENGTH> {
+    fn from_sql(_: &Type, raw: &[u8]) -> Result<Self, Box<dyn StdError + Sync + Send>> {
+        Ok(Self(raw.try_into()?))
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+}
+
+impl<const LENGTH: usize> ToSql for Raw<LENGTH> {
+    fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, Box<dyn StdError + Sync + Send>> {
+        out.extend_from_slice(&self.0);
+        Ok(IsNull::No)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    to_sql_checked!();
+}
