@@ -15,8 +15,13 @@ CREATE FUNCTION tailrace.table_states()
     STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'table_states_wrapper';
 CREATE VIEW tailrace.tables AS SELECT * FROM tailrace.table_states();
 
+CREATE FUNCTION tailrace.index_states()
+    RETURNS TABLE (schema_name text, table_name text, index_name text, state text, detail text)
+    STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'index_states_wrapper';
+CREATE VIEW tailrace.indexes AS SELECT * FROM tailrace.index_states();
+
 CREATE FUNCTION tailrace.node_status() RETURNS TABLE (version bigint, lsn pg_lsn, serving boolean)
     STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'node_status_wrapper';
 CREATE VIEW tailrace.status AS SELECT * FROM tailrace.node_status();
 
-GRANT SELECT ON tailrace.tables, tailrace.status TO PUBLIC;
+GRANT SELECT ON tailrace.tables, tailrace.indexes, tailrace.status TO PUBLIC;

@@ -1,4 +1,4 @@
-//! The table access method. Every way to a table's rows ends here or in a key lookup, and every callback
+//! The table access method. Every way to a table's rows ends here or in an index scan, and every callback
 //! either reads our storage or raises an error, so nothing can mistake a node's table for an empty one.
 
 use std::{
@@ -123,7 +123,7 @@ unsafe extern "C-unwind" fn scan_begin(
         if key_count > 0 || flags & pg_sys::ScanOptions::SO_TYPE_SEQSCAN == 0 {
             refuse_position();
         }
-        let table = table::open(relation, snapshot);
+        let (table, decoder) = table::open(relation, snapshot);
         let base = pg_sys::TableScanDescData {
             rs_rd: relation,
             rs_snapshot: snapshot,
@@ -131,7 +131,6 @@ unsafe extern "C-unwind" fn scan_begin(
             rs_parallel: shared,
             ..Default::default()
         };
-        let decoder = Decoder::new(relation, table.root.clone());
         let state = ScanState { base, open: Some((Scan::new(table), decoder)) };
         PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(state).cast()
     }

@@ -1,10 +1,10 @@
-//! The SQL functions behind `tailrace.wait_for_lsn`, `tailrace.tables` and `tailrace.status`.
+//! The SQL functions behind `tailrace.wait_for_lsn`, and behind the views of tables, indexes and status.
 
 use std::time::{Duration, Instant};
 
 use pgrx::{iter::TableIterator, name, pg_extern, pg_sys};
 use tailrace_model::Lsn;
-use tailrace_store::Contents;
+use tailrace_store::{Contents, Readiness};
 
 use crate::{
     shared::{OrRaise, check_interrupts, reader},
@@ -16,11 +16,17 @@ const INTERRUPT_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 /// A `pg_lsn` is passed as a 64-bit integer is.
 #[pg_extern]
 fn wait_for_lsn(lsn: i64, timeout_ms: i32) -> bool {
-    let deadline = Instant::now() + Duration::from_millis(timeout_ms.max(0) as u64);
+    let (lsn, started) = (Lsn(lsn as u64), Instant::now());
+    let deadline = started + Duration::from_millis(timeout_ms.max(0) as u64);
+    let mut poll_after = Duration::ZERO;
     loop {
+        // A role's change fires no trigger, so the position is settled only by a poll that has passed it.
+        if started.elapsed() >= poll_after && reader().control().settled_lsn() < lsn {
+            reader().request_poll().or_raise();
+            poll_after = INTERRUPT_CHECK_INTERVAL + 2 * poll_after;
+        }
         let left = deadline.saturating_duration_since(Instant::now());
-        let settled =
-            reader().control().wait_until_settled(Lsn(lsn as u64), left.min(INTERRUPT_CHECK_INTERVAL));
+        let settled = reader().control().wait_until_settled(lsn, left.min(INTERRUPT_CHECK_INTERVAL));
         if settled || left.is_zero() {
             return settled;
         }
@@ -55,6 +61,31 @@ fn table_states() -> TableIterator<
         let rows = root.rows().map(|rows| rows.live_rows as i64);
         (root.schema.namespace.clone(), root.schema.name.clone(), state, detail, rows)
     }))
+}
+
+#[pg_extern]
+fn index_states() -> TableIterator<
+    'static,
+    (
+        name!(schema_name, String),
+        name!(table_name, String),
+        name!(index_name, String),
+        name!(state, &'static str),
+        name!(detail, Option<String>),
+    ),
+> {
+    let roots = reader().tables(statement_version()).or_raise();
+    let indexes = roots.iter().flat_map(|root| root.schema.indexes.iter().map(move |index| (root, index)));
+    let states = indexes.map(|(root, index)| {
+        let (state, detail) = match root.index_readiness(index) {
+            Readiness::Unusable(why) => ("unusable", Some(why)),
+            _ if root.contents == Contents::Excluded => ("unusable", Some("its table is excluded".into())),
+            Readiness::Building => ("not_ready", Some("it is being built".into())),
+            Readiness::Ready => ("ready", None),
+        };
+        (root.schema.namespace.clone(), root.schema.name.clone(), index.name.clone(), state, detail)
+    });
+    TableIterator::new(states.collect::<Vec<_>>())
 }
 
 #[pg_extern]

@@ -4,8 +4,8 @@ mod access_method;
 mod decode;
 mod functions;
 mod guard;
+mod index_scan;
 mod login;
-mod lookup;
 mod mirror;
 mod nodes;
 mod planner;
@@ -27,6 +27,6 @@ pub extern "C-unwind" fn _PG_init() {
     login::install();
     version::install();
     planner::install();
-    lookup::install();
+    index_scan::install();
     guard::install();
 }

@@ -4,7 +4,7 @@ use std::ptr;
 
 use pgrx::{pg_guard, pg_sys};
 
-use crate::{access_method, lookup, nodes};
+use crate::{access_method, index_scan, nodes};
 
 static mut NEXT_INFO: pg_sys::get_relation_info_hook_type = None;
 static mut NEXT_PATHS: pg_sys::set_rel_pathlist_hook_type = None;
@@ -75,7 +75,7 @@ unsafe extern "C-unwind" fn relation_paths(
             access_method::refuse_position();
         }
         if entry.tablesample.is_null() {
-            lookup::add_paths(root, rel, entry.relid);
+            index_scan::add_paths(root, rel, entry.relid);
         }
     }
 }

@@ -58,7 +58,7 @@ impl<T> OrRaise<T> for Result<T, StoreError> {
     fn or_raise(self) -> T {
         self.unwrap_or_else(|error| {
             let (code, fix) = match error {
-                StoreError::VersionGone => {
+                StoreError::VersionGone | StoreError::IndexGone => {
                     (PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE, "Run the transaction again.")
                 }
                 StoreError::Fetch(_) => {

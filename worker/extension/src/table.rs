@@ -1,14 +1,24 @@
 //! Opens a table at a snapshot's version, or says why it cannot be read.
 
+use std::{
+    sync::atomic::Ordering,
+    thread,
+    time::{Duration, Instant},
+};
+
 use pgrx::{PgSqlErrorCode, pg_sys};
 use tailrace_model::{TableId, TableSchema};
-use tailrace_store::{Contents, StoreError, shared::Table};
+use tailrace_store::{Contents, Root, StoreError, shared::Table};
 
 use crate::{
+    decode::Decoder,
     nodes,
-    shared::{OrRaise, raise, reader},
+    shared::{OrRaise, check_interrupts, raise, reader},
     version,
 };
+
+/// How long a statement waits for a table that is being copied.
+const COPY_WAIT: Duration = Duration::from_secs(5);
 
 /// The table in the newest version, which is the one that the node's catalog describes.
 pub(crate) fn newest(relation: pg_sys::Oid) -> Option<Table> {
@@ -23,9 +33,39 @@ pub(crate) fn newest(relation: pg_sys::Oid) -> Option<Table> {
     }
 }
 
+/// The table in the version that the query being planned will read, as far as that is known.
+pub(crate) fn for_planning(relation: pg_sys::Oid) -> Option<Table> {
+    let snapshot = unsafe { pg_sys::ActiveSnapshotSet().then(|| pg_sys::GetActiveSnapshot()) };
+    match unsafe { version::if_decided(snapshot.unwrap_or_default()) } {
+        Some(number) => reader().table(number, TableId(relation.to_u32())).or_raise(),
+        None => newest(relation),
+    }
+}
+
+/// Holds back the choice of a version until these tables' copies are in, or for a few seconds.
+///
 /// # Safety
-/// `relation` is open and `snapshot` is null or valid.
-pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot) -> Table {
+/// `snapshot` is null or valid.
+pub(crate) unsafe fn await_copies(snapshot: pg_sys::Snapshot, relations: impl Iterator<Item = pg_sys::Oid>) {
+    if !reader().control().copying().load(Ordering::SeqCst)
+        || unsafe { version::if_decided(snapshot) }.is_some()
+    {
+        return;
+    }
+    let started = Instant::now();
+    for relation in relations {
+        let is_copying =
+            || newest(relation).is_some_and(|table| matches!(table.root.contents, Contents::Copying(_)));
+        while is_copying() && started.elapsed() < COPY_WAIT {
+            thread::sleep(Duration::from_millis(5));
+            check_interrupts();
+        }
+    }
+}
+
+/// # Safety
+/// The current memory context outlives the decoder. `relation` stays open, and `snapshot` is null or valid.
+pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot) -> (Table, Decoder) {
     use PgSqlErrorCode::{
         ERRCODE_FEATURE_NOT_SUPPORTED, ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
         ERRCODE_T_R_SERIALIZATION_FAILURE,
@@ -46,18 +86,22 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
         );
     }
 
+    unsafe { await_copies(snapshot, [id].into_iter()) };
     let number = unsafe { version::of(snapshot) };
-    let table = reader().table(number, TableId(id.to_u32())).or_raise().filter(|table| {
-        let schema = &table.root.schema;
-        let unchanged = || newest(id).is_some_and(|newest| newest.root.schema.stores_rows_like(schema));
-        (number == control.head() || unchanged()) && unsafe { has_columns(relation, schema) }
+    let found = reader().table(number, TableId(id.to_u32())).or_raise().and_then(|table| {
+        let current = if number == control.head() { table.root.clone() } else { newest(id)?.root };
+        (is_compatible(&table.root, &current) && unsafe { has_columns(relation, &current.schema) })
+            .then_some((table, current))
     });
-    let Some(table) = table else {
+    let Some((table, current)) = found else {
         let cause = format!("table \"{}\" was created or altered after this transaction's snapshot", name());
         raise(ERRCODE_T_R_SERIALIZATION_FAILURE, cause, "Run the transaction again.");
     };
     let (cause, fix) = match &table.root.contents {
-        Contents::Rows(_) => return table,
+        Contents::Rows(_) => {
+            let decoder = unsafe { Decoder::new(relation, table.root.clone(), current.schema.clone()) };
+            return (table, decoder);
+        }
         Contents::Copying(why) => {
             (format!("is being copied: {why}"), "Try again soon, or read it on the primary.")
         }
@@ -71,6 +115,17 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
         ),
     };
     raise(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, format!("table \"{}\" {cause}", name()), fix)
+}
+
+/// Whether an older version's rows can be shown with the columns and types that the table has now.
+fn is_compatible(older: &Root, current: &Root) -> bool {
+    let copy = |root: &Root| root.rows().map(|rows| rows.copy);
+    older.schema.types_changed == current.schema.types_changed
+        && current.schema.columns.iter().all(|column| match older.schema.position(column.number) {
+            Some(at) => older.schema.columns[at].stores_values_like(column),
+            // After a copy, the column may be one that the primary filled row by row.
+            None => copy(older) == copy(current),
+        })
 }
 
 /// Decoding puts each value where the schema says, so memory safety rests on this.

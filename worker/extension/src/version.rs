@@ -6,12 +6,12 @@
 //! then goes wherever the snapshot is copied or sent. Under REPEATABLE READ every snapshot of a transaction
 //! gets the first one's version. A new version is always the head, which only rises, so no session goes back.
 
-use std::{cell::Cell, ffi::c_int};
+use std::{cell::Cell, ffi::c_int, sync::atomic::Ordering, thread, time::Duration};
 
 use pgrx::{PgSqlErrorCode, pg_guard, pg_sys};
 use tailrace_store::shared::MAX_BACKENDS;
 
-use crate::{guard, shared};
+use crate::{guard, nodes, shared, table};
 
 /// Marks a command id whose other bits are the low bits of a version's number.
 const STAMP: u32 = 1 << 31;
@@ -41,32 +41,45 @@ pub(crate) fn install() {
 /// # Safety
 /// `snapshot` is null or valid.
 pub(crate) unsafe fn of(snapshot: pg_sys::Snapshot) -> u64 {
-    let snapshot = unsafe { snapshot.as_mut() };
+    let number = unsafe { if_decided(snapshot) }.unwrap_or_else(pin_head);
     // PostgreSQL's static snapshots are reused, so they must not be marked.
-    let Some(snapshot) = snapshot.filter(|snapshot| snapshot.copied) else { return for_new_snapshot() };
-    if snapshot.curcid & STAMP == 0 {
-        let number = for_new_snapshot();
+    if let Some(snapshot) = unsafe { snapshot.as_mut() }.filter(|snapshot| snapshot.copied) {
         snapshot.curcid = number as u32 | STAMP;
-        return number;
     }
-    let head = shared::reader().control().head();
-    let number = head - u64::from((head as u32).wrapping_sub(snapshot.curcid) & !STAMP);
     if is_parallel_worker() {
         LAST_USED.set(number);
     }
     number
 }
 
-fn for_new_snapshot() -> u64 {
-    let repeatable = unsafe { pg_sys::XactIsoLevel } >= pg_sys::XACT_REPEATABLE_READ as c_int;
-    if LAST_USED.get() != 0 && (repeatable || is_parallel_worker()) {
-        return LAST_USED.get();
+/// The version that [`of`] would give, unless it would take the head.
+///
+/// # Safety
+/// `snapshot` is null or valid.
+pub(crate) unsafe fn if_decided(snapshot: pg_sys::Snapshot) -> Option<u64> {
+    if let Some(stamp) =
+        unsafe { snapshot.as_ref() }.map(|snapshot| snapshot.curcid).filter(|stamp| stamp & STAMP != 0)
+    {
+        let head = shared::reader().control().head();
+        return Some(head - u64::from((head as u32).wrapping_sub(stamp) & !STAMP));
     }
+    let repeatable = unsafe { pg_sys::XactIsoLevel } >= pg_sys::XACT_REPEATABLE_READ as c_int;
+    (LAST_USED.get() != 0 && (repeatable || is_parallel_worker())).then(|| LAST_USED.get())
+}
+
+fn pin_head() -> u64 {
     let control = shared::reader().control();
     if OPEN_QUERIES.get() == 0 {
         control.unpin(backend());
     }
     LAST_USED.set(control.pin_head(backend(), unsafe { pg_sys::MyProcPid }));
+    // Grants and functions have no lock to wait on, and a version's rows must not be read under older ones.
+    // The agent has all its locks by now, so this is short.
+    while control.changing_catalog().load(Ordering::SeqCst) {
+        thread::sleep(Duration::from_micros(100));
+        shared::check_interrupts();
+    }
+    unsafe { pg_sys::AcceptInvalidationMessages() };
     LAST_USED.get()
 }
 
@@ -88,6 +101,8 @@ unsafe extern "C-unwind" fn executor_start(query: *mut pg_sys::QueryDesc, flags:
     unsafe {
         // Now, and not at the first scan: the snapshot may be copied or sent before that.
         if !guard::is_agent() {
+            let entries = nodes::items::<pg_sys::RangeTblEntry>((*(*query).plannedstmt).rtable);
+            table::await_copies((*query).snapshot, entries.map(|entry| (*entry).relid));
             of((*query).snapshot);
         }
         OPEN_QUERIES.set(OPEN_QUERIES.get() + 1);

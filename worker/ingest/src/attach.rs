@@ -6,7 +6,8 @@ use tailrace_source::{Probe, Source, SourceError, slot_name};
 use tracing::info;
 
 use crate::{
-    catalog::{Catalog, Checkpoint, Identity},
+    catalog::{Catalog, Definitions, Identity},
+    checkpoint::Checkpoint,
     replica::Replica,
 };
 
@@ -47,7 +48,7 @@ pub(crate) async fn attach(replica: &Replica) -> Result<Checkpoint> {
     tailrace_source::install(&replica.source).await?;
     let lsn = tailrace_source::create_slot(&replica.source, id).await?;
     let checkpoint = Checkpoint { lsn, schema_is_stale: true, ..Checkpoint::default() };
-    replica.catalog.write(&checkpoint, [], [])?;
+    replica.catalog.write(&checkpoint, &[], &Definitions::default())?;
     Ok(checkpoint)
 }
 

@@ -17,7 +17,7 @@ use tailrace_store::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{reader::Mail, replica::Replica};
+use crate::{failpoint, reader::Mail, replica::Replica};
 
 pub(crate) struct Request {
     pub(crate) schema: Arc<TableSchema>,
@@ -60,6 +60,9 @@ pub(crate) fn spawn(replica: Arc<Replica>, request: Request) -> AbortOnDropHandl
     AbortOnDropHandle::new(tokio::spawn(async move {
         tokio::time::sleep(request.delay).await;
         let outcome = copy(&replica, &request).await;
+        if outcome.is_ok() && !request.schema.is_system() {
+            failpoint::crash("crash-copy-finished");
+        }
         replica.mailbox.send(Mail::Copied { table: request.schema.id, storage: request.storage, outcome });
     }))
 }

@@ -14,7 +14,7 @@ use tailrace_proto::{self as proto, Delivery, Event, event::Kind};
 use tailrace_store::{Contents, Root};
 use tokio::sync::watch;
 
-use crate::catalog::Checkpoint;
+use crate::checkpoint::Checkpoint;
 
 /// A message to a node holds about this much, or one larger item.
 pub(crate) const PAGE_BYTES: usize = 1 << 20;
@@ -35,6 +35,8 @@ struct State {
     dropped: u64,
     /// No commit up to here is missing from `events`.
     progress: Lsn,
+    /// Nor is anything up to here that has to be polled for.
+    polled: Lsn,
     minimum_lsn: Lsn,
 }
 
@@ -50,6 +52,7 @@ pub(crate) struct Place {
     /// Events up to this version are in the checkpoint that it began with.
     began_at: Xid,
     progress: Lsn,
+    polled: Lsn,
 }
 
 pub(crate) struct FellBehind;
@@ -68,10 +71,14 @@ impl Feed {
         self.state.lock().minimum_lsn = lsn;
     }
 
-    pub(crate) fn push(&self, commits: impl IntoIterator<Item = proto::Commit>, progress: Lsn) {
+    pub(crate) fn minimum_lsn(&self) -> Lsn {
+        self.state.lock().minimum_lsn
+    }
+
+    pub(crate) fn push(&self, commits: impl IntoIterator<Item = proto::Commit>, progress: Lsn, polled: Lsn) {
         let mut state = self.state.lock();
         state.events.extend(commits.into_iter().map(Kind::Commit));
-        state.progress = progress;
+        (state.progress, state.polled) = (progress, polled);
         drop(state);
         self.changed.send_replace(());
     }
@@ -100,7 +107,12 @@ impl Feed {
     pub(crate) fn subscribe(&self) -> Option<(Published, Place, Lsn)> {
         let state = self.state.lock();
         let published = state.published.clone()?;
-        let place = Place { next: state.dropped, began_at: published.checkpoint.xid, progress: Lsn(0) };
+        let place = Place {
+            next: state.dropped,
+            began_at: published.checkpoint.xid,
+            progress: Lsn(0),
+            polled: Lsn(0),
+        };
         Some((published, place, state.minimum_lsn.max(state.progress)))
     }
 
@@ -129,6 +141,10 @@ impl Feed {
             place.progress = state.progress;
             page.push(Event { kind: Some(Kind::ProgressLsn(state.progress.0)) });
         }
+        if state.polled > place.polled {
+            place.polled = state.polled;
+            page.push(Event { kind: Some(Kind::PolledLsn(state.polled.0)) });
+        }
         Ok(page)
     }
 
@@ -146,7 +162,7 @@ fn xid_of(event: &Kind) -> Xid {
     match event {
         Kind::Commit(commit) => Xid(commit.xid),
         Kind::Checkpoint(checkpoint) => Xid(checkpoint.xid),
-        Kind::ProgressLsn(_) => Xid(0),
+        Kind::ProgressLsn(_) | Kind::PolledLsn(_) => Xid(0),
     }
 }
 
@@ -189,7 +205,7 @@ mod tests {
     use super::*;
 
     fn commit(feed: &Feed, xid: u64) {
-        feed.push([proto::Commit { xid, ..Default::default() }], Lsn(xid * 10));
+        feed.push([proto::Commit { xid, ..Default::default() }], Lsn(xid * 10), Lsn(0));
     }
 
     fn checkpoint(feed: &Feed, xid: u64) {
@@ -200,7 +216,7 @@ mod tests {
         let describe = |event: Event| match event.kind.unwrap() {
             Kind::Commit(commit) => format!("commit {}, ", commit.xid),
             Kind::Checkpoint(checkpoint) => format!("checkpoint {}, ", checkpoint.xid),
-            Kind::ProgressLsn(lsn) => format!("at {lsn}"),
+            Kind::ProgressLsn(lsn) | Kind::PolledLsn(lsn) => format!("at {lsn}"),
         };
         Some(feed.read(place).ok()?.into_iter().map(describe).collect())
     }

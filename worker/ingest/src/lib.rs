@@ -3,8 +3,10 @@
 mod api;
 mod attach;
 mod catalog;
+mod checkpoint;
 mod committer;
 mod copier;
+mod failpoint;
 mod feed;
 mod leases;
 mod log;

@@ -3,17 +3,17 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use tailrace_source::{Session, SourceError};
-use tokio::time::{Instant, sleep, timeout};
+use tailrace_source::{CatalogReader, Probe, Session, SourceError};
+use tokio::time::{Instant, sleep};
 use tracing::warn;
 
 use crate::{reader::Mail, replica::Replica};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
-/// Catches what neither a trigger nor the poll reports, and refreshes sequences.
-const COMPARISON_INTERVAL: Duration = Duration::from_secs(60);
+/// A complete reading catches what nothing reports, and refreshes sequences.
+const COMPLETE_INTERVAL: Duration = Duration::from_secs(60);
 /// Keeps a burst of schema changes from having the catalog read without a break.
-const COMPARISON_PAUSE: Duration = Duration::from_millis(20);
+const READING_PAUSE: Duration = Duration::from_millis(2);
 
 pub(crate) async fn run(replica: Arc<Replica>) -> Result<()> {
     let keep_watching = async {
@@ -35,41 +35,58 @@ pub(crate) async fn run(replica: Arc<Replica>) -> Result<()> {
 
 async fn watch(replica: &Replica) -> Result<Infallible, SourceError> {
     let mut session = replica.source.connect().await?;
-    let mut compared: Option<(Instant, String)> = None;
-    let mut requested = false;
+    let mut catalog = CatalogReader::default();
+    let (mut read_completely, mut last_digest) = (None::<Instant>, String::new());
+    let mut is_requested = false;
     loop {
-        if poll(replica, &session).await? {
+        // Without our slot, this may be another database, or one that the replica was detached from.
+        if let Some(probe) = poll(replica, &session).await?.filter(|probe| probe.slot.is_some()) {
             let digest = tailrace_source::unlogged_changes_digest(&session).await?;
-            let is_due = compared
-                .as_ref()
-                .is_none_or(|(at, seen)| at.elapsed() > COMPARISON_INTERVAL || *seen != digest);
-            if requested || is_due {
+            let complete = read_completely.is_none_or(|at| at.elapsed() > COMPLETE_INTERVAL);
+            if complete {
+                tailrace_source::install(&replica.source).await?;
+                read_completely = Some(Instant::now());
+            }
+            let reads = complete || is_requested || digest != last_digest;
+            if reads {
                 let format = *replica.format.borrow();
-                let state = tailrace_source::read_catalog(&mut session, format).await?;
-                replica.require_format(state.format);
-                replica.mailbox.send(Mail::Catalog(Box::new(state)));
+                let reading = catalog.read(&mut session, format, complete).await?;
+                read_completely.take_if(|_| reading.key.is_none());
+                replica.require_format(reading.format);
+                replica.mailbox.send(Mail::Catalog(Box::new(reading)));
                 replica.status.lock().catalog_problem = None;
-                compared = Some((Instant::now(), digest));
-                sleep(COMPARISON_PAUSE).await;
+                last_digest = digest;
+            }
+            replica.mailbox.send(Mail::Polled(probe.wal_lsn));
+            if reads {
+                sleep(READING_PAUSE).await;
             }
         }
-        requested = timeout(POLL_INTERVAL, replica.compare_catalogs.notified()).await.is_ok();
+        is_requested = tokio::select! {
+            biased;
+            () = replica.compare_catalogs.notified() => true,
+            () = replica.poll.notified() => false,
+            () = sleep(POLL_INTERVAL) => false,
+        };
     }
 }
 
-/// False if this is not the database that the replica follows.
-async fn poll(replica: &Replica, session: &Session) -> Result<bool, SourceError> {
-    let probe = session.probe(&replica.identity.replica).await?;
+/// `None` if this is not the database that the replica follows.
+async fn poll(replica: &Replica, session: &Session) -> Result<Option<Probe>, SourceError> {
+    // A probe is refused when the primary could choose our stream as its synchronous standby.
+    let refused =
+        |error: &SourceError| (!error.is_transient()).then(|| replica.disconnect.notify_one()).unwrap_or(());
+    let probe = session.probe(&replica.identity.replica).await.inspect_err(refused)?;
     if !replica.identity.is_of(&probe) {
-        return Ok(false);
+        return Ok(None);
     }
     let mut status = replica.status.lock();
     status.primary_lsn = probe.wal_lsn;
-    let kept_from = probe.slot.and_then(|slot| slot.restart_lsn).unwrap_or(probe.wal_lsn);
+    let kept_from = probe.slot.as_ref().and_then(|slot| slot.restart_lsn).unwrap_or(probe.wal_lsn);
     status.retained_wal_bytes = probe.wal_lsn.0.saturating_sub(kept_from.0);
     replica.metrics.retained_wal_bytes.set(status.retained_wal_bytes as i64);
     replica.metrics.lag_bytes.set(status.lag_bytes() as i64);
     replica.metrics.lag_seconds.set(status.lag_seconds());
-    replica.mailbox.send(Mail::Visible(probe.snapshot));
-    Ok(true)
+    replica.mailbox.send(Mail::Visible(probe.snapshot.clone()));
+    Ok(Some(probe))
 }

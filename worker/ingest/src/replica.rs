@@ -45,6 +45,10 @@ pub(crate) struct Replica {
     pub(crate) mailbox: Mailbox<Mail>,
     /// Asks the monitor to read the primary's catalog.
     pub(crate) compare_catalogs: Notify,
+    /// Asks the monitor to poll now.
+    pub(crate) poll: Notify,
+    /// Asks the log writer to close its stream, and check the primary again.
+    pub(crate) disconnect: Notify,
     /// Only ever goes from binary to text, since each change copies most tables again.
     pub(crate) format: watch::Sender<WireFormat>,
     pub(crate) stop: CancellationToken,
@@ -56,6 +60,8 @@ pub(crate) struct Status {
     pub(crate) connected: bool,
     pub(crate) stream_problem: Option<Problem>,
     pub(crate) catalog_problem: Option<Problem>,
+    /// The reader is working through a backlog.
+    pub(crate) replaying: bool,
     pub(crate) xid: Xid,
     pub(crate) applied_lsn: Lsn,
     /// Of the last applied commit, in microseconds since 1970.
@@ -92,6 +98,8 @@ impl Replica {
             status: Mutex::default(),
             mailbox: Mailbox::default(),
             compare_catalogs: Notify::new(),
+            poll: Notify::new(),
+            disconnect: Notify::new(),
             format: watch::Sender::default(),
             next_storage: generation.first_id().into(),
             source,

@@ -27,6 +27,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(5);
 enum Interruption {
     /// The stream must be opened in another format.
     Format,
+    Requested,
     Primary(Problem),
     Disk(io::Error),
 }
@@ -65,6 +66,7 @@ impl Writer<'_> {
             let was_connected = self.set_connected(false);
             match interruption {
                 Interruption::Disk(error) => return Err(error).context("cannot write the log"),
+                Interruption::Requested => {}
                 Interruption::Format => {
                     info!("a column's type has no binary form, so the stream continues as text");
                     self.replica.require_format(WireFormat::Text);
@@ -126,6 +128,7 @@ impl Writer<'_> {
                     }
                     reported.elapsed() > REPORT_INTERVAL
                 }
+                () = self.replica.disconnect.notified() => return Err(Interruption::Requested),
                 _ = formats.changed() => return Err(Interruption::Format),
             };
             if must_report {

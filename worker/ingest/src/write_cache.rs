@@ -65,15 +65,25 @@ enum Extent {
     OnDisk([u8; 8]),
 }
 
-/// One pgoutput message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Entry<'a> {
     /// The transaction or subtransaction whose fate decides whether it counts.
     pub(crate) owner: u64,
-    /// It came in a stream block, which changes its layout.
-    pub(crate) streamed: bool,
+    pub(crate) kind: EntryKind,
     pub(crate) message: &'a [u8],
 }
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum EntryKind {
+    /// A pgoutput message.
+    Plain,
+    /// One that came in a stream block, which changes its layout.
+    Streamed,
+    /// A `TableShape`, as JSON.
+    Shape,
+}
+
+const KINDS: [EntryKind; 3] = [EntryKind::Plain, EntryKind::Streamed, EntryKind::Shape];
 
 /// Changes to one table, in the order of the WAL. Dropping it evicts them.
 pub(crate) struct Changes {
@@ -90,7 +100,7 @@ impl Changes {
     pub(crate) fn push(&mut self, entry: Entry<'_>) -> Result<()> {
         self.filling.reserve(13 + entry.message.len());
         self.filling.extend(entry.owner.to_be_bytes());
-        self.filling.push(entry.streamed.into());
+        self.filling.push(entry.kind as u8);
         self.filling.extend((entry.message.len() as u32).to_be_bytes());
         self.filling.extend_from_slice(entry.message);
         if self.filling.len() >= EXTENT_BYTES {
@@ -110,11 +120,11 @@ impl Changes {
             let extent = extent?;
             let mut rest = &extent[..];
             while !rest.is_empty() {
-                let (owner, streamed, length) =
-                    (rest.try_get_u64()?, rest.try_get_u8()? != 0, rest.try_get_u32()?);
+                let (owner, kind, length) =
+                    (rest.try_get_u64()?, KINDS[usize::from(rest.try_get_u8()?)], rest.try_get_u32()?);
                 let message =
                     rest.split_off(..length as usize).context("the write cache has a damaged extent")?;
-                visit(Entry { owner, streamed, message })?;
+                visit(Entry { owner, kind, message })?;
             }
         }
         Ok(())
@@ -147,14 +157,14 @@ mod tests {
         let message = |owner: u64| vec![owner as u8; owner as usize % 700];
         let mut changes = Changes::new(&cache);
         for owner in 0..3000 {
-            changes.push(Entry { owner, streamed: owner % 2 == 0, message: &message(owner) }).unwrap();
+            changes.push(Entry { owner, kind: KINDS[owner as usize % 3], message: &message(owner) }).unwrap();
             assert!(memory.get() <= 100 << 10);
         }
         assert!(memory.get() > 0 && spilled.get() > 0);
 
         let mut owner = 0;
         let check = |entry: Entry<'_>| {
-            assert_eq!(entry, Entry { owner, streamed: owner % 2 == 0, message: &message(owner) });
+            assert_eq!(entry, Entry { owner, kind: KINDS[owner as usize % 3], message: &message(owner) });
             owner += 1;
             Ok(())
         };

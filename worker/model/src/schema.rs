@@ -25,6 +25,11 @@ pub struct TableSchema {
     pub identity: Vec<i16>,
     /// By id, with the primary key's.
     pub indexes: Vec<IndexSchema>,
+    /// Counts the columns dropped from under stored rows, which changes each whole row's hash.
+    /// Only ingest sets it.
+    pub columns_dropped: u32,
+    /// Counts the changes of a nested type that made the stored rows unreadable. Only ingest sets it.
+    pub types_changed: u32,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,7 +98,8 @@ impl Column {
     /// Whether values stored under one definition are right under the other.
     pub fn stores_values_like(&self, other: &Self) -> bool {
         // Any number of types are sent or printed, each in a form of its own.
-        let same_form = self.base_type == other.base_type || !matches!(self.encoding, Encoding::Sent | Encoding::Printed);
+        let same_form =
+            self.base_type == other.base_type || !matches!(self.encoding, Encoding::Sent | Encoding::Printed);
         same_form
             && (self.number, self.encoding, self.generated) == (other.number, other.encoding, other.generated)
             && self.fingerprint == other.fingerprint

@@ -28,7 +28,9 @@ impl TypeForm {
         let layout = |(number, _, type_oid): &(i16, String, u32)| (*number, *type_oid);
         match (self, later) {
             (Self::Enum(labels), Self::Enum(later)) => labels.iter().all(|label| later.contains(label)),
-            (Self::Composite(fields), Self::Composite(later)) => fields.iter().map(layout).eq(later.iter().map(layout)),
+            (Self::Composite(fields), Self::Composite(later)) => {
+                fields.iter().map(layout).eq(later.iter().map(layout))
+            }
             _ => self == later,
         }
     }
@@ -40,7 +42,9 @@ mod tests {
 
     #[test]
     fn new_labels_and_field_names_leave_stored_values_readable() {
-        let labels = |labels: &[(u32, &str)]| TypeForm::Enum(labels.iter().map(|&(id, label)| (id, label.into())).collect());
+        let labels = |labels: &[(u32, &str)]| {
+            TypeForm::Enum(labels.iter().map(|&(id, label)| (id, label.into())).collect())
+        };
         assert!(labels(&[(1, "a")]).is_readable_as(&labels(&[(2, "b"), (1, "a")])));
         assert!(!labels(&[(1, "a"), (2, "b")]).is_readable_as(&labels(&[(1, "b"), (2, "a")])));
         let field = |number, name: &str| TypeForm::Composite(vec![(number, name.into(), 23)]);

@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use tailrace_store::shared::{Cached, Control, FETCH_REQUEST_BYTES, Paths};
+use tailrace_store::shared::{Cached, Control, Paths, REQUEST_BYTES, Request};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{UnixListener, UnixStream},
@@ -77,10 +77,15 @@ impl Cache {
     }
 
     async fn answer(self: Arc<Self>, mut backend: UnixStream) -> io::Result<()> {
-        let mut request = [0; FETCH_REQUEST_BYTES];
+        let mut request = [0; REQUEST_BYTES];
         backend.read_exact(&mut request).await?;
-        let Some(item) = Cached::from_request(request) else {
-            return backend.write_all(b"unknown request").await;
+        let item = match Request::decode(request) {
+            Some(Request::Fetch(item)) => item,
+            Some(Request::Poll) => {
+                self.ingest.request_poll();
+                return Ok(());
+            }
+            None => return backend.write_all(b"unknown request").await,
         };
         let fetch = self.fetches.lock().entry(item).or_default().clone();
         let outcome = fetch.get_or_init(async || {

@@ -8,7 +8,7 @@ use std::{
     convert::Infallible,
     mem,
     net::SocketAddr,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::SeqCst},
     time::{Duration, Instant},
 };
 
@@ -19,7 +19,7 @@ use tailrace_store::{
     StoreError,
     shared::{Batch, Publisher},
 };
-use tonic::Status;
+use tonic::{Code, Status};
 use tracing::info;
 
 use crate::{
@@ -48,7 +48,8 @@ pub(crate) struct Follower {
 #[derive(Default)]
 struct Shown {
     lsn: Lsn,
-    catalog_xid: Option<u64>,
+    /// The last checkpoint published, and the version at which its catalog had last changed.
+    catalog: Option<(Xid, u64)>,
     outage: Outage,
 }
 
@@ -151,6 +152,7 @@ impl Follower {
                 commit.set_delivery(Delivery::Inline);
             }
         }
+        let control = self.publisher.control().clone();
         let mut batch = self.publisher.batch()?;
         events.into_iter().try_for_each(|event| subscription.store(event, &mut batch))?;
 
@@ -159,22 +161,25 @@ impl Follower {
         else {
             return Ok(batch.store()?);
         };
+        // Raised before the version is shown and lowered after, so that no query misses it.
+        control.copying().fetch_or(checkpoint.copying, SeqCst);
         if subscription.published.replace((checkpoint.xid, xid)) == Some((checkpoint.xid, xid)) {
             batch.store()?;
-        } else if shown.catalog_xid == Some(checkpoint.catalog_xid) {
+        } else if shown.catalog.is_some_and(|(_, changed_at)| changed_at == checkpoint.catalog_xid) {
             batch.publish(xid, lsn)?;
         } else {
             batch.store()?;
-            let objects = self.ingest.catalog(Xid(checkpoint.xid)).await?;
-            let mut published = Ok(());
-            let publish = || published = self.publisher.batch().and_then(|batch| batch.publish(xid, lsn));
-            self.mirror.apply(objects, publish).await.map_err(Interruption::Fatal)?;
-            published?;
-            shown.catalog_xid = Some(checkpoint.catalog_xid);
+            self.publish_with_catalog(
+                Point { xid, lsn },
+                Xid(checkpoint.xid),
+                shown.catalog.map(|(at, _)| at),
+            )
+            .await?;
         }
+        shown.catalog = Some((Xid(checkpoint.xid), checkpoint.catalog_xid));
         shown.lsn = lsn;
 
-        let control = self.publisher.control();
+        control.copying().store(checkpoint.copying, SeqCst);
         if checkpoint.ready {
             if !control.has_been_ready() {
                 info!("the node answers at {}", self.listen);
@@ -182,11 +187,35 @@ impl Follower {
             control.serve_for(subscription.max_staleness);
         }
         if !checkpoint.copying {
-            control.settle(lsn);
+            control.settle(lsn.min(subscription.progress.polled()));
         }
         self.lease.show(lsn);
         self.metrics.version.set(xid.0 as i64);
         Ok(())
+    }
+
+    async fn publish_with_catalog(
+        &mut self,
+        point: Point,
+        checkpoint: Xid,
+        since: Option<Xid>,
+    ) -> Result<(), Interruption> {
+        let (objects, is_complete) = match self.ingest.catalog(checkpoint, since).await {
+            Err(status) if status.code() == Code::OutOfRange => {
+                (self.ingest.catalog(checkpoint, None).await?, true)
+            }
+            objects => (objects?, since.is_none()),
+        };
+        let control = self.publisher.control().clone();
+        let mut published = Ok(());
+        let publish = || {
+            control.changing_catalog().store(true, SeqCst);
+            published = self.publisher.batch().and_then(|batch| batch.publish(point.xid, point.lsn));
+        };
+        self.mirror.apply(objects, is_complete, publish).await.map_err(Interruption::Fatal)?;
+        control.changing_catalog().store(false, SeqCst);
+        published?;
+        self.mirror.vacuum_if_due().await.map_err(Interruption::Fatal)
     }
 }
 
@@ -194,6 +223,7 @@ impl Subscription {
     fn store(&mut self, event: Kind, batch: &mut Batch<'_>) -> Result<(), StoreError> {
         match event {
             Kind::ProgressLsn(lsn) => self.progress.reach(Lsn(lsn)),
+            Kind::PolledLsn(lsn) => self.progress.poll(Lsn(lsn)),
             Kind::Commit(commit) => {
                 for extent in &commit.extents {
                     batch.add_changes(Xid(commit.xid), StorageId(extent.storage_id), &extent.changes)?;

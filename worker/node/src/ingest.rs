@@ -3,15 +3,16 @@
 use std::{
     io,
     net::SocketAddr,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Result, bail};
 use bytes::Bytes;
-use tailrace_model::{Objects, Problem, Xid};
+use tailrace_model::{Delta, Objects, Problem, Xid};
 use tailrace_proto::{self as proto, Client, EventBatch, Token, event::Kind};
 use tailrace_store::{FileName, FileSource};
-use tokio::{runtime::Handle, time::sleep};
+use tokio::{runtime::Handle, sync::Notify, time::sleep};
 use tonic::{Code, Status, Streaming};
 use tracing::{info, warn};
 
@@ -26,6 +27,12 @@ pub(crate) struct Ingest {
     pub(crate) node: String,
     address: String,
     runtime: Handle,
+    poll_wanted: Arc<Notify>,
+}
+
+pub(crate) struct FirstCatalog {
+    pub(crate) replica_id: String,
+    pub(crate) objects: Objects,
 }
 
 /// A time without a working subscription.
@@ -57,6 +64,7 @@ impl Ingest {
             node: format!("{}/{listen}", host.trim()),
             address: address.into(),
             runtime: Handle::current(),
+            poll_wanted: Arc::default(),
         })
     }
 
@@ -84,13 +92,15 @@ impl Ingest {
     }
 
     /// The replica's id and a catalog of it, from which to set up PostgreSQL. Waits until there is one.
-    pub(crate) async fn first_catalog(&self) -> Result<(String, Objects)> {
+    pub(crate) async fn first_catalog(&self) -> Result<FirstCatalog> {
         info!("waiting for the catalog from ingest at {}", self.address);
         let attempt = async || {
             let batch = self.subscribe().await?.message().await?.unwrap_or_default();
             match (batch.greeting, batch.events.into_iter().next().and_then(|event| event.kind)) {
                 (Some(greeting), Some(Kind::Checkpoint(checkpoint))) => {
-                    Ok((greeting.replica_id, self.catalog(Xid(checkpoint.xid)).await?))
+                    let objects = self.catalog(Xid(checkpoint.xid), None).await?.into_iter();
+                    let objects = objects.filter_map(|(key, value)| Some((key, value?))).collect();
+                    Ok(FirstCatalog { replica_id: greeting.replica_id, objects })
                 }
                 _ => Err(Status::unavailable("the stream ended")),
             }
@@ -104,14 +114,32 @@ impl Ingest {
         }
     }
 
-    pub(crate) async fn catalog(&self, xid: Xid) -> Result<Objects, Status> {
-        let mut pages =
-            self.client.clone().get_catalog(proto::GetCatalogRequest { xid: xid.0 }).await?.into_inner();
-        let mut objects = Objects::new();
+    /// The objects at a checkpoint, or what differs from an earlier one's.
+    pub(crate) async fn catalog(
+        &self,
+        xid: Xid,
+        since: Option<Xid>,
+    ) -> Result<Delta<String, Vec<u8>>, Status> {
+        let request = proto::GetCatalogRequest { xid: xid.0, since_xid: since.map(|since| since.0) };
+        let mut pages = self.client.clone().get_catalog(request).await?.into_inner();
+        let mut objects = Delta::new();
         while let Some(page) = pages.message().await? {
-            objects.extend(page.objects.into_iter().map(|object| (object.key, object.value.into())));
+            objects.extend(page.objects.into_iter().map(|object| (object.key, object.value.map(Vec::from))));
         }
         Ok(objects)
+    }
+
+    pub(crate) fn request_poll(&self) {
+        self.poll_wanted.notify_one();
+    }
+
+    /// Passes requests for a poll on to ingest, many as one.
+    pub(crate) async fn forward_polls(self) {
+        loop {
+            self.poll_wanted.notified().await;
+            // Without it, the next poll still comes within a second.
+            let _ = self.client.clone().poll(proto::PollRequest {}).await;
+        }
     }
 
     /// `None` if the commit is in a checkpoint by now.

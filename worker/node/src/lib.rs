@@ -24,7 +24,7 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use crate::{
     cache::Cache,
     follower::Follower,
-    ingest::Ingest,
+    ingest::{FirstCatalog, Ingest},
     lease::Lease,
     metrics::Metrics,
     mirror::Mirror,
@@ -60,9 +60,10 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
         home.give_to_server(&file?.path())?;
     }
     let _fetches = AbortOnDropHandle::new(tokio::spawn(cache.clone().serve(requests)));
+    let _polls = AbortOnDropHandle::new(tokio::spawn(ingest.clone().forward_polls()));
 
     let start = async {
-        let (replica_id, objects) = ingest.first_catalog().await?;
+        let FirstCatalog { replica_id, objects } = ingest.first_catalog().await?;
         anyhow::Ok((Server::start(&home, listen, &objects).await?, replica_id))
     };
     let Some((mut server, replica_id)) = shutdown.run_until_cancelled(start).await.transpose()? else {

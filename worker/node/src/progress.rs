@@ -1,5 +1,7 @@
 //! Works out, from a subscription's events, the newest version that the node holds whole.
 
+use std::collections::VecDeque;
+
 use tailrace_model::{Lsn, Xid};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -14,11 +16,25 @@ pub(crate) struct Progress {
     whole: Point,
     /// The last commit whose changes the node does not have, until a checkpoint includes it.
     gap: Option<Xid>,
+    polled: Lsn,
+    /// Polls that count once the version before them is whole: the oldest and the newest.
+    polls: VecDeque<Point>,
 }
 
 impl Progress {
     pub(crate) fn whole(&self) -> Point {
         self.whole
+    }
+
+    /// The whole version has all that had to be polled for up to here.
+    pub(crate) fn polled(&self) -> Lsn {
+        self.polled
+    }
+
+    pub(crate) fn poll(&mut self, lsn: Lsn) {
+        self.polls.truncate(1);
+        self.polls.push_back(Point { lsn, ..self.newest });
+        self.advance(self.newest);
     }
 
     pub(crate) fn commit(&mut self, point: Point, has_changes: bool) {
@@ -43,6 +59,9 @@ impl Progress {
         if self.gap.is_none() {
             self.whole = self.newest;
         }
+        while let Some(poll) = self.polls.pop_front_if(|poll| poll.xid <= self.whole.xid) {
+            self.polled = poll.lsn;
+        }
     }
 }
 
@@ -62,12 +81,15 @@ mod tests {
             progress.commit(at(xid), has_changes);
         }
         progress.reach(Lsn(75));
+        progress.poll(Lsn(72));
         assert_eq!(progress.whole(), at(3));
         progress.checkpoint(at(2));
         assert_eq!(progress.whole(), at(3));
         progress.checkpoint(at(5));
         assert_eq!(progress.whole(), at(5));
+        assert_eq!(progress.polled(), Lsn(0));
         progress.checkpoint(at(6));
+        assert_eq!(progress.polled(), Lsn(72));
         assert_eq!(progress.whole(), Point { lsn: Lsn(75), ..at(7) });
     }
 }

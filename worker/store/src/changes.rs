@@ -1,21 +1,27 @@
 //! What one commit did to one table, with every key already resolved to a row id.
 
-use tailrace_model::RowId;
+use bytes::Buf;
+use tailrace_model::{RowId, key::LayoutId};
 
 use crate::{Result, StoreError};
 
 const FORMAT: u8 = 1;
 const ADD: u8 = b'A';
+const KEY: u8 = b'K';
 const RETIRE: u8 = b'R';
 const WHAT: &str = "an extent of changes";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change<'a> {
-    /// `key` is empty where nodes have no use for it.
     Add {
         id: RowId,
-        key: &'a [u8],
         row: &'a [u8],
+    },
+    /// An added row's key in one of the table's indexes.
+    Key {
+        id: RowId,
+        layout: LayoutId,
+        key: &'a [u8],
     },
     Retire(RowId),
 }
@@ -24,19 +30,19 @@ pub fn push(extent: &mut Vec<u8>, change: Change<'_>) {
     if extent.is_empty() {
         extent.push(FORMAT);
     }
-    match change {
-        Change::Add { id, key, row } => {
-            extent.push(ADD);
-            extent.extend(id.0.to_le_bytes());
-            for part in [key, row] {
-                extent.extend((part.len() as u32).to_le_bytes());
-                extent.extend_from_slice(part);
-            }
-        }
-        Change::Retire(id) => {
-            extent.push(RETIRE);
-            extent.extend(id.0.to_le_bytes());
-        }
+    let (tag, id, layout, bytes) = match change {
+        Change::Add { id, row } => (ADD, id, None, Some(row)),
+        Change::Key { id, layout, key } => (KEY, id, Some(layout), Some(key)),
+        Change::Retire(id) => (RETIRE, id, None, None),
+    };
+    extent.push(tag);
+    extent.extend(id.0.to_le_bytes());
+    if let Some(layout) = layout {
+        extent.extend(layout.0.to_le_bytes());
+    }
+    if let Some(bytes) = bytes {
+        extent.extend((bytes.len() as u32).to_le_bytes());
+        extent.extend_from_slice(bytes);
     }
 }
 
@@ -53,14 +59,14 @@ pub fn for_each<'a>(extent: &'a [u8], mut visit: impl FnMut(Change<'a>) -> Resul
 }
 
 fn next<'a>(rest: &mut &'a [u8]) -> Option<Change<'a>> {
-    let tag = *rest.split_off_first()?;
-    let id = RowId(u64::from_le_bytes(rest.split_off(..8)?.try_into().ok()?));
-    let mut part = || {
-        let length = u32::from_le_bytes(rest.split_off(..4)?.try_into().ok()?);
+    let (tag, id) = (rest.try_get_u8().ok()?, RowId(rest.try_get_u64_le().ok()?));
+    let bytes = |rest: &mut &'a [u8]| {
+        let length = rest.try_get_u32_le().ok()?;
         rest.split_off(..length as usize)
     };
     match tag {
-        ADD => Some(Change::Add { id, key: part()?, row: part()? }),
+        ADD => Some(Change::Add { id, row: bytes(rest)? }),
+        KEY => Some(Change::Key { id, layout: LayoutId(rest.try_get_u64_le().ok()?), key: bytes(rest)? }),
         RETIRE => Some(Change::Retire(id)),
         _ => None,
     }

@@ -14,6 +14,8 @@ pub enum StoreError {
     NewerFormat { what: &'static str, found: u32 },
     #[error("the version that this query reads is no longer kept")]
     VersionGone,
+    #[error("an index that this query was planned with is not in the version that it reads")]
+    IndexGone,
     #[error("cannot fetch rows from ingest: {0}")]
     Fetch(String),
     #[error(transparent)]

@@ -10,7 +10,7 @@ use arrow_ipc::{reader::StreamDecoder, writer::StreamWriter};
 use arrow_schema::DataType;
 use bytes::Bytes;
 use tailrace_model::{
-    Encoding, RowId,
+    Encoding, RowId, TableSchema,
     row::{self, Cell},
 };
 
@@ -51,7 +51,14 @@ enum Values {
 pub struct Extent {
     batch: RecordBatch,
     ids: ScalarBuffer<u64>,
-    columns: Vec<(Values, Option<NullBuffer>)>,
+    /// By attribute number.
+    columns: Vec<StoredColumn>,
+}
+
+struct StoredColumn {
+    number: i16,
+    values: Values,
+    nulls: Option<NullBuffer>,
 }
 
 impl Extent {
@@ -59,7 +66,11 @@ impl Extent {
     pub(crate) fn new(batch: RecordBatch) -> Result<Self> {
         let (ids, columns) = batch.columns().split_first().ok_or(DAMAGED)?;
         let ids = ids.as_primitive_opt::<UInt64Type>().ok_or(DAMAGED)?.values().clone();
-        let columns = columns.iter().map(|array| Ok((values_of(array)?, array.nulls().cloned())));
+        let columns = columns.iter().zip(batch.schema_ref().fields().iter().skip(1)).map(|(array, field)| {
+            let number =
+                field.name().strip_prefix('c').and_then(|number| number.parse().ok()).ok_or(DAMAGED)?;
+            Ok(StoredColumn { number, values: values_of(array)?, nulls: array.nulls().cloned() })
+        });
         Ok(Self { ids, columns: columns.collect::<Result<_>>()?, batch })
     }
 
@@ -92,36 +103,49 @@ impl Extent {
         self.ids.binary_search(&id.0).map_err(|_| DAMAGED)
     }
 
-    pub fn values(&self, at: usize) -> impl Iterator<Item = Value<'_>> {
-        self.columns.iter().map(move |(values, nulls)| match values {
-            _ if nulls.as_ref().is_some_and(|nulls| nulls.is_null(at)) => Value::Null,
+    /// A row's values in the schema's columns, which may have been added to and dropped from since.
+    pub fn values<'a>(&'a self, at: usize, schema: &'a TableSchema) -> impl Iterator<Item = Value<'a>> {
+        let mut stored = &self.columns[..];
+        schema.columns.iter().map(move |column| {
+            while let [first, rest @ ..] = stored
+                && first.number <= column.number
+            {
+                stored = rest;
+                if first.number == column.number {
+                    return first.value(at);
+                }
+            }
+            Value::of(column.encoding, column.missing.as_deref())
+        })
+    }
+
+    /// Replaces `out` with the row, in the schema's columns.
+    pub fn write_row(&self, at: usize, schema: &TableSchema, out: &mut Vec<u8>) {
+        out.clear();
+        row::begin(out, schema.columns.len());
+        for (value, column) in self.values(at, schema).zip(&schema.columns) {
+            match value {
+                Value::Null => row::push(out, None),
+                Value::Bytes(bytes) => row::push(out, Some(bytes)),
+                Value::Word(word) => {
+                    let width = column.encoding.width().map_or(8, |width| width.min(8));
+                    row::push(out, Some(&word.to_be_bytes()[8 - width..]));
+                }
+            }
+        }
+    }
+}
+
+impl StoredColumn {
+    fn value(&self, at: usize) -> Value<'_> {
+        match &self.values {
+            _ if self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(at)) => Value::Null,
             Values::Bool(array) => Value::Word(array.value(at).into()),
             Values::Two(words) => Value::Word(words[at].into()),
             Values::Four(words) => Value::Word(words[at].into()),
             Values::Eight(words) => Value::Word(words[at]),
             Values::Fixed(array) => Value::Bytes(array.value(at)),
             Values::Variable(array) => Value::Bytes(array.value(at)),
-        })
-    }
-
-    /// Replaces `out` with the row as it was before it was stored.
-    pub fn write_row(&self, at: usize, out: &mut Vec<u8>) {
-        out.clear();
-        row::begin(out, self.columns.len());
-        for (value, (values, _)) in self.values(at).zip(&self.columns) {
-            match value {
-                Value::Null => row::push(out, None),
-                Value::Bytes(bytes) => row::push(out, Some(bytes)),
-                Value::Word(word) => {
-                    let width = match values {
-                        Values::Bool(_) => 1,
-                        Values::Two(_) => 2,
-                        Values::Four(_) => 4,
-                        _ => 8,
-                    };
-                    row::push(out, Some(&word.to_be_bytes()[8 - width..]));
-                }
-            }
         }
     }
 }

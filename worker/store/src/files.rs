@@ -19,7 +19,7 @@ use tailrace_model::{FileId, Generation};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum FileKind {
     Segment,
-    /// The key index of the segment with the same id.
+    /// A run: one segment's keys in one layout.
     Keys,
     Retired,
 }

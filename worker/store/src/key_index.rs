@@ -1,7 +1,12 @@
 //! A segment's keys in order, each with its row id, searched in place in a mapped file.
 
+use std::ops::Range;
+
 use bytes::{Buf, Bytes};
-use tailrace_model::{RowId, key::Key};
+use tailrace_model::{
+    RowId,
+    key::{Key, KeyRange},
+};
 
 use crate::{Result, sealed::Envelope};
 
@@ -57,23 +62,40 @@ impl KeyIndex {
 
     /// The rows with this key whose ids are at least `from`, lowest first.
     pub fn find<'a>(&'a self, key: &'a [u8], from: RowId) -> impl Iterator<Item = RowId> + 'a {
-        let (mut low, mut high) = (0, self.count);
-        while low < high {
-            let middle = low + (high - low) / 2;
-            if self.key(middle).cmp(key).then_with(|| self.row(middle).cmp(&from)).is_lt() {
-                low = middle + 1;
-            } else {
-                high = middle;
-            }
-        }
-        (low..self.count).take_while(move |&at| self.key(at) == key).map(|at| self.row(at))
+        let first = self.first_not_below(key, from, 0..self.count);
+        (first..self.count).take_while(move |&at| self.key(at) == key).map(|at| self.row(at))
     }
 
-    fn row(&self, at: usize) -> RowId {
+    /// Where the entries in a range are.
+    pub(crate) fn positions(&self, range: &KeyRange) -> Range<usize> {
+        let start = self.first_not_below(&range.start, RowId(0), 0..self.count);
+        // Most ranges are short, so the end is looked for nearby first.
+        let mut reach = 1;
+        while start + reach < self.count && self.key(start + reach) < &range.end[..] {
+            reach *= 2;
+        }
+        start..self.first_not_below(&range.end, RowId(0), start..self.count.min(start + reach))
+    }
+
+    fn first_not_below(
+        &self,
+        key: &[u8],
+        row: RowId,
+        Range { start: mut low, end: mut high }: Range<usize>,
+    ) -> usize {
+        while low < high {
+            let middle = low + (high - low) / 2;
+            let is_below = self.key(middle).cmp(key).then_with(|| self.row(middle).cmp(&row)).is_lt();
+            (low, high) = if is_below { (middle + 1, high) } else { (low, middle) };
+        }
+        low
+    }
+
+    pub(crate) fn row(&self, at: usize) -> RowId {
         RowId(u64::from_le_bytes(self.rows.as_chunks().0[at]))
     }
 
-    fn key(&self, at: usize) -> &[u8] {
+    pub(crate) fn key(&self, at: usize) -> &[u8] {
         if self.width > 0 {
             return &self.keys[at * self.width..][..self.width];
         }

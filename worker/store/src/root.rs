@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tailrace_model::{FileId, RowId, StorageId, TableSchema};
+use tailrace_model::{
+    FileId, IndexSchema, RowId, StorageId, TableSchema,
+    key::{KeyLayout, KeyRange, LayoutId},
+};
 
 use crate::{FileKind, FileName, Result};
 
@@ -48,10 +51,42 @@ pub struct Segment {
     /// The first row of each extent. Never empty.
     pub extents: Vec<RowId>,
     pub last_row: RowId,
+    pub runs: Vec<Run>,
+}
+
+/// A segment's keys in one layout, sorted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Run {
+    pub layout: LayoutId,
+    pub file: FileId,
+    /// Every key is at least this, and below `end`.
     #[serde(with = "hex")]
-    pub min_key: Vec<u8>,
+    pub start: Vec<u8>,
     #[serde(with = "hex")]
-    pub max_key: Vec<u8>,
+    pub end: Vec<u8>,
+}
+
+impl Run {
+    pub fn file_name(&self) -> FileName {
+        FileKind::Keys.named(self.file)
+    }
+
+    pub fn overlaps(&self, range: &KeyRange) -> bool {
+        self.start[..] < range.end[..] && range.start[..] < self.end[..]
+    }
+
+    pub fn may_hold(&self, key: &[u8]) -> bool {
+        &self.start[..] <= key && key < &self.end[..]
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Readiness {
+    Ready,
+    /// Some segment has no run for it yet, or the table has no rows to index.
+    Building,
+    /// With the reason.
+    Unusable(String),
 }
 
 impl Root {
@@ -61,6 +96,18 @@ impl Root {
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         Ok(serde_json::from_slice(bytes)?)
+    }
+
+    pub fn index_readiness(&self, index: &IndexSchema) -> Readiness {
+        match KeyLayout::of_index(&self.schema, index) {
+            Ok(layout) if self.has_runs(layout.id) => Readiness::Ready,
+            Ok(_) => Readiness::Building,
+            Err(why) => Readiness::Unusable(why),
+        }
+    }
+
+    pub fn has_runs(&self, layout: LayoutId) -> bool {
+        self.rows().is_some_and(|rows| rows.segments.iter().all(|segment| segment.run(layout).is_some()))
     }
 
     pub fn rows(&self) -> Option<&Rows> {
@@ -79,16 +126,16 @@ impl Rows {
 }
 
 impl Segment {
-    pub fn files(&self) -> [FileName; 2] {
-        [FileKind::Segment.named(self.file), FileKind::Keys.named(self.file)]
+    pub fn files(&self) -> impl Iterator<Item = FileName> {
+        self.runs.iter().map(Run::file_name).chain([FileKind::Segment.named(self.file)])
+    }
+
+    pub fn run(&self, layout: LayoutId) -> Option<&Run> {
+        self.runs.iter().find(|run| run.layout == layout)
     }
 
     pub fn first_row(&self) -> RowId {
         self.extents.first().copied().unwrap_or_default()
-    }
-
-    pub fn may_hold(&self, key: &[u8]) -> bool {
-        self.min_key.as_slice() <= key && key <= self.max_key.as_slice()
     }
 
     /// The extent that has this row, if the segment does.

@@ -4,7 +4,7 @@ mod generated;
 mod receive;
 mod settings;
 
-use std::{ffi::c_char, mem, ptr, rc::Rc, slice};
+use std::{ffi::c_char, mem, ptr, rc::Rc, slice, sync::Arc};
 
 use generated::Generated;
 use pgrx::{
@@ -12,14 +12,17 @@ use pgrx::{
     pg_sys::{self, Datum},
 };
 use receive::Receiver;
-use tailrace_model::{Column, Encoding, RowId};
+use tailrace_model::{Column, Encoding, RowId, TableSchema};
 use tailrace_store::{Root, Value, shared::Row};
 
 use crate::{nodes, shared::OrRaise};
 
 pub(crate) struct Decoder {
     relation: pg_sys::Relation,
+    /// Of the version being read, which may have other columns than the table has now.
     root: Rc<Root>,
+    current: Arc<TableSchema>,
+    /// For each current column.
     columns: Vec<Form>,
     /// Lives as long as the scan.
     scan_memory: pg_sys::MemoryContext,
@@ -44,9 +47,9 @@ enum Form {
 
 impl Decoder {
     /// # Safety
-    /// The relation has the root's columns, and stays open. The current memory context outlives the decoder.
-    pub(crate) unsafe fn new(relation: pg_sys::Relation, root: Rc<Root>) -> Self {
-        let columns = &root.schema.columns;
+    /// The relation has the `current` columns, and stays open. The current memory context outlives the decoder.
+    pub(crate) unsafe fn new(relation: pg_sys::Relation, root: Rc<Root>, current: Arc<TableSchema>) -> Self {
+        let columns = &current.columns;
         let has = |encoding| columns.iter().any(|column| column.encoding == encoding);
         let has_generated = columns.iter().any(|column| column.generated);
         unsafe {
@@ -66,6 +69,7 @@ impl Decoder {
                 generate_from: root.rows().filter(|_| has_generated).map(|rows| rows.first_streamed),
                 generated: None,
                 root,
+                current,
             }
         }
     }
@@ -86,13 +90,24 @@ impl Decoder {
 
             // After an error, PostgreSQL resets the current context by itself.
             let caller_memory = ptr::replace(&raw mut pg_sys::CurrentMemoryContext, self.row_memory);
-            let schema = &self.root.schema;
+            let (stored, schema) = (&self.root.schema, &self.current);
+            let mut set = |at: usize, value: Value<'_>| {
+                let attribute = schema.columns[at].number as usize - 1;
+                if let Some(datum) = self.columns[at].datum(value) {
+                    (datums[attribute], nulls[attribute]) = (datum, false);
+                }
+            };
             settings::as_on_primary(self.needs, || {
-                row.for_each_value(schema, |at, value| {
-                    let attribute = schema.columns[at].number as usize - 1;
-                    if let Some(datum) = self.columns[at].datum(value) {
-                        (datums[attribute], nulls[attribute]) = (datum, false);
+                if Arc::ptr_eq(stored, schema) {
+                    return row.for_each_value(schema, set);
+                }
+                for (at, column) in schema.columns.iter().enumerate() {
+                    if stored.position(column.number).is_none() {
+                        set(at, Value::of(column.encoding, column.missing.as_deref()));
                     }
+                }
+                row.for_each_value(stored, |at, value| {
+                    schema.position(stored.columns[at].number).map_or((), |at| set(at, value))
                 })
             })
             .or_raise();

@@ -1,5 +1,6 @@
 //! The gRPC server.
 
+mod catalog;
 mod status;
 mod subscription;
 
@@ -9,6 +10,7 @@ use anyhow::Context;
 use tailrace_model::{Lsn, Xid};
 use tailrace_proto::{
     self as proto, Authorize, Token,
+    catalog_server::CatalogServer,
     ingest_server::{Ingest, IngestServer},
 };
 use tailrace_store::{FileName, FileSource};
@@ -26,10 +28,13 @@ const MAX_READ_BYTES: u64 = 4 << 20;
 type Reply<T> = Result<Response<T>, Status>;
 
 pub(crate) async fn serve(replica: Arc<Replica>, listener: TcpListener, token: Token) -> anyhow::Result<()> {
+    let catalog = CatalogServer::with_interceptor(Api(replica.clone()), Authorize(token.clone()));
     let service = IngestServer::with_interceptor(Api(replica.clone()), Authorize(token));
     let server = Server::builder()
         .http2_keepalive_interval(Some(std::time::Duration::from_secs(20)))
-        .serve_with_incoming(service, TcpIncoming::from(listener).with_nodelay(Some(true)));
+        .add_service(service)
+        .add_service(catalog)
+        .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)));
     replica.stop.run_until_cancelled(server).await.unwrap_or(Ok(())).context("the API stopped")
 }
 
@@ -83,18 +88,28 @@ impl Ingest for Api {
         Ok(Response::new(proto::RenewLeaseResponse {}))
     }
 
+    async fn poll(&self, _: Request<proto::PollRequest>) -> Reply<proto::PollResponse> {
+        self.0.poll.notify_one();
+        Ok(Response::new(proto::PollResponse {}))
+    }
+
     async fn get_catalog(&self, request: Request<proto::GetCatalogRequest>) -> Reply<Self::GetCatalogStream> {
-        let xid = Xid(request.into_inner().xid);
+        let proto::GetCatalogRequest { xid, since_xid } = request.into_inner();
+        let xid = Xid(xid);
         self.blocking(move |replica| {
             let is_published =
                 replica.feed.published().is_some_and(|published| xid <= published.checkpoint.xid);
-            let objects = replica.catalog.objects(xid).map_err(internal)?.filter(|_| is_published);
+            let objects =
+                replica.catalog.objects(xid, since_xid.map(Xid)).map_err(internal)?.filter(|_| is_published);
             let objects =
                 objects.ok_or_else(|| Status::out_of_range(format!("version {xid} is not kept")))?;
-            let mut objects =
-                objects.into_iter().map(|(key, value)| proto::CatalogObject { key, value: value.into() });
+            let mut objects = objects
+                .into_iter()
+                .map(|(key, value)| proto::CatalogObject { key, value: value.map(Into::into) });
             let pages = std::iter::from_fn(|| {
-                let objects = take_page(&mut objects, |object| object.key.len() + object.value.len());
+                let objects = take_page(&mut objects, |object| {
+                    object.key.len() + object.value.as_ref().map_or(0, |value| value.len())
+                });
                 (!objects.is_empty()).then_some(Ok(proto::CatalogPage { objects }))
             });
             Ok(tokio_stream::iter(pages.collect::<Vec<_>>()))

@@ -2,7 +2,7 @@
 
 use std::{sync::atomic::Ordering, time::Instant};
 
-use tailrace_proto::{NodeStatus, Problem, ReplicaStatus, ResyncProgress, TableState, TableStatus};
+use tailrace_proto::{NodeStatus, Phase, Problem, ReplicaStatus, ResyncProgress, TableState, TableStatus};
 use tailrace_source::slot_name;
 use tailrace_store::{Contents, Root};
 
@@ -13,7 +13,7 @@ use crate::{
 };
 
 pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
-    let published = replica.feed.published();
+    let (published, minimum_lsn) = (replica.feed.published(), replica.feed.minimum_lsn());
     let nodes = replica.leases.present(Instant::now()).into_iter();
     let nodes =
         nodes.map(|(name, lease)| NodeStatus { name, visible_lsn: lease.visible_lsn.0, ready: lease.ready });
@@ -23,7 +23,15 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
         roots.filter(|root| !root.schema.is_system()).map(|root| of_table(root, &status)).collect();
     tables.sort_by(|a, b| a.name.cmp(&b.name));
     let problem = status.stream_problem.clone().or_else(|| status.catalog_problem.clone());
+    let phase = match () {
+        () if status.replaying || status.applied_lsn < minimum_lsn => Phase::Replaying,
+        () if !status.copies.is_empty() => Phase::Syncing,
+        () if published.is_none() => Phase::Startup,
+        () if published.as_ref().is_some_and(|published| published.checkpoint.ready) => Phase::Running,
+        () => Phase::Syncing,
+    };
     ReplicaStatus {
+        phase: phase.into(),
         replica_id: replica.identity.replica.to_string(),
         database: replica.identity.database.clone(),
         slot: slot_name(&replica.identity.replica),

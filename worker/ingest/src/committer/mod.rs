@@ -5,7 +5,7 @@ mod garbage;
 mod stored;
 
 use std::{
-    collections::BTreeSet,
+    collections::BTreeMap,
     mem,
     path::PathBuf,
     sync::{Arc, mpsc},
@@ -14,15 +14,16 @@ use std::{
 
 use anyhow::{Context, Result};
 use garbage::Garbage;
-pub(crate) use stored::Stored;
-use tailrace_model::{Objects, TableId, TableSchema};
+pub(crate) use stored::{Frozen, Stored};
+use tailrace_model::{TableId, TableSchema};
 use tailrace_store::{Contents, FileName, Root};
 
 use crate::{
-    catalog::{Checkpoint, Loaded},
+    catalog::{Definitions, Loaded, TableChange},
+    checkpoint::Checkpoint,
+    failpoint,
     feed::Roots,
     log,
-    memtable::Memtable,
     replica::Replica,
 };
 
@@ -33,7 +34,7 @@ pub(crate) struct Job {
     /// Files that the reader no longer uses.
     pub(crate) released: Vec<FileName>,
     /// `None` in the middle of a commit, which only needs its rows out of memory.
-    pub(crate) checkpoint: Option<(Checkpoint, Arc<Objects>)>,
+    pub(crate) checkpoint: Option<(Checkpoint, Definitions)>,
     pub(crate) outcome: mpsc::SyncSender<Outcome>,
 }
 
@@ -41,7 +42,7 @@ pub(crate) struct Job {
 pub(crate) type Outcome = Vec<(TableId, Arc<Stored>)>;
 
 pub(crate) enum Update {
-    Flush { schema: Arc<TableSchema>, stored: Arc<Stored>, memtable: Arc<Memtable> },
+    Flush { schema: Arc<TableSchema>, frozen: Frozen },
     WithoutRows(Root),
     Gone,
 }
@@ -50,9 +51,8 @@ pub(crate) struct Committer {
     replica: Arc<Replica>,
     log_dir: PathBuf,
     roots: Roots,
-    /// Tables whose roots changed since the last checkpoint.
-    changed: BTreeSet<TableId>,
-    objects: Arc<Objects>,
+    /// The roots at the last checkpoint of the tables that have changed since.
+    replaced: BTreeMap<TableId, Option<Arc<Root>>>,
     garbage: Garbage,
 }
 
@@ -64,8 +64,8 @@ impl Committer {
         loaded: &Loaded,
     ) -> Result<Self> {
         let garbage = Garbage::left_behind(&replica.files, &loaded.roots, checkpoint.xid)?;
-        let (roots, objects) = (loaded.roots.clone(), loaded.objects.clone());
-        let committer = Self { replica, log_dir, roots, changed: BTreeSet::new(), objects, garbage };
+        let committer =
+            Self { replica, log_dir, roots: loaded.roots.clone(), replaced: BTreeMap::new(), garbage };
         committer.publish(checkpoint.clone())?;
         Ok(committer)
     }
@@ -75,8 +75,8 @@ impl Committer {
             self.garbage.sweep(&self.replica, Instant::now()).context("cannot delete old files")?;
             self.garbage.undated.extend(released);
             let flushed = self.update(tables).context("cannot write segments")?;
-            if let Some((checkpoint, objects)) = checkpoint {
-                self.record(checkpoint, objects)?;
+            if let Some((checkpoint, definitions)) = checkpoint {
+                self.record(checkpoint, &definitions)?;
             }
             // The reader is gone only when ingest stops.
             let _ = outcome.send(flushed);
@@ -88,11 +88,10 @@ impl Committer {
     fn update(&mut self, tables: Vec<(TableId, Update)>) -> Result<Outcome> {
         let mut flushed = Outcome::new();
         for (table, update) in tables {
-            self.changed.insert(table);
+            self.replaced.entry(table).or_insert_with(|| self.roots.get(&table).cloned());
             match update {
-                Update::Flush { schema, stored, memtable } => {
-                    let stored =
-                        stored.with(&memtable, &schema, &self.replica.files, &mut self.garbage.undated)?;
+                Update::Flush { schema, frozen } => {
+                    let stored = frozen.flush(&schema, &self.replica.files, &mut self.garbage.undated)?;
                     self.roots.insert(
                         table,
                         Arc::new(Root { schema, contents: Contents::Rows(stored.rows.clone()) }),
@@ -106,18 +105,23 @@ impl Committer {
         Ok(flushed)
     }
 
-    fn record(&mut self, checkpoint: Checkpoint, objects: Arc<Objects>) -> Result<()> {
-        let (before, changed) = (mem::replace(&mut self.objects, objects), mem::take(&mut self.changed));
-        let mut differences = Vec::new();
-        if !Arc::ptr_eq(&before, &self.objects) {
-            let gone = before.keys().filter(|&key| !self.objects.contains_key(key));
-            let new = self.objects.iter().filter(|&(key, value)| before.get(key) != Some(value));
-            differences.extend(gone.map(|key| (key.as_str(), None)));
-            differences.extend(new.map(|(key, value)| (key.as_str(), Some(value.as_slice()))));
-        }
-        let roots = changed.into_iter().map(|table| (table, self.roots.get(&table).map(Arc::as_ref)));
+    fn record(&mut self, checkpoint: Checkpoint, definitions: &Definitions) -> Result<()> {
+        let replaced = mem::take(&mut self.replaced);
+        let change = |(&id, before)| TableChange {
+            id,
+            before: Option::as_deref(before),
+            after: self.roots.get(&id).map(Arc::as_ref),
+        };
+        let changes: Vec<_> = replaced.iter().map(change).collect();
+        let copy =
+            |root: Option<&Root>| root.filter(|root| !root.schema.is_system())?.rows().map(|rows| rows.copy);
+        let swaps_copy = changes.iter().any(|change| copy(change.after) > copy(change.before));
+        let crash = |name| swaps_copy.then(|| failpoint::crash(name));
+
         self.replica.files.sync().context("cannot write segments")?;
-        self.replica.catalog.write(&checkpoint, roots, differences)?;
+        crash("crash-before-checkpoint");
+        self.replica.catalog.write(&checkpoint, &changes, definitions)?;
+        crash("crash-after-checkpoint");
         self.replica.metrics.checkpoints.inc();
         self.garbage.date(checkpoint.xid);
         log::retire(&self.log_dir, checkpoint.replay_from).context("cannot delete old log files")?;

@@ -3,14 +3,55 @@
 use std::{ops::RangeInclusive, sync::Arc};
 
 use roaring::RoaringTreemap;
-use tailrace_model::{FileId, RowId, TableSchema};
+use tailrace_model::{FileId, RowId, TableSchema, key::KeyLayout};
 use tailrace_store::{
-    Directory, FileKind, FileName, FileSource, Result, Rows, Segment, retired,
-    segment::{Footer, SegmentWriter},
+    Directory, FileKind, FileName, FileSource, Result, Rows, Run, Segment, retired,
+    segment::{self, SegmentWriter},
 };
 
 use super::compaction::{self, Size};
 use crate::memtable::Memtable;
+
+/// A table's files, and what is to be added to them.
+pub(crate) struct Frozen {
+    pub(crate) stored: Arc<Stored>,
+    pub(crate) memtable: Arc<Memtable>,
+    /// Each with its segment.
+    pub(crate) new_runs: Vec<(FileId, Run)>,
+}
+
+impl Frozen {
+    /// The files that the new ones replace go to `replaced`.
+    pub(super) fn flush(
+        self,
+        schema: &Arc<TableSchema>,
+        files: &Directory,
+        replaced: &mut Vec<FileName>,
+    ) -> Result<Stored> {
+        let mut next = (*self.stored).clone();
+        for (file, run) in self.new_runs {
+            match next
+                .rows
+                .segments
+                .iter_mut()
+                .find(|segment| segment.file == file && segment.run(run.layout).is_none())
+            {
+                Some(segment) => segment.runs.push(run),
+                None => replaced.push(run.file_name()),
+            }
+        }
+        let layouts = KeyLayout::all(schema);
+        for segment in &mut next.rows.segments {
+            let unwanted =
+                segment.runs.extract_if(.., |run| layouts.iter().all(|layout| layout.id != run.layout));
+            replaced.extend(unwanted.map(|run| run.file_name()));
+        }
+        if !self.memtable.is_empty() {
+            next.add(&self.memtable, schema, files, replaced)?;
+        }
+        Ok(next)
+    }
+}
 
 #[derive(Clone)]
 pub(crate) struct Stored {
@@ -36,30 +77,25 @@ impl Stored {
         self.bitmaps.iter().any(|bitmap| bitmap.contains(id.0))
     }
 
-    /// These rows with the memtable's changes, in new files. The files that those replace go to `replaced`.
-    pub(super) fn with(
-        &self,
+    fn add(
+        &mut self,
         memtable: &Memtable,
         schema: &Arc<TableSchema>,
         files: &Directory,
         replaced: &mut Vec<FileName>,
-    ) -> Result<Self> {
-        let mut next = self.clone();
-        if memtable.is_empty() {
-            return Ok(next);
-        }
+    ) -> Result<()> {
         let mut writer = SegmentWriter::new(files.clone(), schema.clone());
         memtable.live_rows().try_for_each(|(id, row)| writer.push(id, row))?;
-        next.rows.segments.extend(writer.finish()?);
-        next.rows.next_row = memtable.next_row();
+        self.rows.segments.extend(writer.finish()?);
+        self.rows.next_row = memtable.next_row();
 
         let mut newly_retired = memtable.retired().clone();
         newly_retired.remove_range(memtable.first_row().0..);
-        next.bitmaps.push(Arc::new(newly_retired));
-        let unchanged = next.compact(schema, files, replaced)?;
-        next.write_bitmaps(unchanged, files, replaced)?;
-        next.rows.live_rows = next.rows.segments.iter().map(|segment| next.live_rows(segment)).sum();
-        Ok(next)
+        self.bitmaps.push(Arc::new(newly_retired));
+        let unchanged = self.compact(schema, files, replaced)?;
+        self.write_bitmaps(unchanged, files, replaced)?;
+        self.rows.live_rows = self.rows.segments.iter().map(|segment| self.live_rows(segment)).sum();
+        Ok(())
     }
 
     fn live_rows(&self, segment: &Segment) -> u64 {
@@ -110,16 +146,10 @@ impl Stored {
         files: &Directory,
     ) -> Result<Vec<Segment>> {
         let mut writer = SegmentWriter::new(files.clone(), schema.clone());
-        let mut row = Vec::new();
-        for segment in segments {
-            let footer = Footer::read(files, segment.file)?;
-            for number in 0..segment.extents.len() {
-                let extent = footer.extent(files, number)?;
-                for at in (0..extent.rows()).filter(|&at| !self.is_retired(extent.id(at))) {
-                    extent.write_row(at, &mut row);
-                    writer.push(extent.id(at), &row)?;
-                }
-            }
+        for stored in segments {
+            segment::for_each_row(files, schema, stored, |id, row| {
+                if self.is_retired(id) { Ok(()) } else { writer.push(id, row) }
+            })?;
         }
         writer.finish()
     }

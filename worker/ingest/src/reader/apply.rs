@@ -3,7 +3,6 @@
 use anyhow::Result;
 use tailrace_model::{
     RowId, TableId, TableSchema,
-    key::{self, Key},
     row::{self, Cells},
 };
 use tailrace_source::pgoutput::{self, Message, OldTuple, Tuple, Value};
@@ -14,11 +13,19 @@ use super::{
     Reader,
     outbox::Outbox,
     rows::{LiveRows, OpenFiles},
-    table::{State, Table},
+    table::{Layouts, State, Table},
     transactions::Committed,
     tuples::{self, Broken},
 };
-use crate::{committer::Stored, memtable::ROW_OVERHEAD_BYTES, write_cache::Entry};
+use crate::{
+    committer::Stored,
+    failpoint,
+    memtable::ROW_OVERHEAD_BYTES,
+    write_cache::{Entry, EntryKind},
+};
+
+/// A primary that is itself a subscriber gives its origin's commit time, or this if it has none.
+const NO_COMMIT_TIME: i64 = 946_684_800_000_000;
 
 /// Buffers that are reused from row to row.
 #[derive(Default)]
@@ -31,26 +38,22 @@ impl Reader {
     pub(super) fn commit(&mut self, committed: Committed) -> Result<()> {
         let Committed { xid, end, committed_at, transaction } = committed;
         self.maybe_invisible.insert(xid.0);
-        (self.lsn, self.committed_at) = (end, Some(committed_at));
-        if transaction.tables.is_empty() && transaction.rewritten.is_none() {
+        self.lsn = end;
+        self.committed_at = Some(committed_at).filter(|&time| time != NO_COMMIT_TIME).or(self.committed_at);
+        let counts = |subtransaction: u64| !transaction.aborted.contains(&subtransaction);
+        let notices = transaction.notices.iter().filter(|(notice, _)| counts(notice.subtransaction.into()));
+        let changes_schema = notices.map(|(notice, had_shapes)| self.stage(notice, *had_shapes)).count() > 0;
+        if changes_schema {
+            self.schema_changed([xid]);
+        } else if transaction.tables.is_empty() {
             return Ok(());
         }
-        if let Some(rewritten) = &transaction.rewritten {
-            self.schema_changed(Some(xid));
-            rewritten.iter().for_each(|&table| self.invalidate(table, "the primary rewrote it"));
-        }
-        if self.is_far_behind {
+        if self.is_far_behind || self.schema.is_stale() {
             self.outbox.needs_checkpoint();
         }
         for (&table, changes) in &transaction.tables {
             changes.for_each(|entry| {
-                if transaction.aborted.contains(&entry.owner) {
-                    return Ok(());
-                }
-                if let Some(copy) = self.tables.get_mut(&table).and_then(|table| table.copy.as_mut()) {
-                    copy.kept.push(Entry { owner: xid.0, ..entry })?;
-                }
-                self.apply(table, entry)
+                if counts(entry.owner) { self.follow(table, Entry { owner: xid.0, ..entry }) } else { Ok(()) }
             })?;
         }
         self.replica.metrics.commits.inc();
@@ -58,21 +61,33 @@ impl Reader {
         Ok(())
     }
 
+    fn follow(&mut self, id: TableId, entry: Entry<'_>) -> Result<()> {
+        if entry.kind == EntryKind::Shape {
+            return self.reshape(&serde_json::from_slice(entry.message)?);
+        }
+        match parse(entry)? {
+            Message::Relation { full_identity, columns, .. } => self.describe(id, full_identity, &columns),
+            message => {
+                if let Some(copy) = self.tables.get_mut(&id).and_then(|table| table.copy.as_mut()) {
+                    copy.kept.push(entry)?;
+                }
+                self.apply(id, message)
+            }
+        }
+    }
+
     /// A change that does not fit its table stops that table alone.
-    pub(super) fn apply(&mut self, id: TableId, entry: Entry<'_>) -> Result<()> {
-        let Some(Table { schema, state: State::Live(rows), .. }) = self.tables.get_mut(&id) else {
+    pub(super) fn apply(&mut self, id: TableId, message: Message<'_>) -> Result<()> {
+        let Some(Table { schema, layouts, state: State::Live(rows), .. }) = self.tables.get_mut(&id) else {
             return Ok(());
         };
-        let message = pgoutput::parse(entry.message, entry.streamed)?.message;
-        self.replica.metrics.changes.inc_by((!matches!(message, Message::Relation { .. })).into());
-        let mut editor = Editor { schema, rows, files: &mut self.files, outbox: &mut self.outbox, bytes: 0 };
+        self.replica.metrics.changes.inc();
+        let mut editor =
+            Editor { schema, layouts, rows, files: &mut self.files, outbox: &mut self.outbox, bytes: 0 };
         let applied = match message {
-            Message::Relation { full_identity, columns, .. } => {
-                tuples::check_relation(schema, full_identity, &columns)
-            }
-            Message::Insert { new, .. } => editor.add(new, None, &mut self.scratch.new),
+            Message::Insert { new, .. } => editor.insert(new, None, &mut self.scratch.new),
             Message::Update { old, new, .. } => editor.update(old, new, &mut self.scratch),
-            Message::Delete { old, .. } => editor.retire_old(old, &mut self.scratch.old).map(drop),
+            Message::Delete { old, .. } => editor.delete(old, &mut self.scratch.old).map(drop),
             Message::Truncate { .. } => {
                 let empty = Rows {
                     storage: self.replica.new_storage_id(),
@@ -87,20 +102,25 @@ impl Reader {
         self.flushes.grew(id, editor.bytes);
         if let Err(broken) = applied {
             // Columns that do not fit are how a schema change, or a change of the stream's format, shows.
-            if self.comparisons.is_stale() || matches!(broken, Broken::Columns) {
+            if self.schema.is_stale() || matches!(broken, Broken::Columns) {
                 info!("{} will be copied again: {broken}", schema.qualified_name());
             } else {
                 warn!("{} will be copied again: {broken}", schema.qualified_name());
             }
-            self.schema_changed(None);
+            self.schema_changed([]);
             self.invalidate(id, &broken.to_string());
         }
         self.spill_if_full()
     }
 }
 
+pub(super) fn parse(entry: Entry<'_>) -> Result<Message<'_>> {
+    Ok(pgoutput::parse(entry.message, entry.kind == EntryKind::Streamed)?.message)
+}
+
 struct Editor<'a> {
     schema: &'a TableSchema,
+    layouts: &'a Layouts,
     rows: &'a mut LiveRows,
     files: &'a mut OpenFiles,
     outbox: &'a mut Outbox,
@@ -109,13 +129,22 @@ struct Editor<'a> {
 }
 
 impl Editor<'_> {
-    fn add(&mut self, tuple: Tuple<'_>, old: Option<&Cells<'_>>, row: &mut Vec<u8>) -> Result<(), Broken> {
+    fn insert(&mut self, tuple: Tuple<'_>, old: Option<&Cells<'_>>, row: &mut Vec<u8>) -> Result<(), Broken> {
         tuples::write_row(self.schema, tuple, old.map(Cells::as_slice), row)?;
-        let key = key::of_row(self.schema, &row::decode(row)?);
-        let id = self.rows.add(key.clone(), row);
-        let key = if self.schema.key.is_empty() { &[][..] } else { &key };
-        self.outbox.record(self.schema.id, self.rows.storage(), Change::Add { id, key, row });
-        self.bytes += row.len() + ROW_OVERHEAD_BYTES;
+        self.add(row)
+    }
+
+    fn add(&mut self, row: &[u8]) -> Result<(), Broken> {
+        let cells = row::decode(row)?;
+        let key = self.layouts.identity.key(self.schema, &cells);
+        self.bytes += row.len() + key.len() + ROW_OVERHEAD_BYTES;
+        let id = self.rows.add(key, row);
+        if self.outbox.is_recording() {
+            self.record(Change::Add { id, row });
+            for layout in &self.layouts.indexes {
+                self.record(Change::Key { id, layout: layout.id, key: &layout.key(self.schema, &cells) });
+            }
+        }
         Ok(())
     }
 
@@ -127,37 +156,48 @@ impl Editor<'_> {
     ) -> Result<(), Broken> {
         let has_whole_old_row = old.as_ref().is_some_and(|old| old.whole);
         let id = match old {
-            Some(old) => self.retire_old(old, &mut scratch.old)?,
+            Some(old) => self.delete(old, &mut scratch.old)?,
             // The primary sends the old key if it changed or is stored out of line. So here the new tuple has it.
-            None if !self.schema.key.is_empty() => {
+            None if !self.schema.identity.is_empty() => {
                 let nulls = Cells::from_elem(None, self.schema.columns.len());
                 tuples::write_row(self.schema, new, Some(&nulls), &mut scratch.old)?;
-                self.retire(&key::of_row(self.schema, &row::decode(&scratch.old)?))?
+                self.retire(&scratch.old)?
             }
             None => return Err(Broken::Identity),
         };
+        if failpoint::fires("corrupt-update") {
+            self.rows.read(id, self.schema, self.files, &mut scratch.old)?;
+            return self.add(&scratch.old);
+        }
         if !new.values().any(|value| matches!(value, Value::Unchanged)) {
-            return self.add(new, None, &mut scratch.new);
+            return self.insert(new, None, &mut scratch.new);
         }
         if !has_whole_old_row {
-            self.rows.read(id, self.files, &mut scratch.old)?;
+            self.rows.read(id, self.schema, self.files, &mut scratch.old)?;
         }
-        self.add(new, Some(&row::decode(&scratch.old)?), &mut scratch.new)
+        self.insert(new, Some(&row::decode(&scratch.old)?), &mut scratch.new)
     }
 
     /// Leaves the old tuple in `row`.
-    fn retire_old(&mut self, old: OldTuple<'_>, row: &mut Vec<u8>) -> Result<RowId, Broken> {
-        if !old.whole && self.schema.key.is_empty() {
+    fn delete(&mut self, old: OldTuple<'_>, row: &mut Vec<u8>) -> Result<RowId, Broken> {
+        if !old.whole && self.schema.identity.is_empty() {
             return Err(Broken::Identity);
         }
         tuples::write_row(self.schema, old.tuple, None, row)?;
-        self.retire(&key::of_row(self.schema, &row::decode(row)?))
+        self.retire(row)
     }
 
-    fn retire(&mut self, key: &Key) -> Result<RowId, Broken> {
-        let id = self.rows.retire(key, !self.schema.key.is_empty(), self.files)?.ok_or(Broken::MissingRow)?;
-        self.outbox.record(self.schema.id, self.rows.storage(), Change::Retire(id));
+    /// Retires a row with this one's identity.
+    fn retire(&mut self, row: &[u8]) -> Result<RowId, Broken> {
+        let identity = &self.layouts.identity;
+        let key = identity.key(self.schema, &row::decode(row)?);
+        let id = self.rows.retire(&key, self.schema, identity, self.files)?.ok_or(Broken::MissingRow)?;
+        self.record(Change::Retire(id));
         self.bytes += ROW_OVERHEAD_BYTES;
         Ok(id)
+    }
+
+    fn record(&mut self, change: Change<'_>) {
+        self.outbox.record(self.schema.id, self.rows.storage(), change);
     }
 }

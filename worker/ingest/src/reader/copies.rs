@@ -4,7 +4,7 @@
 //! table are kept. Each earlier commit is in the copy, because the copier retakes its snapshot until it sees
 //! those that might not be visible yet. Once the reader has passed the copy's marker, it has passed all that
 //! the snapshot sees, so the copy plus the kept changes that the snapshot does not see is the table at that
-//! position. A rewrite or a change of columns in between discards the copy. After a crash it starts again.
+//! position. A rewrite, or a change of columns or identity, in between discards the copy. After a crash it starts again.
 
 use std::{mem, sync::Arc, time::Duration};
 
@@ -15,10 +15,11 @@ use tailrace_store::Contents;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{debug, info, warn};
 
-use super::{Reader, rows::LiveRows, table::State};
+use super::{Reader, apply, rows::LiveRows, table::State};
 use crate::{
     committer::Stored,
     copier::{self, Copy, Request},
+    failpoint,
     replica::{CopyStatus, Replica},
     resync::Resync,
     write_cache::Changes,
@@ -66,7 +67,7 @@ impl Reader {
 
     pub(super) fn start_copies(&mut self) {
         // A copy made by a stale schema would be thrown away.
-        if self.copies_to_start.is_empty() || self.comparisons.is_stale() {
+        if self.copies_to_start.is_empty() || self.schema.is_stale() {
             return;
         }
         let must_see: Arc<[PgXid]> = self.passed_but_maybe_invisible().collect();
@@ -141,12 +142,23 @@ impl Reader {
             let rows = copy.take_rows();
             debug!("copied {} rows of {}", rows.live_rows, table.schema.qualified_name());
             table.failures = None;
+            let is_users = !table.schema.is_system();
+            self.replica.status.lock().replaying = true;
             self.set_state(id, State::Live(LiveRows::new(Stored::fresh(rows))));
             kept.for_each(|entry| {
-                if copy.snapshot.sees(PgXid(entry.owner)) { Ok(()) } else { self.apply(id, entry) }
+                if copy.snapshot.sees(PgXid(entry.owner)) {
+                    Ok(())
+                } else {
+                    self.apply(id, apply::parse(entry)?)
+                }
             })?;
+            self.catalog_xid = self.xid.next();
             self.new_root_version();
+            self.indexer.examine(id);
             self.replica.metrics.copies.inc();
+            if is_users {
+                failpoint::crash("crash-copy-swapped");
+            }
             // A resync may have been asked for after this copy began.
             self.copies_to_start.insert(id);
             self.flush_if_full()?;

@@ -16,8 +16,8 @@ use super::{
     table::{State, Table},
 };
 use crate::{
-    catalog::Checkpoint,
-    committer::{Job, Outcome, Stored, Update},
+    checkpoint::Checkpoint,
+    committer::{Job, Outcome, Update},
 };
 
 /// Memtables are flushed at this size or age.
@@ -36,7 +36,8 @@ pub(super) struct Flushes {
     jobs: mpsc::SyncSender<Job>,
     in_flight: Option<mpsc::Receiver<Outcome>>,
     changed: BTreeSet<TableId>,
-    released: Vec<FileName>,
+    /// Files that the reader no longer uses.
+    pub(super) released: Vec<FileName>,
     bytes: usize,
     /// Nodes wait for the next checkpoint.
     hurried: bool,
@@ -77,15 +78,14 @@ impl Reader {
         if let Some(table) = self.tables.get_mut(&id)
             && let State::Live(rows) = mem::replace(&mut table.state, state)
         {
-            self.release(rows.stored());
+            self.release(rows.files());
         }
         self.flushes.grew(id, 0);
         self.outbox.needs_checkpoint();
     }
 
-    fn release(&mut self, stored: &Stored) {
-        stored.rows.segments.iter().for_each(|segment| self.files.close(segment.file));
-        self.flushes.released.extend(stored.rows.files());
+    fn release(&mut self, names: impl Iterator<Item = FileName>) {
+        self.flushes.released.extend(names.inspect(|name| self.files.close(name.id)));
     }
 
     /// Between commits.
@@ -115,6 +115,17 @@ impl Reader {
         self.send_job(None)
     }
 
+    /// Waits until the table's rows are all in segments.
+    pub(super) fn empty_memtables(&mut self, id: TableId) -> Result<()> {
+        self.take_outcome(true)?;
+        if self.tables.get_mut(&id).and_then(Table::rows).is_some_and(|rows| rows.has_memtables()) {
+            self.flushes.spilled = true;
+            self.send_job(None)?;
+            self.take_outcome(true)?;
+        }
+        Ok(())
+    }
+
     fn checkpoint(&mut self) -> Result<()> {
         self.publish();
         let checkpoint = Checkpoint {
@@ -122,9 +133,10 @@ impl Reader {
             lsn: self.lsn,
             replay_from: self.transactions.oldest().unwrap_or(self.cursor.position()),
             catalog_xid: self.catalog_xid,
-            schema_is_stale: self.comparisons.is_stale(),
-            ready: self.ready
-                || !(self.comparisons.is_stale() || self.tables.values().any(Table::awaits_copy)),
+            schema_is_stale: self.schema.is_stale(),
+            staged: self.schema.staged.clone(),
+            signing_key: self.transactions.signing_key.clone(),
+            ready: self.ready || !(self.schema.is_stale() || self.tables.values().any(Table::awaits_copy)),
             format: *self.replica.format.borrow(),
             recent_pg_xid: self.transactions.recent_xid(),
             maybe_invisible: self.passed_but_maybe_invisible().collect(),
@@ -148,7 +160,7 @@ impl Reader {
         let tables =
             changed.map(|id| (id, self.tables.get_mut(&id).map_or(Update::Gone, Table::freeze))).collect();
         let (outcome, in_flight) = mpsc::sync_channel(1);
-        let checkpoint = checkpoint.map(|checkpoint| (checkpoint, self.objects.clone()));
+        let checkpoint = checkpoint.map(|checkpoint| (checkpoint, mem::take(&mut self.schema.unrecorded)));
         let job = Job { tables, released: mem::take(&mut self.flushes.released), checkpoint, outcome };
         self.flushes.jobs.send(job).map_err(|_| Stopped)?;
         (self.flushes.in_flight, self.flushes.bytes) = (Some(in_flight), 0);
@@ -173,13 +185,12 @@ impl Reader {
                 .filter(|rows| rows.storage() == stored.rows.storage)
             {
                 Some(rows) => {
-                    let kept: BTreeSet<_> = stored.rows.segments.iter().map(|segment| segment.file).collect();
-                    let before = rows.stored().rows.segments.iter().map(|segment| segment.file);
-                    before.filter(|file| !kept.contains(file)).for_each(|file| self.files.close(file));
-                    rows.flushed(stored);
+                    rows.flushed(stored).into_iter().for_each(|name| self.files.close(name.id));
+                    // A segment that was being written lacks the runs of an index that came meanwhile.
+                    self.indexer.examine(id);
                 }
                 // The table was truncated, swapped or dropped meanwhile.
-                None => self.release(&stored),
+                None => self.release(stored.rows.files()),
             }
         }
         Ok(true)

@@ -4,14 +4,16 @@
 //! primary's commits, and numbers a version only between commits. Whatever it cannot apply exactly makes the
 //! table unreadable in that same version, until a copy replaces it.
 //!
-//! `Reader` has its loop here, and its other methods in `apply`, `copies`, `flush` and `schema`.
+//! `Reader` has its loop here, and its other methods in the modules below.
 
+mod adopt;
 mod apply;
 mod copies;
 mod flush;
+mod indexer;
 mod outbox;
+mod reshape;
 mod rows;
-mod schema;
 mod table;
 mod transactions;
 mod tuples;
@@ -26,15 +28,17 @@ use std::{
 
 use anyhow::{Context, Result};
 use roaring::RoaringTreemap;
-use tailrace_model::{Lsn, Objects, PgSnapshot, PgXid, StorageId, TableId, Xid};
-use tailrace_source::{CatalogState, SourceError};
+use tailrace_model::{FileId, Lsn, PgSnapshot, PgXid, StorageId, TableId, Xid};
+use tailrace_source::{Reading, SourceError};
+use tailrace_store::{Run, StoreError};
 
 use self::{
-    flush::Flushes, outbox::Outbox, rows::OpenFiles, schema::Comparisons, table::Table,
+    adopt::Schema, flush::Flushes, indexer::Indexer, outbox::Outbox, rows::OpenFiles, table::Table,
     transactions::Transactions,
 };
 use crate::{
-    catalog::{Checkpoint, Loaded},
+    catalog::Loaded,
+    checkpoint::Checkpoint,
     committer::Job,
     copier::Copy,
     log::{Cursor, Record},
@@ -53,7 +57,14 @@ const FAR_BEHIND_BYTES: u64 = 8 << 20;
 pub(crate) enum Mail {
     /// A recent snapshot of the primary.
     Visible(PgSnapshot),
-    Catalog(Box<CatalogState>),
+    Catalog(Box<Reading>),
+    /// The readings so far have all that the stream leaves out, up to this position.
+    Polled(Lsn),
+    RunBuilt {
+        table: TableId,
+        segment: FileId,
+        outcome: Result<Run, StoreError>,
+    },
     Copied {
         table: TableId,
         storage: StorageId,
@@ -68,12 +79,12 @@ pub(crate) struct Reader {
     cache: Rc<WriteCache>,
     transactions: Transactions,
     tables: HashMap<TableId, Table>,
-    objects: Arc<Objects>,
     files: OpenFiles,
     scratch: apply::Scratch,
     outbox: Outbox,
     flushes: Flushes,
-    comparisons: Comparisons,
+    schema: Schema,
+    indexer: Indexer,
     /// Tables whose copy is yet to start, and those whose copy waits for its marker.
     copies_to_start: BTreeSet<TableId>,
     copies_to_swap: BTreeSet<(Lsn, TableId)>,
@@ -101,14 +112,18 @@ impl Reader {
         let cache = WriteCache::open(cache_dir, replica.settings.write_cache_size.0, memory, spilled)?;
         let tables = loaded.roots.iter().map(|(&id, root)| (id, Table::load(root, &replica.files)));
         let mut reader = Self {
-            transactions: Transactions::new(cache.clone(), checkpoint.recent_pg_xid),
+            transactions: Transactions::new(
+                cache.clone(),
+                checkpoint.signing_key.clone(),
+                checkpoint.recent_pg_xid,
+            ),
             tables: tables.collect(),
-            objects: loaded.objects,
             files: OpenFiles::new(replica.files.clone()),
             scratch: apply::Scratch::default(),
             outbox: Outbox::default(),
             flushes: Flushes::new(jobs, &checkpoint),
-            comparisons: Comparisons::resume(&checkpoint),
+            schema: Schema::resume(&checkpoint, loaded.objects, loaded.types, loaded.namespaces),
+            indexer: Indexer::default(),
             copies_to_start: loaded.roots.keys().copied().collect(),
             copies_to_swap: BTreeSet::new(),
             maybe_invisible: checkpoint.maybe_invisible.iter().map(|xid| xid.0).collect(),
@@ -123,6 +138,7 @@ impl Reader {
             cache,
         };
         reader.replica.resyncs.all().iter().for_each(|request| reader.resync(request));
+        loaded.roots.keys().for_each(|&id| reader.indexer.examine(id));
         Ok(reader)
     }
 
@@ -147,15 +163,18 @@ impl Reader {
                     let unseen = self.maybe_invisible.iter().filter(|&xid| !snapshot.sees(PgXid(xid)));
                     self.maybe_invisible = unseen.collect();
                 }
-                Mail::Catalog(state) => self.comparisons.add(*state),
+                Mail::Catalog(reading) => self.schema.add(*reading),
+                Mail::Polled(lsn) => self.schema.polled = lsn,
+                Mail::RunBuilt { table, segment, outcome } => self.run_built(table, segment, outcome)?,
                 Mail::Copied { table, storage, outcome } => self.copy_ended(table, storage, outcome),
                 Mail::Resync(request) => self.resync(&request),
             }
         }
         let caught_up = self.read_log()?;
-        self.compare_catalogs();
+        self.adopt_readings()?;
         self.swap_copies()?;
         self.start_copies();
+        self.build_next_run();
         self.publish();
         self.flush_if_due(caught_up)?;
         Ok(caught_up)
@@ -190,7 +209,7 @@ impl Reader {
 
     fn new_version(&mut self) {
         self.xid = self.xid.next();
-        if self.comparisons.is_stale() {
+        if self.schema.is_stale() {
             self.outbox.discard();
         } else if self.outbox.end_commit(self.xid, self.lsn, self.committed_at.unwrap_or_default()) {
             self.flushes.hurry();
@@ -198,11 +217,15 @@ impl Reader {
     }
 
     fn publish(&mut self) {
-        if !self.comparisons.is_stale() {
+        if !self.schema.is_stale() {
             self.outbox.reach(self.lsn);
+        }
+        if self.schema.is_settled() {
+            self.outbox.reach_polled(self.schema.polled);
         }
         self.outbox.send(&self.replica.feed);
         let mut status = self.replica.status.lock();
+        status.replaying = self.is_far_behind;
         (status.xid, status.applied_lsn, status.committed_at) = (self.xid, self.lsn, self.committed_at);
     }
 

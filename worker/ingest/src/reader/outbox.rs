@@ -19,10 +19,15 @@ pub(super) struct Outbox {
     needs_checkpoint: bool,
     commits: Vec<Commit>,
     lsn: Lsn,
-    sent_lsn: Lsn,
+    polled: Lsn,
+    sent: (Lsn, Lsn),
 }
 
 impl Outbox {
+    pub(super) fn is_recording(&self) -> bool {
+        !self.needs_checkpoint
+    }
+
     pub(super) fn record(&mut self, table: TableId, storage: StorageId, change: Change<'_>) {
         if self.needs_checkpoint {
             return;
@@ -88,10 +93,15 @@ impl Outbox {
         self.lsn = lsn;
     }
 
+    /// Nor is anything up to here that has to be polled for.
+    pub(super) fn reach_polled(&mut self, lsn: Lsn) {
+        self.polled = lsn;
+    }
+
     pub(super) fn send(&mut self, feed: &Feed) {
-        if !self.commits.is_empty() || self.lsn > self.sent_lsn {
-            feed.push(self.commits.drain(..), self.lsn);
-            self.sent_lsn = self.lsn;
+        if !self.commits.is_empty() || (self.lsn, self.polled) != self.sent {
+            feed.push(self.commits.drain(..), self.lsn, self.polled);
+            self.sent = (self.lsn, self.polled);
         }
     }
 }

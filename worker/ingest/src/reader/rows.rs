@@ -1,12 +1,26 @@
 //! A table's current rows, in three layers: segments, the memtable being flushed, and the one being filled.
 
-use std::{collections::HashMap, mem, num::NonZeroUsize, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    mem,
+    num::NonZeroUsize,
+    slice,
+    sync::Arc,
+};
 
 use lru::LruCache;
-use tailrace_model::{FileId, RowId, StorageId, key::Key};
-use tailrace_store::{Directory, Extent, FileKind, KeyIndex, Result, Segment, StoreError, segment::Footer};
+use tailrace_model::{
+    FileId, RowId, StorageId, TableSchema,
+    key::{Key, KeyLayout, LayoutId},
+};
+use tailrace_store::{
+    Directory, Extent, FileName, KeyIndex, Result, Run, Segment, StoreError, segment::Footer,
+};
 
-use crate::{committer::Stored, memtable::Memtable};
+use crate::{
+    committer::{Frozen, Stored},
+    memtable::Memtable,
+};
 
 const OPEN_INDEXES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 /// Extents are read only for the TOAST values that an update leaves out.
@@ -16,6 +30,11 @@ pub(super) struct LiveRows {
     stored: Arc<Stored>,
     frozen: Option<Arc<Memtable>>,
     active: Memtable,
+    /// Runs that `stored` does not name yet, by segment. The first `runs_handed_over` are with the committer.
+    new_runs: Vec<(FileId, Run)>,
+    runs_handed_over: usize,
+    /// A layout that every segment is known to have a run for.
+    indexed_by: Option<LayoutId>,
     /// For keys that many rows share: the id below which all are retired. Without it, deleting them all
     /// would take quadratic time.
     exhausted: HashMap<Key, RowId>,
@@ -24,7 +43,15 @@ pub(super) struct LiveRows {
 impl LiveRows {
     pub(super) fn new(stored: Stored) -> Box<Self> {
         let active = Memtable::starting_at(stored.rows.next_row);
-        Box::new(Self { stored: Arc::new(stored), frozen: None, active, exhausted: HashMap::new() })
+        Box::new(Self {
+            stored: Arc::new(stored),
+            frozen: None,
+            active,
+            new_runs: Vec::new(),
+            runs_handed_over: 0,
+            indexed_by: None,
+            exhausted: HashMap::new(),
+        })
     }
 
     pub(super) fn stored(&self) -> &Stored {
@@ -39,15 +66,65 @@ impl LiveRows {
         self.active.add(key, row)
     }
 
-    /// Retires one live row with this key. `unique` says that there cannot be two.
-    pub(super) fn retire(&mut self, key: &Key, unique: bool, files: &mut OpenFiles) -> Result<Option<RowId>> {
-        let found = match self.active.take(key) {
-            Some(id) => Some(id),
-            None if unique => self.newest_older_row(key, files)?,
-            None => self.oldest_older_row(key, files)?,
-        };
-        found.inspect(|&id| self.active.retire(id));
-        Ok(found)
+    pub(super) fn has_memtables(&self) -> bool {
+        self.frozen.is_some() || !self.active.is_empty()
+    }
+
+    pub(super) fn has_segment(&self, file: FileId) -> bool {
+        self.stored.rows.segments.iter().any(|segment| segment.file == file)
+    }
+
+    pub(super) fn add_run(&mut self, segment: FileId, run: Run) {
+        self.new_runs.push((segment, run));
+    }
+
+    fn run<'a>(&'a self, segment: &'a Segment, layout: LayoutId) -> Option<&'a Run> {
+        let is_it = |(file, run): &&(FileId, Run)| *file == segment.file && run.layout == layout;
+        segment.run(layout).or_else(|| self.new_runs.iter().find(is_it).map(|(_, run)| run))
+    }
+
+    pub(super) fn first_missing_run<'a>(
+        &self,
+        layouts: &'a [KeyLayout],
+    ) -> Option<(&Segment, &'a KeyLayout)> {
+        let mut all = layouts
+            .iter()
+            .flat_map(|layout| self.stored.rows.segments.iter().map(move |segment| (segment, layout)));
+        all.find(|(segment, layout)| self.run(segment, layout.id).is_none())
+    }
+
+    pub(super) fn files(&self) -> impl Iterator<Item = FileName> {
+        self.stored.rows.files().chain(self.new_runs.iter().map(|(_, run)| run.file_name()))
+    }
+
+    /// Retires one live row with this key in the table's identity.
+    pub(super) fn retire(
+        &mut self,
+        key: &Key,
+        schema: &TableSchema,
+        identity: &KeyLayout,
+        files: &mut OpenFiles,
+    ) -> Result<Option<RowId>> {
+        let mut found = self.active.take(key);
+        if found.is_none() {
+            // After the identity changes, the first change to an old row waits while the table is indexed.
+            while self.indexed_by != Some(identity.id) {
+                let Some((segment, _)) = self.first_missing_run(slice::from_ref(identity)) else {
+                    self.indexed_by = Some(identity.id);
+                    break;
+                };
+                self.add_run(
+                    segment.file,
+                    tailrace_store::build_run(&files.directory, schema, segment, identity)?,
+                );
+            }
+            found = if identity.parts.is_empty() {
+                self.oldest_older_row(key, identity.id, files)?
+            } else {
+                self.newest_older_row(key, identity.id, files)?
+            };
+        }
+        Ok(found.inspect(|&id| self.active.retire(id)))
     }
 
     fn is_live(&self, id: RowId) -> bool {
@@ -62,35 +139,48 @@ impl LiveRows {
     fn in_segments<'a>(
         &self,
         segments: impl Iterator<Item = &'a Segment>,
-        key: &Key,
+        (layout, key): (LayoutId, &Key),
         from: RowId,
         files: &mut OpenFiles,
     ) -> Result<Option<RowId>> {
-        for segment in segments.filter(|segment| segment.last_row >= from && segment.may_hold(key)) {
-            if let Some(id) = files.index(segment)?.find(key, from).find(|&id| self.is_live(id)) {
+        for segment in segments.filter(|segment| segment.last_row >= from) {
+            let run = self.run(segment, layout).ok_or(StoreError::Damaged("a table's root"))?;
+            if run.may_hold(key)
+                && let Some(id) = files.index(run)?.find(key, from).find(|&id| self.is_live(id))
+            {
                 return Ok(Some(id));
             }
         }
         Ok(None)
     }
 
-    fn newest_older_row(&self, key: &Key, files: &mut OpenFiles) -> Result<Option<RowId>> {
+    fn newest_older_row(&self, key: &Key, layout: LayoutId, files: &mut OpenFiles) -> Result<Option<RowId>> {
         match self.in_frozen(key, RowId(0)) {
-            None => self.in_segments(self.stored.rows.segments.iter().rev(), key, RowId(0), files),
+            None => self.in_segments(self.stored.rows.segments.iter().rev(), (layout, key), RowId(0), files),
             found => Ok(found),
         }
     }
 
-    fn oldest_older_row(&mut self, key: &Key, files: &mut OpenFiles) -> Result<Option<RowId>> {
+    fn oldest_older_row(
+        &mut self,
+        key: &Key,
+        layout: LayoutId,
+        files: &mut OpenFiles,
+    ) -> Result<Option<RowId>> {
         let from = self.exhausted.get(key).copied().unwrap_or_default();
-        let found = self.in_segments(self.stored.rows.segments.iter(), key, from, files)?;
+        let found = self.in_segments(self.stored.rows.segments.iter(), (layout, key), from, files)?;
         let found = found.or_else(|| self.in_frozen(key, from));
-        found.inspect(|id| _ = self.exhausted.insert(key.clone(), RowId(id.0 + 1)));
-        Ok(found)
+        Ok(found.inspect(|id| _ = self.exhausted.insert(key.clone(), RowId(id.0 + 1))))
     }
 
     /// Replaces `out` with a row that was live until this commit.
-    pub(super) fn read(&self, id: RowId, files: &mut OpenFiles, out: &mut Vec<u8>) -> Result<()> {
+    pub(super) fn read(
+        &self,
+        id: RowId,
+        schema: &TableSchema,
+        files: &mut OpenFiles,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
         if let Some(row) = self.active.row(id).or_else(|| self.frozen.as_ref()?.row(id)) {
             row.clone_into(out);
             return Ok(());
@@ -99,19 +189,27 @@ impl LiveRows {
         let segment = segments.get(segments.partition_point(|segment| segment.last_row < id));
         let segment = segment.ok_or(StoreError::Damaged("a table's root"))?;
         let extent = files.extent(segment, segment.extent_of(id))?;
-        extent.write_row(extent.position(id)?, out);
+        extent.write_row(extent.position(id)?, schema, out);
         Ok(())
     }
 
     /// No earlier memtable is still being flushed.
-    pub(super) fn freeze(&mut self) -> (Arc<Stored>, Arc<Memtable>) {
+    pub(super) fn freeze(&mut self) -> Frozen {
         let next = Memtable::starting_at(self.active.next_row());
-        self.exhausted = HashMap::new();
-        (self.stored.clone(), self.frozen.insert(Arc::new(mem::replace(&mut self.active, next))).clone())
+        let memtable = self.frozen.insert(Arc::new(mem::replace(&mut self.active, next))).clone();
+        (self.exhausted, self.runs_handed_over) = (HashMap::new(), self.new_runs.len());
+        Frozen { stored: self.stored.clone(), memtable, new_runs: self.new_runs.clone() }
     }
 
-    pub(super) fn flushed(&mut self, stored: Arc<Stored>) {
-        (self.stored, self.frozen) = (stored, None);
+    /// Returns the files that are no longer read.
+    pub(super) fn flushed(&mut self, stored: Arc<Stored>) -> Vec<FileName> {
+        let kept: HashSet<_> = stored.rows.files().collect();
+        let handed_over =
+            self.new_runs.drain(..mem::take(&mut self.runs_handed_over)).map(|(_, run)| run.file_name());
+        let unread =
+            self.stored.rows.files().chain(handed_over).filter(|name| !kept.contains(name)).collect();
+        (self.stored, self.frozen, self.indexed_by) = (stored, None, None);
+        unread
     }
 }
 
@@ -131,9 +229,8 @@ impl OpenFiles {
         self.indexes.pop(&file);
     }
 
-    fn index(&mut self, segment: &Segment) -> Result<&KeyIndex> {
-        let open = || KeyIndex::open(&self.directory.map(FileKind::Keys.named(segment.file))?);
-        self.indexes.try_get_or_insert(segment.file, open)
+    fn index(&mut self, run: &Run) -> Result<&KeyIndex> {
+        self.indexes.try_get_or_insert(run.file, || KeyIndex::open(&self.directory.map(run.file_name())?))
     }
 
     fn extent(&mut self, segment: &Segment, number: usize) -> Result<&Extent> {

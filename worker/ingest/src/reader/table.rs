@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tailrace_model::{StorageId, TableSchema};
+use tailrace_model::{StorageId, TableSchema, key::KeyLayout};
 use tailrace_store::{Contents, Directory, Root};
 use tracing::warn;
 
@@ -10,13 +10,28 @@ use super::{copies::CopyUnderWay, rows::LiveRows};
 use crate::committer::{Stored, Update};
 
 pub(super) struct Table {
+    /// What the stored rows have, which notices change as they pass.
     pub(super) schema: Arc<TableSchema>,
+    pub(super) layouts: Layouts,
+    /// What the last reading of the catalog that named it said.
+    pub(super) declared: Arc<TableSchema>,
     pub(super) state: State,
     pub(super) copy: Option<CopyUnderWay>,
     /// A resync wants a copy with a higher id than this.
     pub(super) copy_after: StorageId,
     /// Copies that failed in a row, and the last one's error.
     pub(super) failures: Option<(u32, String)>,
+}
+
+pub(super) struct Layouts {
+    pub(super) identity: KeyLayout,
+    pub(super) indexes: Vec<KeyLayout>,
+}
+
+impl Layouts {
+    pub(super) fn of(schema: &TableSchema) -> Self {
+        Self { identity: KeyLayout::of_identity(schema), indexes: KeyLayout::of_indexes(schema) }
+    }
 }
 
 pub(super) enum State {
@@ -27,7 +42,15 @@ pub(super) enum State {
 
 impl Table {
     pub(super) fn new(schema: Arc<TableSchema>, state: State) -> Self {
-        Self { schema, state, copy: None, copy_after: StorageId(0), failures: None }
+        Self {
+            layouts: Layouts::of(&schema),
+            declared: schema.clone(),
+            schema,
+            state,
+            copy: None,
+            copy_after: StorageId(0),
+            failures: None,
+        }
     }
 
     pub(super) fn load(root: &Root, files: &Directory) -> Self {
@@ -68,10 +91,7 @@ impl Table {
     pub(super) fn freeze(&mut self) -> Update {
         let schema = self.schema.clone();
         match &mut self.state {
-            State::Live(rows) => {
-                let (stored, memtable) = rows.freeze();
-                Update::Flush { schema, stored, memtable }
-            }
+            State::Live(rows) => Update::Flush { schema, frozen: rows.freeze() },
             State::Unreadable(contents) => Update::WithoutRows(Root { schema, contents: contents.clone() }),
         }
     }

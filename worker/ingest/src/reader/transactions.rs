@@ -8,17 +8,18 @@ use std::{
 use anyhow::{Context, Result};
 use tailrace_model::{Lsn, PgXid, TableId};
 use tailrace_source::{
-    SchemaNotice,
+    SchemaNotice, SigningKey,
     pgoutput::{self, Message},
 };
 
 use crate::{
     log::Position,
-    write_cache::{Changes, Entry, WriteCache},
+    write_cache::{Changes, Entry, EntryKind, WriteCache},
 };
 
 pub(super) struct Transactions {
     cache: Rc<WriteCache>,
+    pub(super) signing_key: Option<SigningKey>,
     recent: PgXid,
     /// The transaction whose messages are arriving.
     current: Option<Transaction>,
@@ -33,9 +34,8 @@ pub(super) struct Transaction {
     /// An entry's owner is its subtransaction.
     pub(super) tables: BTreeMap<TableId, Changes>,
     pub(super) aborted: HashSet<u64>,
-    /// Set if it changed the schema: the tables whose rows it replaced. A rolled-back change stays listed,
-    /// which costs a needless comparison or copy and nothing else.
-    pub(super) rewritten: Option<HashSet<TableId>>,
+    /// Each with whether it had shapes.
+    pub(super) notices: Vec<(SchemaNotice, bool)>,
 }
 
 pub(super) struct Committed {
@@ -46,12 +46,12 @@ pub(super) struct Committed {
 }
 
 impl Transactions {
-    pub(super) fn new(cache: Rc<WriteCache>, recent: PgXid) -> Self {
-        Self { cache, recent, current: None, is_streaming: false, paused: HashMap::new() }
+    pub(super) fn new(cache: Rc<WriteCache>, signing_key: Option<SigningKey>, recent: PgXid) -> Self {
+        Self { cache, signing_key, recent, current: None, is_streaming: false, paused: HashMap::new() }
     }
 
     pub(super) fn reconnected(&mut self, recent: PgXid) {
-        *self = Self::new(self.cache.clone(), recent);
+        *self = Self::new(self.cache.clone(), self.signing_key.take(), recent);
     }
 
     pub(super) fn recent_xid(&self) -> PgXid {
@@ -71,10 +71,13 @@ impl Transactions {
             began: position,
             tables: BTreeMap::new(),
             aborted: HashSet::new(),
-            rewritten: None,
+            notices: Vec::new(),
         };
-        let entry =
-            Entry { owner: parsed.subtransaction.unwrap_or(0).into(), streamed: self.is_streaming, message };
+        let entry = Entry {
+            owner: parsed.subtransaction.unwrap_or(0).into(),
+            kind: if self.is_streaming { EntryKind::Streamed } else { EntryKind::Plain },
+            message,
+        };
         match parsed.message {
             Message::Begin { xid } => self.current = Some(begin(xid)),
             Message::StreamStart { xid, .. } => {
@@ -110,15 +113,27 @@ impl Transactions {
             Message::Truncate { tables } => {
                 tables.into_iter().try_for_each(|table| self.keep(table, entry))?
             }
-            Message::Logical { transactional, prefix, content } => {
-                let notice = SchemaNotice::parse(prefix, content).filter(|_| transactional);
-                if let (Some(notice), Some(transaction)) = (notice, &mut self.current) {
-                    transaction.rewritten.get_or_insert_default().extend(notice.rewritten);
-                }
-            }
-            Message::Ignored => {}
+            Message::Logical { transactional: true, prefix, content } => self.notice(prefix, content)?,
+            Message::Logical { .. } | Message::Ignored => {}
         }
         Ok(None)
+    }
+
+    /// Stages a notice with its transaction. Its shapes go among the changes of their tables.
+    fn notice(&mut self, prefix: &[u8], content: &[u8]) -> Result<()> {
+        let (Some(key), Some(transaction)) = (&self.signing_key, &mut self.current) else { return Ok(()) };
+        let Some(mut notice) = SchemaNotice::parse(prefix, content, key, transaction.xid) else {
+            return Ok(());
+        };
+        let (owner, shapes) = (notice.subtransaction.into(), std::mem::take(&mut notice.shapes));
+        transaction.notices.push((notice, !shapes.is_empty()));
+        for shape in shapes {
+            self.keep(
+                shape.table,
+                Entry { owner, kind: EntryKind::Shape, message: &serde_json::to_vec(&shape)? },
+            )?;
+        }
+        Ok(())
     }
 
     fn keep(&mut self, table: TableId, entry: Entry<'_>) -> Result<()> {

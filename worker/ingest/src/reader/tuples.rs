@@ -4,7 +4,7 @@ use tailrace_model::{
     TableSchema,
     row::{self, Cell, MalformedRow},
 };
-use tailrace_source::pgoutput::{RelationColumn, Tuple, Value};
+use tailrace_source::pgoutput::{Tuple, Value};
 use tailrace_store::StoreError;
 
 /// Why a table's stored rows can no longer be kept right.
@@ -24,23 +24,6 @@ impl From<MalformedRow> for Broken {
     fn from(error: MalformedRow) -> Self {
         Self::Store(error.into())
     }
-}
-
-/// Checks the primary's own description of a table against ours.
-pub(super) fn check_relation(
-    schema: &TableSchema,
-    full_identity: bool,
-    sent: &[RelationColumn],
-) -> Result<(), Broken> {
-    let streamed = || schema.columns.iter().enumerate().filter(|(_, column)| !column.generated);
-    if !streamed().map(|(_, column)| column.type_oid).eq(sent.iter().map(|column| column.type_oid)) {
-        return Err(Broken::Columns);
-    }
-    let is_our_key =
-        streamed().map(|(at, _)| schema.key.contains(&at)).eq(sent.iter().map(|column| column.in_identity));
-    // A table with no identity at all sends only inserts.
-    let has_identity = sent.iter().any(|column| column.in_identity);
-    if full_identity || is_our_key || !has_identity { Ok(()) } else { Err(Broken::Identity) }
 }
 
 /// Replaces `out` with the tuple as a row. Generated columns are NULL, and unchanged values come from `old`.

@@ -4,7 +4,7 @@ mod columns;
 mod read;
 mod write;
 
-pub use read::Footer;
+pub use read::{Footer, for_each_row};
 pub use write::{MAX_ROW_BYTES, MAX_ROWS, SegmentWriter};
 
 /// The key in a file's Parquet metadata that names its format version.

@@ -9,10 +9,10 @@ use parquet::{
         reader::{ChunkReader, Length},
     },
 };
-use tailrace_model::FileId;
+use tailrace_model::{FileId, RowId, TableSchema};
 
 use super::{FORMAT, FORMAT_KEY};
-use crate::{Extent, FileKind, FileName, FileSource, Result, StoreError};
+use crate::{Extent, FileKind, FileName, FileSource, Result, Segment, StoreError};
 
 const WHAT: &str = "a segment";
 const DAMAGED: StoreError = StoreError::Damaged(WHAT);
@@ -55,6 +55,24 @@ impl Footer {
             .build()?;
         Extent::new(batches.next().ok_or(DAMAGED)??)
     }
+}
+
+/// Visits all of a segment's rows, retired or not, with the schema's columns.
+pub fn for_each_row(
+    source: &impl FileSource,
+    schema: &TableSchema,
+    segment: &Segment,
+    mut visit: impl FnMut(RowId, &[u8]) -> Result<()>,
+) -> Result<()> {
+    let (footer, mut row) = (Footer::read(source, segment.file)?, Vec::new());
+    for number in 0..segment.extents.len() {
+        let extent = footer.extent(source, number)?;
+        for at in 0..extent.rows() {
+            extent.write_row(at, schema, &mut row);
+            visit(extent.id(at), &row)?;
+        }
+    }
+    Ok(())
 }
 
 /// The part of a file that holds one extent.

@@ -13,16 +13,17 @@ use parquet::{
 };
 use tailrace_model::{
     FileId, RowId, TableSchema,
-    key::{self, Key},
+    key::KeyLayout,
     row::{self, MalformedRow},
 };
 
 use super::{FORMAT, FORMAT_KEY, columns::ColumnBuilder};
-use crate::{Directory, FileKind, KeyIndex, Result, Segment};
+use crate::{Directory, FileKind, Result, Run, Segment, runs::RunBuilder};
 
 /// A segment ends at whichever of these it reaches first.
 pub const MAX_ROWS: u64 = 1 << 20;
 pub const MAX_ROW_BYTES: u64 = 256 << 20;
+const MAX_KEY_MEMORY: usize = 64 << 20;
 /// And so does an extent, which is what a node fetches for one row.
 const EXTENT_ROWS: usize = 1 << 15;
 const EXTENT_ROW_BYTES: usize = 4 << 20;
@@ -35,7 +36,11 @@ pub struct SegmentWriter {
     ids: Vec<u64>,
     columns: Vec<ColumnBuilder>,
     extent_bytes: usize,
-    keys: Vec<(Key, RowId)>,
+    runs: Vec<RunBuilder>,
+    /// Of the segment being written.
+    rows: u64,
+    last_row: RowId,
+    key_memory: usize,
     open: Option<OpenFile>,
     written: Vec<Segment>,
 }
@@ -45,18 +50,32 @@ struct OpenFile {
     parquet: ArrowWriter<File>,
     extents: Vec<RowId>,
     row_bytes: u64,
+    runs: Vec<Run>,
 }
 
 impl SegmentWriter {
     pub fn new(directory: Directory, schema: Arc<TableSchema>) -> Self {
         let columns = schema.columns.iter().map(|column| ColumnBuilder::new(column.encoding)).collect();
-        let (ids, keys, written) = Default::default();
-        Self { directory, schema, ids, columns, extent_bytes: 0, keys, open: None, written }
+        let runs = KeyLayout::all(&schema).into_iter().map(RunBuilder::new).collect();
+        let (ids, extent_bytes, rows, last_row, key_memory, written) = Default::default();
+        Self {
+            directory,
+            schema,
+            ids,
+            columns,
+            extent_bytes,
+            runs,
+            rows,
+            last_row,
+            key_memory,
+            open: None,
+            written,
+        }
     }
 
     /// Whether the next row begins a segment.
     pub fn is_between_segments(&self) -> bool {
-        self.keys.is_empty()
+        self.rows == 0
     }
 
     pub fn push(&mut self, id: RowId, row: &[u8]) -> Result<()> {
@@ -68,10 +87,11 @@ impl SegmentWriter {
             column.push(cell)?;
         }
         self.ids.push(id.0);
-        self.keys.push((key::of_row(&self.schema, &cells), id));
+        self.key_memory += self.runs.iter_mut().map(|run| run.push(&self.schema, id, &cells)).sum::<usize>();
+        (self.rows, self.last_row) = (self.rows + 1, id);
         self.extent_bytes += row.len();
         let file_bytes = self.open.as_ref().map_or(0, |open| open.row_bytes);
-        if self.keys.len() as u64 >= MAX_ROWS || file_bytes >= MAX_ROW_BYTES {
+        if self.rows >= MAX_ROWS || file_bytes >= MAX_ROW_BYTES || self.key_memory >= MAX_KEY_MEMORY {
             self.end_segment()
         } else if self.ids.len() >= EXTENT_ROWS || self.extent_bytes >= EXTENT_ROW_BYTES {
             self.end_extent()
@@ -107,35 +127,33 @@ impl SegmentWriter {
 
     fn end_segment(&mut self) -> Result<()> {
         self.end_extent()?;
-        let (Some(open), Some(&(_, last_row))) = (&mut self.open, self.keys.last()) else { return Ok(()) };
+        let Some(open) = &mut self.open else { return Ok(()) };
         open.parquet.finish()?;
         open.parquet.inner().sync_data()?;
-        self.keys.sort_unstable();
-        self.directory.write(FileKind::Keys.named(open.id), &KeyIndex::encode(&self.keys)?)?;
+        for run in &mut self.runs {
+            open.runs.push(run.finish(&self.directory)?);
+        }
         self.written.push(Segment {
             file: open.id,
-            rows: self.keys.len() as u64,
+            rows: mem::take(&mut self.rows),
             row_bytes: open.row_bytes,
             extents: mem::take(&mut open.extents),
-            last_row,
-            min_key: self.keys[0].0.to_vec(),
-            max_key: self.keys[self.keys.len() - 1].0.to_vec(),
+            last_row: self.last_row,
+            runs: mem::take(&mut open.runs),
         });
-        self.keys.clear();
-        self.open = None;
+        (self.open, self.key_memory) = (None, 0);
         Ok(())
     }
 }
 
 impl Drop for SegmentWriter {
     fn drop(&mut self) {
-        for id in
-            self.written.iter().map(|segment| segment.file).chain(self.open.as_ref().map(|open| open.id))
-        {
-            for kind in [FileKind::Segment, FileKind::Keys] {
-                // What stays behind is swept at the next start.
-                let _ = self.directory.delete(kind.named(id));
-            }
+        let open = self.open.iter();
+        let open = open
+            .flat_map(|open| open.runs.iter().map(Run::file_name).chain([FileKind::Segment.named(open.id)]));
+        for name in self.written.iter().flat_map(Segment::files).chain(open) {
+            // What stays behind is swept at the next start.
+            let _ = self.directory.delete(name);
         }
     }
 }
@@ -163,6 +181,6 @@ impl OpenFile {
         let id = directory.new_id();
         let file = directory.create(FileKind::Segment.named(id))?;
         let parquet = ArrowWriter::try_new_with_options(file, schema, options)?;
-        Ok(Self { id, parquet, extents: Vec::new(), row_bytes: 0 })
+        Ok(Self { id, parquet, extents: Vec::new(), row_bytes: 0, runs: Vec::new() })
     }
 }

@@ -5,7 +5,7 @@ use std::{
     io,
     ops::RangeInclusive,
     ptr,
-    sync::atomic::{AtomicI32, AtomicU32, AtomicU64, Ordering::SeqCst},
+    sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64, Ordering::SeqCst},
     time::Duration,
 };
 
@@ -26,6 +26,8 @@ struct Words {
     evictions: AtomicU64,
     /// A futex that counts changes of `settled_lsn`.
     settlements: AtomicU32,
+    changing_catalog: AtomicBool,
+    copying: AtomicBool,
     pins: [Pin; MAX_BACKENDS],
 }
 
@@ -55,7 +57,7 @@ impl Control {
     }
 
     fn words(&self) -> &Words {
-        // SAFETY: the map is page-aligned and has this size, and any bytes are valid atomics.
+        // SAFETY: the map is page-aligned and has this size, and only these atomics write to it.
         unsafe { &*self.0.as_ptr().cast() }
     }
 
@@ -115,6 +117,16 @@ impl Control {
 
     pub fn is_serving(&self) -> bool {
         monotonic_millis() < self.words().serve_until.load(SeqCst)
+    }
+
+    /// True from just before a version is published with a change of the catalog until that change commits.
+    pub fn changing_catalog(&self) -> &AtomicBool {
+        &self.words().changing_catalog
+    }
+
+    /// True while some table cannot be read until its copy is in.
+    pub fn copying(&self) -> &AtomicBool {
+        &self.words().copying
     }
 
     pub(super) fn evictions(&self) -> u64 {

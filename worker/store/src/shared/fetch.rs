@@ -1,6 +1,6 @@
 //! The cache of files that backends map, and how a backend asks the agent for one that is missing.
 //!
-//! A request is [`FETCH_REQUEST_BYTES`] on a new connection. The agent answers by closing it, after writing an
+//! A request is [`REQUEST_BYTES`] on a new connection. The agent answers by closing it, after writing an
 //! error's text if there was one.
 
 use std::{
@@ -16,7 +16,7 @@ use tailrace_model::FileId;
 
 use crate::{FileKind, FileSource, Result, StoreError, files, key_index, retired, segment::Footer};
 
-pub const FETCH_REQUEST_BYTES: usize = 13;
+pub const REQUEST_BYTES: usize = 13;
 const INTERRUPT_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// What is where in a node's shared folder.
@@ -58,26 +58,39 @@ pub enum Cached {
     Retired(FileId),
 }
 
-impl Cached {
-    fn to_request(self) -> Vec<u8> {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Request {
+    Fetch(Cached),
+    /// Have ingest look for the changes that the primary's stream leaves out.
+    Poll,
+}
+
+impl Request {
+    pub(super) fn send(self, paths: &Paths) -> Result<UnixStream> {
         let (tag, file, number) = match self {
-            Self::Extent(file, number) => (b'E', file, number),
-            Self::Keys(file) => (b'K', file, 0),
-            Self::Retired(file) => (b'R', file, 0),
+            Self::Fetch(Cached::Extent(file, number)) => (b'E', file, number),
+            Self::Fetch(Cached::Keys(file)) => (b'K', file, 0),
+            Self::Fetch(Cached::Retired(file)) => (b'R', file, 0),
+            Self::Poll => (b'P', FileId(0), 0),
         };
-        [&[tag][..], &file.0.to_be_bytes(), &number.to_be_bytes()].concat()
+        let mut agent = paths.with_socket(UnixStream::connect)?;
+        agent.write_all(&[&[tag][..], &file.0.to_be_bytes(), &number.to_be_bytes()].concat())?;
+        Ok(agent)
     }
 
-    pub fn from_request(request: [u8; FETCH_REQUEST_BYTES]) -> Option<Self> {
+    pub fn decode(request: [u8; REQUEST_BYTES]) -> Option<Self> {
         let mut request = &request[..];
         match (request.get_u8(), FileId(request.get_u64()), request.get_u32()) {
-            (b'E', file, number) => Some(Self::Extent(file, number)),
-            (b'K', file, _) => Some(Self::Keys(file)),
-            (b'R', file, _) => Some(Self::Retired(file)),
+            (b'E', file, number) => Some(Self::Fetch(Cached::Extent(file, number))),
+            (b'K', file, _) => Some(Self::Fetch(Cached::Keys(file))),
+            (b'R', file, _) => Some(Self::Fetch(Cached::Retired(file))),
+            (b'P', ..) => Some(Self::Poll),
             _ => None,
         }
     }
+}
 
+impl Cached {
     /// Makes the cached file's contents from the stored one's.
     pub fn build(self, source: &impl FileSource) -> Result<Bytes> {
         let (name, envelope) = match self {
@@ -108,9 +121,8 @@ impl Cached {
     }
 
     fn request(self, paths: &Paths, check_interrupts: fn()) -> Result<()> {
-        let mut agent = paths.with_socket(UnixStream::connect)?;
+        let mut agent = Request::Fetch(self).send(paths)?;
         agent.set_read_timeout(Some(INTERRUPT_CHECK_INTERVAL))?;
-        agent.write_all(&self.to_request())?;
         let mut answer = Vec::new();
         loop {
             check_interrupts();

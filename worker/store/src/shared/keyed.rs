@@ -5,13 +5,13 @@
 //! | `v` number | a [`Version`] |
 //! | `t` table, number | the table's root from that version on; empty once it is gone |
 //! | `r` lane, row id | xid, then the pending row |
-//! | `k` lane, key, row id | xid |
+//! | `k` lane, layout, the start of the key, row id | xid, then the rest of the key |
 //! | `x` lane, row id | the xid that retired it |
 
 use bytes::Buf;
 use heed::{Database, Env, EnvFlags, EnvOpenOptions, types::Bytes};
 use smallvec::SmallVec;
-use tailrace_model::{Lsn, RowId, StorageId, TableId, Xid};
+use tailrace_model::{Lsn, RowId, StorageId, TableId, Xid, key::LayoutId};
 
 use super::{MAX_BACKENDS, Paths};
 use crate::{Result, StoreError};
@@ -19,6 +19,9 @@ use crate::{Result, StoreError};
 pub(super) const DAMAGED: StoreError = StoreError::Damaged("shared memory");
 /// Address space only. What is in use is bounded by the publisher.
 const MAP_BYTES: usize = 16 << 30;
+
+/// LMDB's keys are short, so only this much of ours goes in one.
+pub(super) const KEY_HEAD_BYTES: usize = 256;
 
 pub(super) struct Keyed {
     pub(super) env: Env,
@@ -101,21 +104,36 @@ pub(super) struct Lane {
 }
 
 impl Lane {
-    fn entry(self, kind: &[u8], key: &[u8], row: RowId) -> EntryKey {
-        join(&[kind, &self.epoch.to_be_bytes(), &self.storage.0.to_be_bytes(), key, &row.0.to_be_bytes()])
+    fn entry(self, kind: &[u8], layout: &[u8], key: &[u8], row: &[u8]) -> EntryKey {
+        join(&[kind, &self.epoch.to_be_bytes(), &self.storage.0.to_be_bytes(), layout, key, row])
     }
 
     pub(super) fn row(self, row: RowId) -> EntryKey {
-        self.entry(b"r", &[], row)
+        self.entry(b"r", &[], &[], &row.0.to_be_bytes())
     }
 
-    pub(super) fn keyed(self, key: &[u8], row: RowId) -> EntryKey {
-        self.entry(b"k", key, row)
+    pub(super) fn keyed(self, layout: LayoutId, key: &[u8], row: RowId) -> EntryKey {
+        self.entry(b"k", &layout.0.to_be_bytes(), split_key(key).0, &row.0.to_be_bytes())
+    }
+
+    /// Comes before the entries of all keys that begin as this one does.
+    pub(super) fn before_keyed(self, layout: LayoutId, key: &[u8]) -> EntryKey {
+        self.entry(b"k", &layout.0.to_be_bytes(), split_key(key).0, &[])
     }
 
     pub(super) fn retired(self, row: RowId) -> EntryKey {
-        self.entry(b"x", &[], row)
+        self.entry(b"x", &[], &[], &row.0.to_be_bytes())
     }
+}
+
+pub(super) fn split_key(key: &[u8]) -> (&[u8], &[u8]) {
+    key.split_at(key.len().min(KEY_HEAD_BYTES))
+}
+
+/// The start of our key, in the LMDB key of a `k` entry.
+pub(super) fn key_head(entry: &[u8]) -> Result<&[u8]> {
+    const LANE_AND_LAYOUT_BYTES: usize = 1 + 4 + 8 + 8;
+    entry.get(LANE_AND_LAYOUT_BYTES..entry.len().saturating_sub(8)).ok_or(DAMAGED)
 }
 
 /// Splits an entry of a lane into its row id, its xid and the rest of its value.

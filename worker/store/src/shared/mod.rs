@@ -8,13 +8,15 @@
 
 mod control;
 mod fetch;
+mod index_scan;
 mod keyed;
 mod publisher;
 mod reader;
 mod scan;
 
 pub use control::{Control, MAX_BACKENDS};
-pub use fetch::{Cached, FETCH_REQUEST_BYTES, Paths};
+pub use fetch::{Cached, Paths, REQUEST_BYTES, Request};
+pub use index_scan::{IndexScan, Order};
 pub use keyed::Version;
 pub use publisher::{Batch, Publisher};
 pub use reader::{Reader, Row, Table};

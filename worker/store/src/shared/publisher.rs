@@ -14,7 +14,7 @@ use tailrace_model::{Lsn, StorageId, TableId, Xid};
 
 use super::{
     Control, Paths, Version,
-    keyed::{self, Keyed, Lane},
+    keyed::{self, EntryKey, Keyed, Lane},
 };
 use crate::{
     Result,
@@ -108,19 +108,20 @@ impl Publisher {
         };
         for Pending { lane, changes, .. } in state.pending.extract_if(.., unneeded) {
             changes::for_each(&changes, |change| {
-                match change {
-                    Change::Add { id, key, .. } => {
-                        entries.delete(&mut txn, &lane.row(id))?;
-                        if !key.is_empty() {
-                            entries.delete(&mut txn, &lane.keyed(key, id))?;
-                        }
-                    }
-                    Change::Retire(id) => _ = entries.delete(&mut txn, &lane.retired(id))?,
-                }
+                entries.delete(&mut txn, &entry_of(lane, change).0)?;
                 Ok(())
             })?;
         }
         Ok(txn.commit()?)
+    }
+}
+
+/// A change's key in LMDB, and what follows the xid in its value.
+fn entry_of(lane: Lane, change: Change<'_>) -> (EntryKey, &[u8]) {
+    match change {
+        Change::Add { id, row } => (lane.row(id), row),
+        Change::Key { id, layout, key } => (lane.keyed(layout, key, id), keyed::split_key(key).1),
+        Change::Retire(id) => (lane.retired(id), &[]),
     }
 }
 
@@ -165,19 +166,11 @@ impl Batch<'_> {
         let lane = Lane { epoch: self.state.next.epoch, storage };
         let (entries, txn, stamp) = (self.entries, &mut self.txn, xid.0.to_be_bytes());
         changes::for_each(changes, |change| {
-            match change {
-                Change::Add { id, key, row } => {
-                    entries.put_reserved(txn, &lane.row(id), stamp.len() + row.len(), |space| {
-                        space.write_all(&stamp)?;
-                        space.write_all(row)
-                    })?;
-                    if !key.is_empty() {
-                        entries.put(txn, &lane.keyed(key, id), &stamp)?;
-                    }
-                }
-                Change::Retire(id) => entries.put(txn, &lane.retired(id), &stamp)?,
-            }
-            Ok(())
+            let (key, rest) = entry_of(lane, change);
+            Ok(entries.put_reserved(txn, &key, stamp.len() + rest.len(), |space| {
+                space.write_all(&stamp)?;
+                space.write_all(rest)
+            })?)
         })?;
         self.state.pending.push(Pending { lane, xid, changes: Bytes::copy_from_slice(changes) });
         Ok(())

@@ -1,10 +1,9 @@
-//! A backend's side: tables at a version, and rows by key.
+//! A backend's side: tables at a version, and the files that they name.
 
 use std::{
     cell::{Cell, RefCell},
     hash::Hash,
     num::NonZeroUsize,
-    ops::Bound,
     rc::Rc,
 };
 
@@ -15,7 +14,7 @@ use roaring::RoaringTreemap;
 use tailrace_model::{FileId, RowId, TableId, TableSchema, row};
 
 use super::{
-    Cached, Control, Paths, Version,
+    Cached, Control, Paths, Request, Version,
     keyed::{self, DAMAGED, Keyed, Lane},
 };
 use crate::{Extent, KeyIndex, Result, Root, Rows, Segment, StoreError, Value, retired};
@@ -23,7 +22,7 @@ use crate::{Extent, KeyIndex, Result, Root, Rows, Segment, StoreError, Value, re
 /// How many of each kind of decoded thing a backend keeps. Extents and indexes are maps, not copies.
 const ROOTS: usize = 256;
 const EXTENTS: usize = 2048;
-const INDEXES: usize = 512;
+const INDEXES: usize = 2048;
 const BITMAPS: usize = 64;
 
 pub struct Reader {
@@ -72,7 +71,7 @@ impl Row {
     ) -> Result<()> {
         match self {
             Self::Stored(extent, at) => {
-                extent.values(*at).enumerate().for_each(|(at, value)| visit(at, value))
+                extent.values(*at, schema).enumerate().for_each(|(at, value)| visit(at, value))
             }
             Self::Pending(_, bytes) => {
                 for (at, (column, cell)) in schema.columns.iter().zip(row::decode(bytes)?).enumerate() {
@@ -98,6 +97,10 @@ impl Reader {
             indexes: Kept::new(INDEXES),
             bitmaps: Kept::new(BITMAPS),
         })
+    }
+
+    pub(super) fn check_interrupts(&self) {
+        (self.check_interrupts)();
     }
 
     pub fn control(&self) -> &Control {
@@ -141,57 +144,9 @@ impl Reader {
         }
     }
 
-    /// The row with this primary key.
-    pub fn find(&self, table: &Table, key: &[u8]) -> Result<Option<Row>> {
-        let Some(rows) = table.root.rows() else { return Ok(None) };
-        if let Some(pending) = self.find_pending(table, rows, key)? {
-            return Ok(pending);
-        }
-        // A key's older rows were retired before its newest was added, so only that one can be live.
-        for segment in rows.segments.iter().rev().filter(|segment| segment.may_hold(key)) {
-            let Some(id) = self.index(segment)?.find(key, RowId(0)).last() else { continue };
-            for &file in &rows.retired {
-                if self.bitmap(file)?.contains(id.0) {
-                    return Ok(None);
-                }
-            }
-            if self.is_retired_pending(&self.begin(table.version.number)?.0, table, rows, id)? {
-                return Ok(None);
-            }
-            let extent = self.extent(segment, segment.extent_of(id))?;
-            let at = extent.position(id)?;
-            return Ok(Some(Row::Stored(extent, at)));
-        }
-        Ok(None)
-    }
-
-    /// The answer, if the key's newest row is pending.
-    fn find_pending(&self, table: &Table, rows: &Rows, key: &[u8]) -> Result<Option<Option<Row>>> {
-        if table.version.xid == table.version.checkpoint {
-            return Ok(None);
-        }
-        let (txn, _) = self.begin(table.version.number)?;
-        let (lane, entries) = (table.lane(rows), self.keyed.entries);
-        let (first, last) = (lane.keyed(key, rows.next_row), lane.keyed(key, RowId(u64::MAX)));
-        for entry in entries.rev_range(&txn, &(Bound::Included(&first[..]), Bound::Included(&last[..])))? {
-            let (id, xid, _) = keyed::parse_pending(entry?)?;
-            if xid > table.version.xid {
-                continue;
-            }
-            if self.is_retired_pending(&txn, table, rows, id)? {
-                return Ok(Some(None));
-            }
-            let at = lane.row(id);
-            let (_, _, row) = keyed::parse_pending((&at, entries.get(&txn, &at)?.ok_or(DAMAGED)?))?;
-            return Ok(Some(Some(Row::Pending(id, Bytes::copy_from_slice(row)))));
-        }
-        Ok(None)
-    }
-
-    fn is_retired_pending(&self, txn: &RoTxn<'_>, table: &Table, rows: &Rows, id: RowId) -> Result<bool> {
-        let at = table.lane(rows).retired(id);
-        let Some(value) = self.keyed.entries.get(txn, &at)? else { return Ok(false) };
-        Ok(keyed::parse_pending((&at, value))?.1 <= table.version.xid)
+    /// Asks the agent to have ingest poll the primary now. It does not wait.
+    pub fn request_poll(&self) -> Result<()> {
+        Request::Poll.send(&self.paths).map(drop)
     }
 
     pub(super) fn extent(&self, segment: &Segment, number: usize) -> Result<Rc<Extent>> {
@@ -204,8 +159,8 @@ impl Reader {
         self.extents.get((file, number), || Extent::map(self.map(Cached::Extent(file, number))?))
     }
 
-    fn index(&self, segment: &Segment) -> Result<Rc<KeyIndex>> {
-        self.indexes.get(segment.file, || KeyIndex::open_verified(&self.map(Cached::Keys(segment.file))?))
+    pub(super) fn run(&self, file: FileId) -> Result<Rc<KeyIndex>> {
+        self.indexes.get(file, || KeyIndex::open_verified(&self.map(Cached::Keys(file))?))
     }
 
     pub(super) fn bitmap(&self, file: FileId) -> Result<Rc<RoaringTreemap>> {

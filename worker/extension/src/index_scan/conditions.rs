@@ -1,0 +1,202 @@
+//! Finds the conditions that can bound an index scan, and how far the index's order is PostgreSQL's.
+
+use std::{ffi::CStr, ptr, sync::LazyLock};
+
+use pgrx::pg_sys::{self, NodeTag, Oid};
+use tailrace_model::{
+    Encoding, TableSchema,
+    key::{KeyKind, KeyLayout},
+};
+
+use super::spec::{Bound, Test};
+use crate::nodes::{downcast, items};
+
+/// An index as both the planner and our storage know it.
+pub(super) struct Index<'a> {
+    pub(super) root: *mut pg_sys::PlannerInfo,
+    pub(super) info: *mut pg_sys::IndexOptInfo,
+    pub(super) schema: &'a TableSchema,
+    pub(super) layout: KeyLayout,
+}
+
+pub(super) struct Condition {
+    pub(super) bound: Bound,
+    /// Null for a test of NULL.
+    pub(super) value: *mut pg_sys::Node,
+    pub(super) source: *mut pg_sys::RestrictInfo,
+}
+
+impl Index<'_> {
+    /// One condition for each leading column that has its value fixed, and then all on the next column.
+    pub(super) unsafe fn conditions(&self, restrictions: *mut pg_sys::List) -> Vec<Condition> {
+        let mut used = Vec::new();
+        for part in 0..self.layout.parts.len() {
+            let mut found: Vec<_> = unsafe { self.conditions_on(part, restrictions) }.collect();
+            let fixing = found.iter().enumerate().filter(|(_, condition)| condition.bound.test.fixes_value());
+            match fixing.min_by_key(|(_, condition)| condition.bound.test == Test::In) {
+                Some((best, _)) => used.push(found.swap_remove(best)),
+                None => {
+                    used.append(&mut found);
+                    break;
+                }
+            }
+        }
+        used
+    }
+
+    /// How many leading columns come out in PostgreSQL's order. A column with one value is in any order.
+    pub(super) unsafe fn ordered_columns(&self, restrictions: *mut pg_sys::List) -> usize {
+        let is_ordered = |&part: &usize| unsafe {
+            self.sorts_like(part, *(*self.info).indexcollations.add(part))
+                || self.conditions_on(part, restrictions).any(|condition| condition.bound.test == Test::Equal)
+        };
+        (0..self.layout.parts.len()).take_while(is_ordered).count()
+    }
+
+    unsafe fn conditions_on(
+        &self,
+        part: usize,
+        restrictions: *mut pg_sys::List,
+    ) -> impl Iterator<Item = Condition> {
+        unsafe { items::<pg_sys::RestrictInfo>(restrictions) }.filter_map(move |source| {
+            let (test, value_type, value) = unsafe { self.test_of(part, (*source).clause.cast()) }?;
+            Some(Condition { bound: Bound { part, test, value_type }, value, source })
+        })
+    }
+
+    unsafe fn test_of(
+        &self,
+        part: usize,
+        clause: *mut pg_sys::Node,
+    ) -> Option<(Test, Oid, *mut pg_sys::Node)> {
+        unsafe {
+            let both = |list| <[_; 2]>::try_from(items::<pg_sys::Node>(list).collect::<Vec<_>>()).ok();
+            if let Some(call) = downcast::<pg_sys::OpExpr>(clause, NodeTag::T_OpExpr) {
+                return self.comparison(part, call.opno, call.inputcollid, both(call.args)?);
+            }
+            if let Some(any) = downcast::<pg_sys::ScalarArrayOpExpr>(clause, NodeTag::T_ScalarArrayOpExpr) {
+                let sides = both(any.args).filter(|&[left, _]| any.useOr && self.is_column(part, left))?;
+                let (test, value_type, array) = self.comparison(part, any.opno, any.inputcollid, sides)?;
+                return (test == Test::Equal).then_some((Test::In, value_type, array));
+            }
+            if let Some(rows) = downcast::<pg_sys::RowCompareExpr>(clause, NodeTag::T_RowCompareExpr) {
+                // `(a, b) > (x, y)` implies `a >= x`.
+                let first = |list: *mut pg_sys::List| *(*list).elements;
+                let sides = [rows.largs, rows.rargs].map(|list| first(list).ptr_value.cast());
+                let found = self.comparison(
+                    part,
+                    first(rows.opnos).oid_value,
+                    first(rows.inputcollids).oid_value,
+                    sides,
+                )?;
+                let test =
+                    if matches!(found.0, Test::Less | Test::AtMost) { Test::AtMost } else { Test::AtLeast };
+                return Some((test, found.1, found.2));
+            }
+            let null = downcast::<pg_sys::NullTest>(clause, NodeTag::T_NullTest)?;
+            let test = if null.nulltesttype == pg_sys::NullTestType::IS_NULL {
+                Test::IsNull
+            } else {
+                Test::IsNotNull
+            };
+            self.is_column(part, null.arg.cast()).then_some((test, pg_sys::InvalidOid, ptr::null_mut()))
+        }
+    }
+
+    unsafe fn comparison(
+        &self,
+        part: usize,
+        operator: Oid,
+        collation: Oid,
+        [left, right]: [*mut pg_sys::Node; 2],
+    ) -> Option<(Test, Oid, *mut pg_sys::Node)> {
+        unsafe {
+            let (operator, value) = match () {
+                () if self.is_column(part, left) => (operator, right),
+                () if self.is_column(part, right) => (pg_sys::get_commutator(operator), left),
+                () => return None,
+            };
+            let test = Test::of_strategy(pg_sys::get_op_opfamily_strategy(
+                operator,
+                *(*self.info).opfamily.add(part),
+            ))?;
+            let (mut column_type, mut value_type) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
+            pg_sys::op_input_types(operator, &mut column_type, &mut value_type);
+            // Keys widen integers and floats as PostgreSQL does. Dates and timestamps they do not convert.
+            use Encoding::{Float32, Float64, Int16, Int32, Int64};
+            let widens = matches!(
+                self.schema.columns[self.layout.parts[part].at].encoding,
+                Int16 | Int32 | Int64 | Float32 | Float64
+            );
+            let is_exact = match test {
+                Test::Equal => {
+                    collation == pg_sys::InvalidOid || pg_sys::get_collation_isdeterministic(collation)
+                }
+                _ => self.sorts_like(part, collation),
+            };
+            let usable = is_exact
+                && (widens || column_type == value_type)
+                && !pg_sys::bms_is_member(
+                    (*(*self.info).rel).relid as i32,
+                    pg_sys::pull_varnos(self.root, value),
+                )
+                && !pg_sys::contain_volatile_functions(value)
+                && !pg_sys::contain_subplans(value);
+            usable.then_some((test, value_type, value))
+        }
+    }
+
+    unsafe fn is_column(&self, part: usize, mut node: *mut pg_sys::Node) -> bool {
+        unsafe {
+            while let Some(relabel) = downcast::<pg_sys::RelabelType>(node, NodeTag::T_RelabelType) {
+                node = relabel.arg.cast();
+            }
+            let wanted =
+                ((*(*self.info).rel).relid, self.schema.columns[self.layout.parts[part].at].number, 0);
+            downcast::<pg_sys::Var>(node, NodeTag::T_Var)
+                .is_some_and(|var| (var.varno as u32, var.varattno, var.varlevelsup) == wanted)
+        }
+    }
+
+    /// Whether keys sort as the index's operators do under this collation.
+    unsafe fn sorts_like(&self, part: usize, collation: Oid) -> bool {
+        const PATTERN_FAMILIES: [u32; 2] = [2095, 2097];
+        match self.layout.parts[part].kind {
+            KeyKind::Integer | KeyKind::Float | KeyKind::Numeric | KeyKind::Interval | KeyKind::Bytes => true,
+            KeyKind::Text | KeyKind::Padded => unsafe {
+                PATTERN_FAMILIES.contains(&(*(*self.info).opfamily.add(part)).to_u32())
+                    || sorts_by_bytes(collation)
+            },
+            KeyKind::Label | KeyKind::Opaque => false,
+        }
+    }
+}
+
+unsafe extern "C-unwind" {
+    fn lc_collate_is_c(collation: Oid) -> bool;
+}
+
+unsafe fn sorts_by_bytes(collation: Oid) -> bool {
+    static DEFAULT_IS_C_UTF8: LazyLock<bool> = LazyLock::new(|| unsafe { default_collation_is_c_utf8() });
+    let is_c = unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| lc_collate_is_c(collation)) };
+    is_c || (collation == pg_sys::DEFAULT_COLLATION_OID && *DEFAULT_IS_C_UTF8)
+}
+
+/// From glibc 2.35 on, `C.UTF-8` is defined to sort by bytes.
+unsafe fn default_collation_is_c_utf8() -> bool {
+    unsafe {
+        let database = pg_sys::SearchSysCache1(
+            pg_sys::SysCacheIdentifier::DATABASEOID as _,
+            pg_sys::MyDatabaseId.into(),
+        );
+        let provider = (*pg_sys::GETSTRUCT(database).cast::<pg_sys::FormData_pg_database>()).datlocprovider;
+        pg_sys::ReleaseSysCache(database);
+        let locale =
+            CStr::from_ptr(libc::setlocale(libc::LC_COLLATE, ptr::null())).to_bytes().to_ascii_lowercase();
+        let glibc = CStr::from_ptr(libc::gnu_get_libc_version()).to_string_lossy();
+        let glibc: Vec<u32> = glibc.split('.').map_while(|number| number.parse().ok()).collect();
+        provider as u8 == pg_sys::COLLPROVIDER_LIBC
+            && matches!(&locale[..], b"c.utf-8" | b"c.utf8")
+            && glibc >= vec![2, 35]
+    }
+}

@@ -1,0 +1,119 @@
+//! Turns a plan's bounds into ranges of keys.
+
+use std::{ffi::CStr, ptr, slice};
+
+use pgrx::{
+    direct_function_call_as_datum,
+    pg_sys::{self, Datum},
+};
+use tailrace_model::key::{Key, KeyKind, KeyLayout, KeyPart, KeyRange};
+
+use super::spec::{Bound, Test};
+use crate::nodes;
+
+/// A column whose values would multiply the ranges beyond this is left to the plan's filter.
+const MAX_RANGES: usize = 1 << 20;
+
+/// The ranges, and whether every bound went into them.
+///
+/// # Safety
+/// The expressions are the bounds' values. The current memory context is short-lived.
+pub(super) unsafe fn of(
+    layout: &KeyLayout,
+    bounds: &[Bound],
+    expressions: &[*mut pg_sys::ExprState],
+    context: *mut pg_sys::ExprContext,
+) -> (Vec<KeyRange>, bool) {
+    let mut prefixes = vec![Key::new()];
+    let mut bounds = bounds.iter().zip(expressions).peekable();
+    while let Some((bound, &expression)) = bounds.next_if(|(bound, _)| bound.test.fixes_value()) {
+        let part = &layout.parts[bound.part];
+        let values = match bound.test {
+            Test::IsNull => vec![None],
+            _ => unsafe { values(bound, part.kind, expression, context) }.into_iter().map(Some).collect(),
+        };
+        if prefixes.len() > 1 && prefixes.len().saturating_mul(values.len()) > MAX_RANGES {
+            return (prefixes.into_iter().map(KeyRange::with_prefix).collect(), false);
+        }
+        let longer = |prefix: &Key, value: &Option<Key>| {
+            let mut key = prefix.clone();
+            part.push(&mut key, value.as_deref());
+            key
+        };
+        prefixes =
+            prefixes.iter().flat_map(|prefix| values.iter().map(|value| longer(prefix, value))).collect();
+    }
+    if bounds.peek().is_none() {
+        return (prefixes.into_iter().map(KeyRange::with_prefix).collect(), true);
+    }
+    let mut ranges: Vec<_> = prefixes.iter().map(KeyPart::not_null).collect();
+    for (bound, &expression) in bounds.filter(|(bound, _)| bound.test != Test::IsNotNull) {
+        let part = &layout.parts[bound.part];
+        let Some(value) = unsafe { values(bound, part.kind, expression, context) }.pop() else {
+            return (Vec::new(), true);
+        };
+        let above = matches!(bound.test, Test::AtLeast | Test::Greater);
+        let inclusive = matches!(bound.test, Test::AtLeast | Test::AtMost);
+        for (range, prefix) in ranges.iter_mut().zip(&prefixes) {
+            part.narrow(range, prefix, &value, above, inclusive);
+        }
+    }
+    (ranges, true)
+}
+
+/// The expression's values that are not NULL, in the form in which they would be stored.
+unsafe fn values(
+    bound: &Bound,
+    kind: KeyKind,
+    expression: *mut pg_sys::ExprState,
+    context: *mut pg_sys::ExprContext,
+) -> Vec<Key> {
+    unsafe {
+        let mut is_null = false;
+        let datum = nodes::evaluate(expression, context, &mut is_null);
+        if is_null {
+            return Vec::new();
+        }
+        if bound.test != Test::In {
+            return vec![stored_form(datum, kind, bound.value_type)];
+        }
+        let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        let (element, mut length, mut by_value, mut align) = ((*array).elemtype, 0, false, 0);
+        pg_sys::get_typlenbyvalalign(element, &mut length, &mut by_value, &mut align);
+        let (mut datums, mut nulls, mut count) = (ptr::null_mut(), ptr::null_mut(), 0);
+        pg_sys::deconstruct_array(
+            array,
+            element,
+            length.into(),
+            by_value,
+            align,
+            &mut datums,
+            &mut nulls,
+            &mut count,
+        );
+        let present = (0..count as usize).filter(|&at| !*nulls.add(at));
+        present.map(|at| stored_form(*datums.add(at), kind, bound.value_type)).collect()
+    }
+}
+
+unsafe fn stored_form(datum: Datum, kind: KeyKind, value_type: pg_sys::Oid) -> Key {
+    // Integers of every width are sign-extended in a datum.
+    let word = (datum.value() as u64).to_be_bytes();
+    unsafe {
+        let contents =
+            |datum: Datum| pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr()));
+        let call = |function| {
+            direct_function_call_as_datum(function, &[Some(datum)]).expect("the function is strict")
+        };
+        Key::from_slice(match (kind, value_type) {
+            (_, pg_sys::FLOAT4OID | pg_sys::OIDOID) => &word[4..],
+            (KeyKind::Integer | KeyKind::Float, _) => &word,
+            (_, pg_sys::UUIDOID) => slice::from_raw_parts(datum.cast_mut_ptr(), 16),
+            (KeyKind::Numeric, _) => contents(call(pg_sys::numeric_send)),
+            (KeyKind::Interval, _) => contents(call(pg_sys::interval_send)),
+            (KeyKind::Label, _) => CStr::from_ptr(call(pg_sys::enum_out).cast_mut_ptr()).to_bytes(),
+            (KeyKind::Bytes | KeyKind::Text | KeyKind::Padded, _) => contents(datum),
+            (KeyKind::Opaque, _) => unreachable!("no index has such a column"),
+        })
+    }
+}

@@ -1,0 +1,36 @@
+use serde::{Deserialize, Serialize};
+use tailrace_model::{Lsn, PgXid, TypeForm, WireFormat, Xid};
+use tailrace_source::SigningKey;
+
+use crate::log::Position;
+
+/// All that the log reader needs, beside the tables' roots, to go on from a version.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Checkpoint {
+    pub(crate) xid: Xid,
+    pub(crate) lsn: Lsn,
+    /// No later than the start of any transaction that was open.
+    pub(crate) replay_from: Position,
+    /// The version at which nodes last had to update their catalogs or plans.
+    pub(crate) catalog_xid: Xid,
+    /// A schema change has passed that the catalog does not show yet, so this version must not be served.
+    pub(crate) schema_is_stale: bool,
+    pub(crate) staged: Staged,
+    pub(crate) signing_key: Option<SigningKey>,
+    /// The first copy is in.
+    pub(crate) ready: bool,
+    pub(crate) format: WireFormat,
+    /// A recent transaction id, by which 32-bit ones are widened.
+    pub(crate) recent_pg_xid: PgXid,
+    /// Commits that have passed, and that no snapshot of the primary is yet known to have seen.
+    pub(crate) maybe_invisible: Vec<PgXid>,
+}
+
+/// What notices have said since the schema became stale, beyond the tables' columns.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Staged {
+    /// Forms that types have had, so that values may have been stored in them. `None` is one that is not known.
+    pub(crate) type_forms: Vec<(u32, Option<TypeForm>)>,
+    /// A trigger failed, so later notices may build on a change that was missed.
+    pub(crate) lost_track: bool,
+}

@@ -1,0 +1,258 @@
+//! Finalizes schema changes, by adopting readings of the primary's catalog.
+//!
+//! Why no version mixes an old schema with new rows. A trigger announces each schema change within its
+//! transaction. From that commit on the schema is stale, and nodes get nothing. A reading ends that only once
+//! the reader has passed its marker, and only if its snapshot sees every announced change: then it shows
+//! exactly the changes that the reader has passed. Each table's stored columns are then compared with it,
+//! so a notice that was wrong or missing costs a copy and never gives wrong rows.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashSet, VecDeque},
+    mem,
+    sync::Arc,
+};
+
+use anyhow::Result;
+use tailrace_model::{Delta, Lsn, Objects, PgXid, TableId, TableSchema, UserType};
+use tailrace_source::Reading;
+use tailrace_store::Contents;
+use tracing::warn;
+
+use super::{
+    Reader,
+    table::{State, Table},
+};
+use crate::{
+    catalog::Definitions,
+    checkpoint::{Checkpoint, Staged},
+};
+
+pub(super) struct Schema {
+    /// While the schema is stale: the transactions that changed it.
+    pub(super) unseen: Option<Vec<PgXid>>,
+    pub(super) staged: Staged,
+    /// Tables whose stored columns notices have changed.
+    pub(super) reshaped: BTreeSet<TableId>,
+    /// At most two, which wait for their markers.
+    readings: VecDeque<Reading>,
+    /// Readings that were passed but could not be adopted, as one. The next builds on them.
+    passed_over: Option<Reading>,
+    /// How far the primary had got before the last poll, which counts once the readings are adopted.
+    pub(super) polled: Lsn,
+    objects: Objects,
+    pub(super) types: BTreeMap<u32, UserType>,
+    namespaces: BTreeMap<u32, String>,
+    /// What the next checkpoint must record.
+    pub(super) unrecorded: Definitions,
+}
+
+impl Schema {
+    pub(super) fn resume(
+        checkpoint: &Checkpoint,
+        objects: Objects,
+        types: BTreeMap<u32, UserType>,
+        namespaces: BTreeMap<u32, String>,
+    ) -> Self {
+        let unseen = checkpoint.schema_is_stale.then(|| checkpoint.maybe_invisible.clone());
+        let (reshaped, readings, passed_over, polled, unrecorded) = Default::default();
+        let staged = checkpoint.staged.clone();
+        Self {
+            unseen,
+            staged,
+            reshaped,
+            readings,
+            passed_over,
+            polled,
+            objects,
+            types,
+            namespaces,
+            unrecorded,
+        }
+    }
+
+    pub(super) fn is_stale(&self) -> bool {
+        self.unseen.is_some()
+    }
+
+    pub(super) fn is_settled(&self) -> bool {
+        !self.is_stale() && self.readings.is_empty() && self.passed_over.is_none()
+    }
+
+    /// The oldest stays as it is, so that a reader that is always behind still reaches one.
+    pub(super) fn add(&mut self, reading: Reading) {
+        let newest = if self.readings.len() > 1 { self.readings.pop_back() } else { None };
+        self.readings.push_back(followed_by(newest, reading));
+    }
+}
+
+fn followed_by(earlier: Option<Reading>, later: Reading) -> Reading {
+    let Some(mut both) = earlier.filter(|_| !later.complete) else { return later };
+    both.objects.extend(later.objects);
+    both.tables.extend(later.tables);
+    both.types.extend(later.types);
+    both.namespaces.extend(later.namespaces);
+    Reading { format: later.format, key: later.key, snapshot: later.snapshot, marker: later.marker, ..both }
+}
+
+/// Applies a reading's entries to a map, and returns those that changed it.
+fn merge<K: Ord + Clone, V: PartialEq + Clone>(
+    map: &mut BTreeMap<K, V>,
+    mut read: Delta<K, V>,
+    complete: bool,
+) -> Delta<K, V> {
+    if complete {
+        let gone: Vec<_> = map.keys().filter(|key| !read.contains_key(key)).cloned().collect();
+        read.extend(gone.into_iter().map(|key| (key, None)));
+    }
+    read.retain(|key, value| map.get(key) != value.as_ref());
+    for (key, value) in &read {
+        match value {
+            Some(value) => map.insert(key.clone(), value.clone()),
+            None => map.remove(key),
+        };
+    }
+    read
+}
+
+impl Reader {
+    pub(super) fn adopt_readings(&mut self) -> Result<()> {
+        while let Some(reading) = self.schema.readings.pop_front_if(|reading| reading.marker <= self.lsn) {
+            let reading = followed_by(self.schema.passed_over.take(), reading);
+            if reading.key.is_none() || reading.key != self.transactions.signing_key {
+                self.start_over(reading);
+                continue;
+            }
+            let sees_all = self.schema.unseen.iter().flatten().all(|&xid| reading.snapshot.sees(xid));
+            if sees_all && reading.format == *self.replica.format.borrow() {
+                self.adopt(reading)?;
+            } else {
+                self.schema.passed_over = Some(reading);
+                self.replica.compare_catalogs.notify_one();
+            }
+        }
+        Ok(())
+    }
+
+    /// The triggers are new or were repaired, so their notices so far went unsent or unbelieved.
+    fn start_over(&mut self, reading: Reading) {
+        let reading =
+            mem::take(&mut self.schema.readings).into_iter().fold(reading, |a, b| followed_by(Some(a), b));
+        if mem::replace(&mut self.transactions.signing_key, reading.key.clone()).is_some() {
+            warn!(
+                "Tailrace's triggers on the primary were dropped or disabled, so all tables will be copied again"
+            );
+        }
+        self.schema.passed_over = Some(reading);
+        self.schema_changed(self.passed_but_maybe_invisible().collect::<Vec<_>>());
+        for id in self.tables.keys().copied().collect::<Vec<_>>() {
+            self.invalidate(id, "a schema change may have been missed");
+        }
+        self.new_root_version();
+    }
+
+    fn adopt(&mut self, reading: Reading) -> Result<()> {
+        let Reading { complete, objects, tables: mut read, types, namespaces, .. } = reading;
+        let was_stale = self.schema.unseen.is_some();
+        let changed_types = self.changed_types(&types);
+        let unrecorded = &mut self.schema.unrecorded;
+        let objects = merge(&mut self.schema.objects, objects, complete);
+        let types = merge(&mut self.schema.types, types, complete);
+        let namespaces = merge(&mut self.schema.namespaces, namespaces, complete);
+        let mut changed = !(objects.is_empty() && types.is_empty() && namespaces.is_empty());
+        unrecorded.objects.extend(objects);
+        unrecorded.types.extend(types);
+        unrecorded.namespaces.extend(namespaces);
+
+        let mut to_check = mem::take(&mut self.schema.reshaped);
+        if complete || !changed_types.is_empty() {
+            to_check.extend(self.tables.keys());
+        }
+        for id in to_check {
+            let declared =
+                || self.tables.get(&id).filter(|_| !complete).map(|table| (*table.declared).clone());
+            read.entry(id).or_insert_with(declared);
+        }
+        for (id, declared) in read {
+            changed |= match declared {
+                Some(declared) => self.adopt_table(declared, &changed_types)?,
+                None => self.forget_table(id),
+            };
+        }
+        (self.schema.unseen, self.schema.staged) = (None, Staged::default());
+        if changed || was_stale {
+            self.catalog_xid = self.xid.next();
+            self.new_root_version();
+        }
+        self.flush_if_full()
+    }
+
+    /// The types under which stored values would now be read wrongly.
+    fn changed_types(&self, read: &Delta<u32, UserType>) -> HashSet<u32> {
+        let known = read.keys().filter_map(|id| Some((*id, Some(&self.schema.types.get(id)?.form))));
+        let staged = self.schema.staged.type_forms.iter().map(|(id, form)| (*id, form.as_ref()));
+        let is_changed = |(id, earlier): &(u32, Option<&_>)| {
+            let now = read.get(id).map_or(self.schema.types.get(id), Option::as_ref);
+            now.is_some_and(|now| {
+                !earlier.is_some_and(|form: &tailrace_model::TypeForm| form.is_readable_as(&now.form))
+            })
+        };
+        known.chain(staged).filter(is_changed).map(|(id, _)| id).collect()
+    }
+
+    fn forget_table(&mut self, id: TableId) -> bool {
+        let existed = self.tables.contains_key(&id);
+        if existed {
+            self.set_state(id, State::Unreadable(Contents::Excluded));
+            self.tables.remove(&id);
+        }
+        existed
+    }
+
+    /// True if anything changed.
+    fn adopt_table(&mut self, declared: TableSchema, changed_types: &HashSet<u32>) -> Result<bool> {
+        let (id, mut schema) = (declared.id, declared.clone());
+        let is_selected =
+            schema.is_system() || self.replica.settings.tables.selects(&schema.namespace, &schema.name);
+        let excluded = || State::Unreadable(Contents::Excluded);
+        let is_new = !self.tables.contains_key(&id);
+        let table =
+            self.tables.entry(id).or_insert_with(|| Table::new(Arc::new(declared.clone()), excluded()));
+        table.declared = Arc::new(declared);
+
+        let stored = &table.schema;
+        let nests_changed_type = schema
+            .columns
+            .iter()
+            .flat_map(|column| &column.nested_types)
+            .any(|id| changed_types.contains(id));
+        let has_same_columns = stored.columns.len() == schema.columns.len()
+            && stored.columns.iter().zip(&schema.columns).all(|(stored, now)| stored.stores_values_like(now));
+        if has_same_columns {
+            schema
+                .columns
+                .iter_mut()
+                .zip(&stored.columns)
+                .for_each(|(now, stored)| now.missing = stored.missing.clone());
+        }
+        schema.columns_dropped = stored.columns_dropped;
+        schema.types_changed = stored.types_changed + u32::from(nests_changed_type);
+        let was_excluded = table.is_excluded();
+        if !is_new && **stored == schema && was_excluded != is_selected {
+            return Ok(false);
+        }
+
+        if !is_selected {
+            table.copy = None;
+            self.set_state(id, excluded());
+        } else if was_excluded {
+            self.set_state(id, State::Unreadable(Contents::Copying("it is new to this replica".into())));
+            self.copies_to_start.insert(id);
+        } else if nests_changed_type {
+            self.invalidate(id, "the labels or fields of a column's type changed");
+        } else if !has_same_columns {
+            self.invalidate(id, "the meaning of a column's stored values changed");
+        }
+        self.set_schema(id, schema)?;
+        Ok(true)
+    }
+}

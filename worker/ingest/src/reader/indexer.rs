@@ -1,0 +1,77 @@
+//! Builds the runs that old segments lack, in the background, one at a time.
+//!
+//! An index is ready when every segment has its run, and each run is recorded at the next checkpoint. So there
+//! is no other state to keep, and a build goes on after a crash from the segment that it had reached.
+
+use std::collections::BTreeSet;
+
+use tailrace_model::{FileId, TableId};
+use tailrace_store::{Run, StoreError};
+
+use super::{Mail, Reader, table::State};
+use crate::failpoint;
+
+#[derive(Default)]
+pub(super) struct Indexer {
+    /// Tables that may lack a run.
+    to_examine: BTreeSet<TableId>,
+    is_building: bool,
+}
+
+impl Indexer {
+    pub(super) fn examine(&mut self, table: TableId) {
+        self.to_examine.insert(table);
+    }
+}
+
+impl Reader {
+    pub(super) fn build_next_run(&mut self) {
+        while !self.indexer.is_building
+            && let Some(id) = self.indexer.to_examine.pop_first()
+        {
+            let Some(table) = self.tables.get(&id) else { continue };
+            let State::Live(rows) = &table.state else { continue };
+            // The identity's own runs are built when a change first needs them.
+            let Some((segment, layout)) = rows.first_missing_run(&table.layouts.indexes) else { continue };
+            let (replica, schema, segment, layout) =
+                (self.replica.clone(), table.schema.clone(), segment.clone(), layout.clone());
+            self.indexer.is_building = true;
+            tokio::task::spawn_blocking(move || {
+                let outcome = tailrace_store::build_run(&replica.files, &schema, &segment, &layout);
+                failpoint::crash("crash-index-built");
+                replica.mailbox.send(Mail::RunBuilt { table: id, segment: segment.file, outcome });
+            });
+        }
+    }
+
+    pub(super) fn run_built(
+        &mut self,
+        id: TableId,
+        segment: FileId,
+        outcome: Result<Run, StoreError>,
+    ) -> anyhow::Result<()> {
+        self.indexer.is_building = false;
+        self.indexer.examine(id);
+        let rows =
+            self.tables.get_mut(&id).and_then(|table| table.rows()).filter(|rows| rows.has_segment(segment));
+        match (rows, outcome) {
+            (Some(rows), Ok(run)) => {
+                rows.add_run(segment, run);
+                self.flushes.grew(id, 0);
+                self.flushes.hurry();
+                self.catalog_xid = self.xid.next();
+                self.new_version();
+            }
+            (Some(_), Err(StoreError::Io(error))) => {
+                return Err(anyhow::Error::from(error).context("cannot build an index"));
+            }
+            (Some(_), Err(damage)) => {
+                self.invalidate(id, &damage.to_string());
+                self.new_root_version();
+            }
+            // The segment was merged, or the table replaced, meanwhile.
+            (None, outcome) => self.flushes.released.extend(outcome.map(|run| run.file_name())),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,65 @@
+//! Builds a segment's runs, while it is written or afterwards.
+
+use std::mem;
+
+use tailrace_model::{
+    RowId, TableSchema,
+    key::{Key, KeyLayout, after_prefix},
+    row::{self, Cell},
+};
+
+use crate::{Directory, FileKind, KeyIndex, Result, Run, Segment, segment};
+
+/// A root holds this much of each run's lowest and highest key.
+const BOUND_BYTES: usize = 64;
+
+pub(crate) struct RunBuilder {
+    layout: KeyLayout,
+    entries: Vec<(Key, RowId)>,
+}
+
+impl RunBuilder {
+    pub(crate) fn new(layout: KeyLayout) -> Self {
+        Self { layout, entries: Vec::new() }
+    }
+
+    /// Returns the memory that the entry takes.
+    pub(crate) fn push(&mut self, schema: &TableSchema, id: RowId, cells: &[Cell<'_>]) -> usize {
+        let key = self.layout.key(schema, cells);
+        let bytes = size_of::<(Key, RowId)>() + if key.spilled() { key.capacity() } else { 0 };
+        self.entries.push((key, id));
+        bytes
+    }
+
+    /// Writes the entries pushed so far, of which there is at least one.
+    pub(crate) fn finish(&mut self, directory: &Directory) -> Result<Run> {
+        let mut entries = mem::take(&mut self.entries);
+        entries.sort_unstable();
+        let file = directory.new_id();
+        directory.write(FileKind::Keys.named(file), &KeyIndex::encode(&entries)?)?;
+        let bound = |entry: Option<&(Key, RowId)>| {
+            entry.map_or(Vec::new(), |(key, _)| key[..key.len().min(BOUND_BYTES)].to_vec())
+        };
+        Ok(Run {
+            layout: self.layout.id,
+            file,
+            start: bound(entries.first()),
+            end: after_prefix(&bound(entries.last())).to_vec(),
+        })
+    }
+}
+
+/// A new run for a segment that is already written.
+pub fn build_run(
+    directory: &Directory,
+    schema: &TableSchema,
+    segment: &Segment,
+    layout: &KeyLayout,
+) -> Result<Run> {
+    let mut builder = RunBuilder::new(layout.clone());
+    segment::for_each_row(directory, schema, segment, |id, row| {
+        builder.push(schema, id, &row::decode(row)?);
+        Ok(())
+    })?;
+    builder.finish(directory)
+}

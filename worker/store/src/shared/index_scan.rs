@@ -1,0 +1,259 @@
+//! Reads a table's rows by ranges of keys, merging each segment's run with the pending rows' keys.
+
+use std::{
+    collections::VecDeque,
+    ops::{Bound, Range},
+    rc::Rc,
+};
+
+use bytes::Bytes;
+use heed::RoTxn;
+use roaring::RoaringTreemap;
+use tailrace_model::{
+    RowId,
+    key::{Key, KeyRange, LayoutId, after_prefix},
+};
+
+use super::{
+    Reader, Row, Table,
+    keyed::{self, DAMAGED, EntryKey, KEY_HEAD_BYTES},
+};
+use crate::{KeyIndex, Result, Rows, StoreError};
+
+/// Pending rows are read in batches that double up to this, since most scans stop early.
+const MAX_PENDING_BATCH: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    Forward,
+    Backward,
+    /// No range has more than one live row.
+    Unique,
+}
+
+pub struct IndexScan {
+    table: Table,
+    layout: LayoutId,
+    order: Order,
+    /// Those yet to be read, the next one last.
+    ranges: Vec<KeyRange>,
+    /// Those with a row left in the current range, the one with the next row last.
+    sources: Vec<Source>,
+    retired: Option<Vec<Rc<RoaringTreemap>>>,
+}
+
+enum Source {
+    /// `positions` begins, in the scan's direction, with a live row.
+    Run {
+        segment: usize,
+        run: Rc<KeyIndex>,
+        positions: Range<usize>,
+    },
+    Pending(Box<Pending>),
+}
+
+struct Pending {
+    range: KeyRange,
+    /// The entries of LMDB that are yet to be read.
+    unread: Option<(Bound<EntryKey>, Bound<EntryKey>)>,
+    batch_size: usize,
+    batch: VecDeque<(Key, Row)>,
+}
+
+/// What every step of a scan needs.
+struct Context<'a> {
+    reader: &'a Reader,
+    table: &'a Table,
+    rows: &'a Rows,
+    layout: LayoutId,
+    retired: &'a [Rc<RoaringTreemap>],
+    forward: bool,
+}
+
+impl IndexScan {
+    pub fn new(table: Table, layout: LayoutId) -> Self {
+        Self { table, layout, order: Order::Forward, ranges: Vec::new(), sources: Vec::new(), retired: None }
+    }
+
+    /// Starts again. The ranges are equal or disjoint.
+    pub fn seek(&mut self, mut ranges: Vec<KeyRange>, order: Order) {
+        ranges.retain(|range| range.start < range.end);
+        ranges.sort_unstable();
+        ranges.dedup();
+        if order != Order::Backward {
+            ranges.reverse();
+        }
+        (self.ranges, self.order) = (ranges, order);
+        self.sources.clear();
+    }
+
+    pub fn next(&mut self, reader: &Reader) -> Result<Option<Row>> {
+        let (table, layout) = (&self.table, self.layout);
+        let Some(rows) = table.root.rows() else { return Ok(None) };
+        let retired = match &mut self.retired {
+            Some(retired) => retired,
+            none => none.insert(rows.retired.iter().map(|&file| reader.bitmap(file)).collect::<Result<_>>()?),
+        };
+        let context = Context { reader, table, rows, layout, retired, forward: self.order == Order::Forward };
+        while self.sources.is_empty() {
+            let Some(range) = self.ranges.pop() else { return Ok(None) };
+            reader.check_interrupts();
+            for source in context.sources(&range) {
+                let Some(mut source) = source? else { continue };
+                if self.order == Order::Unique {
+                    return context.take(&mut source).map(Some);
+                }
+                context.enqueue(&mut self.sources, source);
+            }
+        }
+        let mut source = self.sources.pop().ok_or(DAMAGED)?;
+        let row = context.take(&mut source)?;
+        if context.advance(&mut source)? {
+            context.enqueue(&mut self.sources, source);
+        }
+        Ok(Some(row))
+    }
+}
+
+impl Context<'_> {
+    /// Each source that has a live row in the range, newest first: a key's live row is usually its newest.
+    fn sources(&self, range: &KeyRange) -> impl Iterator<Item = Result<Option<Source>>> {
+        let has_pending = self.table.version.xid > self.table.version.checkpoint;
+        let pending = has_pending.then(|| Ok(Some(self.pending(range))));
+        let runs = self.rows.segments.iter().enumerate().rev().map(|(segment, stored)| {
+            let run = stored.run(self.layout).ok_or(StoreError::IndexGone)?;
+            if !run.overlaps(range) {
+                return Ok(None);
+            }
+            let run = self.reader.run(run.file)?;
+            Ok(Some(Source::Run { segment, positions: run.positions(range), run }))
+        });
+        pending.into_iter().chain(runs).map(|source: Result<Option<Source>>| {
+            let Some(mut source) = source? else { return Ok(None) };
+            Ok(self.advance(&mut source)?.then_some(source))
+        })
+    }
+
+    fn pending(&self, range: &KeyRange) -> Source {
+        let lane = self.table.lane(self.rows);
+        let start = lane.before_keyed(self.layout, &range.start);
+        let mut end = lane.before_keyed(self.layout, &range.end);
+        if range.end.len() > KEY_HEAD_BYTES {
+            end = EntryKey::from_slice(&after_prefix(&end));
+        }
+        let unread = Some((Bound::Included(start), Bound::Excluded(end)));
+        Source::Pending(Box::new(Pending {
+            range: range.clone(),
+            unread,
+            batch_size: 1,
+            batch: VecDeque::new(),
+        }))
+    }
+
+    fn key<'a>(&self, source: &'a Source) -> &'a [u8] {
+        match source {
+            Source::Run { run, positions, .. } => run.key(self.front(positions)),
+            Source::Pending(pending) => pending.batch.front().map_or(&[], |(key, _)| key),
+        }
+    }
+
+    fn front(&self, positions: &Range<usize>) -> usize {
+        if self.forward { positions.start } else { positions.end - 1 }
+    }
+
+    fn skip(&self, positions: &mut Range<usize>) {
+        let _ = if self.forward { positions.next() } else { positions.next_back() };
+    }
+
+    fn enqueue(&self, sources: &mut Vec<Source>, source: Source) {
+        let key = self.key(&source);
+        let comes_later =
+            |other: &Source| if self.forward { self.key(other) >= key } else { self.key(other) <= key };
+        sources.insert(sources.partition_point(comes_later), source);
+    }
+
+    fn take(&self, source: &mut Source) -> Result<Row> {
+        match source {
+            Source::Run { segment, run, positions } => {
+                let (id, segment) = (run.row(self.front(positions)), &self.rows.segments[*segment]);
+                self.skip(positions);
+                let extent = self.reader.extent(segment, segment.extent_of(id))?;
+                let at = extent.position(id)?;
+                Ok(Row::Stored(extent, at))
+            }
+            Source::Pending(pending) => pending.batch.pop_front().map(|(_, row)| row).ok_or(DAMAGED),
+        }
+    }
+
+    /// Moves to the source's next live row. False if it has none.
+    fn advance(&self, source: &mut Source) -> Result<bool> {
+        match source {
+            Source::Run { run, positions, .. } => {
+                while !Range::is_empty(positions) {
+                    if self.is_live(run.row(self.front(positions)))? {
+                        return Ok(true);
+                    }
+                    self.skip(positions);
+                }
+                Ok(false)
+            }
+            Source::Pending(pending) => {
+                if pending.batch.is_empty() {
+                    self.read_batch(pending)?;
+                }
+                Ok(!pending.batch.is_empty())
+            }
+        }
+    }
+
+    fn is_live(&self, id: RowId) -> Result<bool> {
+        let version = self.table.version;
+        if self.retired.iter().any(|bitmap| bitmap.contains(id.0)) {
+            return Ok(false);
+        }
+        Ok(version.xid == version.checkpoint
+            || !self.is_retired_pending(&self.reader.begin(version.number)?.0, id)?)
+    }
+
+    fn is_retired_pending(&self, txn: &RoTxn<'_>, id: RowId) -> Result<bool> {
+        let at = self.table.lane(self.rows).retired(id);
+        let Some(value) = self.reader.keyed.entries.get(txn, &at)? else { return Ok(false) };
+        Ok(keyed::parse_pending((&at, value))?.1 <= self.table.version.xid)
+    }
+
+    fn read_batch(&self, pending: &mut Pending) -> Result<()> {
+        let Some((start, end)) = pending.unread.take() else { return Ok(()) };
+        let (txn, version) = self.reader.begin(self.table.version.number)?;
+        let entries = self.reader.keyed.entries;
+        let bounds = (start.as_ref().map(|key| &key[..]), end.as_ref().map(|key| &key[..]));
+        let rising = self.forward.then(|| entries.range(&txn, &bounds)).transpose()?;
+        let falling = (!self.forward).then(|| entries.rev_range(&txn, &bounds)).transpose()?;
+        for entry in rising.into_iter().flatten().chain(falling.into_iter().flatten()) {
+            let entry = entry?;
+            let (head, (id, xid, tail)) = (keyed::key_head(entry.0)?, keyed::parse_pending(entry)?);
+            if id < self.rows.next_row || xid > version.xid || self.is_retired_pending(&txn, id)? {
+                continue;
+            }
+            let mut key = Key::from_slice(head);
+            key.extend_from_slice(tail);
+            if !pending.range.contains(&key) {
+                continue;
+            }
+            let at = self.table.lane(self.rows).row(id);
+            let (_, _, row) = keyed::parse_pending((&at, entries.get(&txn, &at)?.ok_or(DAMAGED)?))?;
+            pending.batch.push_back((key, Row::Pending(id, Bytes::copy_from_slice(row))));
+            // Long keys with the same head are out of order in LMDB, so a batch must not end among them.
+            if pending.batch.len() >= pending.batch_size && head.len() < KEY_HEAD_BYTES {
+                let here = Bound::Excluded(EntryKey::from_slice(entry.0));
+                pending.unread = Some(if self.forward { (here, end.clone()) } else { (start.clone(), here) });
+                break;
+            }
+        }
+        pending
+            .batch
+            .make_contiguous()
+            .sort_by(|(a, _), (b, _)| if self.forward { a.cmp(b) } else { b.cmp(a) });
+        pending.batch_size = MAX_PENDING_BATCH.min(pending.batch_size * 2);
+        Ok(())
+    }
+}
