@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use crate::{
     api::{Api, Reason},
     failure::print,
-    status::text,
+    status::{pace::Meter, text},
 };
 
 const POLL: Duration = Duration::from_millis(100);
@@ -20,7 +20,12 @@ const OUTAGE_LIMIT: Duration = Duration::from_secs(60);
 pub async fn request(address: &str, tables: Vec<String>) -> Result<()> {
     let mut api = Api::new(address)?;
     let request = ResyncRequest { request_id: format!("command-{:032x}", rand::random::<u128>()), tables };
-    let mut display = Display { in_place: io::stdout().is_terminal(), shown: String::new(), at: None };
+    let mut display = Display {
+        in_place: io::stdout().is_terminal(),
+        shown: String::new(),
+        at: None,
+        meter: Meter::default(),
+    };
     let (mut reached, mut last_answer) = (false, Instant::now());
     loop {
         match api.call(async |client| client.resync(request.clone()).await).await {
@@ -45,6 +50,7 @@ struct Display {
     in_place: bool,
     shown: String,
     at: Option<Instant>,
+    meter: Meter,
 }
 
 impl Display {
@@ -54,7 +60,8 @@ impl Display {
     fn update(&mut self, tables: &[TableStatus]) -> Result<()> {
         let pending: Vec<_> =
             tables.iter().filter(|table| table.state() != TableState::Ready).cloned().collect();
-        let lines = text::tables(&pending, Self::LINES);
+        self.meter.record(&pending, Instant::now().into_std());
+        let lines = text::tables(&pending, &self.meter, Self::LINES);
         let is_due = self.in_place || self.at.is_none_or(|at| at.elapsed() >= Self::LOG_INTERVAL);
         if lines == self.shown || !is_due {
             return Ok(());
@@ -75,6 +82,6 @@ impl Display {
 
     fn finish(self, tables: &[TableStatus]) -> Result<()> {
         self.erase()?;
-        print(&text::tables(tables, usize::MAX))
+        print(&text::tables(tables, &self.meter, usize::MAX))
     }
 }

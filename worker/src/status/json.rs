@@ -2,10 +2,11 @@ use serde_json::{Value, json};
 use tailrace_model::{Lsn, Problem};
 use tailrace_proto::ReplicaStatus;
 
-use super::state_name;
+use super::{pace::Meter, phase_name, state_name};
 
-pub fn status(status: &ReplicaStatus) -> Value {
+pub fn status(status: &ReplicaStatus, meter: &Meter) -> Value {
     let tables = status.tables.iter().map(|table| {
+        let pace = meter.pace(table);
         json!({
             "name": table.name,
             "state": state_name(table.state()),
@@ -13,6 +14,8 @@ pub fn status(status: &ReplicaStatus) -> Value {
             "rows": table.rows,
             "copied_rows": table.copied_rows,
             "estimated_rows": table.estimated_rows,
+            "rows_per_second": pace.as_ref().map(|pace| pace.rows_per_second),
+            "seconds_left": pace.and_then(|pace| pace.seconds_left),
         })
     });
     let nodes = status
@@ -24,6 +27,7 @@ pub fn status(status: &ReplicaStatus) -> Value {
         "database": status.database,
         "slot": status.slot,
         "generation": status.generation,
+        "state": phase_name(status.phase()),
         "ready": status.ready,
         "connected": status.connected,
         "problem": status.problem.as_ref().map(|problem| Problem::new(&problem.cause, &problem.fix)),

@@ -1,14 +1,16 @@
 mod json;
+pub mod pace;
 pub mod text;
 
 use std::{
     io::{self, IsTerminal},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::Result;
-use tailrace_proto::{GetStatusRequest, TableState};
+use tailrace_proto::{GetStatusRequest, Phase, TableState};
 
+use self::pace::{Meter, SHORTEST_SPAN};
 use crate::{
     api::{Api, Reason},
     failure::print,
@@ -21,12 +23,22 @@ const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 pub async fn show(address: &str, watch: bool, as_json: bool) -> Result<()> {
     let mut api = Api::new(address)?;
     let redraw = watch && !as_json && io::stdout().is_terminal();
-    let mut reached = false;
+    let (mut reached, mut meter) = (false, Meter::default());
     loop {
-        let page = match api.call(async |client| client.get_status(GetStatusRequest {}).await).await {
-            Ok(status) if as_json => format!("{}\n", json::status(&status)),
-            Ok(status) => text::status(&status, if redraw { WATCHED_TABLES } else { usize::MAX }),
-            Err(failure) if !reached || failure.reason == Reason::Refused => {
+        let answer = api.call(async |client| client.get_status(GetStatusRequest {}).await).await;
+        if let Ok(status) = &answer {
+            meter.record(&status.tables, Instant::now());
+            // A rate takes two counts.
+            if !reached && !meter.is_idle() {
+                reached = true;
+                tokio::time::sleep(SHORTEST_SPAN).await;
+                continue;
+            }
+        }
+        let page = match answer {
+            Ok(status) if as_json => format!("{}\n", json::status(&status, &meter)),
+            Ok(status) => text::status(&status, &meter, if redraw { WATCHED_TABLES } else { usize::MAX }),
+            Err(failure) if !(reached && watch) || failure.reason == Reason::Refused => {
                 return Err(failure.problem.into());
             }
             // A watch outlasts a restart.
@@ -39,6 +51,16 @@ pub async fn show(address: &str, watch: bool, as_json: bool) -> Result<()> {
         }
         reached = true;
         tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+fn phase_name(phase: Phase) -> &'static str {
+    match phase {
+        Phase::Unspecified => "unknown",
+        Phase::Startup => "startup",
+        Phase::Syncing => "syncing",
+        Phase::Replaying => "replaying",
+        Phase::Running => "running",
     }
 }
 

@@ -1,21 +1,24 @@
 use tailrace_model::Lsn;
 use tailrace_proto::{ReplicaStatus, TableState, TableStatus};
 
-use super::state_name;
+use super::{
+    pace::{Meter, Pace},
+    phase_name, state_name,
+};
 
 const BAR_WIDTH: u64 = 20;
 
-pub fn status(status: &ReplicaStatus, table_limit: usize) -> String {
-    let state = match (status.connected, status.ready) {
+pub fn status(status: &ReplicaStatus, meter: &Meter, table_limit: usize) -> String {
+    let readiness = match (status.connected, status.ready) {
         (true, true) => "ready",
-        (true, false) => "not ready: the first copy is under way",
+        (true, false) => "not ready before the first copy is in",
         (false, true) => "serving, but not connected to the primary",
-        (false, false) => "not ready: not connected to the primary",
+        (false, false) => "not ready, and not connected to the primary",
     };
     let behind = |lsn: u64| size(status.primary_lsn.saturating_sub(lsn));
     let mut rows = vec![
         ["replica".into(), format!("{} of the database {}", status.replica_id, status.database)],
-        ["state".into(), state.into()],
+        ["state".into(), format!("{}: {readiness}", phase_name(status.phase()))],
         [
             "lag".into(),
             format!(
@@ -34,11 +37,11 @@ pub fn status(status: &ReplicaStatus, table_limit: usize) -> String {
         true => ["node".into(), format!("{}: ready, at {}", node.name, Lsn(node.visible_lsn))],
         false => ["node".into(), format!("{}: not ready", node.name)],
     }));
-    format!("{}\n{}", columns(&rows), tables(&status.tables, table_limit))
+    format!("{}\n{}", columns(&rows), tables(&status.tables, meter, table_limit))
 }
 
 /// One line each, the most urgent first.
-pub fn tables(tables: &[TableStatus], limit: usize) -> String {
+pub fn tables(tables: &[TableStatus], meter: &Meter, limit: usize) -> String {
     let mut sorted: Vec<_> = tables.iter().collect();
     sorted.sort_by_key(|table| {
         let urgency = match table.state() {
@@ -50,7 +53,8 @@ pub fn tables(tables: &[TableStatus], limit: usize) -> String {
         };
         (urgency, &table.name)
     });
-    let row = |table: &&TableStatus| [table.name.clone(), state_name(table.state()).into(), note(table)];
+    let row =
+        |table: &&TableStatus| [table.name.clone(), state_name(table.state()).into(), note(table, meter)];
     let lines = columns(&sorted.iter().take(limit).map(row).collect::<Vec<_>>());
     match tables.len().saturating_sub(limit) {
         0 => lines,
@@ -58,10 +62,13 @@ pub fn tables(tables: &[TableStatus], limit: usize) -> String {
     }
 }
 
-fn note(table: &TableStatus) -> String {
+fn note(table: &TableStatus, meter: &Meter) -> String {
     let amount = match table.state() {
         TableState::Ready => format!("{} rows", table.rows),
-        TableState::Copying | TableState::Resyncing => progress(table.copied_rows, table.estimated_rows),
+        TableState::Copying | TableState::Resyncing => {
+            progress(table.copied_rows, table.estimated_rows)
+                + &meter.pace(table).map(speed).unwrap_or_default()
+        }
         TableState::Failed | TableState::Excluded | TableState::Unspecified => String::new(),
     };
     format!("{amount}  {}", table.detail).trim().to_owned()
@@ -76,6 +83,16 @@ fn progress(copied: u64, estimated: u64) -> String {
     let bar: String =
         (0..BAR_WIDTH).map(|cell| if cell < percent * BAR_WIDTH / 100 { '#' } else { '-' }).collect();
     format!("[{bar}] {percent:2}%  {copied} of about {estimated} rows")
+}
+
+fn speed(Pace { rows_per_second, seconds_left }: Pace) -> String {
+    let left = match seconds_left {
+        None => String::new(),
+        Some(seconds @ ..60) => format!(", {seconds} s left"),
+        Some(seconds @ ..3600) => format!(", {} min {} s left", seconds / 60, seconds % 60),
+        Some(seconds) => format!(", {} h {} min left", seconds / 3600, seconds / 60 % 60),
+    };
+    format!(", {rows_per_second} rows/s{left}")
 }
 
 fn size(bytes: u64) -> String {
@@ -102,6 +119,8 @@ fn columns<const N: usize>(rows: &[[String; N]]) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::time::{Duration, Instant};
+
     use super::*;
 
     #[test]
@@ -120,13 +139,16 @@ mod tests {
             table("c", TableState::Resyncing, 900, ""),
             table("d", TableState::Failed, 0, "locked\nFix: wait"),
         ];
+        let (mut meter, start) = (Meter::default(), Instant::now());
+        meter.record(&[TableStatus { copied_rows: 40, ..all[1].clone() }], start);
+        meter.record(&all, start + Duration::from_secs(5));
         let expected = "\
             d     failed     locked Fix: wait\n\
-            b [J  copying    [#####---------------] 25%  50 of about 200 rows\n\
+            b [J  copying    [#####---------------] 25%  50 of about 200 rows, 2 rows/s, 1 min 15 s left\n\
             c     resyncing  [###################-] 99%  900 of about 200 rows\n\
             and 1 more\n";
-        assert_eq!(tables(&all, 3), expected);
-        assert_eq!(tables(&all[..1], 3), "a  ready  7 rows\n");
+        assert_eq!(tables(&all, &meter, 3), expected);
+        assert_eq!(tables(&all[..1], &meter, 3), "a  ready  7 rows\n");
     }
 
     #[test]
