@@ -3,6 +3,7 @@
 mod catch_up;
 mod first_copy;
 mod key_lookup;
+mod many_tables;
 mod peers;
 mod report;
 mod select;
@@ -18,6 +19,7 @@ enum Benchmark {
     CatchUp,
     Select,
     KeyLookup,
+    ManyTables,
 }
 
 /// Measures Tailrace beside PostgreSQL's own replicas.
@@ -51,6 +53,7 @@ impl Benchmark {
             Self::CatchUp => catch_up::run(sizes),
             Self::Select => select::run(sizes),
             Self::KeyLookup => key_lookup::run(sizes),
+            Self::ManyTables => many_tables::run(sizes),
         }
         .with_context(|| format!("{} failed", name.get_name()))
     }

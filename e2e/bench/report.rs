@@ -17,6 +17,7 @@ pub enum Unit {
     /// One transaction of many that run at once. Shown as a rate.
     Transaction,
     Lookup,
+    Wait,
 }
 
 impl Unit {
@@ -28,6 +29,7 @@ impl Unit {
             }
             Self::Transaction => format!("{}/s", grouped(1.0 / seconds)),
             Self::Lookup => format!("{:.1} µs", seconds * 1e6),
+            Self::Wait => format!("{:.2} ms", seconds * 1e3),
         }
     }
 }
