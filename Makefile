@@ -10,6 +10,7 @@ CACHE ?= $(or $(TAILRACE_CACHE),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/tailrace)
 BIN := $(CACHE)/target/release
 
 PACKAGES := build-essential clang libclang-dev postgresql-15 postgresql-server-dev-15
+TEST_PACKAGES := python3-psycopg2 python3-sqlalchemy
 ROCKSDB_VERSION := $(shell sed -n '/^name = "librocksdb-sys"$$/{n;s/^version = "\(.*\)"$$/\1/p;}' Cargo.lock)
 
 export TAILRACE_CACHE := $(CACHE)
@@ -62,9 +63,12 @@ lint: setup lint-kubernetes
 	@scripts/install-packages.sh shellcheck
 	cargo fmt --all --check
 	find .ci scripts e2e -type f \( -name '*.sh' -o -path .ci/run \) -exec shellcheck -x {} +
+	'$(VENV)/bin/ruff' format --no-cache --line-length 110 --check e2e
+	'$(VENV)/bin/ruff' check --no-cache e2e
 	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
 
 test: setup kubernetes-test-tools $(if $(ONLY),,lint) build
+	@scripts/install-packages.sh $(TEST_PACKAGES)
 	@scripts/count-tests.sh cargo test $(CARGO_FLAGS) --no-fail-fast $(ONLY)
 
 bench: build

@@ -106,6 +106,11 @@ impl Postgres {
         Ok(())
     }
 
+    /// Runs `pg_resetwal` with these arguments. The server is stopped.
+    pub fn reset_wal(&self, arguments: &[&str]) -> Result<()> {
+        output(server_command("pg_resetwal")?.args(arguments).arg(self.data_dir())).map(drop)
+    }
+
     pub fn data_dir(&self) -> PathBuf {
         self.folder.path().join("data")
     }

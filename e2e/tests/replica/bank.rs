@@ -1,16 +1,18 @@
 //! Every answer is a true past of the primary: pgbench's books balance on every node, at every moment.
 
 use std::{
+    collections::BTreeSet,
     sync::{Arc, Mutex, MutexGuard},
     thread,
     time::Duration,
 };
 
-use anyhow::{Result, ensure};
-use tailrace_e2e::{Session, Tailrace, eventually, pgbench};
+use anyhow::{Context, Result, ensure};
+use tailrace_e2e::{Session, TOKEN, Tailrace, api, eventually, pgbench};
+use tailrace_proto::TableState;
 use tailrace_testkit::Postgres;
 
-use crate::fixtures::{LOST_INGEST, copies_logged};
+use crate::fixtures::{LOST_INGEST, command, copies_logged, joined, mentions};
 
 const SCALE: u32 = 10;
 
@@ -31,12 +33,12 @@ struct Findings {
 struct Auditor(Arc<Mutex<Findings>>);
 
 impl Auditor {
-    fn start(node: &Tailrace) -> Self {
+    fn start(node: &Tailrace, scale: u32) -> Self {
         let auditor = Self(Arc::default());
         let (shared, uri) = (Self(auditor.0.clone()), node.uri());
         thread::spawn(move || {
             while shared.is_wanted() {
-                if let Err(error) = shared.audit_one_session(&uri) {
+                if let Err(error) = shared.audit_one_session(&uri, scale) {
                     let mut findings = shared.findings();
                     findings.errors += 1;
                     findings.last_error = format!("{error:#}");
@@ -55,7 +57,7 @@ impl Auditor {
         self.0.lock().expect("nothing panics under this lock")
     }
 
-    fn audit_one_session(&self, uri: &str) -> Result<()> {
+    fn audit_one_session(&self, uri: &str, scale: u32) -> Result<()> {
         let session = Session::connect(uri)?;
         let query =
             format!("SELECT *, (SELECT count(*) FROM pgbench_accounts) FROM ({}) sums", pgbench::BALANCES);
@@ -63,7 +65,7 @@ impl Auditor {
         while self.is_wanted() {
             let answer = session.sql(&query)?;
             let mut findings = self.findings();
-            match transactions_if_balanced(&answer) {
+            match transactions_if_balanced(&answer, scale) {
                 None => findings.wrong.push(format!("{answer} does not balance")),
                 Some(count) if count < seen => {
                     findings.wrong.push(format!("{answer} came after {seen} transactions"))
@@ -97,10 +99,10 @@ impl Auditor {
     }
 }
 
-fn transactions_if_balanced(answer: &str) -> Option<u64> {
+fn transactions_if_balanced(answer: &str, scale: u32) -> Option<u64> {
     let numbers: Vec<i64> = answer.split('|').map(|number| number.parse().ok()).collect::<Option<_>>()?;
     let [accounts, tellers, branches, history, transactions, rows] = numbers[..] else { return None };
-    let balanced = [tellers, branches, history] == [accounts; 3] && rows == i64::from(SCALE) * 100_000;
+    let balanced = [tellers, branches, history] == [accounts; 3] && rows == i64::from(scale) * 100_000;
     balanced.then_some(transactions.try_into().ok()?)
 }
 
@@ -130,7 +132,7 @@ fn sums_agree_on_two_nodes_from_attach_through_kills() -> Result<()> {
 
     let mut first = Tailrace::run(&primary)?.started()?;
     let mut second = Tailrace::serve(&first)?.expecting(LOST_INGEST).started()?;
-    let auditors = [Auditor::start(&first), Auditor::start(&second)];
+    let auditors = [Auditor::start(&first, SCALE), Auditor::start(&second, SCALE)];
     witness([&first, &second], &auditors)?;
     let first_copies = copies()?;
     assert!(!first_copies.contains(&0), "the primary's log shows no first copy: {first_copies:?}");
@@ -155,9 +157,51 @@ fn sums_agree_on_two_nodes_from_attach_through_kills() -> Result<()> {
 }
 
 #[test]
+fn three_million_rows_are_resynced_under_load_without_a_stall() -> Result<()> {
+    const SCALE: u32 = 30;
+    let primary = Postgres::start(&[])?;
+    pgbench::initialize(&primary.uri(), SCALE)?;
+    let replica = Tailrace::attach(&primary)?;
+    let writes = pgbench::SteadyWrites::start(&primary.uri(), 200)?;
+    let (auditor, session) = (Auditor::start(&replica, SCALE), replica.session()?);
+    auditor.await_moves(&replica, 1)?;
+
+    let is_copying = || {
+        let tables = api::status(replica.api(), TOKEN)?.tables;
+        anyhow::Ok(tables.iter().any(|table| table.state() == TableState::Resyncing && table.copied_rows > 0))
+    };
+    let mut commits_during_the_copy = BTreeSet::new();
+    let printed = thread::scope(|scope| {
+        let resync = scope.spawn(|| command(&["resync", "--api", replica.api(), "pgbench_accounts"]));
+        let mut status = None;
+        while !resync.is_finished() {
+            let (before, commits) = (is_copying()?, session.sql("SELECT count(*) FROM pgbench_history")?);
+            if before && is_copying()? {
+                commits_during_the_copy.insert(commits);
+                status.get_or_insert_with(|| scope.spawn(|| command(&["status", "--api", replica.api()])));
+            }
+            thread::sleep(Duration::from_millis(20));
+        }
+        mentions(&status.map(joined).context("no copy was seen")??.success()?, &["syncing", "%", "rows/s"])?;
+        joined(resync)?.success()
+    })?;
+    mentions(&printed, &["3000000 rows"])?;
+    assert!(commits_during_the_copy.len() >= 5, "commits stalled: {commits_during_the_copy:?}");
+
+    let findings = auditor.await_moves(&replica, 2)?;
+    assert_eq!(findings.errors, 0, "a read failed: {}", findings.last_error);
+    drop(auditor);
+    writes.stop()?;
+    replica.sync()?;
+    replica.same(pgbench::BALANCES)?;
+    replica.same("SELECT count(*), sum(hashint8(aid * 1000000::bigint + abalance)) FROM pgbench_accounts")?;
+    replica.finish()
+}
+
+#[test]
 fn the_audit_notices_a_wrong_sum_or_a_missing_row() {
-    assert_eq!(transactions_if_balanced("-5|-5|-5|-5|7|1000000"), Some(7));
+    assert_eq!(transactions_if_balanced("-5|-5|-5|-5|7|1000000", 10), Some(7));
     for wrong in ["5|5|5|6|7|1000000", "6|5|5|5|7|1000000", "5|5|5|5|7|999999", "<null>|0|0|0|0|0"] {
-        assert_eq!(transactions_if_balanced(wrong), None);
+        assert_eq!(transactions_if_balanced(wrong, 10), None);
     }
 }

@@ -3,7 +3,8 @@
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
-use tailrace_e2e::{Outcome, Session, eventually, run_to_end, tailrace};
+use tailrace_e2e::{Outcome, Session, TOKEN, Tailrace, api, eventually, run_to_end, tailrace};
+use tailrace_proto::ResyncRequest;
 use tailrace_testkit::{PASSWORD, Postgres};
 
 /// One table with a key and one without.
@@ -32,6 +33,34 @@ pub fn primary_with(script: &str) -> Result<Postgres> {
     let primary = Postgres::start(&[])?;
     primary.sql(script)?;
     Ok(primary)
+}
+
+/// For [`copies_logged`].
+pub fn logging_primary_with(script: &str) -> Result<Postgres> {
+    let primary = Postgres::start(&["log_statement = all"])?;
+    primary.sql(script)?;
+    Ok(primary)
+}
+
+/// A resync that the replica has accepted. Unlike the command, it lets the test go on.
+pub struct Resync(pub ResyncRequest);
+
+impl Resync {
+    pub fn request(replica: &Tailrace, table: &str) -> Result<Self> {
+        let resync =
+            Self(ResyncRequest { request_id: rand::random::<u64>().to_string(), tables: vec![table.into()] });
+        resync.is_complete(replica)?;
+        Ok(resync)
+    }
+
+    pub fn is_complete(&self, replica: &Tailrace) -> Result<bool> {
+        let progress = api::call(replica.api(), TOKEN, async |client| client.resync(self.0.clone()).await)??;
+        Ok(progress.into_inner().complete)
+    }
+
+    pub fn finish(self, replica: &Tailrace) -> Result<()> {
+        replica.until(&format!("the resync of {:?} ends", self.0.tables), || self.is_complete(replica))
+    }
 }
 
 /// Runs a `tailrace` command that ends by itself.

@@ -1,6 +1,9 @@
 //! A table is right or refused, and `tailrace.tables` says which.
 
-use std::{fs, thread};
+use std::{
+    fs, thread,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, ensure};
 use tailrace_e2e::{Session, Tailrace};
@@ -62,7 +65,19 @@ fn an_excluded_table_is_refused_until_it_is_included() -> Result<()> {
     mentions(&replica.session()?.refusal("TABLE over_both")?, &["audit_log", "exclu"])?;
 
     replica.stop()?;
+    let mut replica = replica.with_config("{}")?.synced()?;
+    replica.same_tables()?;
+
+    // A table that was followed must not come back with the rows it had then.
+    replica.stop()?;
+    let mut replica = replica.with_config(r#"tables: {exclude: ["public.notes"]}"#)?.synced()?;
+    primary.sql(&format!("{CHANGE_NOTES} ALTER TABLE notes ADD extra int DEFAULT 1; {CHANGE_NOTES}"))?;
+    replica.sync()?;
+    assert_unreadable(&replica, "notes", "exclu")?;
+    replica.same("TABLE marks")?;
+    replica.stop()?;
     let replica = replica.with_config("{}")?.synced()?;
+    primary.sql(CHANGE_NOTES)?;
     replica.same_tables()?;
     replica.finish()
 }
@@ -96,11 +111,23 @@ fn a_rewritten_table_is_refused_until_its_copy_is_in() -> Result<()> {
     })?;
 
     await_state(&replica, "marks", "copying")?;
+    let start = Instant::now();
     mentions(&replica.session()?.refusal("TABLE marks")?, &["marks", "cop"])?;
+    assert!(start.elapsed() >= Duration::from_millis(4900), "the read did not wait for the copy");
     primary.sql("DELETE FROM notes WHERE id > 40")?;
     replica.until("other tables move on", || Ok(replica.sql("SELECT count(*) FROM notes")? == "40"))?;
 
-    drop(blocker);
+    // A read that is waiting when the copy comes in gets its rows.
+    let reader = replica.session()?;
+    let answer = thread::scope(|scope| {
+        let read = scope.spawn(|| reader.sql("SELECT sum(n) FROM marks"));
+        let waiting =
+            "SELECT count(*) FROM pg_stat_activity WHERE state = 'active' AND query ~ '^SELECT sum'";
+        replica.until("the read waits", || Ok(replica.sql(waiting)? == "1"))?;
+        drop(blocker);
+        joined(read)
+    })?;
+    assert_eq!(answer, "40");
     replica.same_tables()?;
     await_state(&replica, "marks", "ready")?;
     replica.finish()

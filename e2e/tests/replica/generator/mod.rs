@@ -8,11 +8,12 @@ mod run;
 mod statements;
 mod values;
 
-use std::{collections::BTreeMap, env, ops::Range, time::Instant};
+use std::{collections::BTreeMap, env, ops::Range, thread, time::Instant};
 
 use anyhow::{Context, Result, ensure};
 
 use self::{rig::Rig, run::Run};
+use crate::fixtures::joined;
 
 const USUAL_SEEDS: Range<u64> = 0..8;
 /// Seeds that share their servers.
@@ -69,8 +70,8 @@ fn batch(seeds: impl Iterator<Item = u64>, tally: &mut Tally) -> Result<Option<u
         let start = Instant::now();
         let mut run = Run::new(seed, &mut rig, tally)?;
         if let Err(error) = run.play() {
-            println!("---- the statements of seed {seed} ----\n{}", run.script());
-            println!("TAILRACE_SEEDS={seed} failed: {error:#}");
+            let script = run.script();
+            println!("---- seed {seed} ----\n{script}\nTAILRACE_SEEDS={seed} failed: {error:#}");
             return Ok(Some(seed));
         }
         println!("seed {seed} passed in {:.1?}", start.elapsed());
@@ -79,13 +80,23 @@ fn batch(seeds: impl Iterator<Item = u64>, tally: &mut Tally) -> Result<Option<u
     rig.replica.finish().map(|()| None)
 }
 
-#[test]
-fn random_migrations_end_as_on_the_primary() -> Result<()> {
-    let seeds = seeds()?;
+fn lane(seeds: &[u64]) -> Result<()> {
     let (mut left, mut tally, mut failed) = (seeds.iter().copied(), Tally::default(), Vec::new());
     while left.len() > 0 && failed.len() < MAX_FAILURES {
         failed.extend(batch(left.by_ref().take(BATCH), &mut tally)?);
     }
     ensure!(failed.is_empty(), "the seeds {failed:?} failed, and {} were not run", left.len());
     tally.check(seeds.len())
+}
+
+#[test]
+fn random_migrations_end_as_on_the_primary() -> Result<()> {
+    let seeds = seeds()?;
+    ensure!(!seeds.is_empty(), "TAILRACE_SEEDS is an empty range");
+    // One lane keeps about one core busy.
+    let share = seeds.len().div_ceil(thread::available_parallelism()?.get()).max(USUAL_SEEDS.count());
+    thread::scope(|scope| {
+        let lanes = Vec::from_iter(seeds.chunks(share).map(|seeds| scope.spawn(|| lane(seeds))));
+        lanes.into_iter().try_for_each(joined)
+    })
 }

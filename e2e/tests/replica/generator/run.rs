@@ -15,6 +15,7 @@ use super::{
     rig::{Pair, Rig},
     statements::{self, FAMILIES, Statement},
 };
+use crate::fixtures::Resync;
 
 const SESSIONS: usize = 3;
 /// The node is compared with the primary after each.
@@ -41,7 +42,7 @@ pub struct Run<'a> {
     random: StdRng,
     serial: u32,
     actors: Vec<Actor>,
-    resyncs: Vec<ResyncRequest>,
+    resyncs: Vec<Resync>,
     script: Vec<String>,
 }
 
@@ -209,7 +210,7 @@ impl<'a> Run<'a> {
         };
         self.script.push(format!("-- resync {:?}", request.tables));
         match api::call(address, TOKEN, async |client| client.resync(request.clone()).await)? {
-            Ok(_) => self.resyncs.push(request),
+            Ok(_) => self.resyncs.push(Resync(request)),
             // The table was just dropped, renamed or made unlogged, or the replica is starting.
             Err(refusal) => ensure!(
                 matches!(refusal.code(), Code::NotFound | Code::FailedPrecondition | Code::Unavailable),
@@ -226,13 +227,8 @@ impl<'a> Run<'a> {
                 self.end(who)?;
             }
         }
-        let replica = &self.rig.replica;
-        for request in self.resyncs.drain(..) {
-            replica.until(&format!("the resync of {:?} ends", request.tables), || {
-                let ask =
-                    api::call(replica.api(), TOKEN, async |client| client.resync(request.clone()).await);
-                Ok(ask??.into_inner().complete)
-            })?;
+        for resync in self.resyncs.drain(..) {
+            resync.finish(&self.rig.replica)?;
             self.tally.resyncs += 1;
         }
         Ok(())

@@ -1,0 +1,110 @@
+//! A relay between ingest and its primary, which holds a copy back after it has its lock and its snapshot.
+
+use std::{
+    io::{self, Read, Write},
+    net::{Shutdown, TcpListener, TcpStream},
+    sync::{
+        Arc, Mutex, MutexGuard,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread,
+    time::Duration,
+};
+
+use anyhow::Result;
+use tailrace_e2e::{Tailrace, eventually};
+use tailrace_testkit::{PASSWORD, Postgres};
+
+#[derive(Default)]
+struct State {
+    /// The table whose rows may not pass.
+    closed_to: Option<&'static str>,
+    /// COPY commands caught since it was closed.
+    caught: usize,
+    dropped: bool,
+}
+
+#[derive(Clone, Default)]
+struct Shared(Arc<Mutex<State>>);
+
+pub struct Gate {
+    shared: Shared,
+    port: u16,
+}
+
+impl Gate {
+    /// An open gate, and a `run` that is not started yet and will connect through it.
+    pub fn with_replica(primary: &Postgres) -> Result<(Self, Tailrace)> {
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let gate = Self { shared: Shared::default(), port: listener.local_addr()?.port() };
+        let (shared, port) = (gate.shared.clone(), primary.port);
+        thread::spawn(move || {
+            for client in listener.incoming().flatten().take_while(|_| !shared.state().dropped) {
+                let shared = shared.clone();
+                thread::spawn(move || shared.relay(&client, &TcpStream::connect(("127.0.0.1", port))?));
+            }
+        });
+        let source = format!("postgres://postgres:{PASSWORD}@127.0.0.1:{}/app", gate.port);
+        Ok((gate, Tailrace::run(primary)?.with("--source", source)))
+    }
+
+    pub fn close(&self, table: &'static str) {
+        *self.shared.state() = State { closed_to: Some(table), ..State::default() };
+    }
+
+    pub fn await_copy(&self) -> Result<()> {
+        eventually("a copy reaches the gate", || Ok(self.shared.state().caught > 0))
+    }
+
+    /// Returns how many COPY commands it caught.
+    pub fn open(&self) -> usize {
+        std::mem::take(&mut *self.shared.state()).caught
+    }
+}
+
+impl Drop for Gate {
+    fn drop(&mut self) {
+        *self.shared.state() = State { dropped: true, ..State::default() };
+        // Wakes the listener.
+        let _ = TcpStream::connect(("127.0.0.1", self.port));
+    }
+}
+
+impl Shared {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().expect("nothing panics under this lock")
+    }
+
+    fn relay(&self, client: &TcpStream, server: &TcpStream) -> io::Result<()> {
+        let held = AtomicBool::new(false);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                pump(server, client, |_| {
+                    while held.load(Ordering::SeqCst) && self.state().closed_to.is_some() {
+                        thread::sleep(Duration::from_millis(5));
+                    }
+                })
+            });
+            pump(client, server, |request| {
+                let (request, mut state) = (String::from_utf8_lossy(request), self.state());
+                if request.contains("COPY (") || state.closed_to.is_none() {
+                    let caught = state.closed_to.is_some_and(|table| request.contains(table));
+                    held.store(caught, Ordering::SeqCst);
+                    state.caught += usize::from(caught);
+                }
+            })
+        })
+    }
+}
+
+fn pump(mut from: &TcpStream, mut to: &TcpStream, before_passing: impl Fn(&[u8])) -> io::Result<()> {
+    to.set_nodelay(true)?;
+    let mut buffer = vec![0; 1 << 16];
+    while let Ok(length @ 1..) = from.read(&mut buffer) {
+        before_passing(&buffer[..length]);
+        if to.write_all(&buffer[..length]).is_err() {
+            break;
+        }
+    }
+    to.shutdown(Shutdown::Both)
+}
