@@ -1,6 +1,6 @@
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    const API: &str = "tailrace/v1/ingest.proto";
-    println!("cargo:rerun-if-changed={API}");
-    tonic_prost_build::configure().bytes(".").compile_fds(protox::compile([API], ["."])?)?;
+    const APIS: [&str; 2] = ["tailrace/v1/ingest.proto", "tailrace/v1/catalog.proto"];
+    APIS.iter().for_each(|api| println!("cargo:rerun-if-changed={api}"));
+    tonic_prost_build::configure().bytes(".").compile_fds(protox::compile(APIS, ["."])?)?;
     Ok(())
 }

@@ -19,16 +19,26 @@ pub use generated::*;
 pub const MAX_MESSAGE_BYTES: usize = 64 << 20;
 
 pub type Client = ingest_client::IngestClient<InterceptedService<Channel, Token>>;
+pub type CatalogClient = catalog_client::CatalogClient<InterceptedService<Channel, Token>>;
 
 /// A client for `host:port`. It connects on first use, and again after a failure.
 pub fn client(address: &str, token: Token) -> Result<Client, tonic::transport::Error> {
-    let channel = Endpoint::from_shared(format!("http://{address}"))?
+    Ok(ingest_client::IngestClient::with_interceptor(channel(address)?, token)
+        .max_decoding_message_size(MAX_MESSAGE_BYTES))
+}
+
+/// As [`client`], for the questions about the catalog.
+pub fn catalog_client(address: &str, token: Token) -> Result<CatalogClient, tonic::transport::Error> {
+    Ok(catalog_client::CatalogClient::with_interceptor(channel(address)?, token)
+        .max_decoding_message_size(MAX_MESSAGE_BYTES))
+}
+
+fn channel(address: &str) -> Result<Channel, tonic::transport::Error> {
+    Ok(Endpoint::from_shared(format!("http://{address}"))?
         .connect_timeout(Duration::from_secs(5))
         .http2_keep_alive_interval(Duration::from_secs(5))
         .keep_alive_timeout(Duration::from_secs(15))
         .initial_stream_window_size(4 << 20)
         .initial_connection_window_size(16 << 20)
-        .connect_lazy();
-    Ok(ingest_client::IngestClient::with_interceptor(channel, token)
-        .max_decoding_message_size(MAX_MESSAGE_BYTES))
+        .connect_lazy())
 }

@@ -1,6 +1,6 @@
 //! Reads the catalog at a version.
 
-use std::{collections::BTreeMap, ops::RangeInclusive, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result};
 use serde::de::DeserializeOwned;
@@ -63,14 +63,14 @@ impl Catalog {
     }
 
     /// The oldest and the newest version that have a [`View`].
-    pub(crate) fn retained(&self) -> Result<Option<RangeInclusive<Xid>>> {
+    pub(crate) fn retained(&self) -> Result<Option<(Xid, Xid)>> {
         let (snapshot, mut oldest) = (self.snapshot(), None);
         snapshot.versions(|version| {
             oldest = version.finalized.then_some(version.stamp.xid);
             oldest.is_none()
         })?;
         let newest = snapshot.finalized(Xid(u64::MAX))?;
-        Ok(oldest.zip(newest).map(|(oldest, newest)| oldest..=newest.stamp.xid))
+        Ok(oldest.zip(newest.map(|newest| newest.stamp.xid)))
     }
 }
 
