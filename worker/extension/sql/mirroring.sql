@@ -17,8 +17,10 @@ CREATE FUNCTION tailrace.mirror_lock(relation oid) RETURNS void
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'mirror_lock_wrapper';
 CREATE FUNCTION tailrace.mirror_evict(pid integer) RETURNS void
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'mirror_evict_wrapper';
-CREATE FUNCTION tailrace.mirror_invalidate() RETURNS void
-    LANGUAGE c AS 'MODULE_PATHNAME', 'mirror_invalidate_wrapper';
+CREATE FUNCTION tailrace.mirror_invalidate(relation oid) RETURNS void
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'mirror_invalidate_wrapper';
+CREATE FUNCTION tailrace.mirror_replan() RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'mirror_replan_wrapper';
 CREATE FUNCTION tailrace.mirror_ignore_clients_signals() RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'mirror_ignore_clients_signals_wrapper';
 

@@ -3,19 +3,21 @@
 
 use std::{
     collections::BTreeMap,
-    ffi::{CStr, c_char, c_int, c_void},
+    ffi::{CStr, CString, c_char, c_int, c_void},
     slice,
     sync::LazyLock,
 };
 
 use pgrx::{
-    pg_sys::{ObjectAccessType, Oid, ffi::pg_guard_ffi_boundary},
+    pg_sys::{ObjectAccessType, Oid, SysCacheIdentifier::Type as Cache, ffi::pg_guard_ffi_boundary},
     prelude::*,
 };
 
 use super::{
     Refusal::{self, LargeObjects, ServerAccess, Write},
     is_agent,
+    missing::missing_library,
+    raise,
 };
 
 /// How the names of PostgreSQL's own C functions begin. The first match counts.
@@ -130,45 +132,86 @@ unsafe extern "C-unwind" fn object_access(
 /// with the handler of a foreign-data wrapper.
 #[pg_guard]
 unsafe extern "C-unwind" fn lookup(function: Oid) -> bool {
-    // SAFETY: the function exists, since PostgreSQL has its row at hand.
-    unsafe {
-        refuse(function, refusal_of_declared(function));
-        NEXT_LOOKUP.is_some_and(|next| pg_guard_ffi_boundary(|| next(function)))
+    match code_of(function) {
+        Some(Code::Internal { symbol }) => refuse(function, refusal_of_symbol(&symbol)),
+        Some(Code::Library { name, .. }) => {
+            refuse(function, is_refused_library(&name).then_some(ServerAccess));
+            if let Some(why) = missing_library(&name) {
+                let message = format!("cannot execute {}: it {why}", call_of(function));
+                let hint =
+                    "Install the extension's package on the node. tailrace.unavailable lists what needs it.";
+                raise(PgSqlErrorCode::ERRCODE_UNDEFINED_FILE, message, hint);
+            }
+        }
+        None => {}
+    }
+    // SAFETY: the argument is PostgreSQL's, and goes on unchanged.
+    unsafe { NEXT_LOOKUP.is_some_and(|next| pg_guard_ffi_boundary(|| next(function))) }
+}
+
+/// Where the code of a function in C is.
+pub(super) enum Code {
+    Internal { symbol: CString },
+    Library { name: String, symbol: CString },
+}
+
+pub(super) fn code_of(function: Oid) -> Option<Code> {
+    let cache = pg_sys::SysCacheIdentifier::PROCOID;
+    let language = with_cached_row(cache, function, |row| {
+        // SAFETY: it is a row of `pg_proc`.
+        unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang.to_u32() }
+    })?;
+    let texts = || cached_texts(cache, function, [pg_sys::Anum_pg_proc_probin, pg_sys::Anum_pg_proc_prosrc]);
+    match language {
+        INTERNAL_LANGUAGE => texts().map(|[_, symbol]| Code::Internal { symbol }),
+        C_LANGUAGE => {
+            texts().map(|[name, symbol]| Code::Library { name: name.to_string_lossy().into(), symbol })
+        }
+        _ => None,
     }
 }
 
-unsafe fn refusal_of_declared(function: Oid) -> Option<Refusal> {
-    // SAFETY: both texts are null or C strings, and the row is released after its last use.
-    unsafe {
-        let cache = pg_sys::SysCacheIdentifier::PROCOID as c_int;
-        let row = pg_sys::SearchSysCache1(cache, function.into());
-        if row.is_null() {
-            return None;
-        }
-        let text = |column: u32| {
+pub(super) fn is_refused_library(path: &str) -> bool {
+    LIBRARIES.contains(&path.rsplit('/').next().unwrap_or_default().trim_end_matches(".so"))
+}
+
+/// Columns of type `text` from an object's catalog row. A null reads as empty.
+pub(super) fn cached_texts<const N: usize>(
+    cache: Cache,
+    object: Oid,
+    columns: [u32; N],
+) -> Option<[CString; N]> {
+    with_cached_row(cache, object, |row| {
+        // SAFETY: the row is from that cache, and a value that is not null is a text.
+        columns.map(|column| unsafe {
             let mut is_null = false;
-            let value = pg_sys::SysCacheGetAttr(cache, row, column as _, &mut is_null);
+            let value = pg_sys::SysCacheGetAttr(cache as c_int, row, column as _, &mut is_null);
             if is_null { c"" } else { CStr::from_ptr(pg_sys::text_to_cstring(value.cast_mut_ptr())) }
-        };
-        let refusal = match (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang.to_u32()
-        {
-            INTERNAL_LANGUAGE => refusal_of_symbol(text(pg_sys::Anum_pg_proc_prosrc)),
-            C_LANGUAGE => {
-                let path = text(pg_sys::Anum_pg_proc_probin).to_string_lossy();
-                let library = path.rsplit('/').next().unwrap_or_default().trim_end_matches(".so");
-                LIBRARIES.contains(&library).then_some(ServerAccess)
-            }
-            _ => None,
-        };
-        pg_sys::ReleaseSysCache(row);
-        refusal
+                .to_owned()
+        })
+    })
+}
+
+fn with_cached_row<T>(cache: Cache, object: Oid, read: impl FnOnce(pg_sys::HeapTuple) -> T) -> Option<T> {
+    // SAFETY: the row is released after its last use.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(cache as c_int, object.into());
+        (!row.is_null()).then(|| {
+            let result = read(row);
+            pg_sys::ReleaseSysCache(row);
+            result
+        })
     }
 }
 
 fn refuse(function: Oid, refusal: Option<Refusal>) {
     if let Some(refusal) = refusal.filter(|_| !is_agent()) {
-        // SAFETY: the name is null or a C string.
-        let name = unsafe { pg_sys::get_func_name(function).as_ref().map(|name| CStr::from_ptr(name)) };
-        refusal.raise(&format!("{}()", name.unwrap_or_default().to_string_lossy()));
+        refusal.raise(&call_of(function));
     }
+}
+
+fn call_of(function: Oid) -> String {
+    // SAFETY: the name is null or a C string.
+    let name = unsafe { pg_sys::get_func_name(function).as_ref().map(|name| CStr::from_ptr(name)) };
+    format!("{}()", name.unwrap_or_default().to_string_lossy())
 }

@@ -5,6 +5,7 @@
 //! name (`statements`, `functions`). Whatever still gets a transaction id cannot commit (here).
 
 mod functions;
+mod missing;
 mod settings;
 mod statements;
 
@@ -20,6 +21,7 @@ pub(crate) fn install() {
         settings::install();
         statements::install();
         functions::install();
+        missing::install();
         pg_sys::RegisterXactCallback(Some(refuse_to_commit_writes), null_mut());
     }
 }

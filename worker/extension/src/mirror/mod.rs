@@ -41,11 +41,25 @@ fn mirror_evict(pid: i32) {
     }
 }
 
-/// At commit, has every session describe its relations and plan its statements again. Writing a row tells
-/// the caches of that row, but not that of a table whose rule, policy, index or partition it is.
+/// At commit, has every session describe a relation again. Zero stands for all, and takes the plans too.
 #[pg_extern]
-fn mirror_invalidate() {
+fn mirror_invalidate(relation: pg_sys::Oid) {
     require_agent();
     // SAFETY: a function always runs in a transaction.
-    unsafe { pg_sys::CacheInvalidateRelcacheAll() }
+    unsafe {
+        if relation == pg_sys::InvalidOid {
+            pg_sys::CacheInvalidateRelcacheAll();
+        } else {
+            pg_sys::CacheInvalidateRelcacheByRelid(relation);
+        }
+    }
+}
+
+/// At commit, has every session plan its statements again. PostgreSQL does not track which plans use a
+/// foreign-data wrapper, so news of that small catalog drops them all, and hardly anything else.
+#[pg_extern]
+fn mirror_replan() {
+    require_agent();
+    // SAFETY: a function always runs in a transaction.
+    unsafe { pg_sys::CacheInvalidateCatalog(pg_sys::ForeignDataWrapperRelationId) }
 }

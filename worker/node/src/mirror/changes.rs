@@ -43,6 +43,11 @@ impl<'a> Changes<'a> {
         self.catalogs.iter().map(|catalog| catalog.rows.len()).sum()
     }
 
+    /// Few enough to be looked up one by one, rather than joined with whole catalogs.
+    pub fn are_few(&self) -> bool {
+        self.len() <= 2000
+    }
+
     pub fn of(&self, catalog: &str) -> Option<&CatalogChanges<'a>> {
         self.catalogs.iter().find(|changes| changes.layout.catalog.name == catalog)
     }
@@ -61,9 +66,13 @@ impl<'a> Row<'a> {
         Ok(Self { layout, values })
     }
 
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.columns().find(|(column, _)| *column == name)?.1
+    }
+
     pub fn oid(&self, name: &str) -> Result<u32> {
-        let (_, value) = self.columns().find(|(column, _)| *column == name).unwrap_or_default();
-        value.and_then(|oid| oid.parse().ok()).with_context(|| format!("a catalog row has no OID in {name}"))
+        let oid = self.text(name).and_then(|oid| oid.parse().ok());
+        oid.with_context(|| format!("a catalog row has no OID in {name}"))
     }
 
     pub fn columns(&self) -> impl Iterator<Item = (&str, Option<&str>)> {

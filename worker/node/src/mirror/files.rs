@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use tailrace_model::{Objects, mirror::SequenceValue};
-use tokio_postgres::{Transaction, error::SqlState};
+use tokio_postgres::{Transaction, error::SqlState, types::Type};
 
 use super::changes::{Changes, ObjectDelta, Row, entries};
 
@@ -25,22 +25,21 @@ impl Touched {
             }
         }
         let relations = Vec::from_iter(relations);
-        let query =
-            "SELECT ARRAY(SELECT relfilenode FROM pg_class WHERE oid = ANY ($1) AND relkind IN ('i', 'S'))";
-        let old_files = transaction.query_one(query, &[&relations]).await?.get(0);
+        let old_files = stored(transaction, &relations, "relfilenode").await?;
         Ok(Self { relations, old_files })
     }
 
     pub async fn after_writing(&self, transaction: &mut Transaction<'_>) -> Result<()> {
-        let drop_files = "SELECT tailrace.mirror_drop_file(file) FROM (
-            SELECT unnest($2::oid[]) EXCEPT SELECT relfilenode FROM pg_class WHERE oid = ANY ($1)) gone (file)";
-        transaction.execute(drop_files, &[&self.relations, &self.old_files]).await?;
-
-        let query = "SELECT ARRAY(SELECT oid FROM pg_class WHERE oid = ANY ($1) AND relkind IN ('i', 'S'))";
-        let stored: Vec<u32> = transaction.query_one(query, &[&self.relations]).await?.get(0);
+        if !self.old_files.is_empty() {
+            let drop_files = "WITH retried AS (DELETE FROM pg_tailrace_hidden_index WHERE index = ANY ($1))
+                SELECT tailrace.mirror_drop_file(file) FROM (
+                    SELECT unnest($2::oid[]) EXCEPT SELECT relfilenode FROM pg_class WHERE oid = ANY ($1)) gone (file)";
+            transaction.execute(drop_files, &[&self.relations, &self.old_files]).await?;
+        }
+        let stored = stored(transaction, &self.relations, "oid").await?;
         // Halving finds the few that fail among thousands.
         let mut groups = vec![stored.as_slice()];
-        while let Some(group) = groups.pop() {
+        while let Some(group) = groups.pop().filter(|group| !group.is_empty()) {
             let attempt = transaction.transaction().await?;
             let create = "SELECT tailrace.mirror_create_file(relation) FROM unnest($1::oid[]) relation";
             let Err(error) = attempt.execute(create, &[&group]).await else {
@@ -87,6 +86,16 @@ impl Touched {
     }
 }
 
+/// A column of `pg_class` for those of the relations that have a file.
+async fn stored(transaction: &Transaction<'_>, relations: &[u32], column: &str) -> Result<Vec<u32>> {
+    if relations.is_empty() {
+        return Ok(Vec::new());
+    }
+    let query = format!("SELECT {column} FROM pg_class WHERE oid = ANY ($1) AND relkind IN ('i', 'S')");
+    let rows = transaction.query_typed(&query, &[(&relations, Type::OID_ARRAY)]).await?;
+    Ok(rows.iter().map(|row| row.get(0)).collect())
+}
+
 /// Whether an error can mean that a library, or a function in it, is missing or unfit. Running out of disk
 /// or memory (class 53) and being stopped (class 57) say nothing about an index.
 fn lacks_code(state: &SqlState) -> bool {
@@ -100,6 +109,8 @@ async fn hide_index(transaction: &Transaction<'_>, index: u32, why: &str) -> Res
     let Some(hidden) = transaction.query_opt(hide, &[&index]).await? else {
         anyhow::bail!("cannot create the file of sequence {index}: {why}");
     };
+    let list = "INSERT INTO pg_tailrace_hidden_index VALUES ($1, 'this node cannot open it: ' || $2)";
+    transaction.execute(list, &[&index, &why]).await?;
     tracing::warn!("this node does without the index {}: {why}", hidden.get::<_, &str>(0));
     Ok(())
 }

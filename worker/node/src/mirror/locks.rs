@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, convert::Infallible, time::Duration};
 use anyhow::Result;
 use tailrace_model::{Objects, mirror::NODE_OIDS};
 use tokio::time::sleep;
-use tokio_postgres::{Client, Transaction, error::SqlState};
+use tokio_postgres::{Client, Transaction, error::SqlState, types::Type};
 
 use super::changes::{Changes, Row};
 
@@ -82,7 +82,11 @@ pub(super) async fn relations_to_lock(
     // A lock on one of PostgreSQL's own catalogs would stop every session, and their shape never changes.
     let exists = |oid: &u32| *oid >= NODE_OIDS.end && applied.contains_key(&format!("pg_class/{oid}"));
     let noticed: Vec<u32> = noticed.into_iter().filter(exists).collect();
-    Ok(transaction.query(WITH_PARENTS, &[&noticed]).await?.iter().map(|row| row.get(0)).collect())
+    if noticed.is_empty() {
+        return Ok(noticed);
+    }
+    let rows = transaction.query_typed(WITH_PARENTS, &[(&noticed, Type::OID_ARRAY)]).await?;
+    Ok(rows.iter().map(|row| row.get(0)).collect())
 }
 
 impl Rule {
@@ -110,6 +114,9 @@ impl Locker {
     }
 
     pub async fn lock(&self, transaction: &mut Transaction<'_>, relations: &[u32]) -> Result<()> {
+        if relations.is_empty() {
+            return Ok(());
+        }
         tokio::select! {
             locked = keep_trying(transaction, relations) => locked,
             Err(error) = self.evict_after_grace() => Err(error),
@@ -135,7 +142,7 @@ async fn keep_trying(transaction: &mut Transaction<'_>, relations: &[u32]) -> Re
         let attempt = transaction.transaction().await?;
         attempt.batch_execute(&format!("SET LOCAL lock_timeout = {patience_ms}")).await?;
         let lock = "SELECT tailrace.mirror_lock(relation) FROM unnest($1::oid[]) relation";
-        match attempt.execute(lock, &[&relations]).await {
+        match attempt.query_typed(lock, &[(&relations, Type::OID_ARRAY)]).await {
             Ok(_) => return Ok(attempt.commit().await?),
             Err(error) if error.code().is_some_and(gave_way) => attempt.rollback().await?,
             Err(error) => return Err(error.into()),

@@ -4,8 +4,10 @@
 //! schema or the next and their order does not matter. Nobody sees them before the commit, so the locks that
 //! DDL would hold are taken just before it. No DDL runs, and so none of the users' code.
 
+mod caches;
 mod changes;
 mod files;
+mod history;
 mod locks;
 mod rows;
 #[cfg(test)]
@@ -42,6 +44,10 @@ const AGENT_SETTINGS: &[(&str, &str)] = &[
     ("max_parallel_workers_per_gather", "0"),
 ];
 
+/// Leaves the planner nothing but index lookups, whose cost does not grow with the catalog.
+const ROW_BY_ROW: &str = "SET LOCAL enable_nestloop = on; SET LOCAL enable_hashjoin = off;
+                          SET LOCAL enable_mergejoin = off; SET LOCAL enable_seqscan = off";
+
 pub(crate) struct Mirror {
     client: Client,
     locker: Locker,
@@ -75,6 +81,7 @@ impl Mirror {
         })
     }
 
+    /// Applies a difference or, if it is `complete`, a whole catalog.
     /// Calls `before_commit` once, when no query is using a relation that changes and none can start to.
     pub(crate) async fn apply(
         &mut self,
@@ -90,6 +97,9 @@ impl Mirror {
         let changes = Changes::new(&self.layouts, &self.applied, &delta)?;
 
         let mut transaction = self.client.transaction().await?;
+        if changes.are_few() {
+            transaction.batch_execute(ROW_BY_ROW).await?;
+        }
         let to_lock = locks::relations_to_lock(&transaction, &changes, &self.applied).await?;
         let stored = files::Touched::before_writing(&transaction, &changes).await?;
         for catalog in &changes.catalogs {
@@ -97,19 +107,20 @@ impl Mirror {
         }
         stored.after_writing(&mut transaction).await?;
         stored.set_sequences(&transaction, &self.applied, &delta).await?;
-        transaction.batch_execute("SELECT tailrace.mirror_invalidate()").await?;
+        let history_rows = history::write(&transaction, &delta).await?;
+        caches::invalidate(&transaction, &changes).await?;
         self.locker.lock(&mut transaction, &to_lock).await?;
         before_commit();
         transaction.commit().await?;
 
-        self.rows_since_vacuum += changes.len();
+        self.rows_since_vacuum += changes.len() + history_rows;
         for (key, value) in delta {
             match value {
                 Some(value) => self.applied.insert(key, value),
                 None => self.applied.remove(&key),
             };
         }
-        self.vacuum_if_due().await
+        Ok(())
     }
 
     async fn follow_database(&mut self, database: Database) -> Result<()> {
@@ -126,12 +137,13 @@ impl Mirror {
         Ok(())
     }
 
-    async fn vacuum_if_due(&mut self) -> Result<()> {
+    pub(crate) async fn vacuum_if_due(&mut self) -> Result<()> {
         if self.rows_since_vacuum < ROWS_PER_VACUUM {
             return Ok(());
         }
         self.rows_since_vacuum = 0;
-        let catalogs = Vec::from_iter(self.layouts.iter().map(|layout| layout.catalog.name)).join(", ");
+        let catalogs = self.layouts.iter().map(|layout| layout.catalog.name).chain([history::TABLE]);
+        let catalogs = Vec::from_iter(catalogs).join(", ");
         // A client's open cursor on a catalog can hold it up for good. What is left waits for the next time.
         self.client.batch_execute("SET statement_timeout = '5s'").await?;
         let vacuumed = self.client.batch_execute(&format!("VACUUM (ANALYZE, TRUNCATE off) {catalogs}")).await;

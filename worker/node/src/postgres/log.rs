@@ -56,6 +56,7 @@ fn level_of(line: &str) -> Option<Level> {
         "WARNING" | "ERROR" | "FATAL" if TROUBLE.iter().any(|class| state.starts_with(class)) => Level::WARN,
         "WARNING" | "ERROR" | "FATAL" => Level::INFO,
         "PANIC" => Level::WARN,
+        "LOG" if line.contains(" was terminated by signal ") => Level::WARN,
         _ => Level::DEBUG,
     })
 }
@@ -69,6 +70,8 @@ mod tests {
         assert_eq!(level_of("00000 LOG:  listening on IPv4 address"), Some(Level::DEBUG));
         assert_eq!(level_of("42P01 ERROR:  relation \"x\" does not exist"), Some(Level::INFO));
         assert_eq!(level_of("53100 ERROR:  could not extend file"), Some(Level::WARN));
+        let crash = "00000 LOG:  server process (PID 7) was terminated by signal 11: Segmentation fault";
+        assert_eq!(level_of(crash), Some(Level::WARN));
         assert_eq!(level_of("memory allocation of 8 bytes failed"), None);
     }
 }

@@ -12,9 +12,11 @@ use tokio::{io::AsyncWriteExt, process::Command};
 
 use super::{Home, programs::Programs};
 
-const OWN_OBJECTS: [&str; 2] = [
+const OWN_OBJECTS: [&str; 4] = [
     include_str!("../../../extension/sql/reading.sql"),
     include_str!("../../../extension/sql/mirroring.sql"),
+    include_str!("../../../extension/sql/history.sql"),
+    include_str!("../../../extension/sql/unavailable.sql"),
 ];
 
 /// The OID of the database `postgres`, which becomes the primary's.

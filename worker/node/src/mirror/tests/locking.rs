@@ -6,7 +6,7 @@ use std::{
 use tokio::time::{sleep, timeout};
 use tokio_postgres::Client;
 
-use super::{ask, connect, objects_of, pair};
+use super::{ask, connect, pair};
 
 /// Only a failing test waits this long.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -53,8 +53,8 @@ async fn only_changes_that_a_query_could_notice_wait_for_it() {
     ] {
         assert_eq!(ask(&reader, hold).await, "");
         primary.sql(change).unwrap();
-        let (objects, published) = (objects_of(&primary.uri()).await, AtomicBool::new(false));
-        let apply = node.mirror.apply(objects, || published.store(true, Ordering::SeqCst));
+        let (difference, published) = (node.difference(&primary).await, AtomicBool::new(false));
+        let apply = node.mirror.apply(difference, false, || published.store(true, Ordering::SeqCst));
         let release = async {
             timeout(PATIENCE, until_the_agent_waits(&observer)).await.expect(change);
             assert!(!published.load(Ordering::SeqCst), "{change}");

@@ -1,18 +1,22 @@
 //! A real node against a real primary. The node has no rows, so the questions are about its catalog.
 
+mod caches;
 mod locking;
 mod schemas;
 
 use std::{fs, time::Duration};
 
 use tailrace_model::{Lsn, Objects, WireFormat, Xid};
-use tailrace_source::{Source, read_catalog};
+use tailrace_source::{CatalogReader, Source};
 use tailrace_store::shared::{Paths, Publisher};
 use tailrace_testkit::{PASSWORD, Postgres, free_port, scratch};
 use tempfile::TempDir;
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
 
-use super::Mirror;
+use super::{
+    Mirror,
+    changes::{ObjectDelta, reduce},
+};
 use crate::postgres::{Home, Server};
 
 /// In the order in which they are dropped.
@@ -38,12 +42,19 @@ impl Node {
         }
         let server = Server::start(&home, ([127, 0, 0, 1], port).into(), &objects).await.unwrap();
         let mut mirror = Mirror::connect(&server).await.unwrap();
-        mirror.apply(objects, || {}).await.unwrap();
+        mirror.apply(whole(objects), true, || {}).await.unwrap();
         Self { mirror, server, _publisher: publisher, home, _folder: folder, port }
     }
 
     async fn follow(&mut self, primary: &Postgres) {
-        self.mirror.apply(objects_of(&primary.uri()).await, || {}).await.unwrap();
+        let difference = self.difference(primary).await;
+        self.mirror.apply(difference, false, || {}).await.unwrap();
+    }
+
+    async fn difference(&self, primary: &Postgres) -> ObjectDelta {
+        let mut delta = whole(objects_of(&primary.uri()).await);
+        reduce(&mut delta, &self.mirror.applied, true);
+        delta
     }
 
     fn uri(&self) -> String {
@@ -64,7 +75,12 @@ async fn pair(schema: &str) -> (Postgres, Node) {
 
 async fn objects_of(uri: &str) -> Objects {
     let mut session = Source::parse(uri).unwrap().connect().await.unwrap();
-    read_catalog(&mut session, WireFormat::Binary).await.unwrap().objects
+    let reading = CatalogReader::default().read(&mut session, WireFormat::Binary, true).await.unwrap();
+    reading.objects.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+}
+
+fn whole(objects: Objects) -> ObjectDelta {
+    objects.into_iter().map(|(key, value)| (key, Some(value))).collect()
 }
 
 async fn connect(uri: &str) -> Result<Client, tokio_postgres::Error> {

@@ -6,7 +6,7 @@ use nix::{
 };
 use tailrace_testkit::{PASSWORD, Postgres, output, pg_bin, psql};
 
-use super::{Node, ask, connect, objects_of, pair};
+use super::{Node, ask, connect, objects_of, pair, whole};
 
 /// Answers that come from the catalog alone.
 const QUESTIONS: &[&str] = &[
@@ -99,6 +99,8 @@ async fn a_missing_library_fails_only_the_queries_that_call_it() {
     let client = connect(&node.uri()).await.unwrap();
     let live = "SELECT indexrelid::regclass FROM pg_index WHERE indexrelid >= 16384 AND indislive ORDER BY 1";
     assert_eq!(ask(&client, live).await, "t_pkey\nby_expression");
+    let listed = "SELECT name FROM tailrace.unavailable WHERE kind IN ('extension', 'index')";
+    assert_eq!(ask(&client, listed).await, "bloom\npg_trgm\npublic.by_method\npublic.by_options");
     assert_eq!(ask(&client, "SELECT similarity('a', 'b')").await, "error 58P01");
     assert_eq!(ask(&client, "SELECT count(*) FROM t WHERE false").await, "0");
 }
@@ -130,12 +132,12 @@ async fn a_node_takes_the_databases_name_locale_and_defaults() {
 
     primary.configure(&["IntervalStyle = iso_8601"]).unwrap();
     primary.control(&["restart"]).unwrap();
-    node.mirror.apply(objects_of(&source).await, || {}).await.unwrap();
+    node.mirror.apply(whole(objects_of(&source).await), true, || {}).await.unwrap();
     let reloaded =
         async { while !answer(node.uri_of("reader", "old%20style", name)).await.contains("|P1D|") {} };
     tokio::time::timeout(std::time::Duration::from_secs(60), reloaded).await.unwrap();
 
-    let other = node.mirror.apply(objects_of(&primary.uri()).await, || {}).await.unwrap_err();
+    let other = node.mirror.apply(whole(objects_of(&primary.uri()).await), true, || {}).await.unwrap_err();
     assert!(other.to_string().contains("replaced by another"), "{other}");
 }
 

@@ -1,0 +1,30 @@
+//! Fills the table under the view `tailrace.schema_history`.
+
+use anyhow::{Context, Result};
+use tokio_postgres::{Transaction, types::Type};
+
+use super::changes::{ObjectDelta, entries};
+
+pub(super) const TABLE: &str = "pg_tailrace_history";
+const PREFIX: &str = "history/";
+
+/// Returns how many entries came or went.
+pub(super) async fn write(transaction: &Transaction<'_>, delta: &ObjectDelta) -> Result<usize> {
+    let (mut numbers, mut texts) = (Vec::<i64>::new(), Vec::new());
+    for (key, entry) in entries(delta, PREFIX) {
+        numbers.push(key[PREFIX.len()..].parse().with_context(|| format!("{key} is no history entry"))?);
+        texts.push(entry.as_deref().map(str::from_utf8).transpose()?);
+    }
+    if !numbers.is_empty() {
+        let statement = format!(
+            "WITH given (number, entry) AS (SELECT * FROM unnest($1, $2::jsonb[])),
+                  expired AS (DELETE FROM {TABLE} WHERE number = ANY (ARRAY(SELECT number FROM given WHERE entry IS NULL)))
+             INSERT INTO {TABLE} SELECT * FROM given WHERE entry IS NOT NULL
+             ON CONFLICT (number) DO UPDATE SET entry = excluded.entry"
+        );
+        transaction
+            .query_typed(&statement, &[(&numbers, Type::INT8_ARRAY), (&texts, Type::TEXT_ARRAY)])
+            .await?;
+    }
+    Ok(numbers.len())
+}
