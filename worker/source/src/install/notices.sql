@@ -114,9 +114,11 @@ $$;
 -- tables. A new column reaches a child only through its parent.
 CREATE FUNCTION tailrace.reshaped(relations oid[]) RETURNS oid[] LANGUAGE plpgsql AS $$
 BEGIN
-    -- An old snapshot does not show a new child. But the command has locked it.
+    -- An old snapshot does not show a new child, and may show an outdated row of the parent instead of our own.
+    -- But the command has locked the child.
     IF tailrace.has_old_snapshot() THEN
-        IF EXISTS (SELECT FROM pg_class WHERE oid = ANY (relations) AND (relhassubclass OR relkind = 'c')) THEN
+        IF EXISTS (SELECT FROM pg_class WHERE oid = ANY (relations)
+                                          AND (relhassubclass OR relkind = 'c' OR xmax <> '0')) THEN
             relations := relations || ARRAY(
                 SELECT relation FROM pg_locks
                 WHERE pid = pg_backend_pid() AND locktype = 'relation' AND mode = 'AccessExclusiveLock');
@@ -180,14 +182,16 @@ BEGIN
     SELECT encode(sha256(outer_pad || sha256(inner_pad || signed)), 'hex') INTO STRICT signature
     FROM tailrace.signing_key;
     PERFORM pg_logical_emit_message(
-        true, 'tailrace', format('{"v":1,"signature":"%s","notice":%s}', signature, body));
+        true, 'tailrace', format('{"v":2,"signature":"%s","notice":%s}', signature, body));
 END
 $$;
 
 -- The stream does not say which subtransaction a message is from, so the notice does. Only a row's xmin tells
 -- it. The row is found again by its address, which SERIALIZABLE does not count as reading the table.
+-- A short lock_timeout of the user's must not lose a notice while VACUUM FULL passes by.
 CREATE FUNCTION tailrace.announce(notice jsonb) RETURNS void LANGUAGE plpgsql
 SET enable_tidscan = on
+SET lock_timeout = 0
 AS $$
 DECLARE
     address tid;

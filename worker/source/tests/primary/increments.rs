@@ -15,7 +15,9 @@ struct Follower {
 
 #[track_caller]
 fn fold<K: Ord + Debug, V: PartialEq + Debug>(
-    (folded, delta, expected): (&mut Delta<K, V>, Delta<K, V>, Delta<K, V>),
+    folded: &mut Delta<K, V>,
+    delta: Delta<K, V>,
+    expected: Delta<K, V>,
     complete: bool,
     step: &str,
 ) {
@@ -42,10 +44,10 @@ impl Follower {
     async fn check(&mut self, primary: &Primary, step: &str) -> Option<usize> {
         let new = soon(self.reader.read(&mut self.session, WireFormat::Binary, false)).await.unwrap();
         let (expected, entries) = (primary.read(WireFormat::Binary).await, new.objects.len());
-        fold((&mut self.folded.objects, new.objects, expected.objects), new.complete, step);
-        fold((&mut self.folded.tables, new.tables, expected.tables), new.complete, step);
-        fold((&mut self.folded.types, new.types, expected.types), new.complete, step);
-        fold((&mut self.folded.namespaces, new.namespaces, expected.namespaces), new.complete, step);
+        fold(&mut self.folded.objects, new.objects, expected.objects, new.complete, step);
+        fold(&mut self.folded.tables, new.tables, expected.tables, new.complete, step);
+        fold(&mut self.folded.types, new.types, expected.types, new.complete, step);
+        fold(&mut self.folded.namespaces, new.namespaces, expected.namespaces, new.complete, step);
         assert_eq!((new.format, new.key), (expected.format, expected.key), "{step}");
         (!new.complete).then_some(entries)
     }
