@@ -9,9 +9,11 @@ use tailrace_store::Root;
 
 use super::{
     Catalog, Change, Loaded, history,
-    records::{IndexName, Snapshot, Stamp, Stats, Table, object_name},
+    records::{IndexName, Snapshot, Stamp, Stats, SystemTable, object_name},
     versions::JOURNAL_START_KEY,
 };
+
+type StampedChanges = Vec<(Stamp, Change)>;
 
 /// The catalog at one finalized version.
 pub(crate) struct View<'a> {
@@ -24,7 +26,7 @@ impl Catalog {
     pub(crate) fn load(&self, xid: Xid) -> Result<Loaded> {
         let snapshot = self.snapshot();
         let mut roots = BTreeMap::new();
-        for (id, names) in snapshot.all(&Table::TableNames.prefix(), xid)? {
+        for (id, names) in snapshot.all(&SystemTable::TableNames.prefix(), xid)? {
             roots.insert(TableId(id), Arc::new(snapshot.with_contents(snapshot.complete(names, xid)?, xid)?));
         }
         let mut objects = snapshot.objects(xid)?;
@@ -32,8 +34,8 @@ impl Catalog {
         Ok(Loaded {
             roots,
             objects,
-            types: snapshot.all(&Table::UserTypes.prefix(), xid)?,
-            namespaces: snapshot.all(&Table::NamespaceNames.prefix(), xid)?,
+            types: snapshot.all(&SystemTable::UserTypes.prefix(), xid)?,
+            namespaces: snapshot.all(&SystemTable::NamespaceNames.prefix(), xid)?,
         })
     }
 
@@ -84,13 +86,13 @@ impl View<'_> {
     }
 
     pub(crate) fn stats(&self, table: TableId) -> Result<Option<Stats>> {
-        self.snapshot.one(&Table::TableStats.id(table.0), self.stamp.xid)
+        self.snapshot.one(&SystemTable::TableStats.id(table.0), self.stamp.xid)
     }
 
     /// By id, with those that were dropped in a version that is still kept.
     pub(crate) fn index_names(&self, table: TableId) -> Result<BTreeMap<u32, IndexName>> {
         let mut names = BTreeMap::new();
-        self.snapshot.each_at(&Table::IndexNames.id(table.0), self.stamp.xid, |record| {
+        self.snapshot.each_at(&SystemTable::IndexNames.id(table.0), self.stamp.xid, |record| {
             names.insert(record.last_number(), record.decode()?);
             Ok(())
         })?;
@@ -98,18 +100,18 @@ impl View<'_> {
     }
 
     pub(crate) fn user_type(&self, id: u32) -> Result<Option<UserType>> {
-        self.snapshot.one(&Table::UserTypes.id(id), self.stamp.xid)
+        self.snapshot.one(&SystemTable::UserTypes.id(id), self.stamp.xid)
     }
 
     pub(crate) fn namespace(&self, id: u32) -> Result<Option<String>> {
-        self.snapshot.one(&Table::NamespaceNames.id(id), self.stamp.xid)
+        self.snapshot.one(&SystemTable::NamespaceNames.id(id), self.stamp.xid)
     }
 
     /// Each version at which the table appeared, with the one at which it was gone again. Later versions
     /// than the view's count too.
     pub(crate) fn existence(&self, table: TableId) -> Result<Vec<(Stamp, Option<Stamp>)>> {
         let mut ranges = Vec::new();
-        self.snapshot.records(&Table::Existence.id(table.0), Xid(0), |record| {
+        self.snapshot.records(&SystemTable::Existence.id(table.0), Xid(0), |record| {
             if record.exists {
                 ranges.push((record.stamp, None));
             } else if let Some((_, end)) = ranges.last_mut() {
@@ -127,9 +129,9 @@ impl View<'_> {
         table: TableId,
         last: Xid,
         limit: usize,
-    ) -> Result<(Vec<(Stamp, Change)>, Option<Xid>)> {
-        let (mut changes, mut stopped_at) = (Vec::<(Stamp, Change)>::new(), None);
-        self.snapshot.records(&Table::Changes.id(table.0), self.stamp.xid.next(), |record| {
+    ) -> Result<(StampedChanges, Option<Xid>)> {
+        let (mut changes, mut stopped_at) = (StampedChanges::new(), None);
+        self.snapshot.records(&SystemTable::Changes.id(table.0), self.stamp.xid.next(), |record| {
             if record.stamp.xid > last {
                 return Ok(false);
             }
@@ -150,19 +152,21 @@ impl Snapshot<'_> {
     }
 
     fn schema(&self, table: TableId, xid: Xid) -> Result<Option<TableSchema>> {
-        self.one(&Table::TableNames.id(table.0), xid)?.map(|names| self.complete(names, xid)).transpose()
+        self.one(&SystemTable::TableNames.id(table.0), xid)?
+            .map(|names| self.complete(names, xid))
+            .transpose()
     }
 
     fn complete(&self, names: TableSchema, xid: Xid) -> Result<TableSchema> {
         Ok(TableSchema {
-            columns: self.all(&Table::Schemas.id(names.id.0), xid)?.into_values().collect(),
-            indexes: self.all(&Table::Indexes.id(names.id.0), xid)?.into_values().collect(),
+            columns: self.all(&SystemTable::Schemas.id(names.id.0), xid)?.into_values().collect(),
+            indexes: self.all(&SystemTable::Indexes.id(names.id.0), xid)?.into_values().collect(),
             ..names
         })
     }
 
     fn with_contents(&self, schema: TableSchema, xid: Xid) -> Result<Root> {
-        let contents = self.one(&Table::TableRoots.id(schema.id.0), xid)?;
+        let contents = self.one(&SystemTable::TableRoots.id(schema.id.0), xid)?;
         let contents =
             contents.with_context(|| format!("the catalog has lost the root of {}", schema.name))?;
         Ok(Root { schema: Arc::new(schema), contents })
@@ -170,7 +174,7 @@ impl Snapshot<'_> {
 
     fn objects(&self, xid: Xid) -> Result<Objects> {
         let mut objects = Vec::new();
-        self.each_at(&Table::Objects.prefix(), xid, |record| {
+        self.each_at(&SystemTable::Objects.prefix(), xid, |record| {
             if record.exists {
                 let name = object_name(record.id).context("the catalog has a damaged name")?;
                 objects.push((name.to_owned(), record.value.to_vec()));

@@ -7,7 +7,7 @@ use tailrace_model::{Lsn, RowId, TableId, Xid};
 
 /// The eight system tables, and after them the catalog's own.
 #[derive(Clone, Copy)]
-pub(super) enum Table {
+pub(super) enum SystemTable {
     /// By table: its schema, without columns and indexes.
     TableNames = 1,
     /// By table: its `Contents`.
@@ -68,7 +68,7 @@ pub(crate) enum IndexState {
     Deleted,
 }
 
-impl Table {
+impl SystemTable {
     pub(super) fn prefix(self) -> [u8; 1] {
         [self as u8]
     }
@@ -88,12 +88,12 @@ impl Table {
 
 /// The zero keeps one name's records together when another name begins with it.
 pub(super) fn object_id(name: &str) -> Vec<u8> {
-    [&Table::Objects.prefix(), name.as_bytes(), &[0]].concat()
+    [&SystemTable::Objects.prefix(), name.as_bytes(), &[0]].concat()
 }
 
 /// `None` for an id in another table.
 pub(super) fn object_name(id: &[u8]) -> Option<&str> {
-    str::from_utf8(id.strip_prefix(&Table::Objects.prefix())?.strip_suffix(&[0])?).ok()
+    str::from_utf8(id.strip_prefix(&SystemTable::Objects.prefix())?.strip_suffix(&[0])?).ok()
 }
 
 pub(super) struct Record<'a> {

@@ -12,7 +12,7 @@ use tailrace_model::Xid;
 
 use super::{
     Catalog,
-    records::{IndexName, IndexState, Record, Snapshot, Table, object_name},
+    records::{IndexName, IndexState, Record, Snapshot, SystemTable, object_name},
     versions::JOURNAL_START_KEY,
 };
 
@@ -34,7 +34,7 @@ impl Catalog {
 }
 
 fn mark_indexes_deleted(snapshot: &Snapshot<'_>, horizon: Xid, batch: &mut WriteBatch) -> Result<()> {
-    let prefix = Table::Dropping.prefix();
+    let prefix = SystemTable::Dropping.prefix();
     snapshot.scan_from(&prefix, &prefix, |key, _| {
         let (xid, id) = key[prefix.len()..].split_first_chunk().context("the catalog has a damaged key")?;
         let dropped_at = Xid(u64::from_be_bytes(*xid));
@@ -71,9 +71,9 @@ fn forget_versions(
     })?;
     let Some(oldest_kept) = oldest_kept.filter(|kept| old.first() != Some(kept)) else { return Ok(()) };
     for xid in old.into_iter().take_while(|&xid| xid <= oldest_kept) {
-        batch.delete(Table::Journal.at(xid));
+        batch.delete(SystemTable::Journal.at(xid));
         if xid < oldest_kept {
-            batch.delete(Table::Versions.at(xid));
+            batch.delete(SystemTable::Versions.at(xid));
         }
     }
 

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use tailrace_model::Xid;
 
-use super::records::{Snapshot, Stamp, Table, decode};
+use super::records::{Snapshot, Stamp, SystemTable, decode};
 
 /// The journal has every change to the objects after this version.
 pub(super) const JOURNAL_START_KEY: &str = "meta/journal_start";
@@ -44,8 +44,8 @@ fn split_id(journal: &[u8]) -> Option<(&[u8], &[u8])> {
 impl Snapshot<'_> {
     /// The last finalized version at or before `xid`, if it is kept.
     pub(super) fn finalized(&self, xid: Xid) -> Result<Option<Version>> {
-        let mut entries = self.entries(&Table::Versions.prefix());
-        entries.seek_for_prev(Table::Versions.at(xid));
+        let mut entries = self.entries(&SystemTable::Versions.prefix());
+        entries.seek_for_prev(SystemTable::Versions.at(xid));
         while let Some(value) = entries.value() {
             let version: Version = decode(value)?;
             if version.finalized {
@@ -59,22 +59,26 @@ impl Snapshot<'_> {
 
     /// Visits the kept versions, oldest first, for as long as `visit` says so.
     pub(super) fn versions(&self, mut visit: impl FnMut(Version) -> bool) -> Result<()> {
-        let prefix = Table::Versions.prefix();
+        let prefix = SystemTable::Versions.prefix();
         self.scan_from(&prefix, &prefix, |_, value| Ok(visit(decode(value)?)))
     }
 
     /// What the versions from `first` to `last` wrote.
     pub(super) fn written(&self, first: Xid, last: Xid) -> Result<Ids> {
-        let (mut ids, end) = (Ids::new(), Table::Journal.at(last));
-        self.scan_from(&Table::Journal.prefix(), &Table::Journal.at(first), |key, mut journal| {
-            let is_wanted = key <= end.as_slice();
-            while is_wanted && !journal.is_empty() {
-                let (id, rest) = split_id(journal).context("the catalog has a damaged journal")?;
-                ids.insert(id.to_vec());
-                journal = rest;
-            }
-            Ok(is_wanted)
-        })?;
+        let (mut ids, end) = (Ids::new(), SystemTable::Journal.at(last));
+        self.scan_from(
+            &SystemTable::Journal.prefix(),
+            &SystemTable::Journal.at(first),
+            |key, mut journal| {
+                let is_wanted = key <= end.as_slice();
+                while is_wanted && !journal.is_empty() {
+                    let (id, rest) = split_id(journal).context("the catalog has a damaged journal")?;
+                    ids.insert(id.to_vec());
+                    journal = rest;
+                }
+                Ok(is_wanted)
+            },
+        )?;
         Ok(ids)
     }
 }

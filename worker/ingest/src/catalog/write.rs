@@ -14,7 +14,7 @@ use tailrace_store::{Readiness, Root};
 
 use super::{
     CHECKPOINT_KEY, Catalog, Definitions, TableChange, history,
-    records::{IndexName, IndexState, Record, Snapshot, Stamp, Stats, Table, object_id},
+    records::{IndexName, IndexState, Record, Snapshot, Stamp, Stats, SystemTable, object_id},
     versions::{Ids, JOURNAL_START_KEY, Version, encode_journal},
 };
 use crate::checkpoint::Checkpoint;
@@ -34,7 +34,7 @@ impl Catalog {
     ) -> Result<()> {
         let (snapshot, xid) = (self.snapshot(), checkpoint.xid);
         // A checkpoint can repeat the last one's version, when only its place in the log has moved.
-        let repeated: Option<Version> = snapshot.get(&Table::Versions.at(xid))?;
+        let repeated: Option<Version> = snapshot.get(&SystemTable::Versions.at(xid))?;
         let version = Version {
             stamp: repeated.map_or(Stamp { xid, lsn: checkpoint.lsn }, |repeated| repeated.stamp),
             time: SystemTime::now(),
@@ -58,9 +58,9 @@ impl Catalog {
         if snapshot.get::<Xid>(JOURNAL_START_KEY.as_bytes())?.is_none() {
             batch.put(JOURNAL_START_KEY, serde_json::to_vec(&xid)?);
         } else {
-            batch.put(Table::Journal.at(xid), encode_journal(&ids));
+            batch.put(SystemTable::Journal.at(xid), encode_journal(&ids));
         }
-        batch.put(Table::Versions.at(xid), serde_json::to_vec(&version)?);
+        batch.put(SystemTable::Versions.at(xid), serde_json::to_vec(&version)?);
         batch.put(CHECKPOINT_KEY, serde_json::to_vec(checkpoint)?);
         self.commit(batch)
     }
@@ -75,8 +75,8 @@ struct Writer {
 impl Writer {
     fn table(&mut self, &TableChange { id, before, after }: &TableChange<'_>) -> Result<()> {
         let sides = [before, after];
-        self.update(Table::TableRoots.id(id.0), sides.map(|root| root.map(|root| &root.contents)))?;
-        self.update(Table::TableStats.id(id.0), sides.map(|root| root.and_then(stats)))?;
+        self.update(SystemTable::TableRoots.id(id.0), sides.map(|root| root.map(|root| &root.contents)))?;
+        self.update(SystemTable::TableStats.id(id.0), sides.map(|root| root.and_then(stats)))?;
         self.index_names(id, sides)?;
         if before.zip(after).is_some_and(|(before, after)| Arc::ptr_eq(&before.schema, &after.schema)) {
             return Ok(());
@@ -84,12 +84,12 @@ impl Writer {
         let schemas = sides.map(|root| root.map(|root| &*root.schema));
         let names =
             |schema: &TableSchema| TableSchema { columns: Vec::new(), indexes: Vec::new(), ..schema.clone() };
-        self.update(Table::TableNames.id(id.0), schemas.map(|schema| schema.map(names)))?;
+        self.update(SystemTable::TableNames.id(id.0), schemas.map(|schema| schema.map(names)))?;
         for (number, column) in history::columns(schemas) {
-            self.update(Table::Schemas.sub_id(id, number.cast_unsigned().into()), column)?;
+            self.update(SystemTable::Schemas.sub_id(id, number.cast_unsigned().into()), column)?;
         }
         for (index_id, index) in history::indexes(schemas) {
-            self.update(Table::Indexes.sub_id(id, index_id), index)?;
+            self.update(SystemTable::Indexes.sub_id(id, index_id), index)?;
         }
         Ok(())
     }
@@ -97,11 +97,11 @@ impl Writer {
     fn index_names(&mut self, table: TableId, roots: [Option<&Root>; 2]) -> Result<()> {
         let [before, after] = roots.map(|root| root.map(index_names).unwrap_or_default());
         for (&index, name) in &after {
-            self.update(Table::IndexNames.sub_id(table, index), [before.get(&index), Some(name)])?;
+            self.update(SystemTable::IndexNames.sub_id(table, index), [before.get(&index), Some(name)])?;
         }
         for (index, name) in before.into_iter().filter(|(index, _)| !after.contains_key(index)) {
-            let id = Table::IndexNames.sub_id(table, index);
-            self.batch.put([Table::Dropping.at(self.version.stamp.xid), id.clone()].concat(), []);
+            let id = SystemTable::IndexNames.sub_id(table, index);
+            self.batch.put([SystemTable::Dropping.at(self.version.stamp.xid), id.clone()].concat(), []);
             self.put(id, false, &serde_json::to_vec(&IndexName { state: IndexState::BeingDeleted, ..name })?);
         }
         Ok(())
@@ -112,9 +112,11 @@ impl Writer {
             self.put(object_id(name), value.is_some(), value.as_deref().unwrap_or_default());
         }
         for (&id, user_type) in types {
-            self.set(Table::UserTypes.id(id), user_type.as_ref())?;
+            self.set(SystemTable::UserTypes.id(id), user_type.as_ref())?;
         }
-        namespaces.iter().try_for_each(|(&id, name)| self.set(Table::NamespaceNames.id(id), name.as_ref()))
+        namespaces
+            .iter()
+            .try_for_each(|(&id, name)| self.set(SystemTable::NamespaceNames.id(id), name.as_ref()))
     }
 
     /// Records how the tables differ from the last finalized version. What was staged and undone since then
@@ -151,7 +153,7 @@ impl Writer {
         entries: &mut Vec<Vec<u8>>,
     ) -> Result<()> {
         if table.before.is_some() != table.after.is_some() {
-            self.put(Table::Existence.id(table.id.0), table.after.is_some(), &[]);
+            self.put(SystemTable::Existence.id(table.id.0), table.after.is_some(), &[]);
         }
         // The tables that are there at the start, and their first copy, are no changes.
         let (Some(base), Some(root)) = (base, table.after.or(table.before)) else { return Ok(()) };
@@ -160,7 +162,7 @@ impl Writer {
         if changes.is_empty() {
             return Ok(());
         }
-        self.put(Table::Changes.id(table.id.0), false, &serde_json::to_vec(&changes)?);
+        self.put(SystemTable::Changes.id(table.id.0), false, &serde_json::to_vec(&changes)?);
         if !root.schema.is_system() {
             entries.extend(changes.iter().map(|change| change.entry(&root.schema, &self.version)));
         }
