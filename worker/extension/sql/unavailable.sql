@@ -46,6 +46,7 @@ SELECT type AS kind, identity AS name, min(reason) AS reason
 FROM affected, pg_identify_object(class, object, part)
 -- A node runs no trigger, default or constraint. Parts are shown by their whole, but indexes by themselves.
 WHERE class::regclass NOT IN ('pg_trigger', 'pg_attrdef', 'pg_constraint', 'pg_rewrite', 'pg_amop', 'pg_amproc')
+  AND type <> 'view column'
   AND (type = 'index' OR NOT EXISTS (
       SELECT FROM pg_depend WHERE (classid, objid, objsubid) = (class, object, part) AND deptype IN ('i', 'e')))
 GROUP BY 1, 2 ORDER BY 1, 2;

@@ -16,11 +16,11 @@ pub(super) async fn write(transaction: &Transaction<'_>, delta: &ObjectDelta) ->
         texts.push(entry.as_deref().map(str::from_utf8).transpose()?);
     }
     if !numbers.is_empty() {
+        // Counting makes the delete come first.
         let statement = format!(
-            "WITH given (number, entry) AS (SELECT * FROM unnest($1, $2::jsonb[])),
-                  expired AS (DELETE FROM {TABLE} WHERE number = ANY (ARRAY(SELECT number FROM given WHERE entry IS NULL)))
-             INSERT INTO {TABLE} SELECT * FROM given WHERE entry IS NOT NULL
-             ON CONFLICT (number) DO UPDATE SET entry = excluded.entry"
+            "WITH was AS (DELETE FROM {TABLE} WHERE number = ANY ($1) RETURNING 1)
+             INSERT INTO {TABLE} SELECT * FROM unnest($1, $2::jsonb[]) given (number, entry)
+             WHERE entry IS NOT NULL AND (SELECT count(*) FROM was) >= 0"
         );
         transaction
             .query_typed(&statement, &[(&numbers, Type::INT8_ARRAY), (&texts, Type::TEXT_ARRAY)])

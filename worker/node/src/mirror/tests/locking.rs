@@ -1,6 +1,6 @@
 use std::{
     sync::atomic::{AtomicBool, Ordering},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use tokio::time::{sleep, timeout};
@@ -86,8 +86,12 @@ async fn a_session_in_the_way_is_cancelled_and_others_get_through_meanwhile() {
         answer = timeout(PATIENCE, queued) => assert_eq!(answer.unwrap(), "1"),
     }
 
-    node.mirror.locker.grace = Duration::ZERO;
-    let (answer, ()) = tokio::join!(ask(&busy, "SELECT pg_sleep(600)"), node.follow(&primary));
+    node.mirror.locker.grace = Duration::from_secs(1);
+    let (difference, started) = (node.difference(&primary).await, Instant::now());
+    let apply = timeout(PATIENCE, node.mirror.apply(difference, false, || {}));
+    let (answer, applied) = tokio::join!(ask(&busy, "SELECT pg_sleep(600)"), apply);
+    applied.unwrap().unwrap();
+    assert!(started.elapsed() >= node.mirror.locker.grace, "the query did not get its time");
     assert_eq!(answer, "error 40001");
     assert!(ask(&idle, "TABLE v").await.starts_with("error"));
     assert_eq!(ask(&bystander, "TABLE v").await, "2");
