@@ -1,6 +1,6 @@
 //! Keeps clients out until the node can answer, as a standby does until it is consistent.
 
-use std::ffi::c_int;
+use std::{ffi::c_int, time::Duration};
 
 use pgrx::{PgSqlErrorCode, ereport, pg_guard, pg_sys};
 
@@ -24,8 +24,12 @@ pub(crate) fn install() {
 unsafe extern "C-unwind" fn authenticated(port: *mut pg_sys::Port, status: c_int) {
     // Only the agent can reach the Unix socket, which has no port.
     let is_agent = unsafe { pgrx::direct_function_call_as_datum(pg_sys::inet_server_port, &[]) }.is_none();
-    // Whatever the status: until the catalog is in, every password is wrong.
-    if !is_agent && !shared::reader().control().has_been_ready() {
+    // Until the catalog is in, every password is wrong, so a login that began before then fails for this reason.
+    let began = Duration::from_micros(
+        unsafe { pg_sys::GetCurrentTimestamp() - pg_sys::MyStartTimestamp }.max(0) as u64,
+    );
+    let was_early = |ready_for| status != pg_sys::STATUS_OK as c_int && ready_for <= began;
+    if !is_agent && shared::reader().control().ready_for().is_none_or(was_early) {
         ereport!(
             FATAL,
             PgSqlErrorCode::ERRCODE_CANNOT_CONNECT_NOW,

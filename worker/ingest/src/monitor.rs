@@ -52,10 +52,10 @@ async fn watch(replica: &Replica) -> Result<Infallible, SourceError> {
                 let format = *replica.format.borrow();
                 let reading = catalog.read(&mut session, format, complete).await?;
                 read_completely.take_if(|_| reading.key.is_none());
+                last_digest.clone_from(&reading.digest);
                 replica.require_format(reading.format);
                 replica.mailbox.send(Mail::Catalog(Box::new(reading)));
                 replica.status.lock().catalog_problem = None;
-                last_digest = digest;
             }
             replica.mailbox.send(Mail::Polled(probe.wal_lsn));
             if reads {

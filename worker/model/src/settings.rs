@@ -102,8 +102,11 @@ impl TryFrom<String> for ByteSize {
 
 impl fmt::Display for ByteSize {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (unit, bytes) =
-            UNITS.into_iter().find(|&(_, bytes)| self.0.is_multiple_of(bytes)).unwrap_or(("", 1));
+        let (unit, bytes) = UNITS
+            .into_iter()
+            .filter(|&(_, bytes)| self.0.is_multiple_of(bytes))
+            .max_by_key(|&(_, bytes)| bytes)
+            .unwrap_or(("", 1));
         write!(f, "{}{unit}", self.0 / bytes)
     }
 }
@@ -166,6 +169,7 @@ mod tests {
             serde_json::from_value::<Settings>(serde_json::to_value(&settings).unwrap()).unwrap(),
             settings
         );
+        assert_eq!(ByteSize(20_000_000_000).to_string(), "20G");
         assert!(ByteSize::try_from("64MB".to_owned()).is_err());
     }
 

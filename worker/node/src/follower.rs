@@ -181,7 +181,7 @@ impl Follower {
 
         control.copying().store(checkpoint.copying, SeqCst);
         if checkpoint.ready {
-            if !control.has_been_ready() {
+            if control.ready_for().is_none() {
                 info!("the node answers at {}", self.listen);
             }
             control.serve_for(subscription.max_staleness);

@@ -13,7 +13,7 @@ use tailrace_model::{Column, Encoding, TableId, TypeForm, WireFormat};
 use crate::NAME;
 
 pub(crate) const EMIT_MARKER: &str =
-    r#"SELECT pg_logical_emit_message(true, 'tailrace', '{"v":2,"marker":true}'::text)"#;
+    r#"SELECT pg_logical_emit_message(true, 'tailrace', '{"v":1,"marker":true}'::text)"#;
 
 /// The secret with which the triggers sign. It changes when they may have missed something.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,7 +77,7 @@ impl SchemaNotice {
         if prefix != NAME.as_bytes() {
             return None;
         }
-        let (signature, rest) = content.strip_prefix(br#"{"v":2,"signature":""#)?.split_at_checked(64)?;
+        let (signature, rest) = content.strip_prefix(br#"{"v":1,"signature":""#)?.split_at_checked(64)?;
         let notice = rest.strip_prefix(br#"","notice":"#)?.strip_suffix(b"}")?;
         let mut mac = Hmac::<Sha256>::new_from_slice(&key.0).ok()?;
         mac.update(format!("{top_level_xid}:").as_bytes());

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The version of everything in the SQL files and of the messages that they emit.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 1;
 const COMMENT_PREFIX: &str = "Tailrace format ";
 
 const SCHEMA: &str = concat!(

@@ -182,7 +182,7 @@ BEGIN
     SELECT encode(sha256(outer_pad || sha256(inner_pad || signed)), 'hex') INTO STRICT signature
     FROM tailrace.signing_key;
     PERFORM pg_logical_emit_message(
-        true, 'tailrace', format('{"v":2,"signature":"%s","notice":%s}', signature, body));
+        true, 'tailrace', format('{"v":1,"signature":"%s","notice":%s}', signature, body));
 END
 $$;
 

@@ -21,7 +21,8 @@ pub const MAX_BACKENDS: usize = 8192;
 struct Words {
     head: AtomicU64,
     settled_lsn: AtomicU64,
-    /// Milliseconds on the monotonic clock. Zero until the node is first ready.
+    /// Milliseconds on the monotonic clock. Both are zero until the node is first ready.
+    ready_since: AtomicU64,
     serve_until: AtomicU64,
     evictions: AtomicU64,
     /// A futex that counts changes of `settled_lsn`.
@@ -108,11 +109,15 @@ impl Control {
     /// The agent's heartbeat: backends answer for this long unless it comes again.
     pub fn serve_for(&self, time: Duration) {
         let time = u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
-        self.words().serve_until.store(monotonic_millis().saturating_add(time), SeqCst);
+        let now = monotonic_millis();
+        self.words().serve_until.store(now.saturating_add(time), SeqCst);
+        let _ = self.words().ready_since.compare_exchange(0, now, SeqCst, SeqCst);
     }
 
-    pub fn has_been_ready(&self) -> bool {
-        self.words().serve_until.load(SeqCst) != 0
+    /// How long ago the node first became ready, if it has.
+    pub fn ready_for(&self) -> Option<Duration> {
+        let since = self.words().ready_since.load(SeqCst);
+        (since != 0).then(|| Duration::from_millis(monotonic_millis() - since))
     }
 
     pub fn is_serving(&self) -> bool {

@@ -23,6 +23,7 @@ const MAP_BYTES: usize = 16 << 30;
 /// LMDB's keys are short, so only this much of ours goes in one.
 pub(super) const KEY_HEAD_BYTES: usize = 256;
 
+#[derive(Clone)]
 pub(super) struct Keyed {
     pub(super) env: Env,
     pub(super) entries: Database<Bytes, Bytes>,

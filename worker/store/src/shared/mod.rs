@@ -13,6 +13,8 @@ mod keyed;
 mod publisher;
 mod reader;
 mod scan;
+#[cfg(test)]
+mod tests;
 
 pub use control::{Control, MAX_BACKENDS};
 pub use fetch::{Cached, Paths, REQUEST_BYTES, Request};

@@ -27,7 +27,7 @@ const MAX_PENDING_BYTES: usize = 1 << 30;
 type Entries = Database<types::Bytes, types::Bytes>;
 
 pub struct Publisher {
-    keyed: Keyed,
+    pub(super) keyed: Keyed,
     control: Arc<Control>,
     state: State,
 }

@@ -86,9 +86,19 @@ impl Row {
 impl Reader {
     /// `check_interrupts` is called while the reader waits for the agent, and may unwind.
     pub fn open(paths: Paths, check_interrupts: fn()) -> Result<Self> {
+        Self::with(Keyed::open(&paths, EnvFlags::READ_ONLY)?, paths, check_interrupts)
+    }
+
+    /// One process can open an LMDB database only once.
+    #[cfg(test)]
+    pub(super) fn beside(publisher: &super::Publisher, paths: Paths) -> Self {
+        Self::with(publisher.keyed.clone(), paths, || ()).unwrap()
+    }
+
+    fn with(keyed: Keyed, paths: Paths, check_interrupts: fn()) -> Result<Self> {
         Ok(Self {
             control: Control::open(&paths)?,
-            keyed: Keyed::open(&paths, EnvFlags::READ_ONLY)?,
+            keyed,
             paths,
             check_interrupts,
             evictions_seen: Cell::new(0),
