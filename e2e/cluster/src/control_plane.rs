@@ -88,7 +88,8 @@ impl ControlPlane {
         Ok(log.lines().filter(|event| event.contains(&format!("/namespaces/{namespace}/"))).count())
     }
 
-    fn kubeconfig(&self, token: &str) -> String {
+    /// The text of a kubeconfig for whoever has this token.
+    pub fn kubeconfig(&self, token: &str) -> String {
         let cluster = json!({"server": self.server, "certificate-authority": self.certificate()});
         json!({
             "apiVersion": "v1",

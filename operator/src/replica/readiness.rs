@@ -41,11 +41,12 @@ impl Observed {
             return Finding::new(Reason::IngestFailed, failure);
         }
         let Some(answer) = self.worker.as_ref().filter(|_| self.ingest_is_current()) else {
-            let waiting = self.first(Role::Ingest, pods::unscheduled);
-            return Finding::new(
-                Reason::IngestStarting,
-                waiting.unwrap_or("The ingest worker is starting.".into()),
-            );
+            let message = self.first(Role::Ingest, pods::unscheduled).unwrap_or_else(|| {
+                let name = self.ingest.name_any();
+                let describe = format!("kubectl describe statefulset/{name} pod/{name}-0");
+                format!("The ingest worker is starting. If this lasts, see `{describe}`.")
+            });
+            return Finding::new(Reason::IngestStarting, message);
         };
         let worker = match answer {
             Ok(worker) => worker,

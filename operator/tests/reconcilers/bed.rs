@@ -70,6 +70,15 @@ impl Bed {
         Ok(())
     }
 
+    pub fn restart_operator_without_rights(&mut self) -> Result<()> {
+        let kubeconfig = self.logs.path().join("kubeconfig");
+        std::fs::write(&kubeconfig, self.server.0.kubeconfig("unknown"))?;
+        self.metrics_port = free_port()?;
+        self.operator =
+            start_operator(&Kubectl { kubeconfig, ..self.kubectl.clone() }, self.metrics_port, &self.logs)?;
+        Ok(())
+    }
+
     pub fn apply(&self, api_version: &str, kind: &str, name: &str, mut object: Value) -> Result<()> {
         object["apiVersion"] = api_version.into();
         object["kind"] = kind.into();

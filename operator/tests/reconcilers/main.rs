@@ -3,5 +3,6 @@
 
 mod bed;
 mod ingest;
+mod probes;
 mod replica_database;
 mod table_resync;

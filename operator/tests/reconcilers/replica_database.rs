@@ -133,7 +133,6 @@ fn writes_nothing_when_nothing_changed_even_after_a_restart() -> Result<()> {
     bed.kill_and_restart_operator()?;
     bed.await_reconciles("ReplicaDatabase", 3)?;
     assert_eq!((bed.writes()?, bed.token()?), (writes, token));
-    assert_eq!([bed.page("/healthz")?, bed.page("/readyz")?], ["ok\n"; 2]);
     Ok(())
 }
 

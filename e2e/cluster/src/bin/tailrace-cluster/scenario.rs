@@ -9,12 +9,14 @@ use tailrace_cluster::eventually;
 use crate::testbed::{Options, Testbed};
 
 const REPLICA: &str = "replicadatabase/shop";
+const REPLICA_MANIFEST: &str = include_str!("../../../manifests/replica.yaml");
+const DELETE_REPLICA: [&str; 4] = ["delete", REPLICA, "--cascade=foreground", "--timeout=180s"];
 const NODES: &str = "app.kubernetes.io/component=node";
 const ORDERS: &str = "SELECT count(*), md5(string_agg(orders::text, ',' ORDER BY id)) FROM orders";
 
 type Step = fn(&Testbed) -> Result<()>;
 
-const STEPS: [(&str, Step); 12] = [
+const STEPS: [(&str, Step); 13] = [
     ("the chart installs", install),
     ("a primary starts", start_primary),
     ("a wrong password shows in the Ready condition, with its fix", wrong_password),
@@ -25,6 +27,7 @@ const STEPS: [(&str, Step); 12] = [
     ("a TableResync of an unknown table fails", resync_unknown_table),
     ("every pod serves metrics and probes", metrics),
     ("a new ingest pod resumes from the volume", replace_ingest),
+    ("so does a replica that is deleted and applied again", apply_again),
     ("deletion leaves the slot, and detach drops it", delete),
     ("the chart uninstalls", Testbed::uninstall_chart),
 ];
@@ -64,7 +67,7 @@ fn start_primary(bed: &Testbed) -> Result<()> {
 
 fn wrong_password(bed: &Testbed) -> Result<()> {
     bed.set_source_password("not-the-one")?;
-    bed.kubectl.apply(include_str!("../../../manifests/replica.yaml"))?;
+    bed.kubectl.apply(REPLICA_MANIFEST)?;
     eventually("the cause in the condition", 180, || {
         let ready = bed.kubectl.get(REPLICA, ".status.conditions[0]['status', 'message']")?;
         ensure!(
@@ -177,15 +180,11 @@ fn metrics(bed: &Testbed) -> Result<()> {
     Ok(())
 }
 
-fn replace_ingest(bed: &Testbed) -> Result<()> {
-    let state = || {
-        anyhow::Ok((
-            bed.sql("primary", "SELECT slot_name FROM pg_replication_slots")?,
-            copied_rows(bed, "orders")?,
-        ))
-    };
+/// After `interrupt`, the replica must follow again, with the slot that it had and without another copy.
+fn resumes_after(bed: &Testbed, interrupt: Step) -> Result<()> {
+    let state = || anyhow::Ok((slots(bed)?, copied_rows(bed, "orders")?));
     let before = state()?;
-    bed.kubectl.run(&["delete", "pod/shop-ingest-0"])?;
+    interrupt(bed)?;
     read_from_every_node(bed)?;
     bed.wait("Ready", REPLICA)?;
     let after = state()?;
@@ -193,22 +192,34 @@ fn replace_ingest(bed: &Testbed) -> Result<()> {
     Ok(())
 }
 
+fn slots(bed: &Testbed) -> Result<String> {
+    bed.sql("primary", "SELECT slot_name FROM pg_replication_slots")
+}
+
+fn replace_ingest(bed: &Testbed) -> Result<()> {
+    resumes_after(bed, |bed| bed.kubectl.run(&["delete", "pod/shop-ingest-0"]).map(drop))
+}
+
+fn apply_again(bed: &Testbed) -> Result<()> {
+    resumes_after(bed, |bed| {
+        bed.kubectl.run(&DELETE_REPLICA)?;
+        bed.kubectl.apply(REPLICA_MANIFEST)?;
+        bed.wait("Ready", REPLICA)
+    })
+}
+
 /// Follows "Deleting a replica" in docs/kubernetes.md.
 fn delete(bed: &Testbed) -> Result<()> {
     let (id, slot) =
         (bed.kubectl.get(REPLICA, ".status.replicaId")?, bed.kubectl.get(REPLICA, ".status.slot")?);
-    bed.kubectl.run(&["delete", REPLICA, "--cascade=foreground", "--timeout=180s"])?;
+    bed.kubectl.run(&DELETE_REPLICA)?;
     let kinds = "pods,statefulsets,deployments,services,configmaps,secrets,persistentvolumeclaims";
     let left = bed.kubectl.run(&["get", kinds, "-l", "app.kubernetes.io/instance=shop", "--output=name"])?;
     ensure!(left == "persistentvolumeclaim/shop-data", "more or less than the volume is left: {left}");
-    let slots = || bed.sql("primary", "SELECT slot_name FROM pg_replication_slots");
-    ensure!(
-        !slot.is_empty() && slots()? == slot,
-        "the status named the slot {slot:?}, and there is {:?}",
-        slots()?
-    );
+    let kept = slots(bed)?;
+    ensure!(!slot.is_empty() && kept == slot, "the status named the slot {slot:?}, and there is {kept:?}");
     let source = format!("TAILRACE_SOURCE={}", bed.source_uri(&bed.password));
     bed.kubectl.run(&["exec", "client", "--", "env", &source, "tailrace", "detach", "--replica", &id])?;
-    ensure!(slots()?.is_empty(), "the slot is still there");
+    ensure!(slots(bed)?.is_empty(), "the slot is still there");
     Ok(())
 }
