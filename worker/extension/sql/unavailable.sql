@@ -30,12 +30,12 @@ WITH RECURSIVE causes (class, object, part, reason) AS (
     SELECT class, object, part, reason COLLATE "C" FROM causes WHERE reason IS NOT NULL
   UNION
     SELECT next.*, reason FROM affected, LATERAL (
-        -- What uses it.
-        SELECT classid, objid, objsubid FROM pg_depend
+        -- What uses it. A row is read whole, so only a collation can spoil one column and not its table.
+        SELECT classid, objid, CASE WHEN class = 'pg_collation'::regclass THEN objsubid ELSE 0 END FROM pg_depend
         WHERE (refclassid, refobjid) = (class, object) AND part IN (0, refobjsubid)
       UNION ALL
         -- What it is a part of. A materialized view is read without its query.
-        SELECT refclassid, refobjid, refobjsubid FROM pg_depend
+        SELECT refclassid, refobjid, 0 FROM pg_depend
         WHERE (classid, objid, objsubid) = (class, object, part) AND deptype IN ('i', 'e')
           AND NOT EXISTS (SELECT FROM pg_class WHERE (tableoid, oid, relkind) = (refclassid, refobjid, 'm'))
     ) next
@@ -46,7 +46,7 @@ SELECT type AS kind, identity AS name, min(reason) AS reason
 FROM affected, pg_identify_object(class, object, part)
 -- A node runs no trigger, default or constraint. Parts are shown by their whole, but indexes by themselves.
 WHERE class::regclass NOT IN ('pg_trigger', 'pg_attrdef', 'pg_constraint', 'pg_rewrite', 'pg_amop', 'pg_amproc')
-  AND type <> 'view column'
+  AND type NOT IN ('sequence', 'view column')
   AND (type = 'index' OR NOT EXISTS (
       SELECT FROM pg_depend WHERE (classid, objid, objsubid) = (class, object, part) AND deptype IN ('i', 'e')))
 GROUP BY 1, 2 ORDER BY 1, 2;
