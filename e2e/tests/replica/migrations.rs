@@ -138,6 +138,27 @@ fn adding_an_enum_label_copies_nothing() -> Result<()> {
     ])
 }
 
+/// ALTER TYPE waits for no writer, and the stream prints each row as its type was when the row was written.
+#[test]
+fn rows_written_before_their_type_changed_and_committed_after() -> Result<()> {
+    let primary = primary_with(&format!("{SCHEMA} ALTER TABLE with_key ADD p pair"))?;
+    let replica = Tailrace::attach(&primary)?;
+    let writer = Session::connect(&primary.uri())?;
+    for change in [
+        "BEGIN; ALTER TYPE mood RENAME VALUE 'low' TO 'x'; ALTER TYPE mood RENAME VALUE 'high' TO 'low';
+         ALTER TYPE mood RENAME VALUE 'x' TO 'high'; COMMIT",
+        "ALTER TYPE pair DROP ATTRIBUTE n, ADD ATTRIBUTE note text",
+    ] {
+        writer.sql("BEGIN; UPDATE with_key SET m = 'high', p = '(1,low)' WHERE id = 1")?;
+        writer.sql("INSERT INTO without_key VALUES ('', 0, 0, 'high')")?;
+        primary.sql(change)?;
+        replica.same_tables()?;
+        writer.sql("COMMIT")?;
+        replica.same_tables()?;
+    }
+    replica.finish()
+}
+
 #[test]
 fn a_reader_sees_a_schema_change_and_its_rows_together() -> Result<()> {
     const STEPS: u32 = 25;

@@ -17,7 +17,7 @@ fn forged_and_replayed_messages_are_ignored() -> Result<()> {
     let primary = logging_primary_with(&format!(
         "{NOTES} CREATE ROLE mallory LOGIN PASSWORD 'm'; GRANT ALL ON notes, marks TO mallory;"
     ))?;
-    let replica = Tailrace::run(&primary)?.expecting(&["signature"]).synced()?;
+    let replica = Tailrace::attach(&primary)?;
     primary.sql(
         "SELECT FROM pg_create_logical_replication_slot('spy', 'test_decoding');
          ALTER TABLE notes ADD gone int DEFAULT 1;

@@ -3,7 +3,7 @@
 //! One thread runs every statement, on the twin first. So a statement that waits for a lock there would wait
 //! for ever, and gets a short timeout. If it succeeds there, only Tailrace can make it wait or fail on the primary.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use tailrace_e2e::{Session, Tailrace, sqlstate};
 use tailrace_testkit::Postgres;
 
@@ -52,8 +52,12 @@ impl Pair {
             };
         };
         let Some(want) = sqlstate(&error) else { return Err(error) };
+        // A bug of PostgreSQL's after ALTER DOMAIN, which any event trigger that runs a query happens to hide.
+        if format!("{error:#}").contains("unprocessed inval messages") {
+            return self.primary.refusal("SELECT 1 / 0").map(|_| Some(want.to_owned()));
+        }
         self.primary.sql(&format!("SET lock_timeout = {}", if want == LOCK_TIMEOUT { 1 } else { 2000 }))?;
-        let refusal = self.primary.refusal(sql)?;
+        let refusal = self.primary.refusal(sql).with_context(|| format!("without Tailrace: {error:#}"))?;
         // In a transaction this fails, and the rollback that follows has the same effect.
         let _ = self.primary.sql("SET lock_timeout = '30s'");
         let got = &refusal[..want.len()];
