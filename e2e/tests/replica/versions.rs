@@ -1,6 +1,7 @@
 //! Which version a statement, a transaction and a cursor see.
 
 use std::{
+    sync::atomic::{AtomicBool, Ordering},
     thread,
     time::{Duration, Instant},
 };
@@ -154,5 +155,32 @@ fn wait_for_lsn_times_out_and_can_be_cancelled() -> Result<()> {
     assert!(start.elapsed() >= Duration::from_millis(299), "it gave up early");
     session.sql("SET statement_timeout = 100")?;
     assert!(session.refusal("SELECT tailrace.wait_for_lsn('FFFF/0', 3600000)")?.starts_with("57014"));
+    replica.finish()
+}
+
+#[test]
+fn rows_keep_arriving_while_the_schema_changes_without_a_break() -> Result<()> {
+    let primary =
+        primary_with("CREATE TABLE ticks (id int PRIMARY KEY); CREATE VIEW restless AS SELECT 0 AS n")?;
+    let replica = Tailrace::attach(&primary)?;
+    let (writer, done) = (Session::connect(&primary.uri())?, AtomicBool::new(false));
+    thread::scope(|scope| {
+        let migration = scope.spawn(|| {
+            let session = Session::connect(&primary.uri())?;
+            (1..).take_while(|_| !done.load(Ordering::Relaxed)).try_for_each(|n: u32| {
+                session.sql(&format!("CREATE OR REPLACE VIEW restless AS SELECT {n} AS n")).map(drop)
+            })
+        });
+        let ticked = (1..=5).try_for_each(|tick| {
+            writer.sql(&format!("INSERT INTO ticks VALUES ({tick})"))?;
+            replica.until("the row arrives", || {
+                Ok(replica.sql("SELECT max(id) FROM ticks")? == tick.to_string())
+            })
+        });
+        done.store(true, Ordering::Relaxed);
+        ticked.and(migration.join().unwrap())
+    })?;
+    replica.sync()?;
+    replica.same("TABLE restless")?;
     replica.finish()
 }

@@ -74,8 +74,11 @@ async fn watch(replica: &Replica) -> Result<Infallible, SourceError> {
 /// `None` if this is not the database that the replica follows.
 async fn poll(replica: &Replica, session: &Session) -> Result<Option<Probe>, SourceError> {
     // A probe is refused when the primary could choose our stream as its synchronous standby.
-    let refused =
-        |error: &SourceError| (!error.is_transient()).then(|| replica.disconnect.notify_one()).unwrap_or(());
+    let refused = |error: &SourceError| {
+        if !error.is_transient() {
+            replica.disconnect.notify_one();
+        }
+    };
     let probe = session.probe(&replica.identity.replica).await.inspect_err(refused)?;
     if !replica.identity.is_of(&probe) {
         return Ok(None);

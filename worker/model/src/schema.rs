@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Encoding, TableId};
+use crate::{Encoding, PgXid, TableId};
 
 /// Everything that a node mirrors of the primary's catalog, by a stable key. Ingest stores and versions the
 /// entries without looking inside; [`mirror`](crate::mirror) gives them their meaning.
@@ -30,6 +30,9 @@ pub struct TableSchema {
     pub columns_dropped: u32,
     /// Counts the changes of a nested type that made the stored rows unreadable. Only ingest sets it.
     pub types_changed: u32,
+    /// Transactions before this one may have written values whose meaning has changed since: a type or a
+    /// function is changed without a lock on the tables that use it. Only ingest sets it.
+    pub trusted_from: PgXid,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -29,7 +29,7 @@ pub(crate) use self::{
 };
 use crate::checkpoint::Checkpoint;
 
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 1;
 
 const FORMAT_KEY: &str = "meta/format";
 const IDENTITY_KEY: &str = "meta/identity";

@@ -15,8 +15,7 @@ use tailrace_store::{Directory, FileName};
 
 use crate::{feed::Roots, replica::Replica};
 
-/// Trimming reads the whole catalog.
-const TRIM_INTERVAL: Duration = Duration::from_secs(60);
+const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct Garbage {
     /// Files that the next checkpoint will not name.

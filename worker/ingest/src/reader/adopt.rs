@@ -2,9 +2,12 @@
 //!
 //! Why no version mixes an old schema with new rows. A trigger announces each schema change within its
 //! transaction. From that commit on the schema is stale, and nodes get nothing. A reading ends that only once
-//! the reader has passed its marker, and only if its snapshot sees every announced change: then it shows
+//! the reader has passed its horizon, and only if its snapshot sees every announced change: then it shows
 //! exactly the changes that the reader has passed. Each table's stored columns are then compared with it,
 //! so a notice that was wrong or missing costs a copy and never gives wrong rows.
+//!
+//! Why a stream of schema changes cannot keep the schema stale. While it is, and no reading is at hand, the
+//! next change is held back, so the reading that comes finds the reader short of its horizon.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashSet, VecDeque},
@@ -33,7 +36,7 @@ pub(super) struct Schema {
     pub(super) staged: Staged,
     /// Tables whose stored columns notices have changed.
     pub(super) reshaped: BTreeSet<TableId>,
-    /// At most two, which wait for their markers.
+    /// At most two, which wait for their horizons.
     readings: VecDeque<Reading>,
     /// Readings that were passed but could not be adopted, as one. The next builds on them.
     passed_over: Option<Reading>,
@@ -74,6 +77,10 @@ impl Schema {
         self.unseen.is_some()
     }
 
+    pub(super) fn awaits_reading(&self) -> bool {
+        self.is_stale() && self.readings.is_empty()
+    }
+
     pub(super) fn is_settled(&self) -> bool {
         !self.is_stale() && self.readings.is_empty() && self.passed_over.is_none()
     }
@@ -91,7 +98,14 @@ fn followed_by(earlier: Option<Reading>, later: Reading) -> Reading {
     both.tables.extend(later.tables);
     both.types.extend(later.types);
     both.namespaces.extend(later.namespaces);
-    Reading { format: later.format, key: later.key, snapshot: later.snapshot, marker: later.marker, ..both }
+    Reading {
+        format: later.format,
+        key: later.key,
+        snapshot: later.snapshot,
+        horizon: later.horizon,
+        next_xid: later.next_xid,
+        ..both
+    }
 }
 
 /// Applies a reading's entries to a map, and returns those that changed it.
@@ -116,7 +130,9 @@ fn merge<K: Ord + Clone, V: PartialEq + Clone>(
 
 impl Reader {
     pub(super) fn adopt_readings(&mut self) -> Result<()> {
-        while let Some(reading) = self.schema.readings.pop_front_if(|reading| reading.marker <= self.lsn) {
+        // Nothing commits between where the reader is and a commit that it holds back.
+        let passed = self.held.as_ref().map_or(self.lsn, |next| Lsn(next.end.0 - 1));
+        while let Some(reading) = self.schema.readings.pop_front_if(|reading| reading.horizon <= passed) {
             let reading = followed_by(self.schema.passed_over.take(), reading);
             if reading.key.is_none() || reading.key != self.transactions.signing_key {
                 self.start_over(reading);
@@ -151,7 +167,7 @@ impl Reader {
     }
 
     fn adopt(&mut self, reading: Reading) -> Result<()> {
-        let Reading { complete, objects, tables: mut read, types, namespaces, .. } = reading;
+        let Reading { complete, objects, tables: mut read, types, namespaces, next_xid, .. } = reading;
         let was_stale = self.schema.unseen.is_some();
         let changed_types = self.changed_types(&types);
         let unrecorded = &mut self.schema.unrecorded;
@@ -174,7 +190,7 @@ impl Reader {
         }
         for (id, declared) in read {
             changed |= match declared {
-                Some(declared) => self.adopt_table(declared, &changed_types)?,
+                Some(declared) => self.adopt_table(declared, &changed_types, next_xid)?,
                 None => self.forget_table(id),
             };
         }
@@ -209,7 +225,12 @@ impl Reader {
     }
 
     /// True if anything changed.
-    fn adopt_table(&mut self, declared: TableSchema, changed_types: &HashSet<u32>) -> Result<bool> {
+    fn adopt_table(
+        &mut self,
+        declared: TableSchema,
+        changed_types: &HashSet<u32>,
+        next_xid: PgXid,
+    ) -> Result<bool> {
         let (id, mut schema) = (declared.id, declared.clone());
         let is_selected =
             schema.is_system() || self.replica.settings.tables.selects(&schema.namespace, &schema.name);
@@ -236,6 +257,9 @@ impl Reader {
         }
         schema.columns_dropped = stored.columns_dropped;
         schema.types_changed = stored.types_changed + u32::from(nests_changed_type);
+        let has_fingerprint = schema.columns.iter().any(|column| !column.fingerprint.is_empty());
+        let meaning_changed = nests_changed_type || (has_fingerprint && is_new) || !has_same_columns;
+        schema.trusted_from = if meaning_changed { next_xid } else { stored.trusted_from };
         let was_excluded = table.is_excluded();
         if !is_new && **stored == schema && was_excluded != is_selected {
             return Ok(false);

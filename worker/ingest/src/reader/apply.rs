@@ -52,13 +52,16 @@ impl Reader {
             self.outbox.needs_checkpoint();
         }
         for (&table, changes) in &transaction.tables {
+            if self.tables.get(&table).is_some_and(|table| xid < table.schema.trusted_from) {
+                self.invalidate(table, "a transaction was open while the meaning of its values changed");
+            }
             changes.for_each(|entry| {
                 if counts(entry.owner) { self.follow(table, Entry { owner: xid.0, ..entry }) } else { Ok(()) }
             })?;
         }
         self.replica.metrics.commits.inc();
         self.new_version();
-        Ok(())
+        self.flush_if_full()
     }
 
     fn follow(&mut self, id: TableId, entry: Entry<'_>) -> Result<()> {

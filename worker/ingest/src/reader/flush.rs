@@ -106,6 +106,11 @@ impl Reader {
         if self.flushes.spilled { self.checkpoint() } else { Ok(()) }
     }
 
+    /// Before a schema change, after which no checkpoint can be served for a while.
+    pub(super) fn flush_if_awaited(&mut self) -> Result<()> {
+        if self.flushes.hurried && !self.schema.is_stale() { self.checkpoint() } else { Ok(()) }
+    }
+
     /// Within a commit. Its rows go to segments that no checkpoint names until the commit is whole.
     pub(super) fn spill_if_full(&mut self) -> Result<()> {
         if self.flushes.bytes < MAX_BYTES {
@@ -128,10 +133,14 @@ impl Reader {
 
     fn checkpoint(&mut self) -> Result<()> {
         self.publish();
+        let held = self.held.as_ref().map(|held| held.transaction.began);
         let checkpoint = Checkpoint {
             xid: self.xid,
             lsn: self.lsn,
-            replay_from: self.transactions.oldest().unwrap_or(self.cursor.position()),
+            replay_from: held
+                .into_iter()
+                .chain(self.transactions.oldest())
+                .fold(self.cursor.position(), Ord::min),
             catalog_xid: self.catalog_xid,
             schema_is_stale: self.schema.is_stale(),
             staged: self.schema.staged.clone(),

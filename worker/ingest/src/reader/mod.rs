@@ -33,8 +33,13 @@ use tailrace_source::{Reading, SourceError};
 use tailrace_store::{Run, StoreError};
 
 use self::{
-    adopt::Schema, flush::Flushes, indexer::Indexer, outbox::Outbox, rows::OpenFiles, table::Table,
-    transactions::Transactions,
+    adopt::Schema,
+    flush::Flushes,
+    indexer::Indexer,
+    outbox::Outbox,
+    rows::OpenFiles,
+    table::Table,
+    transactions::{Committed, Transactions},
 };
 use crate::{
     catalog::Loaded,
@@ -78,6 +83,8 @@ pub(crate) struct Reader {
     cursor: Cursor,
     cache: Rc<WriteCache>,
     transactions: Transactions,
+    /// The next commit, if it changes the schema and has not been let through yet.
+    held: Option<Committed>,
     tables: HashMap<TableId, Table>,
     files: OpenFiles,
     scratch: apply::Scratch,
@@ -117,6 +124,7 @@ impl Reader {
                 checkpoint.signing_key.clone(),
                 checkpoint.recent_pg_xid,
             ),
+            held: None,
             tables: tables.collect(),
             files: OpenFiles::new(replica.files.clone()),
             scratch: apply::Scratch::default(),
@@ -155,7 +163,7 @@ impl Reader {
         Ok(())
     }
 
-    /// True if the log has been read to its end.
+    /// True if there is nothing to do until the log grows or mail comes.
     fn turn(&mut self, wait: Duration) -> Result<bool> {
         for mail in self.replica.mailbox.collect(wait) {
             match mail {
@@ -170,14 +178,23 @@ impl Reader {
                 Mail::Resync(request) => self.resync(&request),
             }
         }
-        let caught_up = self.read_log()?;
+        // A reading that has just come may end before the held commit, so it is looked at first.
+        let caught_up = self.held.is_none() && self.read_log()?;
         self.adopt_readings()?;
         self.swap_copies()?;
         self.start_copies();
         self.build_next_run();
         self.publish();
-        self.flush_if_due(caught_up)?;
-        Ok(caught_up)
+        if self.held.is_some() && !self.schema.awaits_reading() {
+            self.flush_if_awaited()?;
+            if let Some(held) = self.held.take() {
+                self.commit(held)?;
+            }
+            return Ok(false);
+        }
+        let is_idle = caught_up || self.held.is_some();
+        self.flush_if_due(is_idle)?;
+        Ok(is_idle)
     }
 
     fn read_log(&mut self) -> Result<bool> {
@@ -191,10 +208,14 @@ impl Reader {
                 Some(Record::Message(message)) => {
                     let committed = self.transactions.accept(position, message)?;
                     // The others were applied before a restart.
-                    if let Some(committed) = committed.filter(|committed| committed.end > self.lsn) {
-                        self.commit(committed)?;
-                        self.flush_if_full()?;
+                    let Some(committed) = committed.filter(|committed| committed.end > self.lsn) else {
+                        continue;
+                    };
+                    if !committed.transaction.notices.is_empty() {
+                        self.held = Some(committed);
+                        break;
                     }
+                    self.commit(committed)?;
                 }
             }
         }

@@ -30,7 +30,7 @@ pub(super) struct Transactions {
 
 pub(super) struct Transaction {
     xid: u32,
-    began: Position,
+    pub(super) began: Position,
     /// An entry's owner is its subtransaction.
     pub(super) tables: BTreeMap<TableId, Changes>,
     pub(super) aborted: HashSet<u64>,

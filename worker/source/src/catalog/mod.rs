@@ -1,7 +1,7 @@
 //! Reads the primary's catalog: the rows that nodes mirror, and the shape of each table's rows.
 //!
-//! Rows and tables come from one snapshot, so they are a schema that the primary really had. The marker is
-//! written after that snapshot was taken, so the stream reaches it after every commit that the snapshot saw.
+//! Rows and tables come from one snapshot, so they are a schema that the primary really had. Its horizon is
+//! read after that snapshot was taken, so no commit that the snapshot saw ends after it.
 //! No query opens a user's table or calls a user's function, so none waits for DDL or makes DDL wait.
 
 mod database;
@@ -24,7 +24,7 @@ use memo::prepared;
 use rows::Rows;
 use schemas::Schemas;
 use tailrace_model::{
-    Delta, Lsn, PgSnapshot, TableId, TableSchema, UserType, WireFormat,
+    Delta, Lsn, PgSnapshot, PgXid, TableId, TableSchema, UserType, WireFormat,
     mirror::{Database, TEXT_SETTINGS},
 };
 use tokio_postgres::{Client, IsolationLevel, Row, types::FromSql};
@@ -48,8 +48,10 @@ pub struct Reading {
     /// What [`unlogged_changes_digest`] gives until something that it watches differs from this reading.
     pub digest: String,
     pub snapshot: PgSnapshot,
-    /// A position after every commit that `snapshot` sees.
-    pub marker: Lsn,
+    /// A position after every commit that `snapshot` sees, and after few others. The stream will pass it.
+    pub horizon: Lsn,
+    /// No transaction from this one on had written anything when `snapshot` was taken.
+    pub next_xid: PgXid,
 }
 
 /// Reads one database's catalog again and again, and remembers enough to read only what has changed.
@@ -83,7 +85,7 @@ impl CatalogReader {
         let transaction =
             session.build_transaction().isolation_level(IsolationLevel::RepeatableRead).start().await?;
         let client = transaction.client();
-        let snapshot = take_snapshot(client).await?;
+        let (snapshot, horizon, next_xid) = take_snapshot(client).await?;
         let unlogged = client.query_one(&digest_query, &[]).await?;
         let changes = match previous.as_mut().zip(census) {
             Some((previous, census)) => previous.rows.update(client, &census, &previous.snapshot).await?,
@@ -106,6 +108,7 @@ impl CatalogReader {
         let mut entries = sequences::poll(session, touched.as_ref().map(|it| &it.sequences[..])).await?;
         entries.extend((known_database.as_ref() != Some(&database)).then(|| database.entry()));
         objects.extend(entries.into_iter().map(|(key, value)| (key, Some(value))));
+        session.emit_marker().await?;
         let reading = Reading {
             complete: touched.is_none(),
             objects,
@@ -116,18 +119,25 @@ impl CatalogReader {
             key,
             digest: digest::of(&unlogged, &database)?,
             snapshot: snapshot.clone(),
-            marker: session.emit_marker().await?,
+            horizon,
+            next_xid,
         };
         self.previous = Some(Previous { rows, schemas, database, snapshot });
         Ok(reading)
     }
 }
 
-async fn take_snapshot(client: &Client) -> Result<PgSnapshot, SourceError> {
+async fn take_snapshot(client: &Client) -> Result<(PgSnapshot, Lsn, PgXid), SourceError> {
     let settings = TEXT_SETTINGS.iter().chain(&[("jit", "off"), ("max_parallel_workers_per_gather", "0")]);
     let settings: String = settings.map(|(name, value)| format!("SET LOCAL {name} = '{value}';")).collect();
     client.batch_execute(&settings).await?;
-    parse(client.query_typed_one("SELECT pg_current_snapshot()::text", &[]).await?.try_get(0)?)
+    // Without an id of its own, a transaction counts ages from the next one.
+    let query = "SELECT now::text, pg_current_wal_insert_lsn()::text, age(pg_snapshot_xmax(now)::xid)
+                 FROM pg_current_snapshot() now";
+    let row = client.query_typed_one(query, &[]).await?;
+    let snapshot: PgSnapshot = parse(row.try_get(0)?)?;
+    let next_xid = PgXid(snapshot.xmax().0.saturating_add_signed(row.try_get::<_, i32>(2)?.into()));
+    Ok((snapshot, parse(row.try_get(1)?)?, next_xid))
 }
 
 /// An aggregated array, which is NULL for no rows.

@@ -48,7 +48,7 @@ async fn upkeep_and_what_is_left_out_change_no_object() {
     differing.dedup();
     assert_eq!(differing, [&format!("pg_class/{}", primary.table("u"))], "only its replica identity");
     assert_eq!(before.tables, after.tables);
-    assert!(before.marker < after.marker && before.snapshot.xmax() < after.snapshot.xmax());
+    assert!(before.horizon < after.horizon && before.snapshot.xmax() < after.snapshot.xmax());
 }
 
 #[tokio::test]

@@ -68,12 +68,12 @@ async fn objects_that_are_not_ours_are_refused_and_kept() {
     refused(detach(source, None).await, "publication named tailrace", "Rename it");
     primary.run(
         "DROP PUBLICATION tailrace; CREATE USER someone; CREATE SCHEMA tailrace AUTHORIZATION someone;
-         COMMENT ON SCHEMA tailrace IS 'Tailrace format 2.'",
+         COMMENT ON SCHEMA tailrace IS 'Tailrace format 1.'",
     );
     refused(install(source).await, "schema named tailrace", "Rename it");
     primary
-        .run("ALTER SCHEMA tailrace OWNER TO postgres; COMMENT ON SCHEMA tailrace IS 'Tailrace format 3.'");
-    refused(install(source).await, "has format 3", "version of Tailrace");
+        .run("ALTER SCHEMA tailrace OWNER TO postgres; COMMENT ON SCHEMA tailrace IS 'Tailrace format 2.'");
+    refused(install(source).await, "has format 2", "version of Tailrace");
 
     primary.run("DROP SCHEMA tailrace; ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO someone, PUBLIC");
     install(source).await.unwrap();
