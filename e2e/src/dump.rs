@@ -23,7 +23,11 @@ fn schema(uri: &str) -> Result<Vec<String>> {
     let text: String = lines.flat_map(|line| [line, "\n"]).collect();
     let statements =
         text.split(";\n").filter(|statement| !ours.iter().any(|words| statement.contains(words)));
-    Ok(statements.map(str::to_owned).collect())
+    // pg_dump lists the roles' settings in the order in which their rows happen to lie.
+    let (mut settings, rest): (Vec<_>, Vec<_>) =
+        statements.map(str::to_owned).partition(|statement| statement.starts_with("ALTER ROLE "));
+    settings.sort_unstable();
+    Ok([rest, settings].concat())
 }
 
 /// Both dump the same schema, database settings included.
