@@ -45,6 +45,7 @@ cases! {
     every_type
     extreme_values
     generated_columns
+    generated_under_reader_settings
     inheritance
     interval_equality
     key_lookups
@@ -57,6 +58,7 @@ cases! {
     partial_expression_indexes
     partition_attach_detach
     primary_key_update
+    rolled_back_toast_in_a_stream
     row_security_and_grants
     schema_before_attach
     sequences
@@ -66,6 +68,7 @@ cases! {
     toast_unchanged
     truncate
     uncommon_types
+    values_that_do_not_round_trip
     views_and_functions
     ways_to_scan
     wide_and_empty_tables

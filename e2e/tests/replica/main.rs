@@ -12,6 +12,7 @@ mod gate;
 mod generator;
 mod guards;
 mod history;
+mod indexes;
 mod lifecycle;
 mod migrations;
 mod neighbours;

@@ -160,3 +160,45 @@ fn a_table_that_cannot_be_copied_fails_alone_and_is_retried() -> Result<()> {
     replica.same_tables()?;
     replica.finish()
 }
+
+#[test]
+fn tampering_with_the_triggers_or_the_publication_causes_a_copy_and_no_wrong_rows() -> Result<()> {
+    let primary = primary_with(
+        "CREATE TABLE dials (id int PRIMARY KEY, level int); INSERT INTO dials VALUES (1, 1), (2, 2)",
+    )?;
+    let replica = Tailrace::attach(&primary)?.expecting(&["triggers or publication were altered"]);
+    let triggers = |state| {
+        ["ddl", "drop", "rewrite"]
+            .map(|name| format!("ALTER EVENT TRIGGER tailrace_{name} {state};"))
+            .concat()
+    };
+    let rewrite = "ALTER TABLE dials ALTER level TYPE int USING level * 10;";
+    for script in [
+        format!("BEGIN; {} {rewrite} {} COMMIT", triggers("DISABLE"), triggers("ENABLE ALWAYS")),
+        "BEGIN; ALTER PUBLICATION tailrace SET (publish = 'insert'); DELETE FROM dials WHERE id = 1; COMMIT"
+            .into(),
+        "UPDATE dials SET level = 0".into(),
+    ] {
+        primary.sql(&script)?;
+        replica.same_tables()?;
+    }
+    replica.finish()
+}
+
+#[test]
+fn a_table_that_stays_locked_does_not_hold_up_the_others() -> Result<()> {
+    let primary =
+        primary_with("CREATE TABLE free (id int); CREATE TABLE held (id int); INSERT INTO held VALUES (1)")?;
+    let mut replica = Tailrace::run(&primary)?.with_config("tables: {exclude: [public.held]}")?.synced()?;
+    replica.stop()?;
+    let holder = tailrace_e2e::Session::connect(&primary.uri())?;
+    holder.sql("BEGIN; LOCK held")?;
+    primary.sql("INSERT INTO free VALUES (1)")?;
+    let replica = replica.with_config("")?.expecting(&["cannot copy public.held"]).synced()?;
+    assert_eq!(replica.sql("TABLE free")?, "1");
+    assert!(replica.session()?.refusal("TABLE held")?.contains("could not be copied"));
+
+    holder.sql("COMMIT")?;
+    replica.until("the copy is in", || Ok(replica.sql("TABLE held")? == "1"))?;
+    replica.finish()
+}

@@ -5,7 +5,7 @@ use std::{convert::Infallible, io, time::Duration};
 
 use anyhow::{Context, Result};
 use tailrace_model::{DurableLsn, Problem, WireFormat};
-use tailrace_source::{SourceError, Stream, StreamEvent};
+use tailrace_source::{SourceError, Stream, StreamEvent, Subtransactions};
 use tokio::{
     task::JoinSet,
     time::{Instant, MissedTickBehavior, interval, sleep},
@@ -102,6 +102,7 @@ impl Writer<'_> {
         self.log.append(Record::Connected(probe.snapshot.xmax()));
         self.set_connected(true);
 
+        let mut subtransactions = Subtransactions::default();
         let mut ticks = interval(SYNC_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut heard, mut reported) = (Instant::now(), Instant::now());
@@ -109,7 +110,7 @@ impl Writer<'_> {
             let must_report = tokio::select! {
                 event = stream.next() => {
                     heard = Instant::now();
-                    let wants_reply = self.append_all(event?, &mut stream);
+                    let wants_reply = self.append_all(event?, &mut stream, &mut subtransactions).await;
                     self.log.write()?;
                     mailbox.ring();
                     wants_reply?
@@ -139,11 +140,22 @@ impl Writer<'_> {
     }
 
     /// Appends an event and those that arrived with it. True if the primary wants a reply.
-    fn append_all(&mut self, first: StreamEvent, stream: &mut Stream) -> Result<bool, SourceError> {
+    async fn append_all(
+        &mut self,
+        first: StreamEvent,
+        stream: &mut Stream,
+        subtransactions: &mut Subtransactions,
+    ) -> Result<bool, SourceError> {
         let (mut next, mut wants_reply) = (Some(first), false);
         while let Some(event) = next {
             match event {
-                StreamEvent::Data { message, .. } => self.log.append(Record::Message(&message)),
+                StreamEvent::Data { message, .. } => {
+                    if let Some(unconfirmed) = subtransactions.observe(&message) {
+                        let aborts = unconfirmed.missing_aborts(&self.replica.source).await?;
+                        aborts.iter().for_each(|abort| self.log.append(Record::Message(abort)));
+                    }
+                    self.log.append(Record::Message(&message));
+                }
                 StreamEvent::Keepalive { sent, reply } => {
                     wants_reply |= reply;
                     if sent > self.log.lsn() {

@@ -12,8 +12,10 @@ use rocksdb::{DB, WriteOptions};
 
 use crate::catalog::open_rocksdb;
 
-/// Changes are gathered into extents of this size. The one being filled is always in memory.
+/// Changes are gathered into extents of this size, and the one being filled is always in memory.
 const EXTENT_BYTES: usize = 32 << 10;
+/// So they are smaller while memory is short, when thousands of tables may each have one.
+const SPILLED_EXTENT_BYTES: usize = 2 << 10;
 
 pub(crate) struct WriteCache {
     disk: DB,
@@ -46,13 +48,18 @@ impl WriteCache {
         }))
     }
 
-    fn store(&self, bytes: Vec<u8>) -> Result<Extent> {
+    fn is_spilling(&self) -> bool {
         let limit = if self.spilling.get() { self.high_watermark / 4 * 3 } else { self.high_watermark };
-        self.spilling.set(self.memory.get() + bytes.len() as i64 > limit);
-        if !self.spilling.get() {
-            self.memory.add(bytes.len() as i64);
+        self.spilling.set(self.memory.get() > limit);
+        self.spilling.get()
+    }
+
+    /// The bytes are already counted as in memory.
+    fn store(&self, bytes: Vec<u8>) -> Result<Extent> {
+        if !self.is_spilling() {
             return Ok(Extent::InMemory(bytes.into()));
         }
+        self.memory.sub(bytes.len() as i64);
         let key = self.next_key.replace(self.next_key.get() + 1).to_be_bytes();
         self.disk.put_opt(key, &bytes, &self.unlogged).context("cannot write to the write cache")?;
         self.spilled.inc_by(bytes.len() as u64);
@@ -98,12 +105,15 @@ impl Changes {
     }
 
     pub(crate) fn push(&mut self, entry: Entry<'_>) -> Result<()> {
-        self.filling.reserve(13 + entry.message.len());
+        let bytes = 13 + entry.message.len();
+        self.filling.reserve(bytes);
         self.filling.extend(entry.owner.to_be_bytes());
         self.filling.push(entry.kind as u8);
         self.filling.extend((entry.message.len() as u32).to_be_bytes());
         self.filling.extend_from_slice(entry.message);
-        if self.filling.len() >= EXTENT_BYTES {
+        self.cache.memory.add(bytes as i64);
+        let full = if self.cache.is_spilling() { SPILLED_EXTENT_BYTES } else { EXTENT_BYTES };
+        if self.filling.len() >= full {
             self.extents.push(self.cache.store(mem::take(&mut self.filling))?);
         }
         Ok(())
@@ -133,6 +143,7 @@ impl Changes {
 
 impl Drop for Changes {
     fn drop(&mut self) {
+        self.cache.memory.sub(self.filling.len() as i64);
         for extent in &self.extents {
             match extent {
                 Extent::InMemory(bytes) => self.cache.memory.sub(bytes.len() as i64),
@@ -158,7 +169,7 @@ mod tests {
         let mut changes = Changes::new(&cache);
         for owner in 0..3000 {
             changes.push(Entry { owner, kind: KINDS[owner as usize % 3], message: &message(owner) }).unwrap();
-            assert!(memory.get() <= 100 << 10);
+            assert!(memory.get() <= (100 << 10) + SPILLED_EXTENT_BYTES as i64);
         }
         assert!(memory.get() > 0 && spilled.get() > 0);
 

@@ -6,6 +6,7 @@
 
 use std::{
     convert::Infallible,
+    future::pending,
     mem,
     net::SocketAddr,
     sync::{Arc, atomic::Ordering::SeqCst},
@@ -19,6 +20,7 @@ use tailrace_store::{
     StoreError,
     shared::{Batch, Publisher},
 };
+use tokio::time::sleep;
 use tonic::{Code, Status};
 use tracing::info;
 
@@ -173,6 +175,7 @@ impl Follower {
                 Point { xid, lsn },
                 Xid(checkpoint.xid),
                 shown.catalog.map(|(at, _)| at),
+                subscription.max_staleness,
             )
             .await?;
         }
@@ -199,6 +202,7 @@ impl Follower {
         point: Point,
         checkpoint: Xid,
         since: Option<Xid>,
+        max_staleness: Duration,
     ) -> Result<(), Interruption> {
         let (objects, is_complete) = match self.ingest.catalog(checkpoint, since).await {
             Err(status) if status.code() == Code::OutOfRange => {
@@ -212,7 +216,19 @@ impl Follower {
             control.changing_catalog().store(true, SeqCst);
             published = self.publisher.batch().and_then(|batch| batch.publish(point.xid, point.lsn));
         };
-        self.mirror.apply(objects, is_complete, publish).await.map_err(Interruption::Fatal)?;
+        // Waiting for a long query's lock is no reason to refuse the others.
+        let keep_serving = async {
+            while control.is_serving() {
+                control.serve_for(max_staleness);
+                sleep(COLLECTION_INTERVAL).await;
+            }
+            pending().await
+        };
+        let applied = tokio::select! {
+            applied = self.mirror.apply(objects, is_complete, publish) => applied,
+            never = keep_serving => never,
+        };
+        applied.map_err(Interruption::Fatal)?;
         control.changing_catalog().store(false, SeqCst);
         published?;
         self.mirror.vacuum_if_due().await.map_err(Interruption::Fatal)

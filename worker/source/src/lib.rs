@@ -12,6 +12,7 @@ mod requirements;
 mod session;
 mod slot;
 mod stream;
+mod subtransactions;
 mod wire;
 
 pub use catalog::{CatalogReader, Reading, unlogged_changes_digest};
@@ -24,6 +25,7 @@ pub use requirements::{Requirement, check, require};
 pub use session::{Probe, Session, SlotInfo};
 pub use slot::{create_slot, slot_name};
 pub use stream::{Stream, StreamEvent};
+pub use subtransactions::{Subtransactions, Unconfirmed};
 
 /// The name of our schema, our publication and our connections, and the prefix of our messages.
 const NAME: &str = "tailrace";

@@ -17,7 +17,13 @@ pub(crate) const EMIT_MARKER: &str =
 
 /// The secret with which the triggers sign. It changes when they may have missed something.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SigningKey(#[serde(with = "hex")] pub(crate) Vec<u8>);
+pub struct SigningKey {
+    #[serde(with = "hex")]
+    pub(crate) secret: Vec<u8>,
+    /// The transactions that last wrote the triggers and the publication, so that even a change that was
+    /// undone makes this another key.
+    pub(crate) watchers: String,
+}
 
 impl fmt::Debug for SigningKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -74,18 +80,26 @@ impl SchemaNotice {
     /// `None` for markers, for other programs' messages, and for all that was not signed with this key in this
     /// transaction.
     pub fn parse(prefix: &[u8], content: &[u8], key: &SigningKey, top_level_xid: u32) -> Option<Self> {
-        if prefix != NAME.as_bytes() {
-            return None;
-        }
-        let (signature, rest) = content.strip_prefix(br#"{"v":1,"signature":""#)?.split_at_checked(64)?;
-        let notice = rest.strip_prefix(br#"","notice":"#)?.strip_suffix(b"}")?;
-        let mut mac = Hmac::<Sha256>::new_from_slice(&key.0).ok()?;
+        let (signature, notice) = split(prefix, content)?;
+        let mut mac = Hmac::<Sha256>::new_from_slice(&key.secret).ok()?;
         mac.update(format!("{top_level_xid}:").as_bytes());
         mac.update(notice);
         mac.verify_slice(&hex::decode(signature).ok()?).ok()?;
         let unreadable = |_| Self { subtransaction: top_level_xid, lost_track: true, ..Self::default() };
         Some(serde_json::from_slice(notice).unwrap_or_else(unreadable))
     }
+
+    /// Without checking the signature.
+    pub(crate) fn claimed_subtransaction(prefix: &[u8], content: &[u8]) -> Option<u32> {
+        Some(serde_json::from_slice::<Self>(split(prefix, content)?.1).ok()?.subtransaction)
+    }
+}
+
+/// A message's signature and its notice.
+fn split<'a>(prefix: &[u8], content: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+    let (signature, rest) = content.strip_prefix(br#"{"v":1,"signature":""#)?.split_at_checked(64)?;
+    let notice = rest.strip_prefix(br#"","notice":"#)?.strip_suffix(b"}")?;
+    (prefix == NAME.as_bytes()).then_some((signature, notice))
 }
 
 impl ShapeColumn {

@@ -149,11 +149,7 @@ impl Form {
         Some(unsafe {
             match self {
                 Self::Plain => copy_of(bytes, 0).into(),
-                Self::Varlena => {
-                    let varlena = copy_of(bytes, pg_sys::VARHDRSZ).cast();
-                    pgrx::set_varsize_4b(varlena, (pg_sys::VARHDRSZ + bytes.len()) as i32);
-                    varlena.into()
-                }
+                Self::Varlena => varlena_of(bytes),
                 Self::Sent(receiver) => receiver.receive(bytes),
                 Self::Printed { input, parameter } => {
                     pg_sys::InputFunctionCall(&mut **input, copy_of(bytes, 0), *parameter, -1)
@@ -170,6 +166,14 @@ unsafe fn copy_of(bytes: &[u8], header: usize) -> *mut c_char {
         ptr::copy_nonoverlapping(bytes.as_ptr(), copy.add(header), bytes.len());
         *copy.add(header + bytes.len()) = 0;
         copy.cast()
+    }
+}
+
+unsafe fn varlena_of(bytes: &[u8]) -> Datum {
+    unsafe {
+        let varlena = copy_of(bytes, pg_sys::VARHDRSZ).cast();
+        pgrx::set_varsize_4b(varlena, (pg_sys::VARHDRSZ + bytes.len()) as i32);
+        varlena.into()
     }
 }
 

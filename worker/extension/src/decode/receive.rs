@@ -1,17 +1,30 @@
 //! Reads values in PostgreSQL's binary form.
 //!
 //! A stored value may break a domain's `NOT VALID` check and must still be readable. PostgreSQL's receive
-//! functions run those checks, so containers that hold a domain at any depth are taken apart here.
+//! functions run those checks, and for a few types do not take back what was sent. So containers that hold
+//! such a type or a domain, at any depth, are taken apart here.
 
 use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use tailrace_store::StoreError;
 
-use super::{copy_of, function_info};
+use super::{copy_of, function_info, varlena_of};
 use crate::{nodes, shared::OrRaise};
 
+/// The header of an array with one dimension.
+const EMPTY_VECTOR_BYTES: usize = 20;
+
 pub(super) enum Receiver {
+    /// `xml`, whose output drops one leading newline, as sending it already did.
+    Xml,
+    /// `pg_node_tree`, which is text that no client may supply.
+    Verbatim,
+    /// `int2vector` and `oidvector`, whose empty values PostgreSQL does not receive.
+    Vector {
+        element_type: Oid,
+        element: Box<Receiver>,
+    },
     Function {
         receive: Box<pg_sys::FmgrInfo>,
         parameter: Oid,
@@ -38,14 +51,26 @@ pub(super) enum Receiver {
 
 impl Receiver {
     pub(super) unsafe fn of(type_oid: Oid) -> Self {
-        unsafe { Self::noting_domains(type_oid, &mut false) }
+        unsafe { Self::noting_special(type_oid, &mut false) }
     }
 
-    unsafe fn noting_domains(declared: Oid, found_domain: &mut bool) -> Self {
+    unsafe fn noting_special(declared: Oid, is_special: &mut bool) -> Self {
         unsafe {
             let base = pg_sys::getBaseType(declared);
-            let mut holds_domain = false;
-            let mut inner = |type_oid| Self::noting_domains(type_oid, &mut holds_domain);
+            let vector = |element_type| Self::Vector { element_type, element: Self::of(element_type).into() };
+            let own = match base {
+                pg_sys::XMLOID => Some(Self::Xml),
+                pg_sys::PG_NODE_TREEOID => Some(Self::Verbatim),
+                pg_sys::INT2VECTOROID => Some(vector(pg_sys::INT2OID)),
+                pg_sys::OIDVECTOROID => Some(vector(pg_sys::OIDOID)),
+                _ => None,
+            };
+            if let Some(own) = own {
+                *is_special = true;
+                return own;
+            }
+            let mut holds_special = false;
+            let mut inner = |type_oid| Self::noting_special(type_oid, &mut holds_special);
             let container = match (pg_sys::get_element_type(base), pg_sys::get_typtype(base) as u8) {
                 (element_type, _) if element_type != pg_sys::InvalidOid => {
                     Some(Self::Array { element_type, element: inner(element_type).into() })
@@ -71,8 +96,8 @@ impl Receiver {
                 }
                 _ => None,
             };
-            *found_domain |= holds_domain || base != declared;
-            container.filter(|_| holds_domain).unwrap_or_else(|| {
+            *is_special |= holds_special || base != declared;
+            container.filter(|_| holds_special).unwrap_or_else(|| {
                 let (mut function, mut parameter) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
                 pg_sys::getTypeBinaryInputInfo(base, &mut function, &mut parameter);
                 Self::Function { receive: function_info(function), parameter }
@@ -95,7 +120,17 @@ impl Receiver {
                     // Without the type modifier: the value was already rounded or padded to it.
                     pg_sys::ReceiveFunctionCall(&mut **receive, &mut buffer, *parameter, -1)
                 }
-                Self::Array { element_type, element } => array(*element_type, element, input),
+                Self::Xml if bytes.starts_with(b"\n") => varlena_of(&[b"\n", bytes].concat()),
+                Self::Xml | Self::Verbatim => varlena_of(bytes),
+                Self::Vector { element_type: pg_sys::OIDOID, .. } if bytes.len() <= EMPTY_VECTOR_BYTES => {
+                    pg_sys::buildoidvector(std::ptr::null(), 0).into()
+                }
+                Self::Vector { .. } if bytes.len() <= EMPTY_VECTOR_BYTES => {
+                    pg_sys::buildint2vector(std::ptr::null(), 0).into()
+                }
+                Self::Array { element_type, element } | Self::Vector { element_type, element } => {
+                    array(*element_type, element, input)
+                }
                 Self::Composite { descriptor, fields } => {
                     let _field_count = input.integer();
                     let values = fields.iter_mut().map(|field| {

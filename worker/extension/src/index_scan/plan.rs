@@ -96,7 +96,7 @@ unsafe fn join_parameters(&Index { root, info, .. }: &Index<'_>) -> Vec<*mut pg_
 unsafe fn is_unique(index: &Index<'_>, conditions: &[Condition]) -> bool {
     let info = unsafe { &*index.info };
     let fixed = conditions.iter().filter(|condition| matches!(condition.bound.test, Test::Equal | Test::In));
-    info.unique && info.indpred.is_null() && fixed.count() == info.nkeycolumns as usize
+    info.unique && info.immediate && info.indpred.is_null() && fixed.count() == info.nkeycolumns as usize
 }
 
 unsafe fn add_paths_with(index: &Index<'_>, parameters: *mut pg_sys::ParamPathInfo) {

@@ -97,7 +97,7 @@ unsafe fn values(
 }
 
 unsafe fn stored_form(datum: Datum, kind: KeyKind, value_type: pg_sys::Oid) -> Key {
-    // Integers of every width are sign-extended in a datum.
+    // Only as many of a datum's bytes count as its type has.
     let word = (datum.value() as u64).to_be_bytes();
     unsafe {
         let contents =
@@ -106,7 +106,9 @@ unsafe fn stored_form(datum: Datum, kind: KeyKind, value_type: pg_sys::Oid) -> K
             direct_function_call_as_datum(function, &[Some(datum)]).expect("the function is strict")
         };
         Key::from_slice(match (kind, value_type) {
-            (_, pg_sys::FLOAT4OID | pg_sys::OIDOID) => &word[4..],
+            (_, pg_sys::BOOLOID) => &word[7..],
+            (_, pg_sys::INT2OID) => &word[6..],
+            (_, pg_sys::INT4OID | pg_sys::DATEOID | pg_sys::FLOAT4OID | pg_sys::OIDOID) => &word[4..],
             (KeyKind::Integer | KeyKind::Float, _) => &word,
             (_, pg_sys::UUIDOID) => slice::from_raw_parts(datum.cast_mut_ptr(), 16),
             (KeyKind::Numeric, _) => contents(call(pg_sys::numeric_send)),

@@ -149,19 +149,17 @@ impl Reader {
         Ok(())
     }
 
-    /// The triggers are new or were repaired, so their notices so far went unsent or unbelieved.
+    /// The triggers are new, or they or the publication were altered, so something may have gone unsent.
     fn start_over(&mut self, reading: Reading) {
         let reading =
             mem::take(&mut self.schema.readings).into_iter().fold(reading, |a, b| followed_by(Some(a), b));
         if mem::replace(&mut self.transactions.signing_key, reading.key.clone()).is_some() {
-            warn!(
-                "Tailrace's triggers on the primary were dropped or disabled, so all tables will be copied again"
-            );
+            warn!("Tailrace's triggers or publication were altered, so all tables will be copied again");
         }
         self.schema.passed_over = Some(reading);
         self.schema_changed(self.passed_but_maybe_invisible().collect::<Vec<_>>());
         for id in self.tables.keys().copied().collect::<Vec<_>>() {
-            self.invalidate(id, "a schema change may have been missed");
+            self.invalidate(id, "a change may have been missed");
         }
         self.new_root_version();
     }

@@ -25,8 +25,11 @@ use crate::{
     write_cache::Changes,
 };
 
-const FIRST_RETRY: Duration = Duration::from_millis(100);
+const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
+
+/// A table that the primary keeps locked counts as failed after this many tries, so that nobody waits for it.
+const PATIENT_TRIES: u32 = 6;
 
 /// Dropping it cancels the copy and deletes its files.
 pub(super) struct CopyUnderWay {
@@ -114,9 +117,12 @@ impl Reader {
         let problem = error.problem();
         let text = format!("{}. {}", problem.cause, problem.fix);
         table.copy = None;
-        table.failures = Some((table.failures.as_ref().map_or(0, |(count, _)| count + 1), text.clone()));
+        let failures = table.failures.as_ref().map_or(0, |(count, _)| *count) + 1;
+        table.failures = Some((failures, text.clone()));
         self.copies_to_start.insert(id);
-        if error.is_transient() {
+        if error.is_transient()
+            && (failures < PATIENT_TRIES || !table.awaits_copy() || !self.replica.status.lock().connected)
+        {
             info!("the copy of {} will be tried again: {}", table.schema.qualified_name(), problem.cause);
             return;
         }

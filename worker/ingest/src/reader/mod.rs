@@ -30,7 +30,8 @@ use anyhow::{Context, Result};
 use roaring::RoaringTreemap;
 use tailrace_model::{FileId, Lsn, PgSnapshot, PgXid, StorageId, TableId, Xid};
 use tailrace_source::{Reading, SourceError};
-use tailrace_store::{Run, StoreError};
+use tailrace_store::{Contents, Root, Run, StoreError};
+use tracing::warn;
 
 use self::{
     adopt::Schema,
@@ -38,7 +39,7 @@ use self::{
     indexer::Indexer,
     outbox::Outbox,
     rows::OpenFiles,
-    table::Table,
+    table::{State, Table},
     transactions::{Committed, Transactions},
 };
 use crate::{
@@ -117,7 +118,6 @@ impl Reader {
         let (memory, spilled) =
             (replica.metrics.write_cache_bytes.clone(), replica.metrics.spilled_bytes.clone());
         let cache = WriteCache::open(cache_dir, replica.settings.write_cache_size.0, memory, spilled)?;
-        let tables = loaded.roots.iter().map(|(&id, root)| (id, Table::load(root, &replica.files)));
         let mut reader = Self {
             transactions: Transactions::new(
                 cache.clone(),
@@ -125,7 +125,7 @@ impl Reader {
                 checkpoint.recent_pg_xid,
             ),
             held: None,
-            tables: tables.collect(),
+            tables: HashMap::new(),
             files: OpenFiles::new(replica.files.clone()),
             scratch: apply::Scratch::default(),
             outbox: Outbox::default(),
@@ -145,9 +145,26 @@ impl Reader {
             cursor,
             cache,
         };
+        loaded.roots.values().for_each(|root| reader.load(root));
         reader.replica.resyncs.all().iter().for_each(|request| reader.resync(request));
-        loaded.roots.keys().for_each(|&id| reader.indexer.examine(id));
         Ok(reader)
+    }
+
+    fn load(&mut self, root: &Root) {
+        let id = root.schema.id;
+        match Table::load(root, &self.replica.files) {
+            Ok(table) => _ = self.tables.insert(id, table),
+            Err(error) => {
+                warn!("{} will be copied again: {error}", root.schema.qualified_name());
+                self.tables.insert(
+                    id,
+                    Table::new(root.schema.clone(), State::Unreadable(Contents::Copying(error.to_string()))),
+                );
+                self.flushes.grew(id, 0);
+                self.new_root_version();
+            }
+        }
+        self.indexer.examine(id);
     }
 
     pub(crate) fn run(mut self) -> Result<()> {

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use tailrace_model::{StorageId, TableSchema, key::KeyLayout};
-use tailrace_store::{Contents, Directory, Root};
-use tracing::warn;
+use tailrace_store::{Contents, Directory, Root, StoreError};
 
 use super::{copies::CopyUnderWay, rows::LiveRows};
 use crate::committer::{Stored, Update};
@@ -53,16 +52,12 @@ impl Table {
         }
     }
 
-    pub(super) fn load(root: &Root, files: &Directory) -> Self {
-        let state = match root.rows().map(|rows| Stored::load(rows.clone(), files)) {
-            Some(Ok(stored)) => State::Live(LiveRows::new(stored)),
-            Some(Err(error)) => {
-                warn!("{} will be copied again: {error}", root.schema.qualified_name());
-                State::Unreadable(Contents::Copying(error.to_string()))
-            }
+    pub(super) fn load(root: &Root, files: &Directory) -> Result<Self, StoreError> {
+        let state = match root.rows() {
+            Some(rows) => State::Live(LiveRows::new(Stored::load(rows.clone(), files)?)),
             None => State::Unreadable(root.contents.clone()),
         };
-        Self::new(root.schema.clone(), state)
+        Ok(Self::new(root.schema.clone(), state))
     }
 
     pub(super) fn rows(&mut self) -> Option<&mut LiveRows> {

@@ -21,6 +21,7 @@ pub(super) const QUERY: &str = "
                               WHERE (c.tableoid, c.oid) = (classid, objid) AND relpersistence = 't' OFFSET 0)
             ORDER BY refobjid LIMIT 1)) FROM pg_authid r
         UNION ALL SELECT m::text FROM pg_auth_members m
+        UNION ALL SELECT concat(oid, xmin) FROM pg_event_trigger
         UNION ALL SELECT p::text FROM pg_parameter_acl p
         UNION ALL SELECT d::text FROM pg_shdescription d WHERE classoid = 'pg_authid'::regclass OR objoid = (TABLE here)
         UNION ALL SELECT s::text FROM pg_db_role_setting s WHERE setdatabase IN (0, (TABLE here))
@@ -28,7 +29,8 @@ pub(super) const QUERY: &str = "
             FROM pg_database WHERE oid = (TABLE here)) shared (state)";
 
 /// Changes when something mirrored changes without firing an event trigger: roles, passwords, memberships,
-/// settings, the database's access list, and owners after `REASSIGN OWNED`. Other DDL may change it too.
+/// settings, the database's access list, owners after `REASSIGN OWNED`, and event triggers.
+/// Other DDL may change it too.
 ///
 /// Compare it with the last reading's. Since an earlier poll, a role could have got an object and lost it.
 pub async fn unlogged_changes_digest(session: &Session) -> Result<String, SourceError> {

@@ -1,9 +1,9 @@
 use tokio_postgres::Error;
 
 use super::memo::prepared;
-use crate::{Session, SigningKey};
+use crate::{Session, SigningKey, install::PUBLISHES_ALL};
 
-/// None while it is not installed.
+/// None unless the triggers and the publication are all as we made them.
 pub(super) async fn read(session: &Session) -> Result<Option<SigningKey>, Error> {
     // A view that someone else put in its place would run as a superuser.
     const IS_OURS: &str = "
@@ -12,6 +12,14 @@ pub(super) async fn read(session: &Session) -> Result<Option<SigningKey>, Error>
     if session.query(&prepared(session, IS_OURS).await?, &[]).await?.is_empty() {
         return Ok(None);
     }
-    let rows = session.query_typed("SELECT key FROM tailrace.signing_key", &[]).await?;
-    rows.first().map(|row| row.try_get(0).map(SigningKey)).transpose()
+    let query = format!(
+        "SELECT key, string_agg(writer, ' ' ORDER BY name)
+         FROM tailrace.signing_key, (
+             SELECT evtname, xmin::text FROM pg_event_trigger
+             WHERE evtname IN ('tailrace_ddl', 'tailrace_drop', 'tailrace_rewrite') AND evtenabled = 'A'
+             UNION ALL SELECT pubname, xmin::text FROM pg_publication WHERE {PUBLISHES_ALL}) watcher (name, writer)
+         GROUP BY key HAVING count(*) = 4"
+    );
+    let rows = session.query_typed(&query, &[]).await?;
+    rows.first().map(|row| Ok(SigningKey { secret: row.try_get(0)?, watchers: row.try_get(1)? })).transpose()
 }

@@ -38,6 +38,12 @@ const NEW_KEY: &str = "
         REFRESH MATERIALIZED VIEW tailrace.signing_key;
         COMMENT ON EVENT TRIGGER tailrace_ddl IS 'Tailrace copies every table again if this is disabled.'$$)";
 
+/// Holds for the row of our publication unless someone has altered it.
+pub(crate) const PUBLISHES_ALL: &str =
+    "pubname = 'tailrace' AND pubinsert AND pubupdate AND pubdelete AND pubtruncate AND NOT pubviaroot";
+const RESET_PUBLICATION: &str = "ALTER PUBLICATION tailrace SET (publish = 'insert, update, delete, truncate', publish_via_partition_root = false)";
+const FORGET_REPAIR: &str = "COMMENT ON EVENT TRIGGER tailrace_ddl IS NULL";
+
 /// Which of our objects exist.
 pub(crate) struct Installed {
     schema: bool,
@@ -101,6 +107,13 @@ fn label(object: &str) -> String {
 pub async fn install(source: &Source) -> Result<()> {
     let session = source.connect().await?;
     let installed = Installed::read(&session).await?;
+    let altered = format!("SELECT FROM pg_publication WHERE pubname = 'tailrace' AND NOT ({PUBLISHES_ALL})");
+    if !session.query(&altered, &[]).await?.is_empty() {
+        // A transaction that is open now may have changes that were not published, so the copies that the
+        // new key causes must come after it. Repairing the triggers waits for that.
+        session.batch_execute(&format!("{RESET_PUBLICATION}; {FORGET_REPAIR}")).await?;
+        return install_in_turn(source, &session).await;
+    }
     if installed.schema && installed.triggers && installed.publication {
         match settle_identities(&session, Goal::Follow).await {
             // The replica can follow all other tables, and the next start tries again.
