@@ -16,3 +16,12 @@ ALTER DOMAIN public.signed ADD CHECK (VALUE > 0) NOT VALID;
 SET bytea_output = escape; SET extra_float_digits = 0; SELECT id, shown FROM app.gauges ORDER BY id;
 SET search_path = other, app; SELECT id, doubled FROM gauges ORDER BY id;
 SET search_path = ''; SELECT sum(doubled) FROM app.gauges;
+-- @sync
+CREATE OR REPLACE FUNCTION app.inner_part(n int) RETURNS int LANGUAGE sql IMMUTABLE RETURN n * 3;
+-- @sync
+-- The first update keeps the value that the old function gave, and the second computes a new one.
+SET search_path = app;
+UPDATE gauges SET level = 7 WHERE id = 1;
+UPDATE gauges SET id = 5 WHERE id = -1;
+-- @query
+SELECT id, doubled FROM app.gauges ORDER BY id;

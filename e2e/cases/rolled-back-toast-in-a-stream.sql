@@ -10,7 +10,7 @@ SAVEPOINT s;
 DELETE FROM blobs WHERE id = -1;
 INSERT INTO blobs VALUES (1, repeat('x', 10000000));
 -- The pause lets the sender stream the doomed rows before it can see the rollback.
-SELECT pg_sleep(1.5);
+SELECT pg_switch_wal(), pg_sleep(2);
 ROLLBACK TO s;
 COMMIT;
 -- @query

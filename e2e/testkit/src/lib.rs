@@ -42,7 +42,12 @@ pub fn free_port() -> Result<u16> {
 pub fn output(command: &mut Command) -> Result<String> {
     let program = command.get_program().to_owned();
     let done = command.output().with_context(|| format!("cannot run {program:?}"))?;
-    ensure!(done.status.success(), "{program:?}: {}: {}", done.status, String::from_utf8_lossy(&done.stderr).trim());
+    ensure!(
+        done.status.success(),
+        "{program:?}: {}: {}",
+        done.status,
+        String::from_utf8_lossy(&done.stderr).trim()
+    );
     Ok(String::from_utf8_lossy(&done.stdout).trim_end_matches('\n').to_owned())
 }
 

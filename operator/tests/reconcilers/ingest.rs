@@ -89,6 +89,10 @@ impl ingest_server::Ingest for Scripted {
         for_nodes_only()
     }
 
+    async fn poll(&self, _: Request<tailrace_proto::PollRequest>) -> Answer<tailrace_proto::PollResponse> {
+        for_nodes_only()
+    }
+
     async fn get_catalog(&self, _: Request<GetCatalogRequest>) -> Answer<Self::GetCatalogStream> {
         for_nodes_only()
     }

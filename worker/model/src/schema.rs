@@ -48,6 +48,9 @@ pub struct Column {
     pub nullable: bool,
     /// A stored generated column. Copies have its values, and the stream does not.
     pub generated: bool,
+    /// For a generated column that calls a user's function: the columns that it reads. An update that leaves
+    /// them alone keeps its stored value, which an earlier version of the function may have made.
+    pub kept_unless_changed: Option<Vec<i16>>,
     /// The enums and composites in its type, at any depth, in rising order. Their labels and fields are part
     /// of the stored bytes.
     pub nested_types: Vec<u32>,

@@ -31,7 +31,7 @@ pub struct Rows {
     pub storage: StorageId,
     /// The storage that the last copy made. It differs from `storage` after a truncation.
     pub copy: StorageId,
-    /// Rows from this id on were streamed, so their generated columns are NULL and must be computed.
+    /// Rows from this id on were streamed, so a generated column that is NULL must be computed.
     pub first_streamed: RowId,
     /// Rows from this id on are not in segments yet.
     pub next_row: RowId,

@@ -59,7 +59,10 @@ impl Generated {
             self.writer.run(|| {
                 for &(at, expression) in &self.expressions {
                     let is_null = &mut *(*slot).tts_isnull.add(at);
-                    *(*slot).tts_values.add(at) = nodes::evaluate(expression, self.context, is_null);
+                    // Ingest has filled in a value that an update kept.
+                    if *is_null {
+                        *(*slot).tts_values.add(at) = nodes::evaluate(expression, self.context, is_null);
+                    }
                 }
             });
         }

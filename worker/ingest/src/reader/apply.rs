@@ -88,7 +88,7 @@ impl Reader {
         let mut editor =
             Editor { schema, layouts, rows, files: &mut self.files, outbox: &mut self.outbox, bytes: 0 };
         let applied = match message {
-            Message::Insert { new, .. } => editor.insert(new, None, &mut self.scratch.new),
+            Message::Insert { new, .. } => editor.insert(new, &mut self.scratch.new),
             Message::Update { old, new, .. } => editor.update(old, new, &mut self.scratch),
             Message::Delete { old, .. } => editor.delete(old, &mut self.scratch.old).map(drop),
             Message::Truncate { .. } => {
@@ -132,8 +132,8 @@ struct Editor<'a> {
 }
 
 impl Editor<'_> {
-    fn insert(&mut self, tuple: Tuple<'_>, old: Option<&Cells<'_>>, row: &mut Vec<u8>) -> Result<(), Broken> {
-        tuples::write_row(self.schema, tuple, old.map(Cells::as_slice), row)?;
+    fn insert(&mut self, tuple: Tuple<'_>, row: &mut Vec<u8>) -> Result<(), Broken> {
+        tuples::write_row(self.schema, tuple, None, row)?;
         self.add(row)
     }
 
@@ -172,13 +172,19 @@ impl Editor<'_> {
             self.rows.read(id, self.schema, self.files, &mut scratch.old)?;
             return self.add(&scratch.old);
         }
-        if !new.values().any(|value| matches!(value, Value::Unchanged)) {
-            return self.insert(new, None, &mut scratch.new);
+        let keeps_generated = self.schema.columns.iter().any(|column| column.kept_unless_changed.is_some());
+        if !keeps_generated && !new.values().any(|value| matches!(value, Value::Unchanged)) {
+            return self.insert(new, &mut scratch.new);
         }
-        if !has_whole_old_row {
+        if keeps_generated || !has_whole_old_row {
             self.rows.read(id, self.schema, self.files, &mut scratch.old)?;
         }
-        self.insert(new, Some(&row::decode(&scratch.old)?), &mut scratch.new)
+        let old = row::decode(&scratch.old)?;
+        tuples::write_row(self.schema, new, Some(&old), &mut scratch.new)?;
+        if keeps_generated {
+            scratch.new = tuples::with_kept_values(self.schema, &old, &scratch.new)?;
+        }
+        self.add(&scratch.new)
     }
 
     /// Leaves the old tuple in `row`.

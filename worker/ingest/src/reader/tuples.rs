@@ -51,3 +51,20 @@ pub(super) fn write_row(
     }
     values.next().map_or(Ok(()), |_| Err(Broken::Columns))
 }
+
+/// The row with the old values of the generated columns that the primary did not compute again.
+pub(super) fn with_kept_values(
+    schema: &TableSchema,
+    old: &[Cell<'_>],
+    row: &[u8],
+) -> Result<Vec<u8>, Broken> {
+    let mut cells = row::decode(row)?;
+    for (at, column) in schema.columns.iter().enumerate() {
+        let is_unchanged =
+            |&input: &i16| schema.position(input).is_some_and(|input| old.get(input) == cells.get(input));
+        if column.kept_unless_changed.as_ref().is_some_and(|inputs| inputs.iter().all(is_unchanged)) {
+            cells[at] = old.get(at).copied().flatten();
+        }
+    }
+    Ok(row::encode(&cells))
+}

@@ -137,7 +137,10 @@ impl Changes {
 
     fn touched(&self, sequences: &Tracked) -> Touched {
         let subjects = |catalogs| self.rows(catalogs).map(|row| row.subject.oid());
-        let owners = self.rows(&["pg_attrdef", "pg_index"]).filter_map(|row| row.related).map(Address::oid);
+        let owners = self
+            .rows(&["pg_attrdef", "pg_index", "pg_trigger"])
+            .filter_map(|row| row.related)
+            .map(Address::oid);
         let is_sequence = |oid: &u32| sequences.has(&format!("pg_sequence/{oid}"));
         Touched {
             catalogs: self.0.keys().copied().filter(|&name| self.rows(&[name]).next().is_some()).collect(),

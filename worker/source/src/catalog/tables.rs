@@ -22,6 +22,14 @@ const TABLES: &str = "
     WHERE relkind IN ('r', 'm') AND relpersistence = 'p' AND relispopulated AND c.oid >= 12000
       AND ($1 IS NULL OR c.oid = ANY ($1 || ARRAY(SELECT indrelid FROM pg_index WHERE indexrelid = ANY ($1))))";
 
+/// The columns that each generated column reads, if it calls a user's function. With a row trigger before
+/// UPDATE, PostgreSQL computes them all each time.
+const GENERATOR_INPUTS: &str = "
+    SELECT adrelid, adnum, array_agg(refobjsubid::int2 ORDER BY refobjsubid) FILTER (WHERE refobjsubid NOT IN (0, adnum))
+    FROM pg_attrdef a JOIN pg_depend d ON (classid, objid) = (a.tableoid, a.oid)
+    WHERE adrelid = ANY ($1) AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = adrelid AND tgtype & 19 = 19)
+    GROUP BY adrelid, adnum HAVING bool_or(refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass))";
+
 /// A row for each key column of each index of the tables in `$1`.
 const KEYS: &str = "
     SELECT indrelid, indexrelid, c.relname::text, (SELECT amname::text FROM pg_am WHERE oid = c.relam),
@@ -77,6 +85,20 @@ pub(super) async fn find(
     let ids: Vec<u32> = tables.keys().map(|id| id.0).collect();
     for row in client.query_typed(KEYS, &[(&ids, Type::OID_ARRAY)]).await? {
         tables.entry(TableId(row.get(0))).and_modify(|table| table.add_key(&row));
+    }
+    let generating =
+        tables.values().filter(|table| table.schema.columns.iter().any(|column| column.generated));
+    let generating: Vec<u32> = generating.map(|table| table.schema.id.0).collect();
+    if !generating.is_empty() {
+        for row in client.query_typed(GENERATOR_INPUTS, &[(&generating, Type::OID_ARRAY)]).await? {
+            let mut columns =
+                tables.get_mut(&TableId(row.get(0))).into_iter().flat_map(|table| &mut table.schema.columns);
+            if let Some(column) =
+                columns.find(|column| column.generated && column.number == row.get::<_, i16>(1))
+            {
+                column.kept_unless_changed = Some(list(&row, 2));
+            }
+        }
     }
     Ok(tables)
 }
