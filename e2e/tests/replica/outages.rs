@@ -1,8 +1,12 @@
 //! The primary or ingest goes away, and comes back.
 
 use anyhow::Result;
-use nix::sys::signal::Signal;
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
 use tailrace_e2e::{Session, TOKEN, Tailrace, api};
+use tailrace_proto::Phase;
 use tailrace_testkit::Postgres;
 
 use crate::fixtures::{
@@ -100,4 +104,22 @@ fn a_node_serves_its_last_version_while_ingest_restarts() -> Result<()> {
     })?;
     node.finish()?;
     ingest.finish()
+}
+
+#[test]
+fn a_backlog_shows_as_lag_and_as_replaying() -> Result<()> {
+    let primary = primary_with(NOTES)?;
+    let replica = Tailrace::attach(&primary)?;
+    let shows = |phase, is_behind: bool| {
+        let lag: u64 = replica.sql("SELECT lag_bytes FROM tailrace.status")?.parse()?;
+        Ok(api::status(replica.api(), TOKEN)?.phase() == phase && (lag > 0) == is_behind)
+    };
+    let sender = Pid::from_raw(primary.sql("SELECT pid FROM pg_stat_replication")?.parse()?);
+    kill(sender, Signal::SIGSTOP)?;
+    primary.sql("SELECT pg_logical_emit_message(true, 'filler', repeat('x', 20000000))")?;
+    let behind = replica.until("the backlog shows", || shows(Phase::Replaying, true));
+    kill(sender, Signal::SIGCONT)?;
+    behind?;
+    replica.until("the backlog is gone", || shows(Phase::Running, false))?;
+    replica.finish()
 }

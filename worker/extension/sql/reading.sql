@@ -20,7 +20,8 @@ CREATE FUNCTION tailrace.index_states()
     STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'index_states_wrapper';
 CREATE VIEW tailrace.indexes AS SELECT * FROM tailrace.index_states();
 
-CREATE FUNCTION tailrace.node_status() RETURNS TABLE (version bigint, lsn pg_lsn, serving boolean)
+CREATE FUNCTION tailrace.node_status()
+    RETURNS TABLE (version bigint, lsn pg_lsn, lag_bytes bigint, serving boolean)
     STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'node_status_wrapper';
 CREATE VIEW tailrace.status AS SELECT * FROM tailrace.node_status();
 

@@ -1,6 +1,9 @@
 //! The SQL functions behind `tailrace.wait_for_lsn`, and behind the views of tables, indexes and status.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::atomic::Ordering,
+    time::{Duration, Instant},
+};
 
 use pgrx::{iter::TableIterator, name, pg_extern, pg_sys};
 use tailrace_model::Lsn;
@@ -89,7 +92,10 @@ fn index_states() -> TableIterator<
 }
 
 #[pg_extern]
-fn node_status() -> TableIterator<'static, (name!(version, i64), name!(lsn, i64), name!(serving, bool))> {
-    let version = reader().version(statement_version()).or_raise();
-    TableIterator::once((version.xid.0 as i64, version.lsn.0 as i64, reader().control().is_serving()))
+fn node_status()
+-> TableIterator<'static, (name!(version, i64), name!(lsn, i64), name!(lag_bytes, i64), name!(serving, bool))>
+{
+    let (version, control) = (reader().version(statement_version()).or_raise(), reader().control());
+    let lag_bytes = control.lag_bytes().load(Ordering::SeqCst) as i64;
+    TableIterator::once((version.xid.0 as i64, version.lsn.0 as i64, lag_bytes, control.is_serving()))
 }

@@ -109,6 +109,7 @@ impl Follower {
         let mut collected = Instant::now();
         loop {
             self.take_in(batch.events, &mut subscription, shown).await?;
+            self.publisher.control().lag_bytes().store(batch.primary_lsn.saturating_sub(shown.lsn.0), SeqCst);
             if collected.elapsed() >= COLLECTION_INTERVAL {
                 self.publisher.collect()?;
                 self.lease.release_before(self.publisher.oldest_checkpoint());

@@ -31,14 +31,14 @@ impl Subtransactions {
             return None;
         }
         let parsed = pgoutput::parse(message, self.streaming.is_some()).ok()?;
-        let subtransaction = match parsed.message {
-            Message::StreamStart { xid, .. } => self.streaming.replace(xid).and(None),
-            Message::StreamStop => self.streaming.take().and(None),
+        match parsed.message {
+            Message::StreamStart { xid, .. } => self.streaming = Some(xid),
+            Message::StreamStop => self.streaming = None,
             Message::StreamAbort { xid, subtransaction } if xid == subtransaction => {
-                self.open.remove(&xid).and(None)
+                _ = self.open.remove(&xid)
             }
             Message::StreamAbort { xid, subtransaction } => {
-                self.open.get_mut(&xid)?.take(&subtransaction).and(None)
+                _ = self.open.get_mut(&xid)?.remove(&subtransaction)
             }
             Message::StreamCommit { xid, .. } => {
                 return Some(Unconfirmed {
@@ -46,12 +46,18 @@ impl Subtransactions {
                     subtransactions: self.open.remove(&xid)?.into_iter().collect(),
                 });
             }
-            Message::Logical { prefix, content, .. } => SchemaNotice::claimed_subtransaction(prefix, content),
-            _ => parsed.subtransaction,
-        };
-        let (xid, subtransaction) = self.streaming.zip(subtransaction).filter(|(xid, sub)| xid != sub)?;
-        self.open.entry(xid).or_default().insert(subtransaction);
+            Message::Logical { prefix, content, .. } => {
+                self.note(SchemaNotice::claimed_subtransaction(prefix, content)?)
+            }
+            _ => self.note(parsed.subtransaction?),
+        }
         None
+    }
+
+    fn note(&mut self, subtransaction: u32) {
+        if let Some(xid) = self.streaming.filter(|&xid| xid != subtransaction) {
+            self.open.entry(xid).or_default().insert(subtransaction);
+        }
     }
 }
 

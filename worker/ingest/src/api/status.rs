@@ -12,6 +12,9 @@ use crate::{
     resync::Resync,
 };
 
+/// One WAL segment.
+const BACKLOG_BYTES: u64 = 16 << 20;
+
 pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
     let (published, minimum_lsn) = (replica.feed.published(), replica.feed.minimum_lsn());
     let nodes = replica.leases.present(Instant::now()).into_iter();
@@ -23,12 +26,13 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
         roots.filter(|root| !root.schema.is_system()).map(|root| of_table(root, &status)).collect();
     tables.sort_by(|a, b| a.name.cmp(&b.name));
     let problem = status.stream_problem.clone().or_else(|| status.catalog_problem.clone());
+    let is_ready = published.as_ref().is_some_and(|published| published.checkpoint.ready);
     let phase = match () {
+        () if published.is_none() && status.copies.is_empty() => Phase::Startup,
         () if status.replaying || status.applied_lsn < minimum_lsn => Phase::Replaying,
-        () if !status.copies.is_empty() => Phase::Syncing,
-        () if published.is_none() => Phase::Startup,
-        () if published.as_ref().is_some_and(|published| published.checkpoint.ready) => Phase::Running,
-        () => Phase::Syncing,
+        () if !is_ready || !status.copies.is_empty() => Phase::Syncing,
+        () if status.lag_bytes() > BACKLOG_BYTES => Phase::Replaying,
+        () => Phase::Running,
     };
     ReplicaStatus {
         phase: phase.into(),
@@ -36,7 +40,7 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
         database: replica.identity.database.clone(),
         slot: slot_name(&replica.identity.replica),
         generation: replica.generation.0,
-        ready: published.is_some_and(|published| published.checkpoint.ready),
+        ready: is_ready,
         connected: status.connected,
         problem: problem.map(|problem| Problem { cause: problem.cause, fix: problem.fix }),
         xid: status.xid.0,

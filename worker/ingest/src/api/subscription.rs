@@ -35,7 +35,8 @@ pub(super) fn start(replica: Arc<Replica>) -> ReceiverStream<Result<EventBatch, 
 
 async fn send_feed(replica: &Replica, sender: &Sender) -> Result<(), Status> {
     let send = async |greeting, events| {
-        let sent = sender.send(Ok(EventBatch { greeting, events })).await;
+        let primary_lsn = replica.status.lock().primary_lsn.0;
+        let sent = sender.send(Ok(EventBatch { greeting, events, primary_lsn })).await;
         sent.map_err(|_| Status::cancelled("the node is gone"))
     };
     let mut changes = replica.feed.changes();

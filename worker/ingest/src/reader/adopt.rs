@@ -16,7 +16,7 @@ use std::{
 };
 
 use anyhow::Result;
-use tailrace_model::{Delta, Lsn, Objects, PgXid, TableId, TableSchema, UserType};
+use tailrace_model::{Delta, Lsn, Objects, PgXid, TableId, TableSchema, TypeForm, UserType};
 use tailrace_source::Reading;
 use tailrace_store::Contents;
 use tracing::warn;
@@ -206,9 +206,7 @@ impl Reader {
         let staged = self.schema.staged.type_forms.iter().map(|(id, form)| (*id, form.as_ref()));
         let is_changed = |(id, earlier): &(u32, Option<&_>)| {
             let now = read.get(id).map_or(self.schema.types.get(id), Option::as_ref);
-            now.is_some_and(|now| {
-                !earlier.is_some_and(|form: &tailrace_model::TypeForm| form.is_readable_as(&now.form))
-            })
+            now.is_some_and(|now| !earlier.is_some_and(|form: &TypeForm| form.is_readable_as(&now.form)))
         };
         known.chain(staged).filter(is_changed).map(|(id, _)| id).collect()
     }

@@ -25,6 +25,7 @@ struct Words {
     ready_since: AtomicU64,
     serve_until: AtomicU64,
     evictions: AtomicU64,
+    lag_bytes: AtomicU64,
     /// A futex that counts changes of `settled_lsn`.
     settlements: AtomicU32,
     changing_catalog: AtomicBool,
@@ -122,6 +123,11 @@ impl Control {
 
     pub fn is_serving(&self) -> bool {
         monotonic_millis() < self.words().serve_until.load(SeqCst)
+    }
+
+    /// How much more WAL the primary had written, when the node last heard, than its head shows.
+    pub fn lag_bytes(&self) -> &AtomicU64 {
+        &self.words().lag_bytes
     }
 
     /// True from just before a version is published with a change of the catalog until that change commits.
