@@ -1,4 +1,5 @@
 -- Every way of reaching a table sees the same rows: some copied, some streamed, some retired.
+CREATE EXTENSION tsm_system_rows;
 CREATE TABLE items (id int PRIMARY KEY, kind int, label text);
 INSERT INTO items SELECT g, g % 7, 'item ' || g FROM generate_series(1, 40000) g;
 CREATE INDEX ON items (kind);
@@ -30,6 +31,9 @@ SELECT count(*), sum(id) FROM items TABLESAMPLE SYSTEM (100);
 SELECT count(*), sum(id) FROM items TABLESAMPLE BERNOULLI (100) REPEATABLE (1);
 SELECT count(*) FROM items TABLESAMPLE BERNOULLI (0);
 SELECT count(*) BETWEEN 2000 AND 4500, count(*) = count(DISTINCT id), bool_and(id % 1000 <> 0) FROM items TABLESAMPLE BERNOULLI (10) REPEATABLE (1);
+SELECT count(*) BETWEEN 10000 AND 21000, count(*) = count(DISTINCT id) FROM items TABLESAMPLE SYSTEM (50) REPEATABLE (1);
+SELECT n, (SELECT count(*) FROM few TABLESAMPLE SYSTEM (n)) FROM (VALUES (100), (0), (100)) percent (n);
+SELECT count(*), count(DISTINCT id) FROM items TABLESAMPLE system_rows (500);
 SELECT retraces('SELECT id FROM items');
 SELECT retraces('SELECT id FROM items WHERE kind = 3');
 SELECT retraces('SELECT id FROM items WHERE id IN (1, 997, 1000, 50001)');
@@ -42,6 +46,5 @@ SET enable_seqscan = off; SELECT count(*), sum(id) FROM items WHERE kind = 3;
 SET enable_seqscan = off; SELECT count(*) FROM items WHERE id BETWEEN 7990 AND 17010 OR kind IS NULL;
 SET enable_seqscan = off; SELECT id FROM items ORDER BY id DESC LIMIT 3;
 SELECT min(id), max(id), min(kind) FROM items;
-SELECT count(*) = count(DISTINCT ctid) FROM items;
 SELECT few, tableoid::regclass FROM few;
 SELECT id, (SELECT count(*) FROM few b WHERE b.label <= a.label) FROM few a;

@@ -104,11 +104,13 @@ fn check_names_every_miss_and_changes_nothing() -> Result<()> {
 
 /// Every object, role, comment, grant and replica identity on the server, and its slots.
 fn everything_on(primary: &Postgres) -> Result<Vec<String>> {
-    let dump = output(Command::new(pg_bin().join("pg_dumpall")).args([
-        "--schema-only",
-        "--dbname",
-        &primary.uri(),
-    ]))?;
+    let dump = output(
+        Command::new(pg_bin().join("pg_dumpall")).env("PGPASSWORD", tailrace_testkit::PASSWORD).args([
+            "--schema-only",
+            "--dbname",
+            &primary.uri(),
+        ]),
+    )?;
     let slots = primary.sql("SELECT slot_name FROM pg_replication_slots")?;
     // The \restrict lines hold a random key.
     Ok(dump

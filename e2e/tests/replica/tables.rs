@@ -202,3 +202,20 @@ fn a_table_that_stays_locked_does_not_hold_up_the_others() -> Result<()> {
     replica.until("the copy is in", || Ok(replica.sql("TABLE held")? == "1"))?;
     replica.finish()
 }
+
+#[test]
+fn physical_columns_are_refused_because_they_would_not_be_the_primarys() -> Result<()> {
+    let primary = primary_with("CREATE TABLE dots (id int PRIMARY KEY); INSERT INTO dots VALUES (1)")?;
+    let replica = Tailrace::attach(&primary)?;
+    let session = replica.session()?;
+    for query in [
+        "SELECT count(DISTINCT ctid) FROM dots",
+        "SELECT xmin FROM dots WHERE id = 1",
+        "SELECT id FROM dots WHERE ctid = '(0,1)'",
+        "SELECT 1 FROM dots a JOIN dots b ON a.ctid = b.ctid",
+    ] {
+        let refusal = session.refusal(query)?;
+        assert!(refusal.starts_with("0A000") && refusal.contains("ctid"), "{query}: {refusal}");
+    }
+    replica.finish()
+}

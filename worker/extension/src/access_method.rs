@@ -15,6 +15,7 @@ use tailrace_store::shared::{Direction, Scan};
 
 use crate::{
     decode::Decoder,
+    sample::Sample,
     shared::{OrRaise, check_interrupts, raise, reader},
     table,
 };
@@ -40,6 +41,8 @@ fn routine() -> pg_sys::TableAmRoutine {
         scan_end: Some(scan_end),
         scan_rescan: Some(scan_rescan),
         scan_getnextslot: Some(scan_next),
+        scan_sample_next_block: Some(sample_next_block),
+        scan_sample_next_tuple: Some(sample_next_row),
         parallelscan_estimate: Some(shared_scan_size),
         parallelscan_initialize: Some(shared_scan_begin),
         parallelscan_reinitialize: Some(shared_scan_rewind),
@@ -57,7 +60,6 @@ fn routine() -> pg_sys::TableAmRoutine {
             routine.$callback = Some(callback);
         )*};
     }
-    refuse!(refuse_sample: scan_sample_next_block, scan_sample_next_tuple);
     refuse!(refuse_position: index_fetch_begin, index_fetch_reset, index_fetch_end, index_fetch_tuple,
         tuple_fetch_row_version, tuple_tid_valid, tuple_get_latest_tid, tuple_satisfies_snapshot);
     refuse!(refuse_write: index_delete_tuples, tuple_insert, tuple_insert_speculative, tuple_complete_speculative,
@@ -65,16 +67,6 @@ fn routine() -> pg_sys::TableAmRoutine {
         relation_nontransactional_truncate, relation_copy_data, relation_copy_for_cluster, relation_vacuum,
         scan_analyze_next_block, scan_analyze_next_tuple, index_validate_scan);
     routine
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn refuse_sample() {
-    let cause = "TABLESAMPLE is not supported on a Tailrace node";
-    raise(
-        PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
-        cause,
-        "Filter with random(), or sample on the primary.",
-    );
 }
 
 #[pg_guard]
@@ -94,6 +86,7 @@ struct ScanState {
     base: pg_sys::TableScanDescData,
     /// Taken at the scan's end. After an error, the memory context drops it.
     open: Option<(Scan, Decoder)>,
+    sample: Option<Sample>,
 }
 
 #[repr(C)]
@@ -116,11 +109,9 @@ unsafe extern "C-unwind" fn scan_begin(
     flags: u32,
 ) -> pg_sys::TableScanDesc {
     unsafe {
-        // Before the first block is asked for, which some sampling methods never do for a table without any.
-        if flags & pg_sys::ScanOptions::SO_TYPE_SAMPLESCAN != 0 {
-            refuse_sample();
-        }
-        if key_count > 0 || flags & pg_sys::ScanOptions::SO_TYPE_SEQSCAN == 0 {
+        if key_count > 0
+            || flags & (pg_sys::ScanOptions::SO_TYPE_SEQSCAN | pg_sys::ScanOptions::SO_TYPE_SAMPLESCAN) == 0
+        {
             refuse_position();
         }
         let (table, decoder) = table::open(relation, snapshot);
@@ -131,7 +122,7 @@ unsafe extern "C-unwind" fn scan_begin(
             rs_parallel: shared,
             ..Default::default()
         };
-        let state = ScanState { base, open: Some((Scan::new(table), decoder)) };
+        let state = ScanState { base, open: Some((Scan::new(table), decoder)), sample: None };
         PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(state).cast()
     }
 }
@@ -139,7 +130,7 @@ unsafe extern "C-unwind" fn scan_begin(
 #[pg_guard]
 unsafe extern "C-unwind" fn scan_end(scan: pg_sys::TableScanDesc) {
     let state = unsafe { &mut *scan.cast::<ScanState>() };
-    state.open = None;
+    (state.open, state.sample) = (None, None);
     if state.base.rs_flags & pg_sys::ScanOptions::SO_TEMP_SNAPSHOT != 0 {
         unsafe { pg_sys::UnregisterSnapshot(state.base.rs_snapshot) };
     }
@@ -154,7 +145,9 @@ unsafe extern "C-unwind" fn scan_rescan(
     _allow_sync: bool,
     _allow_page_mode: bool,
 ) {
-    if let Some((scan, _)) = unsafe { &mut (*scan.cast::<ScanState>()).open } {
+    let state = unsafe { &mut *scan.cast::<ScanState>() };
+    state.sample = None;
+    if let Some((scan, _)) = &mut state.open {
         scan.rewind();
     }
 }
@@ -174,6 +167,32 @@ unsafe extern "C-unwind" fn scan_next(
     check_interrupts();
     let row = scan.next(reader(), direction, claim.as_ref().map(|claim| claim as _)).or_raise();
     unsafe { decoder.fill(slot, row.as_ref()) };
+    row.is_some()
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn sample_next_block(
+    scan: pg_sys::TableScanDesc,
+    method: *mut pg_sys::SampleScanState,
+) -> bool {
+    let ScanState { open: Some((scan, _)), sample, .. } = (unsafe { &mut *scan.cast() }) else {
+        return false;
+    };
+    unsafe { sample.get_or_insert_with(|| Sample::new(scan)).next_block(scan, method) }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn sample_next_row(
+    scan: pg_sys::TableScanDesc,
+    method: *mut pg_sys::SampleScanState,
+    slot: *mut pg_sys::TupleTableSlot,
+) -> bool {
+    let ScanState { open: Some((_, decoder)), sample: Some(sample), .. } = (unsafe { &mut *scan.cast() })
+    else {
+        return false;
+    };
+    let row = unsafe { sample.next_row(method) };
+    unsafe { decoder.fill(slot, row) };
     row.is_some()
 }
 

@@ -9,6 +9,7 @@ mod login;
 mod mirror;
 mod nodes;
 mod planner;
+mod sample;
 mod shared;
 mod table;
 mod version;
