@@ -1,7 +1,7 @@
-//! Fetches the files that backends ask for, and evicts the least recently mapped.
+//! Fetches the files that backends ask for, and evicts the replaced ones and then the least recently mapped.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     fs, io,
     sync::{
         Arc,
@@ -12,6 +12,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
+use tailrace_model::{FileId, TableId};
 use tailrace_store::shared::{Cached, Control, Paths, REQUEST_BYTES, Request};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -23,6 +24,7 @@ use tracing::warn;
 use crate::{ingest::Ingest, metrics::Metrics, postgres::Home};
 
 const CONCURRENT_FETCHES: usize = 8;
+const MAX_PREFETCHED: u64 = 64;
 /// A file counts as at least this large, which bounds their number too.
 const MIN_FILE_BYTES: u64 = 256 << 10;
 
@@ -37,6 +39,8 @@ pub(crate) struct Cache {
     metrics: Arc<Metrics>,
     capacity: AtomicU64,
     sizes: Mutex<HashMap<Cached, u64>>,
+    /// The files that each table's newest root names.
+    current: Mutex<HashMap<TableId, Vec<FileId>>>,
     fetches: Mutex<HashMap<Cached, Fetch>>,
     fetch_slots: Semaphore,
 }
@@ -51,10 +55,21 @@ impl Cache {
     ) -> Result<(Arc<Self>, UnixListener)> {
         let requests =
             paths.with_socket(UnixListener::bind).context("cannot listen for PostgreSQL's backends")?;
-        let (capacity, sizes, fetches) = Default::default();
+        let (capacity, sizes, current, fetches) = Default::default();
         let fetch_slots = Semaphore::new(CONCURRENT_FETCHES);
         Ok((
-            Arc::new(Self { paths, home, ingest, control, metrics, capacity, sizes, fetches, fetch_slots }),
+            Arc::new(Self {
+                paths,
+                home,
+                ingest,
+                control,
+                metrics,
+                capacity,
+                sizes,
+                current,
+                fetches,
+                fetch_slots,
+            }),
             requests,
         ))
     }
@@ -87,6 +102,36 @@ impl Cache {
             }
             None => return backend.write_all(b"unknown request").await,
         };
+        match self.ensure(item).await {
+            Ok(()) => Ok(()),
+            Err(error) => backend.write_all(error.as_bytes()).await,
+        }
+    }
+
+    /// Fetches the first of these that are missing, as many as are a small part of the cache.
+    pub(crate) async fn prefetch(self: Arc<Self>, wanted: Vec<Cached>) {
+        let room = MAX_PREFETCHED.min(self.capacity.load(Relaxed) / MIN_FILE_BYTES / 16);
+        let missing = wanted.into_iter().filter(|item| !self.sizes.lock().contains_key(item));
+        // Each is a task of its own, so that it ends well even if this one is cancelled.
+        let fetches: Vec<_> =
+            missing.take(room as usize).map(|item| tokio::spawn(self.clone().ensure(item))).collect();
+        for fetch in fetches {
+            // A backend that needs the file will try again, and get the error.
+            let _ = fetch.await;
+        }
+    }
+
+    /// The table's other files are evicted first.
+    pub(crate) fn set_current(&self, table: TableId, files: Vec<FileId>) {
+        let mut current = self.current.lock();
+        if files.is_empty() {
+            current.remove(&table)
+        } else {
+            current.insert(table, files)
+        };
+    }
+
+    async fn ensure(self: Arc<Self>, item: Cached) -> Result<(), String> {
         let fetch = self.fetches.lock().entry(item).or_default().clone();
         let outcome = fetch.get_or_init(async || {
             let _slot = self.fetch_slots.acquire().await;
@@ -95,10 +140,7 @@ impl Cache {
             self.fetches.lock().remove(&item);
             fetched.map_err(anyhow::Error::from).flatten().map_err(|error| format!("{error:#}"))
         });
-        match outcome.await {
-            Ok(()) => Ok(()),
-            Err(error) => backend.write_all(error.as_bytes()).await,
-        }
+        outcome.await.clone()
     }
 
     fn fetch(&self, item: Cached) -> Result<()> {
@@ -124,7 +166,8 @@ impl Cache {
         if used.get() as u64 + bytes > capacity / 10 * 7 {
             let mapped_at = |item| Some((fs::metadata(self.paths.cached(item)).ok()?.modified().ok()?, item));
             let mut by_age: Vec<_> = sizes.keys().copied().filter_map(mapped_at).collect();
-            by_age.sort_unstable_by_key(|&(mapped, _)| mapped);
+            let current: HashSet<FileId> = self.current.lock().values().flatten().copied().collect();
+            by_age.sort_unstable_by_key(|&(mapped, item)| (current.contains(&item.file()), mapped));
             for (_, oldest) in by_age.into_iter().take_while(|_| used.get() as u64 + bytes > capacity / 2) {
                 fs::remove_file(self.paths.cached(oldest))?;
                 used.sub(sizes.remove(&oldest).unwrap_or(0) as i64);

@@ -30,6 +30,7 @@ use crate::{
     lease::Lease,
     metrics::Metrics,
     mirror::Mirror,
+    prefetch::Prefetcher,
     progress::{Point, Progress},
 };
 
@@ -60,6 +61,7 @@ struct Subscription {
     minimum_lsn: Lsn,
     max_staleness: Duration,
     progress: Progress,
+    prefetcher: Prefetcher,
     /// The last one that is stored, without its roots.
     checkpoint: Option<Checkpoint>,
     /// From the pages so far of the next one.
@@ -133,6 +135,7 @@ impl Follower {
             minimum_lsn: shown.max(Lsn(greeting.minimum_lsn)),
             max_staleness: settings.max_staleness.0,
             progress: Progress::default(),
+            prefetcher: Prefetcher::new(self.cache.clone()),
             checkpoint: None,
             roots: Vec::new(),
             published: None,
@@ -155,6 +158,12 @@ impl Follower {
                 commit.set_delivery(Delivery::Inline);
             }
         }
+        let leaves_gap =
+            |event: &Kind| matches!(event, Kind::Commit(commit) if commit.delivery() != Delivery::Inline);
+        let needs_checkpoint = subscription.checkpoint.is_none()
+            || subscription.progress.has_gap()
+            || events.iter().any(leaves_gap);
+        let events = subscription.prefetcher.pass(events, needs_checkpoint).await;
         let control = self.publisher.control().clone();
         let mut batch = self.publisher.batch()?;
         events.into_iter().try_for_each(|event| subscription.store(event, &mut batch))?;

@@ -7,6 +7,7 @@ mod lease;
 mod metrics;
 mod mirror;
 mod postgres;
+mod prefetch;
 mod progress;
 
 use std::{

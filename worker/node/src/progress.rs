@@ -31,6 +31,10 @@ impl Progress {
         self.polled
     }
 
+    pub(crate) fn has_gap(&self) -> bool {
+        self.gap.is_some()
+    }
+
     pub(crate) fn poll(&mut self, lsn: Lsn) {
         self.polls.truncate(1);
         self.polls.push_back(Point { lsn, ..self.newest });

@@ -91,6 +91,11 @@ impl Request {
 }
 
 impl Cached {
+    pub fn file(self) -> FileId {
+        let (Self::Extent(file, _) | Self::Keys(file) | Self::Retired(file)) = self;
+        file
+    }
+
     /// Makes the cached file's contents from the stored one's.
     pub fn build(self, source: &impl FileSource) -> Result<Bytes> {
         let (name, envelope) = match self {
