@@ -3,7 +3,7 @@ use tokio_postgres::Error;
 use super::memo::prepared;
 use crate::{Session, SigningKey, install::PUBLISHES_ALL};
 
-/// None unless the triggers and the publication are all as we made them.
+/// None unless the triggers and the publication are all as we made them, and any repair is complete.
 pub(super) async fn read(session: &Session) -> Result<Option<SigningKey>, Error> {
     // A view that someone else put in its place would run as a superuser.
     const IS_OURS: &str = "
@@ -17,6 +17,7 @@ pub(super) async fn read(session: &Session) -> Result<Option<SigningKey>, Error>
          FROM tailrace.signing_key, (
              SELECT evtname, xmin::text FROM pg_event_trigger
              WHERE evtname IN ('tailrace_ddl', 'tailrace_drop', 'tailrace_rewrite') AND evtenabled = 'A'
+               AND (evtname <> 'tailrace_ddl' OR obj_description(oid, 'pg_event_trigger') IS NOT NULL)
              UNION ALL SELECT pubname, xmin::text FROM pg_publication WHERE {PUBLISHES_ALL}) watcher (name, writer)
          GROUP BY key HAVING count(*) = 4"
     );

@@ -20,6 +20,7 @@ use tailrace_model::{Lsn, PgSnapshot, PgXid, TableSchema};
 use tokio_util::sync::CancellationToken;
 use view::View;
 pub use workers::CopyWorkers;
+use workers::Sending;
 
 use crate::{
     Source, SourceError,
@@ -81,6 +82,7 @@ async fn lead<S: RowSink>(
     new_sink: &(impl Fn() -> S + Sync),
 ) -> Result<Copied<S::Output>> {
     let mut wire = workers.connection(source).await?;
+    let pid = wire.pid;
     let view = View::open(&mut wire, table, must_see).await?;
     progress.estimated_rows.store(view.estimated_rows, Ordering::Relaxed);
     let helpers = (view.ranges().min(workers.count() as u64) - 1) as usize;
@@ -91,8 +93,8 @@ async fn lead<S: RowSink>(
     let helpers = try_join_all((0..helpers).map(|_| job.help(source, workers, &exported, new_sink)));
     let (own, helped) = tokio::select! {
         biased;
-        fed = futures::future::try_join(job.work(&mut wire, new_sink), helpers) => fed?,
-        error = workers.watch(source, view.pid) => return Err(error),
+        fed = futures::future::try_join(job.work(source, &mut wire, new_sink), helpers) => fed?,
+        error = workers.watch(source, pid) => return Err(error),
     };
     view.close(&mut wire).await?;
     let marker = wire.query_one(EMIT_MARKER).await?.get(0)?;
@@ -133,7 +135,7 @@ impl Job<'_> {
             Err(error) if error.kind() == Kind::OutOfResources => return Ok(None),
             Err(error) => return Err(error),
         };
-        let feed = self.work(&mut wire, new_sink).await?;
+        let feed = self.work(source, &mut wire, new_sink).await?;
         self.view.close(&mut wire).await?;
         workers.put_back(wire);
         Ok(feed)
@@ -141,10 +143,11 @@ impl Job<'_> {
 
     async fn work<S: RowSink>(
         &self,
+        source: &Source,
         wire: &mut Wire,
         new_sink: &(impl Fn() -> S + Sync),
     ) -> Result<Option<Feed<S>>> {
-        let mut feed = None;
+        let (mut feed, sending) = (None, Sending::new(source, wire));
         while let Some(range) = self.take_range() {
             let feed = feed.get_or_insert_with(|| Feed::start(new_sink()));
             wire.start(&self.view.copy_command(range)).await?;
@@ -157,6 +160,7 @@ impl Job<'_> {
                 feed.send(chunk).await?;
             }
         }
+        sending.finish();
         Ok(feed)
     }
 

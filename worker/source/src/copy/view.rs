@@ -25,8 +25,6 @@ pub(super) struct View {
     blocks: u64,
     pub snapshot: PgSnapshot,
     pub estimated_rows: u64,
-    /// The backend that holds the lock and the snapshot.
-    pub pid: i32,
 }
 
 struct Target {
@@ -91,7 +89,6 @@ impl View {
              SELECT attnum, atttypid, quote_ident(attname) FROM pg_attribute
              WHERE attrelid = '{id}' AND attnum > 0 AND NOT attisdropped ORDER BY attnum;
              SELECT oid::regclass, (relfilenode = pg_relation_filenode(oid))::text, pg_current_snapshot(),
-                    pg_backend_pid(),
                     CASE WHEN relam = (SELECT oid FROM pg_am WHERE amname = 'heap') THEN blocks ELSE 0 END,
                     CASE WHEN reltuples > 0 AND relpages > 0 THEN (reltuples / relpages * blocks)::bigint
                          ELSE greatest(pg_stat_get_live_tuples(oid), 0) END
@@ -112,9 +109,8 @@ impl View {
             target,
             select_list: select_list(table, &columns)?,
             snapshot: facts.get(2)?,
-            pid: facts.get(3)?,
-            blocks: facts.get(4)?,
-            estimated_rows: facts.get(5)?,
+            blocks: facts.get(3)?,
+            estimated_rows: facts.get(4)?,
         }))
     }
 

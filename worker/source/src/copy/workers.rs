@@ -4,12 +4,13 @@ use std::{
 };
 
 use tokio::{
+    runtime::Handle,
     sync::{Semaphore, SemaphorePermit},
     time::{Instant, sleep},
 };
 
 use crate::{
-    Source, SourceError,
+    NAME, Source, SourceError,
     error::{Kind, Result},
     wire::{Mode, Wire},
 };
@@ -70,7 +71,7 @@ impl CopyWorkers {
             return Ok(wire);
         }
         let mut wire: Wire = source.open(Mode::Ordinary).await?;
-        wire.query(COPY_SETTINGS).await?;
+        wire.pid = wire.query_one(&format!("{COPY_SETTINGS}; SELECT pg_backend_pid()")).await?.get(0)?;
         Ok(wire)
     }
 
@@ -110,6 +111,33 @@ impl CopyWorkers {
         let waiters = wire.query(&waiters).await?;
         self.put_back(wire);
         Ok(!waiters.is_empty())
+    }
+}
+
+/// Ends a backend if its COPY is abandoned. Closing the connection is not enough: behind a proxy that has
+/// stopped reading, the backend would go on waiting to send, with its lock, and a cancel does not reach it there.
+pub(super) struct Sending(Option<(Source, i32)>);
+
+impl Sending {
+    pub(super) fn new(source: &Source, wire: &Wire) -> Self {
+        Self(Some((source.clone(), wire.pid)))
+    }
+
+    pub(super) fn finish(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for Sending {
+    fn drop(&mut self) {
+        const END: &str = "
+            SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+            WHERE pid = $1 AND application_name = $2 AND usename = session_user AND state = 'active'";
+        let (Some((source, pid)), Ok(runtime)) = (self.0.take(), Handle::try_current()) else { return };
+        // If this fails, the closed connection still ends the backend sooner or later.
+        runtime.spawn(async move {
+            Ok::<_, SourceError>(source.connect().await?.execute(END, &[&pid, &NAME]).await?)
+        });
     }
 }
 

@@ -36,6 +36,7 @@ impl Connection for Wire {
             unsent: BytesMut::new(),
             message_limit: MAX_LOGIN_MESSAGE_BYTES,
             is_standby: false,
+            pid: 0,
         };
         let parameters = [
             ("user", login.user),

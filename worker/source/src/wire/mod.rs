@@ -49,6 +49,8 @@ pub(crate) struct Wire {
     unsent: BytesMut,
     message_limit: usize,
     is_standby: bool,
+    /// The backend's process id, for those who have asked for it.
+    pub(crate) pid: i32,
 }
 
 pub(crate) struct Frame {

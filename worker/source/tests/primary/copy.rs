@@ -13,10 +13,12 @@ use tailrace_source::{Copied, CopyProgress, CopyWorkers, RowSink, SourceError, c
 
 use crate::support::{Primary, refused, soon};
 
-/// Five block ranges, with few rows.
+/// Five block ranges, with few rows. Each is larger, once its values are unpacked, than all the buffers between
+/// the primary and a sink, so a held sink keeps its worker in one.
 const LARGE: &str = "
-    CREATE TABLE large (id int, padding text) WITH (fillfactor = 10);
-    INSERT INTO large SELECT generate_series(1, 5000), repeat('x', 1900)";
+    CREATE TABLE large (id int, padding text, bulk text) WITH (fillfactor = 10);
+    INSERT INTO large SELECT generate_series(1, 5000), (SELECT string_agg(md5(g::text), '') FROM generate_series(1, 15) g),
+                             repeat('x', 20000)";
 const COPYING: &str = "(SELECT count(*) FROM pg_stat_activity
                         WHERE application_name = 'tailrace' AND xact_start IS NOT NULL AND query LIKE '%COPY (%')";
 

@@ -159,10 +159,15 @@ async fn the_key_is_private_and_outlasts_all_but_a_repair() {
     assert!(!dump(&primary).contains(&secret));
     assert_eq!(format!("{key:?}"), "SigningKey(..)");
 
-    primary.run("DROP PUBLICATION tailrace; VACUUM FULL");
+    primary.run("VACUUM FULL");
     primary.control(&["restart", "-m", "immediate"]).unwrap();
     install(&primary.source).await.unwrap();
     assert_eq!(primary.key().await, key);
+
+    primary.run("DROP PUBLICATION tailrace");
+    install(&primary.source).await.unwrap();
+    assert_ne!(primary.key().await, key);
+    let key = primary.key().await;
 
     // The new key must wait for the DDL that was missed, also if the repair is interrupted.
     primary.run("ALTER EVENT TRIGGER tailrace_drop DISABLE");
@@ -171,7 +176,10 @@ async fn the_key_is_private_and_outlasts_all_but_a_repair() {
         _ = install(&primary.source) => panic!("it did not wait"),
         () = primary.until("EXISTS (SELECT FROM pg_stat_activity WHERE query LIKE 'SELECT pg_snapshot_xmin%')") => {}
     }
-    assert_eq!(primary.key().await, key);
+    let mut session = primary.source.connect().await.unwrap();
+    let reading =
+        tailrace_source::CatalogReader::default().read(&mut session, Default::default(), true).await;
+    assert_eq!(reading.unwrap().key, None);
     missed.batch_execute("COMMIT").await.unwrap();
     install(&primary.source).await.unwrap();
     assert_ne!(primary.key().await, key);
