@@ -219,3 +219,23 @@ fn physical_columns_are_refused_because_they_would_not_be_the_primarys() -> Resu
     }
     replica.finish()
 }
+
+#[test]
+fn dropping_a_key_under_an_open_grant_leaves_the_table_writable() -> Result<()> {
+    let primary = primary_with("CREATE TABLE bolts (id int PRIMARY KEY); INSERT INTO bolts VALUES (1)")?;
+    let replica = Tailrace::attach(&primary)?;
+    let granter = tailrace_e2e::Session::connect(&primary.uri())?;
+    granter.sql("BEGIN; GRANT SELECT ON bolts TO PUBLIC")?;
+    std::thread::scope(|scope| {
+        let drop = scope
+            .spawn(|| primary.sql("ALTER TABLE bolts DROP CONSTRAINT bolts_pkey; UPDATE bolts SET id = 2"));
+        let waits = "SELECT count(*) FROM pg_stat_activity
+                     WHERE wait_event = 'transactionid' AND clock_timestamp() > query_start + interval '0.6 s'";
+        replica
+            .until("the trigger has tried twice", || Ok(drop.is_finished() || primary.sql(waits)? == "1"))?;
+        granter.sql("COMMIT")?;
+        crate::fixtures::joined(drop)
+    })?;
+    replica.same_tables()?;
+    replica.finish()
+}

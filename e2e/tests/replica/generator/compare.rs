@@ -50,7 +50,10 @@ pub fn everything(rig: &Rig, seed: u64) -> Result<u32> {
         both.same(&format!("TABLE {relation}"))?;
     }
     both.node.sql("SET enable_seqscan = off; SET jit = off")?;
-    for index in both.primary.rows(INDEXES)? {
+    let indexes = both.primary.rows(INDEXES)?;
+    // Dropping a composite's field leaves the primary's own indexes on it out of order.
+    both.primary.sql("SET enable_indexscan = off; SET enable_bitmapscan = off; SET jit = off")?;
+    for index in indexes {
         let [table, first, second, type_name] = Vec::from_iter(index.split('|'))[..] else {
             bail!("{index}")
         };

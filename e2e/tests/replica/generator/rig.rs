@@ -62,7 +62,12 @@ impl Pair {
         let _ = self.primary.sql("SET lock_timeout = '30s'");
         let got = &refusal[..want.len()];
         // With the short timeout, a copy's lock may be met before the cause of the twin's failure.
-        if got != want && got != LOCK_TIMEOUT && !(depends_on_row_order(want) && depends_on_row_order(got)) {
+        // And a statement on all of a schema's tables meets them in another order.
+        if got != want
+            && got != LOCK_TIMEOUT
+            && want != LOCK_TIMEOUT
+            && !(depends_on_row_order(want) && depends_on_row_order(got))
+        {
             bail!("with Tailrace attached the error is {refusal}, and without: {error:#}");
         }
         Ok(Some(want.to_owned()))

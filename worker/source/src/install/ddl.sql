@@ -1,17 +1,25 @@
--- One table's failure leaves the others' identities right.
+-- One table's failure leaves the others' identities right. GRANT and REVOKE hold a table's catalog row without
+-- locking the table, so an attempt can time out, or find the row changed, and is made again for a while.
 CREATE FUNCTION tailrace.settle_identities(targets oid[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     target oid;
+    deadline timestamptz := clock_timestamp() + interval '5 s';
 BEGIN
     FOREACH target IN ARRAY ARRAY(
         SELECT table_id FROM tailrace.identities WHERE table_id = ANY (targets) AND NOT settled
     ) LOOP
-        BEGIN
-            PERFORM tailrace.settle_identity(target, true);
-        EXCEPTION WHEN OTHERS THEN
-            RAISE WARNING 'Tailrace cannot set the replica identity of %: %', target::regclass, SQLERRM
-                USING HINT = 'Restart the replica, or set REPLICA IDENTITY FULL if the table has no key.';
-        END;
+        FOR attempt IN 1..25 LOOP
+            BEGIN
+                PERFORM tailrace.settle_identity(target, true);
+                EXIT;
+            EXCEPTION WHEN OTHERS THEN
+                CONTINUE WHEN SQLSTATE IN ('55P03', 'XX000') AND attempt < 25 AND clock_timestamp() < deadline;
+                RAISE WARNING 'Tailrace cannot set the replica identity of %: %', target::regclass, SQLERRM
+                    USING HINT = 'A running replica sets it within a minute. If the table has no key, '
+                                 'set REPLICA IDENTITY FULL to update it before then.';
+                EXIT;
+            END;
+        END LOOP;
     END LOOP;
 END
 $$;
