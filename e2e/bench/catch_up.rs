@@ -55,5 +55,5 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
         format!("Catch-up, {} transactions and {} rows updated", grouped(transactions), grouped(accounts));
     // Three updates and an insert in each pgbench transaction.
     let unit = Unit::Job(transactions * 4 + accounts + 1, "changes");
-    Ok(vec![Figure { work, peer: LOGICAL, unit, ours, theirs }])
+    Ok(vec![Figure { work, peer: LOGICAL, unit, ours, theirs, target: Some(2.0) }])
 }

@@ -37,5 +37,12 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
     replica.finish()?;
 
     let work = format!("First copy, pgbench scale {scale}");
-    Ok(vec![Figure { work, peer: LOGICAL, unit: Unit::Job(accounts, "rows"), ours, theirs }])
+    Ok(vec![Figure {
+        work,
+        peer: LOGICAL,
+        unit: Unit::Job(accounts, "rows"),
+        ours,
+        theirs,
+        target: Some(3.0),
+    }])
 }

@@ -46,7 +46,7 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
 
     let figures = tables.into_iter().zip(ours).zip(theirs).map(|((rows, ours), theirs)| {
         let work = format!("Key lookup, {} rows", grouped(rows));
-        Figure { work, peer: STANDBY, unit: Unit::Lookup, ours, theirs }
+        Figure { work, peer: STANDBY, unit: Unit::Lookup, ours, theirs, target: None }
     });
     Ok(figures.collect())
 }

@@ -42,6 +42,9 @@ struct Arguments {
     /// Divides every size and duration, to try a benchmark out
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=50))]
     shrink: u32,
+    /// How many paired runs give each median
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
     /// Where `soak` writes its plot
     #[arg(long, default_value = "soak.svg")]
     plot: PathBuf,
@@ -51,11 +54,16 @@ struct Arguments {
 #[derive(Clone, Copy)]
 struct Sizes {
     shrink: u32,
+    runs: u32,
 }
 
 impl Sizes {
     fn of(self, full: u32) -> u32 {
         full.div_ceil(self.shrink)
+    }
+
+    fn runs(self) -> u32 {
+        self.runs
     }
 }
 
@@ -79,15 +87,15 @@ impl Benchmark {
 }
 
 fn main() -> Result<()> {
-    let Arguments { only, shrink, plot } = Arguments::parse();
+    let Arguments { only, shrink, runs, plot } = Arguments::parse();
     let chosen = if only.is_empty() { Benchmark::value_variants() } else { &only };
     let mut figures = Vec::new();
     // The figures taken before a failure are still printed.
-    let outcome = chosen
-        .iter()
-        .try_for_each(|benchmark| benchmark.run(Sizes { shrink }, &plot).map(|more| figures.extend(more)));
+    let outcome = chosen.iter().try_for_each(|benchmark| {
+        benchmark.run(Sizes { shrink, runs }, &plot).map(|more| figures.extend(more))
+    });
     if !figures.is_empty() {
-        println!("\n{}", report::table(&figures));
+        println!("\n{}", report::table(&report::rows(&figures)));
     }
     outcome
 }

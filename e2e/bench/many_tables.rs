@@ -63,6 +63,7 @@ fn measure(tables: u32) -> Result<Vec<Figure>> {
         unit,
         ours,
         theirs,
+        target: None,
     };
     Ok(vec![
         figure("Attach", STANDBY, Unit::Job(tables, "tables"), our_attach, their_attach),

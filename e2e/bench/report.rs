@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+/// One paired run. Figures with the same `work` are the runs of one row.
 pub struct Figure {
     pub work: String,
     pub peer: &'static str,
@@ -7,6 +8,8 @@ pub struct Figure {
     /// The time that Tailrace took.
     pub ours: Duration,
     pub theirs: Duration,
+    /// The least "times as fast" that is good enough.
+    pub target: Option<f64>,
 }
 
 /// What the measured time is the time of.
@@ -43,19 +46,86 @@ pub fn grouped(number: impl Into<f64>) -> String {
     digits
 }
 
-/// A Markdown table, ready for docs/performance.md. A ratio above 1 means that Tailrace is faster.
-pub fn table(figures: &[Figure]) -> String {
-    let mut rows = vec![["Work", "Tailrace", "Peer", "Peer's figure", "Times as fast"].map(String::from)];
-    rows.extend(figures.iter().map(|Figure { work, peer, unit, ours, theirs }| {
-        let ratio = format!("{:.2}", theirs.div_duration_f64(*ours));
-        [work.clone(), unit.show(*ours), (*peer).to_owned(), unit.show(*theirs), ratio]
-    }));
-    let widths: [usize; 5] =
-        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
-    rows.insert(1, widths.map(|width| "-".repeat(width)));
-    let line = |row: &[String; 5]| {
-        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+/// The run with the median ratio, and how far the others were from it.
+pub struct Row {
+    pub work: String,
+    pub ours: String,
+    pub peer: String,
+    pub theirs: String,
+    /// Above 1, Tailrace does better.
+    pub ratio: f64,
+    /// The lowest and the highest ratio, if there was more than one run.
+    pub spread: Option<(f64, f64)>,
+    pub target: Option<f64>,
+}
+
+impl Figure {
+    fn ratio(&self) -> f64 {
+        self.theirs.div_duration_f64(self.ours)
+    }
+}
+
+/// One row for each kind of work, in the order of their first runs.
+pub fn rows(figures: &[Figure]) -> Vec<Row> {
+    let mut works: Vec<Vec<&Figure>> = Vec::new();
+    for figure in figures {
+        match works.iter_mut().find(|runs| runs[0].work == figure.work) {
+            Some(runs) => runs.push(figure),
+            None => works.push(vec![figure]),
+        }
+    }
+    let row = |mut runs: Vec<&Figure>| {
+        runs.sort_by(|a, b| a.ratio().total_cmp(&b.ratio()));
+        // Of two in the middle, the one that is worse for Tailrace.
+        let (last, median) = (runs.len() - 1, runs[(runs.len() - 1) / 2]);
+        Row {
+            work: median.work.clone(),
+            ours: median.unit.show(median.ours),
+            peer: median.peer.to_owned(),
+            theirs: median.unit.show(median.theirs),
+            ratio: median.ratio(),
+            spread: (last > 0).then(|| (runs[0].ratio(), runs[last].ratio())),
+            target: median.target,
+        }
+    };
+    works.into_iter().map(row).collect()
+}
+
+impl Row {
+    pub fn misses_target(&self) -> bool {
+        self.target.is_some_and(|target| self.ratio < target)
+    }
+
+    fn cells(&self) -> [String; 7] {
+        let verdict = if self.misses_target() { "**missed**" } else { "met" };
+        [
+            self.work.clone(),
+            self.ours.clone(),
+            self.peer.clone(),
+            self.theirs.clone(),
+            times(self.ratio),
+            self.spread.map(|(low, high)| format!("{} to {}", times(low), times(high))).unwrap_or_default(),
+            self.target.map(|target| format!("{}, {verdict}", times(target))).unwrap_or_default(),
+        ]
+    }
+}
+
+/// A ratio, with enough digits to tell it from zero.
+pub fn times(ratio: f64) -> String {
+    if ratio < 0.01 { format!("{ratio:.4}") } else { format!("{ratio:.2}") }
+}
+
+/// A Markdown table, ready for docs/performance.md.
+pub fn table(rows: &[Row]) -> String {
+    let head = ["Work", "Tailrace", "Peer", "Peer's figure", "Times as fast", "All runs", "Target"];
+    let mut lines = vec![head.map(String::from)];
+    lines.extend(rows.iter().map(Row::cells));
+    let widths: [usize; 7] =
+        std::array::from_fn(|at| lines.iter().map(|cells| cells[at].chars().count()).max().unwrap_or(0));
+    lines.insert(1, widths.map(|width| "-".repeat(width)));
+    let line = |cells: &[String; 7]| {
+        let cells: Vec<_> = cells.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
         format!("| {} |", cells.join(" | "))
     };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+    lines.iter().map(line).collect::<Vec<_>>().join("\n")
 }

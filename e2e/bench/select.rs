@@ -39,7 +39,7 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
     let theirs = measure(STANDBY, &standby.uri())?;
 
     let work = format!("`pgbench -S -M prepared`, scale {scale}, after updates");
-    Ok(vec![Figure { work, peer: STANDBY, unit: Unit::Transaction, ours, theirs }])
+    Ok(vec![Figure { work, peer: STANDBY, unit: Unit::Transaction, ours, theirs, target: Some(1.0) }])
 }
 
 fn time_per_transaction(uri: &str, seconds: u32) -> Result<Duration> {

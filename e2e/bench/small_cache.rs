@@ -69,7 +69,7 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
 
     let figure = |work: &str, unit, ours, theirs| {
         let work = format!("{work} of {} rows, caches a tenth of the data", grouped(rows));
-        Figure { work, peer: PEER, unit, ours, theirs }
+        Figure { work, peer: PEER, unit, ours, theirs, target: None }
     };
     Ok(vec![
         figure("Scan", Unit::Job(rows, "rows"), ours.scan, theirs.scan),

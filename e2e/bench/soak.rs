@@ -213,6 +213,7 @@ impl Samples {
                 unit,
                 ours,
                 theirs,
+                target: None,
             }
         };
         vec![
