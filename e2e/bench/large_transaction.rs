@@ -54,7 +54,7 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
 
     let figure = |rows, peer, ours, theirs| {
         let work = format!("One transaction of {} rows of 300 bytes", grouped(rows));
-        Figure { work, peer, unit: Unit::Job(rows, "rows"), ours, theirs }
+        Figure { work, peer, unit: Unit::Job(rows, "rows"), ours, theirs, target: None }
     };
     Ok(vec![
         figure(rows, LOGICAL, small.ours, small.theirs),
