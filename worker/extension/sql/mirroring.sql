@@ -5,6 +5,8 @@ CREATE FUNCTION tailrace.mirror_node_tree(cstring) RETURNS pg_node_tree
     LANGUAGE internal STRICT AS 'textin';
 CREATE FUNCTION tailrace.mirror_acl(text) RETURNS aclitem[]
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'mirror_acl_wrapper';
+CREATE FUNCTION tailrace.mirror_add_statistics(entry bytea) RETURNS void
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'mirror_add_statistics_wrapper';
 
 CREATE FUNCTION tailrace.mirror_create_file(relation oid) RETURNS void
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'mirror_create_file_wrapper';

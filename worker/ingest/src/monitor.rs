@@ -1,10 +1,10 @@
-//! Watches the primary for what its stream does not tell: its position, its catalog, and its roles.
+//! Watches the primary for what its stream does not tell: its position, its catalog, its roles and statistics.
 
 use std::{collections::BTreeSet, convert::Infallible, mem, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use tailrace_model::Problem;
-use tailrace_source::{CatalogReader, Probe, Session, SourceError};
+use tailrace_source::{CatalogReader, Probe, Reading, Session, SourceError};
 use tokio::time::{Instant, sleep};
 
 use crate::{faults::Fault, reader::Mail, replica::Replica};
@@ -37,7 +37,7 @@ pub(crate) async fn run(replica: Arc<Replica>) -> Result<()> {
 
 async fn watch(replica: &Replica) -> Result<Infallible, SourceError> {
     let mut session = replica.source.connect().await?;
-    let mut catalog = CatalogReader::default();
+    let mut catalog = CatalogReader::new(&replica.settings.tables);
     let (mut read_completely, mut last_digest) = (None::<Instant>, String::new());
     let (mut is_requested, mut repaired_at) = (false, Instant::now());
     // Changed tables, which a trigger that failed may have left without an identity.
@@ -58,19 +58,23 @@ async fn watch(replica: &Replica) -> Result<Infallible, SourceError> {
             let reads = mem::take(&mut is_requested)
                 || complete
                 || tailrace_source::unlogged_changes_digest(&session).await? != last_digest;
-            if reads {
-                let format = *replica.format.borrow();
-                let mut reading = if complete {
-                    catalog.read(&mut session, format, true).await?
-                } else {
-                    catalog.read_within(&mut session, format, scope).await?
-                };
+            let mut pass_on = |mut reading: Reading| {
                 unchecked.append(&mut reading.touched);
                 read_completely.take_if(|_| reading.key.is_none());
                 last_digest.clone_from(&reading.digest);
                 replica.require_format(reading.format);
                 replica.mailbox.send(Mail::Catalog(Box::new(reading)));
                 replica.faults.clear(Fault::CatalogUnreadable);
+            };
+            let format = || *replica.format.borrow();
+            if complete {
+                pass_on(catalog.read(&mut session, format(), true).await?);
+            } else if reads {
+                pass_on(catalog.read_within(&mut session, format(), scope).await?);
+            }
+            // In a reading of their own, so that no schema change waits for them.
+            if let Some(reading) = catalog.read_statistics(&mut session, format()).await? {
+                pass_on(reading);
             }
             replica.mailbox.send(Mail::Polled(probe.wal_lsn));
             if reads {

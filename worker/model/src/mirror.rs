@@ -4,18 +4,21 @@
 //! |---|---|
 //! | `database` | [`Database`] |
 //! | `sequence/OID` | [`SequenceValue`] |
+//! | `statistics/OID/COLUMN/INHERITED` | Not JSON: a [`StatisticsEntry`] |
 //! | `CATALOG/KEY/...`, such as `pg_attribute/16384/1` | The row's mirrored columns in order, each as text or null |
 //!
 //! A row refers to everything by OID, roles in access lists included, so a rename changes one entry.
 
 mod catalogs;
 mod layout;
+mod statistics;
 
 use std::{collections::BTreeMap, ops::Range};
 
 pub use catalogs::{CATALOGS, Catalog};
 pub use layout::{CatalogColumn, EntrySql, LAYOUT_QUERY, Layout, TEXT_SETTINGS, object_address};
 use serde::{Deserialize, Serialize};
+pub use statistics::{SUMMARY_COLUMNS, StatisticsEntry, StatisticsKey};
 
 use crate::{Objects, Problem};
 

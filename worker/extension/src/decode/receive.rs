@@ -15,7 +15,7 @@ use crate::{nodes, shared::OrRaise};
 /// The header of an array with one dimension.
 const EMPTY_VECTOR_BYTES: usize = 20;
 
-pub(super) enum Receiver {
+pub(crate) enum Receiver {
     /// `xml`, whose output drops one leading newline, as sending it already did.
     Xml,
     /// `pg_node_tree`, which is text that no client may supply.
@@ -50,7 +50,7 @@ pub(super) enum Receiver {
 }
 
 impl Receiver {
-    pub(super) unsafe fn of(type_oid: Oid) -> Self {
+    pub(crate) unsafe fn of(type_oid: Oid) -> Self {
         unsafe { Self::noting_special(type_oid, &mut false) }
     }
 
@@ -105,7 +105,7 @@ impl Receiver {
         }
     }
 
-    pub(super) unsafe fn receive(&mut self, bytes: &[u8]) -> Datum {
+    pub(crate) unsafe fn receive(&mut self, bytes: &[u8]) -> Datum {
         let mut input = Input(bytes);
         unsafe {
             match self {

@@ -17,7 +17,7 @@ use super::{
     Refusal::{self, LargeObjects, ServerAccess, Write},
     is_agent,
     missing::missing_library,
-    raise,
+    raise, users_code,
 };
 
 /// How the names of PostgreSQL's own C functions begin. The first match counts.
@@ -143,6 +143,7 @@ unsafe extern "C-unwind" fn lookup(function: Oid) -> bool {
                 raise(PgSqlErrorCode::ERRCODE_UNDEFINED_FILE, message, hint);
             }
         }
+        None if users_code::is_watched(function) => return true,
         None => {}
     }
     // SAFETY: the argument is PostgreSQL's, and goes on unchanged.

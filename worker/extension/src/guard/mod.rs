@@ -8,11 +8,13 @@ mod functions;
 mod missing;
 mod settings;
 mod statements;
+mod users_code;
 
 use std::{ffi::c_void, ptr::null_mut};
 
 use pgrx::{pg_sys::panic::ErrorReport, prelude::*};
 use tailrace_model::mirror::NODE_OIDS;
+pub(crate) use users_code::without_users_code;
 
 /// Called once, in the postmaster.
 pub(crate) fn install() {
@@ -22,6 +24,7 @@ pub(crate) fn install() {
         statements::install();
         functions::install();
         missing::install();
+        users_code::install();
         pg_sys::RegisterXactCallback(Some(refuse_to_commit_writes), null_mut());
     }
 }

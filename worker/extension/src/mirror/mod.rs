@@ -4,6 +4,7 @@
 mod acl;
 mod files;
 mod signals;
+mod statistics;
 
 use pgrx::prelude::*;
 

@@ -45,11 +45,11 @@ pub(super) struct Schema {
     pub(super) staged: Staged,
     /// Tables whose stored columns notices have changed.
     pub(super) reshaped: BTreeSet<TableId>,
-    /// At most two, which wait for their horizons.
-    readings: VecDeque<Reading>,
+    /// At most two, which wait for their horizons. Each has `polled` as it was when the reading came.
+    readings: VecDeque<(Reading, Lsn)>,
     /// Readings that were passed but could not be adopted, as one. The next builds on them.
     passed_over: Option<Reading>,
-    /// How far the primary had got before the last poll, which counts once the readings are adopted.
+    /// How far the primary had got before the last poll, which counts once the readings before it are adopted.
     pub(super) polled: Lsn,
     objects: Objects,
     pub(super) types: BTreeMap<u32, UserType>,
@@ -92,14 +92,17 @@ impl Schema {
         self.is_stale() && self.readings.is_empty()
     }
 
-    pub(super) fn is_settled(&self) -> bool {
-        !self.is_stale() && self.readings.is_empty() && self.passed_over.is_none()
+    /// The last poll that counts. Later readings do not hold it back, since statistics can bring one every second.
+    pub(super) fn settled_poll(&self) -> Option<Lsn> {
+        let polled = self.readings.front().map_or(self.polled, |(_, earlier)| *earlier);
+        (!self.is_stale() && self.passed_over.is_none()).then_some(polled)
     }
 
     /// The oldest stays as it is, so that a reader that is always behind still reaches one.
     fn add(&mut self, reading: Reading) {
         let newest = if self.readings.len() > 1 { self.readings.pop_back() } else { None };
-        self.readings.push_back(followed_by(newest, reading));
+        let (newest, polled) = newest.unzip();
+        self.readings.push_back((followed_by(newest, reading), polled.unwrap_or(self.polled)));
     }
 }
 
@@ -152,7 +155,7 @@ impl Reader {
     pub(super) fn adopt_readings(&mut self) -> Result<()> {
         // Nothing commits between where the reader is and a commit that it holds back.
         let passed = self.held.as_ref().map_or(self.lsn, |next| Lsn(next.end.0 - 1));
-        while let Some(reading) = self.schema.readings.pop_front_if(|reading| reading.horizon <= passed) {
+        while let Some((reading, _)) = self.schema.readings.pop_front_if(|(it, _)| it.horizon <= passed) {
             let reading = followed_by(self.schema.passed_over.take(), reading);
             if self.transactions.signing_key.is_none() {
                 self.take_key(reading);
@@ -181,8 +184,9 @@ impl Reader {
 
     /// Notices count from here on. The next reading shows what those so far would have said.
     fn take_key(&mut self, reading: Reading) {
-        let reading =
-            mem::take(&mut self.schema.readings).into_iter().fold(reading, |a, b| followed_by(Some(a), b));
+        let reading = mem::take(&mut self.schema.readings)
+            .into_iter()
+            .fold(reading, |a, (b, _)| followed_by(Some(a), b));
         self.transactions.signing_key.clone_from(&reading.key);
         self.schema.passed_over = Some(reading);
         self.schema_changed(self.passed_but_maybe_invisible().collect::<Vec<_>>());

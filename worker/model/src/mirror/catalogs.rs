@@ -40,7 +40,7 @@ const fn objects(name: &'static str) -> Catalog {
 }
 
 /// All but those for event triggers, replication, statistics data, tablespaces, large objects and user
-/// mappings.
+/// mappings. The rows of `pg_statistic` have [entries of their own](super::StatisticsEntry).
 pub const CATALOGS: &[Catalog] = &[
     rows("pg_aggregate", &["aggfnoid"], In("pg_proc", "aggfnoid")),
     objects("pg_am"),

@@ -10,6 +10,7 @@ mod files;
 mod history;
 mod locks;
 mod rows;
+mod statistics;
 #[cfg(test)]
 mod tests;
 
@@ -97,13 +98,14 @@ impl Mirror {
         stored.set_sequences(&transaction, &self.applied, &delta).await?;
         let history_rows = history::write(&transaction, &delta).await?;
         caches::invalidate(&transaction, &changes).await?;
+        let statistics_rows = statistics::write(&transaction, &self.applied, &delta).await?;
         self.locker.lock(&mut transaction, &to_lock).await?;
         before_commit();
         failpoint::before(Step::NodeCatalogCommit);
         transaction.commit().await?;
         failpoint::after(Step::NodeCatalogCommit);
 
-        self.rows_since_vacuum += changes.len() + history_rows;
+        self.rows_since_vacuum += changes.len() + history_rows + statistics_rows;
         for (key, value) in delta {
             match value {
                 Some(value) => self.applied.insert(key, value),
@@ -132,7 +134,8 @@ impl Mirror {
             return Ok(());
         }
         self.rows_since_vacuum = 0;
-        let catalogs = self.layouts.iter().map(|layout| layout.catalog.name).chain([history::TABLE]);
+        let catalogs =
+            self.layouts.iter().map(|layout| layout.catalog.name).chain([history::TABLE, statistics::TABLE]);
         let catalogs = Vec::from_iter(catalogs).join(", ");
         // A client's open cursor on a catalog can hold it up for good. What is left waits for the next time.
         self.client.batch_execute("SET statement_timeout = '5s'").await?;

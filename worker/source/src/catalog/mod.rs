@@ -2,7 +2,7 @@
 //!
 //! Rows and tables come from one snapshot, so they are a schema that the primary really had. Its horizon is
 //! read after that snapshot was taken, so no commit that the snapshot saw ends after it.
-//! No query opens a user's table or calls a user's function, so none waits for DDL or makes DDL wait.
+//! No query reads a user's table or calls a user's function, so none waits for DDL or makes DDL wait.
 
 mod database;
 mod digest;
@@ -14,6 +14,7 @@ mod rows;
 mod schemas;
 mod scope;
 mod sequences;
+mod statistics;
 mod tables;
 mod tracked;
 mod types;
@@ -27,9 +28,11 @@ use memo::prepared;
 use rows::{Queries, Rows};
 use schemas::Schemas;
 pub use scope::MAX_SCOPE;
+use statistics::{Effort, Statistics};
 use tailrace_model::{
     Delta, Lsn, PgSnapshot, PgXid, TableId, TableSchema, UserType, WireFormat,
     mirror::{Database, TEXT_SETTINGS},
+    settings::TableSelection,
 };
 use tokio_postgres::{Client, IsolationLevel, Row, types::FromSql};
 
@@ -68,6 +71,8 @@ pub struct Reading {
 pub struct CatalogReader {
     /// None after a reading that failed or was cancelled.
     previous: Option<Previous>,
+    /// They are too large to fetch again for each complete reading.
+    statistics: Statistics,
 }
 
 struct Previous {
@@ -79,6 +84,11 @@ struct Previous {
 }
 
 impl CatalogReader {
+    /// Its readings have the statistics of these tables only.
+    pub fn new(selection: &TableSelection) -> Self {
+        Self { previous: None, statistics: Statistics::of(selection) }
+    }
+
     /// `at_least` is the format that the stream already has. A reading may be complete without being asked to.
     pub async fn read(
         &mut self,
@@ -97,6 +107,29 @@ impl CatalogReader {
         session: &mut Session,
         at_least: WireFormat,
         scope: Option<BTreeSet<u32>>,
+    ) -> Result<Reading, SourceError> {
+        self.read_with(session, at_least, scope, Effort::Least).await
+    }
+
+    /// Reads a share of the planner's new statistics, if there are any. Of the other readings only the first has
+    /// them. The rest remove those that no longer fit.
+    pub async fn read_statistics(
+        &mut self,
+        session: &mut Session,
+        at_least: WireFormat,
+    ) -> Result<Option<Reading>, SourceError> {
+        if !self.statistics.have_news(session).await? {
+            return Ok(None);
+        }
+        self.read_with(session, at_least, Some(BTreeSet::new()), Effort::Share).await.map(Some)
+    }
+
+    async fn read_with(
+        &mut self,
+        session: &mut Session,
+        at_least: WireFormat,
+        scope: Option<BTreeSet<u32>>,
+        effort: Effort,
     ) -> Result<Reading, SourceError> {
         let mut previous = self.previous.take();
         let queries = match &previous {
@@ -131,6 +164,7 @@ impl CatalogReader {
         };
         let (known_database, touched) = known.unzip();
         let differences = schemas.update(client, touched.as_ref(), &rows.left_out, at_least).await?;
+        objects.extend(self.statistics.update(client, &rows, touched.as_ref(), effort).await?);
         transaction.commit().await?;
 
         let (database, key) = try_join(database::read(session), key::read(session)).await?;

@@ -113,6 +113,12 @@ impl Rows {
         Ok(Some((entries, touched)))
     }
 
+    /// False also for a relation that no reading has found yet.
+    pub fn mirrors_relation(&self, oid: u32) -> bool {
+        let relation = Address::relation(oid);
+        self.catalogs["pg_class"].knows(relation) && !self.left_out.contains(relation)
+    }
+
     fn entry(&self, (row, value): Fetched) -> Option<(String, Option<Vec<u8>>)> {
         (value.is_some() && !self.left_out.contains(row.subject)).then(|| (row.key.to_string(), value))
     }

@@ -30,14 +30,16 @@ async fn upkeep_and_what_is_left_out_change_no_object() {
 
     install(&primary.source).await.unwrap();
     primary.run(
-        "ALTER TABLE u REPLICA IDENTITY FULL; INSERT INTO t VALUES (1, 'x'); VACUUM ANALYZE; VACUUM FULL;
+        "ALTER TABLE u REPLICA IDENTITY FULL; INSERT INTO t VALUES (1, 'x'); VACUUM; ANALYZE u, pg_class; VACUUM FULL;
          TRUNCATE t; CREATE DATABASE other; ALTER DATABASE other SET work_mem = 999;
          CREATE TABLE tailrace.extra (id serial PRIMARY KEY, body text CHECK (body <> ''));
+         INSERT INTO tailrace.extra VALUES (1, 'x'); ANALYZE tailrace.extra;
          CREATE VIEW on_ours AS TABLE tailrace.extra; CREATE VIEW on_that AS TABLE on_ours;",
     );
     let _temporary = primary
         .session(
-            "CREATE TEMP TABLE mine (id serial PRIMARY KEY, body text); CREATE TYPE pg_temp.e AS ENUM ('a')",
+            "CREATE TEMP TABLE mine (id serial PRIMARY KEY, body text); CREATE TYPE pg_temp.e AS ENUM ('a');
+             INSERT INTO mine VALUES (1, 'x'); ANALYZE mine",
         )
         .await;
     let after = read(&primary).await;

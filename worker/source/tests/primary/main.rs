@@ -12,6 +12,7 @@ mod install;
 mod notices;
 mod requirements;
 mod scopes;
+mod statistics;
 mod stream;
 mod support;
 mod tls;
