@@ -1,18 +1,20 @@
 //! The time of one lookup by key, which must not grow with the table.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, ensure};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use tailrace_e2e::{Session, Tailrace};
+use tailrace_e2e::Session;
 
 use crate::{
     Sizes,
     peers::{self, STANDBY},
+    readers::{Reader, Readers},
     report::{Figure, Unit, grouped},
 };
-
-const LOOKUPS: u32 = 30_000;
 
 pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
     let tables = [100_000, 1_000_000, 5_000_000].map(|rows| sizes.of(rows));
@@ -25,39 +27,40 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
              VACUUM ANALYZE rows_{rows};"
         ))?;
     }
-    let measure = |uri: &str| {
-        peers::settle(&primary)?;
-        let session = Session::connect(uri)?;
-        tables
-            .iter()
-            .map(|&rows| median_lookup(&session, rows, sizes.of(LOOKUPS)))
-            .collect::<Result<Vec<_>>>()
-    };
-
-    let theirs = measure(&peers::standby(&primary)?.uri())?;
-
-    let replica = Tailrace::attach(&primary)?;
+    let readers = Readers::attach(primary)?;
     let explain = format!("EXPLAIN SELECT amount, label FROM rows_{} WHERE id = 42", tables[2]);
-    let plan = replica.sql(&explain)?;
+    let plan = readers.tailrace.sql(&explain)?;
     println!("{explain}\n{plan}");
     ensure!(plan.contains("Custom Scan (TailraceKeyLookup)"), "the plan is not a key lookup");
-    let ours = measure(&replica.uri())?;
-    replica.finish()?;
 
-    let figures = tables.into_iter().zip(ours).zip(theirs).map(|((rows, ours), theirs)| {
-        let work = format!("Key lookup, {} rows", grouped(rows));
-        Figure { work, peer: STANDBY, unit: Unit::Lookup, ours, theirs, target: None }
-    });
-    Ok(figures.collect())
+    let mut figures = Vec::new();
+    for rows in tables {
+        // Each turn has keys of its own, and the two replicas have the same.
+        let mut turns = HashMap::new();
+        let mut measure = |reader: &Reader, count| {
+            let turn = turns.entry(reader.name).and_modify(|turn| *turn += 1).or_insert(0);
+            median_lookup(&reader.session()?, rows, sizes.of(count), *turn)
+        };
+        for reader in readers.both() {
+            measure(&reader, 30_000)?;
+        }
+        for _ in 0..sizes.runs() {
+            let (ours, theirs) = readers.in_turns(|reader| measure(reader, 5_000))?;
+            let work = format!("Key lookup, {} rows", grouped(rows));
+            figures.push(Figure { work, peer: STANDBY, unit: Unit::Lookup, ours, theirs, target: None });
+        }
+    }
+    readers.finish()?;
+    Ok(figures)
 }
 
-/// Looks up random keys, the same for every replica, and checks each answer. The first half only warms up.
-fn median_lookup(session: &Session, rows: u32, count: u32) -> Result<Duration> {
+/// Looks up random keys, and checks each answer.
+fn median_lookup(session: &Session, rows: u32, count: u32, seed: u64) -> Result<Duration> {
     let query = format!("SELECT amount, label FROM rows_{rows} WHERE id = $1");
     let statement = session.call(async |client| client.prepare(&query).await)?;
-    let mut random = StdRng::seed_from_u64(1);
+    let mut random = StdRng::seed_from_u64(seed);
     let mut times = Vec::new();
-    for _ in 0..2 * count {
+    for _ in 0..count {
         let id = random.random_range(1..=i32::try_from(rows)?);
         let start = Instant::now();
         let row = session.call(async |client| client.query_one(&statement, &[&id]).await)?;
@@ -65,7 +68,6 @@ fn median_lookup(session: &Session, rows: u32, count: u32) -> Result<Duration> {
         let answer: (i64, String) = (row.try_get(0)?, row.try_get(1)?);
         ensure!(answer == (i64::from(id) * 7, format!("row {id}")), "the key {id} gave {answer:?}");
     }
-    let mut timed = times.split_off(times.len() / 2);
-    timed.sort_unstable();
-    Ok(timed[timed.len() / 2])
+    times.sort_unstable();
+    Ok(times[times.len() / 2])
 }

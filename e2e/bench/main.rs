@@ -1,31 +1,53 @@
 //! `make bench`: each figure beside its peer's, from the same run. docs/performance.md gives the method.
 
 mod catch_up;
+mod chart;
 mod first_copy;
 mod key_lookup;
 mod large_transaction;
 mod many_tables;
+mod node_start;
 mod operator;
+mod overhead;
 mod peers;
 mod plot;
+mod readers;
+mod record;
 mod report;
 mod select;
 mod small_cache;
 mod soak;
+mod sysbench;
+mod tpch;
+mod turns;
+mod under_writes;
 mod unreclaimable;
+mod visibility;
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result};
 use clap::{Parser, ValueEnum};
 
-use crate::report::Figure;
+use crate::report::Row;
+
+/// The fewest paired runs whose median is recorded.
+const RUNS: u32 = 3;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Benchmark {
     FirstCopy,
     CatchUp,
+    Visibility,
+    Overhead,
     Select,
+    Tpch,
+    NodeStart,
+    Sysbench,
+    UnderWrites,
     KeyLookup,
     SmallCache,
     ManyTables,
@@ -43,11 +65,11 @@ struct Arguments {
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=50))]
     shrink: u32,
     /// How many paired runs give each median
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = RUNS, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
-    /// Where `soak` writes its plot
-    #[arg(long, default_value = "soak.svg")]
-    plot: PathBuf,
+    /// The folder for the charts and their figures. A shrunk run, or one of fewer than 3 runs, leaves it alone
+    #[arg(long, value_name = "FOLDER")]
+    charts: Option<PathBuf>,
 }
 
 /// Gives a benchmark its sizes.
@@ -68,34 +90,52 @@ impl Sizes {
 }
 
 impl Benchmark {
-    fn run(self, sizes: Sizes, plot: &Path) -> Result<Vec<Figure>> {
-        let name = self.to_possible_value().expect("no benchmark is hidden");
-        println!("Running {}", name.get_name());
-        match self {
+    fn name(self) -> String {
+        self.to_possible_value().expect("no benchmark is hidden").get_name().to_owned()
+    }
+
+    fn run(self, sizes: Sizes, charts: &Path) -> Result<Vec<Row>> {
+        let figures = match self {
             Self::FirstCopy => first_copy::run(sizes),
             Self::CatchUp => catch_up::run(sizes),
+            Self::Visibility => visibility::run(sizes),
+            Self::Overhead => overhead::run(sizes),
             Self::Select => select::run(sizes),
+            Self::Tpch => return tpch::run(sizes, charts),
+            Self::NodeStart => node_start::run(sizes),
+            Self::Sysbench => sysbench::run(sizes),
+            Self::UnderWrites => under_writes::run(sizes),
             Self::KeyLookup => key_lookup::run(sizes),
             Self::SmallCache => small_cache::run(sizes),
             Self::ManyTables => many_tables::run(sizes),
             Self::LargeTransaction => large_transaction::run(sizes),
             Self::Operator => operator::run(sizes),
-            Self::Soak => soak::run(sizes, plot),
-        }
-        .with_context(|| format!("{} failed", name.get_name()))
+            Self::Soak => soak::run(sizes, &charts.join("soak.svg")),
+        };
+        Ok(report::rows(&figures?))
     }
 }
 
 fn main() -> Result<()> {
-    let Arguments { only, shrink, runs, plot } = Arguments::parse();
+    let Arguments { only, shrink, runs, charts } = Arguments::parse();
     let chosen = if only.is_empty() { Benchmark::value_variants() } else { &only };
-    let mut figures = Vec::new();
+    let names = Vec::from_iter(Benchmark::value_variants().iter().map(|benchmark| benchmark.name()));
+    let charts = charts.filter(|_| shrink == 1 && runs >= RUNS);
+    let charts = charts.unwrap_or_else(|| tailrace_testkit::cache().join("trial-charts"));
+    fs::create_dir_all(&charts).with_context(|| format!("cannot create {}", charts.display()))?;
+
+    let mut rows = Vec::new();
     // The figures taken before a failure are still printed.
     let outcome = chosen.iter().try_for_each(|benchmark| {
-        benchmark.run(Sizes { shrink, runs }, &plot).map(|more| figures.extend(more))
+        let (name, first) = (benchmark.name(), rows.len());
+        println!("Running {name}");
+        rows.extend(
+            benchmark.run(Sizes { shrink, runs }, &charts).with_context(|| format!("{name} failed"))?,
+        );
+        record::update(&charts, &names, &name, &rows[first..])
     });
-    if !figures.is_empty() {
-        println!("\n{}", report::table(&report::rows(&figures)));
+    if !rows.is_empty() {
+        println!("\n{}\n\nThe charts are in {}", report::table(&rows), charts.display());
     }
     outcome
 }

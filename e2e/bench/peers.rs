@@ -26,6 +26,13 @@ pub const PEER: [&str; 9] = [
     "wal_retrieve_retry_interval = 50ms",
 ];
 
+const READER: [&str; 2] = [
+    // As on a node. Compiling seldom pays for a query of about a second.
+    "jit = off",
+    // Or reads and replay would wait for each other.
+    "hot_standby_feedback = on",
+];
+
 pub fn primary() -> Result<Postgres> {
     Postgres::start(&PRIMARY)
 }
@@ -44,7 +51,7 @@ pub fn settle(primary: &Postgres) -> Result<()> {
 }
 
 pub fn standby(primary: &Postgres) -> Result<Postgres> {
-    primary.standby(&PEER)
+    primary.standby(&[&PEER[..], &READER].concat())
 }
 
 pub fn await_replay(primary: &Postgres, standby: &Postgres) -> Result<()> {

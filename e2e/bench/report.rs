@@ -91,13 +91,13 @@ pub fn rows(figures: &[Figure]) -> Vec<Row> {
     works.into_iter().map(row).collect()
 }
 
-impl Row {
-    pub fn misses_target(&self) -> bool {
-        self.target.is_some_and(|target| self.ratio < target)
-    }
+pub fn misses(ratio: f64, target: Option<f64>) -> bool {
+    target.is_some_and(|target| ratio < target)
+}
 
+impl Row {
     fn cells(&self) -> [String; 7] {
-        let verdict = if self.misses_target() { "**missed**" } else { "met" };
+        let verdict = if misses(self.ratio, self.target) { "**missed**" } else { "met" };
         [
             self.work.clone(),
             self.ours.clone(),

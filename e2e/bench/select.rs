@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use tailrace_e2e::{Session, Tailrace, pgbench};
+use tailrace_e2e::pgbench;
 use tailrace_testkit::output;
 
 use crate::{
     Sizes,
     peers::{self, Digest, STANDBY},
+    readers::Readers,
     report::{Figure, Unit},
 };
 
@@ -18,31 +19,40 @@ const UPDATED_BALANCES: &str = "
 
 pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
     let scale = sizes.of(20);
-    let primary = peers::pgbench_primary(scale)?;
-    let standby = peers::standby(&primary)?;
-    let replica = Tailrace::attach(&primary)?;
-    pgbench::write(&primary.uri(), sizes.of(5_000))?;
-    replica.sync()?;
-    peers::await_replay(&primary, &standby)?;
-    let (digest, balances) = (Digest::of(&primary.uri())?, primary.sql(UPDATED_BALANCES)?);
-
-    let measure = |who: &str, uri: &str| {
-        peers::settle(&primary)?;
-        digest.check(who, uri)?;
-        ensure!(Session::connect(uri)?.sql(UPDATED_BALANCES)? == balances, "{who} looks up wrong balances");
-        time_per_transaction(uri, sizes.of(5))?;
-        time_per_transaction(uri, sizes.of(15))
-    };
-    // Tailrace goes first, so that no restart tidies up what the updates left. The standby idles meanwhile.
-    let ours = measure("Tailrace", &replica.uri())?;
-    replica.finish()?;
-    let theirs = measure(STANDBY, &standby.uri())?;
+    let readers = Readers::attach(peers::pgbench_primary(scale)?)?;
+    pgbench::write(&readers.primary.uri(), sizes.of(5_000))?;
+    readers.settle()?;
+    check(&readers)?;
+    for reader in readers.both() {
+        time_per_transaction(&reader.uri, sizes.of(3))?;
+    }
 
     let work = format!("`pgbench -S -M prepared`, scale {scale}, after updates");
-    Ok(vec![Figure { work, peer: STANDBY, unit: Unit::Transaction, ours, theirs, target: Some(1.0) }])
+    let mut figures = Vec::new();
+    for _ in 0..sizes.runs() {
+        let (ours, theirs) = readers.in_turns(|reader| time_per_transaction(&reader.uri, sizes.of(3)))?;
+        let (work, target) = (work.clone(), Some(1.0));
+        figures.push(Figure { work, peer: STANDBY, unit: Unit::Transaction, ours, theirs, target });
+    }
+    readers.finish()?;
+    Ok(figures)
 }
 
-fn time_per_transaction(uri: &str, seconds: u32) -> Result<Duration> {
+/// Both have the primary's rows, and find them by key.
+pub fn check(readers: &Readers) -> Result<()> {
+    let (digest, balances) = (Digest::of(&readers.primary.uri())?, readers.primary.sql(UPDATED_BALANCES)?);
+    for reader in readers.both() {
+        digest.check(reader.name, &reader.uri)?;
+        ensure!(
+            reader.session()?.sql(UPDATED_BALANCES)? == balances,
+            "{} looks up wrong balances",
+            reader.name
+        );
+    }
+    Ok(())
+}
+
+pub fn time_per_transaction(uri: &str, seconds: u32) -> Result<Duration> {
     let arguments = ["--select-only", "--protocol=prepared", "--no-vacuum", "--client=4", "--jobs=2"];
     let printed = output(
         pgbench::command(uri, &[&arguments[..], &["--time", &seconds.to_string()]].concat())?

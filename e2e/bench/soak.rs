@@ -18,6 +18,7 @@ use crate::{
     Sizes,
     peers::Digest,
     plot::{self, Panel},
+    record,
     report::{Figure, Unit},
     unreclaimable,
 };
@@ -62,8 +63,7 @@ pub fn run(sizes: Sizes, plot: &Path) -> Result<Vec<Figure>> {
     let replica = Tailrace::run(&primary)?.listening("--metrics-listen")?.synced()?;
     let seconds = sizes.of(SECONDS);
     let samples = soak(&primary, &replica, seconds)?;
-    fs::write(plot, samples.plot(seconds)).with_context(|| format!("cannot write {}", plot.display()))?;
-    println!("  The plot is in {}", plot.display());
+    record::write(plot, &samples.plot(seconds))?;
 
     replica.sync()?;
     Digest::of(&primary.uri())?.check("Tailrace", &replica.uri())?;
