@@ -237,7 +237,7 @@ fn new_cache_settings_that_fail_are_tried_again() -> Result<()> {
     // A smaller cache then fails to delete them.
     for file in fs::read_dir(node.sql("SHOW tailrace.shared_dir")?)? {
         let file = file?;
-        if file.file_name().as_encoded_bytes().starts_with(b"E-") {
+        if file.file_name().as_encoded_bytes().starts_with(b"C-") {
             fs::remove_file(file.path())?;
         }
     }

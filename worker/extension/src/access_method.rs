@@ -11,7 +11,7 @@ use std::{
 };
 
 use pgrx::{Internal, PgMemoryContexts, PgSqlErrorCode, pg_extern, pg_guard, pg_sys};
-use tailrace_store::shared::{Direction, Scan};
+use tailrace_store::shared::{Direction, Everything, Scan};
 
 use crate::{
     decode::Decoder,
@@ -114,7 +114,8 @@ unsafe extern "C-unwind" fn scan_begin(
         {
             refuse_position();
         }
-        let (table, decoder) = table::open(relation, snapshot);
+        let opened = table::open(relation, snapshot);
+        let decoder = Decoder::in_place(&opened, |_| true);
         let base = pg_sys::TableScanDescData {
             rs_rd: relation,
             rs_snapshot: snapshot,
@@ -122,7 +123,7 @@ unsafe extern "C-unwind" fn scan_begin(
             rs_parallel: shared,
             ..Default::default()
         };
-        let state = ScanState { base, open: Some((Scan::new(table), decoder)), sample: None };
+        let state = ScanState { base, open: Some((Scan::new(opened.table), decoder)), sample: None };
         PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(state).cast()
     }
 }
@@ -163,9 +164,9 @@ unsafe extern "C-unwind" fn scan_next(
     let backward = direction == pg_sys::ScanDirection::BackwardScanDirection;
     let direction = if backward { Direction::Backward } else { Direction::Forward };
     let shared = unsafe { state.base.rs_parallel.cast::<SharedScan>().as_ref() };
-    let claim = shared.map(|shared| || shared.next_part.fetch_add(1, Ordering::Relaxed));
     check_interrupts();
-    let row = scan.next(reader(), direction, claim.as_ref().map(|claim| claim as _)).or_raise();
+    let row =
+        scan.next(reader(), direction, &mut Everything(shared.map(|shared| &shared.next_part))).or_raise();
     unsafe { decoder.fill(slot, row.as_ref()) };
     row.is_some()
 }

@@ -1,7 +1,9 @@
 //! The extension that makes a PostgreSQL server a query node. Its SQL objects are in `sql/`.
 
 mod access_method;
+mod collation;
 mod decode;
+mod emit;
 mod functions;
 mod guard;
 mod index_scan;
@@ -9,6 +11,7 @@ mod login;
 mod mirror;
 mod nodes;
 mod planner;
+mod pushdown;
 mod sample;
 mod shared;
 mod table;
@@ -29,5 +32,6 @@ pub extern "C-unwind" fn _PG_init() {
     version::install();
     planner::install();
     index_scan::install();
+    pushdown::install();
     guard::install();
 }

@@ -1,8 +1,64 @@
 //! Small conveniences for PostgreSQL's lists, nodes and slots, in place of its inline functions.
 
-use std::{ffi::CStr, slice};
+use std::{ffi::CStr, ptr, slice};
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Datum};
+
+/// A table of callbacks, which holds a pointer to its name.
+pub(crate) struct Methods<T>(pub(crate) T);
+
+// SAFETY: the name is a constant.
+unsafe impl<T> Sync for Methods<T> {}
+
+/// A list of these pointers, in the current memory context.
+pub(crate) fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
+    items.into_iter().fold(ptr::null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast()) })
+}
+
+/// # Safety
+/// `list` is a list of nodes.
+pub(crate) unsafe fn pair(list: *mut pg_sys::List) -> Option<[*mut pg_sys::Node; 2]> {
+    Vec::from_iter(unsafe { items(list) }).try_into().ok()
+}
+
+/// Takes off the casts that leave a value as it is.
+///
+/// # Safety
+/// `node` is an expression.
+pub(crate) unsafe fn without_labels(mut node: *mut pg_sys::Node) -> *mut pg_sys::Node {
+    while let Some(label) = unsafe { downcast::<pg_sys::RelabelType>(node, pg_sys::NodeTag::T_RelabelType) } {
+        node = label.arg.cast();
+    }
+    node
+}
+
+/// # Safety
+/// The datum is a varlena. The slice lasts as long as it and the current memory context do.
+pub(crate) unsafe fn contents<'a>(datum: Datum) -> &'a [u8] {
+    unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) }
+}
+
+/// # Safety
+/// The datum is an array. The elements last as long as it and the current memory context do.
+pub(crate) unsafe fn elements(datum: Datum) -> Vec<Option<Datum>> {
+    unsafe {
+        let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        let (element, mut length, mut by_value, mut align) = ((*array).elemtype, 0, false, 0);
+        pg_sys::get_typlenbyvalalign(element, &mut length, &mut by_value, &mut align);
+        let (mut datums, mut nulls, mut count) = (ptr::null_mut(), ptr::null_mut(), 0);
+        pg_sys::deconstruct_array(
+            array,
+            element,
+            length.into(),
+            by_value,
+            align,
+            &mut datums,
+            &mut nulls,
+            &mut count,
+        );
+        (0..count as usize).map(|at| (!*nulls.add(at)).then(|| *datums.add(at))).collect()
+    }
+}
 
 /// # Safety
 /// `list` is a list of pointers to `T`, and does not change while it is read.
@@ -59,6 +115,105 @@ pub(crate) unsafe fn evaluate(
 
 /// # Safety
 /// The slot is a virtual one, whose clearing cannot fail.
+#[inline]
 pub(crate) unsafe fn clear_slot(slot: *mut pg_sys::TupleTableSlot) {
     unsafe { (*(*slot).tts_ops).clear.expect("every kind of slot can be cleared")(slot) }
+}
+
+/// # Safety
+/// The slot is an empty virtual one, whose values have all been set.
+#[inline]
+pub(crate) unsafe fn mark_filled(slot: *mut pg_sys::TupleTableSlot) {
+    let slot = unsafe { &mut *slot };
+    slot.tts_flags &= !(pg_sys::TTS_FLAG_EMPTY as u16);
+    slot.tts_nvalid = unsafe { (*slot.tts_tupleDescriptor).natts } as i16;
+}
+
+/// After an error, PostgreSQL resets the current context by itself.
+///
+/// # Safety
+/// `memory` is valid.
+#[inline]
+pub(crate) unsafe fn in_memory<T>(memory: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
+    let before = unsafe { ptr::replace(&raw mut pg_sys::CurrentMemoryContext, memory) };
+    let result = work();
+    unsafe { pg_sys::CurrentMemoryContext = before };
+    result
+}
+
+/// # Safety
+/// Nothing that was made for the last row is still in use.
+#[inline]
+pub(crate) unsafe fn reset_row_memory(context: *mut pg_sys::ExprContext) {
+    unsafe {
+        let memory = (*context).ecxt_per_tuple_memory;
+        if !(*memory).isReset || !(*memory).firstchild.is_null() {
+            pg_sys::MemoryContextReset(memory);
+        }
+    }
+}
+
+/// # Safety
+/// The conditions came from `ExecInitQual`, and the context has their row.
+#[inline]
+pub(crate) unsafe fn holds(conditions: *mut pg_sys::ExprState, context: *mut pg_sys::ExprContext) -> bool {
+    unsafe {
+        in_memory((*context).ecxt_per_tuple_memory, || evaluate(conditions, context, &mut false)).value() != 0
+    }
+}
+
+/// # Safety
+/// The projection's context has its row.
+#[inline]
+pub(crate) unsafe fn project(projection: *mut pg_sys::ProjectionInfo) -> *mut pg_sys::TupleTableSlot {
+    unsafe {
+        let (state, context) = (&raw mut (*projection).pi_state, (*projection).pi_exprContext);
+        clear_slot((*state).resultslot);
+        in_memory((*context).ecxt_per_tuple_memory, || evaluate(state, context, &mut false));
+        mark_filled((*state).resultslot);
+        (*state).resultslot
+    }
+}
+
+/// Adds to "Rows Removed by Filter".
+///
+/// # Safety
+/// `node` is valid.
+#[inline]
+pub(crate) unsafe fn count_filtered(node: *mut pg_sys::PlanState, rows: usize) {
+    if let Some(instrument) = unsafe { (*node).instrument.as_mut() } {
+        instrument.nfiltered1 += rows as f64;
+    }
+}
+
+/// # Safety
+/// `node` has been started.
+pub(crate) unsafe fn next_row(node: *mut pg_sys::PlanState) -> *mut pg_sys::TupleTableSlot {
+    unsafe {
+        if !(*node).chgParam.is_null() {
+            pg_sys::ExecReScan(node);
+        }
+        let run = (*node).ExecProcNode.expect("a started node has a function");
+        pg_sys::ffi::pg_guard_ffi_boundary(|| run(node))
+    }
+}
+
+/// # Safety
+/// `slot` is null or valid.
+#[inline]
+pub(crate) unsafe fn is_empty(slot: *mut pg_sys::TupleTableSlot) -> bool {
+    unsafe { slot.as_ref() }.is_none_or(|slot| slot.tts_flags & pg_sys::TTS_FLAG_EMPTY as u16 != 0)
+}
+
+/// # Safety
+/// The slot holds a row with an attribute of this number.
+#[inline]
+pub(crate) unsafe fn attribute(slot: *mut pg_sys::TupleTableSlot, number: i16) -> Option<Datum> {
+    unsafe {
+        if (*slot).tts_nvalid < number {
+            pg_sys::slot_getsomeattrs_int(slot, number.into());
+        }
+        let at = number as usize - 1;
+        (!*(*slot).tts_isnull.add(at)).then(|| *(*slot).tts_values.add(at))
+    }
 }

@@ -4,7 +4,7 @@ use std::ptr;
 
 use pgrx::{pg_guard, pg_sys};
 
-use crate::{access_method, index_scan, nodes};
+use crate::{access_method, index_scan, nodes, pushdown, table};
 
 static mut NEXT_INFO: pg_sys::get_relation_info_hook_type = None;
 static mut NEXT_PATHS: pg_sys::set_rel_pathlist_hook_type = None;
@@ -74,8 +74,11 @@ unsafe extern "C-unwind" fn relation_paths(
         if uses_physical_columns(&*rel) {
             access_method::refuse_position();
         }
-        if entry.tablesample.is_null() {
-            index_scan::add_paths(root, rel, entry.relid);
+        if entry.tablesample.is_null()
+            && let Some(table) = table::for_planning(entry.relid)
+        {
+            pushdown::add_paths(root, rel, &table.root.schema);
+            index_scan::add_paths(root, rel, &table.root);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! TABLESAMPLE. Sampling methods choose blocks and rows in them, so a scan's rows are dealt into blocks.
 
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
-use tailrace_store::shared::{Direction, Row, Scan};
+use tailrace_store::shared::{Direction, Everything, Row, Scan};
 
 use crate::shared::{OrRaise, check_interrupts, reader};
 
@@ -17,7 +17,7 @@ pub(crate) struct Sample {
 fn rows(scan: &mut Scan) -> impl Iterator<Item = Row> {
     std::iter::from_fn(|| {
         check_interrupts();
-        scan.next(reader(), Direction::Forward, None).or_raise()
+        scan.next(reader(), Direction::Forward, &mut Everything(None)).or_raise()
     })
 }
 

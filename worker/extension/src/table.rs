@@ -1,7 +1,7 @@
 //! Opens a table at a snapshot's version, or says why it cannot be read.
 
 use std::{
-    sync::atomic::Ordering,
+    sync::{Arc, atomic::Ordering},
     thread,
     time::{Duration, Instant},
 };
@@ -11,7 +11,6 @@ use tailrace_model::{TableId, TableSchema};
 use tailrace_store::{Contents, Root, StoreError, shared::Table};
 
 use crate::{
-    decode::Decoder,
     nodes,
     shared::{OrRaise, check_interrupts, raise, reader},
     version,
@@ -19,6 +18,15 @@ use crate::{
 
 /// How long a statement waits for a table that is being copied.
 const COPY_WAIT: Duration = Duration::from_secs(5);
+
+/// A table at a snapshot's version, for as long as its relation stays open.
+#[derive(Clone)]
+pub(crate) struct Opened {
+    pub(crate) relation: pg_sys::Relation,
+    pub(crate) table: Table,
+    /// The relation's columns. The version being read may have had others.
+    pub(crate) current: Arc<TableSchema>,
+}
 
 /// The table in the newest version, which is the one that the node's catalog describes.
 pub(crate) fn newest(relation: pg_sys::Oid) -> Option<Table> {
@@ -64,8 +72,8 @@ pub(crate) unsafe fn await_copies(snapshot: pg_sys::Snapshot, relations: impl It
 }
 
 /// # Safety
-/// The current memory context outlives the decoder. `relation` stays open, and `snapshot` is null or valid.
-pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot) -> (Table, Decoder) {
+/// `relation` stays open, and `snapshot` is null or valid.
+pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot) -> Opened {
     use PgSqlErrorCode::{
         ERRCODE_FEATURE_NOT_SUPPORTED, ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
         ERRCODE_T_R_SERIALIZATION_FAILURE,
@@ -91,10 +99,7 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
         raise(ERRCODE_T_R_SERIALIZATION_FAILURE, cause, "Run the transaction again.");
     };
     let (cause, fix) = match &table.root.contents {
-        Contents::Rows(_) => {
-            let decoder = unsafe { Decoder::new(relation, table.root.clone(), current.schema.clone()) };
-            return (table, decoder);
-        }
+        Contents::Rows(_) => return Opened { relation, table, current: current.schema.clone() },
         Contents::Copying(why) => {
             (format!("is being copied: {why}"), "Try again soon, or read it on the primary.")
         }

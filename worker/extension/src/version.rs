@@ -13,7 +13,7 @@ use tailrace_model::MAX_BACKENDS;
 use tailrace_store::StoreError;
 
 use crate::{
-    guard, nodes,
+    guard, nodes, pushdown,
     shared::{self, OrRaise},
     table,
 };
@@ -116,6 +116,7 @@ unsafe extern "C-unwind" fn executor_start(query: *mut pg_sys::QueryDesc, flags:
             Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, flags)),
             None => pg_sys::standard_ExecutorStart(query, flags),
         }
+        pushdown::connect_joins(query);
     }
 }
 

@@ -1,5 +1,6 @@
 //! Tailrace's vocabulary: positions, ids, rows and catalog records. No I/O.
 
+mod decimal;
 mod encoding;
 mod ids;
 pub mod key;
@@ -14,6 +15,7 @@ mod snapshot;
 mod storage;
 mod user_type;
 
+pub use decimal::{Decimal, Digits};
 pub use encoding::{Encoding, WireFormat};
 pub use ids::{FileId, Generation, PgXid, ReplicaId, RowId, StorageId, TableId, Xid};
 pub use lsn::{DurableLsn, Lsn};

@@ -101,6 +101,12 @@ impl TableSchema {
 }
 
 impl Column {
+    /// Whether its values are `numeric`s in binary form.
+    pub fn is_sent_numeric(&self) -> bool {
+        const NUMERIC: u32 = 1700;
+        (self.encoding, self.base_type) == (Encoding::Sent, NUMERIC)
+    }
+
     /// Whether values stored under one definition are right under the other.
     pub fn stores_values_like(&self, other: &Self) -> bool {
         // Any number of types are sent or printed, each in a form of its own.

@@ -16,8 +16,6 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::cache::Fetcher;
 
-/// Larger segments are fetched when they are read.
-const MAX_SEGMENT_BYTES: u64 = 1 << 20;
 /// How long a checkpoint that the node needs may wait for its files.
 const PATIENCE: Duration = Duration::from_millis(500);
 
@@ -106,7 +104,7 @@ impl Prefetcher {
 
 fn small_files(rows: &Rows) -> Vec<Cached> {
     let mut wanted = Vec::from_iter(rows.retired.iter().map(|&file| Cached::Retired(file)));
-    for segment in rows.segments.iter().rev().filter(|segment| segment.row_bytes <= MAX_SEGMENT_BYTES) {
+    for segment in rows.segments.iter().rev().filter(|segment| segment.is_small()) {
         wanted.extend((0..segment.extents.len() as u32).map(|extent| Cached::Extent(segment.file, extent)));
         wanted.extend(segment.runs.iter().map(|run| Cached::Keys(run.file)));
     }

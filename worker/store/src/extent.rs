@@ -1,169 +1,114 @@
-//! Some thousands of a segment's rows, decoded into Arrow columns.
+//! Some thousands of a segment's rows, with all of their columns or some.
 
-use arrow_array::{
-    Array, BinaryArray, BooleanArray, FixedSizeBinaryArray, RecordBatch,
-    cast::AsArray,
-    types::{Float32Type, Float64Type, Int16Type, Int32Type, Int64Type, UInt64Type},
-};
-use arrow_buffer::{Buffer, NullBuffer, ScalarBuffer};
+use std::{collections::HashMap, sync::Arc};
+
+use arrow_array::{RecordBatch, RecordBatchOptions};
+use arrow_buffer::Buffer;
 use arrow_ipc::{reader::StreamDecoder, writer::StreamWriter};
-use arrow_schema::DataType;
+use arrow_schema::{Field, Schema};
 use bytes::Bytes;
-use tailrace_model::{
-    Encoding, RowId, TableSchema,
-    row::{self, Cell},
-};
+use tailrace_model::{Column, Decimal, RowId, TableSchema, row};
 
-use crate::{Result, StoreError};
+use crate::{Result, StoreError, Value, Values, Vector, Words, compact};
 
 const DAMAGED: StoreError = StoreError::Damaged("an extent");
+/// The row ids count as the column with this number, which no attribute has.
+pub(crate) const IDS: i16 = 0;
+pub(crate) const IDS_NAME: &str = "row";
+const SCALE_KEY: &str = "scale";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Value<'a> {
-    Null,
-    /// The bits of a value of at most eight bytes, sign-extended.
-    Word(i64),
-    Bytes(&'a [u8]),
+/// What a column is called in a segment. The name marks numerics, so that a node can convert them without a schema.
+pub(crate) fn name_of(column: &Column) -> String {
+    format!("{}{}", if column.is_sent_numeric() { 'n' } else { 'c' }, column.number)
 }
 
-impl<'a> Value<'a> {
-    /// Reads a row's cell.
-    pub fn of(encoding: Encoding, cell: Cell<'a>) -> Self {
-        match (cell, encoding.width()) {
-            (None, _) => Self::Null,
-            (Some([first, rest @ ..]), Some(..=8)) => Self::Word(
-                rest.iter().fold(i64::from(*first as i8), |word, &byte| word << 8 | i64::from(byte)),
-            ),
-            (Some(bytes), _) => Self::Bytes(bytes),
-        }
-    }
-}
-
-enum Values {
-    Bool(BooleanArray),
-    Two(ScalarBuffer<i16>),
-    Four(ScalarBuffer<i32>),
-    Eight(ScalarBuffer<i64>),
-    Fixed(FixedSizeBinaryArray),
-    Variable(BinaryArray),
+pub(crate) fn number_of(name: &str) -> Option<i16> {
+    if name == IDS_NAME { Some(IDS) } else { name.strip_prefix(['c', 'n'])?.parse().ok() }
 }
 
 pub struct Extent {
-    batch: RecordBatch,
-    ids: ScalarBuffer<u64>,
-    /// By attribute number.
-    columns: Vec<StoredColumn>,
-}
-
-struct StoredColumn {
-    number: i16,
-    values: Values,
-    nulls: Option<NullBuffer>,
+    rows: usize,
+    /// By number.
+    columns: Vec<(i16, Arc<Vector>)>,
 }
 
 impl Extent {
-    /// The first column holds the row ids.
-    pub(crate) fn new(batch: RecordBatch) -> Result<Self> {
-        let (ids, columns) = batch.columns().split_first().ok_or(DAMAGED)?;
-        let ids = ids.as_primitive_opt::<UInt64Type>().ok_or(DAMAGED)?.values().clone();
-        let columns = columns.iter().zip(batch.schema_ref().fields().iter().skip(1)).map(|(array, field)| {
-            let number =
-                field.name().strip_prefix('c').and_then(|number| number.parse().ok()).ok_or(DAMAGED)?;
-            Ok(StoredColumn { number, values: values_of(array)?, nulls: array.nulls().cloned() })
+    pub(crate) fn new(batch: &RecordBatch) -> Result<Self> {
+        let columns = batch.columns().iter().zip(batch.schema_ref().fields()).map(|(array, field)| {
+            let scale =
+                field.metadata().get(SCALE_KEY).map(|scale| scale.parse().or(Err(DAMAGED))).transpose()?;
+            Ok((number_of(field.name()).ok_or(DAMAGED)?, Arc::new(Vector::new(array, scale)?)))
         });
-        Ok(Self { ids, columns: columns.collect::<Result<_>>()?, batch })
+        Ok(Self { rows: batch.num_rows(), columns: columns.collect::<Result<_>>()? })
     }
 
-    /// An Arrow IPC stream, which [`Self::map`] reads without copying.
-    pub fn encode(&self) -> Result<Vec<u8>> {
-        let mut writer = StreamWriter::try_new(Vec::new(), self.batch.schema_ref())?;
-        writer.write(&self.batch)?;
-        Ok(writer.into_inner()?)
+    /// An Arrow IPC stream of the columns in their smallest forms, which [`Self::map`] reads without copying.
+    pub(crate) fn encode(batch: &RecordBatch) -> Result<Bytes> {
+        let (mut fields, mut arrays) = (Vec::new(), Vec::new());
+        for (array, field) in batch.columns().iter().zip(batch.schema_ref().fields()) {
+            let (array, scale) = compact::smallest_form(array.clone(), field.name().starts_with('n'))?;
+            let metadata = HashMap::from_iter(scale.map(|scale| (SCALE_KEY.to_owned(), scale.to_string())));
+            fields.push(Field::new(field.name(), array.data_type().clone(), true).with_metadata(metadata));
+            arrays.push(array);
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        let batch = RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), arrays, &options)?;
+        let file = Vec::with_capacity(batch.get_array_memory_size() + 1024);
+        let mut writer = StreamWriter::try_new(file, batch.schema_ref())?;
+        writer.write(&batch)?;
+        Ok(writer.into_inner()?.into())
     }
 
     pub(crate) fn map(file: Bytes) -> Result<Self> {
-        Self::new(StreamDecoder::new().decode(&mut Buffer::from(file))?.ok_or(DAMAGED)?)
+        Self::new(&StreamDecoder::new().decode(&mut Buffer::from(file))?.ok_or(DAMAGED)?)
     }
 
-    pub fn rows(&self) -> usize {
-        self.ids.len()
+    pub(crate) fn rows(&self) -> usize {
+        self.rows
     }
 
-    pub fn id(&self, at: usize) -> RowId {
-        RowId(self.ids[at])
+    pub(crate) fn column(&self, number: i16) -> Option<&Arc<Vector>> {
+        let at = self.columns.binary_search_by_key(&number, |(number, _)| *number).ok()?;
+        Some(&self.columns[at].1)
+    }
+
+    pub(crate) fn ids(&self) -> Result<&[u64]> {
+        match self.column(IDS).map(|ids| &ids.values) {
+            Some(Values::Words(Words::Eight(ids))) => Ok(ids.inner().typed_data()),
+            _ => Err(DAMAGED),
+        }
     }
 
     /// Where a row is that a key index places in this extent.
     pub fn position(&self, id: RowId) -> Result<usize> {
+        let ids = self.ids()?;
         // Ids are consecutive unless rows were retired before the segment was written.
-        let if_consecutive = id.0.wrapping_sub(self.ids.first().copied().unwrap_or_default()) as usize;
-        if self.ids.get(if_consecutive) == Some(&id.0) {
+        let if_consecutive = id.0.wrapping_sub(ids.first().copied().unwrap_or_default()) as usize;
+        if ids.get(if_consecutive) == Some(&id.0) {
             return Ok(if_consecutive);
         }
-        self.ids.binary_search(&id.0).map_err(|_| DAMAGED)
+        ids.binary_search(&id.0).or(Err(DAMAGED))
     }
 
-    /// A row's values in the schema's columns, which may have been added to and dropped from since.
-    pub fn values<'a>(&'a self, at: usize, schema: &'a TableSchema) -> impl Iterator<Item = Value<'a>> {
-        let mut stored = &self.columns[..];
-        schema.columns.iter().map(move |column| {
-            while let [first, rest @ ..] = stored
-                && first.number <= column.number
-            {
-                stored = rest;
-                if first.number == column.number {
-                    return first.value(at);
-                }
-            }
-            Value::of(column.encoding, column.missing.as_deref())
-        })
-    }
-
-    /// Replaces `out` with the row, in the schema's columns.
+    /// Replaces `out` with the row, in the schema's columns, which may have been added to and dropped from since.
     pub fn write_row(&self, at: usize, schema: &TableSchema, out: &mut Vec<u8>) {
         out.clear();
         row::begin(out, schema.columns.len());
-        for (value, column) in self.values(at, schema).zip(&schema.columns) {
-            match value {
-                Value::Null => row::push(out, None),
-                Value::Bytes(bytes) => row::push(out, Some(bytes)),
-                Value::Word(word) => {
+        let mut stored = self.columns.iter().peekable();
+        for column in &schema.columns {
+            while stored.next_if(|(number, _)| *number < column.number).is_some() {}
+            match stored.next_if(|(number, _)| *number == column.number).map(|(_, vector)| vector.value(at)) {
+                None => row::push(out, column.missing.as_deref()),
+                Some(Value::Null) => row::push(out, None),
+                Some(Value::Bytes(bytes)) => row::push(out, Some(bytes)),
+                Some(Value::Decimal(units, scale)) => {
+                    row::push(out, Some(&Decimal { units: units.into(), scale }.to_sent()));
+                }
+                Some(Value::Word(word)) => {
                     let width = column.encoding.width().map_or(8, |width| width.min(8));
                     row::push(out, Some(&word.to_be_bytes()[8 - width..]));
                 }
             }
         }
     }
-}
-
-impl StoredColumn {
-    fn value(&self, at: usize) -> Value<'_> {
-        match &self.values {
-            _ if self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(at)) => Value::Null,
-            Values::Bool(array) => Value::Word(array.value(at).into()),
-            Values::Two(words) => Value::Word(words[at].into()),
-            Values::Four(words) => Value::Word(words[at].into()),
-            Values::Eight(words) => Value::Word(words[at]),
-            Values::Fixed(array) => Value::Bytes(array.value(at)),
-            Values::Variable(array) => Value::Bytes(array.value(at)),
-        }
-    }
-}
-
-fn values_of(array: &dyn Array) -> Result<Values> {
-    Ok(match array.data_type() {
-        DataType::Boolean => Values::Bool(array.as_boolean().clone()),
-        DataType::Int16 => Values::Two(array.as_primitive::<Int16Type>().values().clone()),
-        DataType::Int32 => Values::Four(array.as_primitive::<Int32Type>().values().clone()),
-        DataType::Int64 => Values::Eight(array.as_primitive::<Int64Type>().values().clone()),
-        DataType::Float32 => {
-            Values::Four(array.as_primitive::<Float32Type>().values().inner().clone().into())
-        }
-        DataType::Float64 => {
-            Values::Eight(array.as_primitive::<Float64Type>().values().inner().clone().into())
-        }
-        DataType::FixedSizeBinary(_) => Values::Fixed(array.as_fixed_size_binary().clone()),
-        DataType::Binary => Values::Variable(array.as_binary().clone()),
-        _ => return Err(DAMAGED),
-    })
 }

@@ -1,4 +1,7 @@
 //! A segment's keys in order, each with its row id, searched in place in a mapped file.
+//!
+//! Keys of one length are stored without the bytes in which they all agree, and row ids as distances from the
+//! lowest. An integer key and its row then take about six bytes.
 
 use std::ops::Range;
 
@@ -11,33 +14,63 @@ use tailrace_model::{
 use crate::{Result, sealed::Envelope};
 
 pub(crate) const ENVELOPE: Envelope = Envelope { what: "a key index", magic: b"TRKY", version: 1 };
+const END_BYTES: usize = 4;
+/// Follows the entries, so that any field can be read as a word.
+const PADDING: [u8; 8] = [0; 8];
 
 pub struct KeyIndex {
     count: usize,
-    /// Zero if the keys differ in length; `ends` then has the end of each.
-    width: usize,
-    rows: Bytes,
-    ends: Bytes,
+    lowest_row: u64,
+    /// One of the keys, and for each of its bytes whether another key differs there. Empty if lengths differ.
+    template: Bytes,
+    varies: Bytes,
+    /// An entry is a key's bytes that vary, or else the end of the key in `keys`, and then a row.
+    key_bytes: usize,
+    row_bytes: usize,
+    entries: Bytes,
     keys: Bytes,
 }
 
 impl KeyIndex {
     /// `entries` are sorted.
     pub(crate) fn encode(id: FileId, entries: &[(Key, RowId)]) -> Result<Vec<u8>> {
-        let first_width = entries.first().map_or(0, |(key, _)| key.len());
-        let width = if entries.iter().all(|(key, _)| key.len() == first_width) { first_width } else { 0 };
+        let first = entries.first().map(|(key, _)| &key[..]);
+        let template =
+            first.filter(|first| entries.iter().all(|(key, _)| key.len() == first.len())).unwrap_or_default();
+        let (mut differences, mut lowest, mut highest) = (vec![0; template.len()], u64::MAX, 0);
+        for (key, row) in entries {
+            differences
+                .iter_mut()
+                .zip(template.iter().zip(key))
+                .for_each(|(all, (ours, theirs))| *all |= ours ^ theirs);
+            (lowest, highest) = (lowest.min(row.0), highest.max(row.0));
+        }
+        let varying = Vec::from_iter((0..template.len()).filter(|&at| differences[at] != 0));
+        let row_bytes = 8 - highest.saturating_sub(lowest).leading_zeros() as usize / 8;
         ENVELOPE.seal(id, |file| {
-            file.extend((entries.len() as u32).to_le_bytes());
-            file.extend((width as u32).to_le_bytes());
-            entries.iter().for_each(|(_, row)| file.extend(row.0.to_le_bytes()));
-            if width == 0 {
-                let mut end = 0;
-                for (key, _) in entries {
+            file.extend(
+                [entries.len(), template.len(), row_bytes]
+                    .into_iter()
+                    .flat_map(|it| (it as u32).to_le_bytes()),
+            );
+            file.extend(lowest.to_le_bytes());
+            file.extend_from_slice(template);
+            file.extend(differences.iter().map(|&bits| u8::from(bits != 0)));
+            file.reserve(entries.len() * (varying.len() + row_bytes) + 64);
+            let mut end = 0;
+            for (key, row) in entries {
+                let key = &key[..];
+                if template.is_empty() {
                     end += key.len() as u32;
-                    file.extend(end.to_le_bytes());
+                    file.extend(end.to_be_bytes());
                 }
+                file.extend(varying.iter().map(|&at| key[at]));
+                file.extend((row.0 - lowest).to_be_bytes().into_iter().skip(8 - row_bytes));
             }
-            entries.iter().for_each(|(key, _)| file.extend_from_slice(key));
+            file.extend(PADDING);
+            if template.is_empty() {
+                entries.iter().for_each(|(key, _)| file.extend_from_slice(key));
+            }
             Ok(())
         })
     }
@@ -48,60 +81,116 @@ impl KeyIndex {
     }
 
     pub(crate) fn open_verified(file: &Bytes) -> Result<Self> {
-        let mut body = ENVELOPE.body(file)?;
-        let (Ok(count), Ok(width)) = (body.try_get_u32_le(), body.try_get_u32_le()) else {
-            return Err(ENVELOPE.damaged());
-        };
-        let (count, width) = (count as usize, width as usize);
-        let ends_bytes = if width == 0 { count * 4 } else { 0 };
-        if body.len() < count * 8 + ends_bytes + count * width {
-            return Err(ENVELOPE.damaged());
-        }
-        Ok(Self { count, width, rows: body.split_to(count * 8), ends: body.split_to(ends_bytes), keys: body })
+        Self::parse(ENVELOPE.body(file)?).ok_or(ENVELOPE.damaged())
+    }
+
+    fn parse(mut body: Bytes) -> Option<Self> {
+        let [count, width, row_bytes] = [(); 3].map(|()| body.try_get_u32_le().ok().map(|it| it as usize));
+        let (count, width, row_bytes) = (count?, width?, row_bytes.filter(|&bytes| bytes <= 8)?);
+        let lowest_row = body.try_get_u64_le().ok()?;
+        let mut take = |bytes: usize| (bytes <= body.len()).then(|| body.split_to(bytes));
+        let (template, varies) = (take(width)?, take(width)?);
+        let key_bytes = if width == 0 { END_BYTES } else { varies.iter().filter(|&&it| it != 0).count() };
+        let entries = take(count.checked_mul(key_bytes + row_bytes)? + PADDING.len())?;
+        Some(Self { count, lowest_row, template, varies, key_bytes, row_bytes, entries, keys: body })
     }
 
     /// The rows with this key whose ids are at least `from`, lowest first.
     pub fn find<'a>(&'a self, key: &'a [u8], from: RowId) -> impl Iterator<Item = RowId> + 'a {
-        let first = self.first_not_below(key, from, 0..self.count);
-        (first..self.count).take_while(move |&at| self.key(at) == key).map(|at| self.row(at))
+        let mut next_possible = Key::from_slice(key);
+        next_possible.push(0);
+        let equal = self.between(key, &next_possible);
+        (partition_point(equal.clone(), |at| self.row(at) < from)..equal.end).map(|at| self.row(at))
     }
 
     /// Where the entries in a range are.
     pub(crate) fn positions(&self, range: &KeyRange) -> Range<usize> {
-        let start = self.first_not_below(&range.start, RowId(0), 0..self.count);
-        // Most ranges are short, so the end is looked for nearby first.
-        let mut reach = 1;
-        while start + reach < self.count && self.key(start + reach) < &range.end[..] {
-            reach *= 2;
-        }
-        start..self.first_not_below(&range.end, RowId(0), start..self.count.min(start + reach))
+        self.between(&range.start, &range.end)
     }
 
-    fn first_not_below(
-        &self,
-        key: &[u8],
-        row: RowId,
-        Range { start: mut low, end: mut high }: Range<usize>,
-    ) -> usize {
-        while low < high {
-            let middle = low + (high - low) / 2;
-            let is_below = self.key(middle).cmp(key).then_with(|| self.row(middle).cmp(&row)).is_lt();
-            (low, high) = if is_below { (middle + 1, high) } else { (low, middle) };
+    fn between(&self, start: &[u8], end: &[u8]) -> Range<usize> {
+        if self.template.is_empty() {
+            return self.search([start, end].map(|key| move |at| self.whole_key(at) < key));
         }
-        low
+        let probes = [start, end].map(|key| self.probe(key));
+        if self.key_bytes < 8 {
+            return self.search(probes.map(|(prefix, passes_equal)| {
+                let word = prefix.iter().fold(0, |word, &byte| word << 8 | u64::from(byte));
+                let limit = (word + u64::from(passes_equal)) << (8 * (self.key_bytes - prefix.len()));
+                move |at| self.number(at, 0, self.key_bytes) < limit
+            }));
+        }
+        self.search(probes.map(|(prefix, passes_equal)| {
+            move |at| {
+                let order = self.entry(at)[..prefix.len()].cmp(&prefix);
+                order.is_lt() || passes_equal && order.is_eq()
+            }
+        }))
+    }
+
+    /// The varying bytes that decide which entries are below a key, and whether those that begin with them are.
+    fn probe(&self, key: &[u8]) -> (Key, bool) {
+        let mut prefix = Key::new();
+        for ((&byte, &common), &varies) in key.iter().zip(&self.template).zip(&self.varies) {
+            if varies != 0 {
+                prefix.push(byte);
+            } else if byte != common {
+                return (prefix, byte > common);
+            }
+        }
+        (prefix, key.len() > self.template.len())
+    }
+
+    fn search(&self, [is_before, is_before_end]: [impl Fn(usize) -> bool; 2]) -> Range<usize> {
+        let start = partition_point(0..self.count, is_before);
+        // Most ranges are short, so the end is looked for nearby first.
+        let mut reach = 1;
+        while start + reach < self.count && is_before_end(start + reach) {
+            reach *= 2;
+        }
+        start..partition_point(start + reach / 2..self.count.min(start + reach), is_before_end)
+    }
+
+    fn entry(&self, at: usize) -> &[u8] {
+        &self.entries[at * (self.key_bytes + self.row_bytes)..]
+    }
+
+    /// A big-endian field of an entry.
+    fn number(&self, at: usize, offset: usize, bytes: usize) -> u64 {
+        let word = self.entry(at)[offset..].first_chunk().map_or(0, |&word| u64::from_be_bytes(word));
+        word.checked_shr(64 - 8 * bytes as u32).unwrap_or(0)
     }
 
     pub(crate) fn row(&self, at: usize) -> RowId {
-        RowId(u64::from_le_bytes(self.rows.as_chunks().0[at]))
+        RowId(self.lowest_row.wrapping_add(self.number(at, self.key_bytes, self.row_bytes)))
     }
 
-    pub(crate) fn key(&self, at: usize) -> &[u8] {
-        if self.width > 0 {
-            return &self.keys[at * self.width..][..self.width];
-        }
-        let end = |at: usize| u32::from_le_bytes(self.ends.as_chunks().0[at]) as usize;
+    fn whole_key(&self, at: usize) -> &[u8] {
+        let end = |at| self.number(at, 0, END_BYTES) as usize;
         self.keys.get(at.checked_sub(1).map_or(0, end)..end(at)).unwrap_or_default()
     }
+
+    pub(crate) fn key(&self, at: usize) -> Key {
+        if self.template.is_empty() {
+            return Key::from_slice(self.whole_key(at));
+        }
+        let mut key = Key::from_slice(&self.template);
+        let varying = key.iter_mut().zip(&self.varies).filter(|(_, varies)| **varies != 0);
+        varying.zip(self.entry(at)).for_each(|((byte, _), &stored)| *byte = stored);
+        key
+    }
+}
+
+/// The first position at which `is_before` is false.
+fn partition_point(
+    Range { start: mut low, end: mut high }: Range<usize>,
+    is_before: impl Fn(usize) -> bool,
+) -> usize {
+    while low < high {
+        let middle = low + (high - low) / 2;
+        (low, high) = if is_before(middle) { (middle + 1, high) } else { (low, middle) };
+    }
+    low
 }
 
 #[cfg(test)]
@@ -131,6 +220,46 @@ mod tests {
             assert_eq!(find(last, 0), [1]);
             assert_eq!(find("", 0), [0; 0]);
             assert_eq!(find("d", 0), [0; 0]);
+        }
+    }
+
+    #[test]
+    fn every_range_is_found_whichever_bytes_vary() {
+        let keys = |pattern: &str| {
+            let fill = |letter: char, round: usize| {
+                Vec::from_iter(pattern.bytes().enumerate().map(|(at, byte)| match byte {
+                    b'?' => [0, letter as u8, 255][(round + at * round / 3) % 3],
+                    fixed => fixed,
+                }))
+            };
+            Vec::from_iter((0..18).map(|round| Key::from(fill(['k', 'n'][round / 9], round))))
+        };
+        for pattern in ["m", "?", "m?m", "?m?", "m???m????", "????m????", "?????m?????m"] {
+            let mut entries =
+                Vec::from_iter(keys(pattern).into_iter().zip((0..).map(|row| RowId(700 + row * 90))));
+            entries.sort();
+            let index = KeyIndex::open(ID, &KeyIndex::encode(ID, &entries).unwrap().into()).unwrap();
+            assert_eq!(Vec::from_iter((0..entries.len()).map(|at| (index.key(at), index.row(at)))), entries);
+
+            let mut probes = vec![Key::new()];
+            for (key, length) in
+                entries.iter().flat_map(|(key, _)| (0..=key.len()).map(move |length| (key, length)))
+            {
+                probes.extend(
+                    [0, b'l', b'm', b'n', 255].map(|last| Key::from([&key[..length], &[last]].concat())),
+                );
+            }
+            probes.sort();
+            let below = |probe: &Key| entries.partition_point(|(key, _)| key < probe);
+            for (start, end) in
+                probes.iter().zip(&probes[1..]).chain(probes.iter().zip(&probes[probes.len() / 3..]))
+            {
+                assert_eq!(
+                    index.between(start, end),
+                    below(start)..below(end),
+                    "{pattern} {start:?} {end:?}"
+                );
+            }
         }
     }
 

@@ -128,6 +128,11 @@ impl Rows {
 }
 
 impl Segment {
+    /// A node caches a small segment's extents whole, and ahead of their use. Others it fetches by column.
+    pub fn is_small(&self) -> bool {
+        self.row_bytes <= 1 << 20
+    }
+
     pub fn files(&self) -> impl Iterator<Item = FileName> {
         self.runs.iter().map(Run::file_name).chain([FileKind::Segment.named(self.file)])
     }

@@ -7,14 +7,9 @@ use tailrace_model::FileId;
 use crate::{Result, StoreError};
 
 /// Every checksum begins with its file's id, so that a sound file under another's name is damaged too.
-pub(crate) fn hasher(id: FileId) -> Hasher {
+pub(crate) fn checksum(id: FileId, bytes: &[u8]) -> u32 {
     let mut hasher = Hasher::new();
     hasher.update(&id.0.to_le_bytes());
-    hasher
-}
-
-pub(crate) fn checksum(id: FileId, bytes: &[u8]) -> u32 {
-    let mut hasher = hasher(id);
     hasher.update(bytes);
     hasher.finalize()
 }

@@ -1,161 +1,189 @@
 //! Turns stored rows into PostgreSQL's tuples.
 
+mod form;
 mod generated;
-mod receive;
+pub(crate) mod receive;
 mod settings;
 
-use std::{ffi::c_char, mem, ptr, rc::Rc, slice, sync::Arc};
+use std::{ffi::c_char, mem, ptr, slice};
 
+use form::Form;
+pub(crate) use form::decimal;
 use generated::Generated;
-use pgrx::{
-    PgMemoryContexts,
-    pg_sys::{self, Datum},
+use pgrx::pg_sys::{self, Datum};
+use tailrace_model::RowId;
+use tailrace_store::{Result, Value, shared::Row};
+
+use crate::{
+    nodes,
+    shared::{OrRaise, reader},
+    table::Opened,
 };
-use receive::Receiver;
-use tailrace_model::{Column, Encoding, RowId, TableSchema};
-use tailrace_store::{Root, Value, shared::Row};
 
-use crate::{nodes, shared::OrRaise};
-
+/// Decodes some of a table's columns. The memory context in which it is made must outlive it.
 pub(crate) struct Decoder {
-    relation: pg_sys::Relation,
-    /// Of the version being read, which may have other columns than the table has now.
-    root: Rc<Root>,
-    current: Arc<TableSchema>,
-    /// For each current column.
-    columns: Vec<Form>,
+    opened: Opened,
+    /// Where the version being read has the first of the `outputs`.
+    stored: Vec<usize>,
+    /// Where the current schema has the others, which were added since.
+    added: Vec<usize>,
+    /// Each with its place in the slot.
+    outputs: Vec<(usize, Form)>,
     /// Lives as long as the scan.
     scan_memory: pg_sys::MemoryContext,
-    /// Holds the current row's values. A child of `scan_memory`, which deletes it.
+    /// Holds what PostgreSQL makes for the current row, if anything. A child of `scan_memory`, which deletes it.
     row_memory: pg_sys::MemoryContext,
     needs: settings::Needs,
-    /// The first row whose generated columns were not copied, if the table has any.
+    /// The first row whose generated columns were not copied, if any are wanted.
     generate_from: Option<RowId>,
     generated: Option<Generated>,
 }
 
-enum Form {
-    /// A word, or a fixed number of bytes.
-    Plain,
-    Varlena,
-    Sent(Receiver),
-    Printed {
-        input: Box<pg_sys::FmgrInfo>,
-        parameter: pg_sys::Oid,
-    },
-}
-
 impl Decoder {
-    /// # Safety
-    /// The relation has the `current` columns, and stays open. The current memory context outlives the decoder.
-    pub(crate) unsafe fn new(relation: pg_sys::Relation, root: Rc<Root>, current: Arc<TableSchema>) -> Self {
-        let columns = &current.columns;
-        let has = |encoding| columns.iter().any(|column| column.encoding == encoding);
-        let has_generated = columns.iter().any(|column| column.generated);
-        unsafe {
-            let scan_memory = pg_sys::CurrentMemoryContext;
-            Self {
-                relation,
-                columns: columns.iter().map(|column| Form::of(column)).collect(),
-                scan_memory,
-                row_memory: pg_sys::AllocSetContextCreateInternal(
-                    scan_memory,
-                    c"tailrace row".as_ptr(),
-                    0,
-                    8 << 10,
-                    8 << 20,
-                ),
-                needs: settings::Needs { sent: has(Encoding::Sent), printed: has(Encoding::Printed) },
-                generate_from: root.rows().filter(|_| has_generated).map(|rows| rows.first_streamed),
-                generated: None,
-                root,
-                current,
+    /// For the relation's own slots. Columns that are not wanted come out NULL.
+    pub(crate) unsafe fn in_place(opened: &Opened, is_wanted: impl Fn(i16) -> bool) -> Self {
+        let columns = opened.current.columns.iter().enumerate();
+        // A generated column can be made of any other.
+        let generates = columns.clone().any(|(_, column)| column.generated && is_wanted(column.number));
+        let wanted = columns.filter(|(_, column)| generates || is_wanted(column.number));
+        unsafe { Self::new(opened, wanted.map(|(at, column)| (at, column.number as usize - 1)), generates) }
+    }
+
+    /// Puts the columns with these numbers in these places. `None` if one is not simply stored.
+    pub(crate) unsafe fn placed(opened: &Opened, wanted: impl Iterator<Item = (i16, usize)>) -> Option<Self> {
+        let position =
+            |number| opened.current.position(number).filter(|&at| !opened.current.columns[at].generated);
+        let wanted: Vec<_> =
+            wanted.map(|(number, place)| Some((position(number)?, place))).collect::<Option<_>>()?;
+        Some(unsafe { Self::new(opened, wanted.into_iter(), false) })
+    }
+
+    unsafe fn new(opened: &Opened, wanted: impl Iterator<Item = (usize, usize)>, generates: bool) -> Self {
+        let (mut stored, mut added, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
+        for (at, place) in wanted {
+            let column = &opened.current.columns[at];
+            let output = (place, unsafe { Form::of(column) });
+            match opened.table.root.schema.position(column.number) {
+                Some(at) => {
+                    outputs.insert(stored.len(), output);
+                    stored.push(at);
+                }
+                None => {
+                    outputs.push(output);
+                    added.push(at);
+                }
             }
+        }
+        let any = |is: fn(&Form) -> bool| outputs.iter().any(|(_, form)| is(form));
+        let needs = settings::Needs { sent: any(Form::is_sent), printed: any(Form::is_printed) };
+        let scan_memory = unsafe { pg_sys::CurrentMemoryContext };
+        let row_memory = (needs.sent || needs.printed || generates).then(|| unsafe {
+            pg_sys::AllocSetContextCreateInternal(scan_memory, c"tailrace row".as_ptr(), 0, 8 << 10, 8 << 20)
+        });
+        Self {
+            opened: opened.clone(),
+            stored,
+            added,
+            outputs,
+            scan_memory,
+            row_memory: row_memory.unwrap_or_default(),
+            needs,
+            generate_from: opened.table.root.rows().filter(|_| generates).map(|rows| rows.first_streamed),
+            generated: None,
         }
     }
 
     /// Puts the row in the slot, or empties the slot.
     ///
     /// # Safety
-    /// The slot is a virtual one for this relation.
+    /// The slot is a virtual one, with a place of the right type for each wanted column.
+    #[inline]
     pub(crate) unsafe fn fill(&mut self, slot: *mut pg_sys::TupleTableSlot, row: Option<&Row>) {
         unsafe {
-            nodes::clear_slot(slot);
-            let Some(row) = row else { return };
-            pg_sys::MemoryContextReset(self.row_memory);
-            let count = (*(*slot).tts_tupleDescriptor).natts as usize;
-            let datums = slice::from_raw_parts_mut((*slot).tts_values, count);
-            let nulls = slice::from_raw_parts_mut((*slot).tts_isnull, count);
-            nulls.fill(true);
-
-            // After an error, PostgreSQL resets the current context by itself.
-            let caller_memory = ptr::replace(&raw mut pg_sys::CurrentMemoryContext, self.row_memory);
-            let (stored, schema) = (&self.root.schema, &self.current);
-            let mut set = |at: usize, value: Value<'_>| {
-                let attribute = schema.columns[at].number as usize - 1;
-                if let Some(datum) = self.columns[at].datum(value) {
-                    (datums[attribute], nulls[attribute]) = (datum, false);
+            let Some(row) = row else { return nodes::clear_slot(slot) };
+            self.store(slot, |Self { opened, stored, added, .. }, set| {
+                for (output, &at) in (stored.len()..).zip(added) {
+                    let column = &opened.current.columns[at];
+                    set.put(output, Value::of(column.encoding, column.missing.as_deref()));
                 }
-            };
-            settings::as_on_primary(self.needs, || {
-                if Arc::ptr_eq(stored, schema) {
-                    return row.for_each_value(schema, set);
-                }
-                for (at, column) in schema.columns.iter().enumerate() {
-                    if stored.position(column.number).is_none() {
-                        set(at, Value::of(column.encoding, column.missing.as_deref()));
-                    }
-                }
-                row.for_each_value(stored, |at, value| {
-                    schema.position(stored.columns[at].number).map_or((), |at| set(at, value))
+                row.for_each_value(reader(), &opened.table.root.schema, stored, |output, value| {
+                    set.put(output, value)
                 })
-            })
-            .or_raise();
-            (*slot).tts_tableOid = (*self.relation).rd_id;
-            pg_sys::ExecStoreVirtualTuple(slot);
-
+            });
             if self.generate_from.is_some_and(|first| row.id() >= first) {
-                let mut scan_memory = PgMemoryContexts::For(self.scan_memory);
-                let prepare = || scan_memory.switch_to(|_| Generated::prepare(self.relation, schema));
-                self.generated.get_or_insert_with(prepare).compute(slot);
+                self.generate(slot);
             }
-            pg_sys::CurrentMemoryContext = caller_memory;
+        }
+    }
+
+    /// As [`Self::fill`], for values that come each with its place among the wanted columns, all stored ones.
+    pub(crate) unsafe fn fill_with<'a>(
+        &mut self,
+        slot: *mut pg_sys::TupleTableSlot,
+        values: impl Iterator<Item = (usize, Value<'a>)>,
+    ) {
+        unsafe {
+            self.store(slot, |_, set| {
+                values.for_each(|(output, value)| set.put(output, value));
+                Ok(())
+            });
+        }
+    }
+
+    #[inline]
+    unsafe fn store(
+        &mut self,
+        slot: *mut pg_sys::TupleTableSlot,
+        produce: impl FnOnce(&Self, &mut Filling<'_>) -> Result<()>,
+    ) {
+        unsafe {
+            nodes::clear_slot(slot);
+            let count = (*(*slot).tts_tupleDescriptor).natts as usize;
+            let mut filling = Filling {
+                datums: slice::from_raw_parts_mut((*slot).tts_values, count),
+                nulls: slice::from_raw_parts_mut((*slot).tts_isnull, count),
+                outputs: mem::take(&mut self.outputs),
+            };
+            if filling.outputs.len() < count {
+                filling.nulls.fill(true);
+            }
+            let produced = if self.row_memory.is_null() {
+                produce(self, &mut filling)
+            } else {
+                pg_sys::MemoryContextReset(self.row_memory);
+                nodes::in_memory(self.row_memory, || {
+                    settings::as_on_primary(self.needs, || produce(self, &mut filling))
+                })
+            };
+            self.outputs = filling.outputs;
+            produced.or_raise();
+            (*slot).tts_tableOid = (*self.opened.relation).rd_id;
+            nodes::mark_filled(slot);
+        }
+    }
+
+    unsafe fn generate(&mut self, slot: *mut pg_sys::TupleTableSlot) {
+        let Opened { relation, current, .. } = &self.opened;
+        unsafe {
+            let prepare = || nodes::in_memory(self.scan_memory, || Generated::prepare(*relation, current));
+            let generated = self.generated.get_or_insert_with(prepare);
+            nodes::in_memory(self.row_memory, || generated.compute(slot));
         }
     }
 }
 
-impl Form {
-    unsafe fn of(column: &Column) -> Self {
-        let type_oid = pg_sys::Oid::from(column.type_oid);
-        match column.encoding {
-            Encoding::Text | Encoding::Bytea => Self::Varlena,
-            Encoding::Sent => Self::Sent(unsafe { Receiver::of(type_oid) }),
-            Encoding::Printed => unsafe {
-                let (mut function, mut parameter) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
-                // A stored value may break a domain's newer checks.
-                pg_sys::getTypeInputInfo(pg_sys::getBaseType(type_oid), &mut function, &mut parameter);
-                Self::Printed { input: function_info(function), parameter }
-            },
-            _ => Self::Plain,
-        }
-    }
+struct Filling<'a> {
+    datums: &'a mut [Datum],
+    nulls: &'a mut [bool],
+    outputs: Vec<(usize, Form)>,
+}
 
-    unsafe fn datum(&mut self, value: Value<'_>) -> Option<Datum> {
-        let bytes = match value {
-            Value::Null => return None,
-            Value::Word(word) => return Some(Datum::from(word)),
-            Value::Bytes(bytes) => bytes,
-        };
-        Some(unsafe {
-            match self {
-                Self::Plain => copy_of(bytes, 0).into(),
-                Self::Varlena => varlena_of(bytes),
-                Self::Sent(receiver) => receiver.receive(bytes),
-                Self::Printed { input, parameter } => {
-                    pg_sys::InputFunctionCall(&mut **input, copy_of(bytes, 0), *parameter, -1)
-                }
-            }
-        })
+impl Filling<'_> {
+    #[inline]
+    unsafe fn put(&mut self, output: usize, value: Value<'_>) {
+        let (place, form) = &mut self.outputs[output];
+        let datum = unsafe { form.datum(value) };
+        (self.datums[*place], self.nulls[*place]) = (datum.unwrap_or(Datum::null()), datum.is_none());
     }
 }
 

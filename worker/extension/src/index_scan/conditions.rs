@@ -1,6 +1,6 @@
 //! Finds the conditions that can bound an index scan, and how far the index's order is PostgreSQL's.
 
-use std::{ffi::CStr, ptr, sync::LazyLock};
+use std::ptr;
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use tailrace_model::{
@@ -9,7 +9,10 @@ use tailrace_model::{
 };
 
 use super::spec::{Bound, Test};
-use crate::nodes::{downcast, items};
+use crate::{
+    collation::{equates_by_bytes, sorts_by_bytes},
+    nodes::{downcast, items, pair, without_labels},
+};
 
 /// An index as both the planner and our storage know it.
 pub(super) struct Index<'a> {
@@ -70,12 +73,11 @@ impl Index<'_> {
         clause: *mut pg_sys::Node,
     ) -> Option<(Test, Oid, *mut pg_sys::Node)> {
         unsafe {
-            let both = |list| <[_; 2]>::try_from(items::<pg_sys::Node>(list).collect::<Vec<_>>()).ok();
             if let Some(call) = downcast::<pg_sys::OpExpr>(clause, NodeTag::T_OpExpr) {
-                return self.comparison(part, call.opno, call.inputcollid, both(call.args)?);
+                return self.comparison(part, call.opno, call.inputcollid, pair(call.args)?);
             }
             if let Some(any) = downcast::<pg_sys::ScalarArrayOpExpr>(clause, NodeTag::T_ScalarArrayOpExpr) {
-                let sides = both(any.args).filter(|&[left, _]| any.useOr && self.is_column(part, left))?;
+                let sides = pair(any.args).filter(|&[left, _]| any.useOr && self.is_column(part, left))?;
                 let (test, value_type, array) = self.comparison(part, any.opno, any.inputcollid, sides)?;
                 return (test == Test::Equal).then_some((Test::In, value_type, array));
             }
@@ -129,9 +131,7 @@ impl Index<'_> {
                 Int16 | Int32 | Int64 | Float32 | Float64
             );
             let is_exact = match test {
-                Test::Equal => {
-                    collation == pg_sys::InvalidOid || pg_sys::get_collation_isdeterministic(collation)
-                }
+                Test::Equal => equates_by_bytes(collation),
                 _ => self.sorts_like(part, collation),
             };
             let usable = is_exact
@@ -146,14 +146,11 @@ impl Index<'_> {
         }
     }
 
-    unsafe fn is_column(&self, part: usize, mut node: *mut pg_sys::Node) -> bool {
+    unsafe fn is_column(&self, part: usize, node: *mut pg_sys::Node) -> bool {
         unsafe {
-            while let Some(relabel) = downcast::<pg_sys::RelabelType>(node, NodeTag::T_RelabelType) {
-                node = relabel.arg.cast();
-            }
             let wanted =
                 ((*(*self.info).rel).relid, self.schema.columns[self.layout.parts[part].at].number, 0);
-            downcast::<pg_sys::Var>(node, NodeTag::T_Var)
+            downcast::<pg_sys::Var>(without_labels(node), NodeTag::T_Var)
                 .is_some_and(|var| (var.varno as u32, var.varattno, var.varlevelsup) == wanted)
         }
     }
@@ -169,34 +166,5 @@ impl Index<'_> {
             },
             KeyKind::Label | KeyKind::Opaque => false,
         }
-    }
-}
-
-unsafe extern "C-unwind" {
-    fn lc_collate_is_c(collation: Oid) -> bool;
-}
-
-unsafe fn sorts_by_bytes(collation: Oid) -> bool {
-    static DEFAULT_IS_C_UTF8: LazyLock<bool> = LazyLock::new(|| unsafe { default_collation_is_c_utf8() });
-    let is_c = unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| lc_collate_is_c(collation)) };
-    is_c || (collation == pg_sys::DEFAULT_COLLATION_OID && *DEFAULT_IS_C_UTF8)
-}
-
-/// From glibc 2.35 on, `C.UTF-8` is defined to sort by bytes.
-unsafe fn default_collation_is_c_utf8() -> bool {
-    unsafe {
-        let database = pg_sys::SearchSysCache1(
-            pg_sys::SysCacheIdentifier::DATABASEOID as _,
-            pg_sys::MyDatabaseId.into(),
-        );
-        let provider = (*pg_sys::GETSTRUCT(database).cast::<pg_sys::FormData_pg_database>()).datlocprovider;
-        pg_sys::ReleaseSysCache(database);
-        let locale =
-            CStr::from_ptr(libc::setlocale(libc::LC_COLLATE, ptr::null())).to_bytes().to_ascii_lowercase();
-        let glibc = CStr::from_ptr(libc::gnu_get_libc_version()).to_string_lossy();
-        let glibc: Vec<u32> = glibc.split('.').map_while(|number| number.parse().ok()).collect();
-        provider as u8 == pg_sys::COLLPROVIDER_LIBC
-            && matches!(&locale[..], b"c.utf-8" | b"c.utf8")
-            && glibc >= vec![2, 35]
     }
 }

@@ -1,6 +1,9 @@
 //! Runs an index scan.
 
-use std::ffi::{CStr, c_int};
+use std::{
+    ffi::{CStr, c_int},
+    mem, ptr,
+};
 
 use pgrx::{
     PgMemoryContexts, pg_guard,
@@ -12,11 +15,11 @@ use tailrace_store::{
     shared::{IndexScan, Order},
 };
 
-use super::{Methods, ranges, spec::Spec};
+use super::{ranges, spec::Spec};
 use crate::{
-    decode::Decoder,
-    nodes,
-    shared::{OrRaise, reader},
+    emit::Emitter,
+    nodes::{self, Methods},
+    shared::{OrRaise, check_interrupts, reader},
     table,
 };
 
@@ -51,7 +54,7 @@ struct State {
 struct Open {
     layout: KeyLayout,
     scan: IndexScan,
-    decoder: Decoder,
+    emitter: Emitter,
 }
 
 #[pg_guard]
@@ -78,16 +81,6 @@ unsafe extern "C-unwind" fn begin(
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn execute(node: *mut pg_sys::CustomScanState) -> *mut pg_sys::TupleTableSlot {
-    unsafe { pg_sys::ExecScan(node.cast(), Some(next), Some(recheck)) }
-}
-
-/// Only row locks need one, and a node takes none.
-unsafe extern "C-unwind" fn recheck(_: *mut pg_sys::ScanState, _: *mut pg_sys::TupleTableSlot) -> bool {
-    true
-}
-
-#[pg_guard]
 unsafe extern "C-unwind" fn rescan(node: *mut pg_sys::CustomScanState) {
     unsafe {
         (*node.cast::<State>()).is_positioned = false;
@@ -110,7 +103,7 @@ unsafe extern "C-unwind" fn explain(
         let spec = &(*node.cast::<State>()).spec;
         pg_sys::ExplainPropertyText(c"Index".as_ptr(), pg_sys::get_rel_name(spec.index), output);
         let bounded = spec.bounds.last().map_or(0, |bound| bound.part + 1);
-        pg_sys::ExplainPropertyInteger(c"Bounded Columns".as_ptr(), std::ptr::null(), bounded as i64, output);
+        pg_sys::ExplainPropertyInteger(c"Bounded Columns".as_ptr(), ptr::null(), bounded as i64, output);
         if spec.order == Order::Backward {
             pg_sys::ExplainPropertyText(c"Scan Direction".as_ptr(), c"Backward".as_ptr(), output);
         }
@@ -118,33 +111,39 @@ unsafe extern "C-unwind" fn explain(
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn next(node: *mut pg_sys::ScanState) -> *mut pg_sys::TupleTableSlot {
+unsafe extern "C-unwind" fn execute(node: *mut pg_sys::CustomScanState) -> *mut pg_sys::TupleTableSlot {
     unsafe {
-        let State { base: pg_sys::CustomScanState { ss: node, .. }, spec, values, open, is_positioned } =
-            &mut *node.cast::<State>();
-        let Open { layout, scan, decoder } = open.get_or_insert_with(|| Open::new(node, spec));
-        if !std::mem::replace(is_positioned, true) {
-            let context = node.ps.ps_ExprContext;
-            let mut memory = PgMemoryContexts::For((*context).ecxt_per_tuple_memory);
-            let (ranges, is_whole) = memory.switch_to(|_| ranges::of(layout, &spec.bounds, values, context));
+        let State { spec, values, open, is_positioned, .. } = &mut *node.cast::<State>();
+        let node = node.cast::<pg_sys::ScanState>();
+        let Open { layout, scan, emitter } = open.get_or_insert_with(|| Open::new(&*node, spec));
+        if !mem::replace(is_positioned, true) {
+            let context = (*node).ps.ps_ExprContext;
+            nodes::reset_row_memory(context);
+            let find = || ranges::of(layout, &spec.bounds, values, context);
+            let (ranges, is_whole) = nodes::in_memory((*context).ecxt_per_tuple_memory, find);
             scan.seek(
                 ranges,
                 if spec.order == Order::Unique && !is_whole { Order::Forward } else { spec.order },
             );
         }
-        decoder.fill(node.ss_ScanTupleSlot, scan.next(reader()).or_raise().as_ref());
-        node.ss_ScanTupleSlot
+        while let Some(row) = scan.next(reader()).or_raise() {
+            if let Some(slot) = emitter.emit(node, &row, [(*node).ps.qual, ptr::null_mut()]) {
+                return slot;
+            }
+            check_interrupts();
+        }
+        ptr::null_mut()
     }
 }
 
 impl Open {
     unsafe fn new(node: &pg_sys::ScanState, spec: &Spec) -> Self {
-        let (table, decoder) = unsafe { table::open(node.ss_currentRelation, (*node.ps.state).es_snapshot) };
-        let schema = &table.root.schema;
+        let opened = unsafe { table::open(node.ss_currentRelation, (*node.ps.state).es_snapshot) };
+        let schema = &opened.table.root.schema;
         let index = schema.indexes.iter().find(|index| index.id == spec.index.to_u32());
         let layout = index.and_then(|index| KeyLayout::of_index(schema, index).ok());
         let layout = layout.filter(|layout| spec.bounds.iter().all(|bound| bound.part < layout.parts.len()));
         let layout = layout.ok_or(StoreError::IndexGone).or_raise();
-        Self { scan: IndexScan::new(table, layout.id), layout, decoder }
+        Self { scan: IndexScan::new(opened.table.clone(), layout.id), layout, emitter: Emitter::new(opened) }
     }
 }

@@ -12,9 +12,3 @@ mod ranges;
 mod spec;
 
 pub(crate) use plan::{add_paths, install};
-
-/// A table of callbacks, which holds a pointer to its name.
-struct Methods<T>(T);
-
-// SAFETY: the name is a constant.
-unsafe impl<T> Sync for Methods<T> {}

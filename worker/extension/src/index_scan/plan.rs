@@ -10,12 +10,15 @@ use tailrace_model::key::KeyLayout;
 use tailrace_store::{Root, StoreError, shared::Order};
 
 use super::{
-    Methods,
     conditions::{Condition, Index},
     execute,
     spec::{Spec, Test},
 };
-use crate::{nodes, shared::OrRaise, table};
+use crate::{
+    nodes::{self, Methods},
+    shared::OrRaise,
+    table,
+};
 
 /// Finding where a range begins costs about what scanning forty rows does, and each row in it about two.
 const COST_PER_RANGE: f64 = 0.5;
@@ -58,16 +61,14 @@ unsafe fn indexes(
 }
 
 /// # Safety
-/// `rel` is the scan of the replicated table `id`.
-pub(crate) unsafe fn add_paths(
-    root: *mut pg_sys::PlannerInfo,
-    rel: *mut pg_sys::RelOptInfo,
-    id: pg_sys::Oid,
-) {
+/// `rel` is the scan of the table.
+pub(crate) unsafe fn add_paths(root: *mut pg_sys::PlannerInfo, rel: *mut pg_sys::RelOptInfo, table: &Root) {
     unsafe {
-        let Some(table) = table::for_planning(id).filter(|_| pg_sys::enable_indexscan) else { return };
+        if !pg_sys::enable_indexscan {
+            return;
+        }
         let alone = pg_sys::get_baserel_parampathinfo(root, rel, (*rel).lateral_relids);
-        for index in indexes(root, rel, &table.root) {
+        for index in indexes(root, rel, table) {
             for parameters in [alone].into_iter().chain(join_parameters(&index)) {
                 add_paths_with(&index, parameters);
             }
@@ -83,7 +84,7 @@ unsafe fn join_parameters(&Index { root, info, .. }: &Index<'_>) -> Vec<*mut pg_
             return Vec::new();
         }
         let real_paths = mem::replace(&mut (*rel).pathlist, ptr::null_mut());
-        let indexes = mem::replace(&mut (*rel).indexlist, pg_sys::lappend(ptr::null_mut(), info.cast()));
+        let indexes = mem::replace(&mut (*rel).indexlist, nodes::list([info]));
         (*info).amhasgettuple = true;
         pg_sys::create_index_paths(root, rel);
         (*info).amhasgettuple = false;
@@ -145,9 +146,7 @@ unsafe fn path(
         let (range_cost, rows_read) = if is_unique(index, conditions) {
             (COST_PER_RANGE, ranges)
         } else {
-            let used = conditions
-                .iter()
-                .fold(ptr::null_mut(), |list, used| pg_sys::lappend(list, used.source.cast()));
+            let used = nodes::list(conditions.iter().map(|used| used.source));
             let join = pg_sys::JoinType::JOIN_INNER;
             let fraction =
                 pg_sys::clauselist_selectivity(index.root, used, rel.relid as _, join, ptr::null_mut());
@@ -193,6 +192,9 @@ unsafe extern "C-unwind" fn plan(
         if spec.order == Order::Forward && is_unique(&index, &conditions) {
             spec.order = Order::Unique;
         }
+        if spec.order == Order::Forward && (*path).path.pathkeys.is_null() {
+            spec.order = Order::Any;
+        }
         spec.bounds = conditions.iter().map(|condition| condition.bound).collect();
 
         let scan = nodes::make::<pg_sys::CustomScan>(NodeTag::T_CustomScan);
@@ -202,8 +204,7 @@ unsafe extern "C-unwind" fn plan(
         scan.scan.plan.targetlist = targets;
         scan.scan.plan.qual = pg_sys::extract_actual_clauses(restrictions, false);
         scan.custom_private = spec.to_list();
-        scan.custom_exprs =
-            conditions.iter().fold(ptr::null_mut(), |list, used| pg_sys::lappend(list, used.value.cast()));
+        scan.custom_exprs = nodes::list(conditions.iter().map(|used| used.value));
         &mut scan.scan.plan
     }
 }

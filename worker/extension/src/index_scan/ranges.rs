@@ -1,6 +1,6 @@
 //! Turns a plan's bounds into ranges of keys.
 
-use std::{ffi::CStr, ptr, slice};
+use std::{ffi::CStr, slice};
 
 use pgrx::{
     direct_function_call_as_datum,
@@ -9,7 +9,7 @@ use pgrx::{
 use tailrace_model::key::{Key, KeyKind, KeyLayout, KeyPart, KeyRange};
 
 use super::spec::{Bound, Test};
-use crate::nodes;
+use crate::nodes::{self, contents};
 
 /// A column whose values would multiply the ranges beyond this is left to the plan's filter.
 const MAX_RANGES: usize = 1 << 20;
@@ -77,22 +77,11 @@ unsafe fn values(
         if bound.test != Test::In {
             return vec![stored_form(datum, kind, bound.value_type)];
         }
-        let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-        let (element, mut length, mut by_value, mut align) = ((*array).elemtype, 0, false, 0);
-        pg_sys::get_typlenbyvalalign(element, &mut length, &mut by_value, &mut align);
-        let (mut datums, mut nulls, mut count) = (ptr::null_mut(), ptr::null_mut(), 0);
-        pg_sys::deconstruct_array(
-            array,
-            element,
-            length.into(),
-            by_value,
-            align,
-            &mut datums,
-            &mut nulls,
-            &mut count,
-        );
-        let present = (0..count as usize).filter(|&at| !*nulls.add(at));
-        present.map(|at| stored_form(*datums.add(at), kind, bound.value_type)).collect()
+        nodes::elements(datum)
+            .into_iter()
+            .flatten()
+            .map(|datum| stored_form(datum, kind, bound.value_type))
+            .collect()
     }
 }
 
@@ -100,8 +89,6 @@ unsafe fn stored_form(datum: Datum, kind: KeyKind, value_type: pg_sys::Oid) -> K
     // Only as many of a datum's bytes count as its type has.
     let word = (datum.value() as u64).to_be_bytes();
     unsafe {
-        let contents =
-            |datum: Datum| pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr()));
         let call = |function| {
             direct_function_call_as_datum(function, &[Some(datum)]).expect("the function is strict")
         };

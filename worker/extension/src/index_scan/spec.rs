@@ -33,7 +33,7 @@ pub(super) struct Spec {
     pub(super) bounds: Vec<Bound>,
 }
 
-const ORDERS: [Order; 3] = [Order::Forward, Order::Backward, Order::Unique];
+const ORDERS: [Order; 4] = [Order::Forward, Order::Backward, Order::Any, Order::Unique];
 const TESTS: [Test; 8] = [
     Test::Less,
     Test::AtMost,

@@ -44,7 +44,13 @@ impl Source {
             Cached::Root(table, _) | Cached::Schema(table, _) => {
                 return self.part_of_root(item, table, checkpoint);
             }
-            Cached::Extent(file, number) => (FileKind::Segment.named(file), self.extent(file, number)),
+            Cached::Extent(file, number) => {
+                self.part_of_segment(file, |footer| footer.cached_extent(self.files(), number as usize, None))
+            }
+            Cached::Column(file, extent, column) => self.part_of_segment(file, |footer| {
+                footer.cached_extent(self.files(), extent.into(), Some(column))
+            }),
+            Cached::Bounds(file, column) => self.part_of_segment(file, |footer| footer.cached_bounds(column)),
             Cached::Keys(file) => sealed(FileKind::Keys.named(file)),
             Cached::Retired(file) => sealed(FileKind::Retired.named(file)),
         };
@@ -55,11 +61,15 @@ impl Source {
         self.bucket.as_ref().map_or(&self.ingest, |bucket| bucket)
     }
 
-    fn extent(&self, file: FileId, number: u32) -> Result<Bytes, StoreError> {
+    fn part_of_segment(
+        &self,
+        file: FileId,
+        build: impl FnOnce(&Footer) -> Result<Bytes, StoreError>,
+    ) -> (FileName, Result<Bytes, StoreError>) {
         let known = self.footers.lock().get(&file).cloned();
-        let footer = known.map_or_else(|| Footer::read(self.files(), file).map(Arc::new), Ok)?;
-        self.footers.lock().put(file, footer.clone());
-        Ok(footer.extent(self.files(), number as usize)?.encode()?.into())
+        let footer = known.map_or_else(|| Footer::read(self.files(), file).map(Arc::new), Ok);
+        let footer = footer.inspect(|footer| drop(self.footers.lock().put(file, footer.clone())));
+        (FileKind::Segment.named(file), footer.and_then(|footer| build(&footer)))
     }
 
     fn part_of_root(&self, item: Cached, table: TableId, checkpoint: Xid) -> Result<Bytes, Refusal> {

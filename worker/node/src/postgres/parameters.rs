@@ -19,6 +19,9 @@ const DEFAULTS: &[(&str, &str)] = &[
     ("max_wal_size", "256MB"),
     // Most parallel queries fit the part set aside.
     ("min_dynamic_shared_memory", "64MB"),
+    ("work_mem", "32MB"),
+    // A hash table that workers share cannot give its keys to scans.
+    ("enable_parallel_hash", "off"),
     ("jit", "off"),
     ("log_checkpoints", "off"),
 ];

@@ -16,7 +16,7 @@ use tailrace_model::{
 
 use crate::Result;
 
-pub(super) enum ColumnBuilder {
+pub(crate) enum ColumnBuilder {
     Bool(BooleanBuilder),
     Int16(Int16Builder),
     Int32(Int32Builder),
@@ -28,7 +28,7 @@ pub(super) enum ColumnBuilder {
 }
 
 impl ColumnBuilder {
-    pub(super) fn new(encoding: Encoding) -> Self {
+    pub(crate) fn new(encoding: Encoding) -> Self {
         // Dates and timestamps stay integers: Arrow's epoch cannot hold all of PostgreSQL's values.
         match encoding {
             Encoding::Bool => Self::Bool(BooleanBuilder::new()),
@@ -44,7 +44,7 @@ impl ColumnBuilder {
         }
     }
 
-    pub(super) fn push(&mut self, cell: Cell<'_>) -> Result<()> {
+    pub(crate) fn push(&mut self, cell: Cell<'_>) -> Result<()> {
         match self {
             Self::Bool(column) => column.append_option(fixed(cell)?.map(|[byte]| byte != 0)),
             Self::Int16(column) => column.append_option(fixed(cell)?.map(i16::from_be_bytes)),
@@ -62,7 +62,7 @@ impl ColumnBuilder {
     }
 
     /// Takes the values pushed so far.
-    pub(super) fn finish(&mut self) -> ArrayRef {
+    pub(crate) fn finish(&mut self) -> ArrayRef {
         match self {
             Self::Bool(column) => Arc::new(column.finish()),
             Self::Int16(column) => Arc::new(column.finish()),

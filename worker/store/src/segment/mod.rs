@@ -1,5 +1,6 @@
 //! Segments: immutable Parquet files in row-id order, with one row group for each extent.
 
+mod bounds;
 mod checksums;
 mod columns;
 mod read;
@@ -7,6 +8,8 @@ mod read;
 mod tests;
 mod write;
 
+pub use bounds::Bounds;
+pub(crate) use columns::ColumnBuilder;
 pub use read::{Footer, for_each_row};
 pub use write::{FULL, MAX_ROW_BYTES, MAX_ROWS, SegmentWriter};
 

@@ -1,8 +1,13 @@
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
+use arrow_array::RecordBatch;
+use arrow_schema::Schema;
 use bytes::{Buf, Bytes, buf::Reader};
 use parquet::{
-    arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder},
+    arrow::{
+        ProjectionMask,
+        arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder},
+    },
     errors::ParquetError,
     file::{
         metadata::ParquetMetaDataReader,
@@ -12,21 +17,22 @@ use parquet::{
 use tailrace_model::{FileId, RowId, TableSchema};
 
 use super::{
-    FORMAT, FORMAT_KEY,
-    checksums::{self, CHECKSUM_BYTES, EXTENTS_KEY, ExtentEnd},
+    FORMAT, FORMAT_KEY, bounds,
+    checksums::{self, CHECKSUM_BYTES, CHUNKS_KEY, ChunkEnd},
 };
-use crate::{Extent, FileKind, FileName, FileSource, Result, Segment, StoreError, sealed};
+use crate::{Extent, FileKind, FileName, FileSource, Result, Segment, StoreError, extent, sealed};
 
 const WHAT: &str = "a segment";
 const DAMAGED: StoreError = StoreError::Damaged(WHAT);
 /// Most footers are shorter, and so take one read.
 const TAIL_BYTES: u64 = 32 << 10;
 
-/// A segment's table of contents, with which each extent takes one read.
+/// A segment's table of contents, with which an extent, or one of its columns, takes one read.
 pub struct Footer {
     name: FileName,
     metadata: ArrowReaderMetadata,
-    ends: Vec<ExtentEnd>,
+    /// By extent, and then by column.
+    ends: Vec<ChunkEnd>,
 }
 
 impl Footer {
@@ -44,33 +50,93 @@ impl Footer {
         }
         Ok(Self {
             name,
-            ends: value(EXTENTS_KEY).and_then(checksums::parse).ok_or(DAMAGED)?,
+            ends: value(CHUNKS_KEY).and_then(checksums::parse).ok_or(DAMAGED)?,
             metadata: ArrowReaderMetadata::try_new(Arc::new(metadata), ArrowReaderOptions::new())?,
         })
     }
 
     pub fn extent(&self, source: &(impl FileSource + ?Sized), number: usize) -> Result<Extent> {
-        let group = self.metadata.metadata().row_groups().get(number).ok_or(DAMAGED)?;
-        let window = self.checked_window(source, number)?;
-        let mut batches = ParquetRecordBatchReaderBuilder::new_with_metadata(window, self.metadata.clone())
-            .with_row_groups(vec![number])
-            .with_batch_size(usize::try_from(group.num_rows()).map_err(|_| DAMAGED)?)
-            .build()?;
-        Extent::new(batches.next().ok_or(DAMAGED)??)
+        Extent::new(&self.decode(source, number, 0..self.width())?)
+    }
+
+    /// An extent as a node caches it: whole, or only the column with this number.
+    pub fn cached_extent(
+        &self,
+        source: &dyn FileSource,
+        number: usize,
+        column: Option<i16>,
+    ) -> Result<Bytes> {
+        Extent::encode(&match column.map(|column| self.position(column)) {
+            None => self.decode(source, number, 0..self.width())?,
+            Some(Some(at)) => self.decode(source, number, at..at + 1)?,
+            Some(None) => no_columns(),
+        })
+    }
+
+    /// A column's bounds in each extent, as a node caches them.
+    pub fn cached_bounds(&self, column: i16) -> Result<Bytes> {
+        let extents = self.metadata.metadata().row_groups();
+        Extent::encode(&self.position(column).map_or(Ok(no_columns()), |at| bounds::of_column(extents, at))?)
     }
 
     pub(crate) fn verify_extents(&self, source: &(impl FileSource + ?Sized)) -> Result<()> {
-        (0..self.ends.len()).try_for_each(|number| self.checked_window(source, number).map(drop))
+        let mut extents = 0..self.metadata.metadata().num_row_groups();
+        extents.try_for_each(|number| self.checked_window(source, number, 0..self.width()).map(drop))
     }
 
-    fn checked_window(&self, source: &(impl FileSource + ?Sized), number: usize) -> Result<Window> {
-        let end = self.ends.get(number).ok_or(DAMAGED)?;
-        let start = self.ends[..number].last().map_or(0, |before| before.offset);
-        let data = source.read(self.name, start, end.offset.checked_sub(start).ok_or(DAMAGED)?)?;
-        (sealed::checksum(self.name.id, &data) == end.checksum)
-            .then_some(Window { start, data })
-            .ok_or(DAMAGED)
+    fn width(&self) -> usize {
+        self.metadata.schema().fields().len()
     }
+
+    fn position(&self, column: i16) -> Option<usize> {
+        self.metadata
+            .schema()
+            .fields()
+            .iter()
+            .position(|field| extent::number_of(field.name()) == Some(column))
+    }
+
+    fn decode(
+        &self,
+        source: &(impl FileSource + ?Sized),
+        number: usize,
+        columns: Range<usize>,
+    ) -> Result<RecordBatch> {
+        let group = self.metadata.metadata().row_groups().get(number).ok_or(DAMAGED)?;
+        let window = self.checked_window(source, number, columns.clone())?;
+        let mut batches = ParquetRecordBatchReaderBuilder::new_with_metadata(window, self.metadata.clone())
+            .with_row_groups(vec![number])
+            .with_projection(ProjectionMask::leaves(self.metadata.parquet_schema(), columns))
+            .with_batch_size(usize::try_from(group.num_rows()).map_err(|_| DAMAGED)?)
+            .build()?;
+        Ok(batches.next().ok_or(DAMAGED)??)
+    }
+
+    fn checked_window(
+        &self,
+        source: &(impl FileSource + ?Sized),
+        number: usize,
+        columns: Range<usize>,
+    ) -> Result<Window> {
+        let first = number * self.width() + columns.start;
+        let chunks = self.ends.get(first..first + columns.len()).ok_or(DAMAGED)?;
+        let start = self.ends[..first].last().map_or(0, |before| before.offset);
+        let length = chunks.last().and_then(|last| last.offset.checked_sub(start)).ok_or(DAMAGED)?;
+        let (data, mut from) = (source.read(self.name, start, length)?, 0);
+        for ChunkEnd { offset, checksum } in chunks {
+            let chunk = data.get(from..offset.wrapping_sub(start) as usize);
+            from += chunk
+                .filter(|chunk| sealed::checksum(self.name.id, chunk) == *checksum)
+                .ok_or(DAMAGED)?
+                .len();
+        }
+        Ok(Window { start, data })
+    }
+}
+
+/// Stands for a column that was added after the segment was written.
+fn no_columns() -> RecordBatch {
+    RecordBatch::new_empty(Arc::new(Schema::empty()))
 }
 
 /// A Parquet file ends in its metadata, that part's length, and a magic word.
@@ -105,15 +171,15 @@ pub fn for_each_row(
     let (footer, mut row) = (Footer::read(source, segment.file)?, Vec::new());
     for number in 0..segment.extents.len() {
         let extent = footer.extent(source, number)?;
-        for at in 0..extent.rows() {
+        for (at, &id) in extent.ids()?.iter().enumerate() {
             extent.write_row(at, schema, &mut row);
-            visit(extent.id(at), &row)?;
+            visit(RowId(id), &row)?;
         }
     }
     Ok(())
 }
 
-/// The part of a file that holds one extent.
+/// The part of a file that holds the chunks to be decoded.
 struct Window {
     start: u64,
     data: Bytes,

@@ -19,11 +19,11 @@ use tailrace_model::{
 
 use super::{
     FORMAT, FORMAT_KEY,
-    checksums::{self, CHECKSUM_BYTES, Checksummed, EXTENTS_KEY, ExtentEnd},
+    checksums::{self, CHECKSUM_BYTES, CHUNKS_KEY, Checksummed, ChunkEnd},
     columns::ColumnBuilder,
 };
 use crate::{
-    Directory, FileKind, Result, Run, Segment,
+    Directory, FileKind, Result, Run, Segment, extent,
     failpoint::{self, Step},
     runs::RunBuilder,
 };
@@ -59,7 +59,7 @@ struct OpenFile {
     id: FileId,
     parquet: ArrowWriter<Checksummed>,
     extents: Vec<RowId>,
-    ends: Vec<ExtentEnd>,
+    ends: Vec<ChunkEnd>,
     row_bytes: u64,
     runs: Vec<Run>,
 }
@@ -129,9 +129,9 @@ impl SegmentWriter {
         let Some(&first) = self.ids.first() else { return Ok(()) };
         let ids: ArrayRef = Arc::new(UInt64Array::from(mem::take(&mut self.ids)));
         let columns = self.schema.columns.iter().zip(&mut self.columns);
-        let columns = columns.map(|(column, values)| (format!("c{}", column.number), values.finish(), true));
+        let columns = columns.map(|(column, values)| (extent::name_of(column), values.finish(), true));
         let batch = RecordBatch::try_from_iter_with_nullable(
-            [("row".into(), ids, false)].into_iter().chain(columns),
+            [(extent::IDS_NAME.into(), ids, false)].into_iter().chain(columns),
         )?;
         let open = match &mut self.open {
             Some(open) => open,
@@ -140,8 +140,9 @@ impl SegmentWriter {
         open.parquet.write(&batch)?;
         open.parquet.flush()?;
         open.parquet.sync()?;
-        let checksum = open.parquet.inner_mut().take_checksum();
-        open.ends.push(ExtentEnd { offset: open.parquet.bytes_written() as u64, checksum });
+        let chunks = open.parquet.flushed_row_groups().last().into_iter().flat_map(|group| group.columns());
+        let cuts = Vec::from_iter(chunks.skip(1).map(|chunk| chunk.byte_range().0));
+        open.ends.extend(open.parquet.inner_mut().take_chunks(&cuts));
         open.extents.push(RowId(first));
         open.row_bytes += mem::take(&mut self.extent_bytes) as u64;
         Ok(())
@@ -183,7 +184,7 @@ impl Drop for SegmentWriter {
 impl OpenFile {
     fn create(directory: &Directory, schema: Arc<Schema>) -> Result<Self> {
         let mut properties = WriterProperties::builder()
-            .set_compression(Compression::LZ4_RAW)
+            .set_compression(Compression::ZSTD(Default::default()))
             .set_dictionary_enabled(false)
             .set_statistics_enabled(EnabledStatistics::Chunk)
             .set_offset_index_disabled(true)
@@ -212,7 +213,7 @@ impl OpenFile {
         self.parquet.sync()?;
         self.parquet.inner_mut().take_checksum();
         self.parquet
-            .append_key_value_metadata(KeyValue::new(EXTENTS_KEY.into(), checksums::print(&self.ends)));
+            .append_key_value_metadata(KeyValue::new(CHUNKS_KEY.into(), checksums::print(&self.ends)));
         self.parquet.finish()?;
         let written = self.parquet.inner_mut();
         let checksum = written.take_checksum();

@@ -108,9 +108,8 @@ impl Request {
         }
     }
 
-    /// Sends it and waits for the answer, for as long as `go_on` allows. That may unwind.
-    pub(super) fn call(self, paths: &Paths, go_on: impl Fn() -> Result<()>) -> Result<()> {
-        let mut agent = self.send(paths)?;
+    /// Waits for the answer to what was sent, for as long as `go_on` allows. That may unwind.
+    pub(super) fn await_answer(mut agent: UnixStream, go_on: impl Fn() -> Result<()>) -> Result<()> {
         agent.set_read_timeout(Some(INTERRUPT_CHECK_INTERVAL))?;
         let mut answer = Vec::new();
         loop {

@@ -1,12 +1,14 @@
 //! Reads a table's rows by ranges of keys, merging each segment's run with the pending rows' keys.
 
 use std::{
-    collections::VecDeque,
+    cell::RefCell,
+    collections::{VecDeque, hash_map::Entry},
     ops::{Bound, Range},
     rc::Rc,
 };
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use heed::RoTxn;
 use roaring::RoaringTreemap;
 use tailrace_model::{
@@ -15,7 +17,7 @@ use tailrace_model::{
 };
 
 use super::{
-    Reader, Row, Table,
+    Reader, Row, RowBatch, Table,
     keyed::{self, DAMAGED, EntryKey, KEY_HEAD_BYTES},
     scan::MAX_COPIED_BYTES,
 };
@@ -23,11 +25,14 @@ use crate::{KeyIndex, Result, Rows, StoreError};
 
 /// Pending rows are read in batches that double up to this, since most scans stop early.
 const MAX_PENDING_BATCH: usize = 1024;
+const MAX_OPEN_EXTENTS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
     Forward,
     Backward,
+    /// Whichever is quickest.
+    Any,
     /// No range has more than one live row.
     Unique,
 }
@@ -41,6 +46,14 @@ pub struct IndexScan {
     /// Those with a row left in the current range, the one with the next row last.
     sources: Vec<Source>,
     retired: Option<Vec<Rc<RoaringTreemap>>>,
+    open: RefCell<OpenExtents>,
+}
+
+/// The extents that rows came from in one heartbeat. Opening them anew after each tells the cache of their use.
+#[derive(Default)]
+struct OpenExtents {
+    beat: u32,
+    by_place: HashMap<(usize, usize), Rc<RowBatch>>,
 }
 
 enum Source {
@@ -68,12 +81,14 @@ struct Context<'a> {
     rows: &'a Rows,
     layout: LayoutId,
     retired: &'a [Rc<RoaringTreemap>],
+    open: &'a RefCell<OpenExtents>,
     forward: bool,
 }
 
 impl IndexScan {
     pub fn new(table: Table, layout: LayoutId) -> Self {
-        Self { table, layout, order: Order::Forward, ranges: Vec::new(), sources: Vec::new(), retired: None }
+        let (ranges, sources, retired, open) = Default::default();
+        Self { table, layout, order: Order::Forward, ranges, sources, retired, open }
     }
 
     /// Starts again. The ranges are equal or disjoint.
@@ -95,7 +110,8 @@ impl IndexScan {
             Some(retired) => retired,
             none => none.insert(reader.bitmaps(table, rows)?),
         };
-        let context = Context { reader, table, rows, layout, retired, forward: self.order == Order::Forward };
+        let (open, forward) = (&self.open, self.order != Order::Backward);
+        let context = Context { reader, table, rows, layout, retired, open, forward };
         while self.sources.is_empty() {
             let Some(range) = self.ranges.pop() else { return Ok(None) };
             reader.check_interrupts();
@@ -104,13 +120,16 @@ impl IndexScan {
                 if self.order == Order::Unique {
                     return context.take(&mut source).map(Some);
                 }
-                context.enqueue(&mut self.sources, source);
+                self.sources.push(source);
+                context.reorder_last(&mut self.sources, self.order);
             }
         }
-        let mut source = self.sources.pop().ok_or(DAMAGED)?;
-        let row = context.take(&mut source)?;
-        if context.advance(&mut source)? {
-            context.enqueue(&mut self.sources, source);
+        let source = self.sources.last_mut().ok_or(DAMAGED)?;
+        let row = context.take(source)?;
+        if context.advance(source)? {
+            context.reorder_last(&mut self.sources, self.order);
+        } else {
+            self.sources.pop();
         }
         Ok(Some(row))
     }
@@ -151,10 +170,10 @@ impl Context<'_> {
         }))
     }
 
-    fn key<'a>(&self, source: &'a Source) -> &'a [u8] {
+    fn key(&self, source: &Source) -> Key {
         match source {
             Source::Run { run, positions, .. } => run.key(self.front(positions)),
-            Source::Pending(pending) => pending.batch.front().map_or(&[], |(key, _)| key),
+            Source::Pending(pending) => pending.batch.front().map(|(key, _)| key.clone()).unwrap_or_default(),
         }
     }
 
@@ -166,21 +185,43 @@ impl Context<'_> {
         let _ = if self.forward { positions.next() } else { positions.next_back() };
     }
 
-    fn enqueue(&self, sources: &mut Vec<Source>, source: Source) {
-        let key = self.key(&source);
+    /// Moves the last source to its place among the others, which are in order.
+    fn reorder_last(&self, sources: &mut [Source], order: Order) {
+        let Some((source, others @ [.., next])) = sources.split_last().filter(|_| order != Order::Any) else {
+            return;
+        };
+        let key = self.key(source);
         let comes_later =
             |other: &Source| if self.forward { self.key(other) >= key } else { self.key(other) <= key };
-        sources.insert(sources.partition_point(comes_later), source);
+        if !comes_later(next) {
+            let place = others.partition_point(comes_later);
+            sources[place..].rotate_right(1);
+        }
+    }
+
+    fn row(&self, segment: usize, id: RowId) -> Result<Row> {
+        let (mut open, beat) = (self.open.borrow_mut(), self.reader.control().beat());
+        if open.beat != beat || open.by_place.len() >= MAX_OPEN_EXTENTS {
+            open.by_place.clear();
+            open.beat = beat;
+        }
+        let stored = &self.rows.segments[segment];
+        let extent = stored.extent_of(id);
+        let batch = match open.by_place.entry((segment, extent)) {
+            Entry::Occupied(batch) => batch.into_mut(),
+            Entry::Vacant(vacant) => {
+                vacant.insert(RowBatch::stored(self.reader, self.table, stored, extent)?.into())
+            }
+        };
+        Ok(Row::Stored(batch.clone(), batch.position(id)?))
     }
 
     fn take(&self, source: &mut Source) -> Result<Row> {
         match source {
             Source::Run { segment, run, positions } => {
-                let (id, segment) = (run.row(self.front(positions)), &self.rows.segments[*segment]);
+                let id = run.row(self.front(positions));
                 self.skip(positions);
-                let extent = self.reader.extent(self.table, segment, segment.extent_of(id))?;
-                let at = extent.position(id)?;
-                Ok(Row::Stored(extent, at))
+                self.row(*segment, id)
             }
             Source::Pending(pending) => pending.batch.pop_front().map(|(_, row)| row).ok_or(DAMAGED),
         }

@@ -14,7 +14,12 @@ use crate::{FileKind, FileName, FileSource, Result, Root, key_index, retired};
 /// An item's name stands for one content, so a copy is right whenever and wherever it was made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Cached {
+    /// An extent of a small segment, with all its columns.
     Extent(FileId, u32),
+    /// An extent, and the number of one of its columns.
+    Column(FileId, u16, i16),
+    /// The bounds of the column with this number in each of a segment's extents.
+    Bounds(FileId, i16),
     Keys(FileId),
     Retired(FileId),
     /// A table's `Contents`, by their digest.
@@ -26,7 +31,9 @@ pub enum Cached {
 impl Cached {
     pub fn kind(self) -> CacheKind {
         match self {
-            Self::Extent(..) | Self::Keys(_) | Self::Retired(_) => CacheKind::Extents,
+            Self::Extent(..) | Self::Column(..) | Self::Bounds(..) | Self::Keys(_) | Self::Retired(_) => {
+                CacheKind::Extents
+            }
             Self::Root(..) => CacheKind::Roots,
             Self::Schema(..) => CacheKind::Schemas,
         }
@@ -44,7 +51,9 @@ impl Cached {
     /// The stored file that it is made from.
     pub fn file(self) -> Option<FileName> {
         match self {
-            Self::Extent(file, _) => Some(FileKind::Segment.named(file)),
+            Self::Extent(file, _) | Self::Column(file, ..) | Self::Bounds(file, _) => {
+                Some(FileKind::Segment.named(file))
+            }
             Self::Keys(file) => Some(FileKind::Keys.named(file)),
             Self::Retired(file) => Some(FileKind::Retired.named(file)),
             Self::Root(..) | Self::Schema(..) => None,
@@ -54,6 +63,8 @@ impl Cached {
     pub(super) fn to_parts(self) -> (u8, u64, u32) {
         match self {
             Self::Extent(file, number) => (b'E', file.0, number),
+            Self::Column(file, extent, column) => (b'C', file.0, u32::from(extent) << 16 | column as u32),
+            Self::Bounds(file, column) => (b'B', file.0, column as u32),
             Self::Keys(file) => (b'K', file.0, 0),
             Self::Retired(file) => (b'R', file.0, 0),
             Self::Root(table, digest) => (b'T', digest, table.0),
@@ -64,6 +75,8 @@ impl Cached {
     pub(super) fn from_parts(tag: u8, long: u64, short: u32) -> Option<Self> {
         Some(match tag {
             b'E' => Self::Extent(FileId(long), short),
+            b'C' => Self::Column(FileId(long), (short >> 16) as u16, short as i16),
+            b'B' => Self::Bounds(FileId(long), short as i16),
             b'K' => Self::Keys(FileId(long)),
             b'R' => Self::Retired(FileId(long)),
             b'T' => Self::Root(TableId(short), long),

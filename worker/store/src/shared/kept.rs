@@ -37,6 +37,10 @@ impl<V: Clone> Kept<V> {
         Some(entry.value.clone())
     }
 
+    pub(super) fn contains(&self, item: Cached) -> bool {
+        self.entries.borrow().contains(&item)
+    }
+
     /// The item is not kept yet. It stays even if it is over the limit by itself.
     pub(super) fn put(&self, item: Cached, entry: Entry<V>) {
         let (mut entries, mut bytes) = (self.entries.borrow_mut(), self.bytes.get() + entry.bytes);

@@ -9,6 +9,7 @@
 //! Eviction cannot change that. Only what a name stands for is evicted: a root's contents, a schema, an extent,
 //! a run or a bitmap. A name has one content, and what is fetched again is checked against it.
 
+mod batch;
 mod collect;
 mod control;
 mod fetch;
@@ -23,12 +24,13 @@ mod scan;
 mod tests;
 mod usage;
 
+pub use batch::{Row, RowBatch};
 pub use control::{Control, HEARTBEAT};
 pub use fetch::{Paths, REQUEST_BYTES, Refusal, Request};
 pub use index_scan::{IndexScan, Order};
 pub use item::{Cached, RootName, read_sealed};
 pub use keyed::Version;
 pub use publisher::{Batch, Publisher};
-pub use reader::{Reader, Row, Table};
-pub use scan::{Direction, Scan};
+pub use reader::{Reader, Table};
+pub use scan::{Direction, Everything, Scan, Sieve, Statistics};
 pub use usage::{CacheKind, Counters, Mark, Usage};

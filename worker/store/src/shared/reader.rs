@@ -5,7 +5,7 @@ use std::{cell::Cell, fs::File, io::ErrorKind, rc::Rc, sync::Arc};
 use bytes::Bytes;
 use heed::{EnvFlags, RoTxn, WithTls};
 use roaring::RoaringTreemap;
-use tailrace_model::{FileId, RowId, TableId, TableSchema, row};
+use tailrace_model::{FileId, TableId, TableSchema};
 
 use super::{
     CacheKind, Cached, Control, Paths, Request, RootName, Version,
@@ -13,7 +13,7 @@ use super::{
     keyed::{self, DAMAGED, Keyed, Lane},
     usage::PerCache,
 };
-use crate::{Extent, KeyIndex, Result, Root, Rows, Segment, Value, files, retired};
+use crate::{Extent, KeyIndex, Result, Root, Rows, files, retired};
 
 /// How much a backend keeps. Roots, schemas and bitmaps are decoded copies, counted by their stored size.
 const TABLES: usize = 256;
@@ -21,7 +21,10 @@ const TABLE_BYTES: usize = 8 << 20;
 const BITMAPS: usize = 256;
 const BITMAP_BYTES: usize = 64 << 20;
 /// Extents and runs are maps of the shared files, so only their number matters.
-const MAPS: usize = 2048;
+const EXTENT_MAPS: usize = 16 << 10;
+const RUN_MAPS: usize = 2 << 10;
+/// How many of its requests may wait at the agent.
+const MAX_REQUESTS: usize = 16;
 
 pub struct Reader {
     paths: Paths,
@@ -31,6 +34,7 @@ pub struct Reader {
     removals_seen: Cell<u64>,
     /// Since they were last reported.
     hits: PerCache<Cell<u64>>,
+    fetches: Cell<u64>,
     roots: Kept<Rc<Root>>,
     schemas: Kept<Arc<TableSchema>>,
     extents: Kept<Rc<Extent>>,
@@ -47,40 +51,6 @@ pub struct Table {
 impl Table {
     pub(super) fn lane(&self, rows: &Rows) -> Lane {
         Lane { epoch: self.version.epoch, storage: rows.storage }
-    }
-}
-
-#[derive(Clone)]
-pub enum Row {
-    Stored(Rc<Extent>, usize),
-    Pending(RowId, Bytes),
-}
-
-impl Row {
-    pub fn id(&self) -> RowId {
-        match self {
-            Self::Stored(extent, at) => extent.id(*at),
-            Self::Pending(id, _) => *id,
-        }
-    }
-
-    /// Visits the values in the order of the schema's columns.
-    pub fn for_each_value(
-        &self,
-        schema: &TableSchema,
-        mut visit: impl FnMut(usize, Value<'_>),
-    ) -> Result<()> {
-        match self {
-            Self::Stored(extent, at) => {
-                extent.values(*at, schema).enumerate().for_each(|(at, value)| visit(at, value))
-            }
-            Self::Pending(_, bytes) => {
-                for (at, (column, cell)) in schema.columns.iter().zip(row::decode(bytes)?).enumerate() {
-                    visit(at, Value::of(column.encoding, cell));
-                }
-            }
-        }
-        Ok(())
     }
 }
 
@@ -104,10 +74,11 @@ impl Reader {
             check_interrupts,
             removals_seen: Cell::new(0),
             hits: Default::default(),
+            fetches: Cell::new(0),
             roots: Kept::new(TABLES, TABLE_BYTES),
             schemas: Kept::new(TABLES, TABLE_BYTES),
-            extents: Kept::new(MAPS, usize::MAX),
-            runs: Kept::new(MAPS, usize::MAX),
+            extents: Kept::new(EXTENT_MAPS, usize::MAX),
+            runs: Kept::new(RUN_MAPS, usize::MAX),
             bitmaps: Kept::new(BITMAPS, BITMAP_BYTES),
         })
     }
@@ -177,9 +148,23 @@ impl Reader {
         Request::Poll.send(&self.paths).map(drop)
     }
 
-    pub(super) fn extent(&self, table: &Table, segment: &Segment, number: usize) -> Result<Rc<Extent>> {
-        let item = Cached::Extent(segment.file, number as u32);
+    /// Counts the items that this backend has waited for.
+    pub fn fetches(&self) -> u64 {
+        self.fetches.get()
+    }
+
+    pub(super) fn extent(&self, table: &Table, item: Cached) -> Result<Rc<Extent>> {
         self.get(&self.extents, item, &table.version, |file| Extent::map(file).map(Rc::new))
+    }
+
+    /// Has the agent fetch those that are missing. A single one is left for when it is opened.
+    pub(super) fn fetch_extents(&self, table: &Table, items: &[Cached]) -> Result<()> {
+        if items.len() < 2 {
+            return Ok(());
+        }
+        let is_missing = |&item: &Cached| !self.extents.contains(item) && !self.paths.cached(item).exists();
+        let missing = Vec::from_iter(items.iter().copied().filter(is_missing));
+        missing.chunks(MAX_REQUESTS).try_for_each(|items| self.fetch(items, &table.version))
     }
 
     pub(super) fn run(&self, table: &Table, id: FileId) -> Result<Rc<KeyIndex>> {
@@ -240,18 +225,25 @@ impl Reader {
 
     /// Maps the item's file, having the agent fetch it if need be.
     fn map(&self, item: Cached, version: &Version) -> Result<Bytes> {
+        let mut opened = File::open(self.paths.cached(item)).inspect(|_| self.count_hit(item.kind()));
+        while opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            self.fetch(&[item], version)?;
+            opened = File::open(self.paths.cached(item));
+        }
+        Ok(files::map(&opened?)?)
+    }
+
+    fn fetch(&self, items: &[Cached], version: &Version) -> Result<()> {
         let go_on = || {
             self.check_interrupts();
             Ok(self.control.check_heartbeat()?)
         };
-        let mut opened = File::open(self.paths.cached(item)).inspect(|_| self.count_hit(item.kind()));
-        while opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
-            if let Err(error) = Request::Fetch(item, version.checkpoint).call(&self.paths, go_on) {
-                // The lease no longer covers a version that was dropped, which is then the real cause.
-                return self.version(version.number).and(Err(error));
-            }
-            opened = File::open(self.paths.cached(item));
-        }
-        Ok(files::map(&opened?)?)
+        self.fetches.update(|fetches| fetches + items.len() as u64);
+        let sent = Vec::from_iter(
+            items.iter().map(|&item| Request::Fetch(item, version.checkpoint).send(&self.paths)),
+        );
+        let answered = sent.into_iter().try_for_each(|agent| Request::await_answer(agent?, go_on));
+        // The lease no longer covers a version that was dropped, which is then the real cause.
+        answered.or_else(|error| self.version(version.number).and(Err(error)))
     }
 }

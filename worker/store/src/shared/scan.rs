@@ -3,6 +3,7 @@
 use std::{
     ops::{Bound, Range},
     rc::Rc,
+    sync::atomic::{AtomicUsize, Ordering},
 };
 
 use bytes::Bytes;
@@ -10,10 +11,10 @@ use roaring::RoaringTreemap;
 use tailrace_model::RowId;
 
 use super::{
-    Reader, Row, Table,
+    Cached, Reader, Row, RowBatch, Table,
     keyed::{self, EntryKey},
 };
-use crate::{Extent, Result, Rows};
+use crate::{Extent, Result, Rows, Segment, segment::Bounds};
 
 /// A scan copies pending rows out of LMDB about this much at a time.
 pub(super) const MAX_COPIED_BYTES: usize = 256 << 10;
@@ -22,6 +23,55 @@ pub(super) const MAX_COPIED_BYTES: usize = 256 << 10;
 pub enum Direction {
     Forward,
     Backward,
+}
+
+/// Chooses which of a table's live rows a scan returns.
+pub trait Sieve {
+    /// The number of the next part, from zero, if processes share the scan. Such a scan only goes forward.
+    fn claim(&mut self) -> Option<usize>;
+
+    /// False if the extent can be left unread.
+    fn may_keep(&mut self, extent: &Statistics<'_>) -> Result<bool>;
+
+    /// `rows` are rising positions in the batch.
+    fn sift(&mut self, batch: &Rc<RowBatch>, rows: &mut Vec<u32>) -> Result<()>;
+}
+
+/// Keeps every row. It holds the means to claim parts, if the scan is shared.
+pub struct Everything<'a>(pub Option<&'a AtomicUsize>);
+
+impl Sieve for Everything<'_> {
+    fn claim(&mut self) -> Option<usize> {
+        self.0.map(|next| next.fetch_add(1, Ordering::Relaxed))
+    }
+
+    fn may_keep(&mut self, _: &Statistics<'_>) -> Result<bool> {
+        Ok(true)
+    }
+
+    fn sift(&mut self, _: &Rc<RowBatch>, _: &mut Vec<u32>) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// What can be known of an extent without reading it.
+pub struct Statistics<'a> {
+    reader: &'a Reader,
+    table: &'a Table,
+    segment: &'a Segment,
+    extent: usize,
+}
+
+impl Statistics<'_> {
+    /// Looks at the bounds of the column at this position of the schema.
+    pub fn with_bounds<T>(&self, at: usize, look: impl FnOnce(Bounds<'_>) -> T) -> Result<T> {
+        if self.segment.is_small() {
+            return Ok(look(Bounds::UNKNOWN));
+        }
+        let item = Cached::Bounds(self.segment.file, self.table.root.schema.columns[at].number);
+        let bounds: Rc<Extent> = self.reader.extent(self.table, item)?;
+        Ok(look(Bounds::read(&bounds, self.extent)))
+    }
 }
 
 /// A scan goes through parts. Processes that share a scan each take different ones.
@@ -44,10 +94,10 @@ enum Position {
     AfterLast,
 }
 
-enum Part {
-    /// With the positions of its live rows.
-    Stored(Rc<Extent>, Vec<u32>),
-    Pending(Vec<(RowId, Bytes)>),
+struct Part {
+    batch: Rc<RowBatch>,
+    /// The positions of the rows to return.
+    kept: Vec<u32>,
 }
 
 struct Retired {
@@ -67,104 +117,94 @@ impl Scan {
         self.position = Position::BeforeFirst;
     }
 
-    /// `claim` hands out part numbers, from zero, if the scan is shared. A shared scan only goes forward.
+    #[inline]
     pub fn next(
         &mut self,
         reader: &Reader,
         direction: Direction,
-        claim: Option<&dyn Fn() -> usize>,
+        sieve: &mut dyn Sieve,
     ) -> Result<Option<Row>> {
-        let forward = direction == Direction::Forward;
-        let step = |at: usize, end: usize| {
-            Some(if forward { at + 1 } else { at.checked_sub(1)? }).filter(|&at| at < end)
-        };
-        let parts = self.extents.len() + 1;
-        let mut following = match (&mut self.position, direction) {
-            (Position::In { number, part, at }, _) => {
-                if let Some(next) = step(*at, part.len()) {
-                    *at = next;
-                    return Ok(Some(part.row(next)));
-                }
-                let (number, edge) = (*number, part.row(*at));
-                if let Row::Pending(edge, _) = edge
-                    && let Some(row) =
-                        self.enter(number, self.pending_beyond(reader, Some(edge), forward)?, forward)
-                {
-                    return Ok(Some(row));
-                }
-                step(number, parts)
+        if let Position::In { part, at, .. } = &mut self.position
+            && let Some(next) = direction.step(*at, part.kept.len())
+        {
+            *at = next;
+            return Ok(Some(Row::of(&part.batch, part.kept[next] as usize)));
+        }
+        self.enter_next_part(reader, direction, sieve)
+    }
+
+    fn enter_next_part(
+        &mut self,
+        reader: &Reader,
+        direction: Direction,
+        sieve: &mut dyn Sieve,
+    ) -> Result<Option<Row>> {
+        let (forward, pending) = (direction == Direction::Forward, self.extents.len());
+        let edge_of = |batch: &RowBatch| batch.id(if forward { batch.rows() - 1 } else { 0 });
+        // Pending rows come in pieces. `edge` is the row at which the last one ended.
+        let (mut following, mut edge) = match (&self.position, direction) {
+            (Position::In { number, part, .. }, _) if *number == pending => {
+                (Some(pending), Some(edge_of(&part.batch)))
             }
-            (Position::BeforeFirst, Direction::Forward) => Some(0),
-            (Position::AfterLast, Direction::Backward) => Some(parts - 1),
+            (Position::In { number, .. }, _) => (direction.step(*number, pending + 1), None),
+            (Position::BeforeFirst, Direction::Forward) => (Some(0), None),
+            (Position::AfterLast, Direction::Backward) => (Some(pending), None),
             (Position::BeforeFirst | Position::AfterLast, _) => return Ok(None),
         };
-        while let Some(number) =
-            claim.map_or(following, |claim| Some(claim()).filter(|&number| number < parts))
-        {
-            let part = self.load(reader, number, forward)?;
-            if let Some(row) = self.enter(number, part, forward) {
-                return Ok(Some(row));
-            }
-            following = step(number, parts);
+        loop {
+            reader.check_interrupts();
+            let claimed = if edge.is_none() { sieve.claim() } else { None };
+            let Some(number) = claimed.or(following).filter(|&number| number <= pending) else { break };
+            let loaded = self.load(reader, number, edge, forward, sieve)?;
+            edge = loaded.as_ref().filter(|_| number == pending).map(|part| edge_of(&part.batch));
+            following = if edge.is_some() { Some(pending) } else { direction.step(number, pending + 1) };
+            let Some(mut part) = loaded else { continue };
+            sieve.sift(&part.batch, &mut part.kept)?;
+            let Some(last) = part.kept.len().checked_sub(1) else { continue };
+            let at = if forward { 0 } else { last };
+            let row = Row::of(&part.batch, part.kept[at] as usize);
+            self.position = Position::In { number, part, at };
+            return Ok(Some(row));
         }
         self.position = if forward { Position::AfterLast } else { Position::BeforeFirst };
         Ok(None)
     }
 
-    /// Moves to the part's first row in this direction, if it has any.
-    fn enter(&mut self, number: usize, part: Part, forward: bool) -> Option<Row> {
-        let last = part.len().checked_sub(1)?;
-        let at = if forward { 0 } else { last };
-        let row = part.row(at);
-        self.position = Position::In { number, part, at };
-        Some(row)
-    }
-
-    fn load(&mut self, reader: &Reader, number: usize, forward: bool) -> Result<Part> {
+    /// A part with its live rows, unless it is skipped or there are no more pending rows.
+    fn load(
+        &mut self,
+        reader: &Reader,
+        number: usize,
+        edge: Option<RowId>,
+        forward: bool,
+        sieve: &mut dyn Sieve,
+    ) -> Result<Option<Part>> {
         let table = &self.table;
-        let Some(rows) = table.root.rows() else { return Ok(Part::Pending(Vec::new())) };
+        let Some(rows) = table.root.rows() else { return Ok(None) };
         let retired = match &mut self.retired {
             Some(retired) => retired,
             none => none.insert(Retired::read(reader, table, rows)?),
         };
-        match self.extents.get(number) {
-            Some(&(segment, extent)) => {
-                let extent = reader.extent(table, &rows.segments[segment], extent)?;
-                let live = retired.live_positions(&extent);
-                Ok(Part::Stored(extent, live))
-            }
-            None => self.pending_beyond(reader, None, forward),
+        let Some(&(segment, extent)) = self.extents.get(number) else {
+            let live = retired.pending_beyond(reader, table, rows, edge, forward)?;
+            let kept = Vec::from_iter(0..live.len() as u32);
+            return Ok(
+                (!live.is_empty()).then(|| Part { batch: RowBatch::pending(table, live).into(), kept })
+            );
+        };
+        let segment = &rows.segments[segment];
+        if !sieve.may_keep(&Statistics { reader, table, segment, extent })? {
+            return Ok(None);
         }
+        let batch = RowBatch::stored(reader, table, segment, extent)?;
+        Ok(Some(Part { kept: retired.live_positions(&batch), batch: batch.into() }))
     }
+}
 
-    /// Copies the live pending rows that come next after `edge`, or first, in this direction.
-    fn pending_beyond(&self, reader: &Reader, edge: Option<RowId>, forward: bool) -> Result<Part> {
-        let (mut live, mut bytes) = (Vec::new(), 0);
-        if let (Some(rows), Some(retired)) = (self.table.root.rows(), &self.retired) {
-            let ids = match edge {
-                None => rows.next_row..RowId(u64::MAX),
-                Some(edge) if forward => RowId(edge.0 + 1)..RowId(u64::MAX),
-                Some(edge) => rows.next_row..edge,
-            };
-            let lane = self.table.lane(rows);
-            visit_pending(
-                reader,
-                &self.table,
-                lane.row(ids.start)..lane.row(ids.end),
-                forward,
-                |id, row| {
-                    if !retired.pending.contains(id.0) {
-                        live.push((id, Bytes::copy_from_slice(row)));
-                        bytes += size_of::<(RowId, Bytes)>() + row.len();
-                    }
-                    bytes < MAX_COPIED_BYTES
-                },
-            )?;
-        }
-        if !forward {
-            live.reverse();
-        }
-        Ok(Part::Pending(live))
+impl Direction {
+    #[inline]
+    fn step(self, at: usize, end: usize) -> Option<usize> {
+        Some(if self == Self::Forward { at + 1 } else { at.checked_sub(1)? }).filter(|&at| at < end)
     }
 }
 
@@ -206,35 +246,51 @@ impl Retired {
         Ok(Self { stored: reader.bitmaps(table, rows)?, pending })
     }
 
-    fn live_positions(&self, extent: &Extent) -> Vec<u32> {
-        let Some(last) = extent.rows().checked_sub(1) else { return Vec::new() };
-        let ids = extent.id(0).0..=extent.id(last).0;
-        let mut dead = vec![false; extent.rows()];
+    /// Copies the live pending rows that come next after `edge`, or first, in this direction.
+    fn pending_beyond(
+        &self,
+        reader: &Reader,
+        table: &Table,
+        rows: &Rows,
+        edge: Option<RowId>,
+        forward: bool,
+    ) -> Result<Vec<(RowId, Bytes)>> {
+        let ids = match edge {
+            None => rows.next_row..RowId(u64::MAX),
+            Some(edge) if forward => RowId(edge.0 + 1)..RowId(u64::MAX),
+            Some(edge) => rows.next_row..edge,
+        };
+        let (lane, mut live, mut bytes) = (table.lane(rows), Vec::new(), 0);
+        visit_pending(reader, table, lane.row(ids.start)..lane.row(ids.end), forward, |id, row| {
+            if !self.pending.contains(id.0) {
+                live.push((id, Bytes::copy_from_slice(row)));
+                bytes += size_of::<(RowId, Bytes)>() + row.len();
+            }
+            bytes < MAX_COPIED_BYTES
+        })?;
+        if !forward {
+            live.reverse();
+        }
+        Ok(live)
+    }
+
+    fn live_positions(&self, batch: &RowBatch) -> Vec<u32> {
+        const DEAD: u32 = u32::MAX;
+        let mut positions = Vec::from_iter(0..batch.rows() as u32);
+        let Some(last) = batch.rows().checked_sub(1) else { return positions };
+        let (ids, mut has_dead) = (batch.id(0).0..=batch.id(last).0, false);
         for bitmap in self.stored.iter().map(Rc::as_ref).chain([&self.pending]) {
             let mut retired = bitmap.iter();
             retired.advance_to(*ids.start());
             for id in retired.take_while(|id| ids.contains(id)) {
-                if let Ok(at) = extent.position(RowId(id)) {
-                    dead[at] = true;
+                if let Ok(at) = batch.position(RowId(id)) {
+                    (positions[at], has_dead) = (DEAD, true);
                 }
             }
         }
-        (0..extent.rows() as u32).filter(|&at| !dead[at as usize]).collect()
-    }
-}
-
-impl Part {
-    fn len(&self) -> usize {
-        match self {
-            Self::Stored(_, live) => live.len(),
-            Self::Pending(rows) => rows.len(),
+        if has_dead {
+            positions.retain(|&at| at != DEAD);
         }
-    }
-
-    fn row(&self, at: usize) -> Row {
-        match self {
-            Self::Stored(extent, live) => Row::Stored(extent.clone(), live[at] as usize),
-            Self::Pending(rows) => Row::Pending(rows[at].0, rows[at].1.clone()),
-        }
+        positions
     }
 }

@@ -79,7 +79,8 @@ impl Node {
 
     fn ids(&self, version: u64) -> crate::Result<Vec<u64>> {
         let mut scan = Scan::new(self.reader.table(version, TABLE)?.unwrap());
-        let rows = iter::from_fn(|| scan.next(&self.reader, Direction::Forward, None).transpose());
+        let rows =
+            iter::from_fn(|| scan.next(&self.reader, Direction::Forward, &mut Everything(None)).transpose());
         rows.map(|row| Ok(row?.id().0)).collect()
     }
 }
@@ -180,7 +181,8 @@ fn many_pending_rows_are_scanned_in_pieces_both_ways() {
     let mut scan = Scan::new(node.reader.table(node.pin(0), TABLE).unwrap().unwrap());
     node.apply(4, &[5], &[20_000]);
 
-    let mut step = |direction| scan.next(&node.reader, direction, None).unwrap().map(|row| row.id().0);
+    let mut step =
+        |direction| scan.next(&node.reader, direction, &mut Everything(None)).unwrap().map(|row| row.id().0);
     assert_eq!(Vec::from_iter(iter::from_fn(|| step(Direction::Forward))), live);
     assert!(iter::from_fn(|| step(Direction::Backward)).eq(live.into_iter().rev()));
 }

@@ -1,0 +1,142 @@
+//! Turns one column's stored values into datums.
+
+use std::slice;
+
+use pgrx::pg_sys::{self, Datum};
+use tailrace_model::{Column, Decimal, Digits, Encoding};
+use tailrace_store::Value;
+
+use super::{copy_of, function_info, receive::Receiver};
+
+pub(super) struct Form {
+    kind: Kind,
+    /// Holds the last datum, unless PostgreSQL made it. It is in words for their alignment.
+    buffer: Vec<u64>,
+}
+
+enum Kind {
+    /// A word, or a fixed number of bytes.
+    Plain,
+    Varlena,
+    Numeric,
+    Sent(Receiver),
+    Printed {
+        input: Box<pg_sys::FmgrInfo>,
+        parameter: pg_sys::Oid,
+    },
+}
+
+impl Form {
+    pub(super) unsafe fn of(column: &Column) -> Self {
+        let type_oid = pg_sys::Oid::from(column.type_oid);
+        let kind = match column.encoding {
+            Encoding::Text | Encoding::Bytea => Kind::Varlena,
+            _ if column.is_sent_numeric() => Kind::Numeric,
+            Encoding::Sent => Kind::Sent(unsafe { Receiver::of(type_oid) }),
+            Encoding::Printed => unsafe {
+                let (mut function, mut parameter) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
+                // A stored value may break a domain's newer checks.
+                pg_sys::getTypeInputInfo(pg_sys::getBaseType(type_oid), &mut function, &mut parameter);
+                Kind::Printed { input: function_info(function), parameter }
+            },
+            _ => Kind::Plain,
+        };
+        Self { kind, buffer: Vec::new() }
+    }
+
+    pub(super) fn is_sent(&self) -> bool {
+        matches!(self.kind, Kind::Sent(_))
+    }
+
+    pub(super) fn is_printed(&self) -> bool {
+        matches!(self.kind, Kind::Printed { .. })
+    }
+
+    /// The datum lasts until the next call, and as long as the current memory context.
+    #[inline]
+    pub(super) unsafe fn datum(&mut self, value: Value<'_>) -> Option<Datum> {
+        match value {
+            Value::Null => None,
+            Value::Word(word) => Some(Datum::from(word)),
+            Value::Decimal(units, scale) => {
+                Some(decimal(&mut self.buffer, Decimal { units: units.into(), scale }))
+            }
+            Value::Bytes(bytes) => Some(unsafe { self.of_bytes(bytes) }),
+        }
+    }
+
+    unsafe fn of_bytes(&mut self, bytes: &[u8]) -> Datum {
+        match &mut self.kind {
+            Kind::Plain => {
+                room(&mut self.buffer, bytes.len()).copy_from_slice(bytes);
+                self.buffer.as_ptr().into()
+            }
+            Kind::Varlena => {
+                varlena(&mut self.buffer, bytes.len()).copy_from_slice(bytes);
+                self.buffer.as_ptr().into()
+            }
+            Kind::Numeric => {
+                let mut words = bytes.as_chunks().0.iter().map(|&word| u16::from_be_bytes(word));
+                let [_count, weight, sign, scale] = [(); 4].map(|()| words.next().unwrap_or(0));
+                numeric(&mut self.buffer, sign, weight as i16, scale, words)
+            }
+            Kind::Sent(receiver) => unsafe { receiver.receive(bytes) },
+            Kind::Printed { input, parameter } => unsafe {
+                pg_sys::InputFunctionCall(&mut **input, copy_of(bytes, 0), *parameter, -1)
+            },
+        }
+    }
+}
+
+fn room(buffer: &mut Vec<u64>, bytes: usize) -> &mut [u8] {
+    if buffer.len() * 8 < bytes {
+        *buffer = vec![0; bytes.div_ceil(8)];
+    }
+    // SAFETY: the words hold that many bytes.
+    unsafe { slice::from_raw_parts_mut(buffer.as_mut_ptr().cast(), bytes) }
+}
+
+/// Writes a header, and gives the room after it.
+fn varlena(buffer: &mut Vec<u64>, bytes: usize) -> &mut [u8] {
+    let whole = room(buffer, pg_sys::VARHDRSZ + bytes);
+    // SAFETY: it has room for a header, and is aligned.
+    unsafe { pgrx::set_varsize_4b(whole.as_mut_ptr().cast(), whole.len() as i32) };
+    &mut whole[pg_sys::VARHDRSZ..]
+}
+
+const NEGATIVE: u16 = 0x4000;
+
+pub(crate) fn decimal(buffer: &mut Vec<u64>, value: Decimal) -> Datum {
+    let Digits { is_negative, weight, digits } = value.digits();
+    numeric(
+        buffer,
+        if is_negative { NEGATIVE } else { 0 },
+        weight,
+        value.scale.into(),
+        digits.iter().copied(),
+    )
+}
+
+/// Lays a `numeric` out as it is on disk, which `pg_upgrade` keeps the same in all versions.
+fn numeric(
+    buffer: &mut Vec<u64>,
+    sign: u16,
+    weight: i16,
+    scale: u16,
+    digits: impl ExactSizeIterator<Item = u16>,
+) -> Datum {
+    const SPECIAL: u16 = 0xC000;
+    const SHORT: u16 = 0x8000;
+    let (header, header_words) = match () {
+        () if sign & SPECIAL == SPECIAL => ([sign, 0], 1),
+        () if scale < 64 && (-64..64).contains(&weight) => {
+            ([SHORT | sign >> 1 | scale << 7 | weight as u16 & 0x7F, 0], 1)
+        }
+        () => ([sign | scale, weight as u16], 2),
+    };
+    let words = varlena(buffer, 2 * (header_words + digits.len())).as_chunks_mut().0;
+    let (head, tail) = words.split_at_mut(header_words);
+    head.iter_mut().zip(header).for_each(|(place, word)| *place = word.to_ne_bytes());
+    tail.iter_mut().zip(digits).for_each(|(place, word)| *place = word.to_ne_bytes());
+    buffer.as_ptr().into()
+}

@@ -1,0 +1,97 @@
+//! What both custom scans do with a row: decode the columns that the plan uses, check it and project it.
+
+use std::ptr;
+
+use pgrx::pg_sys::{self, NodeTag};
+use tailrace_store::shared::Row;
+
+use crate::{decode::Decoder, nodes, table::Opened};
+
+/// Every call is for the same node, in a memory context that lives as long as the node does.
+pub(crate) struct Emitter {
+    /// Fills the scan's slot for the conditions, and for a projection that computes something.
+    for_scan: Option<Decoder>,
+    /// Fills the result's slot, if that is only columns.
+    for_result: Option<Decoder>,
+    opened: Opened,
+}
+
+impl Emitter {
+    pub(crate) fn new(opened: Opened) -> Self {
+        Self { for_scan: None, for_result: None, opened }
+    }
+
+    /// Whether the row passes the conditions, of which any may be null.
+    pub(crate) unsafe fn check(
+        &mut self,
+        node: *mut pg_sys::ScanState,
+        row: &Row,
+        conditions: [*mut pg_sys::ExprState; 2],
+    ) -> bool {
+        unsafe {
+            let (slot, context) = ((*node).ss_ScanTupleSlot, (*node).ps.ps_ExprContext);
+            nodes::reset_row_memory(context);
+            self.for_scan.get_or_insert_with(|| scan_decoder(node, &self.opened)).fill(slot, Some(row));
+            (*context).ecxt_scantuple = slot;
+            conditions.into_iter().all(|condition| condition.is_null() || nodes::holds(condition, context))
+        }
+    }
+
+    /// The node's result for a row, unless it fails the conditions.
+    #[inline]
+    pub(crate) unsafe fn emit(
+        &mut self,
+        node: *mut pg_sys::ScanState,
+        row: &Row,
+        conditions: [*mut pg_sys::ExprState; 2],
+    ) -> Option<*mut pg_sys::TupleTableSlot> {
+        unsafe {
+            let plan = &raw mut (*node).ps;
+            if conditions == [ptr::null_mut(); 2] {
+                if self.for_result.is_none() && self.for_scan.is_none() {
+                    self.for_result = result_decoder(node, &self.opened);
+                }
+                if let Some(decoder) = &mut self.for_result {
+                    decoder.fill((*plan).ps_ResultTupleSlot, Some(row));
+                    return Some((*plan).ps_ResultTupleSlot);
+                }
+            }
+            if !self.check(node, row, conditions) {
+                nodes::count_filtered(plan, 1);
+                return None;
+            }
+            Some(if (*plan).ps_ProjInfo.is_null() {
+                (*node).ss_ScanTupleSlot
+            } else {
+                nodes::project((*plan).ps_ProjInfo)
+            })
+        }
+    }
+}
+
+unsafe fn scan_decoder(node: *mut pg_sys::ScanState, opened: &Opened) -> Decoder {
+    unsafe {
+        let (plan, mut used) = (&*(*node).ps.plan.cast::<pg_sys::CustomScan>(), ptr::null_mut());
+        for expressions in [plan.scan.plan.targetlist, plan.scan.plan.qual, plan.custom_exprs] {
+            pg_sys::pull_varattnos(expressions.cast(), plan.scan.scanrelid, &mut used);
+        }
+        let mut numbers = Vec::new();
+        while let member @ 0.. = pg_sys::bms_next_member(used, numbers.last().copied().unwrap_or(-1)) {
+            numbers.push(member);
+        }
+        let is_used =
+            |number: i16| numbers.contains(&(i32::from(number) - pg_sys::FirstLowInvalidHeapAttributeNumber));
+        // Number 0 is the whole row.
+        Decoder::in_place(opened, |number| is_used(0) || is_used(number))
+    }
+}
+
+unsafe fn result_decoder(node: *mut pg_sys::ScanState, opened: &Opened) -> Option<Decoder> {
+    unsafe {
+        let entries = nodes::items::<pg_sys::TargetEntry>((*(*node).ps.plan).targetlist);
+        let numbers = entries.map(|entry| {
+            Some(nodes::downcast::<pg_sys::Var>((*entry).expr.cast(), NodeTag::T_Var)?.varattno)
+        });
+        Decoder::placed(opened, numbers.collect::<Option<Vec<_>>>()?.into_iter().zip(0..))
+    }
+}

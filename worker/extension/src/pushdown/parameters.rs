@@ -1,0 +1,133 @@
+//! The parts of pushed expressions that are the same for all rows. PostgreSQL evaluates each when it is first needed.
+
+use std::{cell::OnceCell, slice};
+
+use pgrx::{
+    direct_function_call_as_datum,
+    pg_sys::{self, Datum},
+};
+use tailrace_compute::{KeySet, Kind, Parameter, Pattern, float_order, without_padding};
+use tailrace_model::Decimal;
+
+use super::class::Class;
+use crate::nodes;
+
+const DAY_MICROSECONDS: i64 = 86_400_000_000;
+
+pub(super) struct Source {
+    pub(super) expression: *mut pg_sys::Node,
+    pub(super) class: Class,
+    pub(super) usage: Usage,
+    /// Whether it may be evaluated before a row needs it, as the value of an index condition is.
+    pub(super) is_eager: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Usage {
+    Value,
+    /// An array of the class.
+    List,
+    Pattern,
+    /// A timestamp that is compared with dates, or a date with timestamps.
+    OtherCalendarUnit,
+}
+
+pub(super) struct Parameters {
+    node: *mut pg_sys::PlanState,
+    entries: Vec<(Source, *mut pg_sys::ExprState, OnceCell<Parameter>)>,
+}
+
+impl Parameters {
+    /// # Safety
+    /// The node is running, and outlives them.
+    pub(super) unsafe fn new(node: *mut pg_sys::PlanState, sources: Vec<Source>) -> Self {
+        let entries = sources.into_iter().map(|source| {
+            let state = unsafe { pg_sys::ExecInitExpr(source.expression.cast(), node) };
+            (source, state, OnceCell::new())
+        });
+        Self { node, entries: entries.collect() }
+    }
+
+    pub(super) fn forget_values(&mut self) {
+        self.entries.iter_mut().for_each(|(.., value)| drop(value.take()));
+    }
+
+    pub(super) fn get(&self, number: usize) -> &Parameter {
+        let (source, state, value) = &self.entries[number];
+        value.get_or_init(|| unsafe {
+            let (context, mut is_null) = ((*self.node).ps_ExprContext, false);
+            nodes::in_memory((*context).ecxt_per_tuple_memory, || {
+                match nodes::evaluate(*state, context, &mut is_null) {
+                    _ if is_null => Parameter::Null,
+                    datum => source.convert(datum).unwrap_or(Parameter::Unfit),
+                }
+            })
+        })
+    }
+
+    pub(super) fn if_eager(&self, number: usize) -> Option<&Parameter> {
+        self.entries[number].0.is_eager.then(|| self.get(number))
+    }
+}
+
+impl Source {
+    unsafe fn convert(&self, datum: Datum) -> Option<Parameter> {
+        let class = self.class;
+        unsafe {
+            Some(match self.usage {
+                Usage::Value if class.kind().is_none() => Parameter::Text(string(class, datum)),
+                Usage::Value => number(class, datum).map(|(units, scale)| Parameter::Number(units, scale))?,
+                Usage::Pattern => Parameter::Pattern(Pattern::new(&string(class, datum))?),
+                Usage::List => list(class, &nodes::elements(datum))?,
+                // The infinite dates overflow.
+                Usage::OtherCalendarUnit if class == Class::Date => {
+                    Parameter::Number(class.word(datum).checked_mul(DAY_MICROSECONDS)?, 0)
+                }
+                Usage::OtherCalendarUnit => {
+                    let time = Some(class.word(datum)).filter(|time| ![i64::MIN, i64::MAX].contains(time))?;
+                    // Any time of day compares with dates as noon does.
+                    let noon = if time % DAY_MICROSECONDS == 0 { 0 } else { 5 };
+                    Parameter::Number(time.div_euclid(DAY_MICROSECONDS) * 10 + noon, 1)
+                }
+            })
+        }
+    }
+}
+
+unsafe fn number(class: Class, datum: Datum) -> Option<(i64, u8)> {
+    Some(match class {
+        Class::Real => (f64::from(f32::from_bits(datum.value() as u32)).to_bits() as i64, 0),
+        Class::Numeric => {
+            let sent = unsafe { direct_function_call_as_datum(pg_sys::numeric_send, &[Some(datum)]) }?;
+            Decimal::from_sent(unsafe { nodes::contents(sent) }).map(|it| (it.units as i64, it.scale))?
+        }
+        _ => (class.word(datum), 0),
+    })
+}
+
+unsafe fn string(class: Class, datum: Datum) -> Vec<u8> {
+    match class {
+        Class::Uuid => unsafe { slice::from_raw_parts(datum.cast_mut_ptr(), 16) },
+        Class::Padded => without_padding(unsafe { nodes::contents(datum) }),
+        _ => unsafe { nodes::contents(datum) },
+    }
+    .to_vec()
+}
+
+unsafe fn list(class: Class, elements: &[Option<Datum>]) -> Option<Parameter> {
+    // `<> ALL` of nothing is true even for NULL.
+    elements.first()?;
+    let (present, has_null) = (elements.iter().flatten(), elements.contains(&None));
+    let Some(kind) = class.kind() else {
+        let mut strings = Vec::from_iter(present.map(|&datum| unsafe { string(class, datum) }));
+        strings.sort_unstable();
+        return Some(Parameter::Texts(strings, has_null));
+    };
+    let numbers: Vec<_> = present.map(|&datum| unsafe { number(class, datum) }).collect::<Option<_>>()?;
+    let scale = numbers.iter().map(|(_, scale)| *scale).max().unwrap_or(0);
+    let keys = numbers.into_iter().map(|(units, its_scale)| match kind {
+        Kind::Float => Some(float_order(units)),
+        _ => units.checked_mul(10i64.pow((scale - its_scale).into())),
+    });
+    Some(Parameter::Numbers(KeySet::new(&keys.collect::<Option<Vec<_>>>()?), scale, has_null))
+}

@@ -1,0 +1,213 @@
+//! Runs a `TailraceScan`.
+
+use std::{
+    ffi::{CStr, CString, c_int, c_void},
+    ptr,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use pgrx::{
+    PgMemoryContexts, pg_guard,
+    pg_sys::{self, CustomScanState, NodeTag},
+};
+use tailrace_store::shared::{Direction, Scan};
+
+use super::{
+    counts::{Count, Counts},
+    join_keys,
+    sieve::{Pushdown, Task},
+};
+use crate::{
+    nodes::{self, Methods},
+    shared::{OrRaise, check_interrupts, reader},
+    table,
+};
+
+pub(super) const NAME: &CStr = c"TailraceScan";
+
+static METHODS: Methods<pg_sys::CustomExecMethods> = Methods(pg_sys::CustomExecMethods {
+    CustomName: NAME.as_ptr(),
+    BeginCustomScan: Some(begin),
+    ExecCustomScan: Some(execute),
+    EndCustomScan: Some(end),
+    ReScanCustomScan: Some(rescan),
+    MarkPosCustomScan: None,
+    RestrPosCustomScan: None,
+    EstimateDSMCustomScan: Some(shared_size),
+    InitializeDSMCustomScan: Some(share),
+    ReInitializeDSMCustomScan: Some(rewind_shared),
+    InitializeWorkerCustomScan: Some(join_shared),
+    ShutdownCustomScan: Some(leave_shared),
+    ExplainCustomScan: Some(explain),
+});
+
+#[repr(C)]
+pub(super) struct State {
+    base: CustomScanState,
+    pub(super) task: Task,
+    /// Opened at the first row, so that EXPLAIN and pruned partitions need no readable table.
+    pub(super) open: Option<(Scan, Pushdown)>,
+    shared: *const Shared,
+}
+
+#[derive(Default)]
+struct Shared {
+    next_part: AtomicUsize,
+    /// Those of the workers that have finished.
+    counts: Counts,
+}
+
+impl State {
+    /// # Safety
+    /// `node` is valid.
+    pub(super) unsafe fn of(node: *mut pg_sys::PlanState) -> Option<*mut Self> {
+        let custom = unsafe { nodes::downcast::<CustomScanState>(node.cast(), NodeTag::T_CustomScanState) }?;
+        ptr::eq(custom.methods, &METHODS.0).then_some(node.cast())
+    }
+}
+
+#[pg_guard]
+pub(super) unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
+    let mut base = CustomScanState { methods: &METHODS.0, ..Default::default() };
+    base.ss.ps.type_ = NodeTag::T_CustomScanState;
+    let (node, pushed, joins, aggregation, counts) = Default::default();
+    let state = State {
+        base,
+        task: Task { node, pushed, joins, aggregation, counts },
+        open: None,
+        shared: ptr::null(),
+    };
+    PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(state).cast()
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _state: *mut pg_sys::EState, _flags: c_int) {
+    unsafe {
+        let task = &mut (*node.cast::<State>()).task;
+        task.node = node.cast();
+        // This also checks the right to call the conditions' functions.
+        task.pushed = pg_sys::ExecInitQual(pushed_conditions(node), node.cast());
+    }
+    join_keys::note_scan();
+}
+
+unsafe fn pushed_conditions(node: *mut CustomScanState) -> *mut pg_sys::List {
+    unsafe { (*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut pg_sys::TupleTableSlot {
+    unsafe {
+        let State { task, open, shared, .. } = &mut *node.cast::<State>();
+        let (reader, query) = (reader(), (*node).ss.ps.state);
+        let fetches = reader.fetches();
+        let (scan, pushdown) = open.get_or_insert_with(|| {
+            let opened = table::open((*node).ss.ss_currentRelation, (*query).es_snapshot);
+            (Scan::new(opened.table.clone()), Pushdown::new(task, opened))
+        });
+        pushdown.next_part = shared.as_ref().map_or(ptr::null(), |shared| &shared.next_part);
+        let is_backward = (*query).es_direction == pg_sys::ScanDirection::BackwardScanDirection;
+        let direction = if is_backward { Direction::Backward } else { Direction::Forward };
+        let slot = loop {
+            let Some(row) = scan.next(reader, direction, pushdown).or_raise() else { break ptr::null_mut() };
+            match pushdown.emitter.emit(node.cast(), &row, pushdown.unchecked) {
+                Some(slot) => break slot,
+                None => check_interrupts(),
+            }
+        };
+        if reader.fetches() != fetches {
+            task.counts.add(Count::Fetched, (reader.fetches() - fetches) as usize);
+        }
+        slot
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
+    unsafe {
+        if let Some((scan, pushdown)) = &mut (*node.cast::<State>()).open {
+            scan.rewind();
+            pushdown.forget_parameters();
+        }
+        pg_sys::ExecScanReScan(node.cast());
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
+    unsafe { (*node.cast::<State>()).open = None };
+}
+
+unsafe extern "C-unwind" fn shared_size(_: *mut CustomScanState, _: *mut pg_sys::ParallelContext) -> usize {
+    size_of::<Shared>()
+}
+
+unsafe extern "C-unwind" fn share(
+    node: *mut CustomScanState,
+    _: *mut pg_sys::ParallelContext,
+    shared: *mut c_void,
+) {
+    unsafe {
+        shared.cast::<Shared>().write(Shared::default());
+        (*node.cast::<State>()).shared = shared.cast();
+    }
+}
+
+unsafe extern "C-unwind" fn rewind_shared(
+    node: *mut CustomScanState,
+    _: *mut pg_sys::ParallelContext,
+    shared: *mut c_void,
+) {
+    unsafe {
+        (*shared.cast::<Shared>()).next_part.store(0, Relaxed);
+        (*node.cast::<State>()).shared = shared.cast();
+    }
+}
+
+unsafe extern "C-unwind" fn join_shared(
+    node: *mut CustomScanState,
+    _: *mut pg_sys::shm_toc,
+    shared: *mut c_void,
+) {
+    unsafe { (*node.cast::<State>()).shared = shared.cast() };
+}
+
+/// The shared memory goes away next.
+unsafe extern "C-unwind" fn leave_shared(node: *mut CustomScanState) {
+    let State { task, shared, .. } = unsafe { &mut *node.cast::<State>() };
+    match unsafe { std::mem::take(shared).as_ref() } {
+        Some(shared) if unsafe { pg_sys::ParallelWorkerNumber } >= 0 => task.counts.move_to(&shared.counts),
+        Some(shared) => shared.counts.move_to(&task.counts),
+        None => {}
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn explain(
+    node: *mut CustomScanState,
+    ancestors: *mut pg_sys::List,
+    output: *mut pg_sys::ExplainState,
+) {
+    unsafe {
+        let (task, conditions) = (&(*node.cast::<State>()).task, pushed_conditions(node));
+        if !conditions.is_null() {
+            let context =
+                pg_sys::set_deparse_context_plan((*output).deparse_cxt, (*node).ss.ps.plan, ancestors);
+            let all = pg_sys::make_ands_explicit(conditions).cast();
+            let text = pg_sys::deparse_expression(all, context, (*output).verbose, false);
+            pg_sys::ExplainPropertyText(c"Pushed Filter".as_ptr(), text, output);
+        }
+        if !task.joins.is_empty() {
+            let relation = (*(*node).ss.ss_currentRelation).rd_id;
+            let name = |number| {
+                CStr::from_ptr(pg_sys::quote_identifier(pg_sys::get_attname(relation, number, false)))
+            };
+            let names = Vec::from_iter(task.joins.iter().map(|(number, _)| name(*number).to_bytes()));
+            let names = CString::new(names.join(&b", "[..])).unwrap_or_default();
+            pg_sys::ExplainPropertyText(c"Join Filter Keys".as_ptr(), names.as_ptr(), output);
+        }
+        if (*output).analyze {
+            task.counts.explain(output);
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! Finds one's way in a query's tree of running nodes.
+
+use std::{ffi::c_void, slice};
+
+use pgrx::pg_sys::{self, NodeTag, PlanState};
+
+use crate::nodes::{self, downcast};
+
+/// With those of its subqueries.
+pub(super) unsafe fn children(node: *mut PlanState) -> Vec<*mut PlanState> {
+    unsafe extern "C-unwind" fn collect(child: *mut PlanState, all: *mut c_void) -> bool {
+        unsafe { &mut *all.cast::<Vec<*mut PlanState>>() }.push(child);
+        false
+    }
+    let mut all = Vec::new();
+    unsafe { pg_sys::planstate_tree_walker(node, Some(collect), (&raw mut all).cast()) };
+    all
+}
+
+/// The nodes whose rows this one passes on as they come, if it does nothing else with them.
+pub(super) unsafe fn relayed<'a>(node: *mut PlanState) -> &'a [*mut PlanState] {
+    unsafe {
+        match (*node).type_ {
+            NodeTag::T_AppendState => match *node.cast::<pg_sys::AppendState>() {
+                pg_sys::AppendState { appendplans, as_nplans: count @ 1.., .. } => {
+                    slice::from_raw_parts(appendplans, count as usize)
+                }
+                _ => &[],
+            },
+            NodeTag::T_ResultState if !(*node).lefttree.is_null() => slice::from_ref(&(*node).lefttree),
+            _ => &[],
+        }
+    }
+}
+
+/// What stands in a node's result at this position, from 1, if it is a plain column of its input or table.
+pub(super) unsafe fn output<'a>(node: *mut PlanState, position: i16) -> Option<&'a pg_sys::Var> {
+    unsafe {
+        let mut entries = nodes::items::<pg_sys::TargetEntry>((*(*node).plan).targetlist);
+        column((*entries.nth(usize::try_from(position).ok()?.checked_sub(1)?)?).expr.cast())
+    }
+}
+
+pub(super) unsafe fn column<'a>(expression: *mut pg_sys::Node) -> Option<&'a pg_sys::Var> {
+    unsafe { downcast::<pg_sys::Var>(nodes::without_labels(expression), NodeTag::T_Var) }
+        .filter(|var| var.varattno > 0)
+}
