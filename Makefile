@@ -50,11 +50,13 @@ setup:
 # Asking for examples brings in the dev-dependencies' features, as `cargo test` does, but builds no test.
 build: setup
 	cargo build $(CARGO_FLAGS) --lib --bins --examples
+	PG_BIN='$(PG_BIN)' '$(BIN)/tailrace' prepare 15
 
 install: build
 	install -Ds '$(BIN)/tailrace' '$(DESTDIR)$(PREFIX)/bin/tailrace'
 	install -Ds '$(BIN)/kubectl-tailrace' '$(DESTDIR)$(PREFIX)/bin/kubectl-tailrace'
 	install -Ds -m 644 '$(BIN)/libtailrace_extension.so' '$(DESTDIR)$(PREFIX)/lib/tailrace/pg15/tailrace.so'
+	install -D -m 644 '$(BIN)/libtailrace_extension.cluster' '$(DESTDIR)$(PREFIX)/lib/tailrace/pg15/tailrace.cluster'
 
 run: export TAILRACE_SOURCE := $(value SOURCE)
 run:
@@ -76,4 +78,5 @@ test: setup kubernetes-test-tools $(if $(ONLY),,lint) build
 	@scripts/count-tests.sh cargo test $(CARGO_FLAGS) --no-fail-fast $(ONLY)
 
 bench: build $(if $(filter operator,$(or $(ONLY),operator)),kubernetes-test-tools)
-	@exec '$(BIN)/tailrace-bench' --plot docs/soak.svg $(ONLY)
+	@scripts/install-packages.sh sysbench
+	@exec '$(BIN)/tailrace-bench' --charts docs $(ONLY)

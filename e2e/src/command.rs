@@ -2,6 +2,7 @@ use std::{
     env, fs,
     path::{Path, PathBuf},
     process::{Command, ExitStatus},
+    sync::Once,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -14,7 +15,15 @@ pub const TOKEN: &str = "scratch-token-0123456789abcdef";
 
 /// The binary under test: the one named by `TAILRACE`, or else the one in Cargo's output folder.
 pub fn program() -> Result<PathBuf> {
-    env::var_os("TAILRACE").map_or_else(|| built("tailrace"), |path| existing(path.into()))
+    static PREPARED: Once = Once::new();
+    let program = env::var_os("TAILRACE").map_or_else(|| built("tailrace"), |path| existing(path.into()))?;
+    // `make build` has done this, and a plain `cargo build` has not.
+    PREPARED.call_once(|| {
+        if let Err(error) = tailrace_testkit::output(isolated(&program).args(["prepare", "15"])) {
+            eprintln!("nodes will start slowly: {error:#}");
+        }
+    });
+    Ok(program)
 }
 
 /// A file in Cargo's output folder.

@@ -112,15 +112,18 @@ impl Tailrace {
 
     /// Runs a copy in the layout of `make install`, and not as root.
     pub fn installed_for_a_user(mut self) -> Result<Self> {
-        const EXTENSION: &str = "lib/tailrace/pg15/tailrace.so";
         let prefix = self.folder.path();
-        let beside = self.program.with_file_name("libtailrace_extension.so");
-        let extension =
-            if beside.exists() { beside } else { self.program.with_file_name("..").join(EXTENSION) };
-        for (from, to) in [(&self.program, prefix.join("bin/tailrace")), (&extension, prefix.join(EXTENSION))]
-        {
+        let mut files = vec![(self.program.clone(), prefix.join("bin/tailrace"))];
+        for kind in ["so", "cluster"] {
+            let installed = format!("lib/tailrace/pg15/tailrace.{kind}");
+            let beside = self.program.with_file_name(format!("libtailrace_extension.{kind}"));
+            let from =
+                if beside.exists() { beside } else { self.program.with_file_name("..").join(&installed) };
+            files.push((from, prefix.join(installed)));
+        }
+        for (from, to) in files {
             fs::create_dir_all(to.parent().context("the path has a folder")?)?;
-            fs::copy(from, to).with_context(|| format!("cannot copy {}", from.display()))?;
+            fs::copy(&from, to).with_context(|| format!("cannot copy {}", from.display()))?;
         }
         self.program = prefix.join("bin/tailrace");
         if Uid::effective().is_root() {

@@ -93,6 +93,12 @@ pub enum Command {
         #[arg(long, value_name = "ID")]
         replica: Option<ReplicaId>,
     },
+    /// Write the ready-made cluster that nodes start from. It is a step of the build.
+    #[command(hide = true)]
+    Prepare {
+        /// PostgreSQL's major version
+        major_version: u32,
+    },
 }
 
 /// Kept as text, because clap would quote a value that fails to parse.

@@ -54,6 +54,7 @@ fn execute(command: Command) -> Result<()> {
             Command::Verify { api, tables } => verify::request(&api.address, tables).await,
             Command::Check { source } => primary::check(&source.parse()?).await,
             Command::Detach { source, replica } => primary::detach(&source.parse()?, replica).await,
+            Command::Prepare { major_version } => tailrace_node::prepare(major_version).await,
         }
     });
     // A name lookup cannot be cancelled, and must not hold up the exit.

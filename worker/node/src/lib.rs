@@ -56,6 +56,11 @@ pub struct Options {
     pub ready: Arc<AtomicBool>,
 }
 
+/// Puts a blank cluster beside the extension for this version of PostgreSQL, so that nodes need not run initdb.
+pub async fn prepare(major_version: u32) -> Result<()> {
+    postgres::prepare(major_version).await
+}
+
 /// Runs until `shutdown` and its clients' last transactions, or until it finds a mistake in how it was set up.
 /// Poll it on a thread that lives as long as the process: PostgreSQL stops when that thread ends.
 pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {

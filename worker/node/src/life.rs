@@ -98,10 +98,10 @@ impl Node {
         let start = Server::start(home, *listen, &objects, &settings, tls);
         let Some(server) = shutdown.run_until_cancelled(start).await else { return Ok(()) };
         let mut server = server?;
-        past.postgres_has_run = true;
         let ended = async {
             let (mirror, steward) =
                 tokio::try_join!(Mirror::connect(&server), Steward::connect(&server, home.clone()))?;
+            past.postgres_has_run = true;
             let (new_settings, changes) = watch::channel(settings.clone());
             let follower = Follower {
                 ingest,

@@ -19,13 +19,13 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 use tailrace_model::{
     Delta, Objects,
-    mirror::{Database, LAYOUT_QUERY, Layout},
+    mirror::{Database, Layout},
 };
 use tailrace_store::failpoint::{self, Step};
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
 use self::{changes::Changes, locks::Locker};
-use crate::postgres::{PrimarySettings, Server};
+use crate::postgres::{Baseline, PrimarySettings, Server};
 
 /// How long queries may keep a schema change waiting: a standby's default.
 const GRACE: Duration = Duration::from_secs(30);
@@ -51,10 +51,8 @@ pub(crate) struct Mirror {
 impl Mirror {
     pub(crate) async fn connect(server: &Server) -> Result<Self> {
         let (client, second) = tokio::try_join!(server.connect(), server.connect())?;
-        let catalogs = client.query(LAYOUT_QUERY, &[]).await?;
-        let layouts = Layout::all(catalogs.iter().map(|row| (row.get(0), row.get(1), row.get(2))));
-        let mut applied = Objects::new();
-        for layout in &layouts {
+        let Baseline { layouts, entries: mut applied } = server.take_baseline()?;
+        for layout in layouts.iter().filter(|layout| layout.catalog.name == Baseline::FITTED) {
             let rows =
                 client.query_typed(&layout.select(), &[(&Vec::<i64>::new(), Type::INT8_ARRAY)]).await?;
             applied.extend(rows.iter().map(|row| (row.get(0), row.get::<_, String>(1).into_bytes())));

@@ -34,6 +34,9 @@ struct Claim {
 }
 
 impl Home {
+    /// The server's copy of the extension.
+    pub(super) const LIBRARY: &str = "tailrace.so";
+
     /// Wipes what an earlier start left. Touches nothing in `data_dir` but `query-node` and its lock file.
     pub(crate) fn prepare(data_dir: &Path) -> Result<Self> {
         let user = server_user()?;
@@ -67,11 +70,20 @@ impl Home {
     fn empty(claim: Arc<Claim>, start: u64) -> Result<Self> {
         recreate(&claim.root).map_err(|error| unwritable(&claim.root, error))?;
         let home = Self { shared: claim.root.join(format!("shared-{start}")), claim, start };
-        for folder in [home.shared.clone(), home.data_dir()] {
-            DirBuilder::new().mode(0o700).create(&folder).map_err(|error| unwritable(&folder, error))?;
-            home.give_to_server(&folder)?;
-        }
+        home.create_for_server(&home.shared)?;
+        home.create_for_server(&home.data_dir())?;
         Ok(home)
+    }
+
+    pub(super) fn empty_data_dir(&self) -> Result<()> {
+        let folder = self.data_dir();
+        fs::remove_dir_all(&folder).map_err(|error| unwritable(&folder, error))?;
+        self.create_for_server(&folder)
+    }
+
+    fn create_for_server(&self, folder: &Path) -> Result<()> {
+        DirBuilder::new().mode(0o700).create(folder).map_err(|error| unwritable(folder, error))?;
+        self.give_to_server(folder)
     }
 
     /// An empty folder that only the agent and the server can enter.
@@ -190,7 +202,7 @@ fn reaches(user: &User, folder: &Path) -> bool {
     folder.ancestors().all(|folder| folder.metadata().is_ok_and(may_enter))
 }
 
-/// The library's path is stored in the catalog, in the database's encoding, and initdb passes paths to a shell.
+/// Paths go into settings and SQL, and initdb passes them to a shell.
 fn fits_in_settings(folder: &Path) -> bool {
     folder.as_os_str().as_bytes().iter().all(|byte| (b' '..=b'~').contains(byte) && *byte != b'"')
 }

@@ -1,17 +1,22 @@
 //! The node's own PostgreSQL: its folder, its creation, and its life as a child of the agent.
 
+mod baseline;
 mod client_tls;
 mod config;
 mod home;
 mod log;
 mod parameters;
 mod programs;
+mod ready_made;
+mod secrets;
 mod server;
 mod setup;
 mod steward;
 
+pub(crate) use baseline::Baseline;
 pub(crate) use client_tls::ClientTls;
 pub(crate) use config::PrimarySettings;
 pub(crate) use home::Home;
 pub(crate) use server::Server;
+pub(crate) use setup::prepare;
 pub(crate) use steward::Steward;

@@ -19,9 +19,7 @@ const DEFAULTS: &[(&str, &str)] = &[
     ("max_wal_size", "256MB"),
     // Most parallel queries fit the part set aside.
     ("min_dynamic_shared_memory", "64MB"),
-    ("work_mem", "32MB"),
-    // A hash table that workers share cannot give its keys to scans.
-    ("enable_parallel_hash", "off"),
+    ("work_mem", "64MB"),
     ("jit", "off"),
     ("log_checkpoints", "off"),
 ];

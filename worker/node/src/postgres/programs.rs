@@ -1,5 +1,7 @@
 use std::{
-    env, io,
+    env,
+    fs::File,
+    io,
     path::{Path, PathBuf},
     process::Stdio,
 };
@@ -12,7 +14,7 @@ use nix::{
 use tailrace_model::Problem;
 use tokio::process::Command;
 
-use super::Home;
+use super::{Home, home::write_for_server};
 
 /// The only variables that children inherit. Others may hold secrets, or settings meant for the primary.
 const INHERITED: [&str; 3] = ["PATH", "LD_LIBRARY_PATH", "LOCPATH"];
@@ -21,12 +23,26 @@ const INHERITED: [&str; 3] = ["PATH", "LD_LIBRARY_PATH", "LOCPATH"];
 #[derive(Clone)]
 pub(super) struct Programs {
     bin: PathBuf,
-    pub library: PathBuf,
+    library: PathBuf,
 }
 
 impl Programs {
     pub async fn find(major: u32) -> Result<Self> {
         Ok(Self { bin: find_bin(major).await?, library: find_library(major)? })
+    }
+
+    /// Where the blank cluster for this extension is kept.
+    pub fn ready_made(&self) -> PathBuf {
+        self.library.with_extension("cluster")
+    }
+
+    /// The server's user may not be able to read the original, and an upgrade may replace it.
+    pub fn copy_library(&self, home: &Home) -> Result<PathBuf> {
+        let original =
+            File::open(&self.library).with_context(|| format!("cannot read {:?}", self.library))?;
+        let copy = home.file(Home::LIBRARY);
+        write_for_server(&copy, original)?;
+        Ok(copy)
     }
 
     /// A command that runs as the server's user, and gets `on_orphaning` when the thread that spawns it ends.

@@ -27,12 +27,11 @@ use tokio::{
 use tokio_postgres::{Client, Config, NoTls};
 
 use super::{
-    ClientTls, Home, PrimarySettings, config,
-    home::write_for_server,
+    Baseline, ClientTls, Home, PrimarySettings, config,
     log::{self, Heard},
     parameters,
     programs::Programs,
-    setup,
+    secrets, setup,
 };
 
 const START_LIMIT: Duration = Duration::from_secs(120);
@@ -51,10 +50,11 @@ pub(crate) struct Server {
     database: Database,
     primary_settings: PrimarySettings,
     programs: Programs,
+    baseline: Mutex<Option<Baseline>>,
 }
 
 impl Server {
-    /// Returns once it takes the agent's connections. Its catalog is still initdb's.
+    /// Returns once it takes the agent's connections. Its catalog is still the [`Baseline`].
     pub(crate) async fn start(
         home: &Home,
         listen: SocketAddr,
@@ -68,12 +68,8 @@ impl Server {
         parameters::write(&programs, home, &settings.postgresql).await?;
         wait_until_free(listen).await?;
 
-        // The server's user may not be able to read the original, and an upgrade may replace it.
-        let library = home.file("tailrace.so");
-        let original = File::open(&programs.library);
-        write_for_server(&library, original.with_context(|| format!("cannot read {:?}", programs.library))?)?;
-        let agent_password = hex::encode(rand::random::<[u8; 24]>());
-        setup::create_cluster(&programs, home, &database, &library, &agent_password).await?;
+        let (library, agent_password) = (programs.copy_library(home)?, secrets::new_password());
+        setup::create_cluster(&programs, home, &database, &agent_password).await?;
         let primary_settings = PrimarySettings::in_home(home);
         primary_settings.write(&database.settings)?;
         if let Some(tls) = tls {
@@ -92,8 +88,20 @@ impl Server {
         tokio::spawn(log::relay(postmaster.stderr.take().expect("it was asked for a pipe"), hear));
 
         let port = listen.port();
-        let mut server =
-            Self { postmaster, heard, data_dir, port, agent_password, database, primary_settings, programs };
+        let baseline = Mutex::default();
+        let mut server = Self {
+            postmaster,
+            heard,
+            data_dir,
+            port,
+            agent_password,
+            database,
+            primary_settings,
+            programs,
+            baseline,
+        };
+        // Read while the server starts.
+        *server.baseline.get_mut() = Some(Baseline::read(home)?);
         let ready = async { server.heard.wait_for(|heard| heard.is_ready).await.is_ok() };
         if !timeout(START_LIMIT, ready).await.context("the node's PostgreSQL did not start in time")? {
             return Err(explain_start(server.exited().await, settings));
@@ -142,11 +150,16 @@ impl Server {
             .options(TEXT_SETTINGS.iter().chain(config::AGENT_SETTINGS).map(option).collect::<String>())
             .connect(NoTls)
             .await
-            .context("the agent cannot connect to its PostgreSQL")?;
+            .map_err(|error| explain_login(error, &self.database))?;
         // If it fails, so does the client's next request.
         tokio::spawn(connection);
         client.batch_execute("SELECT tailrace.mirror_ignore_clients_signals()").await?;
         Ok(client)
+    }
+
+    /// For the one who changes the catalog, after which it is no longer true.
+    pub(crate) fn take_baseline(&self) -> Result<Baseline> {
+        self.baseline.lock().take().context("the node's catalog is being mirrored already")
     }
 
     /// The primary's database as it was described at the start.
@@ -218,6 +231,19 @@ async fn wait_until_free(listen: SocketAddr) -> Result<()> {
             Err(error) => bail!(refusal(&error)),
         }
     }
+}
+
+/// The first session is the first to use the database's locale.
+fn explain_login(error: tokio_postgres::Error, database: &Database) -> anyhow::Error {
+    let said = error.as_db_error().map(|refusal| refusal.detail().unwrap_or(refusal.message()));
+    let Some(said) = said.filter(|said| said.contains("locale") || said.contains("ICU")) else {
+        return anyhow!(error).context("the agent cannot connect to its PostgreSQL");
+    };
+    let locale = database.icu_locale.as_ref().unwrap_or(&database.collate);
+    anyhow!(Problem::new(
+        format!("This machine cannot sort text as the primary does, in the locale {locale}: {said}"),
+        "Install the primary's locale here. On Debian and Ubuntu, the package locales-all has them all."
+    ))
 }
 
 fn explain_start(error: anyhow::Error, settings: &Settings) -> anyhow::Error {

@@ -1,16 +1,18 @@
 //! Makes a cluster whose only database has the primary's OID, name and locale, and holds our own objects.
+//!
+//! It takes two steps. A blank cluster is the same for every node, so it is usually [ready-made](ready_made).
+//! Fitting it to one primary and one agent changes two rows. That is enough for the reason that
+//! `CREATE DATABASE` can give `template0` any locale: a new catalog holds only ASCII, sorted bytewise.
 
-use std::{fs, path::Path, process::Stdio};
+use std::{fs, io::Write, path::Path, process::Stdio};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
-use tailrace_model::{
-    Problem,
-    mirror::{AGENT_ROLE, Database, NODE_OIDS},
-};
+use tailrace_model::mirror::{AGENT_ROLE, Database, NODE_OIDS};
 use tokio::{io::AsyncWriteExt, process::Command};
+use tracing::info;
 
-use super::{Home, programs::Programs};
+use super::{Home, baseline, programs::Programs, ready_made, secrets};
 
 const OWN_OBJECTS: [&str; 4] = [
     include_str!("../../../extension/sql/reading.sql"),
@@ -19,87 +21,149 @@ const OWN_OBJECTS: [&str; 4] = [
     include_str!("../../../extension/sql/unavailable.sql"),
 ];
 
+const INITDB: [&str; 7] = [
+    "--no-sync",
+    "--no-instructions",
+    "--auth=reject",
+    "--username=postgres",
+    "--wal-segsize=1",
+    "--no-locale",
+    // It takes a name's bytes in whichever encoding the database is to have.
+    "--encoding=SQL_ASCII",
+];
+
+const SINGLE_USER: [&str; 10] = [
+    "--single",
+    "-j",
+    "-F",
+    "--exit_on_error=on",
+    "--log_min_error_statement=panic",
+    "--log_checkpoints=off",
+    "--jit=off",
+    // Less memory to set up.
+    "--shared_buffers=8MB",
+    "--max_connections=1",
+    // A view with so low an OID as ours counts as a system catalog.
+    "--allow_system_table_mods=on",
+];
+
 /// The OID of the database `postgres`, which becomes the primary's.
 const FIRST_DATABASE: u32 = 5;
+
+/// The file in a blank cluster that says how it was made.
+const RECIPE: &str = "tailrace_recipe";
 
 pub(super) async fn create_cluster(
     programs: &Programs,
     home: &Home,
     database: &Database,
-    library: &Path,
     agent_password: &str,
 ) -> Result<()> {
-    let data = home.data_dir();
-    // Not a signal that initdb can catch: it would clean up a folder that the next agent is filling.
-    let command = |name| programs.command(name, home, Signal::SIGKILL);
-
-    let mut initdb = command("initdb");
-    initdb.args([
-        "--no-sync",
-        "--no-instructions",
-        "--auth=reject",
-        "--username=postgres",
-        "--wal-segsize=1",
-    ]);
-    initdb.args([
-        "--encoding",
-        &database.encoding,
-        "--lc-collate",
-        &database.collate,
-        "--lc-ctype",
-        &database.ctype,
-    ]);
-    if let Some(locale) = &database.icu_locale {
-        initdb.args(["--locale-provider=icu", "--icu-locale", locale]);
-    }
-    run(initdb.arg(&data), "").await.map_err(|error| explain_initdb(error, database))?;
-
-    // Outside single-user mode, PostgreSQL assigns no OID below 16384.
-    run(command("pg_resetwal").args(["--next-oid", &NODE_OIDS.start.to_string()]).arg(&data), "").await?;
-    let mut single = command("postgres");
-    single.args(["--single", "-j", "-F", "--exit_on_error=on", "--log_min_error_statement=panic"]);
-    // A view with so low an OID counts as a system catalog.
-    single.args(["--allow_system_table_mods=on", "--log_checkpoints=off", "-D"]);
-    run(single.arg(&data).arg("postgres"), &script(database, library, agent_password)).await?;
-
-    let folder_of = |oid: u32| data.join("base").join(oid.to_string());
-    for template in fs::read_dir(data.join("base"))? {
-        let template = template?.path();
-        if template != folder_of(FIRST_DATABASE) {
-            fs::remove_dir_all(template)?;
-        }
-    }
-    fs::rename(folder_of(FIRST_DATABASE), folder_of(database.oid))
-        .context("cannot rename the node's database")
+    let file = programs.ready_made();
+    let from_ready_made = async {
+        ready_made::unpack(&file, home)?;
+        check_recipe(home)?;
+        fit(programs, home, database, agent_password).await
+    };
+    let Err(why) = from_ready_made.await else { return Ok(()) };
+    info!("the node runs initdb, since it cannot use {}: {why:#}. `make install` renews it.", file.display());
+    create_blank(programs, home).await?;
+    fit(programs, home, database, agent_password).await
 }
 
-fn script(database: &Database, library: &Path, agent_password: &str) -> String {
-    let own_objects =
-        OWN_OBJECTS.concat().replace("MODULE_PATHNAME", &library.to_string_lossy().replace('\'', "''"));
-    let (oid, name, end) = (database.oid, hex::encode(&database.name), NODE_OIDS.end);
-    let script = format!(
+/// Writes the ready-made cluster, unless the one that is there will do.
+pub(crate) async fn prepare(major_version: u32) -> Result<()> {
+    let folder = tempfile::Builder::new().prefix("tailrace-").tempdir().context("cannot make a folder")?;
+    let (home, programs) = (Home::prepare(folder.path())?, Programs::find(major_version).await?);
+    let file = programs.ready_made();
+    let trial = async {
+        ready_made::unpack(&file, &home)?;
+        check_recipe(&home)?;
+        run_alone(&programs, &home, "").await
+    };
+    if trial.await.is_err() {
+        programs.copy_library(&home)?;
+        create_blank(&programs, &home).await?;
+        ready_made::pack(&home, &file).with_context(|| format!("cannot write {}", file.display()))?;
+    }
+    Ok(())
+}
+
+async fn create_blank(programs: &Programs, home: &Home) -> Result<()> {
+    let data = home.data_dir();
+    home.empty_data_dir()?;
+    // Not a signal that initdb can catch: it would clean up a folder that the next agent is filling.
+    let command = |name| programs.command(name, home, Signal::SIGKILL);
+    run(command("initdb").args(INITDB).arg(&data), "").await?;
+    // Outside single-user mode, PostgreSQL assigns no OID below 16384.
+    run(command("pg_resetwal").args(["--next-oid", &NODE_OIDS.start.to_string()]).arg(&data), "").await?;
+    run_alone(programs, home, &(own_objects() + &baseline::save_layouts(home))).await?;
+    run_alone(programs, home, &baseline::save_entries(home)?).await?;
+    for template in fs::read_dir(data.join("base"))? {
+        let template = template?;
+        if template.file_name() != FIRST_DATABASE.to_string().as_str() {
+            fs::remove_dir_all(template.path())?;
+        }
+    }
+    Ok(fs::File::create_new(data.join(RECIPE))?.write_all(recipe(home)?.as_bytes())?)
+}
+
+fn own_objects() -> String {
+    // The server runs in its data folder, and the library is beside that.
+    let own_objects = OWN_OBJECTS.concat().replace("MODULE_PATHNAME", &format!("../{}", Home::LIBRARY));
+    format!(
         // The only tables among the mirrored rows that initdb makes. They come back as tables of ours.
         "DROP TABLE information_schema.sql_features, information_schema.sql_implementation_info,
                     information_schema.sql_parts, information_schema.sql_sizing;
          {own_objects}
-         CREATE ROLE agent SUPERUSER LOGIN PASSWORD '{agent_password}';
-         UPDATE pg_authid SET rolname = '{AGENT_ROLE}' WHERE rolname = 'agent' AND oid < {end};
-         DELETE FROM pg_database WHERE oid <> {FIRST_DATABASE};
-         UPDATE pg_database SET oid = {oid}, datname = convert_from('\\x{name}', 'UTF8');"
-    );
-    // A semicolon and an empty line would end the input early.
-    script.replace(";\n", "; \n")
+         CREATE ROLE agent SUPERUSER LOGIN;
+         UPDATE pg_authid SET rolname = '{AGENT_ROLE}' WHERE rolname = 'agent' AND oid < {};
+         DELETE FROM pg_database WHERE oid <> {FIRST_DATABASE};",
+        NODE_OIDS.end
+    )
 }
 
-fn explain_initdb(error: anyhow::Error, database: &Database) -> anyhow::Error {
-    if !error.to_string().contains("locale") {
-        return error;
-    }
-    let locale = database.icu_locale.as_ref().unwrap_or(&database.collate);
-    anyhow!(Problem::new(
-        format!("This machine cannot sort text as the primary does, in the locale {locale}: {error}"),
-        "Install the primary's locale here. On Debian and Ubuntu, the package locales-all has them all."
-    ))
+/// All that this program puts into a blank cluster. PostgreSQL's part is not in it: a server refuses a folder that
+/// it cannot run, and what differs between minor versions is replaced with the primary's rows.
+fn recipe(home: &Home) -> Result<String> {
+    Ok([INITDB.join(" "), own_objects(), baseline::query(home)?].join("\n"))
+}
+
+fn check_recipe(home: &Home) -> Result<()> {
+    let found = fs::read(home.data_dir().join(RECIPE)).ok();
+    ensure!(found == Some(recipe(home)?.into_bytes()), "it is for another version of Tailrace");
+    Ok(())
+}
+
+async fn fit(programs: &Programs, home: &Home, database: &Database, agent_password: &str) -> Result<()> {
+    secrets::renew_nonce(&home.data_dir())?;
+    let text = |text: &str| format!("convert_from('\\x{}', 'SQL_ASCII')", hex::encode(text));
+    let (name, encoding) = (hex::encode(&database.name), text(&database.encoding));
+    let (provider, icu_locale) =
+        database.icu_locale.as_deref().map_or(('c', "NULL".into()), |it| ('i', text(it)));
+    let script = format!(
+        "UPDATE pg_authid SET rolpassword = {} WHERE rolname = '{AGENT_ROLE}';
+         UPDATE pg_database
+         SET oid = {}, datname = convert_from(convert('\\x{name}', 'UTF8', {encoding}), 'SQL_ASCII'),
+             encoding = pg_char_to_encoding({encoding}), datcollate = {}, datctype = {},
+             datlocprovider = '{provider}', daticulocale = {icu_locale};",
+        secrets::verifier_sql(agent_password),
+        database.oid,
+        text(&database.collate),
+        text(&database.ctype),
+    );
+    run_alone(programs, home, &script).await?;
+    let folder_of = |oid: u32| home.data_dir().join("base").join(oid.to_string());
+    fs::rename(folder_of(FIRST_DATABASE), folder_of(database.oid))
+        .context("cannot rename the node's database")
+}
+
+/// Runs a script in single-user mode.
+async fn run_alone(programs: &Programs, home: &Home, script: &str) -> Result<()> {
+    let mut postgres = programs.command("postgres", home, Signal::SIGKILL);
+    postgres.args(SINGLE_USER).arg("-D").arg(home.data_dir()).arg("postgres");
+    // A semicolon and an empty line would end the input early.
+    run(&mut postgres, &script.replace(";\n", "; \n")).await
 }
 
 async fn run(command: &mut Command, input: &str) -> Result<()> {
