@@ -18,8 +18,10 @@ const LOGIN_RETRY: Duration = Duration::from_secs(5);
 
 pub(crate) async fn run(replica: Arc<Replica>) -> Result<()> {
     let keep_watching = async {
+        // It outlasts a session, so that the statistics are not fetched again.
+        let mut catalog = CatalogReader::new(&replica.settings.tables);
         loop {
-            let Err(error) = watch(&replica).await;
+            let Err(error) = watch(&replica, &mut catalog).await;
             // The log writer reports a primary that is away.
             if error.is_transient() {
                 replica.lag.lock().answered_at = None;
@@ -35,9 +37,8 @@ pub(crate) async fn run(replica: Arc<Replica>) -> Result<()> {
     Ok(())
 }
 
-async fn watch(replica: &Replica) -> Result<Infallible, SourceError> {
+async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infallible, SourceError> {
     let mut session = replica.source.connect().await?;
-    let mut catalog = CatalogReader::new(&replica.settings.tables);
     let (mut read_completely, mut last_digest) = (None::<Instant>, String::new());
     let (mut is_requested, mut repaired_at) = (false, Instant::now());
     // Changed tables, which a trigger that failed may have left without an identity.

@@ -1,7 +1,7 @@
 //! The log writer: moves the primary's stream into the log, and confirms what is synced.
 //! It has a thread of its own, so that it answers keepalives whatever the rest is doing.
 
-use std::{convert::Infallible, io, time::Duration};
+use std::{convert::Infallible, io, thread, time::Duration};
 
 use anyhow::Result;
 use tailrace_model::{DurableLsn, Lsn, Problem, WireFormat};
@@ -25,6 +25,12 @@ const SYNC_INTERVAL: Duration = Duration::from_millis(250);
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
+/// What has arrived is written to the log as one, up to about this much.
+const BATCH_BYTES: usize = 1 << 20;
+/// The primary sends each message alone, and spends a third of its time on waking a reader that keeps up with it.
+/// So while the stream is behind by this much WAL, messages are left to gather for a moment.
+const BEHIND_BYTES: u64 = 1 << 20;
+const GATHERING: Duration = Duration::from_millis(1);
 
 /// It ends the run, since the other connections to the primary are likely to hang too.
 #[derive(Debug, thiserror::Error)]
@@ -91,6 +97,8 @@ struct Connection {
     marks: CommitMarks,
     /// While it lasts nothing is confirmed, which would hide from the next connection what this one finds.
     overlap: Option<Overlap>,
+    /// How far the primary has read its WAL. Unlike the log's position, it moves within a streamed transaction.
+    sent: Lsn,
 }
 
 impl Writer<'_> {
@@ -175,6 +183,7 @@ impl Writer<'_> {
             subtransactions: Subtransactions::default(),
             marks: CommitMarks::default(),
             overlap,
+            sent: lsn,
         };
         replica.metrics.connected.set(1);
         replica.status.lock().connected = true;
@@ -214,8 +223,14 @@ impl Writer<'_> {
             let must_report = tokio::select! {
                 event = connection.stream.next(), if !is_paused => {
                     let wants_reply = self.append_all(event?, &mut connection).await;
+                    let has_drained = self.log.unwritten_bytes() < BATCH_BYTES;
                     self.log.write()?;
                     replica.mailbox.ring();
+                    let unsent = replica.status.lock().primary_lsn.0.saturating_sub(connection.sent.0);
+                    if has_drained && unsent > BEHIND_BYTES {
+                        // Not the runtime's sleep, from which each message would wake the thread.
+                        thread::sleep(GATHERING);
+                    }
                     heard = Instant::now();
                     wants_reply?
                 }
@@ -264,7 +279,8 @@ impl Writer<'_> {
         let (mut next, mut wants_reply) = (Some(first), false);
         while let Some(event) = next {
             match event {
-                StreamEvent::Data { message, .. } => {
+                StreamEvent::Data { lsn, message } => {
+                    connection.sent = connection.sent.max(lsn);
                     if connection.overlap.is_some()
                         && let Some(commit) = connection.marks.observe(&message)
                     {
@@ -284,13 +300,15 @@ impl Writer<'_> {
                 }
                 StreamEvent::Keepalive { sent, reply } => {
                     self.check_overlap(connection, |overlap| overlap.reaches(sent))?;
+                    connection.sent = connection.sent.max(sent);
                     wants_reply |= reply;
                     if sent > self.log.lsn() {
                         self.log.append(Record::Progress(sent));
                     }
                 }
             }
-            next = connection.stream.buffered()?;
+            let has_room = self.log.unwritten_bytes() < BATCH_BYTES;
+            next = if has_room { connection.stream.arrived()? } else { None };
         }
         Ok(wants_reply)
     }

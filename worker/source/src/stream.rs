@@ -1,6 +1,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::{Buf, BufMut, Bytes};
+use futures::FutureExt;
 use postgres_protocol::message::frontend::CopyData;
 use tailrace_model::{DurableLsn, Lsn, ReplicaId, WireFormat};
 
@@ -68,9 +69,9 @@ impl Stream {
         event(self.wire.receive().await.map_err(diagnose)?)
     }
 
-    /// An event that has been read already. Does no I/O.
-    pub fn buffered(&mut self) -> Result<Option<StreamEvent>> {
-        self.wire.buffered().map_err(diagnose)?.map(event).transpose()
+    /// The next event, if it can be had without waiting.
+    pub fn arrived(&mut self) -> Result<Option<StreamEvent>> {
+        self.next().now_or_never().transpose()
     }
 
     /// Lets the primary discard its WAL up to `durable`.

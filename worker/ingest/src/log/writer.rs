@@ -113,6 +113,10 @@ impl LogWriter {
         self.reach.extend(record);
     }
 
+    pub(crate) fn unwritten_bytes(&self) -> usize {
+        self.unwritten.len()
+    }
+
     /// Lets cursors see what was appended. After an error the writer must not be used again.
     pub(crate) fn write(&mut self) -> io::Result<()> {
         failpoint::around(Step::LogAppend, || (&*self.file).write_all(&self.unwritten))?;

@@ -45,7 +45,7 @@ pub(super) struct Schema {
     pub(super) staged: Staged,
     /// Tables whose stored columns notices have changed.
     pub(super) reshaped: BTreeSet<TableId>,
-    /// At most two, which wait for their horizons. Each has `polled` as it was when the reading came.
+    /// At most three, which wait for their horizons. Each has `polled` as it was when the reading came.
     readings: VecDeque<(Reading, Lsn)>,
     /// Readings that were passed but could not be adopted, as one. The next builds on them.
     passed_over: Option<Reading>,
@@ -98,11 +98,17 @@ impl Schema {
         (!self.is_stale() && self.passed_over.is_none()).then_some(polled)
     }
 
-    /// The oldest stays as it is, so that a reader that is always behind still reaches one.
-    fn add(&mut self, reading: Reading) {
-        let newest = if self.readings.len() > 1 { self.readings.pop_back() } else { None };
-        let (newest, polled) = newest.unzip();
-        self.readings.push_back((followed_by(newest, reading), polled.unwrap_or(self.polled)));
+    /// The oldest stays as it is, so that a reader that is always behind still reaches one. A reading of statistics
+    /// alone joins only its like, because the joined reading has the later one's scope.
+    fn add(&mut self, mut reading: Reading) {
+        let is_narrowest = |reading: &Reading| reading.scope.as_ref().is_some_and(BTreeSet::is_empty);
+        let (joins_any, mut polled) = (!is_narrowest(&reading), self.polled);
+        while self.readings.len() > 1
+            && let Some(earlier) = self.readings.pop_back_if(|(it, _)| joins_any || is_narrowest(it))
+        {
+            (reading, polled) = (followed_by(Some(earlier.0), reading), earlier.1);
+        }
+        self.readings.push_back((reading, polled));
     }
 }
 

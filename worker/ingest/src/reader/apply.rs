@@ -52,7 +52,7 @@ impl Reader {
         } else if transaction.changes.is_empty() {
             return Ok(());
         }
-        if self.is_far_behind || self.withholds_versions() {
+        if self.is_far_behind() || self.withholds_versions() {
             self.outbox.needs_checkpoint();
         }
         for (table, changes) in transaction.changes.tables() {

@@ -111,7 +111,8 @@ impl Reader {
         }
         let Flushes { bytes, max_bytes, hurried, last_xid, last_at, .. } = self.flushes;
         let age = if self.xid > last_xid { FLUSH_AGE } else { IDLE_AGE };
-        if (hurried && caught_up) || bytes >= max_bytes / 2 || last_at.elapsed() >= age {
+        let is_awaited = hurried && caught_up && !self.is_far_behind();
+        if is_awaited || bytes >= max_bytes / 2 || last_at.elapsed() >= age {
             self.checkpoint()?;
         }
         Ok(())

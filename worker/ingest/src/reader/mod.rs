@@ -56,8 +56,10 @@ use crate::{
 /// Mail is looked at, and commits are published, after at most this many records.
 const RECORDS_PER_TURN: usize = 4096;
 const IDLE_WAIT: Duration = Duration::from_millis(100);
-/// Further behind than this, nodes get checkpoints only: they would spend long on commits that nobody reads.
-const FAR_BEHIND_BYTES: u64 = 8 << 20;
+/// Further behind the log's end or the primary than these, nodes get checkpoints only: they would spend long on
+/// commits that nobody reads.
+const FAR_BEHIND_LOG_BYTES: u64 = 8 << 20;
+const FAR_BEHIND_WAL_BYTES: u64 = 64 << 20;
 
 /// There are at most a few of these for each table and each second.
 pub(crate) enum Mail {
@@ -120,7 +122,9 @@ pub(crate) struct Reader {
     last_commit: Option<CommitMark>,
     gap: Option<Gap>,
     ready: bool,
-    is_far_behind: bool,
+    /// Both as of the start of this turn.
+    has_long_log: bool,
+    primary_lsn: Lsn,
 }
 
 impl Reader {
@@ -160,7 +164,8 @@ impl Reader {
             last_commit: checkpoint.last_commit,
             gap: checkpoint.gap.clone(),
             ready: checkpoint.ready,
-            is_far_behind: false,
+            has_long_log: false,
+            primary_lsn: Lsn(0),
             replica,
             cursor,
         };
@@ -248,7 +253,8 @@ impl Reader {
     }
 
     fn read_log(&mut self) -> Result<bool> {
-        self.is_far_behind = self.cursor.is_behind_by(FAR_BEHIND_BYTES);
+        self.has_long_log = self.cursor.is_behind_by(FAR_BEHIND_LOG_BYTES);
+        self.primary_lsn = self.replica.status.lock().primary_lsn;
         for _ in 0..RECORDS_PER_TURN {
             let position = self.cursor.position();
             match self.cursor.next().context("cannot read the log")? {
@@ -297,13 +303,17 @@ impl Reader {
         if !self.withholds_versions() {
             self.outbox.reach(self.lsn);
         }
-        if self.schema.is_settled() && self.gap.is_none() {
-            self.outbox.reach_polled(self.schema.polled);
+        if let Some(polled) = self.schema.settled_poll().filter(|_| self.gap.is_none()) {
+            self.outbox.reach_polled(polled);
         }
         self.outbox.send(&self.replica.feed);
         let mut status = self.replica.status.lock();
-        status.replaying = self.is_far_behind;
+        status.replaying = self.has_long_log;
         (status.xid, status.applied_lsn, status.committed_at) = (self.xid, self.lsn, self.committed_at);
+    }
+
+    fn is_far_behind(&self) -> bool {
+        self.has_long_log || self.primary_lsn.0.saturating_sub(self.lsn.0) > FAR_BEHIND_WAL_BYTES
     }
 
     fn withholds_versions(&self) -> bool {

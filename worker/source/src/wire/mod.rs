@@ -118,7 +118,7 @@ impl Wire {
     }
 
     /// The next message that has been read already. Notices and reports of settings end here.
-    pub fn buffered(&mut self) -> Result<Option<Frame>> {
+    fn buffered(&mut self) -> Result<Option<Frame>> {
         while let Some((tag, size)) = self.whole_message(0)? {
             self.received.advance(HEADER_BYTES);
             let body = self.received.split_to(size - HEADER_BYTES).freeze();

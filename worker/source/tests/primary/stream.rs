@@ -1,4 +1,3 @@
-use futures::FutureExt;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tailrace_model::{DurableLsn, Lsn, WireFormat};
 use tailrace_source::{
@@ -115,12 +114,11 @@ async fn a_large_transaction_is_streamed_with_its_subtransactions() {
              SAVEPOINT s; INSERT INTO t SELECT generate_series(3001, 6000); SELECT pg_switch_wal()",
         )
         .await;
-    // Each `next` is cancelled unless it is ready at once.
+    // Each read is cancelled unless it is ready at once.
     let mut messages = Vec::new();
     soon(async {
         while messages.len() < 4000 {
-            let event = stream.buffered().transpose().or_else(|| stream.next().now_or_never());
-            match event.transpose().unwrap() {
+            match stream.arrived().unwrap() {
                 Some(StreamEvent::Data { message, .. }) => messages.push(message),
                 _ => tokio::time::sleep(std::time::Duration::from_millis(1)).await,
             }
