@@ -1,16 +1,12 @@
-//! A set of integers that is quick to ask: an IN list, or the keys of a join's other side.
+//! The integers of an IN list.
 
 use std::ops::RangeInclusive;
 
 use foldhash::HashSet;
-use tailrace_store::{Value, Vector, segment::Bounds};
-
-use crate::{Stop, selection};
+use tailrace_store::{Value, segment::Bounds};
 
 /// A bitmap is used if it takes at most this much, or no more than the keys themselves.
-const SMALL_BITMAP_BITS: u64 = 8 << 23;
-/// But it is not worth clearing for a few keys that lie far apart.
-const MAX_BITS_PER_KEY: u64 = 1 << 18;
+const SMALL_BITMAP_BITS: u64 = 1 << 16;
 
 pub struct KeySet {
     range: RangeInclusive<i64>,
@@ -28,7 +24,7 @@ impl KeySet {
         let (lowest, highest) =
             keys.iter().fold((i64::MAX, i64::MIN), |(low, high), &key| (low.min(key), high.max(key)));
         let (span, count) = (highest.abs_diff(lowest), keys.len() as u64);
-        let members = if span < SMALL_BITMAP_BITS.clamp(count * 64, count * MAX_BITS_PER_KEY) {
+        let members = if span < SMALL_BITMAP_BITS.max(count * 64) && count > 0 {
             let mut bits = vec![0; span as usize / 64 + 1];
             keys.iter()
                 .map(|key| key.abs_diff(lowest) as usize)
@@ -48,20 +44,8 @@ impl KeySet {
         }
     }
 
-    /// Keeps the rows whose value is a member.
-    pub fn retain(&self, vector: &Vector, rows: &mut Vec<u32>) -> Result<(), Stop> {
-        let ((words, _), lowest) = (selection::words_of(vector)?, *self.range.start());
-        match &self.members {
-            Members::Bitmap(bits) => {
-                selection::retain_words(vector, words, rows, |key| has_bit(bits, key.wrapping_sub(lowest)))
-            }
-            Members::Hashed(keys) => selection::retain_words(vector, words, rows, |key| keys.contains(&key)),
-        }
-        Ok(())
-    }
-
     /// False if no member lies within the bounds.
-    pub fn may_meet(&self, bounds: Bounds<'_>) -> bool {
+    pub(crate) fn may_meet(&self, bounds: Bounds<'_>) -> bool {
         const MAX_CHECKED: usize = 1024;
         let (Value::Word(low), Value::Word(high)) = (bounds.lowest, bounds.highest) else {
             return bounds.may_have_values;

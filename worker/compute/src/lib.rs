@@ -8,6 +8,7 @@
 mod aggregate;
 mod expression;
 mod groups;
+mod key_filter;
 mod key_set;
 mod like;
 mod predicate;
@@ -16,6 +17,7 @@ mod skipping;
 
 pub use aggregate::{Aggregate, Aggregation, Function, Partial};
 pub use expression::{Expression, Kind, Operator};
+pub use key_filter::KeyFilter;
 pub use key_set::KeySet;
 pub use like::Pattern;
 pub use predicate::{Comparison, Predicate, TextTest};

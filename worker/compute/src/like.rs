@@ -2,6 +2,9 @@
 
 use memchr::memmem::Finder;
 
+/// Each literal in a pattern takes some hundred bytes.
+const MAX_BYTES: usize = 4096;
+
 pub struct Pattern {
     /// What stands before the first `%`, between two, and after the last. Never empty.
     pieces: Vec<Vec<Token>>,
@@ -13,8 +16,11 @@ enum Token {
 }
 
 impl Pattern {
-    /// `None` if it ends in the escape character, which is an error for some texts only.
+    /// `None` if it is too long, or ends in the escape character, which is an error for some texts only.
     pub fn new(pattern: &[u8]) -> Option<Self> {
+        if pattern.len() > MAX_BYTES {
+            return None;
+        }
         let (mut pieces, mut literal, mut bytes) = (vec![Vec::new()], Vec::new(), pattern.iter());
         loop {
             match bytes.next() {

@@ -5,7 +5,7 @@ use tailrace_store::{Result, Value, segment::Bounds, shared::Statistics};
 use crate::{Comparison, Expression, Kind, Parameter, Predicate, TextTest};
 
 impl Predicate {
-    /// `parameter` gives the values that may be worked out before any row needs them.
+    /// `parameter` gives the values that are known by now.
     pub fn may_hold<'a>(
         &self,
         extent: &Statistics<'_>,

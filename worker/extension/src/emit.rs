@@ -14,11 +14,13 @@ pub(crate) struct Emitter {
     /// Fills the result's slot, if that is only columns.
     for_result: Option<Decoder>,
     opened: Opened,
+    /// The conditions that the node may check beside those of its plan.
+    more_conditions: *mut pg_sys::List,
 }
 
 impl Emitter {
-    pub(crate) fn new(opened: Opened) -> Self {
-        Self { for_scan: None, for_result: None, opened }
+    pub(crate) fn new(opened: Opened, more_conditions: *mut pg_sys::List) -> Self {
+        Self { for_scan: None, for_result: None, opened, more_conditions }
     }
 
     /// Whether the row passes the conditions, of which any may be null.
@@ -31,7 +33,9 @@ impl Emitter {
         unsafe {
             let (slot, context) = ((*node).ss_ScanTupleSlot, (*node).ps.ps_ExprContext);
             nodes::reset_row_memory(context);
-            self.for_scan.get_or_insert_with(|| scan_decoder(node, &self.opened)).fill(slot, Some(row));
+            self.for_scan
+                .get_or_insert_with(|| scan_decoder(node, &self.opened, self.more_conditions))
+                .fill(slot, Some(row));
             (*context).ecxt_scantuple = slot;
             conditions.into_iter().all(|condition| condition.is_null() || nodes::holds(condition, context))
         }
@@ -69,10 +73,14 @@ impl Emitter {
     }
 }
 
-unsafe fn scan_decoder(node: *mut pg_sys::ScanState, opened: &Opened) -> Decoder {
+unsafe fn scan_decoder(
+    node: *mut pg_sys::ScanState,
+    opened: &Opened,
+    more_conditions: *mut pg_sys::List,
+) -> Decoder {
     unsafe {
         let (plan, mut used) = (&*(*node).ps.plan.cast::<pg_sys::CustomScan>(), ptr::null_mut());
-        for expressions in [plan.scan.plan.targetlist, plan.scan.plan.qual, plan.custom_exprs] {
+        for expressions in [plan.scan.plan.targetlist, plan.scan.plan.qual, more_conditions] {
             pg_sys::pull_varattnos(expressions.cast(), plan.scan.scanrelid, &mut used);
         }
         let mut numbers = Vec::new();

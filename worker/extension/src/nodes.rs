@@ -206,14 +206,25 @@ pub(crate) unsafe fn is_empty(slot: *mut pg_sys::TupleTableSlot) -> bool {
 }
 
 /// # Safety
-/// The slot holds a row with an attribute of this number.
-#[inline]
-pub(crate) unsafe fn attribute(slot: *mut pg_sys::TupleTableSlot, number: i16) -> Option<Datum> {
+/// The node is being explained, and the conditions are from its plan.
+pub(crate) unsafe fn explain_conditions(
+    label: &CStr,
+    conditions: *mut pg_sys::List,
+    node: *mut pg_sys::PlanState,
+    ancestors: *mut pg_sys::List,
+    output: *mut pg_sys::ExplainState,
+) {
+    if conditions.is_null() {
+        return;
+    }
     unsafe {
-        if (*slot).tts_nvalid < number {
-            pg_sys::slot_getsomeattrs_int(slot, number.into());
-        }
-        let at = number as usize - 1;
-        (!*(*slot).tts_isnull.add(at)).then(|| *(*slot).tts_values.add(at))
+        let context = pg_sys::set_deparse_context_plan((*output).deparse_cxt, (*node).plan, ancestors);
+        let text = pg_sys::deparse_expression(
+            pg_sys::make_ands_explicit(conditions).cast(),
+            context,
+            (*output).verbose,
+            false,
+        );
+        pg_sys::ExplainPropertyText(label.as_ptr(), text, output);
     }
 }

@@ -77,7 +77,7 @@ impl Servers<'_> {
     }
 }
 
-pub fn settings(query: &Query, pushdown: &str) -> String {
+fn settings(query: &Query, pushdown: &str) -> String {
     format!("SET tailrace.pushdown = {pushdown}; {}{}", query.shared_settings, query.node_settings)
 }
 

@@ -75,8 +75,8 @@ impl Run<'_> {
                 self.seed
             );
             let report = self
-                .ask(servers, &query, number % PLAN_SAMPLE == 0)
-                .with_context(|| format!("{rerun}\n{}", compare::settings(&query, "on")))?;
+                .ask(servers, &query, number.is_multiple_of(PLAN_SAMPLE))
+                .with_context(|| format!("at query {number} ({rerun})"))?;
             if let Some(report) = report {
                 println!(
                     "---- seed {}, query {number} ----\n{report}\nTo run it again: {rerun}\n",

@@ -14,10 +14,11 @@ pub struct Shape {
     pub select: fn(&mut Draw) -> Select,
 }
 
-pub static SHAPES: [Shape; 10] = [
-    Shape { name: "rows", weight: 24, select: |draw| draw.input_to(Draw::rows) },
-    Shape { name: "totals", weight: 18, select: |draw| draw.input_to(Draw::totals) },
-    Shape { name: "groups", weight: 26, select: |draw| draw.input_to(Draw::groups) },
+pub static SHAPES: [Shape; 11] = [
+    Shape { name: "rows", weight: 21, select: |draw| draw.input_to(Draw::rows) },
+    Shape { name: "totals", weight: 13, select: |draw| draw.input_to(Draw::totals) },
+    Shape { name: "groups", weight: 19, select: |draw| draw.input_to(Draw::groups) },
+    Shape { name: "summary", weight: 15, select: |draw| draw.summary() },
     Shape { name: "distinct", weight: 4, select: |draw| draw.input_to(Draw::distinct) },
     Shape { name: "first values", weight: 4, select: |draw| draw.input_to(Draw::first_values) },
     Shape { name: "set operation", weight: 2, select: |draw| draw.set_operation() },
@@ -48,8 +49,8 @@ fn list<T>(items: &[T], text: impl FnMut(&T) -> String) -> String {
     Vec::from_iter(items.iter().map(text)).join(", ")
 }
 
-fn most_groups(keys: &[Field], input: &Input) -> usize {
-    keys.iter().map(|key| key.column.distinct + 1).product::<usize>().min(input.rows)
+fn most_groups(keys: &[Field], rows: usize) -> usize {
+    keys.iter().map(|key| key.column.distinct + 1).product::<usize>().min(rows)
 }
 
 impl<'a> Draw<'a> {
@@ -149,7 +150,7 @@ impl<'a> Draw<'a> {
     fn groups(&mut self, input: &Input<'a>) -> Select {
         let (scope, fields) = (&input.scope, self.group_keys(input, &[1, 1, 1, 1, 2, 2, 3]));
         let mut keys = Vec::from_iter(fields.iter().map(|field| field.sql.clone()));
-        let (mut shown, mut rows) = (list(&fields, Field::canonical), most_groups(&fields, input));
+        let (mut shown, mut rows) = (list(&fields, Field::canonical), most_groups(&fields, input.rows));
         if self.one_in(12) {
             let key = if scope[0].has_tableoid && self.one_in(2) { "tableoid" } else { "id % 3" };
             keys.push(format!("{}.{key}", scope[0].alias));
@@ -175,6 +176,49 @@ impl<'a> Draw<'a> {
         self.ordered(Select::new(sql, rows), &keys)
     }
 
+    /// Aggregates of one table, with nothing in them that a node would have to leave to PostgreSQL.
+    fn summary(&mut self) -> Select {
+        let relation = self.relation(usize::MAX);
+        let scope = [self.table(relation)];
+        let ordinal = |draw: &mut Self| {
+            draw.field_where(&scope, |it| matches!(it.kind.family, Family::Number | Family::Time))
+        };
+        let test = |draw: &mut Self| {
+            let Field { sql, column } = ordinal(draw);
+            let values = [(); 2].map(|()| format!("{}::{}", draw.literal(column), column.kind.base));
+            format!("{sql} {} {}", draw.operator(), draw.supply(column.kind.base, values))
+        };
+        let aggregates = self.several(&[1, 2, 2, 3], |draw| {
+            let (total, field) = (draw.one_of(&["sum", "sum", "avg"]), ordinal(draw));
+            let (call, form) = match draw.below(8) {
+                0 => (format!("count({})", draw.field(&scope).sql), None),
+                1..4 => {
+                    (format!("{total}({})", draw.field_where(&scope, |it| it.kind.sums_exactly()).sql), None)
+                }
+                4 | 5 => (format!("{total}({})", draw.number(&scope, Width::Numeric, 1).sql), None),
+                _ => {
+                    (format!("{}({})", draw.one_of(&["min", "max"]), field.sql), field.column.kind.canonical)
+                }
+            };
+            let filter =
+                if draw.one_in(5) { format!(" FILTER (WHERE {})", test(draw)) } else { String::new() };
+            canonical(form, &(call + &filter))
+        });
+        let mut sql = format!("count(*), {} FROM {}", aggregates.join(", "), scope[0].sql);
+        if self.one_in(2) {
+            sql += &format!(" WHERE {}", test(self));
+        }
+        let keys = self.several(&[0, 1, 1, 2], |draw| draw.field_where(&scope, |it| it.distinct <= 15));
+        if !keys.is_empty() {
+            sql = format!(
+                "{}, {sql} GROUP BY {}",
+                list(&keys, Field::canonical),
+                list(&keys, |key| key.sql.clone())
+            );
+        }
+        Select::new(format!("SELECT {sql}"), most_groups(&keys, relation.rows))
+    }
+
     fn distinct(&mut self, input: &Input<'a>) -> Select {
         let keys = self.group_keys(input, &[1, 1, 2]);
         let mut names = (0..).map(|at| format!("key{at}"));
@@ -183,7 +227,7 @@ impl<'a> Draw<'a> {
         let shown = list(&named, |(key, name)| canonical(key.column.kind.canonical, name));
         Select::new(
             format!("SELECT {shown} FROM (SELECT DISTINCT {inner} {}) d", input.sql()),
-            most_groups(&keys, input),
+            most_groups(&keys, input.rows),
         )
     }
 

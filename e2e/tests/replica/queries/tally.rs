@@ -8,9 +8,9 @@ use super::{compare::Answer, query::Query, shapes::SHAPES};
 
 /// What a plan shows only with pushdown on, and the least percentage of plans that must show it.
 pub const PUSHED: [(&str, usize); 3] =
-    [("Pushed Filter:", 35), ("TailraceAggregate", 10), ("Join Filter Keys", 4)];
+    [("Pushed Filter:", 45), ("TailraceAggregate", 10), ("Join Filter Keys", 12)];
 /// The same for what it shows either way.
-const OTHER_STEPS: [(&str, usize); 2] = [("Index: ", 3), ("Append", 5)];
+const OTHER_STEPS: [(&str, usize); 2] = [("Index: ", 1), ("Append", 10)];
 
 #[derive(Debug, Default)]
 pub struct Tally {

@@ -47,6 +47,17 @@ impl Index<'_> {
         used
     }
 
+    /// The conditions that need no second check: comparisons of integers, whose keys are their values.
+    pub(super) unsafe fn decided_by_keys(&self, conditions: &[Condition]) -> Vec<*mut pg_sys::RestrictInfo> {
+        // After a list, a bound may be left out because there would be too many ranges.
+        let certain = conditions.iter().take_while(|condition| condition.bound.test != Test::In);
+        let decided = certain.filter(|condition| {
+            self.layout.parts[condition.bound.part].kind == KeyKind::Integer
+                && unsafe { (*(*condition.source).clause).type_ } == NodeTag::T_OpExpr
+        });
+        decided.map(|condition| condition.source).collect()
+    }
+
     /// How many leading columns come out in PostgreSQL's order. A column with one value is in any order.
     pub(super) unsafe fn ordered_columns(&self, restrictions: *mut pg_sys::List) -> usize {
         let is_ordered = |&part: &usize| unsafe {

@@ -73,11 +73,15 @@ unsafe extern "C-unwind" fn begin(
     _flags: c_int,
 ) {
     unsafe {
-        let values =
-            nodes::items::<pg_sys::Expr>((*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs);
-        (*node.cast::<State>()).values =
-            values.map(|value| pg_sys::ExecInitExpr(value, node.cast())).collect();
+        let state = &mut *node.cast::<State>();
+        let values = expressions(node).take(state.spec.bounds.len());
+        state.values = values.map(|value| pg_sys::ExecInitExpr(value, node.cast())).collect();
     }
+}
+
+/// The value of each bound, and then the conditions that the bounds stand for.
+unsafe fn expressions(node: *mut pg_sys::CustomScanState) -> impl Iterator<Item = *mut pg_sys::Expr> {
+    unsafe { nodes::items((*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs) }
 }
 
 #[pg_guard]
@@ -96,12 +100,14 @@ unsafe extern "C-unwind" fn end(node: *mut pg_sys::CustomScanState) {
 #[pg_guard]
 unsafe extern "C-unwind" fn explain(
     node: *mut pg_sys::CustomScanState,
-    _ancestors: *mut pg_sys::List,
+    ancestors: *mut pg_sys::List,
     output: *mut pg_sys::ExplainState,
 ) {
     unsafe {
         let spec = &(*node.cast::<State>()).spec;
         pg_sys::ExplainPropertyText(c"Index".as_ptr(), pg_sys::get_rel_name(spec.index), output);
+        let decided = nodes::list(expressions(node).skip(spec.bounds.len()));
+        nodes::explain_conditions(c"Index Cond", decided, node.cast(), ancestors, output);
         let bounded = spec.bounds.last().map_or(0, |bound| bound.part + 1);
         pg_sys::ExplainPropertyInteger(c"Bounded Columns".as_ptr(), ptr::null(), bounded as i64, output);
         if spec.order == Order::Backward {
@@ -144,6 +150,10 @@ impl Open {
         let layout = index.and_then(|index| KeyLayout::of_index(schema, index).ok());
         let layout = layout.filter(|layout| spec.bounds.iter().all(|bound| bound.part < layout.parts.len()));
         let layout = layout.ok_or(StoreError::IndexGone).or_raise();
-        Self { scan: IndexScan::new(opened.table.clone(), layout.id), layout, emitter: Emitter::new(opened) }
+        Self {
+            scan: IndexScan::new(opened.table.clone(), layout.id),
+            layout,
+            emitter: Emitter::new(opened, ptr::null_mut()),
+        }
     }
 }

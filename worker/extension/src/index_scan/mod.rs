@@ -1,8 +1,8 @@
 //! The CustomScan that reads a table through one of its indexes.
 //!
 //! Why it is exact. A condition bounds the scan only where comparing keys is exactly the condition's operator,
-//! so the scan finds every row that can match. It removes no condition from the plan, so PostgreSQL still
-//! checks each row that it finds, row security included. It promises an order only as far as keys sort as
+//! so the scan finds every row that can match. Only a comparison of integers is left to the keys alone: PostgreSQL
+//! checks all other conditions on each row that it finds. It promises an order only as far as keys sort as
 //! PostgreSQL does.
 
 mod conditions;

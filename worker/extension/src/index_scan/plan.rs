@@ -20,9 +20,9 @@ use crate::{
     table,
 };
 
-/// Finding where a range begins costs about what scanning forty rows does, and each row in it about two.
-const COST_PER_RANGE: f64 = 0.5;
-const COST_PER_ROW: f64 = 0.035;
+/// As multiples of `cpu_tuple_cost`: to find where a range begins, and to read a row in it.
+const COST_PER_RANGE: f64 = 6.0;
+const COST_PER_ROW: f64 = 1.2;
 
 static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = Methods(pg_sys::CustomPathMethods {
     CustomName: execute::NAME.as_ptr(),
@@ -164,8 +164,9 @@ unsafe fn path(
         path.parallel_safe = rel.consider_parallel;
         path.pathkeys = keys;
         path.rows = parameters.as_ref().map_or(rel.rows, |info| info.ppi_rows);
+        let range_cost = range_cost * pg_sys::cpu_tuple_cost;
         path.startup_cost = rel.baserestrictcost.startup + range_cost;
-        let row_cost = COST_PER_ROW + rel.baserestrictcost.per_tuple;
+        let row_cost = COST_PER_ROW * pg_sys::cpu_tuple_cost + rel.baserestrictcost.per_tuple;
         path.total_cost = rel.baserestrictcost.startup + ranges * range_cost + rows_read * row_cost;
         path.parent = rel;
         path
@@ -202,9 +203,13 @@ unsafe extern "C-unwind" fn plan(
         scan.methods = if spec.order == Order::Unique { &KEY_LOOKUP.0 } else { &INDEX_SCAN.0 };
         scan.scan.scanrelid = (*rel).relid;
         scan.scan.plan.targetlist = targets;
-        scan.scan.plan.qual = pg_sys::extract_actual_clauses(restrictions, false);
+        let decided = index.decided_by_keys(&conditions);
+        let others = nodes::items(restrictions).filter(|restriction| !decided.contains(restriction));
+        scan.scan.plan.qual = pg_sys::extract_actual_clauses(nodes::list(others), false);
         scan.custom_private = spec.to_list();
-        scan.custom_exprs = nodes::list(conditions.iter().map(|used| used.value));
+        scan.custom_exprs = nodes::list(
+            conditions.iter().map(|used| used.value).chain(decided.iter().map(|&it| (*it).clause.cast())),
+        );
         &mut scan.scan.plan
     }
 }

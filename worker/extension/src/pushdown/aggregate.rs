@@ -120,7 +120,8 @@ unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
         scans.iter().filter_map(|&scan| partials(scan)).for_each(Partials::clear);
         *next = None;
         // Only this keeps a hash aggregation from returning its old groups without running the scans.
-        (*child.cast::<pg_sys::AggState>()).hash_ever_spilled = true;
+        let fallback = &mut *child.cast::<pg_sys::AggState>();
+        fallback.hash_ever_spilled |= fallback.table_filled;
         if !base.ss.ps.chgParam.is_null() {
             pg_sys::UpdateChangedParamSet(*child, base.ss.ps.chgParam);
         }

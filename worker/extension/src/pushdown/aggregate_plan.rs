@@ -12,7 +12,7 @@ use super::{ENABLED, aggregate, partials, scan_plan, translate::Translator};
 use crate::nodes::{self, Methods, downcast};
 
 /// What a key or an aggregate costs for each row, as a fraction of `cpu_operator_cost`.
-const COMPUTE: f64 = 0.15;
+const COMPUTE: f64 = 0.08;
 /// With fewer rows in a group, the second step costs more than the first saves.
 const MIN_ROWS_PER_GROUP: f64 = 2.0;
 

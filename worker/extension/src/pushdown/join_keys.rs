@@ -1,20 +1,24 @@
 //! Gives the keys of a hash join's inner side to the scans on its outer side, which drop rows that cannot match.
 //!
-//! Why no row is lost. The keys are noted as they enter the hash table, and count only while that table stands. The
-//! join is of a kind that drops an outer row without a match, and between it and the scan there are only nodes for
-//! which a missing input row means missing output rows with the same key. None of them keeps rows for a later run.
+//! Why no row is lost. Each key is added to the filter as it enters the hash table, and the filter counts only while
+//! a table stands. PostgreSQL reads no outer row while any process is still building one. The join is of a kind that
+//! drops an outer row without a match. Between it and the scan there are only nodes for which a missing input row
+//! means missing output rows with the same key, and none that keeps rows for a later run with other keys. Workers see
+//! only a part of the plan, so nothing above a join decides whether its keys are gathered, or where.
 
 use std::{
-    cell::{Cell, RefCell},
-    collections::BTreeMap,
+    cell::{Cell, OnceCell},
+    collections::HashSet,
+    ptr::NonNull,
     rc::Rc,
+    sync::atomic::AtomicU64,
 };
 
 use pgrx::{
     PgMemoryContexts, pg_guard,
     pg_sys::{self, JoinType, NodeTag, PlanState},
 };
-use tailrace_compute::{KeySet, Kind};
+use tailrace_compute::{KeyFilter, Kind};
 use tailrace_model::Encoding;
 
 use super::{
@@ -26,39 +30,55 @@ use crate::nodes;
 thread_local! {
     /// Whether a scan has been made since the last query was looked at. It spares lookups the search.
     static HAS_NEW_SCAN: Cell<bool> = const { Cell::new(false) };
-    /// By the node that feeds a hash table.
-    static TAPS: RefCell<BTreeMap<*mut PlanState, Rc<Tap>>> = const { RefCell::new(BTreeMap::new()) };
 }
 
 pub(super) struct JoinKeys {
     join: *mut pg_sys::HashJoinState,
     /// Of the outer key.
     pub(super) encoding: Encoding,
-    /// The inner key's position in the rows that feed the table, and its class.
-    inner: (i16, Class),
-    /// `None` once they would take more than a hash table may.
-    arriving: RefCell<Option<Vec<i64>>>,
-    complete: RefCell<Option<Rc<KeySet>>>,
+    pub(super) words: usize,
+    private: OnceCell<Box<[AtomicU64]>>,
+    /// The words for a hash table that workers build together. One of the scans has them in its shared memory.
+    pub(super) shared: Cell<Option<NonNull<[AtomicU64]>>>,
 }
 
 impl JoinKeys {
-    pub(super) fn current(&self) -> Option<Rc<KeySet>> {
-        self.complete.borrow().clone().filter(|_| !unsafe { (*self.join).hj_HashTable }.is_null())
+    pub(super) fn current(&self) -> Option<KeyFilter<'_>> {
+        unsafe { (*self.join).hj_HashTable.as_ref() }.and_then(|_| self.filter())
+    }
+
+    fn filter(&self) -> Option<KeyFilter<'_>> {
+        let is_shared =
+            !unsafe { (*(*self.join).js.ps.righttree.cast::<pg_sys::HashState>()).parallel_state }.is_null();
+        Some(KeyFilter(match is_shared {
+            true => unsafe { self.shared.get()?.as_ref() },
+            false => self.private.get_or_init(|| (0..self.words).map(|_| AtomicU64::new(0)).collect()),
+        }))
     }
 }
 
+/// Stands in for the expression of an inner key.
+#[repr(C)]
 struct Tap {
-    next_row: unsafe extern "C-unwind" fn(*mut PlanState) -> *mut pg_sys::TupleTableSlot,
-    keys: Vec<Rc<JoinKeys>>,
-    max_keys: usize,
+    base: pg_sys::ExprState,
+    key: *mut pg_sys::ExprState,
+    class: Class,
+    keys: Rc<JoinKeys>,
 }
 
-/// Removes a tap with its query.
-struct Tapped(*mut PlanState);
-
-impl Drop for Tapped {
-    fn drop(&mut self) {
-        TAPS.with_borrow_mut(|taps| taps.remove(&self.0));
+#[pg_guard]
+unsafe extern "C-unwind" fn tapped_key(
+    tap: *mut pg_sys::ExprState,
+    context: *mut pg_sys::ExprContext,
+    is_null: *mut bool,
+) -> pg_sys::Datum {
+    unsafe {
+        let Tap { key, class, keys, .. } = &*tap.cast();
+        let datum = nodes::evaluate(*key, context, &mut *is_null);
+        if let Some(filter) = keys.filter().filter(|_| !*is_null) {
+            filter.add(class.word(datum));
+        }
+        datum
     }
 }
 
@@ -74,10 +94,15 @@ pub(crate) unsafe fn connect(query: *mut pg_sys::QueryDesc) {
     }
     // Each node comes with whether it may be run more than once.
     let mut waiting = vec![(unsafe { (*query).planstate }, false)];
+    let mut seen = HashSet::new();
     while let Some((node, is_repeated)) = waiting.pop() {
+        // Two expressions can have one subquery.
+        if !seen.insert(node) {
+            continue;
+        }
         unsafe {
             if (*node).type_ == NodeTag::T_HashJoinState {
-                connect_join(node.cast(), is_repeated);
+                connect_join(node.cast(), !is_repeated);
             }
             let subqueries = Vec::from_iter(
                 nodes::items::<pg_sys::SubPlanState>((*node).subPlan).map(|it| (*it).planstate),
@@ -90,90 +115,84 @@ pub(crate) unsafe fn connect(query: *mut pg_sys::QueryDesc) {
     }
 }
 
-unsafe fn connect_join(join: *mut pg_sys::HashJoinState, is_repeated: bool) {
+unsafe fn connect_join(join: *mut pg_sys::HashJoinState, runs_once: bool) {
     unsafe {
-        let pg_sys::PlanState { plan, lefttree: outer, righttree: hash, state: query, .. } = (*join).js.ps;
+        let PlanState { plan, lefttree: outer, righttree: hash, state: query, .. } = (*join).js.ps;
         let (plan, hash_plan) = (&*plan.cast::<pg_sys::HashJoin>(), &*(*hash).plan.cast::<pg_sys::Hash>());
-        let drops_unmatched =
-            [JoinType::JOIN_INNER, JoinType::JOIN_SEMI, JoinType::JOIN_RIGHT].contains(&plan.join.jointype);
-        // Each process sees only a part of a shared table's keys.
-        if !drops_unmatched || hash_plan.plan.parallel_aware {
+        if ![JoinType::JOIN_INNER, JoinType::JOIN_SEMI, JoinType::JOIN_RIGHT].contains(&plan.join.jointype) {
             return;
         }
-        let sides =
-            nodes::items::<pg_sys::Node>(plan.hashkeys).zip(nodes::items::<pg_sys::Node>(hash_plan.hashkeys));
-        let keys = sides.enumerate().filter_map(|(at, (outer_key, inner_key))| {
-            let (name, [ours, theirs]) =
-                class::of_operator((*(*plan.hashoperators).elements.add(at)).oid_value)?;
-            let is_usable =
-                name == b"=" && ours.compares_with(theirs) && matches!(ours.kind(), Some(Kind::Integer(_)));
-            let keys = is_usable.then_some(Rc::new(JoinKeys {
-                join,
-                encoding: ours.encoding(),
-                inner: (tree::column(inner_key)?.varattno, theirs),
-                arriving: Some(Vec::new()).into(),
-                complete: None.into(),
-            }))?;
-            offer(&keys, outer, tree::column(outer_key)?.varattno, !is_repeated);
-            (Rc::strong_count(&keys) > 1).then_some(keys)
-        });
-        let (keys, feeder) = (Vec::from_iter(keys), (*hash).lefttree);
-        let Some(next_row) = (*feeder).ExecProcNodeReal.filter(|_| !keys.is_empty()) else { return };
-        let tap = Tap { next_row, keys, max_keys: pg_sys::get_hash_memory_limit() / size_of::<i64>() };
-        TAPS.with_borrow_mut(|taps| taps.insert(feeder, tap.into()));
-        PgMemoryContexts::For((*query).es_query_cxt).leak_and_drop_on_delete(Tapped(feeder));
-        (*feeder).ExecProcNodeReal = Some(tapped_row);
-        // Otherwise the join reads an outer row before it builds the table, to see whether there is one.
-        (*join).hj_OuterNotEmpty = true;
+        for (at, outer_key) in nodes::items::<pg_sys::Node>(plan.hashkeys).enumerate() {
+            let operator = class::of_operator((*(*plan.hashoperators).elements.add(at)).oid_value);
+            let (Some((b"=", [ours, theirs])), Some(column)) = (operator, tree::column(outer_key)) else {
+                continue;
+            };
+            let scans = sources(outer, column.varattno, true);
+            if scans.is_empty()
+                || !ours.compares_with(theirs)
+                || !matches!(ours.kind(), Some(Kind::Integer(_)))
+            {
+                continue;
+            }
+            let tested = scans.iter().map(|&(scan, _)| (*(*scan).base.ss.ps.plan).plan_rows).sum();
+            let words = KeyFilter::words_for(hash_plan.rows_total.max(hash_plan.plan.plan_rows), tested);
+            let (private, shared) = Default::default();
+            let keys = Rc::new(JoinKeys { join, encoding: ours.encoding(), words, private, shared });
+            for (scan, column) in sources(outer, column.varattno, runs_once) {
+                (*scan).task.joins.push((column, keys.clone()));
+            }
+            let can_share = |&&(scan, _): &&(*mut scan::State, _)| (*(*scan).base.ss.ps.plan).parallel_aware;
+            if let Some(&(host, _)) = scans.iter().find(can_share).filter(|_| hash_plan.plan.parallel_aware) {
+                (*host).hosted.push(keys.clone());
+            }
+            let cell = &mut (*(*(*hash.cast::<pg_sys::HashState>()).hashkeys).elements.add(at)).ptr_value;
+            let key = cell.cast::<pg_sys::ExprState>();
+            let tap = Tap {
+                base: pg_sys::ExprState { evalfunc: Some(tapped_key), ..*key },
+                key,
+                class: theirs,
+                keys,
+            };
+            *cell = PgMemoryContexts::For((*query).es_query_cxt).leak_and_drop_on_delete(tap).cast();
+            // Otherwise the join reads an outer row before it builds the table, to see whether there is one.
+            (*join).hj_OuterNotEmpty = true;
+        }
     }
 }
 
-/// Gives the keys to the scans from which this position of the node's result comes.
-unsafe fn offer(keys: &Rc<JoinKeys>, node: *mut PlanState, position: i16, runs_once: bool) {
+/// The scans from which this position of the node's result comes, each with its column.
+unsafe fn sources(node: *mut PlanState, position: i16, runs_once: bool) -> Vec<(*mut scan::State, i16)> {
+    use JoinType::{JOIN_ANTI, JOIN_INNER, JOIN_LEFT, JOIN_SEMI};
+    use NodeTag::{T_AggState, T_HashJoinState, T_HashState, T_NestLoopState, T_SubqueryScanState};
     unsafe {
         pg_sys::check_stack_depth();
-        let Some(&pg_sys::Var { varno, varattno, .. }) = tree::output(node, position) else { return };
+        let Some(&pg_sys::Var { varno, varattno, .. }) = tree::output(node, position) else {
+            return Vec::new();
+        };
         if let Some(scan) = scan::State::of(node) {
-            return (*scan).task.joins.push((varattno, keys.clone()));
+            return vec![(scan, varattno)];
         }
         let join_type = || (*(*node).plan.cast::<pg_sys::Join>()).jointype;
+        let is_group_key = || {
+            let plan = &*(*node).plan.cast::<pg_sys::Agg>();
+            plan.groupingSets.is_null()
+                && (0..plan.numCols as usize).any(|at| *plan.grpColIdx.add(at) == varattno)
+        };
         let below = match ((*node).type_, varno) {
-            (NodeTag::T_HashJoinState | NodeTag::T_NestLoopState, pg_sys::OUTER_VAR)
-                if [JoinType::JOIN_INNER, JoinType::JOIN_LEFT, JoinType::JOIN_SEMI, JoinType::JOIN_ANTI]
-                    .contains(&join_type()) =>
+            (T_HashJoinState | T_NestLoopState, pg_sys::OUTER_VAR)
+                if [JOIN_INNER, JOIN_LEFT, JOIN_SEMI, JOIN_ANTI].contains(&join_type()) =>
             {
                 &[(*node).lefttree]
             }
-            // A hash table is kept for the next run, when the keys may be others.
-            (NodeTag::T_HashJoinState, pg_sys::INNER_VAR)
-                if runs_once && join_type() == JoinType::JOIN_INNER =>
-            {
+            // Hash tables are kept for the next run.
+            (T_HashJoinState, pg_sys::INNER_VAR) if runs_once && join_type() == JOIN_INNER => {
                 &[(*node).righttree]
             }
-            (NodeTag::T_HashState, _) => &[(*node).lefttree],
-            (NodeTag::T_SubqueryScanState, _) => &[(*node.cast::<pg_sys::SubqueryScanState>()).subplan],
+            (T_AggState, _) if runs_once && is_group_key() => &[(*node).lefttree],
+            (T_HashState, _) => &[(*node).lefttree],
+            (T_SubqueryScanState, _) => &[(*node.cast::<pg_sys::SubqueryScanState>()).subplan],
             _ => tree::relayed(node),
         };
-        below.iter().for_each(|&child| offer(keys, child, varattno, runs_once));
-    }
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn tapped_row(node: *mut PlanState) -> *mut pg_sys::TupleTableSlot {
-    let tap = TAPS.with_borrow(|taps| taps.get(&node).cloned()).expect("a tap lasts as long as its node");
-    unsafe {
-        let next_row = tap.next_row;
-        let slot = pg_sys::ffi::pg_guard_ffi_boundary(|| next_row(node));
-        for keys in &tap.keys {
-            let mut arriving = keys.arriving.borrow_mut();
-            if nodes::is_empty(slot) {
-                keys.complete.replace(arriving.replace(Vec::new()).map(|all| KeySet::new(&all).into()));
-            } else if let Some(all) = arriving.as_mut().filter(|all| all.len() < tap.max_keys) {
-                all.extend(nodes::attribute(slot, keys.inner.0).map(|datum| keys.inner.1.word(datum)));
-            } else {
-                *arriving = None;
-            }
-        }
-        slot
+        below.iter().flat_map(|&child| sources(child, varattno, runs_once)).collect()
     }
 }

@@ -18,8 +18,8 @@ pub(super) struct Source {
     pub(super) expression: *mut pg_sys::Node,
     pub(super) class: Class,
     pub(super) usage: Usage,
-    /// Whether it may be evaluated before a row needs it, as the value of an index condition is.
-    pub(super) is_eager: bool,
+    /// Any other could raise an error, so it is not evaluated before a row needs it.
+    pub(super) is_given: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -65,8 +65,9 @@ impl Parameters {
         })
     }
 
-    pub(super) fn if_eager(&self, number: usize) -> Option<&Parameter> {
-        self.entries[number].0.is_eager.then(|| self.get(number))
+    pub(super) fn if_known(&self, number: usize) -> Option<&Parameter> {
+        let (source, _, value) = &self.entries[number];
+        if source.is_given { Some(self.get(number)) } else { value.get() }
     }
 }
 

@@ -2,8 +2,9 @@
 
 use std::{
     ffi::{CStr, CString, c_int, c_void},
-    ptr,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    ptr::{self, NonNull},
+    rc::Rc,
+    sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
 };
 
 use pgrx::{
@@ -14,7 +15,7 @@ use tailrace_store::shared::{Direction, Scan};
 
 use super::{
     counts::{Count, Counts},
-    join_keys,
+    join_keys::{self, JoinKeys},
     sieve::{Pushdown, Task},
 };
 use crate::{
@@ -43,14 +44,16 @@ static METHODS: Methods<pg_sys::CustomExecMethods> = Methods(pg_sys::CustomExecM
 
 #[repr(C)]
 pub(super) struct State {
-    base: CustomScanState,
+    pub(super) base: CustomScanState,
     pub(super) task: Task,
     /// Opened at the first row, so that EXPLAIN and pruned partitions need no readable table.
     pub(super) open: Option<(Scan, Pushdown)>,
     shared: *const Shared,
+    /// The join filters that follow that, each after the number of its words.
+    pub(super) hosted: Vec<Rc<JoinKeys>>,
 }
 
-#[derive(Default)]
+/// It begins as zeros.
 struct Shared {
     next_part: AtomicUsize,
     /// Those of the workers that have finished.
@@ -64,6 +67,27 @@ impl State {
         let custom = unsafe { nodes::downcast::<CustomScanState>(node.cast(), NodeTag::T_CustomScanState) }?;
         ptr::eq(custom.methods, &METHODS.0).then_some(node.cast())
     }
+
+    fn shared_bytes(&self) -> usize {
+        let words: usize = self.hosted.iter().map(|keys| 1 + keys.words).sum();
+        size_of::<Shared>() + words * size_of::<AtomicU64>()
+    }
+
+    /// The leader's sizes count, since a worker gets the plan's estimates rounded.
+    unsafe fn enter_shared(&mut self, shared: *mut c_void, is_leader: bool) {
+        self.shared = shared.cast();
+        unsafe {
+            let mut next = NonNull::new_unchecked(shared).cast::<Shared>().add(1).cast::<AtomicU64>();
+            for keys in &self.hosted {
+                if is_leader {
+                    next.as_ref().store(keys.words as u64, Relaxed);
+                }
+                let words = next.as_ref().load(Relaxed) as usize;
+                keys.shared.set(Some(NonNull::slice_from_raw_parts(next.add(1), words)));
+                next = next.add(1 + words);
+            }
+        }
+    }
 }
 
 #[pg_guard]
@@ -76,6 +100,7 @@ pub(super) unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) ->
         task: Task { node, pushed, joins, aggregation, counts },
         open: None,
         shared: ptr::null(),
+        hosted: Vec::new(),
     };
     PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(state).cast()
 }
@@ -138,8 +163,11 @@ unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
     unsafe { (*node.cast::<State>()).open = None };
 }
 
-unsafe extern "C-unwind" fn shared_size(_: *mut CustomScanState, _: *mut pg_sys::ParallelContext) -> usize {
-    size_of::<Shared>()
+unsafe extern "C-unwind" fn shared_size(
+    node: *mut CustomScanState,
+    _: *mut pg_sys::ParallelContext,
+) -> usize {
+    unsafe { &*node.cast::<State>() }.shared_bytes()
 }
 
 unsafe extern "C-unwind" fn share(
@@ -147,9 +175,10 @@ unsafe extern "C-unwind" fn share(
     _: *mut pg_sys::ParallelContext,
     shared: *mut c_void,
 ) {
+    let state = unsafe { &mut *node.cast::<State>() };
     unsafe {
-        shared.cast::<Shared>().write(Shared::default());
-        (*node.cast::<State>()).shared = shared.cast();
+        shared.cast::<u8>().write_bytes(0, state.shared_bytes());
+        state.enter_shared(shared, true);
     }
 }
 
@@ -158,10 +187,8 @@ unsafe extern "C-unwind" fn rewind_shared(
     _: *mut pg_sys::ParallelContext,
     shared: *mut c_void,
 ) {
-    unsafe {
-        (*shared.cast::<Shared>()).next_part.store(0, Relaxed);
-        (*node.cast::<State>()).shared = shared.cast();
-    }
+    unsafe { &*shared.cast::<Shared>() }.next_part.store(0, Relaxed);
+    unsafe { (*node.cast::<State>()).enter_shared(shared, true) };
 }
 
 unsafe extern "C-unwind" fn join_shared(
@@ -169,17 +196,21 @@ unsafe extern "C-unwind" fn join_shared(
     _: *mut pg_sys::shm_toc,
     shared: *mut c_void,
 ) {
-    unsafe { (*node.cast::<State>()).shared = shared.cast() };
+    unsafe { (*node.cast::<State>()).enter_shared(shared, false) };
 }
 
 /// The shared memory goes away next.
 unsafe extern "C-unwind" fn leave_shared(node: *mut CustomScanState) {
-    let State { task, shared, .. } = unsafe { &mut *node.cast::<State>() };
-    match unsafe { std::mem::take(shared).as_ref() } {
-        Some(shared) if unsafe { pg_sys::ParallelWorkerNumber } >= 0 => task.counts.move_to(&shared.counts),
-        Some(shared) => shared.counts.move_to(&task.counts),
+    let state = unsafe { &mut *node.cast::<State>() };
+    match unsafe { state.shared.as_ref() } {
+        Some(shared) if unsafe { pg_sys::ParallelWorkerNumber } >= 0 => {
+            state.task.counts.move_to(&shared.counts)
+        }
+        Some(shared) => shared.counts.move_to(&state.task.counts),
         None => {}
     }
+    state.hosted.iter().for_each(|keys| keys.shared.set(None));
+    state.shared = ptr::null();
 }
 
 #[pg_guard]
@@ -190,13 +221,7 @@ unsafe extern "C-unwind" fn explain(
 ) {
     unsafe {
         let (task, conditions) = (&(*node.cast::<State>()).task, pushed_conditions(node));
-        if !conditions.is_null() {
-            let context =
-                pg_sys::set_deparse_context_plan((*output).deparse_cxt, (*node).ss.ps.plan, ancestors);
-            let all = pg_sys::make_ands_explicit(conditions).cast();
-            let text = pg_sys::deparse_expression(all, context, (*output).verbose, false);
-            pg_sys::ExplainPropertyText(c"Pushed Filter".as_ptr(), text, output);
-        }
+        nodes::explain_conditions(c"Pushed Filter", conditions, node.cast(), ancestors, output);
         if !task.joins.is_empty() {
             let relation = (*(*node).ss.ss_currentRelation).rd_id;
             let name = |number| {

@@ -18,12 +18,12 @@ use crate::{
 };
 
 /// As fractions of `cpu_tuple_cost`: what each row costs to pass over, and to test against a pushed condition.
-const PASS: f64 = 0.02;
-const TEST: f64 = 0.03;
+const PASS: f64 = 0.01;
+const TEST: f64 = 0.015;
 /// Likewise: to hand a row to PostgreSQL, and each of its columns.
-const EMIT: f64 = 0.4;
-const DECODE: f64 = 0.15;
-const OPEN: f64 = 50.0;
+const EMIT: f64 = 0.2;
+const DECODE: f64 = 0.08;
+const OPEN: f64 = 20.0;
 
 static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = Methods(pg_sys::CustomPathMethods {
     CustomName: scan::NAME.as_ptr(),

@@ -83,11 +83,8 @@ impl Pushdown {
         let resolve = |var: &pg_sys::Var| translate::stored(&schema, var.varattno);
         let mut translator = Translator::new(&resolve);
         unsafe {
-            let conditions = nodes::items((*(*task.node).ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs);
-            let filter = conditions.map(|condition| {
-                translator.may_fail = false;
-                translator.predicate(condition, false)
-            });
+            let conditions = (*(*task.node).ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs;
+            let filter = nodes::items(conditions).map(|condition| translator.predicate(condition, false));
             let joins = task.joins.iter().filter_map(|(number, keys)| {
                 let (at, encoding) = translate::stored(&schema, *number)?;
                 (encoding == keys.encoding).then(|| (at, keys.clone()))
@@ -103,7 +100,7 @@ impl Pushdown {
                     .aggregation
                     .as_ref()
                     .and_then(|request| Partials::new(request, task.node.cast(), &opened)),
-                emitter: Emitter::new(opened),
+                emitter: Emitter::new(opened, conditions),
                 next_part: ptr::null(),
                 unchecked: [ptr::null_mut(); 2],
             }
@@ -163,7 +160,7 @@ impl Sieve for Pushdown {
     }
 
     fn may_keep(&mut self, extent: &Statistics<'_>) -> Result<bool> {
-        let parameter = |number| self.parameters.if_eager(number);
+        let parameter = |number| self.parameters.if_known(number);
         let mut may = self.filter.as_ref().map_or(Ok(true), |filter| filter.may_hold(extent, &parameter))?;
         for (at, keys) in &self.joins {
             if let Some(keys) = keys.current().filter(|_| may) {

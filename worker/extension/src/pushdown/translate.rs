@@ -1,7 +1,7 @@
 //! Translates PostgreSQL's expressions into ones on columns. `None` means that only PostgreSQL is exact.
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
-use tailrace_compute::{Comparison, Expression, Operator, Predicate, TextTest};
+use tailrace_compute::{Comparison, Expression, Operator, Pattern, Predicate, TextTest};
 use tailrace_model::{Encoding, TableSchema};
 
 use super::{
@@ -110,7 +110,7 @@ impl<'a> Translator<'a> {
                 _ => return None,
             };
             let left = self.number(sides[0], classes[0])?;
-            let right = match self.operand(sides[1], classes[1], usage) {
+            let right = match self.parameter(sides[1], classes[1], usage) {
                 Some(number) => Expression::Parameter(number),
                 None => self.number(sides[1], classes[1]).filter(|_| matches!(usage, Usage::Value))?,
             };
@@ -134,7 +134,7 @@ impl<'a> Translator<'a> {
             Some(Predicate::In {
                 value,
                 kind,
-                list: self.operand(sides[1], listed, Usage::List)?,
+                list: self.parameter(sides[1], listed, Usage::List)?,
                 is_negated,
             })
         }
@@ -175,7 +175,7 @@ impl<'a> Translator<'a> {
                 column,
                 is_padded,
                 test,
-                parameter: self.operand(other, class, usage)?,
+                parameter: self.parameter(other, class, usage)?,
                 is_negated,
             })
         }
@@ -184,7 +184,7 @@ impl<'a> Translator<'a> {
     /// `class` is the expression's.
     pub(super) unsafe fn number(&mut self, node: *mut Node, class: Class) -> Option<Expression> {
         self.deeper(|this| unsafe {
-            if let Some(number) = this.parameter(node, class, Usage::Value, false) {
+            if let Some(number) = this.parameter(node, class, Usage::Value) {
                 return Some(Expression::Parameter(number));
             }
             if let Some(at) = this.column(node, class) {
@@ -266,26 +266,18 @@ impl<'a> Translator<'a> {
         (encoding == class.encoding() && encoding == own.encoding()).then_some(at)
     }
 
-    /// What a column is compared with. At the top of a condition it is like an index's bound.
-    unsafe fn operand(&mut self, node: *mut Node, class: Class, usage: Usage) -> Option<usize> {
-        unsafe { self.parameter(node, class, usage, self.depth == 1 && !self.may_fail) }
-    }
-
-    unsafe fn parameter(
-        &mut self,
-        expression: *mut Node,
-        class: Class,
-        usage: Usage,
-        is_bound: bool,
-    ) -> Option<usize> {
-        unsafe { is_constant(expression) }.then(|| {
-            let plain = unsafe { nodes::without_labels(expression) };
-            let is_given = unsafe { (*plain).type_ } == NodeTag::T_Const
-                || unsafe { downcast::<pg_sys::Param>(plain, NodeTag::T_Param) }
+    unsafe fn parameter(&mut self, expression: *mut Node, class: Class, usage: Usage) -> Option<usize> {
+        unsafe { is_constant(expression) }.then(|| unsafe {
+            let plain = nodes::without_labels(expression);
+            let constant = downcast::<pg_sys::Const>(plain, NodeTag::T_Const);
+            let is_given = constant.is_some()
+                || downcast::<pg_sys::Param>(plain, NodeTag::T_Param)
                     .is_some_and(|param| param.paramkind == pg_sys::ParamKind::PARAM_EXTERN);
-            let is_eager = is_given || is_bound;
-            self.may_fail |= !is_eager;
-            self.sources.push(Source { expression, class, usage, is_eager });
+            let is_sound_pattern =
+                |it: &pg_sys::Const| it.constisnull || Pattern::new(nodes::contents(it.constvalue)).is_some();
+            self.may_fail |=
+                !is_given || matches!(usage, Usage::Pattern) && !constant.is_some_and(is_sound_pattern);
+            self.sources.push(Source { expression, class, usage, is_given });
             self.sources.len() - 1
         })
     }

@@ -1,14 +1,12 @@
 //! Reads a table's rows by ranges of keys, merging each segment's run with the pending rows' keys.
 
 use std::{
-    cell::RefCell,
-    collections::{VecDeque, hash_map::Entry},
+    collections::VecDeque,
     ops::{Bound, Range},
     rc::Rc,
 };
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use heed::RoTxn;
 use roaring::RoaringTreemap;
 use tailrace_model::{
@@ -17,7 +15,7 @@ use tailrace_model::{
 };
 
 use super::{
-    Reader, Row, RowBatch, Table,
+    Reader, Row, Table,
     keyed::{self, DAMAGED, EntryKey, KEY_HEAD_BYTES},
     scan::MAX_COPIED_BYTES,
 };
@@ -25,7 +23,6 @@ use crate::{KeyIndex, Result, Rows, StoreError};
 
 /// Pending rows are read in batches that double up to this, since most scans stop early.
 const MAX_PENDING_BATCH: usize = 1024;
-const MAX_OPEN_EXTENTS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
@@ -46,14 +43,6 @@ pub struct IndexScan {
     /// Those with a row left in the current range, the one with the next row last.
     sources: Vec<Source>,
     retired: Option<Vec<Rc<RoaringTreemap>>>,
-    open: RefCell<OpenExtents>,
-}
-
-/// The extents that rows came from in one heartbeat. Opening them anew after each tells the cache of their use.
-#[derive(Default)]
-struct OpenExtents {
-    beat: u32,
-    by_place: HashMap<(usize, usize), Rc<RowBatch>>,
 }
 
 enum Source {
@@ -81,14 +70,13 @@ struct Context<'a> {
     rows: &'a Rows,
     layout: LayoutId,
     retired: &'a [Rc<RoaringTreemap>],
-    open: &'a RefCell<OpenExtents>,
     forward: bool,
 }
 
 impl IndexScan {
     pub fn new(table: Table, layout: LayoutId) -> Self {
-        let (ranges, sources, retired, open) = Default::default();
-        Self { table, layout, order: Order::Forward, ranges, sources, retired, open }
+        let (ranges, sources, retired) = Default::default();
+        Self { table, layout, order: Order::Forward, ranges, sources, retired }
     }
 
     /// Starts again. The ranges are equal or disjoint.
@@ -110,8 +98,8 @@ impl IndexScan {
             Some(retired) => retired,
             none => none.insert(reader.bitmaps(table, rows)?),
         };
-        let (open, forward) = (&self.open, self.order != Order::Backward);
-        let context = Context { reader, table, rows, layout, retired, open, forward };
+        let context =
+            Context { reader, table, rows, layout, retired, forward: self.order != Order::Backward };
         while self.sources.is_empty() {
             let Some(range) = self.ranges.pop() else { return Ok(None) };
             reader.check_interrupts();
@@ -199,29 +187,12 @@ impl Context<'_> {
         }
     }
 
-    fn row(&self, segment: usize, id: RowId) -> Result<Row> {
-        let (mut open, beat) = (self.open.borrow_mut(), self.reader.control().beat());
-        if open.beat != beat || open.by_place.len() >= MAX_OPEN_EXTENTS {
-            open.by_place.clear();
-            open.beat = beat;
-        }
-        let stored = &self.rows.segments[segment];
-        let extent = stored.extent_of(id);
-        let batch = match open.by_place.entry((segment, extent)) {
-            Entry::Occupied(batch) => batch.into_mut(),
-            Entry::Vacant(vacant) => {
-                vacant.insert(RowBatch::stored(self.reader, self.table, stored, extent)?.into())
-            }
-        };
-        Ok(Row::Stored(batch.clone(), batch.position(id)?))
-    }
-
     fn take(&self, source: &mut Source) -> Result<Row> {
         match source {
             Source::Run { segment, run, positions } => {
                 let id = run.row(self.front(positions));
                 self.skip(positions);
-                self.row(*segment, id)
+                self.reader.open.row(self.reader, self.table, &self.rows.segments[*segment], id)
             }
             Source::Pending(pending) => pending.batch.pop_front().map(|(_, row)| row).ok_or(DAMAGED),
         }

@@ -17,6 +17,7 @@ mod index_scan;
 mod item;
 mod kept;
 mod keyed;
+mod open;
 mod publisher;
 mod reader;
 mod scan;

@@ -11,6 +11,7 @@ use super::{
     CacheKind, Cached, Control, Paths, Request, RootName, Version,
     kept::{Entry, Kept},
     keyed::{self, DAMAGED, Keyed, Lane},
+    open::OpenExtents,
     usage::PerCache,
 };
 use crate::{Extent, KeyIndex, Result, Root, Rows, files, retired};
@@ -40,6 +41,7 @@ pub struct Reader {
     extents: Kept<Rc<Extent>>,
     runs: Kept<Rc<KeyIndex>>,
     bitmaps: Kept<Rc<RoaringTreemap>>,
+    pub(super) open: OpenExtents,
 }
 
 #[derive(Clone)]
@@ -80,6 +82,7 @@ impl Reader {
             extents: Kept::new(EXTENT_MAPS, usize::MAX),
             runs: Kept::new(RUN_MAPS, usize::MAX),
             bitmaps: Kept::new(BITMAPS, BITMAP_BYTES),
+            open: OpenExtents::default(),
         })
     }
 
@@ -184,6 +187,7 @@ impl Reader {
 
     /// Lets go of the backend's versions and of deleted files, and reports its hits.
     pub fn end_transaction(&self, backend: usize) {
+        self.open.clear();
         self.control.unpin(backend);
         self.control.add_hits(backend, self.hits.each_ref().map(Cell::take));
         self.drop_removed();
