@@ -1,7 +1,8 @@
 //! A table's committed changes that are not in segments yet.
 
-use std::collections::{HashMap, hash_map::Entry};
+use std::collections::hash_map::Entry;
 
+use foldhash::HashMap;
 use roaring::RoaringTreemap;
 use smallvec::SmallVec;
 use tailrace_model::{RowId, key::Key};

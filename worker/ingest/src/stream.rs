@@ -27,10 +27,10 @@ const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
 /// What has arrived is written to the log as one, up to about this much.
 const BATCH_BYTES: usize = 1 << 20;
-/// The primary sends each message alone, and spends a third of its time on waking a reader that keeps up with it.
-/// So while the stream is behind by this much WAL, messages are left to gather for a moment.
+/// The primary writes each message alone, and spends half of its time on a packet for each if the reader keeps up.
+/// So while the stream is behind by this much WAL, messages are left to gather until TCP joins them.
 const BEHIND_BYTES: u64 = 1 << 20;
-const GATHERING: Duration = Duration::from_millis(1);
+const GATHERING: Duration = Duration::from_millis(20);
 
 /// It ends the run, since the other connections to the primary are likely to hang too.
 #[derive(Debug, thiserror::Error)]

@@ -3,7 +3,7 @@
 //! Keys of one length are stored without the bytes in which they all agree, and row ids as distances from the
 //! lowest. An integer key and its row then take about six bytes.
 
-use std::ops::Range;
+use std::{cell::Cell, ops::Range};
 
 use bytes::{Buf, Bytes};
 use tailrace_model::{
@@ -17,6 +17,8 @@ pub(crate) const ENVELOPE: Envelope = Envelope { what: "a key index", magic: b"T
 const END_BYTES: usize = 4;
 /// Follows the entries, so that any field can be read as a word.
 const PADDING: [u8; 8] = [0; 8];
+/// Keys are often asked for in order, so a search first looks this far beyond where the last one ended.
+const NEARBY: usize = 16;
 
 pub struct KeyIndex {
     count: usize,
@@ -29,6 +31,7 @@ pub struct KeyIndex {
     row_bytes: usize,
     entries: Bytes,
     keys: Bytes,
+    last_found: Cell<usize>,
 }
 
 impl KeyIndex {
@@ -92,7 +95,8 @@ impl KeyIndex {
         let (template, varies) = (take(width)?, take(width)?);
         let key_bytes = if width == 0 { END_BYTES } else { varies.iter().filter(|&&it| it != 0).count() };
         let entries = take(count.checked_mul(key_bytes + row_bytes)? + PADDING.len())?;
-        Some(Self { count, lowest_row, template, varies, key_bytes, row_bytes, entries, keys: body })
+        let (keys, last_found) = (body, Cell::new(0));
+        Some(Self { count, lowest_row, template, varies, key_bytes, row_bytes, entries, keys, last_found })
     }
 
     /// The rows with this key whose ids are at least `from`, lowest first.
@@ -142,7 +146,11 @@ impl KeyIndex {
     }
 
     fn search(&self, [is_before, is_before_end]: [impl Fn(usize) -> bool; 2]) -> Range<usize> {
-        let start = partition_point(0..self.count, is_before);
+        let near = self.last_found.get()..self.count.min(self.last_found.get() + NEARBY);
+        let is_near = near.start.checked_sub(1).is_none_or(&is_before)
+            && (near.end == self.count || !is_before(near.end));
+        let start = partition_point(if is_near { near } else { 0..self.count }, is_before);
+        self.last_found.set(start);
         // Most ranges are short, so the end is looked for nearby first.
         let mut reach = 1;
         while start + reach < self.count && is_before_end(start + reach) {
@@ -151,11 +159,13 @@ impl KeyIndex {
         start..partition_point(start + reach / 2..self.count.min(start + reach), is_before_end)
     }
 
+    #[inline]
     fn entry(&self, at: usize) -> &[u8] {
         &self.entries[at * (self.key_bytes + self.row_bytes)..]
     }
 
     /// A big-endian field of an entry.
+    #[inline]
     fn number(&self, at: usize, offset: usize, bytes: usize) -> u64 {
         let word = self.entry(at)[offset..].first_chunk().map_or(0, |&word| u64::from_be_bytes(word));
         word.checked_shr(64 - 8 * bytes as u32).unwrap_or(0)
