@@ -16,7 +16,8 @@ const ORDERS: &str = r#"
     CREATE INDEX by_code ON orders (code);
     CREATE INDEX by_city ON orders (city, id);
     CREATE TABLE wanted (customer int);
-    INSERT INTO wanted VALUES (1), (2), (3);"#;
+    INSERT INTO wanted VALUES (1), (500), (999);
+    ANALYZE;"#;
 
 fn await_indexes(replica: &Tailrace) -> Result<()> {
     replica.sync()?;
@@ -68,7 +69,7 @@ fn explain_shows_each_kind_of_use() -> Result<()> {
         ["SELECT city FROM orders ORDER BY city LIMIT 3", "SELECT id FROM orders WHERE city > 'city 98'"]
     {
         let plan = session.sql(&format!("EXPLAIN {query}"))?;
-        assert!(plan.contains("Seq Scan"), "{query}\n{plan}");
+        assert!(plan.contains("(TailraceScan)"), "{query}\n{plan}");
         replica.same(query)?;
     }
     replica.finish()

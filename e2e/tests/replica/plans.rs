@@ -13,7 +13,7 @@ const SCHEMA: &str = "
     CREATE TABLE shelves (room text, slot int, part int, PRIMARY KEY (room, slot));
     INSERT INTO shelves SELECT 'room ' || g / 100, g % 100, g FROM generate_series(1, 20000) g;
     CREATE TABLE wanted (part int);
-    INSERT INTO wanted VALUES (1), (2), (3);
+    INSERT INTO wanted VALUES (1), (25000), (50000);
     ANALYZE;";
 
 #[test]

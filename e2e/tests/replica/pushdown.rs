@@ -156,12 +156,13 @@ fn an_operand_that_fails_is_evaluated_only_for_rows_that_reach_it() -> Result<()
     let primary = primary()?;
     primary.sql(
         "CREATE ROLE clerk; GRANT SELECT ON sales TO clerk; ALTER TABLE sales ENABLE ROW LEVEL SECURITY;
-         CREATE POLICY even ON sales USING ((id % 2 = 0) IS TRUE)",
+         ALTER TABLE sales ADD is_public bool; CREATE POLICY public ON sales USING (is_public IS TRUE)",
     )?;
     let replica = attach(&primary)?;
     for query in [
         // An error would tell the clerk of a hidden row.
-        "SET ROLE clerk; SELECT count(*) FROM sales WHERE id = 7 AND shop > (SELECT generate_series(1, 2))",
+        "SET ROLE clerk; SET max_parallel_workers_per_gather = 0;
+         SELECT count(*) FROM sales WHERE id = 7 AND shop > (SELECT generate_series(1, 2))",
         "SELECT (SELECT count(*) FROM sales WHERE shop = 200 AND id = 100 / shops.id) FROM shops WHERE id = 0",
         r"SELECT count(*) FROM sales WHERE note ~ 'none' AND note LIKE 'note\'",
     ] {

@@ -53,12 +53,12 @@ fn the_volume_holds_no_more_than_the_cache() -> Result<()> {
     primary.sql(
         "CREATE TABLE noise (id text PRIMARY KEY, n int);
          INSERT INTO noise SELECT (SELECT string_agg(md5(g || '.' || h), '') FROM generate_series(1, 32) h), g
-         FROM generate_series(1, 9000) g",
+         FROM generate_series(1, 12000) g",
     )?;
     let config = format!("{}  cacheSize: '{CACHE_BYTES}'\n", store.s3().config());
     let replica = store.with_credentials(Tailrace::run(&primary)?).with_config(&config)?.synced()?;
     primary.sql("DELETE FROM noise WHERE n % 100 = 0")?;
-    await_stored(&replica, "noise", |rows| rows.live_rows == 8910)?;
+    await_stored(&replica, "noise", |rows| rows.live_rows == 11880)?;
     replica.same_tables()?;
 
     let bytes_in = |home: std::path::PathBuf| -> Result<u64> {
