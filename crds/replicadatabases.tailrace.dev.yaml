@@ -86,6 +86,122 @@ spec:
                 maxLength: 19
                 pattern: ^([0-9]{1,19}|[0-9]{1,16}(k|Ki)|[0-9]{1,13}Mi?|[0-9]{1,10}Gi?|[0-9]{1,7}Ti?)$
                 type: string
+              graphs:
+                description: Graphs over the replicated tables. A running replica follows changes to them.
+                items:
+                  properties:
+                    discoverEdges:
+                      default: false
+                      description: Whether foreign keys between its node tables, and tables that link two of them, are edges too.
+                      type: boolean
+                    edges:
+                      default: []
+                      description: 'The tables whose rows are its edges: link tables, or node tables with a foreign key.'
+                      items:
+                        properties:
+                          from:
+                            description: The node that each edge leaves.
+                            properties:
+                              column:
+                                description: The edge table's column that holds the node's key.
+                                nullable: true
+                                type: string
+                              columns:
+                                description: In place of `column` for a composite key, in the key's order.
+                                items:
+                                  type: string
+                                type: array
+                              table:
+                                description: One of the graph's node tables.
+                                type: string
+                            required:
+                            - table
+                            type: object
+                          label:
+                            description: What calls and GQL call its edges. By default, the table's name.
+                            nullable: true
+                            type: string
+                          table:
+                            description: '`schema.table`, or a table in `public`.'
+                            type: string
+                          to:
+                            description: The node that each edge reaches.
+                            properties:
+                              column:
+                                description: The edge table's column that holds the node's key.
+                                nullable: true
+                                type: string
+                              columns:
+                                description: In place of `column` for a composite key, in the key's order.
+                                items:
+                                  type: string
+                                type: array
+                              table:
+                                description: One of the graph's node tables.
+                                type: string
+                            required:
+                            - table
+                            type: object
+                          weightColumn:
+                            description: A column of numbers, for `weighted_shortest_path`. Without one, each edge weighs 1.
+                            nullable: true
+                            type: string
+                        required:
+                        - from
+                        - table
+                        - to
+                        type: object
+                      maxItems: 256
+                      type: array
+                    name:
+                      description: What queries call the graph.
+                      maxLength: 63
+                      minLength: 1
+                      type: string
+                    nodes:
+                      description: The tables whose rows are its nodes.
+                      items:
+                        properties:
+                          filterColumns:
+                            description: The columns that a call's `filter` may test.
+                            items:
+                              type: string
+                            type: array
+                          key:
+                            description: The columns that tell its nodes apart. By default, its primary key.
+                            items:
+                              type: string
+                            type: array
+                          label:
+                            description: What GQL calls its nodes. By default, the table's name.
+                            nullable: true
+                            type: string
+                          table:
+                            description: '`schema.table`, or a table in `public`.'
+                            type: string
+                          tenantColumn:
+                            description: The column that a call's `tenant` must equal.
+                            nullable: true
+                            type: string
+                        required:
+                        - table
+                        type: object
+                      maxItems: 256
+                      minItems: 1
+                      type: array
+                    retainedGenerations:
+                      default: 2
+                      description: How many generations of its projection are kept. An older one stands in for a damaged one.
+                      format: uint8
+                      maximum: 16.0
+                      minimum: 1.0
+                      type: integer
+                  required:
+                  - name
+                  - nodes
+                  type: object
+                maxItems: 16
+                type: array
               ingest:
                 default:
                   maxUnavailable: 1
@@ -2016,6 +2132,24 @@ spec:
                   - cause
                   - fix
                   - kind
+                  type: object
+                type: array
+              graphs:
+                description: The graphs that ingest has, which follow the spec within about two minutes.
+                items:
+                  properties:
+                    detail:
+                      description: Why it is not ready, or what makes its calls slow.
+                      type: string
+                    name:
+                      description: As in the spec.
+                      type: string
+                    state:
+                      description: '`ready`, `building`, `waiting` or `invalid`.'
+                      type: string
+                  required:
+                  - name
+                  - state
                   type: object
                 type: array
               lagBytes:

@@ -3,6 +3,7 @@
 mod catch_up;
 mod chart;
 mod first_copy;
+mod graph;
 mod key_lookup;
 mod large_transaction;
 mod many_tables;
@@ -46,6 +47,7 @@ enum Benchmark {
     Select,
     Tpch,
     NodeStart,
+    Graph,
     Sysbench,
     UnderWrites,
     KeyLookup,
@@ -103,6 +105,7 @@ impl Benchmark {
             Self::Select => select::run(sizes),
             Self::Tpch => return tpch::run(sizes, charts),
             Self::NodeStart => node_start::run(sizes),
+            Self::Graph => return graph::run(sizes),
             Self::Sysbench => sysbench::run(sizes),
             Self::UnderWrites => under_writes::run(sizes),
             Self::KeyLookup => key_lookup::run(sizes),

@@ -63,7 +63,7 @@ pub fn await_replay(primary: &Postgres, standby: &Postgres) -> Result<()> {
 /// A server with pgbench's tables and keys, and no rows yet.
 pub struct Subscriber {
     pub server: Postgres,
-    source: String,
+    pub source: String,
 }
 
 impl Subscriber {

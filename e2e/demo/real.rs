@@ -10,7 +10,7 @@ use crate::{quoted, replica::Replica};
 
 pub fn run(source: &str, data_dir: &Path) -> Result<()> {
     let data_dir = path::absolute(data_dir)?;
-    let replica = Replica::start(source, &data_dir)?;
+    let replica = Replica::start(source, &data_dir, None)?;
     let Some(status) = replica.wait_for(|| replica.status().ok().filter(|status| !status.slot.is_empty()))?
     else {
         return replica.serve_until_stopped();

@@ -20,13 +20,16 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn start(source: &str, data_dir: &Path) -> Result<Self> {
+    pub fn start(source: &str, data_dir: &Path, config: Option<&Path>) -> Result<Self> {
         let (port, api, token) = (free_port()?, format!("127.0.0.1:{}", free_port()?), secret());
         let mut token_file = NamedTempFile::with_prefix("tailrace-token-")?;
         token_file.write_all(token.as_bytes())?;
         let mut command = Command::new(program()?);
         command.args(["run", "--listen", &format!("127.0.0.1:{port}"), "--api-listen", &api, "--data-dir"]);
         command.arg(data_dir).env("TAILRACE_SOURCE", source).env("TAILRACE_TOKEN", &token);
+        if let Some(config) = config {
+            command.arg("--config").arg(config);
+        }
         Ok(Self { process: Process::spawn(&mut command)?, port, api, token, token_file })
     }
 

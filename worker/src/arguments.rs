@@ -72,6 +72,12 @@ pub enum Command {
         #[arg(value_name = "TABLE", required = true)]
         tables: Vec<String>,
     },
+    /// Build a graph's projection anew from its tables, and wait until that is in use
+    Rebuild {
+        #[command(flatten)]
+        api: ApiFlag,
+        graph: String,
+    },
     /// Compare tables with the primary's by checksum, and name those that differ
     Verify {
         #[command(flatten)]

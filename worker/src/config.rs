@@ -1,8 +1,17 @@
-use std::{fmt::Display, fs::File, io::Read, path::Path};
+use std::{
+    fmt::Display,
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
-use tailrace_model::{Problem, Settings};
+use tailrace_model::{Problem, Settings, graph::GraphSettings};
+use tokio::sync::watch;
+use tracing::warn;
 
 const MAX_BYTES: u64 = 1 << 20;
+const REREAD_INTERVAL: Duration = Duration::from_millis(500);
 
 pub fn load(path: Option<&Path>) -> Result<Settings, Problem> {
     let Some(path) = path else { return Ok(Settings::default()) };
@@ -15,6 +24,31 @@ pub fn load(path: Option<&Path>) -> Result<Settings, Problem> {
     })?;
     parse(&bytes)
         .map_err(|problem| Problem::new(format!("{}: {}", path.display(), problem.cause), problem.fix))
+}
+
+/// Follows the file's `graphs`. A change counts once it is read twice, so that a file that is half written drops none.
+pub fn follow_graphs(
+    path: Option<PathBuf>,
+    first: Vec<GraphSettings>,
+) -> watch::Receiver<Vec<GraphSettings>> {
+    let (sender, receiver) = watch::channel(first.clone());
+    // A pipe can be read only once.
+    let Some(path) = path.filter(|path| path.is_file()) else { return receiver };
+    std::thread::spawn(move || {
+        let (mut last, mut in_force) = (Ok(first.clone()), Ok(first));
+        while !sender.is_closed() {
+            std::thread::sleep(REREAD_INTERVAL);
+            let read = load(Some(&path)).map(|settings| settings.graphs);
+            if std::mem::replace(&mut last, read.clone()) == read && in_force != read {
+                match &read {
+                    Ok(graphs) => _ = sender.send_replace(graphs.clone()),
+                    Err(problem) => warn!("the graphs stay as they are: {}", problem.cause),
+                }
+                in_force = read;
+            }
+        }
+    });
+    receiver
 }
 
 fn parse(bytes: &[u8]) -> Result<Settings, Problem> {

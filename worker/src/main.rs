@@ -9,6 +9,7 @@ mod failure;
 mod metrics;
 mod ports;
 mod primary;
+mod rebuild;
 mod resync;
 mod shutdown;
 mod status;
@@ -51,6 +52,7 @@ fn execute(command: Command) -> Result<()> {
             Command::Serve { ingest, node, process } => workers::serve(ingest, node, process).await,
             Command::Status { api, watch, json } => status::show(&api.address, watch, json).await,
             Command::Resync { api, tables } => resync::request(&api.address, tables).await,
+            Command::Rebuild { api, graph } => rebuild::request(&api.address, graph).await,
             Command::Verify { api, tables } => verify::request(&api.address, tables).await,
             Command::Check { source } => primary::check(&source.parse()?).await,
             Command::Detach { source, replica } => primary::detach(&source.parse()?, replica).await,

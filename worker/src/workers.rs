@@ -73,9 +73,11 @@ impl Process {
     }
 
     async fn ingest(&mut self, flags: IngestFlags) -> Result<tailrace_ingest::Options> {
+        let (source, settings) = (flags.source.parse()?, config::load(flags.config.as_deref())?);
         Ok(tailrace_ingest::Options {
-            source: flags.source.parse()?,
-            settings: config::load(flags.config.as_deref())?,
+            source,
+            graphs: config::follow_graphs(flags.config, settings.graphs.clone()),
+            settings,
             data_dir: self.data_dir.ingest()?,
             naming: flags
                 .replica_id

@@ -16,6 +16,7 @@ mod faults;
 mod fixtures;
 mod gate;
 mod generator;
+mod graphs;
 mod guards;
 mod history;
 mod indexes;

@@ -1,6 +1,7 @@
 use k8s_openapi::api::core::v1::{ConfigMap, Secret};
 use kube::ResourceExt;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use tailrace_model::Settings;
 
 use super::{digest, namespace, nodes::POSTGRES, owned_metadata};
 use crate::{
@@ -12,18 +13,19 @@ use crate::{
 pub(super) const CONFIG_KEY: &str = "config.yaml";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-');
 
-fn config_text(replica: &ReplicaDatabase) -> String {
-    serde_yaml_ng::to_string(&replica.spec.worker_settings()).expect("settings are plain data")
+fn config_text(settings: &Settings) -> String {
+    serde_yaml_ng::to_string(settings).expect("settings are plain data")
 }
 
+/// Of those that take a restart. Ingest follows the graphs in its mounted file.
 pub(crate) fn settings_digest(replica: &ReplicaDatabase) -> String {
-    digest(&[config_text(replica).as_bytes()])
+    digest(&[config_text(&Settings { graphs: Vec::new(), ..replica.spec.worker_settings() }).as_bytes()])
 }
 
 pub(crate) fn config_map(replica: &ReplicaDatabase) -> ConfigMap {
     ConfigMap {
         metadata: owned_metadata(replica, names::config),
-        data: Some([(CONFIG_KEY.into(), config_text(replica))].into()),
+        data: Some([(CONFIG_KEY.into(), config_text(&replica.spec.worker_settings()))].into()),
         ..Default::default()
     }
 }

@@ -12,7 +12,7 @@ use crate::{
     cache::Cache,
     labels::{self, Role},
     names,
-    resources::{FaultReport, ReplicaDatabaseStatus, shortened},
+    resources::{FaultReport, GraphReport, ReplicaDatabaseStatus, shortened},
     tables::{self, signed},
     workers::{self, IngestApi},
 };
@@ -101,6 +101,12 @@ impl Observed {
             fix: shortened(&fault.fix, MAX_FAULT_BYTES),
         });
         status.faults = reports.collect();
+        let graphs = worker.iter().flat_map(|worker| &worker.graphs).map(|graph| GraphReport {
+            name: graph.name.clone(),
+            state: graph.state.clone(),
+            detail: shortened(&graph.detail, MAX_FAULT_BYTES),
+        });
+        status.graphs = graphs.collect();
     }
 }
 

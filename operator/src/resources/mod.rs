@@ -19,7 +19,7 @@ pub(crate) use pods::Pods;
 pub(crate) use reason::Reason;
 pub use reference::reference;
 pub(crate) use replica_database::{ReplicaDatabase, ReplicaDatabaseSpec};
-pub(crate) use replica_status::{CopyProgress, FaultReport, ReplicaDatabaseStatus, TableReport};
+pub(crate) use replica_status::{CopyProgress, FaultReport, GraphReport, ReplicaDatabaseStatus, TableReport};
 use security::{NetworkPolicySettings, SecretKeyRef, SecretRef, TlsSettings};
 use storage::Storage;
 pub(crate) use table_resync::{SentRequest, TableResync, TableResyncStatus};

@@ -54,6 +54,9 @@ pub struct ReplicaDatabaseStatus {
     /// Up to 10 of the tables whose copy has failed. The condition `TablesReady` counts them all.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub tables_in_trouble: Vec<TableReport>,
+    /// The graphs that ingest has, which follow the spec within about two minutes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub graphs: Vec<GraphReport>,
     /// Up to 10 faults that last, the most pressing first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub faults: Vec<FaultReport>,
@@ -98,4 +101,15 @@ pub struct FaultReport {
     pub cause: String,
     /// What to do.
     pub fix: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct GraphReport {
+    /// As in the spec.
+    pub name: String,
+    /// `ready`, `building`, `waiting` or `invalid`.
+    pub state: String,
+    /// Why it is not ready, or what makes its calls slow.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub detail: String,
 }

@@ -127,6 +127,13 @@ impl ingest_server::Ingest for Scripted {
         for_nodes_only()
     }
 
+    async fn rebuild_graph(
+        &self,
+        _: Request<tailrace_proto::RebuildGraphRequest>,
+    ) -> Answer<tailrace_proto::RebuildGraphResponse> {
+        for_nodes_only()
+    }
+
     async fn read_file(&self, _: Request<ReadFileRequest>) -> Answer<ReadFileResponse> {
         for_nodes_only()
     }

@@ -2,6 +2,7 @@
 
 use std::{
     sync::atomic::Ordering,
+    thread,
     time::{Duration, Instant},
 };
 
@@ -13,11 +14,13 @@ use tailrace_store::{
 };
 
 use crate::{
+    graph,
     shared::{OrRaise, check_interrupts, reader},
     version,
 };
 
 const INTERRUPT_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+const GRAPH_CHECK_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A `pg_lsn` is passed as a 64-bit integer is.
 #[pg_extern]
@@ -33,8 +36,11 @@ fn wait_for_lsn(lsn: i64, timeout_ms: i32) -> bool {
         }
         let left = deadline.saturating_duration_since(Instant::now());
         let settled = reader().control().wait_until_settled(lsn, left.min(INTERRUPT_CHECK_INTERVAL));
-        if settled || left.is_zero() {
-            return settled;
+        let is_done = settled && !graph::is_building();
+        if is_done || left.is_zero() {
+            return is_done;
+        } else if settled {
+            thread::sleep(left.min(GRAPH_CHECK_INTERVAL));
         }
         check_interrupts();
     }
@@ -59,7 +65,7 @@ fn table_states() -> TableIterator<
     let roots = reader().tables(statement_version()).or_raise();
     TableIterator::new(roots.into_iter().filter(|root| !root.schema.is_system()).map(|root| {
         let (state, detail) = match &root.contents {
-            Contents::Rows(_) => ("ready", None),
+            Contents::Rows(_) | Contents::Graphs(_) => ("ready", None),
             Contents::Copying(why) => ("copying", Some(why.clone())),
             Contents::Failed(error) => ("failed", Some(error.clone())),
             Contents::Excluded => ("excluded", Some("the `tables` setting leaves it out".into())),

@@ -5,6 +5,7 @@ mod collation;
 mod decode;
 mod emit;
 mod functions;
+mod graph;
 mod guard;
 mod index_scan;
 mod login;

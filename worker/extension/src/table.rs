@@ -107,7 +107,7 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
             format!("could not be copied: {error}"),
             "The copy is retried. `tailrace status` shows its progress.",
         ),
-        Contents::Excluded => (
+        Contents::Excluded | Contents::Graphs(_) => (
             "is excluded from this replica".into(),
             "Read it on the primary, or change the `tables` setting.",
         ),

@@ -42,7 +42,7 @@ impl Checks {
 pub(crate) fn check(replica: &Replica, file: FileName) -> Result<()> {
     let Some(published) = replica.feed.published() else { return Ok(()) };
     let mut roots = published.roots.values();
-    match roots.find(|root| root.rows().is_some_and(|rows| rows.files().any(|used| used == file))) {
+    match roots.find(|root| root.files().any(|used| used == file)) {
         Some(root) if replica.damage_checks.begin(file, Instant::now()) => {
             verify(replica, root.schema.id, file)
         }

@@ -40,7 +40,7 @@ use std::{
 use anyhow::{Context, Result};
 use futures::FutureExt;
 pub use memory::limit_arenas;
-use tailrace_model::{ReplicaId, Settings};
+use tailrace_model::{ReplicaId, Settings, graph::GraphSettings};
 use tailrace_proto::Credentials;
 use tailrace_source::Source;
 use tailrace_store::failpoint;
@@ -60,6 +60,8 @@ pub struct Options {
     pub listener: TcpListener,
     pub credentials: Credentials,
     pub settings: Settings,
+    /// The part of the settings that can change while it runs.
+    pub graphs: watch::Receiver<Vec<GraphSettings>>,
     pub registry: prometheus::Registry,
     /// Set once the API answers.
     pub ready: Arc<AtomicBool>,
@@ -74,14 +76,15 @@ pub enum Naming {
 
 /// Runs until `shutdown`, or until something fails that retrying cannot mend.
 pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
-    let Options { source, data_dir, naming, listener, credentials, settings, registry, ready } = options;
+    let Options { source, data_dir, naming, listener, credentials, settings, graphs, registry, ready } =
+        options;
     let stop = shutdown.child_token();
     reserve::release(&data_dir);
     let catalog = Catalog::open(&data_dir.join("catalog"))?;
     if stop.run_until_cancelled(attach::identify(&source, &catalog, &naming)).await.transpose()?.is_none() {
         return Ok(());
     }
-    let worker = Worker::open(source, settings, catalog, data_dir, &registry, stop.clone());
+    let worker = Worker::open(source, settings, graphs, catalog, data_dir, &registry, stop.clone());
     let Some(worker) = stop.run_until_cancelled(worker).await.transpose()? else { return Ok(()) };
     reserve::take(&worker.data_dir);
     let runs = watch::Sender::new(Arc::new(Replica::new(Arc::new(worker))?));

@@ -31,6 +31,11 @@ pub(crate) fn segment_key_bytes(settings: &Settings) -> u64 {
     (*LIMIT / 5 / (usize::from(settings.copy_workers) + 2)).clamp(4 * MIB, 64 * MIB) as u64
 }
 
+/// For the keys of a graph that is being built from its tables, and for one of its chunks.
+pub(crate) fn graph_bytes() -> usize {
+    (*LIMIT / 4).min(64 << 30)
+}
+
 /// Has glibc keep fewer arenas than its eight for each of the host's cores, since each holds on to what was freed
 /// in it. To be called before any thread starts.
 pub fn limit_arenas() {

@@ -16,6 +16,7 @@ pub(crate) struct Metrics {
     pub(crate) retained_wal_bytes: IntGauge,
     pub(crate) fault: IntGaugeVec,
     pub(crate) faults: IntCounterVec,
+    pub(crate) graph_generations: IntCounterVec,
 }
 
 impl Metrics {
@@ -27,7 +28,10 @@ impl Metrics {
         let gauge = |name, help| add(registry, IntGauge::new(name, help)?);
         let fault = Opts::new("tailrace_fault", "1 while a fault of this kind lasts.");
         let faults = Opts::new("tailrace_faults_total", "Faults that have begun.");
+        let generations =
+            Opts::new("tailrace_graph_generations_total", "Generations made of a graph's projection.");
         Ok(Self {
+            graph_generations: add(registry, IntCounterVec::new(generations, &["graph", "made_by"])?)?,
             fault: add(registry, IntGaugeVec::new(fault, &["kind"])?)?,
             faults: add(registry, IntCounterVec::new(faults, &["kind"])?)?,
             commits: counter("tailrace_commits_total", "Commits applied.")?,

@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use tailrace_model::{Generation, Lsn, Settings, StorageId, TableId, WireFormat, Xid};
+use tailrace_model::{Generation, Lsn, Settings, StorageId, TableId, WireFormat, Xid, graph::GraphSettings};
 use tailrace_source::{CopyProgress, CopyWorkers, Source};
 use tailrace_store::Directory;
 use tokio::sync::{Notify, oneshot, watch};
@@ -38,6 +38,7 @@ use crate::{
 pub(crate) struct Worker {
     pub(crate) source: Source,
     pub(crate) settings: Settings,
+    pub(crate) graphs: watch::Receiver<Vec<GraphSettings>>,
     pub(crate) data_dir: PathBuf,
     pub(crate) generation: Generation,
     pub(crate) catalog: Catalog,
@@ -118,6 +119,7 @@ impl Worker {
     pub(crate) async fn open(
         source: Source,
         settings: Settings,
+        graphs: watch::Receiver<Vec<GraphSettings>>,
         catalog: Catalog,
         data_dir: PathBuf,
         registry: &prometheus::Registry,
@@ -137,6 +139,7 @@ impl Worker {
             lag: Mutex::default(),
             source,
             settings,
+            graphs,
             data_dir,
             generation,
             catalog,

@@ -15,7 +15,7 @@ use std::{
 use anyhow::Result;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tailrace_model::{StorageId, TableId};
+use tailrace_model::{StorageId, TableId, graph::GRAPHS};
 use tailrace_store::{Contents, Root};
 use tonic::Status;
 
@@ -161,9 +161,11 @@ pub(crate) fn choose(names: &[String], roots: &Roots) -> Result<Vec<TableId>, St
 }
 
 fn find(name: &str, roots: &Roots) -> Result<TableId, Status> {
-    let as_sql = parse_name(name);
+    let as_sql = tailrace_model::parse_table_name(name);
     let named = |matches: &dyn Fn(&str, &str) -> bool| {
-        roots.values().find(|root| matches(&root.schema.namespace, &root.schema.name))
+        roots
+            .values()
+            .find(|root| root.schema.id != GRAPHS && matches(&root.schema.namespace, &root.schema.name))
     };
     let root = named(&|namespace, table| as_sql.as_ref().is_some_and(|(n, t)| n == namespace && t == table))
         // People also write names as they see them, without quotes.
@@ -177,37 +179,5 @@ fn find(name: &str, roots: &Roots) -> Result<TableId, Status> {
             "table {name} is excluded: change the `tables` setting to include it"
         ))),
         Some(root) => Ok(root.schema.id),
-    }
-}
-
-/// Reads `table` or `schema.table` by SQL's rules for quotes and case.
-fn parse_name(text: &str) -> Option<(String, String)> {
-    let (mut parts, mut quoted) = (vec![String::new()], false);
-    let mut characters = text.trim().chars().peekable();
-    while let Some(character) = characters.next() {
-        match character {
-            '"' if quoted && characters.next_if_eq(&'"').is_some() => parts.last_mut()?.push('"'),
-            '"' => quoted = !quoted,
-            '.' if !quoted => parts.push(String::new()),
-            _ => parts.last_mut()?.push(if quoted { character } else { character.to_ascii_lowercase() }),
-        }
-    }
-    let table = parts.pop()?;
-    let namespace = parts.pop().unwrap_or_else(|| "public".into());
-    (parts.is_empty() && !quoted).then_some((namespace, table))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn names_are_read_as_sql_reads_them() {
-        let parsed = |text| parse_name(text).map(|(namespace, table)| format!("{namespace}|{table}"));
-        assert_eq!(parsed("Orders").unwrap(), "public|orders");
-        assert_eq!(parsed(r#""a.b".c"#).unwrap(), "a.b|c");
-        assert_eq!(parsed(r#"A."Q""uote""#).unwrap(), "a|Q\"uote");
-        assert_eq!(parsed("a.b.c"), None);
-        assert_eq!(parsed("\"open"), None);
     }
 }

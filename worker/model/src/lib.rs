@@ -2,6 +2,7 @@
 
 mod decimal;
 mod encoding;
+pub mod graph;
 mod ids;
 pub mod key;
 mod lsn;
@@ -21,7 +22,7 @@ pub use ids::{FileId, Generation, PgXid, ReplicaId, RowId, StorageId, TableId, X
 pub use lsn::{DurableLsn, Lsn};
 pub use parameters::{MAX_BACKENDS, Postgresql};
 pub use problem::Problem;
-pub use schema::{Column, Delta, IndexPart, IndexSchema, Objects, TableSchema};
+pub use schema::{Column, Delta, IndexPart, IndexSchema, Objects, TableSchema, parse_table_name};
 pub use settings::Settings;
 pub use snapshot::PgSnapshot;
 pub use storage::{ObjectStore, Storage};

@@ -22,6 +22,9 @@ pub use statistics::{SUMMARY_COLUMNS, StatisticsEntry, StatisticsKey};
 
 use crate::{Objects, Problem};
 
+/// The names of the values in each catalog's entries, which depend on the primary's version.
+pub type CatalogColumns = BTreeMap<&'static str, Vec<String>>;
+
 /// The version of the form that this module describes.
 pub const FORMAT: u32 = 1;
 

@@ -122,3 +122,35 @@ fn quote_if_needed(name: &str) -> String {
     let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_';
     if name.chars().all(plain) { name.to_owned() } else { format!("\"{}\"", name.replace('"', "\"\"")) }
 }
+
+/// Reads `table` or `schema.table` by SQL's rules for quotes and case.
+pub fn parse_table_name(text: &str) -> Option<(String, String)> {
+    let (mut parts, mut quoted) = (vec![String::new()], false);
+    let mut characters = text.trim().chars().peekable();
+    while let Some(character) = characters.next() {
+        match character {
+            '"' if quoted && characters.next_if_eq(&'"').is_some() => parts.last_mut()?.push('"'),
+            '"' => quoted = !quoted,
+            '.' if !quoted => parts.push(String::new()),
+            _ => parts.last_mut()?.push(if quoted { character } else { character.to_ascii_lowercase() }),
+        }
+    }
+    let table = parts.pop()?;
+    let namespace = parts.pop().unwrap_or_else(|| "public".into());
+    (parts.is_empty() && !quoted).then_some((namespace, table))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_read_as_sql_reads_them() {
+        let parsed = |text| parse_table_name(text).map(|(namespace, table)| format!("{namespace}|{table}"));
+        assert_eq!(parsed("Orders").unwrap(), "public|orders");
+        assert_eq!(parsed(r#""a.b".c"#).unwrap(), "a.b|c");
+        assert_eq!(parsed(r#"A."Q""uote""#).unwrap(), "a|Q\"uote");
+        assert_eq!(parsed("a.b.c"), None);
+        assert_eq!(parsed("\"open"), None);
+    }
+}

@@ -6,13 +6,20 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
-use crate::{Postgresql, Problem, Storage};
+use crate::{
+    Postgresql, Problem, Storage,
+    graph::{self, GraphSettings},
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default, deny_unknown_fields)]
 pub struct Settings {
     /// Which tables to replicate. Reading any other gives an error.
     pub tables: TableSelection,
+    /// Graphs over the replicated tables. A running replica follows changes to them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub graphs: Vec<GraphSettings>,
     /// How many COPY commands run on the primary at once.
     #[schemars(range(min = 1, max = 64))]
     pub copy_workers: u16,
@@ -66,6 +73,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             tables: TableSelection::default(),
+            graphs: Vec::new(),
             copy_workers: 4,
             write_cache_size: None,
             write_cache_partitions: 8,
@@ -111,6 +119,7 @@ impl Settings {
         if let Some((field, _, wanted)) = rules.into_iter().find(|&(_, holds, _)| !holds) {
             return Err(Problem::new(format!("{field} is out of range"), format!("Make it {wanted}.")));
         }
+        graph::validate(&self.graphs)?;
         self.postgresql.validate()?;
         self.storage.object_store.as_ref().map_or(Ok(()), |store| store.validate())
     }

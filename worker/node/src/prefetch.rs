@@ -86,8 +86,13 @@ impl Prefetcher {
             let (name, items) = RootName::of(&root)?;
             names.push((table, Some(name)));
             named.extend(items.iter().map(|(item, _)| *item));
-            named.extend(root.rows().into_iter().flat_map(Rows::files).map(Cached::first_of));
+            named.extend(root.files().map(Cached::first_of));
             parts.extend(items);
+            for newest in root.graphs().iter().filter_map(|graph| graph.generations.last()) {
+                wanted.extend(
+                    newest.deltas.iter().flatten().chain([&newest.manifest]).map(|&file| Cached::Graph(file)),
+                );
+            }
             wanted.extend(root.rows().filter(|_| !root.schema.is_system()).into_iter().flat_map(small_files));
         }
         let (xid, fetcher, filler) = (Xid(checkpoint.xid), self.fetcher.clone(), self.fetcher.clone());

@@ -26,6 +26,16 @@ pub fn status(status: &ReplicaStatus, meter: &Meter) -> Value {
         .faults
         .iter()
         .map(|fault| json!({ "kind": fault.kind, "cause": fault.cause, "fix": fault.fix }));
+    let graphs = status.graphs.iter().map(|graph| {
+        json!({
+            "name": graph.name,
+            "state": graph.state,
+            "detail": graph.detail,
+            "generation": graph.generation,
+            "node_rows": graph.node_rows,
+            "edge_rows": graph.edge_rows,
+        })
+    });
     json!({
         "replica_id": status.replica_id,
         "database": status.database,
@@ -43,6 +53,7 @@ pub fn status(status: &ReplicaStatus, meter: &Meter) -> Value {
         "lag_seconds": status.lag_seconds,
         "retained_wal_bytes": status.retained_wal_bytes,
         "tables": Vec::from_iter(tables),
+        "graphs": Vec::from_iter(graphs),
         "nodes": Vec::from_iter(nodes),
     })
 }

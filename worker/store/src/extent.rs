@@ -7,9 +7,9 @@ use arrow_buffer::Buffer;
 use arrow_ipc::{reader::StreamDecoder, writer::StreamWriter};
 use arrow_schema::{Field, Schema};
 use bytes::Bytes;
-use tailrace_model::{Column, Decimal, RowId, TableSchema, row};
+use tailrace_model::{Column, RowId, TableSchema, row};
 
-use crate::{Result, StoreError, Value, Values, Vector, Words, compact};
+use crate::{Result, StoreError, Values, Vector, Words, compact};
 
 const DAMAGED: StoreError = StoreError::Damaged("an extent");
 /// The row ids count as the column with this number, which no attribute has.
@@ -99,15 +99,7 @@ impl Extent {
             while stored.next_if(|(number, _)| *number < column.number).is_some() {}
             match stored.next_if(|(number, _)| *number == column.number).map(|(_, vector)| vector.value(at)) {
                 None => row::push(out, column.missing.as_deref()),
-                Some(Value::Null) => row::push(out, None),
-                Some(Value::Bytes(bytes)) => row::push(out, Some(bytes)),
-                Some(Value::Decimal(units, scale)) => {
-                    row::push(out, Some(&Decimal { units: units.into(), scale }.to_sent()));
-                }
-                Some(Value::Word(word)) => {
-                    let width = column.encoding.width().map_or(8, |width| width.min(8));
-                    row::push(out, Some(&word.to_be_bytes()[8 - width..]));
-                }
+                Some(value) => value.with_cell(column.encoding, |cell| row::push(out, cell)),
             }
         }
     }

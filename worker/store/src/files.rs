@@ -12,7 +12,7 @@ use bytes::Bytes;
 use memmap2::Mmap;
 use tailrace_model::FileId;
 
-use crate::{KeyIndex, Result, retired, segment::Footer};
+use crate::{KeyIndex, Result, graph_file, retired, segment::Footer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum FileKind {
@@ -20,6 +20,8 @@ pub enum FileKind {
     /// A run: one segment's keys in one layout.
     Keys,
     Retired,
+    /// A manifest or a piece of a graph's projection.
+    Graph,
 }
 
 impl FileKind {
@@ -28,6 +30,7 @@ impl FileKind {
             Self::Segment => "parquet",
             Self::Keys => "keys",
             Self::Retired => "retired",
+            Self::Graph => "graph",
         }
     }
 
@@ -45,7 +48,7 @@ pub struct FileName {
 impl FileName {
     pub fn parse(text: &str) -> Option<Self> {
         let (id, extension) = text.split_once('.')?;
-        let kinds = [FileKind::Segment, FileKind::Keys, FileKind::Retired];
+        let kinds = [FileKind::Segment, FileKind::Keys, FileKind::Retired, FileKind::Graph];
         let kind = kinds.into_iter().find(|kind| kind.extension() == extension)?;
         Some(kind.named(FileId(u64::from_str_radix(id, 16).ok()?)))
     }
@@ -55,6 +58,7 @@ impl FileName {
             FileKind::Segment => Footer::read(source, self.id)?.verify_extents(source),
             FileKind::Keys => KeyIndex::open(self.id, &source.read_all(self)?).map(drop),
             FileKind::Retired => retired::decode(self.id, &source.read_all(self)?).map(drop),
+            FileKind::Graph => graph_file::ENVELOPE.verify(self.id, &source.read_all(self)?),
         }
     }
 }

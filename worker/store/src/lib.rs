@@ -7,6 +7,7 @@ mod error;
 mod extent;
 pub mod failpoint;
 mod files;
+pub mod graph_file;
 mod key_index;
 pub mod retired;
 mod root;

@@ -1,10 +1,11 @@
 //! A table at a checkpoint: its schema, and the files that hold its rows.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use tailrace_model::{
     FileId, IndexSchema, RowId, StorageId, TableSchema,
+    graph::{GRAPHS, Graph},
     key::{KeyLayout, KeyRange, LayoutId},
 };
 
@@ -24,6 +25,8 @@ pub enum Contents {
     /// As `Copying`, but the last copy failed with this error.
     Failed(String),
     Excluded,
+    /// Only under the id [`GRAPHS`].
+    Graphs(Vec<Graph>),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -115,8 +118,25 @@ impl Root {
     pub fn rows(&self) -> Option<&Rows> {
         match &self.contents {
             Contents::Rows(rows) => Some(rows),
-            Contents::Copying(_) | Contents::Failed(_) | Contents::Excluded => None,
+            Contents::Copying(_) | Contents::Failed(_) | Contents::Excluded | Contents::Graphs(_) => None,
         }
+    }
+
+    pub fn of_graphs(graphs: Vec<Graph>) -> Self {
+        let (namespace, name) = ("tailrace_graph".into(), "graphs".into());
+        let schema = TableSchema { id: GRAPHS, namespace, name, ..TableSchema::default() };
+        Self { schema: Arc::new(schema), contents: Contents::Graphs(graphs) }
+    }
+
+    pub fn graphs(&self) -> &[Graph] {
+        if let Contents::Graphs(graphs) = &self.contents { graphs } else { &[] }
+    }
+
+    /// Each that it names, once.
+    pub fn files(&self) -> impl Iterator<Item = FileName> {
+        let of_graphs = BTreeSet::from_iter(self.graphs().iter().flat_map(Graph::files));
+        let of_rows = self.rows().into_iter().flat_map(Rows::files);
+        of_rows.chain(of_graphs.into_iter().map(|id| FileKind::Graph.named(id)))
     }
 }
 
@@ -143,6 +163,11 @@ impl Segment {
 
     pub fn first_row(&self) -> RowId {
         self.extents.first().copied().unwrap_or_default()
+    }
+
+    /// Whether it has every id from its first to its last.
+    pub(crate) fn is_consecutive(&self) -> bool {
+        self.last_row.0 - self.first_row().0 + 1 == self.rows
     }
 
     /// The extent that has this row, if the segment does.

@@ -7,7 +7,7 @@ use arrow_array::{
 };
 use arrow_buffer::{NullBuffer, ScalarBuffer};
 use arrow_schema::DataType;
-use tailrace_model::{Column, Encoding, row::Cell};
+use tailrace_model::{Column, Decimal, Encoding, row::Cell};
 
 use crate::{Result, StoreError, compact, segment::ColumnBuilder};
 
@@ -31,6 +31,19 @@ impl<'a> Value<'a> {
                 rest.iter().fold(i64::from(*first as i8), |word, &byte| word << 8 | i64::from(byte)),
             ),
             (Some(bytes), _) => Self::Bytes(bytes),
+        }
+    }
+
+    /// The reverse of [`Self::of`].
+    #[inline]
+    pub fn with_cell<T>(self, encoding: Encoding, take: impl FnOnce(Cell<'_>) -> T) -> T {
+        match self {
+            Self::Null => take(None),
+            Self::Bytes(bytes) => take(Some(bytes)),
+            Self::Decimal(units, scale) => take(Some(&Decimal { units: units.into(), scale }.to_sent())),
+            Self::Word(word) => {
+                take(Some(&word.to_be_bytes()[8 - encoding.width().map_or(8, |width| width.min(8))..]))
+            }
         }
     }
 }

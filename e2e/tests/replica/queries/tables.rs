@@ -178,8 +178,8 @@ impl Table {
         columns.push(Column::draw(random, "k".into(), Type::named("whole"), rows, Origin::Created));
         let added = if matches!(layout, Layout::Keyed | Layout::Padded | Layout::Ranges) { 3 } else { 0 };
         for at in 0..drawn + added {
-            let kind = if drawn == TYPES.len() && at < drawn {
-                &TYPES[at]
+            let kind = if let Some(kind) = TYPES.get(at).filter(|_| drawn == TYPES.len()) {
+                kind
             } else if at == 0 {
                 Type::named(random.one_of(&["day", "day", "big", "small"]))
             } else {

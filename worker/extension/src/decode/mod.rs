@@ -157,7 +157,7 @@ impl Decoder {
             };
             self.outputs = filling.outputs;
             produced.or_raise();
-            (*slot).tts_tableOid = (*self.opened.relation).rd_id;
+            (*slot).tts_tableOid = self.opened.current.id.0.into();
             nodes::mark_filled(slot);
         }
     }

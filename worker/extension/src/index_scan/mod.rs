@@ -12,3 +12,4 @@ mod ranges;
 mod spec;
 
 pub(crate) use plan::{add_paths, install};
+pub(crate) use ranges::stored_form;

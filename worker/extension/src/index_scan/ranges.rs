@@ -85,7 +85,7 @@ unsafe fn values(
     }
 }
 
-unsafe fn stored_form(datum: Datum, kind: KeyKind, value_type: pg_sys::Oid) -> Key {
+pub(crate) unsafe fn stored_form(datum: Datum, kind: KeyKind, value_type: pg_sys::Oid) -> Key {
     // Only as many of a datum's bytes count as its type has.
     let word = (datum.value() as u64).to_be_bytes();
     unsafe {

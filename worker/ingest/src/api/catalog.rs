@@ -53,6 +53,7 @@ impl catalog_server::Catalog for Api {
                 Contents::Copying(why) => roots::Contents::Copying(why),
                 Contents::Failed(error) => roots::Contents::Failed(error),
                 Contents::Excluded => roots::Contents::Excluded(true),
+                Contents::Graphs(_) => return Err(absent("table", table_id, &view)),
             };
             Ok(proto::GetRootsResponse {
                 version: version(view.stamp),

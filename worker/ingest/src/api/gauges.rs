@@ -8,7 +8,7 @@ use prometheus::{
     core::{Collector, Desc},
     proto::MetricFamily,
 };
-use tailrace_proto::TableState;
+use tailrace_proto::{ReplicaStatus, TableState};
 
 use super::{Runs, status};
 
@@ -24,14 +24,21 @@ pub(crate) struct Gauges {
     /// The registry outlives the worker, and must not keep its files open.
     runs: Weak<Runs>,
     tables: IntGaugeVec,
+    graphs: IntGaugeVec,
+    graph_bytes: IntGaugeVec,
+    graph_deltas: IntGaugeVec,
     size: Gauge,
     available: Gauge,
 }
 
 impl Gauges {
     pub(crate) fn new(runs: Weak<Runs>) -> Result<Self> {
+        let of_graphs = |name, help| IntGaugeVec::new(Opts::new(name, help), &["graph"]);
         Ok(Self {
             runs,
+            graphs: IntGaugeVec::new(Opts::new("tailrace_graphs", "Graphs in each state."), &["state"])?,
+            graph_bytes: of_graphs("tailrace_graph_bytes", "Size of a graph's projection.")?,
+            graph_deltas: of_graphs("tailrace_graph_deltas", "Deltas on top of a graph's chunks.")?,
             tables: IntGaugeVec::new(Opts::new("tailrace_tables", "Tables in each state."), &["state"])?,
             size: Gauge::new("tailrace_volume_size_bytes", "Size of the file system of the data folder.")?,
             available: Gauge::new("tailrace_volume_available_bytes", "Space that ingest can still use.")?,
@@ -41,17 +48,30 @@ impl Gauges {
 
 impl Collector for Gauges {
     fn desc(&self) -> Vec<&Desc> {
-        [self.tables.desc(), self.size.desc(), self.available.desc()].concat()
+        let counts = [&self.tables, &self.graphs, &self.graph_bytes, &self.graph_deltas].map(Collector::desc);
+        [counts.concat(), self.size.desc(), self.available.desc()].concat()
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
         let Some(replica) = self.runs.upgrade().map(|runs| runs.borrow().clone()) else { return Vec::new() };
-        let tables = status::of_replica(&replica).tables;
+        let ReplicaStatus { tables, graphs, .. } = status::of_replica(&replica);
         for (state, label) in STATES {
             let count = tables.iter().filter(|table| table.state() == state).count();
             self.tables.with_label_values(&[label]).set(count as i64);
         }
-        let mut families = self.tables.collect();
+        for state in tailrace_graph::State::NAMES {
+            self.graphs
+                .with_label_values(&[state])
+                .set(graphs.iter().filter(|it| it.state == state).count() as i64);
+        }
+        self.graph_bytes.reset();
+        self.graph_deltas.reset();
+        for graph in graphs {
+            self.graph_bytes.with_label_values(&[&graph.name]).set(graph.bytes as i64);
+            self.graph_deltas.with_label_values(&[&graph.name]).set(graph.deltas.into());
+        }
+        let counts = [&self.tables, &self.graphs, &self.graph_bytes, &self.graph_deltas];
+        let mut families = counts.map(Collector::collect).concat();
         if let Ok(volume) = statvfs(&replica.data_dir) {
             for (gauge, blocks) in
                 [(&self.size, volume.blocks()), (&self.available, volume.blocks_available())]

@@ -28,6 +28,7 @@ use crate::{
     damage,
     feed::{PAGE_BYTES, Roots},
     leases::Lease,
+    reader::Mail,
     replica::Replica,
     resync,
 };
@@ -202,6 +203,25 @@ impl Ingest for Api {
             Ok(status::of_resync(replica, &request, roots?.as_ref()))
         })
         .await
+    }
+
+    async fn rebuild_graph(
+        &self,
+        request: Request<proto::RebuildGraphRequest>,
+    ) -> Reply<proto::RebuildGraphResponse> {
+        let (replica, name) = (self.replica(), request.into_inner().name);
+        let graph = status::of_graphs(&*known_tables(&replica)?).into_iter().find(|graph| graph.name == name);
+        let unknown = || {
+            Status::not_found(format!(
+                "the replica has no graph {name:?}\nFix: Name it as `tailrace status` does."
+            ))
+        };
+        let generation = graph.ok_or_else(unknown)?.generation;
+        replica.mailbox.send(Mail::RebuildGraph(name));
+        // An earlier failure is gone from the status by then.
+        let _ =
+            tokio::time::timeout(std::time::Duration::from_secs(10), replica.checkpoint_when_idle()).await;
+        Ok(Response::new(proto::RebuildGraphResponse { generation, run: replica.run }))
     }
 
     async fn cancel_resync(

@@ -2,8 +2,10 @@
 
 use std::{sync::atomic::Ordering, time::Instant};
 
+use tailrace_graph::State;
+use tailrace_model::graph::{GRAPHS, Generation};
 use tailrace_proto::{
-    Fault, NodeStatus, Phase, Problem, ReplicaStatus, ResyncProgress, TableState, TableStatus,
+    Fault, GraphStatus, NodeStatus, Phase, Problem, ReplicaStatus, ResyncProgress, TableState, TableStatus,
 };
 use tailrace_source::slot_name;
 use tailrace_store::{Contents, Root};
@@ -64,6 +66,8 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
         retained_wal_bytes: status.retained_wal_bytes,
         lag_seconds: status.lag_seconds(),
         tables,
+        graphs: published.as_ref().map(|published| of_graphs(&published.roots)).unwrap_or_default(),
+        run: replica.run,
         faults: faults.collect(),
         nodes: nodes.collect(),
         postgres_major: stored.as_ref().unwrap_or(&replica.identity).postgres_major,
@@ -88,6 +92,27 @@ pub(super) fn of_resync(replica: &Replica, request: &Resync, roots: &Roots) -> R
     ResyncProgress { complete: request.is_complete(roots), tables: tables.collect() }
 }
 
+pub(super) fn of_graphs(roots: &Roots) -> Vec<GraphStatus> {
+    let graphs = roots.get(&GRAPHS).into_iter().flat_map(|root| root.graphs()).map(|graph| {
+        let (state, last) =
+            (State::of(graph, &|id| roots.get(&id).map(|root| (**root).clone())), graph.generations.last());
+        let [node_rows, edge_rows] = last.map(Generation::rows).unwrap_or_default();
+        GraphStatus {
+            name: graph.name.clone(),
+            state: state.name().into(),
+            detail: state.detail(graph).unwrap_or_default(),
+            failure: graph.failure.clone().unwrap_or_default(),
+            generation: last.map_or(0, |last| last.number),
+            built_generation: last.map_or(0, |last| last.built),
+            node_rows,
+            edge_rows,
+            bytes: last.map_or(0, |last| last.bytes),
+            deltas: last.map_or(0, |last| last.deltas.iter().flatten().count() as u32),
+        }
+    });
+    graphs.collect()
+}
+
 fn of_table(root: &Root, status: &Status) -> TableStatus {
     let copy = status.copies.get(&root.schema.id);
     let (state, detail) = match &root.contents {
@@ -95,7 +120,7 @@ fn of_table(root: &Root, status: &Status) -> TableStatus {
         Contents::Rows(_) => (TableState::Ready, ""),
         Contents::Copying(why) => (TableState::Copying, why.as_str()),
         Contents::Failed(error) => (TableState::Failed, error.as_str()),
-        Contents::Excluded => (TableState::Excluded, ""),
+        Contents::Excluded | Contents::Graphs(_) => (TableState::Excluded, ""),
     };
     TableStatus {
         name: root.schema.qualified_name(),

@@ -20,7 +20,7 @@ use garbage::Garbage;
 pub(crate) use stored::{Frozen, Stored};
 use tailrace_model::{FileId, TableId, TableSchema};
 use tailrace_store::{
-    Contents, FileName, Root,
+    Contents, FileName, Root, Rows,
     failpoint::{self, Step},
 };
 
@@ -114,11 +114,13 @@ impl Committer {
     fn take_stock(&mut self) -> Result<()> {
         let listed = self.replica.files.list()?.into_iter();
         let mut unnamed: HashSet<_> = listed.filter(|name| name.id < self.first_file).collect();
-        for (&table, rows) in self.roots.iter().filter_map(|(table, root)| Some((table, root.rows()?))) {
-            let missing = Vec::from_iter(rows.files().filter(|name| !unnamed.remove(name)));
+        for (&table, root) in &self.roots {
+            let missing = Vec::from_iter(root.files().filter(|name| !unnamed.remove(name)));
+            let is_half_dead =
+                |rows: &Rows| rows.segments.iter().map(|it| it.rows).sum::<u64>() > 2 * rows.live_rows;
             if let Some(&file) = missing.first() {
                 damage::verify(&self.replica, table, file)?;
-            } else if rows.segments.iter().map(|segment| segment.rows).sum::<u64>() > 2 * rows.live_rows {
+            } else if root.rows().is_some_and(is_half_dead) {
                 self.replica.mailbox.send(Mail::Compact(table));
             }
         }

@@ -51,7 +51,7 @@ pub(super) struct Schema {
     passed_over: Option<Reading>,
     /// How far the primary had got before the last poll, which counts once the readings before it are adopted.
     pub(super) polled: Lsn,
-    objects: Objects,
+    pub(super) objects: Objects,
     pub(super) types: BTreeMap<u32, UserType>,
     namespaces: BTreeMap<u32, String>,
     /// What the next checkpoint must record.
@@ -206,7 +206,8 @@ impl Reader {
     }
 
     fn adopt(&mut self, reading: Reading) -> Result<()> {
-        let Reading { complete, objects, tables: mut read, types, namespaces, next_xid, .. } = reading;
+        let Reading { complete, objects, columns, tables: mut read, types, namespaces, next_xid, .. } =
+            reading;
         let was_stale = self.schema.unseen.is_some();
         let changed_types = self.changed_types(&types);
         let unrecorded = &mut self.schema.unrecorded;
@@ -214,6 +215,8 @@ impl Reader {
         let types = merge(&mut self.schema.types, types, complete);
         let namespaces = merge(&mut self.schema.namespaces, namespaces, complete);
         let mut changed = !(objects.is_empty() && types.is_empty() && namespaces.is_empty());
+        self.graphs.are_stale |= was_stale || objects.keys().any(|key| key.starts_with("pg_"));
+        self.graphs.columns = Some(columns);
         unrecorded.objects.extend(objects);
         unrecorded.types.extend(types);
         unrecorded.namespaces.extend(namespaces);
@@ -228,11 +231,14 @@ impl Reader {
             read.entry(id).or_insert_with(declared);
         }
         for (id, declared) in read {
-            changed |= match declared {
+            let table_changed = match declared {
                 Some(declared) => self.adopt_table(declared, &changed_types, next_xid)?,
                 None => self.forget_table(id),
             };
+            changed |= table_changed;
+            self.graphs.are_stale |= table_changed;
         }
+        changed |= self.resolve_graphs();
         (self.schema.unseen, self.schema.staged) = (None, Staged::default());
         (self.schema.scope, self.schema.scope_was_outrun) = (Some(BTreeSet::new()), false);
         if changed || was_stale {

@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::Result;
-use tailrace_model::{TableId, Xid};
+use tailrace_model::{TableId, Xid, graph::GRAPHS};
 use tailrace_store::FileName;
 use tokio::sync::oneshot;
 
@@ -187,8 +187,11 @@ impl Reader {
             return Err(Stopped.into());
         }
         let changed = mem::take(&mut self.flushes.changed).into_iter();
-        let tables =
-            changed.map(|id| (id, self.tables.get_mut(&id).map_or(Update::Gone, Table::freeze))).collect();
+        let mut update = |id| match id {
+            GRAPHS => self.graphs.freeze(),
+            _ => self.tables.get_mut(&id).map_or(Update::Gone, Table::freeze),
+        };
+        let tables = changed.map(|id| (id, update(id))).collect();
         let (outcome, in_flight) = mpsc::sync_channel(1);
         let checkpoint = checkpoint.map(|checkpoint| (checkpoint, mem::take(&mut self.schema.unrecorded)));
         let job = Job { tables, released: mem::take(&mut self.flushes.released), checkpoint, outcome };

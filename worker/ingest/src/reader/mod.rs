@@ -11,6 +11,7 @@ mod apply;
 mod audit;
 mod copies;
 mod flush;
+mod graphs;
 mod indexer;
 mod outbox;
 mod reshape;
@@ -27,7 +28,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use roaring::RoaringTreemap;
-use tailrace_model::{FileId, Lsn, PgSnapshot, PgXid, StorageId, TableId, Xid};
+use tailrace_model::{FileId, Lsn, PgSnapshot, PgXid, StorageId, TableId, Xid, graph::GRAPHS};
 use tailrace_source::{CommitMark, CommitMarks, Reading, SourceError};
 use tailrace_store::{Contents, FileName, Root, Run, StoreError};
 use tokio::sync::oneshot;
@@ -35,6 +36,7 @@ use tokio::sync::oneshot;
 use self::{
     adopt::Schema,
     flush::Flushes,
+    graphs::Graphs,
     indexer::Indexer,
     outbox::Outbox,
     rows::OpenFiles,
@@ -83,6 +85,8 @@ pub(crate) enum Mail {
     /// The table has more segments to merge.
     Compact(TableId),
     Verify(verify::Request),
+    GraphBuilt(graphs::Built),
+    RebuildGraph(String),
     /// A stored file is damaged or missing. Nothing happens unless the table still uses it.
     Damaged {
         table: TableId,
@@ -103,6 +107,7 @@ pub(crate) struct Reader {
     flushes: Flushes,
     schema: Schema,
     indexer: Indexer,
+    graphs: Graphs,
     audit_to_start: Option<verify::Request>,
     audit: Option<audit::Audit>,
     /// Tables whose copy is yet to start, and those whose copy waits for its marker.
@@ -131,11 +136,13 @@ impl Reader {
     pub(crate) fn new(
         replica: Arc<Replica>,
         checkpoint: Checkpoint,
-        loaded: Loaded,
+        mut loaded: Loaded,
         cursor: Cursor,
         jobs: mpsc::SyncSender<Job>,
     ) -> Result<Self> {
+        let graphs = Graphs::resume(replica.graphs.clone(), loaded.roots.remove(&GRAPHS).as_deref());
         let mut reader = Self {
+            graphs,
             transactions: Transactions::new(
                 replica.write_cache.clone(),
                 checkpoint.signing_key.clone(),
@@ -227,6 +234,9 @@ impl Reader {
                 Mail::Verify(request) => self.audit_to_start = Some(request),
                 Mail::Checkpoint(done) => self.flushes.awaited_by.push(done),
                 Mail::Compact(table) => self.compact(table),
+                Mail::GraphBuilt(built) => self.graph_built(built),
+                Mail::RebuildGraph(name) => self.rebuild_graph(name),
+                Mail::Damaged { table: GRAPHS, file } => self.graphs.note_damage(file.id),
                 Mail::Damaged { table, file } => self.file_damaged(table, file),
             }
         }
@@ -239,6 +249,7 @@ impl Reader {
         self.review_faults();
         self.tend_audit()?;
         self.build_next_run();
+        self.tend_graphs();
         self.publish();
         if self.held.is_some() && !self.schema.awaits_reading() {
             self.flush_if_awaited()?;

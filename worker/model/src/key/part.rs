@@ -4,11 +4,13 @@
 //! operator class calls them equal, given a deterministic collation, and no value's bytes begin another's.
 //! The bytes also sort as the values do, except for an enum, and for text outside a collation that sorts by bytes.
 
+use serde::{Deserialize, Serialize};
+
 use super::{Key, KeyRange, after_prefix};
 use crate::{Column, Encoding, row::Cell};
 
 /// The numbers are part of stored layout ids.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum KeyKind {
     /// Booleans, integers, dates, times and money, widened to 64 bits.
     Integer = 0,

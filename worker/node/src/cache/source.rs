@@ -53,6 +53,7 @@ impl Source {
             Cached::Bounds(file, column) => self.part_of_segment(file, |footer| footer.cached_bounds(column)),
             Cached::Keys(file) => sealed(FileKind::Keys.named(file)),
             Cached::Retired(file) => sealed(FileKind::Retired.named(file)),
+            Cached::Graph(file) => sealed(FileKind::Graph.named(file)),
         };
         built.map_err(|error| self.explain(name, checkpoint, &error))
     }

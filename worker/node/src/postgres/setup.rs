@@ -14,7 +14,8 @@ use tracing::info;
 
 use super::{Home, baseline, programs::Programs, ready_made, secrets};
 
-const OWN_OBJECTS: [&str; 4] = [
+const OWN_OBJECTS: [&str; 5] = [
+    include_str!("../../../extension/sql/graph.sql"),
     include_str!("../../../extension/sql/reading.sql"),
     include_str!("../../../extension/sql/mirroring.sql"),
     include_str!("../../../extension/sql/history.sql"),

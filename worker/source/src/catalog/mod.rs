@@ -19,7 +19,7 @@ mod tables;
 mod tracked;
 mod types;
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 pub use digest::unlogged_changes_digest;
 use futures::future::try_join;
@@ -31,7 +31,7 @@ pub use scope::MAX_SCOPE;
 use statistics::{Effort, Statistics};
 use tailrace_model::{
     Delta, Lsn, PgSnapshot, PgXid, TableId, TableSchema, UserType, WireFormat,
-    mirror::{Database, TEXT_SETTINGS},
+    mirror::{CatalogColumns, Database, TEXT_SETTINGS},
     settings::TableSelection,
 };
 use tokio_postgres::{Client, IsolationLevel, Row, types::FromSql};
@@ -49,6 +49,7 @@ pub struct Reading {
     /// The relations whose rows have changed, unless the reading is complete.
     pub touched: BTreeSet<u32>,
     pub objects: Delta<String, Vec<u8>>,
+    pub columns: Arc<CatalogColumns>,
     pub tables: Delta<TableId, TableSchema>,
     /// Users' enums, composites, domains and ranges, and every type that a column nests.
     pub types: Delta<u32, UserType>,
@@ -177,6 +178,7 @@ impl CatalogReader {
             scope: scope.filter(|_| touched.as_ref().is_some_and(|touched| touched.is_scoped)),
             touched: touched.unwrap_or_default().relations,
             objects,
+            columns: rows.columns.clone(),
             tables: differences.tables,
             types: differences.types,
             namespaces: differences.namespaces,

@@ -3,12 +3,15 @@
 //! [`Tracked`] finds every row that was written or deleted. An entry can change without its row in only two
 //! ways: a relation's says whether other catalogs have rows for it, and its subject can come to be left out.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    sync::Arc,
+};
 
 use futures::future::try_join_all;
 use tailrace_model::{
     Delta, PgSnapshot,
-    mirror::{CATALOGS, LAYOUT_QUERY, Layout, SequenceValue},
+    mirror::{CATALOGS, CatalogColumns, LAYOUT_QUERY, Layout, SequenceValue},
 };
 use tokio_postgres::{Client, Error, Row, Statement};
 
@@ -27,6 +30,7 @@ type Entries = Delta<String, Vec<u8>>;
 pub(super) struct Rows {
     catalogs: BTreeMap<&'static str, Tracked>,
     pub left_out: LeftOut,
+    pub columns: Arc<CatalogColumns>,
     /// Counts the rows of every catalog and finds the new ones, in one round trip.
     pub census_query: String,
     /// Finds the rows about some objects in every catalog, in one round trip.
@@ -57,7 +61,10 @@ impl Rows {
         let of_all =
             |query: fn(&Tracked) -> String| Vec::from_iter(catalogs.values().map(query)).join(" UNION ALL ");
         let (census_query, survey_query) = (of_all(Tracked::census), of_all(Tracked::survey));
-        let rows = Self { catalogs, left_out, census_query, survey_query, counted: snapshot.clone() };
+        let names = |layout: &Layout| layout.columns.iter().map(|column| column.name.clone()).collect();
+        let columns = Arc::new(layouts.iter().map(|layout| (layout.catalog.name, names(layout))).collect());
+        let rows =
+            Self { catalogs, left_out, columns, census_query, survey_query, counted: snapshot.clone() };
         let entries = fetched.into_iter().flatten().filter_map(|fetched| rows.entry(fetched)).collect();
         Ok((rows, entries))
     }

@@ -10,7 +10,7 @@ mod write;
 
 pub use bounds::Bounds;
 pub(crate) use columns::ColumnBuilder;
-pub use read::{Footer, for_each_row};
+pub use read::{Footer, for_each_row, for_each_value};
 pub use write::{FULL, MAX_ROW_BYTES, MAX_ROWS, SegmentWriter};
 
 /// The key in a file's Parquet metadata that names its format version.

@@ -14,13 +14,15 @@ use parquet::{
         reader::{ChunkReader, Length},
     },
 };
-use tailrace_model::{FileId, RowId, TableSchema};
+use tailrace_model::{Column, FileId, RowId, TableSchema};
 
 use super::{
     FORMAT, FORMAT_KEY, bounds,
     checksums::{self, CHECKSUM_BYTES, CHUNKS_KEY, ChunkEnd},
 };
-use crate::{Extent, FileKind, FileName, FileSource, Result, Segment, StoreError, extent, sealed};
+use crate::{
+    Extent, FileKind, FileName, FileSource, Result, Segment, StoreError, Value, Vector, extent, sealed,
+};
 
 const WHAT: &str = "a segment";
 const DAMAGED: StoreError = StoreError::Damaged(WHAT);
@@ -174,6 +176,32 @@ pub fn for_each_row(
         for (at, &id) in extent.ids()?.iter().enumerate() {
             extent.write_row(at, schema, &mut row);
             visit(RowId(id), &row)?;
+        }
+    }
+    Ok(())
+}
+
+/// Visits a segment's rows from `first` on, retired or not, with the values of these columns only.
+pub fn for_each_value<E: From<StoreError>>(
+    source: &impl FileSource,
+    segment: &Segment,
+    columns: &[&Column],
+    first: RowId,
+    mut visit: impl FnMut(RowId, &[Value<'_>]) -> std::result::Result<(), E>,
+) -> std::result::Result<(), E> {
+    let footer = Footer::read(source, segment.file)?;
+    for number in segment.extent_of(first)..segment.extents.len() {
+        let decode = |at: usize| Extent::new(&footer.decode(source, number, at..at + 1)?);
+        let vectors = columns.iter().map(|column| match footer.position(column.number) {
+            Some(at) => decode(at)?.column(column.number).cloned().ok_or(DAMAGED),
+            None => Vector::missing(column).map(Arc::new),
+        });
+        let (vectors, mut values) = (vectors.collect::<Result<Vec<_>>>()?, Vec::new());
+        let ids = decode(footer.position(extent::IDS).ok_or(DAMAGED)?)?;
+        for (at, &id) in ids.ids()?.iter().enumerate().filter(|(_, id)| **id >= first.0) {
+            values.clear();
+            values.extend(vectors.iter().map(|vector| vector.value(at)));
+            visit(RowId(id), &values)?;
         }
     }
     Ok(())

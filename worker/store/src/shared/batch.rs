@@ -49,7 +49,7 @@ impl RowBatch {
     pub(super) fn stored(reader: &Reader, table: &Table, segment: &Segment, number: usize) -> Result<Self> {
         let extent = number.try_into().or(Err(DAMAGED))?;
         let place = Place { file: segment.file, extent, is_cached_whole: segment.is_small() };
-        let ids = if segment.last_row.0 - segment.first_row().0 + 1 == segment.rows {
+        let ids = if segment.is_consecutive() {
             let first = segment.extents[number].0;
             let end = segment.extents.get(number + 1).map_or(segment.last_row.0 + 1, |next| next.0);
             Ids::Consecutive { first, count: (end - first) as usize }
@@ -158,12 +158,12 @@ impl Row {
 
     /// Visits the values at these positions of the schema, each with its place in `positions`.
     #[inline]
-    pub fn for_each_value(
-        &self,
+    pub fn for_each_value<'a>(
+        &'a self,
         reader: &Reader,
         schema: &TableSchema,
         positions: &[usize],
-        mut visit: impl FnMut(usize, Value<'_>),
+        mut visit: impl FnMut(usize, Value<'a>),
     ) -> Result<()> {
         match self {
             Self::Stored(batch, row) => {

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use tailrace_model::{FileId, TableId};
 
 use super::CacheKind;
-use crate::{FileKind, FileName, FileSource, Result, Root, key_index, retired};
+use crate::{FileKind, FileName, FileSource, Result, Root, graph_file, key_index, retired};
 
 /// An item's name stands for one content, so a copy is right whenever and wherever it was made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -22,6 +22,7 @@ pub enum Cached {
     Bounds(FileId, i16),
     Keys(FileId),
     Retired(FileId),
+    Graph(FileId),
     /// A table's `Contents`, by their digest.
     Root(TableId, u64),
     /// A `TableSchema`, by its digest.
@@ -31,9 +32,8 @@ pub enum Cached {
 impl Cached {
     pub fn kind(self) -> CacheKind {
         match self {
-            Self::Extent(..) | Self::Column(..) | Self::Bounds(..) | Self::Keys(_) | Self::Retired(_) => {
-                CacheKind::Extents
-            }
+            Self::Extent(..) | Self::Column(..) | Self::Bounds(..) => CacheKind::Extents,
+            Self::Keys(_) | Self::Retired(_) | Self::Graph(_) => CacheKind::Extents,
             Self::Root(..) => CacheKind::Roots,
             Self::Schema(..) => CacheKind::Schemas,
         }
@@ -45,6 +45,7 @@ impl Cached {
             FileKind::Segment => Self::Extent(file.id, 0),
             FileKind::Keys => Self::Keys(file.id),
             FileKind::Retired => Self::Retired(file.id),
+            FileKind::Graph => Self::Graph(file.id),
         }
     }
 
@@ -56,6 +57,7 @@ impl Cached {
             }
             Self::Keys(file) => Some(FileKind::Keys.named(file)),
             Self::Retired(file) => Some(FileKind::Retired.named(file)),
+            Self::Graph(file) => Some(FileKind::Graph.named(file)),
             Self::Root(..) | Self::Schema(..) => None,
         }
     }
@@ -67,6 +69,7 @@ impl Cached {
             Self::Bounds(file, column) => (b'B', file.0, column as u32),
             Self::Keys(file) => (b'K', file.0, 0),
             Self::Retired(file) => (b'R', file.0, 0),
+            Self::Graph(file) => (b'G', file.0, 0),
             Self::Root(table, digest) => (b'T', digest, table.0),
             Self::Schema(table, digest) => (b'S', digest, table.0),
         }
@@ -79,6 +82,7 @@ impl Cached {
             b'B' => Self::Bounds(FileId(long), short as i16),
             b'K' => Self::Keys(FileId(long)),
             b'R' => Self::Retired(FileId(long)),
+            b'G' => Self::Graph(FileId(long)),
             b'T' => Self::Root(TableId(short), long),
             b'S' => Self::Schema(TableId(short), long),
             _ => return None,
@@ -86,9 +90,13 @@ impl Cached {
     }
 }
 
-/// A run or a bitmap, checked here so that no backend has to.
+/// A run, a bitmap or a graph's file, checked here so that no backend has to.
 pub fn read_sealed(source: &dyn FileSource, name: FileName) -> Result<Bytes> {
-    let envelope = if name.kind == FileKind::Keys { key_index::ENVELOPE } else { retired::ENVELOPE };
+    let envelope = match name.kind {
+        FileKind::Keys => key_index::ENVELOPE,
+        FileKind::Graph => graph_file::ENVELOPE,
+        FileKind::Retired | FileKind::Segment => retired::ENVELOPE,
+    };
     let contents = source.read_all(name)?;
     envelope.verify(name.id, &contents)?;
     Ok(contents)

@@ -25,12 +25,25 @@ struct Open {
 
 impl OpenExtents {
     pub(super) fn row(&self, reader: &Reader, table: &Table, segment: &Segment, id: RowId) -> Result<Row> {
+        let batch = self.batch(reader, table, segment, id)?;
+        let at = batch.position(id)?;
+        Ok(Row::Stored(batch, at))
+    }
+
+    /// The extent that has the row, if the segment does.
+    pub(super) fn batch(
+        &self,
+        reader: &Reader,
+        table: &Table,
+        segment: &Segment,
+        id: RowId,
+    ) -> Result<Rc<RowBatch>> {
         let (extent, beat) = (segment.extent_of(id), reader.control().beat());
         let place = (table.version.number, segment.file, extent);
         let found = Some(self.0.borrow())
             .filter(|open| open.beat == beat)
             .and_then(|open| open.batches.get(&place).cloned());
-        let batch = match found {
+        Ok(match found {
             Some(batch) => batch,
             None => {
                 let batch = Rc::new(RowBatch::stored(reader, table, segment, extent)?);
@@ -43,9 +56,7 @@ impl OpenExtents {
                 open.batches.insert(place, batch.clone());
                 batch
             }
-        };
-        let at = batch.position(id)?;
-        Ok(Row::Stored(batch, at))
+        })
     }
 
     pub(super) fn clear(&self) {

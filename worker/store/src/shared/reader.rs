@@ -14,7 +14,7 @@ use super::{
     open::OpenExtents,
     usage::PerCache,
 };
-use crate::{Extent, KeyIndex, Result, Root, Rows, files, retired};
+use crate::{Extent, KeyIndex, Result, Root, Rows, files, graph_file, retired};
 
 /// How much a backend keeps. Roots, schemas and bitmaps are decoded copies, counted by their stored size.
 const TABLES: usize = 256;
@@ -41,6 +41,7 @@ pub struct Reader {
     extents: Kept<Rc<Extent>>,
     runs: Kept<Rc<KeyIndex>>,
     bitmaps: Kept<Rc<RoaringTreemap>>,
+    graph_files: Kept<Bytes>,
     pub(super) open: OpenExtents,
 }
 
@@ -82,11 +83,12 @@ impl Reader {
             extents: Kept::new(EXTENT_MAPS, usize::MAX),
             runs: Kept::new(RUN_MAPS, usize::MAX),
             bitmaps: Kept::new(BITMAPS, BITMAP_BYTES),
+            graph_files: Kept::new(RUN_MAPS, usize::MAX),
             open: OpenExtents::default(),
         })
     }
 
-    pub(super) fn check_interrupts(&self) {
+    pub fn check_interrupts(&self) {
         (self.check_interrupts)();
     }
 
@@ -176,6 +178,11 @@ impl Reader {
         })
     }
 
+    /// The body of a file that the version names.
+    pub fn graph_file(&self, version: &Version, id: FileId) -> Result<Bytes> {
+        self.get(&self.graph_files, Cached::Graph(id), version, |file| graph_file::ENVELOPE.body(&file))
+    }
+
     pub(super) fn bitmaps(&self, table: &Table, rows: &Rows) -> Result<Vec<Rc<RoaringTreemap>>> {
         let bitmap = |&id| {
             self.get(&self.bitmaps, Cached::Retired(id), &table.version, |file| {
@@ -199,6 +206,7 @@ impl Reader {
         if self.removals_seen.replace(removals) != removals {
             self.extents.drop_removed(usage);
             self.runs.drop_removed(usage);
+            self.graph_files.drop_removed(usage);
         }
     }
 

@@ -100,9 +100,9 @@ struct Part {
     kept: Vec<u32>,
 }
 
-struct Retired {
-    stored: Vec<Rc<RoaringTreemap>>,
-    pending: RoaringTreemap,
+pub(super) struct Retired {
+    pub(super) stored: Vec<Rc<RoaringTreemap>>,
+    pub(super) pending: RoaringTreemap,
 }
 
 impl Scan {
@@ -111,6 +111,16 @@ impl Scan {
         let extents =
             segments.flat_map(|(at, segment)| (0..segment.extents.len()).map(move |extent| (at, extent)));
         Self { extents: extents.collect(), table, retired: None, position: Position::BeforeFirst }
+    }
+
+    /// Leaves out the extents whose rows all come before this one.
+    pub(super) fn from_extent_of(table: Table, first: RowId) -> Self {
+        let mut scan = Self::new(table);
+        let segments = scan.table.root.rows().map_or(&[][..], |rows| &rows.segments);
+        scan.extents.retain(|&(at, extent)| {
+            segments[at].last_row >= first && extent >= segments[at].extent_of(first)
+        });
+        scan
     }
 
     pub fn rewind(&mut self) {
@@ -231,7 +241,7 @@ fn visit_pending(
 }
 
 impl Retired {
-    fn read(reader: &Reader, table: &Table, rows: &Rows) -> Result<Self> {
+    pub(super) fn read(reader: &Reader, table: &Table, rows: &Rows) -> Result<Self> {
         let (lane, mut pending) = (table.lane(rows), RoaringTreemap::new());
         visit_pending(
             reader,

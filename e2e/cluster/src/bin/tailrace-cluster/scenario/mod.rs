@@ -27,7 +27,7 @@ type Step = (&'static str, &'static str, fn(&Testbed) -> Result<()>);
 
 const INSTALL: Step = ("install", "the chart installs, and a primary starts", start::install);
 const UNINSTALL: Step = ("uninstall", "the chart uninstalls", Testbed::uninstall_chart);
-const STEPS: [Step; 15] = [
+const STEPS: [Step; 16] = [
     (
         "start",
         "a wrong password shows with its fix, and with the right one rows arrive",
@@ -35,6 +35,7 @@ const STEPS: [Step; 15] = [
     ),
     ("metrics", "every pod serves metrics and probes", start::metrics),
     ("scale", "kubectl scale goes from 1 node to 3, 0 and 1", operations::scale),
+    ("graph", "a graph is added with no restart, shows in the status and answers", operations::graph),
     ("pods", "each kind of pod is deleted under load", operations::delete_pods),
     ("password", "the source's password rotates under load", rotation::password),
     ("token", "the token rotates under load, and the old one is refused", rotation::token),

@@ -23,6 +23,25 @@ pub fn scale(bed: &Testbed) -> Result<()> {
     })
 }
 
+pub fn graph(bed: &Testbed) -> Result<()> {
+    let shop = Replica::shop(bed, 1)?;
+    let containers = || anyhow::Ok([shop.containers("ingest")?, shop.containers("node")?]);
+    let (before, end) = (containers()?, |table| json!({"table": table, "column": "id"}));
+    let edges = json!({"table": "orders", "from": end("accounts"), "to": end("orders")});
+    let nodes = ["accounts", "orders"].map(|table| json!({"table": table}));
+    shop.change(json!({"graphs": [{"name": "sales", "nodes": nodes, "edges": [edges]}]}))?;
+    eventually("the graph's answer", PATIENCE, || {
+        let state = shop.status("graphs[0].state")?;
+        ensure!(state == "ready", "its state is {state:?}");
+        let query = "SELECT node_table, node_id FROM tailrace_graph.traverse('sales', 'accounts', '7')";
+        let reached = bed.primary.sql_through(&shop.service(), query)?;
+        ensure!(reached == "accounts|7\norders|7", "it reaches {reached:?}");
+        Ok(())
+    })?;
+    ensure!(containers()? == before, "a container was replaced");
+    Ok(())
+}
+
 pub fn delete_pods(bed: &Testbed) -> Result<()> {
     let shop = Replica::shop(bed, 1)?;
     let delete = |pod: &str| bed.kubectl.run(&["delete", "pod", pod, &format!("--timeout={PATIENCE}s")]);

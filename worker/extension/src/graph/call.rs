@@ -1,0 +1,109 @@
+//! One call of a function that returns rows: its arguments, and its result.
+
+use std::ffi::CStr;
+
+use pgrx::{
+    FromDatum, IntoDatum,
+    pg_sys::{self, Datum},
+};
+use tailrace_graph::walk::Direction;
+
+use super::bad_argument;
+use crate::{nodes, shared::check_interrupts};
+
+pub(super) struct Call {
+    pub(super) info: pg_sys::FunctionCallInfo,
+    /// The position of the next argument.
+    next: usize,
+    row_memory: pg_sys::MemoryContext,
+}
+
+impl Call {
+    /// # Safety
+    /// The function is declared to return a set, and its arguments are read in order as their declared types.
+    pub(super) unsafe fn new(info: pg_sys::FunctionCallInfo, returns_records: bool) -> Self {
+        unsafe {
+            pg_sys::InitMaterializedSRF(
+                info,
+                if returns_records { 0 } else { pg_sys::MAT_SRF_USE_EXPECTED_DESC },
+            );
+            let parent = pg_sys::CurrentMemoryContext;
+            let row_memory = pg_sys::AllocSetContextCreateInternal(
+                parent,
+                c"tailrace graph".as_ptr(),
+                0,
+                8 << 10,
+                8 << 20,
+            );
+            Self { info, next: 0, row_memory }
+        }
+    }
+
+    pub(super) fn argument<T: FromDatum>(&mut self) -> Option<T> {
+        self.next += 1;
+        unsafe { pgrx::pg_getarg(self.info, self.next - 1) }
+    }
+
+    /// As text, since not every number in it need fit a float.
+    pub(super) fn json(&mut self) -> Option<String> {
+        let datum = self.argument::<Datum>()?;
+        let text = unsafe { pgrx::direct_function_call::<&CStr>(pg_sys::jsonb_out, &[Some(datum)]) }?;
+        Some(text.to_string_lossy().into_owned())
+    }
+
+    /// NULL is no limit.
+    pub(super) fn limit<T: FromDatum + Into<i64>>(&mut self, name: &str) -> u32 {
+        match self.argument::<T>().map(Into::into) {
+            Some(..0) => bad_argument(format!("{name} is negative")),
+            limit => limit.and_then(|limit| limit.try_into().ok()).unwrap_or(u32::MAX),
+        }
+    }
+
+    pub(super) fn direction(&mut self) -> Direction {
+        match self.argument::<String>().as_deref() {
+            None | Some("out") => Direction::Out,
+            Some("in") => Direction::In,
+            Some("both") => Direction::Both,
+            Some(other) => bad_argument(format!("the direction {other:?} is not out, in or both")),
+        }
+    }
+
+    pub(super) fn labels(&mut self) -> Option<Vec<String>> {
+        Some(self.argument::<Vec<Option<String>>>()?.into_iter().flatten().collect())
+    }
+
+    /// `values` has one for each of the declared columns. What it allocates is freed afterwards.
+    #[inline]
+    pub(super) fn add_row<const N: usize>(&self, values: impl FnOnce() -> [Option<Datum>; N]) {
+        check_interrupts();
+        unsafe {
+            let result = &*(*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            assert_eq!((*result.setDesc).natts as usize, N, "the function is declared with other columns");
+            let values = nodes::in_memory(self.row_memory, values);
+            let (mut datums, mut nulls) =
+                (values.map(|it| it.unwrap_or(Datum::null())), values.map(|it| it.is_none()));
+            pg_sys::tuplestore_putvalues(
+                result.setResult,
+                result.setDesc,
+                datums.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            );
+            if !(*self.row_memory).isReset {
+                pg_sys::MemoryContextReset(self.row_memory);
+            }
+        }
+    }
+}
+
+pub(super) fn datum(value: impl IntoDatum) -> Option<Datum> {
+    value.into_datum()
+}
+
+pub(super) fn table_array(tables: impl Iterator<Item = Datum>) -> Option<Datum> {
+    let mut tables = Vec::from_iter(tables);
+    let (count, align) = (tables.len() as _, pg_sys::TYPALIGN_INT as _);
+    Some(
+        unsafe { pg_sys::construct_array(tables.as_mut_ptr(), count, pg_sys::REGCLASSOID, 4, true, align) }
+            .into(),
+    )
+}

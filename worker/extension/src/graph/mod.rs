@@ -1,0 +1,96 @@
+//! The functions of the schema `tailrace_graph`.
+//!
+//! Why a call shows nothing that SQL would not. It uses the projection only for tables whose columns the caller may
+//! select. Where row security applies, or a filter, it asks PostgreSQL which rows the caller sees, with the caller's
+//! rights and the statement's snapshot, which also gives the projection's version.
+
+mod call;
+mod functions;
+mod ids;
+mod query;
+mod session;
+mod status;
+
+use std::rc::Rc;
+
+use pgrx::{PgSqlErrorCode, pg_sys};
+pub(crate) use status::is_building;
+use tailrace_model::graph::{GRAPHS, Graph, Shape};
+use tailrace_store::{Root, shared::Version};
+
+use crate::{
+    shared::{OrRaise, raise, reader},
+    table, version,
+};
+
+/// A graph whose declaration fits the statement's version.
+struct Found {
+    version: Version,
+    root: Rc<Root>,
+    at: usize,
+}
+
+impl Found {
+    fn new(name: &str) -> Self {
+        use PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT;
+        let number = unsafe { version::of(pg_sys::GetActiveSnapshot()) };
+        let position = |root: &Root| root.graphs().iter().position(|graph| graph.name == name);
+        let graphs = reader().table(number, GRAPHS).or_raise();
+        let Some(found) =
+            graphs.and_then(|it| Some(Self { at: position(&it.root)?, version: it.version, root: it.root }))
+        else {
+            let fix = "tailrace_graph.sync_health lists the graphs. Declare one under `graphs` in the replica's settings.";
+            raise(ERRCODE_UNDEFINED_OBJECT, format!("graph \"{name}\" does not exist"), fix)
+        };
+        found.check_names();
+        found
+    }
+
+    /// Its queries name tables and columns, and the node's catalog has only the newest names.
+    fn check_names(&self) {
+        let Graph { name, shape, .. } = self.graph();
+        let is_same = |graph: &Graph| graph.name == *name && graph.shape == *shape;
+        if reader().control().head() != self.version.number
+            && table::newest(GRAPHS.0.into()).is_none_or(|newest| !newest.root.graphs().iter().any(is_same))
+        {
+            let cause = format!("graph \"{name}\" was altered after this transaction's snapshot");
+            raise(PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE, cause, "Run the transaction again.");
+        }
+    }
+
+    fn graph(&self) -> &Graph {
+        &self.root.graphs()[self.at]
+    }
+
+    fn shape(&self) -> &Shape {
+        self.graph().shape.as_ref().unwrap_or_else(|why| self.refuse("invalid", why))
+    }
+
+    fn refuse(&self, state: &str, why: &str) -> ! {
+        let fix = match state {
+            "invalid" => "Mend that, or change the graph in the replica's settings.",
+            _ => "Try again soon. tailrace.wait_for_lsn waits for it.",
+        };
+        let cause = format!("graph \"{}\" is {state}: {why}", self.graph().name);
+        raise(PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, cause, fix)
+    }
+
+    fn nodes_of(&self, table: pg_sys::Oid) -> usize {
+        let nodes = &self.shape().nodes;
+        nodes.iter().position(|set| set.member.table.0 == table.to_u32()).unwrap_or_else(|| {
+            let names = Vec::from_iter(nodes.iter().map(|set| set.member.sql_name.as_str())).join(", ");
+            bad_argument(format!(
+                "that table holds no nodes of graph \"{}\", as these do: {names}",
+                self.graph().name
+            ))
+        })
+    }
+}
+
+fn bad_argument(cause: impl Into<String>) -> ! {
+    raise(
+        PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
+        cause,
+        "Tailrace's docs/graph.md describes the arguments.",
+    )
+}

@@ -1,0 +1,71 @@
+//! The views of the schema `tailrace_graph`, and what `wait_for_lsn` needs to know of graphs.
+
+use pgrx::{pg_extern, pg_sys};
+use tailrace_graph::State;
+use tailrace_model::{
+    TableId,
+    graph::{GRAPHS, Generation},
+};
+
+use super::call::{Call, datum};
+use crate::{
+    shared::{OrRaise, reader},
+    table, version,
+};
+
+/// Whether the newest version has a graph that cannot be walked yet, but soon can.
+pub(crate) fn is_building() -> bool {
+    let newest = |id: TableId| table::newest(id.0.into()).map(|table| (*table.root).clone());
+    newest(GRAPHS)
+        .is_some_and(|root| root.graphs().iter().any(|graph| State::of(graph, &newest) == State::Building))
+}
+
+fn root(id: TableId) -> Option<tailrace_store::Root> {
+    let number = unsafe { version::of(pg_sys::GetActiveSnapshot()) };
+    reader().table(number, id).or_raise().map(|table| (*table.root).clone())
+}
+
+#[pg_extern]
+fn graph_states(fcinfo: pg_sys::FunctionCallInfo) {
+    let call = unsafe { Call::new(fcinfo, true) };
+    for graph in root(GRAPHS).iter().flat_map(|root| root.graphs()) {
+        let state = State::of(graph, &root);
+        let rows = if let State::Ready(rows) = state { Some(rows as i64) } else { None };
+        let generation = graph.generations.last().map(|last| last.number as i64);
+        call.add_row(|| {
+            [
+                datum(&*graph.name),
+                datum(state.name()),
+                datum(state.detail(graph)),
+                datum(generation),
+                datum(rows),
+            ]
+        });
+    }
+}
+
+#[pg_extern]
+fn graph_generations(fcinfo: pg_sys::FunctionCallInfo) {
+    let call = unsafe { Call::new(fcinfo, true) };
+    for graph in root(GRAPHS).iter().flat_map(|root| root.graphs()) {
+        for generation @ Generation { number, origin, sources, chunks, deltas, bytes, .. } in
+            &graph.generations
+        {
+            let (count, [nodes, edges]) = (|count: u64| datum(count as i64), generation.rows());
+            call.add_row(|| {
+                [
+                    datum(&*graph.name),
+                    count(*number),
+                    datum(graph.generations.last() == Some(generation)),
+                    datum(origin.name()),
+                    count(nodes),
+                    count(edges),
+                    count(sources.iter().map(|covered| covered.dead_rows).sum()),
+                    count(chunks.len() as u64),
+                    datum(Vec::from_iter(deltas.iter().map(|level| level.len() as i64))),
+                    count(*bytes),
+                ]
+            });
+        }
+    }
+}

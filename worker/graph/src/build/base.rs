@@ -1,0 +1,99 @@
+//! Makes chunks from the tables: all of them, or one that is damaged.
+
+use std::ops::Range;
+
+use foldhash::HashSet;
+use tailrace_model::RowId;
+use tailrace_store::StoreError;
+
+use super::{Result, spill::Spill, workshop::Workshop};
+use crate::{
+    draft::Draft,
+    manifest::Manifest,
+    piece::{Entry, Piece},
+};
+
+/// About what a chunk should have, so that a node fetches and ingest rewrites little at a time.
+const CHUNK_ENTRIES: u64 = 1 << 20;
+const MIN_CHUNKS: u64 = 16;
+/// A dictionary's offsets have 32 bits.
+const DICTIONARY_BYTES: usize = 64 << 20;
+/// What a key takes in memory, beside its bytes.
+const KEY_OVERHEAD_BYTES: usize = 64;
+
+/// Unless the number of `vertices` is known, it expects one for each node.
+pub(super) fn build(workshop: &mut Workshop<'_>, vertices: Option<u64>) -> Result<Manifest> {
+    let (means, feeds) = (workshop.means, workshop.feeds);
+    let [nodes, edges]: [u64; 2] = [1, 2]
+        .map(|keys| feeds.iter().filter(|it| it.source.keys.len() == keys).map(|it| it.rows.live_rows).sum());
+    let bits_for = |vertices: u64| {
+        let per_vertex = (nodes + 2 * edges) / vertices.max(1);
+        (vertices / MIN_CHUNKS).min(CHUNK_ENTRIES / per_vertex.max(1)).max(16).ilog2()
+    };
+    let chunk_bits = bits_for(vertices.unwrap_or(nodes));
+    let mut spill = Spill::new(means.scratch, chunk_bits).map_err(StoreError::from)?;
+    let (mut draft, mut key_bytes) = (Draft::default(), 0);
+    for feed in feeds.iter().enumerate() {
+        means.scan(feed, RowId(0), |item, origin| {
+            let known = draft.keys.len();
+            draft.add(item, origin);
+            key_bytes += draft.keys[known..].iter().map(|key| key.len() + KEY_OVERHEAD_BYTES).sum::<usize>();
+            means.check_memory(key_bytes)?;
+            Ok(draft.entries.drain(..).try_for_each(|entry| spill.push(entry)).map_err(StoreError::from)?)
+        })?;
+    }
+
+    let vertices = draft.keys.len() as u32;
+    // Edges can name far more keys than there are nodes, which would make far too many chunks.
+    if bits_for(vertices.into()) > chunk_bits + 3 {
+        drop((draft, spill));
+        return build(workshop, Some(vertices.into()));
+    }
+    let mut manifest = Manifest {
+        chunk_bits,
+        vertices,
+        built_vertices: vertices,
+        built_rows: nodes + edges,
+        ..Manifest::default()
+    };
+    let mut first = 0;
+    while first < draft.keys.len() {
+        let mut bytes = 0;
+        let fits = |key: &&[u8]| {
+            bytes += key.len();
+            bytes - key.len() < DICTIONARY_BYTES
+        };
+        let keys = Vec::from_iter(draft.keys[first..].iter().map(|key| &key[..]).take_while(fits));
+        manifest
+            .dictionaries
+            .push(workshop.write_piece(&Piece::encode(first as u32, &keys, &mut [], None), &[])?);
+        first += keys.len();
+    }
+    drop(draft);
+    for number in 0..vertices.div_ceil(1 << chunk_bits) as usize {
+        means.check_chunk(spill.count(number))?;
+        let entries = spill.take(number).map_err(StoreError::from)?;
+        manifest.chunks.push(workshop.write_chunk(manifest.vertices_of(number), entries)?);
+    }
+    Ok(manifest)
+}
+
+/// All live entries of these vertices. The manifest covers the tables as they are.
+pub(super) fn entries_from_tables(
+    workshop: &Workshop<'_>,
+    manifest: &Manifest,
+    vertices: Range<u32>,
+) -> Result<Vec<Entry>> {
+    let mut draft = Draft { known: workshop.dictionary(manifest)?, ..Draft::default() };
+    let wanted = HashSet::from_iter(vertices.clone().map(|vertex| draft.known.key(vertex).to_vec()));
+    for feed in workshop.feeds.iter().enumerate() {
+        workshop.means.scan(feed, RowId(0), |item, origin| {
+            if item.keys.iter().take(1 + usize::from(item.is_edge)).any(|key| wanted.contains(&key[..])) {
+                draft.add(item, origin);
+            }
+            workshop.means.check_chunk(draft.entries.len() / 2)
+        })?;
+    }
+    draft.entries.retain(|entry| vertices.contains(&entry.vertex));
+    Ok(draft.entries)
+}

@@ -1,0 +1,90 @@
+//! Sorts entries into their chunks, in bounded memory.
+
+use std::{
+    fs::File,
+    io::{self, Write},
+    mem,
+    os::unix::fs::FileExt,
+    path::Path,
+};
+
+use bytes::{Buf, BufMut};
+
+use crate::piece::{Entry, LANES, Origin};
+
+const MAX_BUFFERED_BYTES: usize = if cfg!(test) { 1 << 10 } else { 32 << 20 };
+const ENTRY_BYTES: usize = 25;
+
+pub(super) struct Spill {
+    chunk_bits: u32,
+    /// It has no name, so nothing is left of it after a crash.
+    file: File,
+    file_bytes: u64,
+    buffered_bytes: usize,
+    chunks: Vec<Chunk>,
+}
+
+#[derive(Default)]
+struct Chunk {
+    /// Where its entries are in the file, and their lengths.
+    blocks: Vec<(u64, usize)>,
+    buffer: Vec<u8>,
+}
+
+impl Spill {
+    pub(super) fn new(folder: &Path, chunk_bits: u32) -> io::Result<Self> {
+        Ok(Self {
+            chunk_bits,
+            file: tempfile::tempfile_in(folder)?,
+            file_bytes: 0,
+            buffered_bytes: 0,
+            chunks: Vec::new(),
+        })
+    }
+
+    pub(super) fn push(&mut self, entry: Entry) -> io::Result<()> {
+        let number = (entry.vertex >> self.chunk_bits) as usize;
+        if number >= self.chunks.len() {
+            self.chunks.resize_with(number + 1, Chunk::default);
+        }
+        let buffer = &mut self.chunks[number].buffer;
+        buffer.put_u8(entry.lane as u8);
+        buffer.put_u32_le(entry.vertex);
+        buffer.put_u32_le(entry.other);
+        buffer.put_u64_le(entry.origin.0);
+        buffer.put_f64_le(entry.weight);
+        self.buffered_bytes += ENTRY_BYTES;
+        if self.buffered_bytes >= MAX_BUFFERED_BYTES {
+            for Chunk { blocks, buffer } in self.chunks.iter_mut().filter(|chunk| !chunk.buffer.is_empty()) {
+                blocks.push((self.file_bytes, buffer.len()));
+                self.file_bytes += buffer.len() as u64;
+                self.file.write_all(&mem::take(buffer))?;
+            }
+            self.buffered_bytes = 0;
+        }
+        Ok(())
+    }
+
+    pub(super) fn count(&self, number: usize) -> usize {
+        let bytes =
+            |chunk: &Chunk| chunk.buffer.len() + chunk.blocks.iter().map(|(_, length)| length).sum::<usize>();
+        self.chunks.get(number).map_or(0, bytes) / ENTRY_BYTES
+    }
+
+    pub(super) fn take(&mut self, number: usize) -> io::Result<Vec<Entry>> {
+        let Chunk { blocks, mut buffer } = self.chunks.get_mut(number).map(mem::take).unwrap_or_default();
+        for (offset, length) in blocks {
+            let start = buffer.len();
+            buffer.resize(start + length, 0);
+            self.file.read_exact_at(&mut buffer[start..], offset)?;
+        }
+        let entries = buffer.chunks_exact(ENTRY_BYTES).map(|mut bytes| Entry {
+            lane: LANES[usize::from(bytes.get_u8()) % LANES.len()],
+            vertex: bytes.get_u32_le(),
+            other: bytes.get_u32_le(),
+            origin: Origin(bytes.get_u64_le()),
+            weight: bytes.get_f64_le(),
+        });
+        Ok(entries.collect())
+    }
+}

@@ -1,0 +1,227 @@
+//! A graph at one version, as a backend reads it: the stored pieces, and one of its own for the rest.
+
+use std::{cell::OnceCell, iter};
+
+use smallvec::SmallVec;
+use tailrace_model::{
+    FileId, RowId,
+    graph::{Graph, Shape},
+    key::Key,
+};
+use tailrace_store::{
+    Result,
+    shared::{LiveRows, Reader, Row, Table, Version},
+};
+
+use crate::{
+    Set, State,
+    draft::{Dictionary, Draft},
+    feed::{Feed, Item, KEY_HEAD_BYTES},
+    manifest::{Manifest, Part},
+    piece::{DAMAGED, Entry, Lane, Origin, Piece},
+};
+
+#[derive(Clone, Copy)]
+pub struct Node {
+    pub vertex: u32,
+    /// A position in [`Shape::nodes`].
+    pub set: u16,
+    origin: Origin,
+}
+
+struct Member {
+    set: u16,
+    /// `None` if SQL gave its rows.
+    rows: Option<LiveRows>,
+    /// Entries of rows from this one on are known to be live.
+    trusted_from: RowId,
+}
+
+pub struct View<'a> {
+    reader: &'a Reader,
+    version: Version,
+    chunk_bits: u32,
+    chunks: Vec<Option<(Part, OnceCell<Piece>)>>,
+    deltas: Vec<Piece>,
+    dictionary: Dictionary,
+    /// By the source in an entry. The entries of one that is `None` do not count.
+    members: Vec<Option<Member>>,
+}
+
+/// Takes the sets that a call needs. The others' entries are passed over.
+pub struct Opening<'a, 'b> {
+    view: View<'a>,
+    graph: &'b Graph,
+    shape: &'b Shape,
+    draft: Draft,
+    rows_beyond: u64,
+}
+
+impl<'a, 'b> Opening<'a, 'b> {
+    pub fn new(reader: &'a Reader, version: Version, graph: &'b Graph, shape: &'b Shape) -> Result<Self> {
+        let generation = graph.generations.last();
+        let manifest = generation.map(|it| Manifest::decode(&reader.graph_file(&version, it.manifest)?));
+        let manifest = manifest.transpose()?.unwrap_or_default();
+        let mut view = View {
+            reader,
+            version,
+            chunk_bits: manifest.chunk_bits,
+            chunks: manifest.chunks.iter().map(|part| part.map(|part| (part, OnceCell::new()))).collect(),
+            deltas: Vec::new(),
+            dictionary: Dictionary::default(),
+            members: iter::repeat_with(|| None).take(generation.map_or(0, |it| it.sources.len())).collect(),
+        };
+        let mut draft = Draft::default();
+        for part in manifest.keyed_parts() {
+            let piece = view.piece(part.file)?;
+            draft.known.push(&piece);
+            view.deltas.extend((part.entries > 0).then_some(piece));
+        }
+        Ok(Self { view, graph, shape, draft, rows_beyond: 0 })
+    }
+
+    /// Takes one of the set's leaves, unless that shows that the graph is not ready.
+    pub fn add_table(&mut self, set: Set, table: &Table) -> Result<State> {
+        let (reader, generation) = (self.view.reader, self.graph.generations.last());
+        let feed = Feed::of(self.shape, set, &table.root).ok_or(DAMAGED)?;
+        self.rows_beyond += feed.rows_beyond(generation);
+        let state = State::with_rows_beyond(self.graph, self.rows_beyond);
+        if !matches!(state, State::Ready(_)) {
+            return Ok(state);
+        }
+        let (source, covered) = feed.covered_by(generation).unzip();
+        let source = source.unwrap_or_else(|| self.new_source());
+        let (first, schema) = (covered.map_or(RowId(0), |it| it.next_row), &table.root.schema);
+        let positions =
+            Vec::from_iter(feed.columns.iter().filter_map(|column| schema.position(column.number)));
+        let (rows, mut item) = (LiveRows::new(reader, table.clone())?, Item::default());
+        let before = rows.for_each_from(reader, first, |row| {
+            let mut values = SmallVec::<[_; 8]>::new();
+            row.for_each_value(reader, schema, &positions, |_, value| values.push(value))?;
+            if feed.read(&values, &mut item) {
+                self.draft.add(&item, Origin::new(source, row.id()));
+            }
+            Ok(())
+        })?;
+        let has_dead = covered.is_some_and(|covered| covered.dead_rows > 0 || covered.live_rows != before);
+        let trusted_from = if has_dead { first } else { RowId(0) };
+        self.view.members[source] = Some(Member { set: position(set), rows: Some(rows), trusted_from });
+        Ok(state)
+    }
+
+    fn new_source(&mut self) -> usize {
+        self.view.members.push(None);
+        self.view.members.len() - 1
+    }
+
+    /// For a set whose rows come from SQL. The result takes each one's keys and weight.
+    pub fn add_rows(&mut self, set: Set) -> impl FnMut([Key; 2], f64) {
+        let (source, is_edge) = (self.new_source(), matches!(set, Set::Edges(_)));
+        self.view.members[source] = Some(Member { set: position(set), rows: None, trusted_from: RowId(0) });
+        move |keys, weight| self.draft.add(&Item { keys, is_edge, weight }, Origin::new(source, RowId(0)))
+    }
+
+    pub fn finish(self) -> Result<View<'a>> {
+        let Self { mut view, mut draft, .. } = self;
+        if !draft.entries.is_empty() {
+            let own = Piece::open(draft.finish().0.into())?;
+            draft.known.push(&own);
+            view.deltas.push(own);
+        }
+        Ok(View { dictionary: draft.known, ..view })
+    }
+}
+
+fn position(set: Set) -> u16 {
+    let (Set::Nodes(at) | Set::Edges(at)) = set;
+    at as u16
+}
+
+impl View<'_> {
+    fn piece(&self, file: FileId) -> Result<Piece> {
+        Piece::open(self.reader.graph_file(&self.version, file)?)
+    }
+
+    #[inline]
+    fn chunk(&self, number: usize) -> Result<Option<&Piece>> {
+        let Some(Some((part, cell))) = self.chunks.get(number) else { return Ok(None) };
+        match cell.get() {
+            None => self.piece(part.file).map(|piece| Some(cell.get_or_init(|| piece))),
+            mapped => Ok(mapped),
+        }
+    }
+
+    /// Live or not.
+    #[inline]
+    pub(crate) fn for_each_entry(
+        &self,
+        lane: Lane,
+        vertex: u32,
+        mut visit: impl FnMut(Entry) -> Result<()>,
+    ) -> Result<()> {
+        let mut pieces = self.chunk((vertex >> self.chunk_bits) as usize)?.into_iter().chain(&self.deltas);
+        pieces.try_for_each(|piece| piece.entries_of(lane, vertex).try_for_each(&mut visit))
+    }
+
+    /// The position of an entry's set, if the entry counts.
+    #[inline]
+    pub(crate) fn set_of(&self, origin: Origin) -> Result<Option<u16>> {
+        let Some(Some(member)) = self.members.get(origin.source()) else { return Ok(None) };
+        let is_live = match &member.rows {
+            Some(rows) if origin.row() < member.trusted_from => rows.contains(self.reader, origin.row())?,
+            _ => true,
+        };
+        Ok(is_live.then_some(member.set))
+    }
+
+    /// A vertex is no node if only edges, or rows that are gone, have its key.
+    #[inline]
+    pub fn node(&self, vertex: u32) -> Result<Option<Node>> {
+        for piece in self.chunk((vertex >> self.chunk_bits) as usize)?.into_iter().chain(&self.deltas) {
+            for Entry { origin, .. } in piece.entries_of(Lane::Node, vertex) {
+                if let Some(set) = self.set_of(origin)? {
+                    return Ok(Some(Node { vertex, set, origin }));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn vertices(&self) -> u32 {
+        self.dictionary.len()
+    }
+
+    pub fn vertex(&self, key: &[u8]) -> Option<u32> {
+        self.dictionary.find(key)
+    }
+
+    /// The id of a node whose key came from [`crate::key_of_text`].
+    pub fn text_id(&self, node: Node) -> &[u8] {
+        self.dictionary.key(node.vertex).get(KEY_HEAD_BYTES..).unwrap_or_default()
+    }
+
+    /// The key of a node in the projection, if that is one integer.
+    #[inline]
+    pub fn integer_id(&self, node: Node) -> i64 {
+        self.text_id(node).first_chunk().map_or(0, |&bytes| i64::from_be_bytes(bytes) ^ i64::MIN)
+    }
+
+    /// The table and the row of a node in the projection.
+    pub fn row(&self, node: Node) -> Result<(&Table, Row)> {
+        let member = self.members.get(node.origin.source()).and_then(Option::as_ref);
+        let rows = member.and_then(|member| member.rows.as_ref()).ok_or(DAMAGED)?;
+        Ok((rows.table(), rows.get(self.reader, node.origin.row())?))
+    }
+
+    /// The edges whose weight is negative or NaN, live or not.
+    pub(crate) fn unfit_edges(&self) -> Result<impl Iterator<Item = Entry>> {
+        let marked =
+            (0..self.chunks.len()).filter(|&at| self.chunks[at].as_ref().is_some_and(|it| it.0.has_unfit));
+        let chunks = marked.map(|at| self.chunk(at)).collect::<Result<Vec<_>>>()?;
+        Ok(chunks.into_iter().flatten().chain(&self.deltas).flat_map(Piece::unfit))
+    }
+
+    pub(crate) fn check_interrupts(&self) {
+        self.reader.check_interrupts();
+    }
+}

@@ -1,0 +1,80 @@
+//! Finds a table's rows at one version by their ids.
+
+use bytes::Bytes;
+use tailrace_model::RowId;
+
+use super::{
+    Direction, Everything, Reader, Row, Scan, Table,
+    keyed::{self, DAMAGED},
+    scan::Retired,
+};
+use crate::{Result, Rows, Segment};
+
+pub struct LiveRows {
+    table: Table,
+    retired: Retired,
+}
+
+impl LiveRows {
+    /// The table has rows.
+    pub fn new(reader: &Reader, table: Table) -> Result<Self> {
+        Ok(Self { retired: Retired::read(reader, &table, table.root.rows().ok_or(DAMAGED)?)?, table })
+    }
+
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    fn rows(&self) -> Result<&Rows> {
+        self.table.root.rows().ok_or(DAMAGED)
+    }
+
+    fn segment_of(&self, id: RowId) -> Result<Option<&Segment>> {
+        let segments = &self.rows()?.segments;
+        let next = segments.get(segments.partition_point(|segment| segment.last_row < id));
+        Ok(next.filter(|segment| segment.first_row() <= id))
+    }
+
+    /// For a row that was once in a segment. Compaction drops a retired row from its bitmap as well.
+    pub fn contains(&self, reader: &Reader, id: RowId) -> Result<bool> {
+        let Retired { stored, pending } = &self.retired;
+        if pending.contains(id.0) || stored.iter().any(|bitmap| bitmap.contains(id.0)) {
+            return Ok(false);
+        }
+        let Some(segment) = self.segment_of(id)? else { return Ok(false) };
+        Ok(segment.is_consecutive()
+            || reader.open.batch(reader, &self.table, segment, id)?.position(id).is_ok())
+    }
+
+    /// The row is live.
+    pub fn get(&self, reader: &Reader, id: RowId) -> Result<Row> {
+        if let Some(segment) = self.segment_of(id)? {
+            return reader.open.row(reader, &self.table, segment, id);
+        }
+        let ((txn, _), at) =
+            (reader.begin(self.table.version.number)?, self.table.lane(self.rows()?).row(id));
+        let (.., row) = keyed::parse_pending((&at, reader.keyed.entries.get(&txn, &at)?.ok_or(DAMAGED)?))?;
+        Ok(Row::Pending(id, Bytes::copy_from_slice(row)))
+    }
+
+    /// Visits the live rows from `first` on, which is no later than the first pending one. Returns how many live
+    /// rows come before it.
+    pub fn for_each_from(
+        &self,
+        reader: &Reader,
+        first: RowId,
+        mut visit: impl FnMut(&Row) -> Result<()>,
+    ) -> Result<u64> {
+        let rows = self.rows()?;
+        let mut before =
+            rows.live_rows.saturating_sub(self.retired.pending.range_cardinality(..rows.next_row.0));
+        let mut scan = Scan::from_extent_of(self.table.clone(), first);
+        while let Some(row) = scan.next(reader, Direction::Forward, &mut Everything(None))? {
+            if row.id() >= first {
+                before = before.saturating_sub((row.id() < rows.next_row).into());
+                visit(&row)?;
+            }
+        }
+        Ok(before)
+    }
+}
