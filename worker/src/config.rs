@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tracing::warn;
 
 const MAX_BYTES: u64 = 1 << 20;
-const REREAD_INTERVAL: Duration = Duration::from_millis(500);
+const REREAD_INTERVAL: Duration = Duration::from_millis(200);
 
 pub fn load(path: Option<&Path>) -> Result<Settings, Problem> {
     let Some(path) = path else { return Ok(Settings::default()) };

@@ -79,18 +79,10 @@ unsafe fn scan_decoder(
     more_conditions: *mut pg_sys::List,
 ) -> Decoder {
     unsafe {
-        let (plan, mut used) = (&*(*node).ps.plan.cast::<pg_sys::CustomScan>(), ptr::null_mut());
-        for expressions in [plan.scan.plan.targetlist, plan.scan.plan.qual, more_conditions] {
-            pg_sys::pull_varattnos(expressions.cast(), plan.scan.scanrelid, &mut used);
-        }
-        let mut numbers = Vec::new();
-        while let member @ 0.. = pg_sys::bms_next_member(used, numbers.last().copied().unwrap_or(-1)) {
-            numbers.push(member);
-        }
-        let is_used =
-            |number: i16| numbers.contains(&(i32::from(number) - pg_sys::FirstLowInvalidHeapAttributeNumber));
-        // Number 0 is the whole row.
-        Decoder::in_place(opened, |number| is_used(0) || is_used(number))
+        let plan = &(*(*node).ps.plan.cast::<pg_sys::CustomScan>()).scan;
+        let expressions = [plan.plan.targetlist, plan.plan.qual, more_conditions].map(|list| list.cast());
+        let used = nodes::columns_in(expressions, plan.scanrelid);
+        Decoder::in_place(opened, |number| used.contains(&0) || used.contains(&number))
     }
 }
 

@@ -34,5 +34,6 @@ pub extern "C-unwind" fn _PG_init() {
     planner::install();
     index_scan::install();
     pushdown::install();
+    graph::install();
     guard::install();
 }

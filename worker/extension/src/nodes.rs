@@ -10,6 +10,51 @@ pub(crate) struct Methods<T>(pub(crate) T);
 // SAFETY: the name is a constant.
 unsafe impl<T> Sync for Methods<T> {}
 
+type Callback<T = ()> = unsafe extern "C-unwind" fn(*mut pg_sys::CustomScanState) -> T;
+
+/// The callbacks of a custom scan that workers do not share, and that adds nothing to EXPLAIN.
+pub(crate) const fn plain_executor(
+    name: &'static CStr,
+    begin: unsafe extern "C-unwind" fn(*mut pg_sys::CustomScanState, *mut pg_sys::EState, std::ffi::c_int),
+    execute: Callback<*mut pg_sys::TupleTableSlot>,
+    rescan: Callback,
+    end: Callback,
+) -> pg_sys::CustomExecMethods {
+    pg_sys::CustomExecMethods {
+        CustomName: name.as_ptr(),
+        BeginCustomScan: Some(begin),
+        ExecCustomScan: Some(execute),
+        EndCustomScan: Some(end),
+        ReScanCustomScan: Some(rescan),
+        MarkPosCustomScan: None,
+        RestrPosCustomScan: None,
+        EstimateDSMCustomScan: None,
+        InitializeDSMCustomScan: None,
+        ReInitializeDSMCustomScan: None,
+        InitializeWorkerCustomScan: None,
+        ShutdownCustomScan: None,
+        ExplainCustomScan: None,
+    }
+}
+
+/// The numbers of the relation's columns that the expressions use, rising. 0 is the whole row.
+///
+/// # Safety
+/// Each is null, an expression or a list of them.
+pub(crate) unsafe fn columns_in(
+    expressions: impl IntoIterator<Item = *mut pg_sys::Node>,
+    relation: pg_sys::Index,
+) -> Vec<i16> {
+    let mut used = ptr::null_mut();
+    expressions
+        .into_iter()
+        .for_each(|expression| unsafe { pg_sys::pull_varattnos(expression, relation, &mut used) });
+    let members = std::iter::successors(Some(-1), |&last| {
+        Some(unsafe { pg_sys::bms_next_member(used, last) }).filter(|&next| next >= 0)
+    });
+    members.skip(1).map(|member| (member + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16).collect()
+}
+
 /// A list of these pointers, in the current memory context.
 pub(crate) fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
     items.into_iter().fold(ptr::null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast()) })
@@ -127,6 +172,12 @@ pub(crate) unsafe fn mark_filled(slot: *mut pg_sys::TupleTableSlot) {
     let slot = unsafe { &mut *slot };
     slot.tts_flags &= !(pg_sys::TTS_FLAG_EMPTY as u16);
     slot.tts_nvalid = unsafe { (*slot.tts_tupleDescriptor).natts } as i16;
+}
+
+/// # Safety
+/// `parent` is valid. It deletes the result with itself.
+pub(crate) unsafe fn child_memory(parent: pg_sys::MemoryContext) -> pg_sys::MemoryContext {
+    unsafe { pg_sys::AllocSetContextCreateInternal(parent, c"tailrace".as_ptr(), 0, 8 << 10, 8 << 20) }
 }
 
 /// After an error, PostgreSQL resets the current context by itself.

@@ -1,10 +1,8 @@
 //! Keeps the planner away from what a node's tables lack, and offers it what they have.
 
-use std::ptr;
-
 use pgrx::{pg_guard, pg_sys};
 
-use crate::{access_method, index_scan, nodes, pushdown, table};
+use crate::{access_method, graph, index_scan, nodes, pushdown, table};
 
 static mut NEXT_INFO: pg_sys::get_relation_info_hook_type = None;
 static mut NEXT_PATHS: pg_sys::set_rel_pathlist_hook_type = None;
@@ -64,6 +62,9 @@ unsafe extern "C-unwind" fn relation_paths(
             pg_sys::ffi::pg_guard_ffi_boundary(|| next(root, rel, index, entry));
         }
         let entry = &*entry;
+        if entry.rtekind == pg_sys::RTEKind::RTE_FUNCTION {
+            return graph::replace_path(rel, entry);
+        }
         let is_scanned =
             entry.rtekind == pg_sys::RTEKind::RTE_RELATION && !entry.inh && !pg_sys::is_dummy_rel(rel);
         // Writes and row locks get the read-only error later, which says more than ours would.
@@ -85,13 +86,10 @@ unsafe extern "C-unwind" fn relation_paths(
 
 unsafe fn uses_physical_columns(rel: &pg_sys::RelOptInfo) -> bool {
     unsafe {
-        let mut used = ptr::null_mut();
-        pg_sys::pull_varattnos((*rel.reltarget).exprs.cast(), rel.relid, &mut used);
-        for restriction in nodes::items::<pg_sys::RestrictInfo>(rel.baserestrictinfo) {
-            pg_sys::pull_varattnos((*restriction).clause.cast(), rel.relid, &mut used);
-        }
+        let clauses =
+            nodes::items::<pg_sys::RestrictInfo>(rel.baserestrictinfo).map(|it| (*it).clause.cast());
+        let used = nodes::columns_in(clauses.chain([(*rel.reltarget).exprs.cast()]), rel.relid);
         // The system columns have negative numbers, and `tableoid` the lowest.
-        let member = |number| number - pg_sys::FirstLowInvalidHeapAttributeNumber;
-        (0..member(0)).contains(&pg_sys::bms_next_member(used, member(pg_sys::TableOidAttributeNumber)))
+        used.iter().any(|&number| (pg_sys::TableOidAttributeNumber + 1..0).contains(&number.into()))
     }
 }

@@ -3,7 +3,7 @@
 //! A vertex is the number of a key. A piece gives keys to a range of vertices, and has entries for some vertices
 //! in compressed sparse rows. Either part may be empty.
 
-use std::ops::Range;
+use std::{collections::BTreeSet, ops::Range};
 
 use bytes::{Buf, BufMut, Bytes};
 use tailrace_model::RowId;
@@ -93,10 +93,9 @@ impl Piece {
     pub(crate) fn encode(
         first_key: u32,
         keys: &[&[u8]],
-        entries: &mut [Entry],
+        entries: &[Entry],
         dense: Option<Range<u32>>,
     ) -> Vec<u8> {
-        entries.sort_unstable_by_key(|entry| (entry.lane as u64) << 32 | u64::from(entry.vertex));
         let mut vertices =
             dense.clone().map_or_else(|| entries.iter().map(|it| it.vertex).collect(), Vec::from_iter);
         vertices.sort_unstable();
@@ -126,30 +125,41 @@ impl Piece {
         section(&|out| {
             vertices.iter().filter(|_| dense.is_none()).for_each(|&vertex| out.put_u32_le(vertex))
         });
+        let row_of = |entry: &Entry| match &dense {
+            Some(range) => (entry.vertex - range.start) as usize,
+            None => vertices.partition_point(|&vertex| vertex < entry.vertex),
+        };
         for lane in LANES {
-            let own = &entries
-                [entries.partition_point(|it| it.lane < lane)..entries.partition_point(|it| it.lane <= lane)];
-            section(&|out| {
-                let mut end = 0;
-                out.put_u32_le(0);
-                for &vertex in &vertices {
-                    end += own[end..].iter().take_while(|entry| entry.vertex == vertex).count();
-                    out.put_u32_le(end as u32);
+            let own = || entries.iter().filter(move |entry| entry.lane == lane);
+            let mut starts = vec![0u32; vertices.len() + 1];
+            own().for_each(|entry| starts[row_of(entry) + 1] += 1);
+            (0..vertices.len()).for_each(|row| starts[row + 1] += starts[row]);
+            // Writes each entry's field in its place among those of its vertex.
+            let scatter = |out: &mut Vec<u8>, width: usize, put: fn(&mut [u8], &Entry)| {
+                let (first, mut next) = (out.len(), starts.clone());
+                out.resize(first + width * starts[vertices.len()] as usize, 0);
+                for entry in own() {
+                    let place = &mut next[row_of(entry)];
+                    put(&mut out[first + width * *place as usize..], entry);
+                    *place += 1;
                 }
+            };
+            section(&|out| starts.iter().for_each(|&start| out.put_u32_le(start)));
+            section(&|out| {
+                scatter(out, LINK_BYTES, |mut place, entry| {
+                    place.put_u32_le(entry.other);
+                    place.put_u64_le(entry.origin.0);
+                });
             });
             section(&|out| {
-                for entry in own {
-                    out.put_u32_le(entry.other);
-                    out.put_u64_le(entry.origin.0);
+                if own().any(|entry| entry.weight != 1.0) {
+                    scatter(out, size_of::<f64>(), |mut place, entry| place.put_f64_le(entry.weight));
                 }
             });
-            let is_weighted = own.iter().any(|entry| entry.weight != 1.0);
-            section(&|out| own.iter().filter(|_| is_weighted).for_each(|entry| out.put_f64_le(entry.weight)));
         }
         section(&|out| {
-            let mut unfit =
-                Vec::from_iter(entries.iter().filter(|it| it.is_unfit()).map(|entry| entry.vertex));
-            unfit.dedup();
+            let unfit =
+                BTreeSet::from_iter(entries.iter().filter(|it| it.is_unfit()).map(|entry| entry.vertex));
             unfit.into_iter().for_each(|vertex| out.put_u32_le(vertex));
         });
         body
@@ -226,6 +236,14 @@ impl Piece {
         self.row(lane, vertex, row)
     }
 
+    /// Bytes from both ends of a vertex's links. Reading them brings the links into the processor's cache.
+    #[inline]
+    pub(crate) fn touch(&self, lane: Lane, vertex: u32) -> u8 {
+        let (Rows { offsets, links, .. }, row) = (&self.lanes[lane as usize], self.row_from(vertex));
+        let byte = |row| links.get(number(offsets, row) as usize * LINK_BYTES).copied().unwrap_or(0);
+        byte(row) ^ byte(row + 1)
+    }
+
     pub(crate) fn entries_in(&self, vertices: Range<u32>) -> impl Iterator<Item = Entry> {
         let rows = self.row_from(vertices.start)..self.row_from(vertices.end);
         rows.flat_map(move |row| {
@@ -260,7 +278,7 @@ mod tests {
             entry(Lane::Out, 31, 1.0),
         ];
         for dense in [None, Some(16..32)] {
-            let body = Bytes::from(Piece::encode(5, &[b"m", b"", b"az"], &mut given.clone(), dense));
+            let body = Bytes::from(Piece::encode(5, &[b"m", b"", b"az"], &given, dense));
             let piece = Piece::open(body.clone()).unwrap();
             assert_eq!(
                 [&b"m"[..], b"", b"az", b"a"].map(|key| piece.find(key)),

@@ -1,6 +1,6 @@
 //! A graph at one version, as a backend reads it: the stored pieces, and one of its own for the rest.
 
-use std::{cell::OnceCell, iter};
+use std::{cell::OnceCell, hint::black_box, iter};
 
 use smallvec::SmallVec;
 use tailrace_model::{
@@ -151,20 +151,20 @@ impl View<'_> {
         }
     }
 
-    /// Live or not.
+    /// Loads these vertices' links side by side, which is quicker than waiting for each when its turn comes.
+    pub(crate) fn touch(&self, lane: Lane, vertices: impl Iterator<Item = u32>) {
+        let chunk = |vertex: u32| self.chunks.get((vertex >> self.chunk_bits) as usize)?.as_ref()?.1.get();
+        black_box(vertices.fold(0, |all, vertex| all ^ chunk(vertex).map_or(0, |it| it.touch(lane, vertex))));
+    }
+
+    /// Those that can have entries for the vertex.
     #[inline]
-    pub(crate) fn for_each_entry(
-        &self,
-        lane: Lane,
-        vertex: u32,
-        mut visit: impl FnMut(Entry) -> Result<()>,
-    ) -> Result<()> {
-        let mut pieces = self.chunk((vertex >> self.chunk_bits) as usize)?.into_iter().chain(&self.deltas);
-        pieces.try_for_each(|piece| piece.entries_of(lane, vertex).try_for_each(&mut visit))
+    pub(crate) fn pieces(&self, vertex: u32) -> Result<impl Iterator<Item = &Piece>> {
+        Ok(self.chunk((vertex >> self.chunk_bits) as usize)?.into_iter().chain(&self.deltas))
     }
 
     /// The position of an entry's set, if the entry counts.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn set_of(&self, origin: Origin) -> Result<Option<u16>> {
         let Some(Some(member)) = self.members.get(origin.source()) else { return Ok(None) };
         let is_live = match &member.rows {
@@ -177,7 +177,7 @@ impl View<'_> {
     /// A vertex is no node if only edges, or rows that are gone, have its key.
     #[inline]
     pub fn node(&self, vertex: u32) -> Result<Option<Node>> {
-        for piece in self.chunk((vertex >> self.chunk_bits) as usize)?.into_iter().chain(&self.deltas) {
+        for piece in self.pieces(vertex)? {
             for Entry { origin, .. } in piece.entries_of(Lane::Node, vertex) {
                 if let Some(set) = self.set_of(origin)? {
                     return Ok(Some(Node { vertex, set, origin }));

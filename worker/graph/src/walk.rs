@@ -11,6 +11,9 @@ use crate::{
     piece::{Entry, Lane},
 };
 
+/// How many nodes' edges a traversal loads at once.
+const BATCH: usize = 32;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Direction {
     Out,
@@ -48,19 +51,42 @@ pub fn path_to(steps: &[Step], last: usize) -> Vec<usize> {
     path
 }
 
+/// Takes the vertices, each with how it was reached, and sorts them by their leading bits.
+fn roughly_sorted(reached: &mut Vec<(u32, u32, u16)>, vertices: u32) -> Vec<(u32, u32, u16)> {
+    let shift = (vertices / (reached.len() as u32 / 2).max(1)).max(1).ilog2();
+    let mut starts = vec![0u32; (vertices >> shift) as usize + 2];
+    reached.iter().for_each(|next| starts[(next.0 >> shift) as usize + 1] += 1);
+    (1..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
+    let mut sorted = vec![(0, 0, 0); reached.len()];
+    for next in reached.drain(..) {
+        let place = &mut starts[(next.0 >> shift) as usize];
+        sorted[*place as usize] = next;
+        *place += 1;
+    }
+    sorted
+}
+
 impl Walker<'_> {
+    fn lanes(&self) -> &'static [Lane] {
+        match self.direction {
+            Direction::Out => &[Lane::Out],
+            Direction::In => &[Lane::In],
+            Direction::Both => &[Lane::Out, Lane::In],
+        }
+    }
+
     #[inline]
     fn for_each_edge(&self, vertex: u32, mut visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
         self.view.check_interrupts();
-        if self.direction != Direction::In {
-            self.view.for_each_entry(Lane::Out, vertex, &mut visit)?;
+        for (at, &lane) in self.lanes().iter().enumerate() {
+            for piece in self.view.pieces(vertex)? {
+                // A loop is one edge, whichever way it is taken.
+                for edge in piece.entries_of(lane, vertex).filter(|edge| at == 0 || edge.other != vertex) {
+                    visit(edge)?;
+                }
+            }
         }
-        if self.direction == Direction::Out {
-            return Ok(());
-        }
-        // A loop is one edge, whichever way it is taken.
-        let is_repeat = |edge: &Entry| self.direction == Direction::Both && edge.other == vertex;
-        self.view.for_each_entry(Lane::In, vertex, |edge| if is_repeat(&edge) { Ok(()) } else { visit(edge) })
+        Ok(())
     }
 
     #[inline]
@@ -80,28 +106,33 @@ impl Walker<'_> {
         seen.insert(start.vertex as usize);
         let (mut steps, mut expanded, mut reached) = (vec![Step::start(start)], 0, Vec::new());
         let mut is_done = goal == Some(start.vertex);
-        while !is_done
+        while let Some(depth) = steps.get(expanded).map(|next| next.depth).filter(|&depth| depth < max_depth)
+            && !is_done
             && steps.len() < max_steps
-            && steps.get(expanded).is_some_and(|next| next.depth < max_depth)
         {
-            let (Step { node, depth, .. }, parent) = (steps[expanded], expanded as u32);
-            self.for_each_edge(node.vertex, |edge| {
-                if !seen.contains(edge.other as usize)
-                    && let Some(edges) = self.view.set_of(edge.origin)?
-                {
-                    seen.insert(edge.other as usize);
-                    reached.push((edge.other, parent, edges));
-                }
-                Ok(())
-            })?;
-            expanded += 1;
-            // In the order in which they are stored, nodes are much quicker to look up.
-            if expanded == steps.len()
-                || steps[expanded].depth > depth
-                || steps.len() + reached.len() >= max_steps
-            {
-                reached.sort_unstable_by_key(|&(vertex, ..)| vertex);
-                for (vertex, parent, edges) in reached.drain(..) {
+            let batch = &steps[expanded..steps.len().min(expanded + BATCH)];
+            let batch = &batch[..batch.partition_point(|step| step.depth == depth)];
+            self.lanes()
+                .iter()
+                .for_each(|&lane| self.view.touch(lane, batch.iter().map(|step| step.node.vertex)));
+            for (parent, step) in (expanded as u32..).zip(batch) {
+                self.for_each_edge(step.node.vertex, |edge| {
+                    if !seen.contains(edge.other as usize)
+                        && let Some(edges) = self.view.set_of(edge.origin)?
+                    {
+                        seen.insert(edge.other as usize);
+                        reached.push((edge.other, parent, edges));
+                    }
+                    Ok(())
+                })?;
+            }
+            expanded += batch.len();
+            let ends_level = steps.get(expanded).is_none_or(|next| next.depth > depth);
+            if ends_level || steps.len() + reached.len() >= max_steps {
+                // In the order in which they are stored, nodes are much quicker to look up.
+                let sorted = roughly_sorted(&mut reached, self.view.vertices());
+                steps.reserve(sorted.len());
+                for (vertex, parent, edges) in sorted {
                     if !is_done && let Some(node) = self.admitted(vertex)? {
                         steps.push(Step { node, depth: depth + 1, parent, edges });
                         is_done = goal == Some(vertex) || steps.len() >= max_steps;

@@ -115,6 +115,7 @@ impl Root {
         self.rows().is_some_and(|rows| rows.segments.iter().all(|segment| segment.run(layout).is_some()))
     }
 
+    #[inline]
     pub fn rows(&self) -> Option<&Rows> {
         match &self.contents {
             Contents::Rows(rows) => Some(rows),
@@ -161,11 +162,13 @@ impl Segment {
         self.runs.iter().find(|run| run.layout == layout)
     }
 
+    #[inline]
     pub fn first_row(&self) -> RowId {
         self.extents.first().copied().unwrap_or_default()
     }
 
     /// Whether it has every id from its first to its last.
+    #[inline]
     pub(crate) fn is_consecutive(&self) -> bool {
         self.last_row.0 - self.first_row().0 + 1 == self.rows
     }

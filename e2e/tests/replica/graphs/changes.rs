@@ -188,6 +188,36 @@ fn a_call_that_waits_for_a_swap_of_tables_is_refused() -> Result<()> {
 }
 
 #[test]
+fn a_traversal_gives_the_same_rows_as_a_scan_and_as_a_function() -> Result<()> {
+    let primary = primary_with(PEOPLE)?;
+    let replica = social(&primary)?;
+    let session = replica.session()?;
+    let call = "tailrace_graph.traverse('social', 'people', p.id::text, 2, paths => true)";
+    for query in [
+        "SELECT count(*) FROM people p, LATERAL CALL t",
+        "SELECT p.id, t.path_ids[2], t.depth FROM people p, LATERAL CALL t WHERE p.id < 4 AND t.depth > p.id % 2 AND t.node_id <> '11'",
+        "SELECT p.id, x FROM people p LEFT JOIN LATERAL (SELECT coalesce(t.depth, p.age) AS x FROM CALL t WHERE t.node_id = '20') s ON true",
+        "SELECT (SELECT sum(o.age) FROM CALL t JOIN people o ON o.id = t.node_id::int) FROM people p",
+        "SELECT p.id FROM people p WHERE EXISTS (SELECT FROM CALL t WHERE t.node_table = 'people'::regclass AND t.node_id = '5')",
+    ] {
+        let [scan, function] =
+            ["", " WITH ORDINALITY"].map(|ending| query.replace("CALL", &format!("{call}{ending}")));
+        let is_scan = |query: &str| {
+            session.sql(&format!("EXPLAIN VERBOSE {query}")).map(|it| it.contains("TailraceTraversal"))
+        };
+        assert_eq!([is_scan(&scan)?, is_scan(&function)?], [true, false], "{query}");
+        let [mut ours, mut theirs] = [session.rows(&scan)?, session.rows(&function)?];
+        ours.sort();
+        theirs.sort();
+        assert!(ours == theirs && !ours.is_empty(), "{query}");
+    }
+    let whole = "SELECT t FROM tailrace_graph.traverse('social', 'people', '0', 0) t";
+    assert_eq!(session.sql(whole)?, "(people,0,0,,,)");
+    drop(session);
+    replica.finish()
+}
+
+#[test]
 fn a_call_sees_the_version_of_its_statement() -> Result<()> {
     let primary = primary_with(PEOPLE)?;
     let (replica, is_done) = (social(&primary)?, AtomicBool::new(false));

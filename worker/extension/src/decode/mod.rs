@@ -77,9 +77,8 @@ impl Decoder {
         let any = |is: fn(&Form) -> bool| outputs.iter().any(|(_, form)| is(form));
         let needs = settings::Needs { sent: any(Form::is_sent), printed: any(Form::is_printed) };
         let scan_memory = unsafe { pg_sys::CurrentMemoryContext };
-        let row_memory = (needs.sent || needs.printed || generates).then(|| unsafe {
-            pg_sys::AllocSetContextCreateInternal(scan_memory, c"tailrace row".as_ptr(), 0, 8 << 10, 8 << 20)
-        });
+        let row_memory =
+            (needs.sent || needs.printed || generates).then(|| unsafe { nodes::child_memory(scan_memory) });
         Self {
             opened: opened.clone(),
             stored,

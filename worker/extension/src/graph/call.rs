@@ -8,35 +8,19 @@ use pgrx::{
 };
 use tailrace_graph::walk::Direction;
 
-use super::bad_argument;
+use super::{bad_argument, session::Request};
 use crate::{nodes, shared::check_interrupts};
 
-pub(super) struct Call {
+pub(super) struct Arguments {
     pub(super) info: pg_sys::FunctionCallInfo,
-    /// The position of the next argument.
     next: usize,
-    row_memory: pg_sys::MemoryContext,
 }
 
-impl Call {
+impl Arguments {
     /// # Safety
-    /// The function is declared to return a set, and its arguments are read in order as their declared types.
-    pub(super) unsafe fn new(info: pg_sys::FunctionCallInfo, returns_records: bool) -> Self {
-        unsafe {
-            pg_sys::InitMaterializedSRF(
-                info,
-                if returns_records { 0 } else { pg_sys::MAT_SRF_USE_EXPECTED_DESC },
-            );
-            let parent = pg_sys::CurrentMemoryContext;
-            let row_memory = pg_sys::AllocSetContextCreateInternal(
-                parent,
-                c"tailrace graph".as_ptr(),
-                0,
-                8 << 10,
-                8 << 20,
-            );
-            Self { info, next: 0, row_memory }
-        }
+    /// They are read in order, each as its declared type.
+    pub(super) unsafe fn new(info: pg_sys::FunctionCallInfo) -> Self {
+        Self { info, next: 0 }
     }
 
     pub(super) fn argument<T: FromDatum>(&mut self) -> Option<T> {
@@ -72,9 +56,44 @@ impl Call {
         Some(self.argument::<Vec<Option<String>>>()?.into_iter().flatten().collect())
     }
 
+    /// A table and an id.
+    pub(super) fn node(&mut self) -> Option<(pg_sys::Oid, String)> {
+        self.argument().zip(self.argument())
+    }
+
+    /// Reads `labels`, `filter` and `tenant`.
+    pub(super) fn request(&mut self, graph: String) -> Request {
+        Request {
+            graph,
+            labels: self.labels(),
+            filter: self.json(),
+            tenant: self.argument(),
+            is_weighted: false,
+        }
+    }
+}
+
+pub(super) struct Rows {
+    info: pg_sys::FunctionCallInfo,
+    row_memory: pg_sys::MemoryContext,
+}
+
+impl Rows {
+    /// # Safety
+    /// The function is declared to return a set.
+    pub(super) unsafe fn new(info: pg_sys::FunctionCallInfo, are_records: bool) -> Self {
+        unsafe {
+            pg_sys::InitMaterializedSRF(
+                info,
+                if are_records { 0 } else { pg_sys::MAT_SRF_USE_EXPECTED_DESC },
+            );
+            Self { info, row_memory: nodes::child_memory(pg_sys::CurrentMemoryContext) }
+        }
+    }
+
     /// `values` has one for each of the declared columns. What it allocates is freed afterwards.
     #[inline]
-    pub(super) fn add_row<const N: usize>(&self, values: impl FnOnce() -> [Option<Datum>; N]) {
+    pub(super) fn add<const N: usize>(&self, values: impl FnOnce() -> [Option<Datum>; N]) {
         check_interrupts();
         unsafe {
             let result = &*(*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();

@@ -3,7 +3,7 @@
 
 use pgrx::{
     PgSqlErrorCode, pg_extern,
-    pg_sys::{self, Datum, Oid},
+    pg_sys::{self, Datum},
 };
 use tailrace_graph::{
     gql::{self, Refusal},
@@ -13,28 +13,11 @@ use tailrace_graph::{
 
 use super::{
     Found, bad_argument,
-    call::{Call, datum, table_array},
+    call::{Arguments, Rows, datum},
     ids, query,
     session::{Request, Session},
 };
 use crate::shared::raise;
-
-impl Call {
-    fn node(&mut self) -> Option<(Oid, String)> {
-        self.argument().zip(self.argument())
-    }
-
-    /// Reads `labels`, `filter` and `tenant`.
-    fn request(&mut self, graph: String) -> Request {
-        Request {
-            graph,
-            labels: self.labels(),
-            filter: self.json(),
-            tenant: self.argument(),
-            is_weighted: false,
-        }
-    }
-}
 
 impl Session {
     fn step(&self, Step { node, depth, edges, .. }: Step) -> [Option<Datum>; 4] {
@@ -48,35 +31,8 @@ impl Session {
 }
 
 #[pg_extern]
-fn graph_traverse(fcinfo: pg_sys::FunctionCallInfo) {
-    let mut call = unsafe { Call::new(fcinfo, true) };
-    let (Some(graph), Some((table, id))) = (call.argument(), call.node()) else { return };
-    let (max_depth, direction) = (call.limit::<i32>("max_depth"), call.direction());
-    let request = call.request(graph);
-    let (max_rows, has_paths) = (call.limit::<i64>("max_rows"), call.argument() == Some(true));
-    let session = Session::of(&call, request, &[table]);
-    let Some(start) = session.find(table, &id) else { return };
-    let steps = session.walk(direction, |walker| walker.traverse(start, max_depth, max_rows as usize, None));
-    for (at, &Step { node, depth, .. }) in steps.iter().enumerate() {
-        call.add_row(|| {
-            let [tables, ids, labels] = if has_paths {
-                let path = Vec::from_iter(path_to(&steps, at).into_iter().map(|at| steps[at]));
-                [
-                    table_array(path.iter().map(|step| session.table(step.node))),
-                    datum(Vec::from_iter(path.iter().map(|step| session.id(step.node)))),
-                    datum(Vec::from_iter(path[1..].iter().map(|step| session.label(step.edges)))),
-                ]
-            } else {
-                [None; 3]
-            };
-            [Some(session.table(node)), session.id_datum(node), datum(depth as i32), tables, ids, labels]
-        });
-    }
-}
-
-#[pg_extern]
 fn graph_shortest_path(fcinfo: pg_sys::FunctionCallInfo) {
-    let mut call = unsafe { Call::new(fcinfo, true) };
+    let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, true)) };
     let (Some(graph), Some(from), Some(to)) = (call.argument(), call.node(), call.node()) else { return };
     let (max_depth, direction) = (call.limit::<i32>("max_depth"), call.direction());
     let request = call.request(graph);
@@ -85,13 +41,13 @@ fn graph_shortest_path(fcinfo: pg_sys::FunctionCallInfo) {
     let steps =
         session.walk(direction, |walker| walker.traverse(start, max_depth, usize::MAX, Some(goal.vertex)));
     if steps.last().is_some_and(|last| last.node.vertex == goal.vertex) {
-        path_to(&steps, steps.len() - 1).into_iter().for_each(|at| call.add_row(|| session.step(steps[at])));
+        path_to(&steps, steps.len() - 1).into_iter().for_each(|at| rows.add(|| session.step(steps[at])));
     }
 }
 
 #[pg_extern]
 fn graph_weighted_shortest_path(fcinfo: pg_sys::FunctionCallInfo) {
-    let mut call = unsafe { Call::new(fcinfo, true) };
+    let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, true)) };
     let (Some(graph), Some(from), Some(to)) = (call.argument(), call.node(), call.node()) else { return };
     let direction = call.direction();
     let request = Request { is_weighted: true, ..call.request(graph) };
@@ -109,7 +65,7 @@ fn graph_weighted_shortest_path(fcinfo: pg_sys::FunctionCallInfo) {
         );
     }
     for (step, weight, total) in session.walk(direction, |walker| walker.lightest_path(start, goal.vertex)) {
-        call.add_row(|| {
+        rows.add(|| {
             let [depth, table, id, label] = session.step(step);
             [depth, table, id, label, datum((step.depth > 0).then_some(weight)), datum(total)]
         });
@@ -118,13 +74,13 @@ fn graph_weighted_shortest_path(fcinfo: pg_sys::FunctionCallInfo) {
 
 #[pg_extern]
 fn graph_connected_components(fcinfo: pg_sys::FunctionCallInfo) {
-    let mut call = unsafe { Call::new(fcinfo, true) };
+    let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, true)) };
     let Some(graph) = call.argument() else { return };
     let request = call.request(graph);
     let session = Session::of(&call, request, &[]);
     session.walk(Direction::Out, |walker| {
         walker.components(|node, number, size| {
-            call.add_row(|| {
+            rows.add(|| {
                 [
                     Some(session.table(node)),
                     session.id_datum(node),
@@ -138,7 +94,7 @@ fn graph_connected_components(fcinfo: pg_sys::FunctionCallInfo) {
 
 #[pg_extern]
 fn graph_walks(fcinfo: pg_sys::FunctionCallInfo) {
-    let mut call = unsafe { Call::new(fcinfo, true) };
+    let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, true)) };
     let (Some(graph), Some((table, id)), Some(end_table)) = (call.argument(), call.node(), call.argument())
     else {
         return;
@@ -154,7 +110,7 @@ fn graph_walks(fcinfo: pg_sys::FunctionCallInfo) {
     session.walk(direction, |walker| {
         walker.count_walks(start, most, |hops, node, walks| {
             if hops as i32 >= least && usize::from(node.set) == ends {
-                call.add_row(|| [session.id_datum(node), datum(hops as i32), datum(walks)]);
+                rows.add(|| [session.id_datum(node), datum(hops as i32), datum(walks)]);
             }
         })
     });
@@ -162,7 +118,7 @@ fn graph_walks(fcinfo: pg_sys::FunctionCallInfo) {
 
 #[pg_extern]
 fn graph_search(fcinfo: pg_sys::FunctionCallInfo) {
-    let mut call = unsafe { Call::new(fcinfo, true) };
+    let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, true)) };
     let [Some(graph), Some(property), Some(value), mode] = [(); 4].map(|()| call.argument::<String>()) else {
         return;
     };
@@ -191,7 +147,7 @@ fn graph_search(fcinfo: pg_sys::FunctionCallInfo) {
             &format!("{} LIMIT {left}", sql::keys(nodes, &format!("{matches} AND {tenant}"))),
             |values| {
                 left -= 1;
-                call.add_row(|| [Some(nodes.member.table.0.into()), datum(ids::id_of(nodes, values))]);
+                rows.add(|| [Some(nodes.member.table.0.into()), datum(ids::id_of(nodes, values))]);
             },
         );
     }
@@ -199,11 +155,11 @@ fn graph_search(fcinfo: pg_sys::FunctionCallInfo) {
 
 #[pg_extern]
 fn graph_gql(fcinfo: pg_sys::FunctionCallInfo) {
-    let mut call = unsafe { Call::new(fcinfo, false) };
+    let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, false)) };
     let [Some(graph), Some(text)] = [(); 2].map(|()| call.argument::<String>()) else { return };
     let (parameters, found) = (call.json(), Found::new(&graph));
     match gql::to_sql(&graph, found.shape(), &text, parameters.as_deref().unwrap_or("{}")) {
-        Ok(sql) => query::for_each_row(&found, &sql, |values| call.add_row(|| [values[0]])),
+        Ok(sql) => query::for_each_row(&found, &sql, |values| rows.add(|| [values[0]])),
         Err(Refusal::Invalid(cause)) => bad_argument(cause),
         Err(Refusal::Unsupported(cause)) => raise(
             PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,

@@ -8,12 +8,15 @@ mod call;
 mod functions;
 mod ids;
 mod query;
+mod scan;
 mod session;
 mod status;
+mod traversal;
 
 use std::rc::Rc;
 
 use pgrx::{PgSqlErrorCode, pg_sys};
+pub(crate) use scan::{install, replace_path};
 pub(crate) use status::is_building;
 use tailrace_model::graph::{GRAPHS, Graph, Shape};
 use tailrace_store::{Root, shared::Version};

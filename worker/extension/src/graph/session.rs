@@ -15,7 +15,7 @@ use tailrace_model::key::KeyKind;
 
 use super::{
     Found, bad_argument,
-    call::{Call, datum},
+    call::{Arguments, datum},
     ids::{self, Ids, IntegerText},
     query,
 };
@@ -63,7 +63,7 @@ struct Guard {
 
 impl Session {
     /// `tables` are those of the nodes that the call names. With none, it wants all.
-    pub(super) fn of<'a>(call: &Call, request: Request, tables: &[Oid]) -> &'a Self {
+    pub(super) fn of<'a>(call: &Arguments, request: Request, tables: &[Oid]) -> &'a Self {
         let found = Found::new(&request.graph);
         let sets = sets(&found, &request, tables);
         unsafe {
@@ -77,13 +77,7 @@ impl Session {
                 function.fn_extra = std::ptr::null_mut();
                 pg_sys::MemoryContextDelete(kept.memory);
             }
-            let memory = pg_sys::AllocSetContextCreateInternal(
-                function.fn_mcxt,
-                c"tailrace graph".as_ptr(),
-                0,
-                8 << 10,
-                8 << 20,
-            );
+            let memory = nodes::child_memory(function.fn_mcxt);
             let session = nodes::in_memory(memory, || Self::open(found, request, sets, user));
             function.fn_extra = PgMemoryContexts::For(memory).leak_and_drop_on_delete(session).cast();
             &*function.fn_extra.cast()

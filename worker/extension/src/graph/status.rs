@@ -7,7 +7,7 @@ use tailrace_model::{
     graph::{GRAPHS, Generation},
 };
 
-use super::call::{Call, datum};
+use super::call::{Rows, datum};
 use crate::{
     shared::{OrRaise, reader},
     table, version,
@@ -27,12 +27,12 @@ fn root(id: TableId) -> Option<tailrace_store::Root> {
 
 #[pg_extern]
 fn graph_states(fcinfo: pg_sys::FunctionCallInfo) {
-    let call = unsafe { Call::new(fcinfo, true) };
+    let result = unsafe { Rows::new(fcinfo, true) };
     for graph in root(GRAPHS).iter().flat_map(|root| root.graphs()) {
         let state = State::of(graph, &root);
         let rows = if let State::Ready(rows) = state { Some(rows as i64) } else { None };
         let generation = graph.generations.last().map(|last| last.number as i64);
-        call.add_row(|| {
+        result.add(|| {
             [
                 datum(&*graph.name),
                 datum(state.name()),
@@ -46,13 +46,13 @@ fn graph_states(fcinfo: pg_sys::FunctionCallInfo) {
 
 #[pg_extern]
 fn graph_generations(fcinfo: pg_sys::FunctionCallInfo) {
-    let call = unsafe { Call::new(fcinfo, true) };
+    let result = unsafe { Rows::new(fcinfo, true) };
     for graph in root(GRAPHS).iter().flat_map(|root| root.graphs()) {
         for generation @ Generation { number, origin, sources, chunks, deltas, bytes, .. } in
             &graph.generations
         {
             let (count, [nodes, edges]) = (|count: u64| datum(count as i64), generation.rows());
-            call.add_row(|| {
+            result.add(|| {
                 [
                     datum(&*graph.name),
                     count(*number),

@@ -23,21 +23,8 @@ use crate::nodes::{self, Methods};
 
 pub(super) const NAME: &CStr = c"TailraceAggregate";
 
-static METHODS: Methods<pg_sys::CustomExecMethods> = Methods(pg_sys::CustomExecMethods {
-    CustomName: NAME.as_ptr(),
-    BeginCustomScan: Some(begin),
-    ExecCustomScan: Some(execute),
-    EndCustomScan: Some(end),
-    ReScanCustomScan: Some(rescan),
-    MarkPosCustomScan: None,
-    RestrPosCustomScan: None,
-    EstimateDSMCustomScan: None,
-    InitializeDSMCustomScan: None,
-    ReInitializeDSMCustomScan: None,
-    InitializeWorkerCustomScan: None,
-    ShutdownCustomScan: None,
-    ExplainCustomScan: None,
-});
+static METHODS: Methods<pg_sys::CustomExecMethods> =
+    Methods(nodes::plain_executor(NAME, begin, execute, rescan, end));
 
 #[repr(C)]
 struct State {

@@ -27,19 +27,13 @@ use crate::{
 pub(super) const NAME: &CStr = c"TailraceScan";
 
 static METHODS: Methods<pg_sys::CustomExecMethods> = Methods(pg_sys::CustomExecMethods {
-    CustomName: NAME.as_ptr(),
-    BeginCustomScan: Some(begin),
-    ExecCustomScan: Some(execute),
-    EndCustomScan: Some(end),
-    ReScanCustomScan: Some(rescan),
-    MarkPosCustomScan: None,
-    RestrPosCustomScan: None,
     EstimateDSMCustomScan: Some(shared_size),
     InitializeDSMCustomScan: Some(share),
     ReInitializeDSMCustomScan: Some(rewind_shared),
     InitializeWorkerCustomScan: Some(join_shared),
     ShutdownCustomScan: Some(leave_shared),
     ExplainCustomScan: Some(explain),
+    ..nodes::plain_executor(NAME, begin, execute, rescan, end)
 });
 
 #[repr(C)]

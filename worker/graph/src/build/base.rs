@@ -66,14 +66,15 @@ pub(super) fn build(workshop: &mut Workshop<'_>, vertices: Option<u64>) -> Resul
         let keys = Vec::from_iter(draft.keys[first..].iter().map(|key| &key[..]).take_while(fits));
         manifest
             .dictionaries
-            .push(workshop.write_piece(&Piece::encode(first as u32, &keys, &mut [], None), &[])?);
+            .push(workshop.write_piece(&Piece::encode(first as u32, &keys, &[], None), &[])?);
         first += keys.len();
     }
     drop(draft);
+    let mut entries = Vec::new();
     for number in 0..vertices.div_ceil(1 << chunk_bits) as usize {
         means.check_chunk(spill.count(number))?;
-        let entries = spill.take(number).map_err(StoreError::from)?;
-        manifest.chunks.push(workshop.write_chunk(manifest.vertices_of(number), entries)?);
+        spill.take(number, &mut entries).map_err(StoreError::from)?;
+        manifest.chunks.push(workshop.write_chunk(manifest.vertices_of(number), &entries)?);
     }
     Ok(manifest)
 }
@@ -84,7 +85,7 @@ pub(super) fn entries_from_tables(
     manifest: &Manifest,
     vertices: Range<u32>,
 ) -> Result<Vec<Entry>> {
-    let mut draft = Draft { known: workshop.dictionary(manifest)?, ..Draft::default() };
+    let mut draft = Draft::after(workshop.dictionary(manifest)?);
     let wanted = HashSet::from_iter(vertices.clone().map(|vertex| draft.known.key(vertex).to_vec()));
     for feed in workshop.feeds.iter().enumerate() {
         workshop.means.scan(feed, RowId(0), |item, origin| {

@@ -42,7 +42,7 @@ pub(super) fn append(
     sources: &mut [Covered],
 ) -> Result<()> {
     let (means, feeds) = (workshop.means, workshop.feeds);
-    let mut draft = Draft { known: workshop.dictionary(manifest)?, ..Draft::default() };
+    let mut draft = Draft::after(workshop.dictionary(manifest)?);
     let mut flush = |draft: &mut Draft| {
         let (body, entries) = draft.finish();
         let part = workshop.write_piece(&body, &entries)?;
@@ -78,9 +78,9 @@ pub(super) fn compact(
         let first = manifest.deltas.len() - count(0);
         let merged = manifest.deltas.drain(first..).map(|(_, part)| workshop.read_piece(&part));
         let merged = merged.collect::<Result<Vec<_>>>()?;
-        let mut entries = Vec::from_iter(merged.iter().flat_map(|piece| piece.entries_in(0..u32::MAX)));
+        let entries = Vec::from_iter(merged.iter().flat_map(|piece| piece.entries_in(0..u32::MAX)));
         let keys = Vec::from_iter(merged.iter().flat_map(Piece::keys));
-        let body = Piece::encode(manifest.vertices - keys.len() as u32, &keys, &mut entries, None);
+        let body = Piece::encode(manifest.vertices - keys.len() as u32, &keys, &entries, None);
         manifest.deltas.push((1, workshop.write_piece(&body, &entries)?));
     } else {
         return Ok(Origin::Delta);
@@ -113,7 +113,7 @@ fn fold(
         let (part, vertices) = (manifest.chunks[number], manifest.vertices_of(number));
         if part.is_some_and(|part| damaged.contains(&part.file)) {
             let entries = base::entries_from_tables(workshop, manifest, vertices.clone())?;
-            manifest.chunks[number] = workshop.write_chunk(vertices, entries)?;
+            manifest.chunks[number] = workshop.write_chunk(vertices, &entries)?;
             continue;
         }
         let read = |workshop: &Workshop<'_>| part.map(|part| workshop.read_piece(&part)).transpose();
@@ -129,7 +129,7 @@ fn fold(
             workshop.means.check_chunk(size + fresh.len())?;
             let chunk = if seeks_dead { examined } else { read(workshop)? };
             fresh.extend(chunk.iter().flat_map(|chunk| chunk.entries_in(vertices.clone())).filter(is_live));
-            manifest.chunks[number] = workshop.write_chunk(vertices, fresh)?;
+            manifest.chunks[number] = workshop.write_chunk(vertices, &fresh)?;
             budget = budget.saturating_sub(size);
         } else {
             left.append(&mut fresh);
@@ -146,13 +146,13 @@ fn fold(
     let mut keys = Vec::from_iter(deltas.iter().flat_map(Piece::keys));
     // A lookup searches every dictionary, so they are not made small.
     if keys.len() >= MAX_KEYS.max(manifest.built_vertices as usize / 8) {
-        let body = Piece::encode(manifest.vertices - keys.len() as u32, &keys, &mut [], None);
+        let body = Piece::encode(manifest.vertices - keys.len() as u32, &keys, &[], None);
         manifest.dictionaries.push(workshop.write_piece(&body, &[])?);
         keys.clear();
     }
     manifest.deltas.clear();
     if !(keys.is_empty() && left.is_empty()) {
-        let body = Piece::encode(manifest.vertices - keys.len() as u32, &keys, &mut left, None);
+        let body = Piece::encode(manifest.vertices - keys.len() as u32, &keys, &left, None);
         manifest.deltas.push((2, workshop.write_piece(&body, &left)?));
     }
     Ok(())

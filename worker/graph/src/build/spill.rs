@@ -13,7 +13,8 @@ use bytes::{Buf, BufMut};
 use crate::piece::{Entry, LANES, Origin};
 
 const MAX_BUFFERED_BYTES: usize = if cfg!(test) { 1 << 10 } else { 32 << 20 };
-const ENTRY_BYTES: usize = 25;
+/// In an entry's first byte, beside its lane.
+const HAS_WEIGHT: u8 = 4;
 
 pub(super) struct Spill {
     chunk_bits: u32,
@@ -29,6 +30,7 @@ struct Chunk {
     /// Where its entries are in the file, and their lengths.
     blocks: Vec<(u64, usize)>,
     buffer: Vec<u8>,
+    count: usize,
 }
 
 impl Spill {
@@ -47,15 +49,21 @@ impl Spill {
         if number >= self.chunks.len() {
             self.chunks.resize_with(number + 1, Chunk::default);
         }
-        let buffer = &mut self.chunks[number].buffer;
-        buffer.put_u8(entry.lane as u8);
+        let Chunk { buffer, count, .. } = &mut self.chunks[number];
+        let (before, has_weight) = (buffer.len(), entry.weight != 1.0);
+        buffer.put_u8(entry.lane as u8 | if has_weight { HAS_WEIGHT } else { 0 });
         buffer.put_u32_le(entry.vertex);
         buffer.put_u32_le(entry.other);
         buffer.put_u64_le(entry.origin.0);
-        buffer.put_f64_le(entry.weight);
-        self.buffered_bytes += ENTRY_BYTES;
+        if has_weight {
+            buffer.put_f64_le(entry.weight);
+        }
+        *count += 1;
+        self.buffered_bytes += buffer.len() - before;
         if self.buffered_bytes >= MAX_BUFFERED_BYTES {
-            for Chunk { blocks, buffer } in self.chunks.iter_mut().filter(|chunk| !chunk.buffer.is_empty()) {
+            for Chunk { blocks, buffer, .. } in
+                self.chunks.iter_mut().filter(|chunk| !chunk.buffer.is_empty())
+            {
                 blocks.push((self.file_bytes, buffer.len()));
                 self.file_bytes += buffer.len() as u64;
                 self.file.write_all(&mem::take(buffer))?;
@@ -66,25 +74,31 @@ impl Spill {
     }
 
     pub(super) fn count(&self, number: usize) -> usize {
-        let bytes =
-            |chunk: &Chunk| chunk.buffer.len() + chunk.blocks.iter().map(|(_, length)| length).sum::<usize>();
-        self.chunks.get(number).map_or(0, bytes) / ENTRY_BYTES
+        self.chunks.get(number).map_or(0, |chunk| chunk.count)
     }
 
-    pub(super) fn take(&mut self, number: usize) -> io::Result<Vec<Entry>> {
-        let Chunk { blocks, mut buffer } = self.chunks.get_mut(number).map(mem::take).unwrap_or_default();
+    /// Replaces `entries` with the chunk's.
+    pub(super) fn take(&mut self, number: usize, entries: &mut Vec<Entry>) -> io::Result<()> {
+        let Chunk { blocks, mut buffer, .. } = self.chunks.get_mut(number).map(mem::take).unwrap_or_default();
+        entries.clear();
+        decode(&buffer, entries);
         for (offset, length) in blocks {
-            let start = buffer.len();
-            buffer.resize(start + length, 0);
-            self.file.read_exact_at(&mut buffer[start..], offset)?;
+            buffer.resize(length, 0);
+            self.file.read_exact_at(&mut buffer, offset)?;
+            decode(&buffer, entries);
         }
-        let entries = buffer.chunks_exact(ENTRY_BYTES).map(|mut bytes| Entry {
-            lane: LANES[usize::from(bytes.get_u8()) % LANES.len()],
+        Ok(())
+    }
+}
+
+fn decode(mut bytes: &[u8], entries: &mut Vec<Entry>) {
+    while let Ok(first) = bytes.try_get_u8() {
+        entries.push(Entry {
+            lane: LANES[usize::from(first & !HAS_WEIGHT) % LANES.len()],
             vertex: bytes.get_u32_le(),
             other: bytes.get_u32_le(),
             origin: Origin(bytes.get_u64_le()),
-            weight: bytes.get_f64_le(),
+            weight: if first & HAS_WEIGHT == 0 { 1.0 } else { bytes.get_f64_le() },
         });
-        Ok(entries.collect())
     }
 }

@@ -37,15 +37,11 @@ impl<'a> Workshop<'a> {
     }
 
     /// Unless it would be empty.
-    pub(super) fn write_chunk(
-        &mut self,
-        vertices: Range<u32>,
-        mut entries: Vec<Entry>,
-    ) -> Result<Option<Part>> {
+    pub(super) fn write_chunk(&mut self, vertices: Range<u32>, entries: &[Entry]) -> Result<Option<Part>> {
         if entries.is_empty() {
             return Ok(None);
         }
-        self.write_piece(&Piece::encode(0, &[], &mut entries, Some(vertices)), &entries).map(Some)
+        self.write_piece(&Piece::encode(0, &[], entries, Some(vertices)), entries).map(Some)
     }
 
     pub(super) fn read_file(&self, file: FileId) -> Result<Bytes> {
@@ -76,7 +72,7 @@ impl Means<'_> {
         if bytes > self.memory_bytes { Err(Error::TooLarge(self.memory_bytes >> 20)) } else { Ok(()) }
     }
 
-    /// A chunk is sorted in memory, beside its encoded form.
+    /// A chunk is held in memory, beside its encoded form.
     pub(super) fn check_chunk(&self, entries: usize) -> Result<()> {
         self.check_memory(entries * 2 * size_of::<Entry>())
     }

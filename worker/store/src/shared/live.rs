@@ -1,6 +1,9 @@
 //! Finds a table's rows at one version by their ids.
 
+use std::cell::{Cell, OnceCell};
+
 use bytes::Bytes;
+use roaring::RoaringTreemap;
 use tailrace_model::RowId;
 
 use super::{
@@ -13,22 +16,52 @@ use crate::{Result, Rows, Segment};
 pub struct LiveRows {
     table: Table,
     retired: Retired,
+    /// A bit for the retired rows that hash to it. It is made once as many questions have been asked as that is worth.
+    suspects: OnceCell<Vec<u64>>,
+    questions_left: Cell<u64>,
+}
+
+fn bit_of(words: &[u64], id: u64) -> (usize, u64) {
+    ((id >> 6) as usize & (words.len() - 1), 1 << (id & 63))
 }
 
 impl LiveRows {
     /// The table has rows.
     pub fn new(reader: &Reader, table: Table) -> Result<Self> {
-        Ok(Self { retired: Retired::read(reader, &table, table.root.rows().ok_or(DAMAGED)?)?, table })
+        let retired = Retired::read(reader, &table, table.root.rows().ok_or(DAMAGED)?)?;
+        let questions_left = Cell::new(retired.bitmaps().map(RoaringTreemap::len).sum::<u64>() / 16);
+        Ok(Self { table, retired, suspects: OnceCell::new(), questions_left })
+    }
+
+    #[inline]
+    fn may_be_retired(&self, id: RowId) -> bool {
+        if let Some(left) = self.questions_left.get().checked_sub(1) {
+            self.questions_left.set(left);
+            return true;
+        }
+        let words = self.suspects.get_or_init(|| {
+            let count: u64 = self.retired.bitmaps().map(RoaringTreemap::len).sum();
+            let mut words = vec![0; (count as usize / 4).next_power_of_two()];
+            for id in self.retired.bitmaps().flatten() {
+                let (word, bit) = bit_of(&words, id);
+                words[word] |= bit;
+            }
+            words
+        });
+        let (word, bit) = bit_of(words, id.0);
+        words[word] & bit != 0
     }
 
     pub fn table(&self) -> &Table {
         &self.table
     }
 
+    #[inline]
     fn rows(&self) -> Result<&Rows> {
         self.table.root.rows().ok_or(DAMAGED)
     }
 
+    #[inline]
     fn segment_of(&self, id: RowId) -> Result<Option<&Segment>> {
         let segments = &self.rows()?.segments;
         let next = segments.get(segments.partition_point(|segment| segment.last_row < id));
@@ -36,9 +69,9 @@ impl LiveRows {
     }
 
     /// For a row that was once in a segment. Compaction drops a retired row from its bitmap as well.
+    #[inline]
     pub fn contains(&self, reader: &Reader, id: RowId) -> Result<bool> {
-        let Retired { stored, pending } = &self.retired;
-        if pending.contains(id.0) || stored.iter().any(|bitmap| bitmap.contains(id.0)) {
+        if self.may_be_retired(id) && self.retired.bitmaps().any(|bitmap| bitmap.contains(id.0)) {
             return Ok(false);
         }
         let Some(segment) = self.segment_of(id)? else { return Ok(false) };

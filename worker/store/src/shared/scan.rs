@@ -101,7 +101,7 @@ struct Part {
 }
 
 pub(super) struct Retired {
-    pub(super) stored: Vec<Rc<RoaringTreemap>>,
+    stored: Vec<Rc<RoaringTreemap>>,
     pub(super) pending: RoaringTreemap,
 }
 
@@ -256,6 +256,10 @@ impl Retired {
         Ok(Self { stored: reader.bitmaps(table, rows)?, pending })
     }
 
+    pub(super) fn bitmaps(&self) -> impl Iterator<Item = &RoaringTreemap> {
+        self.stored.iter().map(Rc::as_ref).chain([&self.pending])
+    }
+
     /// Copies the live pending rows that come next after `edge`, or first, in this direction.
     fn pending_beyond(
         &self,
@@ -289,7 +293,7 @@ impl Retired {
         let mut positions = Vec::from_iter(0..batch.rows() as u32);
         let Some(last) = batch.rows().checked_sub(1) else { return positions };
         let (ids, mut has_dead) = (batch.id(0).0..=batch.id(last).0, false);
-        for bitmap in self.stored.iter().map(Rc::as_ref).chain([&self.pending]) {
+        for bitmap in self.bitmaps() {
             let mut retired = bitmap.iter();
             retired.advance_to(*ids.start());
             for id in retired.take_while(|id| ids.contains(id)) {
