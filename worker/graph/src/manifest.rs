@@ -30,6 +30,8 @@ pub(crate) struct Part {
     pub(crate) bytes: u64,
     /// Whether an edge in it has a weight that is negative or NaN.
     pub(crate) has_unfit: bool,
+    /// For a chunk: the source that has a node for each of its vertices, and how many those are.
+    pub(crate) all_nodes: Option<(usize, u32)>,
 }
 
 impl Manifest {

@@ -26,7 +26,6 @@ pub struct Node {
     pub vertex: u32,
     /// A position in [`Shape::nodes`].
     pub set: u16,
-    origin: Origin,
 }
 
 struct Member {
@@ -177,10 +176,21 @@ impl View<'_> {
     /// A vertex is no node if only edges, or rows that are gone, have its key.
     #[inline]
     pub fn node(&self, vertex: u32) -> Result<Option<Node>> {
+        if let Some(Some((Part { all_nodes: Some((source, count)), .. }, _))) =
+            self.chunks.get((vertex >> self.chunk_bits) as usize)
+            && let Some(&Some(Member { set, trusted_from: RowId(0), .. })) = self.members.get(*source)
+            && vertex & !(u32::MAX << self.chunk_bits) < *count
+        {
+            return Ok(Some(Node { vertex, set }));
+        }
+        Ok(self.node_entry(vertex)?.map(|(set, _)| Node { vertex, set }))
+    }
+
+    fn node_entry(&self, vertex: u32) -> Result<Option<(u16, Origin)>> {
         for piece in self.pieces(vertex)? {
             for Entry { origin, .. } in piece.entries_of(Lane::Node, vertex) {
                 if let Some(set) = self.set_of(origin)? {
-                    return Ok(Some(Node { vertex, set, origin }));
+                    return Ok(Some((set, origin)));
                 }
             }
         }
@@ -208,9 +218,10 @@ impl View<'_> {
 
     /// The table and the row of a node in the projection.
     pub fn row(&self, node: Node) -> Result<(&Table, Row)> {
-        let member = self.members.get(node.origin.source()).and_then(Option::as_ref);
+        let (_, origin) = self.node_entry(node.vertex)?.ok_or(DAMAGED)?;
+        let member = self.members.get(origin.source()).and_then(Option::as_ref);
         let rows = member.and_then(|member| member.rows.as_ref()).ok_or(DAMAGED)?;
-        Ok((rows.table(), rows.get(self.reader, node.origin.row())?))
+        Ok((rows.table(), rows.get(self.reader, origin.row())?))
     }
 
     /// The edges whose weight is negative or NaN, live or not.

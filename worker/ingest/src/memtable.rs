@@ -1,7 +1,5 @@
 //! A table's committed changes that are not in segments yet.
 
-use std::collections::hash_map::Entry;
-
 use foldhash::HashMap;
 use roaring::RoaringTreemap;
 use smallvec::SmallVec;
@@ -15,7 +13,10 @@ pub(crate) struct Memtable {
     first_row: RowId,
     rows: Vec<u8>,
     ends: Vec<usize>,
-    /// The live rows of each key, lowest first. Only a table without a primary key has more than one.
+    /// The rows whose keys were the highest so far, live or not. A bulk change needs no hash table, and no key is
+    /// above the last one's.
+    rising: Vec<(Key, RowId)>,
+    /// The other live rows of each key, lowest first. Only a table without a primary key has more than one.
     keys: HashMap<Key, SmallVec<[RowId; 1]>>,
     /// Rows of this memtable and from before it.
     retired: RoaringTreemap,
@@ -42,16 +43,32 @@ impl Memtable {
         let id = self.next_row();
         self.rows.extend_from_slice(row);
         self.ends.push(self.rows.len());
-        self.keys.entry(key).or_default().push(id);
+        if self.is_above_all(&key) {
+            self.rising.push((key, id));
+        } else {
+            self.keys.entry(key).or_default().push(id);
+        }
         id
     }
 
-    /// Takes one of the key's rows out of the index, for the caller to retire.
+    fn is_above_all(&self, key: &Key) -> bool {
+        self.rising.last().is_none_or(|(highest, _)| key > highest)
+    }
+
+    fn live_rising_row(&self, key: &Key) -> Option<RowId> {
+        let at = self.rising.binary_search_by(|(known, _)| known.cmp(key)).ok()?;
+        Some(self.rising[at].1).filter(|id| !self.retired.contains(id.0))
+    }
+
+    /// Takes one of the key's rows, for the caller to retire.
     pub(crate) fn take(&mut self, key: &Key) -> Option<RowId> {
-        let Entry::Occupied(mut entry) = self.keys.entry(key.clone()) else { return None };
-        let id = entry.get_mut().pop();
-        if entry.get().is_empty() {
-            entry.remove();
+        if self.is_above_all(key) {
+            return None;
+        }
+        let Some(ids) = self.keys.get_mut(key) else { return self.live_rising_row(key) };
+        let id = ids.pop();
+        if ids.is_empty() {
+            self.keys.remove(key);
         }
         id
     }
@@ -64,9 +81,14 @@ impl Memtable {
         &self.retired
     }
 
-    /// The key's rows from an id on that this memtable has not retired.
-    pub(crate) fn find(&self, key: &Key, from: RowId) -> &[RowId] {
-        self.keys.get(key).map_or(&[], |ids| &ids[ids.partition_point(|&id| id < from)..])
+    /// The first of the key's rows from an id on that this memtable has not retired, and that `is_live` accepts.
+    pub(crate) fn find(&self, key: &Key, from: RowId, is_live: impl Fn(RowId) -> bool) -> Option<RowId> {
+        if self.is_above_all(key) {
+            return None;
+        }
+        let others = self.keys.get(key).map_or(&[][..], |ids| &ids[ids.partition_point(|&id| id < from)..]);
+        let first = self.live_rising_row(key).filter(|&id| id >= from);
+        first.into_iter().chain(others.iter().copied()).find(|&id| is_live(id))
     }
 
     pub(crate) fn row(&self, id: RowId) -> Option<&[u8]> {
@@ -78,5 +100,26 @@ impl Memtable {
     pub(crate) fn live_rows(&self) -> impl Iterator<Item = (RowId, &[u8])> {
         let live = (self.first_row.0..self.next_row().0).filter(|&id| !self.retired.contains(id));
         live.filter_map(|id| Some((RowId(id), self.row(RowId(id))?)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_keys_rows_are_found_in_whichever_order_keys_came() {
+        let (mut memtable, key) = (Memtable::starting_at(RowId(10)), |byte: u8| Key::from_slice(&[byte]));
+        for byte in [3, 5, 4, 5, 9, 5] {
+            memtable.add(key(byte), b"");
+        }
+        let find = |byte, from| memtable.find(&key(byte), RowId(from), |id| id != RowId(13)).map(|id| id.0);
+        assert_eq!(
+            [find(5, 0), find(5, 12), find(4, 0), find(6, 0), find(10, 0)],
+            [Some(11), Some(15), Some(12), None, None]
+        );
+        let taken = std::iter::from_fn(|| memtable.take(&key(5)).inspect(|&id| memtable.retire(id)));
+        assert_eq!(Vec::from_iter(taken), [15, 13, 11].map(RowId));
+        assert_eq!(memtable.find(&key(5), RowId(0), |_| true), None);
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use roaring::RoaringTreemap;
+use roaring::{RoaringBitmap, RoaringTreemap};
 use tailrace_model::{Column, FileId, RowId};
 use tailrace_store::{FileKind, FileName, FileSource, StoreError, Value, graph_file, retired, segment};
 
@@ -12,7 +12,7 @@ use crate::{
     draft::Dictionary,
     feed::{Feed, Item},
     manifest::{Manifest, Part},
-    piece::{Entry, Origin, Piece},
+    piece::{Entry, Lane, Origin, Piece},
 };
 
 pub(super) struct Workshop<'a> {
@@ -33,7 +33,7 @@ impl<'a> Workshop<'a> {
 
     pub(super) fn write_piece(&mut self, body: &[u8], entries: &[Entry]) -> Result<Part> {
         let (file, has_unfit) = (self.write_file(body)?, entries.iter().any(Entry::is_unfit));
-        Ok(Part { file, entries: entries.len(), bytes: body.len() as u64, has_unfit })
+        Ok(Part { file, entries: entries.len(), bytes: body.len() as u64, has_unfit, all_nodes: None })
     }
 
     /// Unless it would be empty.
@@ -41,7 +41,13 @@ impl<'a> Workshop<'a> {
         if entries.is_empty() {
             return Ok(None);
         }
-        self.write_piece(&Piece::encode(0, &[], entries, Some(vertices)), entries).map(Some)
+        let nodes = || entries.iter().filter(|entry| entry.lane == Lane::Node);
+        let source = nodes().next().map(|first| first.origin.source());
+        let with_nodes = nodes().filter(|it| Some(it.origin.source()) == source).map(|it| it.vertex);
+        let count = RoaringBitmap::from_iter(with_nodes).len() as u32;
+        let all_nodes = source.zip((count as usize == vertices.len()).then_some(count));
+        let part = self.write_piece(&Piece::encode(0, &[], entries, Some(vertices)), entries)?;
+        Ok(Some(Part { all_nodes, ..part }))
     }
 
     pub(super) fn read_file(&self, file: FileId) -> Result<Bytes> {

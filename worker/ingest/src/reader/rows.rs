@@ -133,7 +133,7 @@ impl LiveRows {
     }
 
     fn in_frozen(&self, key: &Key, from: RowId) -> Option<RowId> {
-        self.frozen.as_ref()?.find(key, from).iter().copied().find(|&id| self.is_live(id))
+        self.frozen.as_ref()?.find(key, from, |id| self.is_live(id))
     }
 
     fn in_segments<'a>(
