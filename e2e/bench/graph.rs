@@ -67,7 +67,7 @@ pub fn run(sizes: Sizes) -> Result<Vec<Row>> {
     }
     drop(sessions);
     let mut rows = report::rows(&figures);
-    rows.push(memory(&readers.tailrace)?);
+    rows.push(memory(&readers.tailrace, nodes)?);
     readers.finish()?;
     Ok(rows)
 }
@@ -137,11 +137,19 @@ fn traversals(
 }
 
 /// The proportional set size of the sessions' processes, in which a page that they share counts once.
-fn memory(tailrace: &Tailrace) -> Result<Row> {
+fn memory(tailrace: &Tailrace, nodes: u32) -> Result<Row> {
     let megabytes = |count: usize| {
         let sessions = (0..count).map(|_| tailrace.session()).collect::<Result<Vec<_>>>()?;
-        let everywhere = "SELECT count(*) FROM tailrace_graph.traverse('social', 'people', '0', 6, 'both')";
-        sessions.iter().try_for_each(|session| session.sql(everywhere).map(drop))?;
+        // Each maps the whole graph, and then stays in the midst of a traversal.
+        let work = format!(
+            "SELECT count(*) FROM tailrace_graph.traverse('social', 'people', '0', direction => 'both');
+             BEGIN; DECLARE c CURSOR FOR SELECT depth FROM {}; FETCH c",
+            traversal(0)
+        );
+        for session in &sessions {
+            let answer = session.sql(&work)?;
+            ensure!(answer == format!("{nodes}\n0"), "a session's walks give {answer:?}");
+        }
         let kilobytes = |session: &Session| {
             let sizes = fs::read_to_string(format!(
                 "/proc/{}/smaps_rollup",
@@ -156,7 +164,7 @@ fn memory(tailrace: &Tailrace) -> Result<Row> {
     };
     let (one, many) = (megabytes(1)?, megabytes(SESSIONS)?);
     Ok(Row {
-        work: format!("Memory of {SESSIONS} sessions that have walked the whole graph"),
+        work: format!("Memory of {SESSIONS} sessions, each amid such a traversal"),
         ours: format!("{} MB", grouped(many)),
         peer: "one session".into(),
         theirs: format!("{} MB", grouped(one)),

@@ -37,6 +37,12 @@ pub(crate) const fn plain_executor(
     }
 }
 
+/// # Safety
+/// `node` is valid.
+pub(crate) unsafe fn custom_expressions(node: *mut pg_sys::CustomScanState) -> *mut pg_sys::List {
+    unsafe { (*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs }
+}
+
 /// The numbers of the relation's columns that the expressions use, rising. 0 is the whole row.
 ///
 /// # Safety

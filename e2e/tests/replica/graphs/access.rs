@@ -134,9 +134,18 @@ fn a_large_graph_is_waited_for_and_its_calls_can_be_cancelled() -> Result<()> {
     let replica = Tailrace::run(&primary)?.with_config(SOCIAL)?.synced()?;
     let session = replica.session()?;
     assert_eq!(session.sql("SELECT state, generation FROM tailrace_graph.sync_health")?, "ready|1");
-    // Every step has far more work than the last, and there is no row before the 64th.
-    let endless = "SELECT tailrace_graph.walks('social', 'people', '0', 'people', 64, 64, 'both')";
-    mentions(&session.refusal(&format!("SET statement_timeout = 100; {endless}"))?, &["57014"])?;
+    for (call, milliseconds) in [
+        // There is no row before the 64th step.
+        ("walks('social', 'people', '0', 'people', 64, 64, 'both')", 100),
+        ("gql('social', 'MATCH (a {id: 0})-[*64]-(b) RETURN b.id')", 100),
+        ("traverse('social', 'people', '0', direction => 'both', paths => true)", 20),
+        ("connected_components('social')", 5),
+    ] {
+        let query = format!(
+            "SET statement_timeout = {milliseconds}; SELECT count(t.*::text) FROM (SELECT * FROM tailrace_graph.{call}) t"
+        );
+        mentions(&session.refusal(&query)?, &["57014"])?;
+    }
     await_projection(&replica)?;
     assert_eq!(
         session

@@ -17,8 +17,11 @@ use crate::fixtures::{await_lock_queue, joined, mentions, one_problem, primary_w
 #[test]
 fn graphs_are_added_changed_and_dropped_on_a_running_replica() -> Result<()> {
     let primary = primary_with(PEOPLE)?;
-    let replica =
-        Tailrace::run(&primary)?.with_config("")?.expecting(&["the graphs stay as they are"]).synced()?;
+    let replica = Tailrace::run(&primary)?
+        .with_config("")?
+        .listening("--metrics-listen")?
+        .expecting(&["the graphs stay as they are"])
+        .synced()?;
     let (session, config) = (replica.session()?, replica.flag("--config"));
     mentions(&session.refusal(REACHED)?, &["42704", r#"graph "social" does not exist"#])?;
     one_problem(&rebuild(&replica, "social")?.failure()?, &["no graph"], &["tailrace status"])?;
@@ -31,6 +34,13 @@ fn graphs_are_added_changed_and_dropped_on_a_running_replica() -> Result<()> {
         (&*graph.name, &*graph.state, graph.node_rows, graph.edge_rows),
         ("social", "ready", 300, 600)
     );
+
+    let (_, metrics) = api::http_get(replica.flag("--metrics-listen"), "/metrics")?;
+    let bytes = format!(r#"tailrace_graph_bytes{{graph="social"}} {}"#, graph.bytes);
+    mentions(
+        &metrics,
+        &[r#"tailrace_graphs{state="ready"} 1"#, r#"{graph="social",made_by="build"} 1"#, &bytes],
+    )?;
 
     fs::write(config, "graphs: [{name: social}]")?;
     replica.until("the mistake is logged", || Ok(replica.log().contains("missing field `nodes`")))?;
@@ -199,9 +209,14 @@ fn a_traversal_gives_the_same_rows_as_a_scan_and_as_a_function() -> Result<()> {
         "SELECT p.id, x FROM people p LEFT JOIN LATERAL (SELECT coalesce(t.depth, p.age) AS x FROM CALL t WHERE t.node_id = '20') s ON true",
         "SELECT (SELECT sum(o.age) FROM CALL t JOIN people o ON o.id = t.node_id::int) FROM people p",
         "SELECT p.id FROM people p WHERE EXISTS (SELECT FROM CALL t WHERE t.node_table = 'people'::regclass AND t.node_id = '5')",
+        "SELECT t.depth, count(*) FROM FIXED t LEFT JOIN people p ON p.id = t.node_id::int GROUP BY 1",
+        "SELECT (SELECT depth FROM FIXED t WHERE t.node_id = p.id::text) FROM people p",
     ] {
-        let [scan, function] =
-            ["", " WITH ORDINALITY"].map(|ending| query.replace("CALL", &format!("{call}{ending}")));
+        let [scan, function] = ["", " WITH ORDINALITY"].map(|ending| {
+            query
+                .replace("CALL", &format!("{call}{ending}"))
+                .replace("FIXED", &format!("{}{ending}", call.replace("p.id", "1")))
+        });
         let is_scan = |query: &str| {
             session.sql(&format!("EXPLAIN VERBOSE {query}")).map(|it| it.contains("TailraceTraversal"))
         };
@@ -211,6 +226,14 @@ fn a_traversal_gives_the_same_rows_as_a_scan_and_as_a_function() -> Result<()> {
         theirs.sort();
         assert!(ours == theirs && !ours.is_empty(), "{query}");
     }
+    let scrolled =
+        "BEGIN; DECLARE c CURSOR FOR SELECT depth FROM tailrace_graph.traverse('social', 'people', '0', 1);
+                    FETCH ALL c; FETCH BACKWARD ALL c; FETCH c; COMMIT";
+    assert_eq!(session.rows(scrolled)?, ["0", "1", "1", "1", "1", "0", "0"]);
+    // The start is drawn once, since no parameter of the call changes.
+    let drawn = "SELECT count(DISTINCT (SELECT node_id FROM tailrace_graph.traverse('social', 'people', (random() * 299)::int::text, 0)
+                                        WHERE p.id >= depth)) FROM people p";
+    assert_eq!(session.sql(drawn)?, "1");
     let whole = "SELECT t FROM tailrace_graph.traverse('social', 'people', '0', 0) t";
     assert_eq!(session.sql(whole)?, "(people,0,0,,,)");
     drop(session);

@@ -27,8 +27,10 @@ static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = Methods(pg_sys::Custom
 });
 static SCAN_METHODS: Methods<pg_sys::CustomScanMethods> =
     Methods(pg_sys::CustomScanMethods { CustomName: NAME.as_ptr(), CreateCustomScanState: Some(create) });
-static METHODS: Methods<pg_sys::CustomExecMethods> =
-    Methods(nodes::plain_executor(NAME, begin, execute, rescan, end));
+static METHODS: Methods<pg_sys::CustomExecMethods> = Methods(pg_sys::CustomExecMethods {
+    ExplainCustomScan: Some(explain),
+    ..nodes::plain_executor(NAME, begin, execute, rescan, end)
+});
 
 pub(crate) fn install() {
     unsafe { pg_sys::RegisterCustomScanMethods(&SCAN_METHODS.0) };
@@ -47,11 +49,11 @@ unsafe fn call_in(entry: &pg_sys::RangeTblEntry) -> Option<&pg_sys::FuncExpr> {
     }
 }
 
-/// The numbers of the relation's columns that its result and these conditions use. 0 is the whole row.
-unsafe fn used_columns(rel: &pg_sys::RelOptInfo, restrictions: *mut pg_sys::List) -> Vec<i16> {
+/// The numbers of the relation's columns that the path's result and these conditions use. 0 is the whole row.
+unsafe fn used_columns(path: &pg_sys::Path, restrictions: *mut pg_sys::List) -> Vec<i16> {
     unsafe {
         let clauses = nodes::items::<pg_sys::RestrictInfo>(restrictions).map(|it| (*it).clause.cast());
-        nodes::columns_in(clauses.chain([(*rel.reltarget).exprs.cast()]), rel.relid)
+        nodes::columns_in(clauses.chain([(*path.pathtarget).exprs.cast()]), (*path.parent).relid)
     }
 }
 
@@ -64,12 +66,12 @@ pub(crate) unsafe fn replace_path(rel: *mut pg_sys::RelOptInfo, entry: &pg_sys::
         else {
             return;
         };
-        if used_columns(&*rel, (*rel).baserestrictinfo).contains(&0) {
+        if used_columns(&*path, (*rel).baserestrictinfo).contains(&0) {
             return;
         }
         let custom = nodes::make::<pg_sys::CustomPath>(NodeTag::T_CustomPath);
         custom.path = pg_sys::Path { type_: NodeTag::T_CustomPath, pathtype: NodeTag::T_CustomScan, ..*path };
-        custom.flags = pg_sys::CUSTOMPATH_SUPPORT_PROJECTION;
+        custom.flags = pg_sys::CUSTOMPATH_SUPPORT_PROJECTION | pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN;
         custom.methods = &PATH_METHODS.0;
         (*rel).pathlist = nodes::list([&raw mut custom.path]);
     }
@@ -88,7 +90,7 @@ unsafe extern "C-unwind" fn plan(
         let entry = *(*root).simple_rte_array.add((*rel).relid as usize);
         let mut all = ptr::null_mut();
         pg_sys::expandRTE(entry, (*rel).relid as _, 0, -1, false, ptr::null_mut(), &mut all);
-        let used = used_columns(&*rel, restrictions);
+        let used = used_columns(&(*path).path, restrictions);
         let columns = nodes::items::<pg_sys::Var>(all).filter(|&var| used.contains(&(*var).varattno));
         let scan = nodes::make::<pg_sys::CustomScan>(NodeTag::T_CustomScan);
         scan.custom_scan_tlist = nodes::list(
@@ -111,16 +113,17 @@ struct State {
     columns: Vec<i16>,
     /// Made at the first row.
     result: Option<Option<Traversal<'static>>>,
-    next: usize,
+    /// Of the last row, from 1. 0 is before the first.
+    position: usize,
 }
 
 #[pg_guard]
 unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
     let mut base = CustomScanState { methods: &METHODS.0, ..Default::default() };
     base.ss.ps.type_ = NodeTag::T_CustomScanState;
-    let (call, arguments, columns, result, next) = Default::default();
+    let (call, arguments, columns, result, position) = Default::default();
     PgMemoryContexts::CurrentMemoryContext
-        .leak_and_drop_on_delete(State { base, call, arguments, columns, result, next })
+        .leak_and_drop_on_delete(State { base, call, arguments, columns, result, position })
         .cast()
 }
 
@@ -146,7 +149,7 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _query: *mut pg_sy
 #[pg_guard]
 unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut pg_sys::TupleTableSlot {
     unsafe {
-        let State { base, call, arguments, columns, result, next } = &mut *node.cast::<State>();
+        let State { base, call, arguments, columns, result, position } = &mut *node.cast::<State>();
         let (slot, pg_sys::PlanState { ps_ExprContext: context, qual, ps_ProjInfo: projection, .. }) =
             (base.ss.ss_ScanTupleSlot, base.ss.ps);
         let memory = (*context).ecxt_per_tuple_memory;
@@ -159,31 +162,61 @@ unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut pg_sys::
                 Traversal::run(Arguments::new(*call))
             })
         });
-        while let Some(traversal) = result.as_ref().filter(|traversal| *next < traversal.rows()) {
+        let Some(traversal) = result else { return ptr::null_mut() };
+        let step = (*base.ss.ps.state).es_direction as isize;
+        loop {
+            *position = position.saturating_add_signed(step).min(traversal.rows() + 1);
+            let Some(row) = position.checked_sub(1).filter(|&row| row < traversal.rows()) else {
+                return ptr::null_mut();
+            };
             check_interrupts();
             nodes::reset_row_memory(context);
             nodes::clear_slot(slot);
             for (place, &column) in columns.iter().enumerate() {
-                let value = nodes::in_memory(memory, || traversal.value(*next, column));
+                let value = nodes::in_memory(memory, || traversal.value(row, column));
                 (*(*slot).tts_values.add(place), *(*slot).tts_isnull.add(place)) =
                     (value.unwrap_or(Datum::null()), value.is_none());
             }
             nodes::mark_filled(slot);
-            ((*context).ecxt_scantuple, *next) = (slot, *next + 1);
+            (*context).ecxt_scantuple = slot;
             if qual.is_null() || nodes::holds(qual, context) {
                 return if projection.is_null() { slot } else { nodes::project(projection) };
             }
             nodes::count_filtered(&raw mut base.ss.ps, 1);
         }
-        ptr::null_mut()
     }
 }
 
 #[pg_guard]
 unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
-    let state = unsafe { &mut *node.cast::<State>() };
-    state.result.take_if(|_| !state.base.ss.ps.chgParam.is_null());
-    state.next = 0;
+    unsafe {
+        let (state, call) = (&mut *node.cast::<State>(), nodes::custom_expressions(node));
+        let (changed, used) = (state.base.ss.ps.chgParam, pg_sys::pull_paramids(call.cast()));
+        let may_differ =
+            pg_sys::bms_overlap(changed, used) || !changed.is_null() && pg_sys::contain_subplans(call.cast());
+        pg_sys::bms_free(used);
+        state.result.take_if(|_| may_differ);
+        state.position = 0;
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn explain(
+    node: *mut CustomScanState,
+    ancestors: *mut pg_sys::List,
+    output: *mut pg_sys::ExplainState,
+) {
+    unsafe {
+        if (*output).verbose {
+            nodes::explain_conditions(
+                c"Function Call",
+                nodes::custom_expressions(node),
+                node.cast(),
+                ancestors,
+                output,
+            );
+        }
+    }
 }
 
 #[pg_guard]

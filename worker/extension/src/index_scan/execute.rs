@@ -70,7 +70,7 @@ unsafe extern "C-unwind" fn begin(
 
 /// The value of each bound, and then the conditions that the bounds stand for.
 unsafe fn expressions(node: *mut pg_sys::CustomScanState) -> impl Iterator<Item = *mut pg_sys::Expr> {
-    unsafe { nodes::items((*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs) }
+    unsafe { nodes::items(nodes::custom_expressions(node)) }
 }
 
 #[pg_guard]

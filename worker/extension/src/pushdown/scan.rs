@@ -105,13 +105,9 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _state: *mut pg_sy
         let task = &mut (*node.cast::<State>()).task;
         task.node = node.cast();
         // This also checks the right to call the conditions' functions.
-        task.pushed = pg_sys::ExecInitQual(pushed_conditions(node), node.cast());
+        task.pushed = pg_sys::ExecInitQual(nodes::custom_expressions(node), node.cast());
     }
     join_keys::note_scan();
-}
-
-unsafe fn pushed_conditions(node: *mut CustomScanState) -> *mut pg_sys::List {
-    unsafe { (*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs }
 }
 
 #[pg_guard]
@@ -214,7 +210,7 @@ unsafe extern "C-unwind" fn explain(
     output: *mut pg_sys::ExplainState,
 ) {
     unsafe {
-        let (task, conditions) = (&(*node.cast::<State>()).task, pushed_conditions(node));
+        let (task, conditions) = (&(*node.cast::<State>()).task, nodes::custom_expressions(node));
         nodes::explain_conditions(c"Pushed Filter", conditions, node.cast(), ancestors, output);
         if !task.joins.is_empty() {
             let relation = (*(*node).ss.ss_currentRelation).rd_id;

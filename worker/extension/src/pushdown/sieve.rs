@@ -83,7 +83,7 @@ impl Pushdown {
         let resolve = |var: &pg_sys::Var| translate::stored(&schema, var.varattno);
         let mut translator = Translator::new(&resolve);
         unsafe {
-            let conditions = (*(*task.node).ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs;
+            let conditions = nodes::custom_expressions(task.node.cast());
             let filter = nodes::items(conditions).map(|condition| translator.predicate(condition, false));
             let joins = task.joins.iter().filter_map(|(number, keys)| {
                 let (at, encoding) = translate::stored(&schema, *number)?;

@@ -30,6 +30,8 @@ pub enum Error {
     TooLarge(usize),
     #[error("it is no longer wanted, or would take a full build")]
     Cancelled,
+    #[error("Tailrace has a bug, which its log shows")]
+    Panicked,
     #[error(transparent)]
     Store(#[from] StoreError),
 }

@@ -6,6 +6,7 @@
 use std::{
     collections::{BTreeSet, HashMap},
     mem,
+    panic::{AssertUnwindSafe, catch_unwind},
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
@@ -190,6 +191,7 @@ impl Reader {
                 .extend(BTreeSet::from_iter(made).into_iter().map(|id| FileKind::Graph.named(id)));
         };
         upkeep.job = None;
+        upkeep.rebuilds |= full_build == FullBuild::Requested && outcome.is_err();
         match outcome {
             Ok(generations) => {
                 let origin = generations.last().map_or(Origin::Delta, |last| last.origin);
@@ -251,10 +253,10 @@ impl Upkeep {
         let root = |id| roots.get(&id).map(|root| (**root).clone());
         let mut work = Job::new(graph.shape.as_ref().ok()?, &graph.generations, &root)?;
         self.damaged.retain(|&file| graph.files().any(|used| used == file));
-        let full_build = match (mem::take(&mut self.rebuilds), is_paused) {
-            (true, _) => FullBuild::Requested,
-            (false, true) => FullBuild::Avoided,
-            (false, false) => FullBuild::IfNeeded,
+        let full_build = match is_paused {
+            true => FullBuild::Avoided,
+            false if mem::take(&mut self.rebuilds) => FullBuild::Requested,
+            false => FullBuild::IfNeeded,
         };
         (work.damaged, work.full_build) = (self.damaged.clone(), full_build);
         let retries = graph.failure.is_some() && full_build != FullBuild::Avoided;
@@ -266,13 +268,9 @@ impl Upkeep {
             (self.job.insert((replica.stop.child_token(), full_build)).0.clone(), replica.files.next_id());
         tokio::task::spawn_blocking(move || {
             let (files, scratch, is_cancelled) = (&replica.files, &replica.data_dir, &|| job.is_cancelled());
-            let outcome = work.run(&Means {
-                files,
-                scratch,
-                memory_bytes: memory::graph_bytes(),
-                turn: &turn,
-                is_cancelled,
-            });
+            let means =
+                Means { files, scratch, memory_bytes: memory::graph_bytes(), turn: &turn, is_cancelled };
+            let outcome = catch_unwind(AssertUnwindSafe(|| work.run(&means))).unwrap_or(Err(Error::Panicked));
             drop(hold);
             replica.mailbox.send(Mail::GraphBuilt(Built { graph, job, full_build, first_file, outcome }));
         });
