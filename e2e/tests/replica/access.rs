@@ -111,6 +111,7 @@ fn every_call_of_the_api_needs_the_token() -> Result<()> {
                 client.get_status(GetStatusRequest::default()).await.err(),
                 client.resync(ResyncRequest::default()).await.err(),
                 client.cancel_resync(tailrace_proto::CancelResyncRequest::default()).await.err(),
+                client.rebuild_graph(tailrace_proto::RebuildGraphRequest::default()).await.err(),
             ]
         })?;
         let codes = errors.map(|error| error.map(|status| status.code()));

@@ -67,11 +67,13 @@ fn the_sample_is_a_live_replica() -> Result<()> {
     let demo = Demo::start("", &[])?;
     let (replica, primary) = (demo.line_after("Connect to the replica")?, demo.line_after("to its primary")?);
     let ask = |psql: &str, query: &str| paste(&format!("{psql} -XAtc '{query}'"), &[]);
-    assert_eq!(ask(&replica, "SELECT count(*) FROM tailrace.tables")?, "4");
+    assert_eq!(ask(&replica, "SELECT count(*) FROM tailrace.tables")?, "6");
     let transactions = ask(&replica, "SELECT count(*) FROM pgbench_history")?;
     eventually("writes arrive", || {
         Ok(ask(&replica, "SELECT count(*) FROM pgbench_history")? != transactions)
     })?;
+    let walk = format!("{replica} -XAtc \"{}\"", demo.line_after("sample graph")?);
+    eventually("the graph is walked", || Ok(paste(&walk, &[]).is_ok_and(|rows| rows.contains("\n2|"))))?;
     mentions(&paste(&demo.line_after("lag and tables")?, &[])?, &["pgbench_accounts"])?;
 
     let port: u16 = ask(&primary, "SHOW port")?.parse()?;
