@@ -11,8 +11,9 @@ use tokio_util::sync::CancellationToken;
 
 /// Kubernetes and systemd allow 30 s and more.
 pub const STOP_LIMIT: Duration = Duration::from_secs(25);
-/// The children of a killed process take a moment to let go of its ports and locks.
-const RELEASE_LIMIT: Duration = Duration::from_secs(2);
+/// The children of a killed process let go of its ports and locks later. An orphaned postmaster keeps its port while it
+/// waits for its backends, for up to 5 s.
+const RELEASE_LIMIT: Duration = Duration::from_secs(8);
 
 /// A token that SIGTERM and SIGINT cancel. Whoever cancels it, the process ends within [`STOP_LIMIT`]: the
 /// clock runs on a thread and a runtime of its own, which no stuck task can hold up.

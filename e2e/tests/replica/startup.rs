@@ -4,6 +4,8 @@ use std::{
     fs::{self, Permissions},
     net::TcpListener,
     os::unix::fs::PermissionsExt,
+    thread,
+    time::Duration,
 };
 
 use anyhow::Result;
@@ -68,6 +70,18 @@ fn a_used_port() -> Result<()> {
         refused(&Tailrace::run(&primary)?.with(flag, &address), &[&address], &[flag])?;
     }
     assert_untouched(&primary)
+}
+
+#[test]
+fn a_port_that_a_dying_server_still_holds_is_waited_for() -> Result<()> {
+    let primary = primary_with(NOTES)?;
+    let mut replica = Tailrace::run(&primary)?;
+    let squatter = TcpListener::bind(replica.flag("--listen"))?;
+    replica.start()?;
+    thread::sleep(Duration::from_secs(4));
+    drop(squatter);
+    replica.sync()?;
+    replica.finish()
 }
 
 #[test]

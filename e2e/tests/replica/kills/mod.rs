@@ -132,7 +132,7 @@ fn a_power_cut_shows_up_a_missing_sync() -> Result<()> {
         ("*/segments", Step::CheckpointWrite, "damaged"),
         ("/log/*.log", Step::SlotConfirmation, "is ahead of the log"),
         // The catalog is lost, or goes back to a checkpoint that the files and the node have left.
-        ("/catalog/*.log", Step::CheckpointWrite, "copied again|damaged|no kill explains"),
+        ("/catalog/*.log", Step::CheckpointWrite, "copied again|damaged|no longer kept|no kill explains"),
     ];
     thread::scope(|scope| {
         omissions.map(|one| scope.spawn(move || check(one))).into_iter().try_for_each(joined)
