@@ -1,6 +1,7 @@
 //! The ingest worker's gRPC API, and the credentials that guard it.
 
 mod accept;
+mod certificate;
 mod connect;
 mod credentials;
 mod error;
@@ -10,6 +11,7 @@ mod tls;
 mod token;
 
 pub use accept::Connection;
+pub use certificate::{Offer, ServerCertificate};
 pub use credentials::{Credentials, fingerprint};
 pub use error::CredentialsError;
 pub use tls::Tls;

@@ -183,7 +183,7 @@ impl Material {
 }
 
 #[expect(deprecated, reason = "ring lacks post-quantum key exchange, and is the provider that the rest uses")]
-fn provider() -> Arc<CryptoProvider> {
+pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
@@ -207,7 +207,7 @@ fn authorities(pem: &[u8]) -> Result<RootCertStore, CredentialsError> {
     Ok(roots)
 }
 
-fn identity(certificate: &[u8], key: &[u8]) -> Result<CertifiedKey, CredentialsError> {
+pub(crate) fn identity(certificate: &[u8], key: &[u8]) -> Result<CertifiedKey, CredentialsError> {
     let chain = certificates("tls.crt", certificate)?;
     let key =
         PrivateKeyDer::from_pem_slice(key).ok().and_then(|key| ring::sign::any_supported_type(&key).ok());

@@ -27,12 +27,15 @@ struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Follow a primary and answer queries: ingest and one node
+    /// Follow a primary and answer queries: ingest, one node and optionally the proxy
     Run {
         #[command(flatten)]
         ingest: IngestFlags,
         #[command(flatten)]
         node: NodeFlags,
+        /// Also run the proxy, for clients that both read and write
+        #[arg(long, value_name = "HOST:PORT", value_parser = local_address)]
+        proxy_listen: Option<SocketAddr>,
         #[command(flatten)]
         process: ProcessFlags,
     },
@@ -53,6 +56,8 @@ pub enum Command {
         #[command(flatten)]
         process: ProcessFlags,
     },
+    /// Send clients' reads to a replica's nodes, and all else to its primary
+    Proxy(ProxyFlags),
     /// Show a replica's lag, slot, nodes and tables
     Status {
         #[command(flatten)]
@@ -148,9 +153,37 @@ pub struct NodeFlags {
     /// Where PostgreSQL clients connect
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:5433", value_parser = local_address)]
     pub listen: SocketAddr,
+    #[command(flatten)]
+    pub client_tls: ClientTlsFlag,
+}
+
+#[derive(Args)]
+pub struct ProxyFlags {
+    #[command(flatten)]
+    pub source: SourceFlag,
+    /// The API of the replica's ingest worker
+    #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_API, value_parser = remote_address)]
+    pub ingest: String,
+    /// Where PostgreSQL clients connect
+    #[arg(long, alias = "proxy-listen", value_name = "HOST:PORT", default_value = "127.0.0.1:6432", value_parser = local_address)]
+    pub listen: SocketAddr,
+    /// Settings, in YAML
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub client_tls: ClientTlsFlag,
+    /// Use only nodes that show a certificate signed by an authority in this file
+    #[arg(long, value_name = "FILE")]
+    pub node_ca: Option<PathBuf>,
+    #[command(flatten)]
+    pub metrics: MetricsFlag,
+}
+
+#[derive(Args)]
+pub struct ClientTlsFlag {
     /// A folder with tls.crt and tls.key, for TLS with PostgreSQL clients
-    #[arg(long, value_name = "DIR", value_parser = |text: &str| std::path::absolute(text))]
-    pub client_tls_dir: Option<PathBuf>,
+    #[arg(long = "client-tls-dir", value_name = "DIR", value_parser = |text: &str| std::path::absolute(text))]
+    pub folder: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -158,6 +191,12 @@ pub struct ProcessFlags {
     /// The folder for this process's files
     #[arg(long, value_name = "DIR", default_value = "./tailrace-data")]
     pub data_dir: PathBuf,
+    #[command(flatten)]
+    pub metrics: MetricsFlag,
+}
+
+#[derive(Args)]
+pub struct MetricsFlag {
     /// Serve /metrics, /healthz, /readyz and /credentials here
     #[arg(long, value_name = "HOST:PORT", value_parser = local_address)]
     pub metrics_listen: Option<SocketAddr>,

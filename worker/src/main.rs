@@ -47,9 +47,12 @@ fn execute(command: Command) -> Result<()> {
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(async {
         match command {
-            Command::Run { ingest, node, process } => workers::run(ingest, node, process).await,
+            Command::Run { ingest, node, proxy_listen, process } => {
+                workers::run(ingest, node, proxy_listen, process).await
+            }
             Command::Ingest { ingest, process } => workers::ingest(ingest, process).await,
             Command::Serve { ingest, node, process } => workers::serve(ingest, node, process).await,
+            Command::Proxy(flags) => workers::proxy(flags).await,
             Command::Status { api, watch, json } => status::show(&api.address, watch, json).await,
             Command::Resync { api, tables } => resync::request(&api.address, tables).await,
             Command::Rebuild { api, graph } => rebuild::request(&api.address, graph).await,

@@ -1,4 +1,4 @@
-//! `run`, `ingest` and `serve`. Everything that can be refused on this machine is claimed before a worker
+//! `run`, `ingest`, `serve` and `proxy`. Everything that can be refused on this machine is claimed before a worker
 //! starts, so that a start that fails here leaves no slot on the primary.
 
 use std::{
@@ -16,35 +16,83 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    arguments::{IngestFlags, NodeFlags, ProcessFlags},
+    arguments::{IngestFlags, MetricsFlag, NodeFlags, ProcessFlags, ProxyFlags},
     config, credentials,
     data_dir::DataDir,
     metrics, ports, shutdown,
 };
 
-pub async fn run(ingest: IngestFlags, node: NodeFlags, flags: ProcessFlags) -> Result<()> {
-    let mut process = Process::claim(flags).await?;
-    let ingest = process.ingest(ingest).await?;
-    let api = from_this_machine(ingest.listener.local_addr()?);
-    let node = process.node(node, api.to_string(), credentials::for_own_node(&ingest.credentials)?).await?;
+pub async fn run(
+    ingest: IngestFlags,
+    node: NodeFlags,
+    proxy_listen: Option<SocketAddr>,
+    flags: ProcessFlags,
+) -> Result<()> {
+    let (mut process, data_dir) = Process::with_folder(flags).await?;
+    let ingest = process.ingest(ingest, &data_dir).await?;
+    let api = from_this_machine(ingest.listener.local_addr()?).to_string();
+    let node = process.node(node, &data_dir, api, credentials::for_own_node(&ingest.credentials)?).await?;
+    let proxy = match proxy_listen {
+        Some(address) => {
+            let options = tailrace_proxy::Options {
+                source: ingest.source.clone(),
+                ingest: node.ingest.clone(),
+                credentials: node.credentials.clone(),
+                listener: ports::bind(address, "--proxy-listen").await?.into_std()?,
+                settings: ingest.settings.proxy.clone(),
+                require_tls: ingest.settings.require_tls,
+                client_tls: node.client_tls.clone(),
+                node_authorities: None,
+                registry: process.registry.clone(),
+                ready: process.new_part(),
+            };
+            Some(tailrace_proxy::start(options, process.shutdown.clone())?)
+        }
+        None => None,
+    };
     let (shutdown, stop_ingest) = (process.start(&ingest.credentials), CancellationToken::new());
     let (ingest, node) = (run_ingest(ingest, &stop_ingest), tailrace_node::run(node, shutdown.clone()));
-    together(ingest, node, &shutdown, &stop_ingest).await
+    let servers = async {
+        match proxy {
+            Some(proxy) => tokio::try_join!(node, proxy).map(drop),
+            None => node.await,
+        }
+    };
+    together(ingest, servers, &shutdown, &stop_ingest).await
 }
 
 pub async fn ingest(ingest: IngestFlags, flags: ProcessFlags) -> Result<()> {
-    let mut process = Process::claim(flags).await?;
-    let ingest = process.ingest(ingest).await?;
+    let (mut process, data_dir) = Process::with_folder(flags).await?;
+    let ingest = process.ingest(ingest, &data_dir).await?;
     let shutdown = process.start(&ingest.credentials);
     run_ingest(ingest, &shutdown).await
 }
 
 pub async fn serve(api: String, node: NodeFlags, flags: ProcessFlags) -> Result<()> {
     let credentials = credentials::for_client()?;
-    let mut process = Process::claim(flags).await?;
-    let node = process.node(node, api, credentials).await?;
+    let (mut process, data_dir) = Process::with_folder(flags).await?;
+    let node = process.node(node, &data_dir, api, credentials).await?;
     let shutdown = process.start(&node.credentials);
     tailrace_node::run(node, shutdown).await
+}
+
+pub async fn proxy(flags: ProxyFlags) -> Result<()> {
+    let (source, settings) = (flags.source.parse()?, config::load(flags.config.as_deref())?);
+    let mut process = Process::claim(shutdown::on_signal()?, flags.metrics).await?;
+    let options = tailrace_proxy::Options {
+        source,
+        ingest: flags.ingest,
+        credentials: credentials::for_client()?,
+        listener: ports::bind(flags.listen, "--listen").await?.into_std()?,
+        settings: settings.proxy,
+        require_tls: settings.require_tls,
+        client_tls: flags.client_tls.folder,
+        node_authorities: flags.node_ca,
+        registry: process.registry.clone(),
+        ready: process.new_part(),
+    };
+    let shutdown = process.start(&options.credentials);
+    tailrace_proxy::start(options, shutdown)?.await
 }
 
 /// Off the main thread, which belongs to the node: its PostgreSQL dies with the thread that started it.
@@ -54,7 +102,6 @@ async fn run_ingest(options: tailrace_ingest::Options, shutdown: &CancellationTo
 
 /// What the workers of one process share.
 struct Process {
-    data_dir: DataDir,
     metrics: Option<TcpListener>,
     registry: Registry,
     readiness: Vec<Arc<AtomicBool>>,
@@ -62,28 +109,30 @@ struct Process {
 }
 
 impl Process {
-    async fn claim(flags: ProcessFlags) -> Result<Self> {
+    async fn with_folder(flags: ProcessFlags) -> Result<(Self, DataDir)> {
         let shutdown = shutdown::on_signal()?;
         let data_dir = DataDir::claim(&flags.data_dir).await?;
-        let metrics = match flags.metrics_listen {
+        Ok((Self::claim(shutdown, flags.metrics).await?, data_dir))
+    }
+
+    async fn claim(shutdown: CancellationToken, flag: MetricsFlag) -> Result<Self> {
+        let metrics = match flag.metrics_listen {
             Some(address) => Some(ports::bind(address, "--metrics-listen").await?),
             None => None,
         };
-        Ok(Self { data_dir, metrics, registry: Registry::new(), readiness: Vec::new(), shutdown })
+        Ok(Self { metrics, registry: Registry::new(), readiness: Vec::new(), shutdown })
     }
 
-    async fn ingest(&mut self, flags: IngestFlags) -> Result<tailrace_ingest::Options> {
+    async fn ingest(&mut self, flags: IngestFlags, data_dir: &DataDir) -> Result<tailrace_ingest::Options> {
         let (source, settings) = (flags.source.parse()?, config::load(flags.config.as_deref())?);
         Ok(tailrace_ingest::Options {
             source,
             graphs: config::follow_graphs(flags.config, settings.graphs.clone()),
             settings,
-            data_dir: self.data_dir.ingest()?,
-            naming: flags
-                .replica_id
-                .map_or_else(|| Naming::Derived(self.data_dir.replica_id()), Naming::Given),
+            data_dir: data_dir.ingest()?,
+            naming: flags.replica_id.map_or_else(|| Naming::Derived(data_dir.replica_id()), Naming::Given),
             listener: ports::bind(flags.api_listen, "--api-listen").await?,
-            credentials: credentials::for_server(&self.data_dir.token_file())?,
+            credentials: credentials::for_server(&data_dir.token_file())?,
             registry: self.registry.clone(),
             ready: self.new_part(),
         })
@@ -92,16 +141,17 @@ impl Process {
     async fn node(
         &mut self,
         flags: NodeFlags,
+        data_dir: &DataDir,
         ingest: String,
         credentials: Credentials,
     ) -> Result<tailrace_node::Options> {
         Ok(tailrace_node::Options {
             ingest,
-            data_dir: self.data_dir.node()?,
+            data_dir: data_dir.node()?,
             // Only a trial: PostgreSQL binds the port itself.
             listen: ports::bind(flags.listen, "--listen").await?.local_addr()?,
             credentials,
-            client_tls: flags.client_tls_dir,
+            client_tls: flags.client_tls.folder,
             registry: self.registry.clone(),
             ready: self.new_part(),
         })

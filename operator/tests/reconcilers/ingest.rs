@@ -108,6 +108,13 @@ impl ingest_server::Ingest for Scripted {
         for_nodes_only()
     }
 
+    async fn list_nodes(
+        &self,
+        _: Request<tailrace_proto::ListNodesRequest>,
+    ) -> Answer<tailrace_proto::ListNodesResponse> {
+        for_nodes_only()
+    }
+
     async fn poll(&self, _: Request<tailrace_proto::PollRequest>) -> Answer<tailrace_proto::PollResponse> {
         for_nodes_only()
     }

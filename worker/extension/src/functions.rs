@@ -10,7 +10,7 @@ use pgrx::{iter::TableIterator, name, pg_extern, pg_sys};
 use tailrace_model::Lsn;
 use tailrace_store::{
     Contents, Readiness,
-    shared::{CacheKind, Counters},
+    shared::{CacheKind, Counters, Reached},
 };
 
 use crate::{
@@ -25,25 +25,32 @@ const GRAPH_CHECK_INTERVAL: Duration = Duration::from_millis(10);
 /// A `pg_lsn` is passed as a 64-bit integer is.
 #[pg_extern]
 fn wait_for_lsn(lsn: i64, timeout_ms: i32) -> bool {
-    let (lsn, started) = (Lsn(lsn as u64), Instant::now());
-    let deadline = started + Duration::from_millis(timeout_ms.max(0) as u64);
+    let deadline = Instant::now() + Duration::from_millis(timeout_ms.max(0) as u64);
+    if !await_position(Reached::Settled, Lsn(lsn as u64), deadline) {
+        return false;
+    }
+    while graph::is_building() {
+        let Some(left) = deadline.checked_duration_since(Instant::now()) else { return false };
+        thread::sleep(left.min(GRAPH_CHECK_INTERVAL));
+        check_interrupts();
+    }
+    true
+}
+
+pub(crate) fn await_position(kind: Reached, lsn: Lsn, deadline: Instant) -> bool {
+    let (control, started) = (reader().control(), Instant::now());
     let mut poll_after = Duration::ZERO;
-    loop {
-        // A role's change fires no trigger, so the position is settled only by a poll that has passed it.
-        if started.elapsed() >= poll_after && reader().control().settled_lsn() < lsn {
+    while control.reached(kind) < lsn {
+        // A role's change fires no trigger, so only a poll can pass the position.
+        if kind != Reached::Visible && started.elapsed() >= poll_after {
             reader().request_poll().or_raise();
             poll_after = INTERRUPT_CHECK_INTERVAL + 2 * poll_after;
         }
-        let left = deadline.saturating_duration_since(Instant::now());
-        let settled = reader().control().wait_until_settled(lsn, left.min(INTERRUPT_CHECK_INTERVAL));
-        let is_done = settled && !graph::is_building();
-        if is_done || left.is_zero() {
-            return is_done;
-        } else if settled {
-            thread::sleep(left.min(GRAPH_CHECK_INTERVAL));
-        }
+        let Some(left) = deadline.checked_duration_since(Instant::now()) else { return false };
+        control.wait_until(kind, lsn, left.min(INTERRUPT_CHECK_INTERVAL));
         check_interrupts();
     }
+    true
 }
 
 fn statement_version() -> u64 {

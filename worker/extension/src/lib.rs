@@ -12,6 +12,7 @@ mod login;
 mod mirror;
 mod nodes;
 mod planner;
+mod proxied;
 mod pushdown;
 mod sample;
 mod shared;
@@ -36,4 +37,5 @@ pub extern "C-unwind" fn _PG_init() {
     pushdown::install();
     graph::install();
     guard::install();
+    proxied::install();
 }

@@ -2,7 +2,7 @@
 
 use pgrx::{pg_guard, pg_sys};
 
-use crate::{access_method, graph, index_scan, nodes, pushdown, table};
+use crate::{access_method, graph, index_scan, nodes, proxied, pushdown, table};
 
 static mut NEXT_INFO: pg_sys::get_relation_info_hook_type = None;
 static mut NEXT_PATHS: pg_sys::set_rel_pathlist_hook_type = None;
@@ -37,6 +37,7 @@ unsafe extern "C-unwind" fn relation_info(
         if let Some(next) = NEXT_INFO {
             pg_sys::ffi::pg_guard_ffi_boundary(|| next(root, id, is_parent, rel));
         }
+        proxied::check_relation(id);
         if !is_replicated(id) {
             return;
         }
@@ -78,6 +79,7 @@ unsafe extern "C-unwind" fn relation_paths(
         if entry.tablesample.is_null()
             && let Some(table) = table::for_planning(entry.relid)
         {
+            proxied::report_lookup(root, rel);
             pushdown::add_paths(root, rel, &table.root.schema);
             index_scan::add_paths(root, rel, &table.root);
         }

@@ -11,7 +11,7 @@ use tailrace_model::{TableId, TableSchema};
 use tailrace_store::{Contents, Root, StoreError, shared::Table};
 
 use crate::{
-    nodes,
+    nodes, proxied,
     shared::{OrRaise, check_interrupts, raise, reader},
     version,
 };
@@ -50,12 +50,14 @@ pub(crate) fn for_planning(relation: pg_sys::Oid) -> Option<Table> {
     }
 }
 
-/// Holds back the choice of a version until these tables' copies are in, or for a few seconds.
+/// Holds back the choice of a version until these tables' copies are in, or for a few seconds. The proxy would
+/// rather ask the primary.
 ///
 /// # Safety
 /// `snapshot` is null or valid.
 pub(crate) unsafe fn await_copies(snapshot: pg_sys::Snapshot, relations: impl Iterator<Item = pg_sys::Oid>) {
     if !reader().control().copying().load(Ordering::SeqCst)
+        || proxied::is_checked()
         || unsafe { version::if_decided(snapshot) }.is_some()
     {
         return;

@@ -13,7 +13,7 @@ use tailrace_model::MAX_BACKENDS;
 use tailrace_store::StoreError;
 
 use crate::{
-    guard, nodes, pushdown,
+    guard, nodes, proxied, pushdown,
     shared::{self, OrRaise},
     table,
 };
@@ -86,6 +86,7 @@ fn pin_head() -> u64 {
         control.check_heartbeat().map_err(StoreError::from).or_raise();
     }
     unsafe { pg_sys::AcceptInvalidationMessages() };
+    proxied::report_version(LAST_USED.get());
     LAST_USED.get()
 }
 

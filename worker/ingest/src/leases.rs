@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    net::SocketAddr,
     sync::{Arc, Weak},
     time::{Duration, Instant},
 };
@@ -12,6 +13,8 @@ use tonic::Status;
 
 /// Nodes renew every second. One that has been quiet for this long is not listed in the status.
 const PRESENCE: Duration = Duration::from_secs(5);
+/// By then, every living node has found a restarted ingest.
+const ROLL_CALL: Duration = Duration::from_secs(2);
 const MAX_NODES: usize = 4096;
 const MAX_NAME_BYTES: usize = 320;
 
@@ -20,6 +23,7 @@ pub(crate) struct Lease {
     pub(crate) oldest: Xid,
     pub(crate) visible_lsn: Lsn,
     pub(crate) ready: bool,
+    pub(crate) address: Option<SocketAddr>,
 }
 
 pub(crate) struct Leases {
@@ -77,6 +81,12 @@ impl Leases {
         nodes.retain(|_, (renewed, _)| now < *renewed + self.duration);
         (now >= self.started + self.duration)
             .then(|| nodes.values().map(|(_, lease)| lease.oldest).fold(published, Xid::min))
+    }
+
+    /// The ready nodes, and whether others may have yet to call.
+    pub(crate) fn ready_addresses(&self, now: Instant) -> (Vec<SocketAddr>, bool) {
+        let ready = self.present(now).into_iter().filter(|(_, lease)| lease.ready);
+        (ready.filter_map(|(_, lease)| lease.address).collect(), now < self.started + ROLL_CALL)
     }
 
     pub(crate) fn present(&self, now: Instant) -> Vec<(String, Lease)> {

@@ -9,6 +9,7 @@ mod lsn;
 pub mod mirror;
 mod parameters;
 mod problem;
+pub mod proxy;
 pub mod row;
 mod schema;
 pub mod settings;

@@ -9,6 +9,7 @@ use wildmatch::WildMatch;
 use crate::{
     Postgresql, Problem, Storage,
     graph::{self, GraphSettings},
+    proxy::ProxySettings,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -63,10 +64,14 @@ pub struct Settings {
     #[serde(skip_serializing_if = "is_default")]
     #[schemars(skip)]
     pub storage: Storage,
+    /// And a `proxy` of its own.
+    #[serde(skip_serializing_if = "is_default")]
+    #[schemars(skip)]
+    pub proxy: ProxySettings,
 }
 
-fn is_default(storage: &Storage) -> bool {
-    *storage == Storage::default()
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Default for Settings {
@@ -91,6 +96,7 @@ impl Default for Settings {
             require_tls: false,
             postgresql: Postgresql::default(),
             storage: Storage::default(),
+            proxy: ProxySettings::default(),
         }
     }
 }
@@ -116,7 +122,9 @@ impl Settings {
             at_least_2s("maxStaleness", self.max_staleness),
             at_least_2s("maxLag", self.max_lag),
         ];
-        if let Some((field, _, wanted)) = rules.into_iter().find(|&(_, holds, _)| !holds) {
+        if let Some((field, _, wanted)) =
+            rules.into_iter().chain(self.proxy.rules()).find(|&(_, holds, _)| !holds)
+        {
             return Err(Problem::new(format!("{field} is out of range"), format!("Make it {wanted}.")));
         }
         graph::validate(&self.graphs)?;

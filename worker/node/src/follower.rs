@@ -7,7 +7,6 @@
 use std::{
     convert::Infallible,
     future::pending,
-    net::SocketAddr,
     sync::{Arc, atomic::Ordering::SeqCst},
     time::{Duration, Instant},
 };
@@ -42,7 +41,6 @@ const RECONFIGURE_RETRY: Duration = Duration::from_secs(5);
 pub(crate) struct Follower<'a> {
     pub(crate) ingest: Ingest,
     pub(crate) origin: Origin,
-    pub(crate) listen: SocketAddr,
     pub(crate) publisher: Publisher,
     pub(crate) mirror: Mirror,
     /// What PostgreSQL was set up from, with its checkpoint, until a catalog is mirrored.
@@ -230,12 +228,10 @@ impl Follower<'_> {
 
         control.copying().store(checkpoint.copying, SeqCst);
         if checkpoint.ready && control.ready_for().is_none() {
-            info!("the node answers at {}", self.listen);
+            info!("the node answers at {}", self.ingest.listen);
             control.serve_for(self.settings.max_staleness.0);
         }
-        if !checkpoint.copying {
-            control.settle(lsn.min(subscription.progress.polled()));
-        }
+        control.reach(lsn, lsn.min(subscription.progress.polled()), checkpoint.copying);
         self.lease.show(Xid(checkpoint.xid), lsn);
         self.readiness.show(lsn);
         self.metrics.version.set(xid.0 as i64);

@@ -38,6 +38,8 @@ pub(crate) struct Ingest {
     max_staleness: Arc<Mutex<Duration>>,
     /// What ingest calls this node.
     pub(crate) node: String,
+    /// Where its clients connect.
+    pub(crate) listen: SocketAddr,
     address: String,
     lineage: u64,
     control: Option<Arc<Control>>,
@@ -120,6 +122,7 @@ impl Ingest {
             was_admitted: Arc::default(),
             max_staleness: Arc::default(),
             node: format!("{}/{listen}", host.trim()),
+            listen,
             address: address.into(),
             lineage: 0,
             control: None,

@@ -94,6 +94,7 @@ impl Lease {
                 oldest_xid: state.oldest.0,
                 visible_lsn: state.visible_lsn.0,
                 ready: self.readiness.is_ready(),
+                address: self.ingest.listen.to_string(),
             };
             (Instant::now(), request)
         };

@@ -106,7 +106,6 @@ impl Node {
             let follower = Follower {
                 ingest,
                 origin,
-                listen: *listen,
                 publisher,
                 mirror,
                 first_catalog: Some((checkpoint, objects)),

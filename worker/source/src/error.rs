@@ -169,7 +169,7 @@ impl SourceError {
         Self::new(Kind::Unexpected, format!("the primary sent {what}"))
     }
 
-    pub(crate) fn from_server(sqlstate: &str, routine: &str, message: &str, detail: Option<&str>) -> Self {
+    pub fn from_server(sqlstate: &str, routine: &str, message: &str, detail: Option<&str>) -> Self {
         let detail = detail.map(|detail| format!(" ({})", detail.replace('\n', "; "))).unwrap_or_default();
         Self {
             kind: Kind::of_sqlstate(sqlstate, routine),
@@ -178,7 +178,7 @@ impl SourceError {
         }
     }
 
-    pub(crate) fn disconnected(error: io::Error) -> Self {
+    pub fn disconnected(error: io::Error) -> Self {
         // With TLS 1.3 a refused client certificate shows only at the first read.
         let is_tls = error.get_ref().is_some_and(|inner| inner.is::<rustls::Error>());
         let kind = if is_tls { Kind::Tls } else { Kind::Interrupted };

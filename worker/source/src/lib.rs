@@ -18,7 +18,7 @@ mod wire;
 
 pub use catalog::{CatalogReader, MAX_SCOPE, Reading, unlogged_changes_digest};
 pub use commit_marks::{CommitMark, CommitMarks};
-pub use connect::Source;
+pub use connect::{Source, Transport, end_point_hash};
 pub use copy::{Copied, CopyProgress, CopyWorkers, RowSink, copy_table};
 pub use error::SourceError;
 pub use install::{Detached, detach, install, keep_writable};

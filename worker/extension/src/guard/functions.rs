@@ -49,8 +49,8 @@ const SYMBOLS: &[(&str, Refusal)] = &[
     ("pg_switch_wal", Write),
 ];
 
-const INTERNAL_LANGUAGE: u32 = 12;
-const C_LANGUAGE: u32 = 13;
+pub(crate) const INTERNAL_LANGUAGE: u32 = 12;
+pub(crate) const C_LANGUAGE: u32 = 13;
 
 /// Extensions that work on the server's files.
 const LIBRARIES: &[&str] = &["adminpack", "file_fdw", "pg_surgery", "pg_walinspect"];
@@ -177,7 +177,7 @@ pub(super) fn is_refused_library(path: &str) -> bool {
 }
 
 /// Columns of type `text` from an object's catalog row. A null reads as empty.
-pub(super) fn cached_texts<const N: usize>(
+pub(crate) fn cached_texts<const N: usize>(
     cache: Cache,
     object: Oid,
     columns: [u32; N],
@@ -193,7 +193,11 @@ pub(super) fn cached_texts<const N: usize>(
     })
 }
 
-fn with_cached_row<T>(cache: Cache, object: Oid, read: impl FnOnce(pg_sys::HeapTuple) -> T) -> Option<T> {
+pub(crate) fn with_cached_row<T>(
+    cache: Cache,
+    object: Oid,
+    read: impl FnOnce(pg_sys::HeapTuple) -> T,
+) -> Option<T> {
     // SAFETY: the row is released after its last use.
     unsafe {
         let row = pg_sys::SearchSysCache1(cache as c_int, object.into());

@@ -12,6 +12,7 @@ mod users_code;
 
 use std::{ffi::c_void, ptr::null_mut};
 
+pub(crate) use functions::{C_LANGUAGE, INTERNAL_LANGUAGE, cached_texts, with_cached_row};
 use pgrx::{pg_sys::panic::ErrorReport, prelude::*};
 use tailrace_model::mirror::NODE_OIDS;
 pub(crate) use users_code::without_users_code;

@@ -17,6 +17,7 @@ use super::{
     Refusal, is_agent, raise,
     settings::{READ_WRITE, SERIALIZABLE, SERIALIZABLE_HINT},
 };
+use crate::proxied;
 
 /// `pg_largeobject` and `pg_largeobject_metadata`.
 const LARGE_OBJECT_CATALOGS: [u32; 2] = [2613, 2995];
@@ -108,6 +109,7 @@ unsafe fn check_utility(statement: *mut pg_sys::Node) {
             NodeTag::T_CopyStmt if !(*statement.cast::<pg_sys::CopyStmt>()).filename.is_null() => {
                 return Refusal::ServerAccess.raise("COPY with a file or a program");
             }
+            NodeTag::T_CopyStmt => return proxied::check_copy(&*statement.cast()),
             NodeTag::T_LoadStmt => return Refusal::ServerAccess.raise("LOAD"),
             NodeTag::T_VariableSetStmt => return check_set(&*statement.cast()),
             _ => false,

@@ -7,7 +7,7 @@ mod subscription;
 mod verify;
 mod write_cache;
 
-use std::{io, sync::Arc, time::Instant};
+use std::{io, net::SocketAddr, sync::Arc, time::Instant};
 
 use anyhow::Context;
 use tailrace_model::{Lsn, Xid};
@@ -119,10 +119,22 @@ impl Ingest for Api {
         &self,
         request: Request<proto::RenewLeaseRequest>,
     ) -> Reply<proto::RenewLeaseResponse> {
-        let proto::RenewLeaseRequest { node, oldest_xid, visible_lsn, ready } = request.into_inner();
-        let renewed = Lease { oldest: Xid(oldest_xid), visible_lsn: Lsn(visible_lsn), ready };
+        let caller = request.remote_addr();
+        let proto::RenewLeaseRequest { node, oldest_xid, visible_lsn, ready, address } = request.into_inner();
+        let address =
+            address.parse().ok().and_then(|listen: SocketAddr| match listen.ip().is_unspecified() {
+                true => Some(SocketAddr::new(caller?.ip().to_canonical(), listen.port())),
+                false => Some(listen),
+            });
+        let renewed = Lease { oldest: Xid(oldest_xid), visible_lsn: Lsn(visible_lsn), ready, address };
         self.replica().leases.renew(node, Instant::now(), |lease| *lease = renewed)?;
         Ok(Response::new(proto::RenewLeaseResponse {}))
+    }
+
+    async fn list_nodes(&self, _: Request<proto::ListNodesRequest>) -> Reply<proto::ListNodesResponse> {
+        let (addresses, partial) = self.replica().leases.ready_addresses(Instant::now());
+        let addresses = addresses.iter().map(SocketAddr::to_string).collect();
+        Ok(Response::new(proto::ListNodesResponse { addresses, partial }))
     }
 
     async fn poll(&self, _: Request<proto::PollRequest>) -> Reply<proto::PollResponse> {

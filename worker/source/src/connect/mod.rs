@@ -3,6 +3,7 @@
 
 mod conninfo;
 mod passfile;
+mod relay;
 mod source;
 mod tls;
 mod transport;
@@ -11,8 +12,10 @@ mod verifier;
 pub(crate) use source::Binding;
 pub use source::Source;
 use source::{Host, SslMode};
+pub use tls::end_point_hash;
+pub(crate) use transport::AlreadyEncrypted;
 use transport::Encryption;
-pub(crate) use transport::{AlreadyEncrypted, Transport};
+pub use transport::Transport;
 
 use crate::{
     SourceError,

@@ -98,7 +98,7 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
 }
 
 /// RFC 5929's `tls-server-end-point`: the hash that the certificate is signed with, and at least SHA-256.
-fn end_point_hash(certificate: &CertificateDer<'_>) -> Option<Vec<u8>> {
+pub fn end_point_hash(certificate: &CertificateDer<'_>) -> Option<Vec<u8>> {
     match Certificate::from_der(certificate).ok()?.signature_algorithm.oid {
         rfc5912::MD_5_WITH_RSA_ENCRYPTION
         | rfc5912::SHA_1_WITH_RSA_ENCRYPTION

@@ -36,7 +36,7 @@ trait Io: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Io for T {}
 
-pub(crate) struct Transport {
+pub struct Transport {
     io: Box<dyn Io>,
     /// What SCRAM binds the login to.
     pub certificate_hash: Option<Vec<u8>>,

@@ -27,7 +27,8 @@ const SILENCE_LIMIT_MILLIS: u64 = 5000;
 #[repr(C)]
 struct Words {
     head: AtomicU64,
-    settled_lsn: AtomicU64,
+    /// In the order of [`Reached`].
+    reached: [AtomicU64; 3],
     /// These three are milliseconds on the monotonic clock. Two are zero until the node is first ready.
     ready_since: AtomicU64,
     serve_until: AtomicU64,
@@ -35,8 +36,8 @@ struct Words {
     /// Pinned versions before this number were dropped for their age.
     expired_before: AtomicU64,
     lag_bytes: AtomicU64,
-    /// A futex that counts changes of `settled_lsn`.
-    settlements: AtomicU32,
+    /// A futex that counts changes of `reached`.
+    advances: AtomicU32,
     beats: AtomicU32,
     changing_catalog: AtomicBool,
     copying: AtomicBool,
@@ -52,6 +53,17 @@ struct Pin {
     oldest: AtomicU64,
     newest: AtomicU64,
     hits: PerCache<AtomicU64>,
+}
+
+/// In which sense the head has everything up to a position.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reached {
+    /// Every commit, in the tables that can be read.
+    Visible,
+    /// Also what has to be polled for, such as roles.
+    Polled,
+    /// And no table is waiting for its copy.
+    Settled,
 }
 
 pub struct Control(MmapRaw);
@@ -85,25 +97,25 @@ impl Control {
         self.words().head.store(number, SeqCst);
     }
 
-    /// Everything committed up to here is visible at the head, in every table that has not failed.
-    pub fn settled_lsn(&self) -> Lsn {
-        Lsn(self.words().settled_lsn.load(SeqCst))
+    pub fn reached(&self, kind: Reached) -> Lsn {
+        Lsn(self.words().reached[kind as usize].load(SeqCst))
     }
 
-    pub fn settle(&self, lsn: Lsn) {
-        let words = self.words();
-        if words.settled_lsn.fetch_max(lsn.0, SeqCst) < lsn.0 {
-            words.settlements.fetch_add(1, SeqCst);
+    pub fn reach(&self, visible: Lsn, polled: Lsn, is_copying: bool) {
+        let (words, settled) = (self.words(), if is_copying { Lsn::default() } else { polled });
+        let pairs = words.reached.iter().zip([visible, polled, settled]);
+        if pairs.filter(|(word, lsn)| word.fetch_max(lsn.0, SeqCst) < lsn.0).count() > 0 {
+            words.advances.fetch_add(1, SeqCst);
             // SAFETY: the address is that of a live, aligned 32-bit word.
-            unsafe { libc::syscall(libc::SYS_futex, words.settlements.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
+            unsafe { libc::syscall(libc::SYS_futex, words.advances.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
         }
     }
 
-    /// Whether `lsn` is settled, after waiting at most `timeout`. It may give up early.
-    pub fn wait_until_settled(&self, lsn: Lsn, timeout: Duration) -> bool {
-        let futex = &self.words().settlements;
+    /// Whether `lsn` is reached, after waiting at most `timeout`. It may give up early.
+    pub fn wait_until(&self, kind: Reached, lsn: Lsn, timeout: Duration) -> bool {
+        let futex = &self.words().advances;
         let seen = futex.load(SeqCst);
-        if self.settled_lsn() < lsn {
+        if self.reached(kind) < lsn {
             let timeout =
                 libc::timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos().into() };
             // SAFETY: as above, and the timeout outlives the call.
@@ -117,7 +129,7 @@ impl Control {
                 )
             };
         }
-        self.settled_lsn() >= lsn
+        self.reached(kind) >= lsn
     }
 
     /// The agent has heard from ingest: backends answer for this long unless it does again.

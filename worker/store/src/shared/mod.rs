@@ -27,7 +27,7 @@ mod tests;
 mod usage;
 
 pub use batch::{Row, RowBatch};
-pub use control::{Control, HEARTBEAT};
+pub use control::{Control, HEARTBEAT, Reached};
 pub use fetch::{Paths, REQUEST_BYTES, Refusal, Request};
 pub use index_scan::{IndexScan, Order};
 pub use item::{Cached, RootName, read_sealed};

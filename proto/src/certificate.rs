@@ -1,0 +1,44 @@
+//! A server's certificate for clients that bring none of their own.
+
+use std::{path::Path, sync::Arc};
+
+use rustls::{ServerConfig, pki_types::CertificateDer, sign::SingleCertAndKey};
+
+use crate::{
+    CredentialsError,
+    reload::{Contents, Files, Reloading},
+    tls::{identity, provider},
+};
+
+/// From `tls.crt` and `tls.key`, which are followed as [`crate::Tls`] follows its files.
+pub struct ServerCertificate(Reloading<Offer, 2>);
+
+pub struct Offer {
+    pub config: Arc<ServerConfig>,
+    pub leaf: CertificateDer<'static>,
+}
+
+impl ServerCertificate {
+    /// For PostgreSQL's protocol, under its name in ALPN.
+    pub fn from_folder(folder: &Path) -> Result<Self, CredentialsError> {
+        let paths = ["tls.crt", "tls.key"].map(|name| folder.join(name));
+        Reloading::load(Files { place: folder.to_owned(), paths }, offer).map(Self)
+    }
+
+    pub fn current(&self) -> Arc<Offer> {
+        self.0.current()
+    }
+}
+
+fn offer([certificate, key]: &Contents<2>) -> Result<Offer, CredentialsError> {
+    let identity = identity(certificate, key)?;
+    let leaf = identity.cert[0].clone();
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .expect("the provider has the default versions")
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
+    config.alpn_protocols = vec![b"postgresql".to_vec()];
+    config.send_tls13_tickets = 0;
+    Ok(Offer { config: Arc::new(config), leaf })
+}

@@ -1,0 +1,333 @@
+//! Proves that a node's answer to a query is the primary's, or refuses the query before it starts.
+//!
+//! Why nothing slips past. The check sees the query after PostgreSQL has resolved its names for this session, and has
+//! put views and policies in, so it needs no guess about which function an operator or a cast is. It follows the
+//! bodies of functions in SQL. The planner shows it every table, partitions too. What is left is what a function's
+//! author has declared, and the queries that such a function runs pass through here in their turn.
+
+use std::{
+    cell::Cell,
+    ffi::{CStr, c_char, c_int, c_void},
+    ops::RangeInclusive,
+    ptr::null_mut,
+};
+
+use pgrx::{
+    pg_guard,
+    pg_sys::{self, Node, NodeTag, Oid, SysCacheIdentifier, ffi::pg_guard_ffi_boundary},
+};
+use tailrace_model::{
+    mirror::{MIRRORED_SETTINGS, NODE_OIDS},
+    proxy::Reason,
+};
+
+use super::{has_one_snapshot, is_checked, refuse};
+use crate::{
+    guard::{C_LANGUAGE, INTERNAL_LANGUAGE, cached_texts, with_cached_row},
+    nodes,
+    shared::reader,
+    table,
+};
+
+/// Volatile functions that give as good an answer on any server.
+const HARMLESS: &[&str] = &["clock_timestamp", "gen_random_uuid", "pg_sleep", "random", "timeofday"];
+const SEQUENCE_FUNCTIONS: &[&str] = &["currval", "lastval", "nextval", "setval"];
+/// How the names begin of the built-in stable functions that show a server's own state.
+const SERVER_STATE: &[&str] = &["inet_client_", "mxid_age", "pg_", "txid_", "version"];
+/// And of those among them that do not.
+const NOT_SERVER_STATE: &[&str] =
+    &["pg_client_encoding", "pg_collation_for", "pg_encoding_", "pg_has_role", "pg_timezone_", "pg_typeof"];
+/// Settings that are the same on both sides, beside those that a node takes from the primary.
+const SESSION_SETTINGS: &[&str] = &["application_name", "client_encoding", "role", "session_authorization"];
+/// `age(xid)`, and `current_setting` with one argument and with two.
+const XID_AGE: u32 = 1181;
+const CURRENT_SETTING: [u32; 2] = [2077, 3294];
+const SQL_LANGUAGE: u32 = 14;
+/// The columns of `pg_aggregate` from `aggtransfn` to `aggmfinalfn`.
+const AGGREGATE_PARTS: RangeInclusive<i16> = 4..=11;
+/// How many functions' bodies are followed for one query.
+const MAX_BODIES: usize = 64;
+
+unsafe extern "C-unwind" {
+    fn prepare_sql_fn_parse_info(row: pg_sys::HeapTuple, call: *mut Node, collation: Oid) -> *mut c_void;
+    fn sql_fn_parser_setup(state: *mut pg_sys::ParseState, info: *mut c_void);
+}
+
+thread_local! {
+    /// The last relation that passed, and the version in which it did.
+    static LAST_SERVED: Cell<(Oid, u64)> = const { Cell::new((pg_sys::InvalidOid, 0)) };
+}
+
+static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
+
+pub(super) unsafe fn install() {
+    // SAFETY: the caller is the only thread.
+    unsafe {
+        NEXT_PLANNER = pg_sys::planner_hook;
+        pg_sys::planner_hook = Some(planner);
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn planner(
+    query: *mut pg_sys::Query,
+    text: *const c_char,
+    options: c_int,
+    parameters: pg_sys::ParamListInfo,
+) -> *mut pg_sys::PlannedStmt {
+    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
+    unsafe {
+        if is_checked() {
+            Walk { node: null_mut(), entered: Vec::new() }.visit(query.cast());
+        }
+        match NEXT_PLANNER {
+            Some(next) => pg_guard_ffi_boundary(|| next(query, text, options, parameters)),
+            None => pg_sys::standard_planner(query, text, options, parameters),
+        }
+    }
+}
+
+/// For each relation that a plan may scan.
+pub(crate) fn check_relation(id: Oid) {
+    if !is_checked() {
+        return;
+    }
+    let head = reader().control().head();
+    if LAST_SERVED.get() == (id, head) {
+        return;
+    }
+    // SAFETY: both only look in the catalog.
+    let (kind, persistence) =
+        unsafe { (pg_sys::get_rel_relkind(id) as u8, pg_sys::get_rel_persistence(id) as u8) };
+    match kind {
+        _ if NODE_OIDS.contains(&id.to_u32()) => {}
+        _ if id.to_u32() < pg_sys::FirstNormalObjectId => refuse(Reason::ServerState),
+        pg_sys::RELKIND_SEQUENCE => refuse(Reason::Sequence),
+        pg_sys::RELKIND_VIEW | pg_sys::RELKIND_PARTITIONED_TABLE => {}
+        _ if persistence == pg_sys::RELPERSISTENCE_PERMANENT
+            && table::newest(id).is_some_and(|table| table.root.rows().is_some()) => {}
+        _ => refuse(Reason::Table),
+    }
+    LAST_SERVED.set((id, head));
+}
+
+/// `COPY` reads a table without the planner.
+///
+/// # Safety
+/// The statement is PostgreSQL's.
+pub(crate) unsafe fn check_copy(copy: &pg_sys::CopyStmt) {
+    if is_checked() && !copy.relation.is_null() {
+        let lock = pg_sys::AccessShareLock as _;
+        // SAFETY: the name is valid, and no callback is given.
+        check_relation(unsafe { pg_sys::RangeVarGetRelidExtended(copy.relation, lock, 0, None, null_mut()) });
+    }
+}
+
+struct Walk {
+    /// The node whose functions are being checked.
+    node: *mut Node,
+    entered: Vec<Oid>,
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn visit_node(node: *mut Node, walk: *mut c_void) -> bool {
+    // SAFETY: `Walk::visit` passes itself, and PostgreSQL a node of the tree.
+    unsafe { (*walk.cast::<Walk>()).visit(node) };
+    false
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn visit_function(function: Oid, walk: *mut c_void) -> bool {
+    // SAFETY: as above.
+    unsafe { (*walk.cast::<Walk>()).check_function(function) };
+    false
+}
+
+impl Walk {
+    /// `node` is null, or a node of a query that has been analyzed and rewritten.
+    unsafe fn visit(&mut self, node: *mut Node) {
+        // SAFETY: a node's tag says what it is.
+        unsafe {
+            let Some(tag) = node.as_ref().map(|node| node.type_) else { return };
+            match tag {
+                NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_Param | NodeTag::T_RangeTblRef => return,
+                NodeTag::T_Query => return self.visit_query(node.cast()),
+                NodeTag::T_TableSampleClause => refuse(Reason::VolatileFunction),
+                NodeTag::T_NextValueExpr => refuse(Reason::Sequence),
+                NodeTag::T_CoerceToDomain => {
+                    self.visit_domain((*node.cast::<pg_sys::CoerceToDomain>()).resulttype)
+                }
+                _ => {}
+            }
+            let outer = std::mem::replace(&mut self.node, node);
+            pg_sys::check_functions_in_node(node, Some(visit_function), (&raw mut *self).cast());
+            self.node = outer;
+            pg_sys::expression_tree_walker(node, Some(visit_node), (&raw mut *self).cast());
+        }
+    }
+
+    unsafe fn visit_query(&mut self, query: *mut pg_sys::Query) {
+        // SAFETY: the caller passes a query.
+        unsafe {
+            if (*query).commandType != pg_sys::CmdType::CMD_SELECT || (*query).hasModifyingCTE {
+                refuse(Reason::Write);
+            } else if !(*query).rowMarks.is_null() {
+                refuse(Reason::RowLock);
+            }
+            // The planner does not see those in a function's body until the function runs.
+            let entries =
+                nodes::items::<pg_sys::RangeTblEntry>((*query).rtable).filter(|_| !self.entered.is_empty());
+            for entry in entries.filter(|&entry| (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION) {
+                check_relation((*entry).relid);
+            }
+            pg_sys::query_tree_walker(query, Some(visit_node), (&raw mut *self).cast(), 0);
+        }
+    }
+
+    unsafe fn visit_domain(&mut self, domain: Oid) {
+        // SAFETY: the reference lives in the memory context that ends it, and lists constraints.
+        unsafe {
+            let reference = pg_sys::palloc0(size_of::<pg_sys::DomainConstraintRef>()).cast();
+            pg_sys::InitDomainConstraintRef(domain, reference, pg_sys::CurrentMemoryContext, false);
+            for constraint in nodes::items::<pg_sys::DomainConstraintState>((*reference).constraints) {
+                self.visit((*constraint).check_expr.cast());
+            }
+        }
+    }
+
+    unsafe fn check_function(&mut self, id: Oid) {
+        if NODE_OIDS.contains(&id.to_u32()) || self.entered.contains(&id) {
+            return;
+        }
+        // SAFETY: it is a row of `pg_proc`, whose name is a C string.
+        let check = |row| unsafe {
+            let function = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row);
+            if id.to_u32() < pg_sys::FirstNormalObjectId {
+                let name = CStr::from_ptr(function.proname.data.as_ptr()).to_string_lossy();
+                self.check_built_in(id, &name, function.provolatile as u8);
+            } else {
+                self.check_users_function(function, row);
+            }
+        };
+        with_cached_row(SysCacheIdentifier::PROCOID, id, check)
+            .unwrap_or_else(|| refuse(Reason::UnknownFunction));
+    }
+
+    unsafe fn check_built_in(&self, id: Oid, name: &str, volatility: u8) {
+        let begins = |starts: &[&str]| starts.iter().any(|start| name.starts_with(start));
+        match volatility {
+            pg_sys::PROVOLATILE_IMMUTABLE => {}
+            // Such a transaction could not move to the primary.
+            pg_sys::PROVOLATILE_VOLATILE if HARMLESS.contains(&name) && has_one_snapshot() => {}
+            pg_sys::PROVOLATILE_VOLATILE if SEQUENCE_FUNCTIONS.contains(&name) => refuse(Reason::Sequence),
+            _ if id.to_u32() == XID_AGE => refuse(Reason::ServerState),
+            pg_sys::PROVOLATILE_VOLATILE => refuse(Reason::VolatileFunction),
+            // SAFETY: the node is the one that calls the function.
+            _ if CURRENT_SETTING.contains(&id.to_u32()) && !unsafe { reads_shared_setting(self.node) } => {
+                refuse(Reason::Setting)
+            }
+            _ if begins(SERVER_STATE) && !begins(NOT_SERVER_STATE) => refuse(Reason::ServerState),
+            _ => {}
+        }
+    }
+
+    unsafe fn check_users_function(&mut self, function: &pg_sys::FormData_pg_proc, row: pg_sys::HeapTuple) {
+        let is_immutable = function.provolatile as u8 == pg_sys::PROVOLATILE_IMMUTABLE;
+        // SAFETY: the row is the function's.
+        unsafe {
+            match function.prolang.to_u32() {
+                _ if function.provolatile as u8 == pg_sys::PROVOLATILE_VOLATILE => {
+                    refuse(Reason::VolatileFunction)
+                }
+                _ if function.prokind as u8 == pg_sys::PROKIND_AGGREGATE => {
+                    self.check_aggregate(function.oid)
+                }
+                SQL_LANGUAGE if self.can_follow(function, row) => self.visit_body(function.oid, row),
+                INTERNAL_LANGUAGE if !is_immutable => refuse(Reason::UnknownFunction),
+                C_LANGUAGE => {}
+                _ if is_immutable => {}
+                _ => refuse(Reason::UnknownFunction),
+            }
+        }
+    }
+
+    /// An aggregate is always marked immutable, whatever it is made of.
+    unsafe fn check_aggregate(&mut self, id: Oid) {
+        let parts = with_cached_row(SysCacheIdentifier::AGGFNOID, id, |row| {
+            // SAFETY: it is a row of `pg_aggregate`, and those columns are never null.
+            Vec::from_iter(AGGREGATE_PARTS.map(|column| unsafe {
+                let part =
+                    pg_sys::SysCacheGetAttr(SysCacheIdentifier::AGGFNOID as _, row, column, &mut false);
+                Oid::from(part.value() as u32)
+            }))
+        });
+        for part in parts.into_iter().flatten().filter(|&part| part != pg_sys::InvalidOid) {
+            // SAFETY: the caller's node stays the current one.
+            unsafe { self.check_function(part) };
+        }
+    }
+
+    /// Whether the body means here what it will mean when it runs.
+    unsafe fn can_follow(&self, function: &pg_sys::FormData_pg_proc, row: pg_sys::HeapTuple) -> bool {
+        // SAFETY: the row is the function's, and has that many argument types.
+        unsafe {
+            let types = function.proargtypes.values.as_slice(function.pronargs as usize);
+            self.entered.len() < MAX_BODIES
+                && !function.prosecdef
+                && pg_sys::heap_attisnull(row, pg_sys::Anum_pg_proc_proconfig as _, null_mut())
+                && types.iter().all(|&it| pg_sys::get_typtype(it) as u8 != pg_sys::TYPTYPE_PSEUDO)
+        }
+    }
+
+    unsafe fn visit_body(&mut self, id: Oid, row: pg_sys::HeapTuple) {
+        self.entered.push(id);
+        let columns = [pg_sys::Anum_pg_proc_prosqlbody, pg_sys::Anum_pg_proc_prosrc];
+        let [tree, text] = cached_texts(SysCacheIdentifier::PROCOID, id, columns).unwrap_or_default();
+        // SAFETY: these are the steps by which PostgreSQL itself prepares a function in SQL.
+        unsafe {
+            if !tree.is_empty() {
+                return self.visit_stored(pg_sys::stringToNode(tree.as_ptr()).cast());
+            }
+            let info =
+                pg_guard_ffi_boundary(|| prepare_sql_fn_parse_info(row, null_mut(), pg_sys::InvalidOid));
+            for statement in nodes::items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text.as_ptr())) {
+                let setup = Some(sql_fn_parser_setup as _);
+                self.visit(
+                    pg_sys::pg_analyze_and_rewrite_withcb(statement, text.as_ptr(), setup, info, null_mut())
+                        .cast(),
+                );
+            }
+        }
+    }
+
+    /// A body in standard SQL is stored as a query, or as lists of them.
+    unsafe fn visit_stored(&mut self, node: *mut Node) {
+        // SAFETY: a node's tag says what it is.
+        unsafe {
+            match node.as_ref().map(|node| node.type_) {
+                Some(NodeTag::T_List) => nodes::items(node.cast()).for_each(|item| self.visit_stored(item)),
+                Some(NodeTag::T_Query) => {
+                    pg_sys::AcquireRewriteLocks(node.cast(), true, false);
+                    self.visit(pg_sys::pg_rewrite_query(node.cast()).cast());
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+/// A custom variable that is not set here may be set in the primary's `postgresql.conf`.
+unsafe fn reads_shared_setting(call: *mut Node) -> bool {
+    // SAFETY: the nodes' tags are checked, and the function's first argument is a text.
+    unsafe {
+        let name = nodes::downcast::<pg_sys::FuncExpr>(call, NodeTag::T_FuncExpr)
+            .and_then(|call| nodes::items::<Node>(call.args).next())
+            .and_then(|name| nodes::downcast::<pg_sys::Const>(nodes::without_labels(name), NodeTag::T_Const));
+        let Some(name) = name.filter(|name| !name.constisnull) else { return false };
+        let name = CStr::from_ptr(pg_sys::text_to_cstring(name.constvalue.cast_mut_ptr()));
+        let is_named = |known: &&str| known.as_bytes().eq_ignore_ascii_case(name.to_bytes());
+        MIRRORED_SETTINGS.iter().chain(SESSION_SETTINGS).any(is_named)
+            || name.to_bytes().contains(&b'.')
+                && !pg_sys::GetConfigOption(name.as_ptr(), true, false).is_null()
+    }
+}

@@ -1,0 +1,69 @@
+//! Requests to cancel a statement.
+//!
+//! Why none hits another session. A request is passed on only while its session's statement is with the server. It may
+//! arrive there later, so that connection is never given to anyone else.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::HashMap,
+    rc::{Rc, Weak},
+};
+
+use bytes::BufMut;
+use tailrace_source::{SourceError, Transport};
+use tokio::sync::Notify;
+
+use crate::{
+    servers::Server,
+    wire::{CANCEL_REQUEST, Peer},
+};
+
+/// A process id and a secret.
+pub(crate) type Key = [u8; 8];
+
+/// Also stands for its session, as the owner of a connection.
+#[derive(Default)]
+pub(crate) struct Canceller {
+    pub key: Key,
+    pub target: RefCell<Option<(Rc<Server>, Key)>>,
+    /// Since the session began on its current messages.
+    pub is_requested: Cell<bool>,
+    pub requested: Notify,
+}
+
+#[derive(Default)]
+pub(crate) struct Cancellers(RefCell<HashMap<Key, Weak<Canceller>>>);
+
+impl Cancellers {
+    pub fn add(&self) -> Rc<Canceller> {
+        let mut key: Key = rand::random();
+        // Drivers read a process id as a positive number.
+        key[0] &= 0x7f;
+        let canceller = Rc::new(Canceller { key, ..Canceller::default() });
+        self.0.borrow_mut().insert(key, Rc::downgrade(&canceller));
+        canceller
+    }
+
+    pub fn remove(&self, canceller: &Canceller) {
+        self.0.borrow_mut().remove(&canceller.key);
+    }
+
+    /// Returns once the server has taken the request, as clients expect.
+    pub async fn cancel(&self, key: Key) {
+        let Some(canceller) = self.0.borrow().get(&key).and_then(Weak::upgrade) else { return };
+        canceller.is_requested.set(true);
+        canceller.requested.notify_waiters();
+        let Some((server, key)) = canceller.target.borrow().clone() else { return };
+        let send = async |transport: Transport| {
+            let mut peer = Peer::new(transport);
+            peer.output.put_u32(16);
+            peer.output.put_u32(CANCEL_REQUEST);
+            peer.output.put_slice(&key);
+            peer.flush().await.map_err(SourceError::disconnected)?;
+            let _ = peer.fill().await;
+            // Of several hosts, any may be the primary. Calling each a standby has them all tried.
+            Ok(((), true))
+        };
+        let _ = server.source.relay(&send).await;
+    }
+}

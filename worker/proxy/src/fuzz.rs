@@ -1,0 +1,134 @@
+//! Feeds damaged messages to all that reads a client's or a server's bytes. `TAILRACE_FUZZ_SECONDS` makes it run for longer,
+//! from a random seed.
+
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use postgres_protocol::{message::frontend, password::scram_sha_256};
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+
+use crate::{
+    login::{
+        initial_response,
+        scram::{Challenge, Secret},
+    },
+    sql::Analyzer,
+    wire::{self, END, HEADER_BYTES, Peer, Report, Request, Severity, Startup, front, put},
+};
+
+const QUICK_INPUTS: u64 = 100_000;
+const LIMIT: usize = 4096;
+
+const TEXTS: &[&str] = &[
+    "SELECT a FROM t WHERE t.b = 12 AND c = 'x' LIMIT 1",
+    "/* tailrace: node */ SELECT a, f(b[1]) FROM t WHERE c = 'é' AND d = $1 FOR UPDATE -- why",
+    "BEGIN READ ONLY, ISOLATION LEVEL REPEATABLE READ; SET LOCAL app.a = 1; COMMIT",
+    "SELECT set_config('a.b', E'\\n', true), U&\"d\\0061t\", pg_advisory_lock(1), tailrace.status",
+    "DO $x$ BEGIN PERFORM set_config(''a.b'', '', false); SET ünï.a = 1; END $x$; DEALLOCATE \"p\"",
+    "WITH a AS (DELETE FROM t RETURNING *) SELECT * INTO b FROM a UNION (VALUES (1.5e3, x'1f'))",
+    "COPY (TABLE t) TO STDOUT; DECLARE c CURSOR WITH HOLD FOR SELECT 1; EXPLAIN (ANALYZE) EXECUTE p(1)",
+];
+
+fn samples() -> Vec<Vec<u8>> {
+    let mut all = Vec::new();
+    let mut add = |write: &dyn Fn(&mut BytesMut)| {
+        let mut bytes = BytesMut::new();
+        write(&mut bytes);
+        all.push(bytes.to_vec());
+    };
+    for text in TEXTS {
+        add(&|out| frontend::query(text, out).unwrap());
+        add(&|out| frontend::parse("name", text, [23, 25], out).unwrap());
+    }
+    add(&|out| put(out, front::BIND, &[b"portal\0name\0", &[0, 0, 0, 1, 0, 0, 0, 1, b'1', 0, 0]]));
+    add(&|out| frontend::describe(b'S', "name", out).unwrap());
+    add(&|out| frontend::close(b'P', "portal", out).unwrap());
+    add(&|out| frontend::execute("portal", 1, out).unwrap());
+    add(&|out| frontend::copy_fail("no", out).unwrap());
+    add(&frontend::sync);
+    add(&frontend::ssl_request);
+    add(&|out| frontend::cancel_request(1, 2, out));
+    add(&|out| frontend::startup_message([("user", "u"), ("_pq_.a", "b")], out).unwrap());
+    add(&|out| frontend::sasl_initial_response("SCRAM-SHA-256", b"n,,n=,r=nonce", out).unwrap());
+    add(&|out| {
+        frontend::sasl_response(b"c=biws,r=nonce,p=AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=", out)
+            .unwrap()
+    });
+    add(&|out| Report::new("42601", "words").hint("more").put(out, Severity::Error));
+    add(&|out| put(out, b'D', &[&[0, 2, 0, 0, 0, 1, b'a', 255, 255, 255, 255]]));
+    add(&|out| put(out, b'T', &[&[0, 1], b"a", END, &[0; 18]]));
+    all
+}
+
+fn damage(samples: &[Vec<u8>], rng: &mut StdRng) -> Vec<u8> {
+    let mut bytes = samples.choose(rng).unwrap().clone();
+    for _ in 0..rng.random_range(1..=4) {
+        let at = rng.random_range(0..=bytes.len());
+        let end = rng.random_range(at..=bytes.len().min(at + 16));
+        let other = samples.choose(rng).unwrap();
+        let from = rng.random_range(0..other.len());
+        let patch = match rng.random_range(0..6) {
+            0 => vec![rng.random()],
+            1 => vec![*b"\0\xff\x7f\x80'\"()$;,.-/*\\".choose(rng).unwrap()],
+            2 => other[from..rng.random_range(from..=other.len())].to_vec(),
+            3 => bytes[at..end].repeat(rng.random_range(2..200)),
+            _ => Vec::new(),
+        };
+        let replaced = if rng.random() { at..end } else { at..at };
+        bytes.splice(replaced, patch);
+    }
+    // Most get a true length, or little would get past the header.
+    if bytes.len() >= HEADER_BYTES && rng.random_ratio(3, 4) {
+        let length = bytes.len() as u32 - 1;
+        bytes[1..HEADER_BYTES].copy_from_slice(&length.to_be_bytes());
+    }
+    bytes
+}
+
+/// Returns how many of its messages were well formed.
+fn feed(bytes: &[u8], analyzer: &Analyzer, secret: &Secret) -> u64 {
+    Startup::decode(bytes.get(4..).unwrap_or_default());
+    let (mut peer, mut accepted) = (Peer::new(tokio::io::empty()), 0);
+    peer.input.extend_from_slice(bytes);
+    while let Ok(Some((_, size))) = peer.peek(LIMIT) {
+        let message = peer.input.split_to(size);
+        let body = &message[HEADER_BYTES..];
+        let _ = (wire::row(body), wire::column_types(body), wire::parameter(body), Report::is_fatal(body));
+        Report::of_server(body).put(&mut BytesMut::new(), Severity::Fatal);
+        let (mechanism, first) = initial_response(body).unwrap_or((b"SCRAM-SHA-256", "n,,n=,r=nonce"));
+        if let Some((challenge, _)) = Challenge::new(secret, mechanism, first, None) {
+            assert!(challenge.verify(secret, &String::from_utf8_lossy(body)).is_none());
+        }
+        let request = Request::decode(&message);
+        accepted += u64::from(request.is_some());
+        if let Some(Request::Query { sql } | Request::Parse { sql, .. }) = request {
+            let mut keys = Vec::new();
+            let analysis = analyzer.analyze_short(sql, true, &mut keys);
+            analysis.is_lookup.set(true);
+            assert!(
+                keys.is_sorted_by(|a, b| a.end <= b.start) && keys.iter().all(|key| key.end <= sql.len())
+            );
+        }
+    }
+    accepted
+}
+
+#[test]
+fn no_bytes_crash_a_parser() {
+    let seconds =
+        std::env::var("TAILRACE_FUZZ_SECONDS").ok().map(|text| Duration::from_secs(text.parse().unwrap()));
+    let seed = seconds.map_or(0, |_| rand::random());
+    println!("seed {seed}");
+    let (samples, mut rng, analyzer) = (samples(), StdRng::seed_from_u64(seed), Analyzer::default());
+    let secret = Secret::parse(&scram_sha_256(b"password")).unwrap();
+    let (started, mut inputs, mut accepted) = (Instant::now(), 0, 0);
+    while seconds.map_or(inputs < QUICK_INPUTS, |limit| started.elapsed() < limit) {
+        accepted += feed(&damage(&samples, &mut rng), &analyzer, &secret);
+        inputs += 1;
+    }
+    println!("{inputs} inputs, with {accepted} well-formed messages");
+    assert!(
+        (inputs / 10..inputs * 9 / 10).contains(&accepted),
+        "the inputs are too good or too bad to find much"
+    );
+}

@@ -1,0 +1,82 @@
+//! Accepts clients, and drains them at the end.
+
+use std::{rc::Rc, sync::Arc, time::Duration};
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::{OwnedSemaphorePermit, Semaphore},
+    task::spawn_local,
+    time::{sleep, timeout},
+};
+use tracing::{debug, info};
+
+use crate::{Proxy, login, session::Session};
+
+/// How long open transactions have after the proxy is told to stop.
+const DRAIN_LIMIT: Duration = Duration::from_secs(15);
+/// Accepting fails again at once while the process has no descriptor left.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
+const KEEPALIVE_AFTER: Duration = Duration::from_secs(60);
+/// Connections that may be logging in, beyond `maxClients`. More wait in the kernel's queue.
+const SPARE_CONNECTIONS: usize = 1024;
+
+pub(crate) async fn serve(proxy: Rc<Proxy>, listener: TcpListener) {
+    raise_descriptor_limit();
+    if let Ok(address) = listener.local_addr() {
+        info!("the proxy answers at {address}");
+    }
+    let max_clients = proxy.settings.max_clients;
+    let connections = Arc::new(Semaphore::new(max_clients as usize + SPARE_CONNECTIONS));
+    let seats = Arc::new(Semaphore::new(max_clients as usize));
+    // It goes on while draining, for requests to cancel.
+    let accept = async {
+        while let Ok(place) = connections.clone().acquire_owned().await {
+            match listener.accept().await {
+                Ok((socket, _)) => _ = spawn_local(attend(proxy.clone(), socket, seats.clone(), place)),
+                Err(error) => {
+                    debug!(%error, "cannot accept a client");
+                    sleep(PAUSE_AFTER_ERROR).await;
+                }
+            }
+        }
+    };
+    let drain = async {
+        proxy.shutdown.cancelled().await;
+        let _ = timeout(DRAIN_LIMIT, seats.acquire_many(max_clients)).await;
+    };
+    tokio::select! {
+        () = accept => {}
+        () = drain => {}
+    }
+}
+
+async fn attend(proxy: Rc<Proxy>, socket: TcpStream, seats: Arc<Semaphore>, _place: OwnedSemaphorePermit) {
+    let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_AFTER);
+    if socket.set_nodelay(true).and_then(|()| SockRef::from(&socket).set_tcp_keepalive(&keepalive)).is_err() {
+        return;
+    }
+    // Boxed, so that an idle session does not keep the memory of its login.
+    let login = Box::pin(timeout(proxy.settings.login_timeout.0, login::admit(&proxy, socket, seats)));
+    match login.await {
+        Ok(Some(admitted)) => {
+            proxy.metrics.clients.inc();
+            Session::new(&proxy, admitted).serve().await;
+            proxy.metrics.clients.dec();
+        }
+        Ok(None) => {}
+        Err(_) => proxy.metrics.failed_logins.inc(),
+    }
+}
+
+/// The usual soft limit would stop at a thousand clients.
+fn raise_descriptor_limit() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls only use the structure. If either fails, the limit stays.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+        }
+    }
+}

@@ -1,0 +1,231 @@
+//! Admits a client as the primary would: by its password there, and its right to connect.
+
+mod opening;
+mod password;
+mod profile;
+mod roles;
+pub(crate) mod scram;
+
+use std::{
+    rc::Rc,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use opening::Opening;
+#[cfg(test)]
+pub(crate) use password::initial_response;
+pub(crate) use password::{Credential, salted};
+use profile::Identity;
+pub(crate) use profile::{Parameters, Profile, Profiles, Start};
+pub(crate) use roles::defaults_digest;
+use tokio::{
+    net::TcpStream,
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::Instant,
+};
+use tracing::debug;
+
+use crate::{
+    Proxy,
+    position::Floor,
+    servers::Claim,
+    settings::{self, Settings},
+    wire::{END, PROTOCOL_3, Peer, Report, Severity, Startup, WireError, back, put, step},
+};
+
+/// PostgreSQL's own limit on a startup message.
+const MAX_LOGIN_BYTES: usize = 10_000;
+const DOWN_AFTER: Duration = Duration::from_millis(500);
+
+pub(crate) struct Admitted {
+    pub client: Peer,
+    pub login: Login,
+}
+
+pub(crate) struct Login {
+    /// Its `start` is known.
+    pub profile: Rc<Profile>,
+    pub application_name: Option<Vec<u8>>,
+    pub floor: Floor,
+    pub _seat: OwnedSemaphorePermit,
+}
+
+enum Refusal {
+    Said(Report),
+    /// The client has gone.
+    Silent,
+}
+
+impl From<Report> for Refusal {
+    fn from(report: Report) -> Self {
+        Self::Said(report)
+    }
+}
+
+impl From<WireError> for Refusal {
+    fn from(error: WireError) -> Self {
+        match error {
+            WireError::Io(_) => Self::Silent,
+            WireError::TooLarge(_) | WireError::Malformed => {
+                Report::new("08P01", "invalid message during the login").into()
+            }
+        }
+    }
+}
+
+/// `None` if the connection is over.
+pub(crate) async fn admit(proxy: &Proxy, socket: TcpStream, seats: Arc<Semaphore>) -> Option<Admitted> {
+    let mut opening = opening::open(socket, proxy.certificate.as_ref()).await.ok()?;
+    let message = std::mem::take(&mut opening.message);
+    let outcome = match Startup::decode(&message) {
+        Some(Startup::Cancel(key)) => {
+            proxy.cancellers.cancel(key).await;
+            return None;
+        }
+        Some(Startup::Login { version, parameters }) => {
+            match Wishes::read(&mut opening.client, version, &parameters) {
+                Ok(wishes) => log_in(proxy, &mut opening, wishes, seats).await,
+                Err(report) => Err(report.into()),
+            }
+        }
+        _ => Err(WireError::Malformed.into()),
+    };
+    match outcome {
+        Ok(login) => return Some(Admitted { client: opening.client, login }),
+        Err(Refusal::Said(report)) => {
+            debug!("refused a login: {}", report.message().escape_debug());
+            proxy.metrics.failed_logins.inc();
+            report.put(&mut opening.client.output, Severity::Fatal);
+            let _ = opening.client.flush().await;
+        }
+        Err(Refusal::Silent) => {}
+    }
+    None
+}
+
+/// A startup message's parameters.
+#[derive(Default)]
+struct Wishes {
+    user: String,
+    database: Vec<u8>,
+    application_name: Option<Vec<u8>>,
+    others: Parameters,
+}
+
+impl Wishes {
+    fn read(client: &mut Peer, version: u32, parameters: &[(&[u8], &[u8])]) -> Result<Self, Report> {
+        if version >> 16 != PROTOCOL_3 >> 16 {
+            return Err(Report::new("0A000", "unsupported frontend protocol: the proxy supports 3.0"));
+        }
+        let (mut wishes, mut unknown) = (Self::default(), Vec::new());
+        for &(name, value) in parameters {
+            match name {
+                b"user" => wishes.user = String::from_utf8(value.into()).unwrap_or_default(),
+                b"database" => wishes.database = value.into(),
+                b"application_name" => wishes.application_name = Some(value.into()),
+                b"replication" if [&b"0"[..], b"false", b"no", b"off"].contains(&value) => {}
+                b"replication" => {
+                    return Err(Report::new("0A000", "the proxy does not pass replication connections")
+                        .hint("Connect to the primary itself."));
+                }
+                _ if name.starts_with(b"_pq_.") => unknown.push([name, END].concat()),
+                _ => wishes.others.push((name.into(), value.into())),
+            }
+        }
+        if version != PROTOCOL_3 || !unknown.is_empty() {
+            let count = (unknown.len() as u32).to_be_bytes();
+            put(&mut client.output, back::NEGOTIATE, &[&PROTOCOL_3.to_be_bytes(), &count, &unknown.concat()]);
+        }
+        if wishes.user.is_empty() {
+            return Err(Report::new("28000", "no PostgreSQL user name specified in startup packet"));
+        } else if wishes.database.is_empty() {
+            wishes.database = wishes.user.clone().into();
+        }
+        Ok(wishes)
+    }
+}
+
+async fn log_in(
+    proxy: &Proxy,
+    opening: &mut Opening,
+    wishes: Wishes,
+    seats: Arc<Semaphore>,
+) -> Result<Login, Refusal> {
+    let Wishes { user, database, application_name, others: parameters } = wishes;
+    if proxy.shutdown.is_cancelled() {
+        return Err(Report::new("57P03", "the proxy is shutting down").into());
+    } else if proxy.require_tls && !opening.is_encrypted {
+        return Err(Report::new("28000", "the proxy requires TLS")
+            .hint("Connect with sslmode=require.")
+            .into());
+    }
+    let floor = proxy.positions.floor_from_now();
+    let (role, floor) = match roles::look_up(&proxy.catalog, &user).await {
+        Ok(role) => {
+            proxy.profiles.note(&user, role.as_ref());
+            (role, floor)
+        }
+        Err(error) => {
+            // A primary that is only slow may have another password by now.
+            let is_down = error.is_transient()
+                && proxy.positions.needed(&floor, Instant::now() + DOWN_AFTER).await.is_none();
+            let known = proxy.profiles.last_known(&user).filter(|_| is_down);
+            let refusal =
+                || Report::new("57P03", "the proxy cannot reach the primary").hint("See the proxy's log.");
+            (Some(known.ok_or_else(refusal)?), Floor::default())
+        }
+    };
+    let secret = role
+        .as_ref()
+        .filter(|role| role.valid_until > SystemTime::now())
+        .and_then(|role| role.secret.as_deref());
+    let credential = match secret.and_then(|secret| secret.strip_prefix("md5")) {
+        Some(hash) => password::by_md5(&mut opening.client, hash).await?,
+        None => {
+            let decoy = || scram::Secret::decoy(&proxy.profiles.decoy_seed, &user);
+            let secret = secret.and_then(scram::Secret::parse).unwrap_or_else(decoy);
+            password::by_scram(&mut opening.client, &secret, opening.certificate_hash.as_deref()).await?
+        }
+    };
+    let Some((role, credential)) = role.zip(credential) else {
+        return Err(
+            Report::new("28P01", format!("password authentication failed for user \"{user}\"")).into()
+        );
+    };
+    put(&mut opening.client.output, back::AUTHENTICATION, &[&step::ACCEPTED.to_be_bytes()]);
+
+    let ours = &proxy.database;
+    if !role.may_log_in {
+        return Err(Report::new("28000", format!("role \"{user}\" is not permitted to log in")).into());
+    } else if database != ours.as_bytes() {
+        let message =
+            format!("database \"{}\" is not served by this proxy", String::from_utf8_lossy(&database));
+        return Err(Report::new("3D000", message)
+            .hint(&format!("Connect to \"{ours}\", or to the primary itself."))
+            .into());
+    } else if !role.may_connect {
+        return Err(Report::new("42501", format!("permission denied for database \"{ours}\"")).into());
+    }
+    let full = |_| {
+        Report::new("53300", "sorry, too many clients already")
+            .hint("Raise proxy.maxClients, or add a proxy.")
+    };
+    let seat = seats.try_acquire_owned().map_err(full)?;
+    let profile = proxy.profiles.get_or_add(Identity { user, role, parameters }, credential);
+    if profile.start.get().is_none() {
+        let start = first_connection(proxy, &profile).await?;
+        profile.start.get_or_init(|| start);
+    }
+    Ok(Login { profile, application_name, floor, _seat: seat })
+}
+
+/// It also has the primary judge the user and the parameters.
+async fn first_connection(proxy: &Proxy, profile: &Rc<Profile>) -> Result<Start, Report> {
+    let claim = Claim { profile, is_checked: false, settings: &Rc::default(), owner: &Rc::default() };
+    let mut lease = proxy.primary.lease(&claim).await?;
+    let settings = Settings::read(&mut lease.connection, settings::OPTIONS.into_iter()).await?;
+    let start = Start { greeting: lease.connection.greeting.clone(), settings };
+    lease.release();
+    Ok(start)
+}

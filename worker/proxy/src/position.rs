@@ -1,0 +1,249 @@
+//! How far a node must be before it may answer a session.
+//!
+//! Why no read is stale. Whatever a session has written or seen on the primary is in the WAL by the time that it hears
+//! of it. It then takes a ticket, which is filled with the end of the WAL by a question that is asked later still. A
+//! node reports the position of each version that it shows. A read runs only on a connection that has been seen to
+//! reach both, and a connection never goes back.
+
+use std::{
+    cell::{Cell, OnceCell, RefCell},
+    collections::VecDeque,
+    rc::Rc,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
+
+use tailrace_model::Lsn;
+use tailrace_source::{Session, Source, SourceError};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep, timeout, timeout_at},
+};
+use tracing::{info, warn};
+
+use crate::control::Control;
+
+/// How often the primary is asked while no read is waiting.
+const INTERVAL: Duration = Duration::from_millis(100);
+/// On a busy primary, someone's commit flushes the WAL within this time.
+const FLUSH_PATIENCE: Duration = Duration::from_millis(2);
+const COMPLAIN_AFTER: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Position {
+    /// Of commits.
+    pub visible: Lsn,
+    /// Of what ingest has to poll for, such as roles.
+    pub polled: Lsn,
+}
+
+impl Position {
+    pub fn covers(self, other: Self) -> bool {
+        self.visible >= other.visible && self.polled >= other.polled
+    }
+
+    pub fn or_later(self, other: Self) -> Self {
+        Self { visible: self.visible.max(other.visible), polled: self.polled.max(other.polled) }
+    }
+}
+
+type Ticket = Rc<OnceCell<Lsn>>;
+
+/// What a session, or all sessions, have written or seen.
+#[derive(Clone, Default)]
+pub(crate) struct Floor {
+    on_nodes: Lsn,
+    on_primary: Option<Ticket>,
+    of_roles: Option<Ticket>,
+}
+
+impl Floor {
+    /// `None` until its tickets are filled.
+    fn position(&self) -> Option<Position> {
+        let filled =
+            |ticket: &Option<Ticket>| ticket.as_ref().map_or(Some(Lsn::default()), |it| it.get().copied());
+        Some(Position {
+            visible: filled(&self.on_primary)?.max(self.on_nodes),
+            polled: filled(&self.of_roles)?,
+        })
+    }
+
+    /// No node is ahead of the primary. Forgetting what they showed lets a session go on after a failover.
+    fn take(&mut self, ticket: &Ticket, changed_roles: bool) {
+        (self.on_nodes, self.on_primary) = (Lsn::default(), Some(ticket.clone()));
+        if changed_roles {
+            self.of_roles = Some(ticket.clone());
+        }
+    }
+}
+
+pub(crate) struct Positions {
+    control: Control,
+    max_lag: Duration,
+    /// For the next question, which has not been asked yet.
+    next: RefCell<Ticket>,
+    wanted: Notify,
+    answered: Notify,
+    flushed: Cell<Lsn>,
+    awaited: Cell<Lsn>,
+    flush_wanted: Notify,
+    /// Where the primary was `maxLag` ago, if that is known.
+    oldest_allowed: Cell<Option<Lsn>>,
+    of_all: RefCell<Floor>,
+}
+
+impl Positions {
+    pub fn new(source: Source, max_lag: Duration) -> Self {
+        Self {
+            control: Control::new(source),
+            max_lag,
+            next: RefCell::default(),
+            wanted: Notify::new(),
+            answered: Notify::new(),
+            flushed: Cell::default(),
+            awaited: Cell::default(),
+            flush_wanted: Notify::new(),
+            oldest_allowed: Cell::default(),
+            of_all: RefCell::default(),
+        }
+    }
+
+    /// For a new session, which sees all that was committed before it began.
+    pub fn floor_from_now(&self) -> Floor {
+        let mut floor = Floor { of_roles: self.of_all.borrow().of_roles.clone(), ..Floor::default() };
+        floor.take(&self.next.borrow(), false);
+        floor
+    }
+
+    pub fn saw_primary(&self, floor: &mut Floor, changed_roles: bool) {
+        for floor in [floor, &mut self.of_all.borrow_mut()] {
+            floor.take(&self.next.borrow(), changed_roles);
+        }
+    }
+
+    pub fn saw_node(&self, floor: &mut Floor, shown: Lsn) {
+        for floor in [floor, &mut self.of_all.borrow_mut()] {
+            floor.on_nodes = floor.on_nodes.max(shown);
+        }
+    }
+
+    pub fn of_all(&self) -> Floor {
+        self.of_all.borrow().clone()
+    }
+
+    /// What a node needs in order to answer, if that is known yet.
+    pub fn known(&self, floor: &Floor) -> Option<Position> {
+        let position = floor.position()?;
+        Some(Position { visible: position.visible.max(self.oldest_allowed.get()?), ..position })
+    }
+
+    /// As [`Self::known`], for a read that waits for it until the deadline.
+    pub async fn needed(&self, floor: &Floor, deadline: Instant) -> Option<Position> {
+        loop {
+            if let Some(position) = self.known(floor) {
+                if position.visible > self.flushed.get().max(self.awaited.get()) {
+                    self.awaited.set(position.visible);
+                    self.flush_wanted.notify_one();
+                }
+                return Some(position);
+            }
+            self.wanted.notify_one();
+            timeout_at(deadline, self.answered.notified()).await.ok()?;
+        }
+    }
+
+    pub async fn follow(&self, ready: &AtomicBool) {
+        tokio::join!(self.keep_asking(ready), self.keep_flushing());
+    }
+
+    async fn keep_asking(&self, ready: &AtomicBool) {
+        let (mut unfilled, mut history) = (Vec::new(), VecDeque::new());
+        let (mut answered_at, mut has_complained) = (Instant::now(), false);
+        loop {
+            unfilled.retain(|ticket| Rc::strong_count(ticket) > 1);
+            unfilled.push(self.next.take());
+            match self.control.ask(ends_of_wal).await {
+                Ok((inserted, flushed)) => {
+                    unfilled.drain(..).for_each(|ticket| _ = ticket.set(inserted));
+                    answered_at = Instant::now();
+                    self.flushed.set(flushed);
+                    self.oldest_allowed.set(Some(remember(&mut history, answered_at, flushed, self.max_lag)));
+                    self.answered.notify_waiters();
+                    ready.store(true, Relaxed);
+                    if std::mem::take(&mut has_complained) {
+                        info!("the proxy reaches the primary again");
+                    }
+                    let _ = timeout(INTERVAL, self.wanted.notified()).await;
+                }
+                Err(error) => {
+                    // While the primary is down, the nodes have all that there is to be had.
+                    self.oldest_allowed.set(error.is_transient().then(Lsn::default));
+                    let is_news = !error.is_transient() || answered_at.elapsed() > COMPLAIN_AFTER;
+                    if is_news && !std::mem::replace(&mut has_complained, true) {
+                        warn!("the proxy cannot ask the primary for its position: {error}");
+                    }
+                    self.control.forget();
+                    sleep(5 * INTERVAL).await;
+                }
+            }
+        }
+    }
+
+    /// Nodes get only flushed WAL. A quiet primary may leave the end of its WAL unflushed for many seconds: after an
+    /// asynchronous commit, in an open transaction, or when a read has pruned a page.
+    async fn keep_flushing(&self) {
+        loop {
+            self.flush_wanted.notified().await;
+            let awaited = self.awaited.get();
+            sleep(FLUSH_PATIENCE).await;
+            if self.flushed.get() >= awaited {
+                continue;
+            }
+            let flush = async |session: &Session| match ends_of_wal(session).await? {
+                (_, flushed) if flushed >= awaited => Ok(flushed),
+                _ => session.emit_marker().await,
+            };
+            match self.control.ask(flush).await {
+                Ok(flushed) => self.flushed.set(flushed.max(self.flushed.get())),
+                Err(_) => self.awaited.set(Lsn::default()),
+            }
+        }
+    }
+}
+
+/// Where the next record will go, and how far the WAL is flushed.
+async fn ends_of_wal(session: &Session) -> Result<(Lsn, Lsn), SourceError> {
+    const ENDS: &str =
+        "SELECT (pg_current_wal_insert_lsn() - '0/0')::int8, (pg_current_wal_flush_lsn() - '0/0')::int8";
+    let row = session.query_typed_one(ENDS, &[]).await?;
+    let end = |column: usize| row.try_get::<_, i64>(column).map(|end| Lsn(end.cast_unsigned()));
+    Ok((end(0)?, end(1)?))
+}
+
+/// Returns the newest position that is at least `max_lag` old, or else the oldest.
+fn remember(history: &mut VecDeque<(Instant, Lsn)>, now: Instant, flushed: Lsn, max_lag: Duration) -> Lsn {
+    // A primary that has failed over may be further back.
+    while history.pop_back_if(|(_, lsn)| *lsn > flushed).is_some() {}
+    if history.back().is_none_or(|&(at, _)| now - at >= INTERVAL / 2) {
+        history.push_back((now, flushed));
+    }
+    while history.get(1).is_some_and(|&(at, _)| now - at >= max_lag) {
+        history.pop_front();
+    }
+    history.front().map_or(flushed, |&(_, lsn)| lsn)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_oldest_allowed_position_is_that_of_max_lag_ago() {
+        let (start, mut history) = (Instant::now(), VecDeque::new());
+        let mut at = |second, lsn| {
+            remember(&mut history, start + Duration::from_secs(second), Lsn(lsn), Duration::from_secs(5)).0
+        };
+        assert_eq!([at(0, 10), at(2, 20), at(6, 30), at(7, 40), at(60, 50)], [10, 10, 10, 20, 40]);
+        assert_eq!(at(61, 35), 35);
+    }
+}

@@ -1,0 +1,221 @@
+//! Which nodes there are, and which of them gets a read.
+
+use std::{
+    cell::{Cell, RefCell},
+    net::SocketAddr,
+    rc::Rc,
+    time::Duration,
+};
+
+use tailrace_model::proxy::Reason;
+use tailrace_proto::{Client, ListNodesRequest};
+use tokio::{
+    task::spawn_local,
+    time::{Instant, sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+use tracing::{debug, info, warn};
+
+use super::{Claim, Failure, Lease, Server};
+use crate::position::Position;
+
+const LIST_INTERVAL: Duration = Duration::from_millis(100);
+const LIST_LIMIT: Duration = Duration::from_secs(5);
+const COMPLAIN_AFTER: Duration = Duration::from_secs(10);
+/// How long a node is left alone after it failed, and after it was found behind.
+const REST_AFTER_FAILURE: Duration = Duration::from_millis(500);
+const REST_WHILE_BEHIND: Duration = Duration::from_millis(100);
+/// How long a node that is no longer ready has to finish its reads.
+const LAST_READS_LIMIT: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(super) struct Health {
+    is_unlisted: Cell<bool>,
+    given_up: CancellationToken,
+    failed_at: Cell<Option<Instant>>,
+    /// A position that it did not reach in time, and when it was last asked. Until it has that, no read waits for it.
+    behind: Cell<Option<(Position, Instant)>>,
+    /// Only a guide to choosing: what counts is a connection's own position.
+    last_seen: Cell<Position>,
+}
+
+impl Health {
+    pub(super) fn is_listed(&self) -> bool {
+        !self.is_unlisted.get()
+    }
+
+    fn is_up(&self) -> bool {
+        self.failed_at.get().is_none_or(|at| at.elapsed() > REST_AFTER_FAILURE)
+    }
+
+    fn may_have(&self, position: Position) -> bool {
+        self.behind.get().is_none_or(|(_, asked)| {
+            self.last_seen.get().covers(position) || asked.elapsed() > REST_WHILE_BEHIND
+        })
+    }
+
+    fn note(&self, wanted: Position, has: Position) {
+        self.last_seen.set(has);
+        let missed = match self.behind.get() {
+            // A position of a primary that has since failed over may never come.
+            Some((missed, _)) if missed.visible <= wanted.visible || has.covers(missed) => missed,
+            Some(_) if has.covers(wanted) => return,
+            _ => wanted,
+        };
+        self.behind.set((!has.covers(missed)).then(|| (missed, Instant::now())));
+    }
+}
+
+impl Server {
+    pub fn note_failure(&self) {
+        self.health.failed_at.set(Some(Instant::now()));
+        self.close_idle();
+    }
+
+    /// Cancelled when reads that can go elsewhere should no longer wait for this node.
+    pub fn given_up(&self) -> &CancellationToken {
+        &self.health.given_up
+    }
+}
+
+/// What a read needs of a node.
+pub(crate) struct Need<'a> {
+    pub position: Position,
+    /// How long it may wait for that.
+    pub deadline: Instant,
+    /// It waits also for a node that is known to be behind, since the primary could not answer it.
+    pub insists: bool,
+    /// The one that the session last used.
+    pub preferred: Option<SocketAddr>,
+    pub failed: &'a [SocketAddr],
+}
+
+#[derive(Default)]
+pub(crate) struct Nodes {
+    listed: RefCell<Vec<Rc<Server>>>,
+    turn: Cell<usize>,
+}
+
+impl Nodes {
+    pub fn is_empty(&self) -> bool {
+        self.listed.borrow().is_empty()
+    }
+
+    pub(super) fn listed(&self) -> Vec<Rc<Server>> {
+        self.listed.borrow().clone()
+    }
+
+    /// A connection that has the position, to the least busy node that can give one.
+    pub async fn lease(&self, claim: &Claim<'_>, need: &Need<'_>) -> Result<Lease, Reason> {
+        let (mut tried, mut reason) = (need.failed.to_vec(), Reason::NoNode);
+        while let Some(node) = self.choose(need, &tried, &mut reason) {
+            let mut lease = match node.lease(claim).await {
+                Ok(lease) if lease.connection.position.covers(need.position) => return Ok(lease),
+                Ok(lease) => lease,
+                Err(failure) => {
+                    reason = blame(&node, &failure);
+                    tried.extend(node.address);
+                    continue;
+                }
+            };
+            let patience = match node.health.behind.get() {
+                Some(_) if !need.insists => Duration::ZERO,
+                _ => need.deadline.saturating_duration_since(Instant::now()),
+            };
+            reason = match Box::pin(lease.connection.reach(need.position, patience)).await {
+                Ok(has) => {
+                    node.health.note(need.position, has);
+                    if has.covers(need.position) {
+                        return Ok(lease);
+                    }
+                    lease.release();
+                    Reason::Lag
+                }
+                Err(failure) => {
+                    if matches!(failure, Failure::Refused(_)) {
+                        lease.release();
+                    }
+                    blame(&node, &failure)
+                }
+            };
+            tried.extend(node.address);
+        }
+        Err(reason)
+    }
+
+    fn choose(&self, need: &Need<'_>, tried: &[SocketAddr], reason: &mut Reason) -> Option<Rc<Server>> {
+        let listed = self.listed.borrow();
+        self.turn.update(|turn| turn.wrapping_add(1));
+        let (earlier, later) = listed.split_at(self.turn.get().checked_rem(listed.len())?);
+        let is_new = |node: &Server| node.address.is_some_and(|address| !tried.contains(&address));
+        let up = later.iter().chain(earlier).filter(|node| is_new(node) && node.health.is_up());
+        let recent = up.filter(|node| {
+            let is_recent = need.insists || node.health.may_have(need.position);
+            if !is_recent {
+                *reason = Reason::Lag;
+            }
+            is_recent
+        });
+        recent.min_by_key(|node| (node.busy(), node.address != need.preferred)).cloned()
+    }
+
+    /// While ingest is away the list stays as it is.
+    pub async fn follow(&self, mut ingest: Client, node_at: impl Fn(SocketAddr) -> Rc<Server>) {
+        let (mut answered_at, mut has_complained) = (Instant::now(), false);
+        loop {
+            let answer = timeout(LIST_LIMIT, ingest.list_nodes(ListNodesRequest {})).await;
+            match answer
+                .map_err(|_| "it does not answer".to_owned())
+                .and_then(|it| it.map_err(|status| status.message().into()))
+            {
+                Ok(list) => {
+                    let list = list.into_inner();
+                    let addresses: Vec<_> = list.addresses.iter().filter_map(|it| it.parse().ok()).collect();
+                    self.update(&addresses, list.partial, &node_at);
+                    (answered_at, has_complained) = (Instant::now(), false);
+                }
+                Err(why) if answered_at.elapsed() > COMPLAIN_AFTER && !has_complained => {
+                    warn!("the proxy cannot ask ingest for the nodes: {why}. Check --ingest and the token.");
+                    has_complained = true;
+                }
+                Err(_) => {}
+            }
+            sleep(LIST_INTERVAL).await;
+        }
+    }
+
+    fn update(&self, addresses: &[SocketAddr], is_partial: bool, node_at: impl Fn(SocketAddr) -> Rc<Server>) {
+        let mut listed = self.listed.borrow_mut();
+        let is_gone =
+            |node: &mut Rc<Server>| !is_partial && node.address.is_none_or(|it| !addresses.contains(&it));
+        for node in listed.extract_if(.., is_gone) {
+            node.address.inspect(|address| info!("the node at {address} gets no more reads"));
+            node.health.is_unlisted.set(true);
+            node.close_idle();
+            spawn_local(async move {
+                sleep(LAST_READS_LIMIT).await;
+                node.health.given_up.cancel();
+            });
+        }
+        for &address in addresses {
+            if !listed.iter().any(|node| node.address == Some(address)) {
+                info!("the node at {address} gets reads");
+                listed.push(node_at(address));
+            }
+        }
+    }
+}
+
+/// A refusal may be of this session alone, as of a password that the node does not have yet.
+fn blame(node: &Server, failure: &Failure) -> Reason {
+    match failure {
+        Failure::Refused(report) => {
+            debug!(node = ?node.address, "a node refuses: {}", report.message().escape_debug())
+        }
+        Failure::Broken(why) => {
+            debug!(node = ?node.address, "a node fails: {why}");
+            node.note_failure();
+        }
+    }
+    Reason::NodeError
+}

@@ -1,0 +1,200 @@
+//! Runs a batch: on the server that suits it, and then on another if a node cannot answer.
+//!
+//! Why nothing is done twice. A batch is sent again only after it went to a node, which cannot write, and only while the
+//! client has had none of its answers. What goes to the primary goes once: if that connection is lost, so is the client's.
+
+use std::net::SocketAddr;
+
+use tailrace_model::proxy::Reason;
+
+use super::{
+    End, Session,
+    batch::Batch,
+    relay::{Copy, Outcome, Relay},
+    route::Wish,
+};
+use crate::{
+    sql::{Flags, Step},
+    wire::{IDLE, Report, Request, Severity},
+};
+
+/// After this many nodes have failed on a read, the read may be why.
+const MAX_FAILED_NODES: usize = 2;
+
+impl Session<'_> {
+    /// Returns whether the client is owed a ReadyForQuery.
+    pub(super) async fn run(&mut self, batch: &Batch) -> Result<bool, End> {
+        if self.held.is_none() && batch.messages[0].request() == Request::Sync {
+            self.is_skipping = false;
+            return Ok(true);
+        }
+        let (mut wish, mut failed) = (self.wish(batch), Vec::new());
+        loop {
+            let reason = match self.place(wish, batch, &failed).await {
+                Ok(reason) => reason,
+                // A session whose login no longer holds, as after a change of its password, should log in again.
+                Err(report) if self.status == IDLE && !report.sqlstate().starts_with("28") => {
+                    self.refuse(batch, &report);
+                    return Ok(!self.is_skipping);
+                }
+                Err(report) => return Err(End::Fatal(report)),
+            };
+            match self.relay(batch).await? {
+                Ok(outcome) => {
+                    self.conclude(batch, &outcome, reason);
+                    return Ok(outcome.is_ready);
+                }
+                Err(Again::Refused(reason)) => {
+                    self.refusals.note(batch, reason);
+                    wish = Wish::Primary(reason);
+                }
+                Err(Again::Lost(node)) => {
+                    self.proxy.metrics.retries.inc();
+                    failed.extend(node);
+                    if failed.len() >= MAX_FAILED_NODES {
+                        wish = Wish::Primary(Reason::NodeError);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Leaves the session with the connection on which the batch is to run.
+    async fn place(&mut self, wish: Wish, batch: &Batch, failed: &[SocketAddr]) -> Result<Reason, Report> {
+        if let Some(reason) = self.reason_to_stay(wish) {
+            return Ok(reason);
+        }
+        if self.held.is_some() {
+            Box::pin(self.leave(Some(self.status))).await;
+        }
+        let cancelled = async {
+            while !self.canceller.is_requested.get() {
+                self.canceller.requested.notified().await;
+            }
+        };
+        // A transaction that is between two servers has none that could fail it.
+        let found = tokio::select! {
+            biased;
+            found = self.find(wish, batch, failed) => Some(found?),
+            () = cancelled, if self.status == IDLE => None,
+        };
+        let found = found.filter(|_| self.status != IDLE || !self.canceller.is_requested.get());
+        let (mut lease, mut reason) =
+            found.ok_or_else(|| Report::new("57014", "canceling statement due to user request"))?;
+        if self.status != IDLE {
+            let mut resumed = Box::pin(self.resume(&mut lease)).await;
+            if resumed.is_err() && lease.server().is_node() {
+                (lease, reason) =
+                    Box::pin(self.find(Wish::Primary(Reason::NodeError), batch, failed)).await?;
+                resumed = Box::pin(self.resume(&mut lease)).await;
+            }
+            resumed?;
+        }
+        self.held = Some(lease);
+        Ok(reason)
+    }
+
+    /// Fails a batch that has reached no server, outside a transaction.
+    fn refuse(&mut self, batch: &Batch, report: &Report) {
+        report.put(&mut self.client.output, Severity::Error);
+        let is_synced = batch.messages.last().is_some_and(|last| last.request() == Request::Sync);
+        self.is_skipping = !(is_synced || batch.is_closed && batch.messages.len() == 1);
+    }
+
+    async fn relay(&mut self, batch: &Batch) -> Result<Result<Outcome, Again>, End> {
+        let message_limit = self.message_limit();
+        let Some(lease) = &mut self.held else { return Err(End::ServerLost) };
+        let server = lease.server().clone();
+        self.canceller.target.replace(Some((server.clone(), lease.connection.key)));
+        let is_whole = self.status == IDLE && batch.is_closed && batch.has_work;
+        let mut relay = Relay {
+            may_look_up: is_whole
+                && lease.connection.is_checked
+                && batch.analyses().all(|it| it.steps == [Step::Read]),
+            lookups: Vec::new(),
+            client: &mut self.client,
+            lease,
+            statements: &mut self.statements,
+            owed: &mut self.owed,
+            bound: &mut self.bound,
+            session: &self.canceller.key,
+            told: self.told,
+            message_limit,
+            is_holding: server.is_node() && !self.replay.is_fixed,
+            outcome: Outcome { is_skipping: self.is_skipping, ..Outcome::default() },
+            copy: Copy::None,
+            passing: 0,
+            parameter_types: Vec::new(),
+        };
+        let ran = relay.run(batch, !self.is_amid).await;
+        let Relay { told, is_holding, passing, outcome, lease, .. } = relay;
+        self.canceller.target.take();
+        lease.connection.is_spent |= self.canceller.is_requested.get();
+        let again = match (ran, outcome.retry) {
+            (Ok(()), None) => {
+                self.told = told;
+                self.statements.keep();
+                return Ok(Ok(outcome));
+            }
+            (Ok(()), Some(reason)) => {
+                lease.connection.is_spent |=
+                    batch.run().any(|analysis| !analysis.effects.variables.is_empty());
+                Box::pin(self.leave(outcome.status)).await;
+                Again::Refused(reason)
+            }
+            (Err(End::ServerLost), _) if is_holding => {
+                server.note_failure();
+                self.held = None;
+                Again::Lost(server.address)
+            }
+            // Nothing can be said in the middle of a row.
+            (Err(_), _) if passing > 0 => return Err(End::Hangup),
+            (Err(end), _) => return Err(end),
+        };
+        self.client.output.clear();
+        self.owed.clear();
+        self.statements.undo_since(0);
+        Ok(Err(again))
+    }
+
+    /// All this comes before the client hears that its statements are done.
+    fn conclude(&mut self, batch: &Batch, outcome: &Outcome, reason: Reason) {
+        let Some(lease) = &self.held else { return };
+        let (server, is_checked, shown) =
+            (lease.server().clone(), lease.connection.is_checked, lease.connection.shown);
+        for analysis in batch.run() {
+            match is_checked {
+                true => self.pending.add_results(&analysis.effects),
+                false => self.pending.add(&analysis.effects),
+            }
+        }
+        (self.status, self.is_amid) = (outcome.status.unwrap_or(self.status), outcome.status.is_none());
+        self.is_skipping = outcome.is_skipping;
+        if server.is_node() {
+            self.last_node = server.address;
+            self.proxy.positions.saw_node(&mut self.login.floor, shown);
+            if self.status != IDLE || self.is_amid {
+                self.keep_for_replay(batch, outcome);
+            }
+        } else if self.pending.flags.any(Flags::DATA) {
+            self.proxy.positions.saw_primary(&mut self.login.floor, false);
+        }
+        let statements = batch.run().count();
+        if outcome.is_lookup && statements == 1 {
+            batch.run().for_each(|analysis| analysis.is_lookup.set(analysis.keys.is_some()));
+        }
+        self.proxy.metrics.count(server.route(), reason, statements as u64);
+        if self.options.explains && statements > 0 {
+            let place =
+                server.address.map_or("the primary".into(), |address| format!("the node at {address}"));
+            let words = format!("ran on {place} ({}): {}", reason.name(), reason.meaning());
+            Report::new("00000", words).put(&mut self.client.output, Severity::Notice);
+        }
+    }
+}
+
+/// Why a batch that went to a node goes elsewhere.
+enum Again {
+    Refused(Reason),
+    Lost(Option<SocketAddr>),
+}

@@ -1,0 +1,222 @@
+//! One client, from its login to its end.
+
+mod attempt;
+mod batch;
+mod lookup;
+mod prepared;
+mod relay;
+mod replies;
+mod route;
+mod state;
+mod told;
+
+use std::{collections::VecDeque, io, net::SocketAddr, rc::Rc, time::Duration};
+
+use batch::Batch;
+pub(crate) use prepared::Prepared;
+use prepared::Statements;
+use relay::Owed;
+use route::{Refusals, Replay};
+use tokio::time::{sleep, timeout};
+use told::Told;
+
+use crate::{
+    Proxy,
+    cancel::Canceller,
+    login::{Admitted, Login, Start},
+    servers::{Connection, Lease},
+    settings::{SessionOptions, Settings},
+    sql::{Analysis, Effects},
+    wire::{END, HEADER_BYTES, IDLE, Peer, Report, Severity, WireError, back, put},
+};
+
+/// While the proxy drains, a session ends once it has been idle for this long outside a transaction.
+const IDLE_WHILE_DRAINING: Duration = Duration::from_secs(1);
+const LAST_WORDS_LIMIT: Duration = Duration::from_secs(5);
+
+/// Why a session ends.
+enum End {
+    Hangup,
+    ServerLost,
+    Fatal(Report),
+}
+
+impl From<io::Error> for End {
+    fn from(_: io::Error) -> Self {
+        Self::Hangup
+    }
+}
+
+/// Of the client's messages.
+impl From<WireError> for End {
+    fn from(error: WireError) -> Self {
+        match error {
+            WireError::Io(_) => Self::Hangup,
+            WireError::Malformed => Self::Fatal(Report::new("08P01", "invalid frontend message")),
+            WireError::TooLarge(size) => Self::Fatal(
+                Report::new("54000", format!("a message of {size} bytes is too large for the proxy"))
+                    .hint("Raise proxy.maxMessageSize."),
+            ),
+        }
+    }
+}
+
+pub(crate) struct Session<'a> {
+    proxy: &'a Proxy,
+    client: Peer,
+    login: Login,
+    canceller: Rc<Canceller>,
+    settings: Rc<Settings>,
+    options: SessionOptions,
+    told: Told,
+    statements: Statements,
+    refusals: Refusals,
+    last_node: Option<SocketAddr>,
+
+    held: Option<Lease>,
+    /// What the last ReadyForQuery said.
+    status: u8,
+    /// The server has had messages since then.
+    is_amid: bool,
+    is_skipping: bool,
+    bound: Option<Rc<Analysis>>,
+    /// Empty between batches. It is here so that its memory is used again.
+    owed: VecDeque<Owed>,
+    /// Of the transaction so far.
+    pending: Effects,
+    replay: Replay,
+    /// It keeps its connection to the primary between transactions.
+    is_pinned: bool,
+    while_pinned: Effects,
+    has_hidden_state: bool,
+}
+
+impl Drop for Session<'_> {
+    fn drop(&mut self) {
+        self.proxy.cancellers.remove(&self.canceller);
+        self.proxy.metrics.pinned.sub(self.is_pinned.into());
+    }
+}
+
+impl<'a> Session<'a> {
+    pub fn new(proxy: &'a Proxy, Admitted { client, login }: Admitted) -> Self {
+        Self {
+            proxy,
+            client,
+            login,
+            canceller: proxy.cancellers.add(),
+            settings: Rc::default(),
+            options: SessionOptions::default(),
+            told: Told::default(),
+            statements: Statements::default(),
+            refusals: Refusals::default(),
+            last_node: None,
+            held: None,
+            status: IDLE,
+            is_amid: false,
+            is_skipping: false,
+            bound: None,
+            owed: VecDeque::new(),
+            pending: Effects::default(),
+            replay: Replay::default(),
+            is_pinned: false,
+            while_pinned: Effects::default(),
+            has_hidden_state: false,
+        }
+    }
+
+    fn start(&self) -> &Start {
+        self.login.profile.start.get().expect("a login learns how its profile starts")
+    }
+
+    fn message_limit(&self) -> usize {
+        self.proxy.settings.max_message_size.0 as usize
+    }
+
+    pub async fn serve(&mut self) {
+        let Err(end) = self.converse().await;
+        self.held = None;
+        let report = match end {
+            End::Hangup => return,
+            End::ServerLost => Report::new("08006", "the proxy has lost its connection to the server")
+                .hint("What was being committed may or may not have been."),
+            End::Fatal(report) => report,
+        };
+        report.put(&mut self.client.output, Severity::Fatal);
+        let _ = Box::pin(timeout(LAST_WORDS_LIMIT, self.client.flush())).await;
+    }
+
+    async fn converse(&mut self) -> Result<std::convert::Infallible, End> {
+        self.greet();
+        self.client.flush().await?;
+        let mut batch = Batch::default();
+        loop {
+            self.read_batch(&mut batch).await?;
+            self.canceller.is_requested.set(false);
+            let is_ready = self.run(&batch).await?;
+            if self.status == IDLE && !self.is_amid {
+                self.end_transaction().await?;
+            }
+            if is_ready {
+                put(&mut self.client.output, back::READY, &[&[self.status]]);
+            }
+            self.client.flush().await?;
+            batch.messages.clear();
+            (batch.has_work, batch.is_cut) = (false, false);
+            self.client.shrink();
+        }
+    }
+
+    fn greet(&mut self) {
+        self.adopt(Settings::default());
+        for (name, value) in &self.start().greeting.clone() {
+            let own = self.login.application_name.as_ref().filter(|_| name == b"application_name");
+            self.told.hear(name, value);
+            put(&mut self.client.output, back::PARAMETER_STATUS, &[name, END, own.unwrap_or(value), END]);
+        }
+        put(&mut self.client.output, back::KEY, &[&self.canceller.key]);
+        put(&mut self.client.output, back::READY, &[&[IDLE]]);
+    }
+
+    /// Meanwhile a server that the session holds may send notifications, or end the session.
+    async fn await_client(&mut self) -> Result<(), End> {
+        let may_end = self.status == IDLE && !self.is_amid;
+        let shutdown = &self.proxy.shutdown;
+        let drained = async {
+            shutdown.cancelled().await;
+            Box::pin(sleep(IDLE_WHILE_DRAINING)).await;
+        };
+        let unasked = async {
+            match &mut self.held {
+                Some(lease) => lease.connection.peer.receive(Connection::MESSAGE_LIMIT).await,
+                None => std::future::pending().await,
+            }
+        };
+        let unasked = tokio::select! {
+            biased;
+            heard = self.client.fill() => return Ok(heard?),
+            unasked = unasked => unasked.ok(),
+            () = drained, if may_end => {
+                return Err(End::Fatal(Report::new("57P01", "terminating connection because the proxy is shutting down")));
+            }
+        };
+        let can_move =
+            self.held.as_ref().is_some_and(|lease| lease.server().is_node()) && !self.replay.is_fixed;
+        match unasked {
+            Some(message) if message[0] != back::ERROR => {
+                // Whoever is notified will want to read what it is about.
+                self.proxy.positions.saw_primary(&mut self.login.floor, false);
+                self.client.output.extend_from_slice(&message);
+                return Ok(self.client.flush().await?);
+            }
+            Some(error) => match Report::of_server(&error[HEADER_BYTES..]) {
+                report if can_move && report.sqlstate().starts_with("57P") => {}
+                report => return Err(End::Fatal(report)),
+            },
+            None if can_move => {}
+            None => return Err(End::ServerLost),
+        }
+        self.held = None;
+        Ok(())
+    }
+}

@@ -1,0 +1,203 @@
+//! Prepared statements: those that a client believes in, and those that a connection has.
+//!
+//! Why sessions can share them. On a connection a statement is named after its text and its declared types. It stands
+//! in for a client's only while the server describes both alike, so no client gets other columns than it was told of.
+//! One whose constants may depend on who reads them, or when, is named after its session too.
+
+use std::{cell::OnceCell, rc::Rc};
+
+use foldhash::HashMap;
+use lru::LruCache;
+use memchr::{memchr, memchr_iter, memrchr};
+use sha2::{Digest, Sha256};
+
+use crate::{cancel::Key, sql::Analysis, wire::Report};
+
+const MAX_PER_SESSION: usize = 10_000;
+const MAX_PER_CONNECTION: usize = 1000;
+const PREFIX: &[u8] = b"tailrace_";
+
+/// A statement's name for its client, and on a server.
+type Name = Box<[u8]>;
+pub(super) type ServerName = [u8; PREFIX.len() + 32];
+
+#[derive(PartialEq, Eq)]
+pub(super) struct Description {
+    /// As in a ParameterDescription, and in a Parse.
+    pub parameters: Vec<u8>,
+    pub columns: Vec<u8>,
+}
+
+/// Filled when the server has answered.
+pub(super) type Described = Rc<OnceCell<Description>>;
+
+pub(super) struct Statement {
+    /// `None` for the unnamed statement.
+    pub server_name: Option<ServerName>,
+    pub sql: Box<[u8]>,
+    types: Box<[u8]>,
+    pub analysis: Rc<Analysis>,
+    pub description: Described,
+}
+
+impl Statement {
+    pub fn unnamed(sql: &[u8], types: &[u8], analysis: Rc<Analysis>) -> Self {
+        Self { server_name: None, sql: sql.into(), types: types.into(), analysis, description: Rc::default() }
+    }
+
+    pub fn named(sql: &[u8], types: &[u8], analysis: Rc<Analysis>, session: &Key) -> Self {
+        let owner = if has_local_constants(sql) { session } else { &Key::default() };
+        let digest = Sha256::new()
+            .chain_update(owner)
+            .chain_update(sql)
+            .chain_update([0])
+            .chain_update(types)
+            .finalize();
+        let mut name: ServerName = [0; _];
+        let (prefix, digits) = name.split_at_mut(PREFIX.len());
+        prefix.copy_from_slice(PREFIX);
+        hex::encode_to_slice(&digest[..16], digits).expect("sixteen bytes are thirty-two digits");
+        Self { server_name: Some(name), ..Self::unnamed(sql, types, analysis) }
+    }
+
+    /// A statement keeps the types that were first inferred for it.
+    pub fn types(&self) -> &[u8] {
+        self.description.get().map_or(&self.types, |description| &description.parameters)
+    }
+
+    pub fn is_described_as(&self, other: &Described) -> bool {
+        Rc::ptr_eq(&self.description, other) || other.get().is_some() && other.get() == self.description.get()
+    }
+}
+
+/// A server reads `'2030-01-02'` once, by the time zone of whoever prepares the statement.
+pub(super) fn has_local_constants(sql: &[u8]) -> bool {
+    let quoted =
+        memchr(b'\'', sql).zip(memrchr(b'\'', sql)).map_or(&[][..], |(first, last)| &sql[first..last]);
+    let has_word = |word: &str| quoted.windows(word.len()).any(|it| it.eq_ignore_ascii_case(word.as_bytes()));
+    let has_dollar_quotes = memchr_iter(b'$', sql).any(|at| !sql.get(at + 1).is_some_and(u8::is_ascii_digit));
+    has_dollar_quotes
+        || !sql.is_ascii()
+        || quoted.iter().any(|&byte| byte.is_ascii_digit() || byte == b'\\')
+        || ["now", "day", "tomorrow", "null"].into_iter().any(has_word)
+}
+
+/// A connection's.
+pub(crate) struct Prepared {
+    pub(super) named: LruCache<ServerName, Described>,
+    /// It stands for its statement.
+    pub(super) unnamed: Option<Described>,
+    /// What is left to close, such as an empty statement that a `DEALLOCATE` was to drop.
+    pub(super) strays: Vec<Name>,
+}
+
+impl Default for Prepared {
+    fn default() -> Self {
+        Self { named: LruCache::unbounded(), unnamed: None, strays: Vec::new() }
+    }
+}
+
+impl Prepared {
+    /// Returns the one that must be closed to make room.
+    pub(super) fn add(&mut self, name: ServerName, description: Described) -> Option<ServerName> {
+        self.named.put(name, description);
+        (self.named.len() > MAX_PER_CONNECTION).then(|| self.named.pop_lru()).flatten().map(|(name, _)| name)
+    }
+
+    /// It is prepared anew when it is next needed, and closed before the next batch.
+    pub(super) fn distrust(&mut self, name: &ServerName) {
+        self.named.pop(name);
+        self.strays.push(name[..].into());
+    }
+
+    /// A simple query ends it.
+    pub fn forget_unnamed(&mut self) {
+        self.unnamed = None;
+    }
+}
+
+/// A session's. A change is made when its message is sent, and taken back if the server does not carry that out.
+#[derive(Default)]
+pub(super) struct Statements {
+    by_name: HashMap<Name, Rc<Statement>>,
+    bytes: usize,
+    /// What each name meant before its change.
+    journal: Vec<(Name, Option<Rc<Statement>>)>,
+}
+
+impl Statements {
+    pub fn get(&self, name: &[u8]) -> Option<&Rc<Statement>> {
+        self.by_name.get(name)
+    }
+
+    /// Whether the session may prepare this.
+    pub fn admit(&self, name: &[u8], sql: &[u8], max_bytes: usize) -> Result<(), Report> {
+        if name.is_empty() {
+            Ok(())
+        } else if self.by_name.contains_key(name) {
+            Err(Report::new(
+                "42P05",
+                format!("prepared statement \"{}\" already exists", String::from_utf8_lossy(name)),
+            ))
+        } else if self.by_name.len() >= MAX_PER_SESSION || self.bytes + name.len() + sql.len() > max_bytes {
+            let message = format!(
+                "a session may have {MAX_PER_SESSION} prepared statements, of proxy.maxMessageSize in all"
+            );
+            Err(Report::new("54000", message).hint("Close some."))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn set(&mut self, name: &[u8], statement: Option<Rc<Statement>>) {
+        if statement.is_some() || self.by_name.contains_key(name) {
+            let before = self.replace(name, statement);
+            self.journal.push((name.into(), before));
+        }
+    }
+
+    pub fn deallocate_all(&mut self) {
+        let names: Vec<_> = self.by_name.keys().filter(|name| !name.is_empty()).cloned().collect();
+        names.iter().for_each(|name| self.set(name, None));
+    }
+
+    fn replace(&mut self, name: &[u8], statement: Option<Rc<Statement>>) -> Option<Rc<Statement>> {
+        let size = |it: &Option<Rc<Statement>>| {
+            it.as_ref().map_or(0, |it| name.len() + it.sql.len() + it.types.len())
+        };
+        self.bytes += size(&statement);
+        let before = match statement {
+            Some(statement) => self.by_name.insert(name.into(), statement),
+            None => self.by_name.remove(name),
+        };
+        self.bytes -= size(&before);
+        before
+    }
+
+    pub fn mark(&self) -> usize {
+        self.journal.len()
+    }
+
+    pub fn undo_since(&mut self, mark: usize) {
+        for (name, before) in self.journal.split_off(mark.min(self.mark())).into_iter().rev() {
+            self.replace(&name, before);
+        }
+    }
+
+    pub fn keep(&mut self) {
+        self.journal.clear();
+    }
+}
+
+pub(super) fn missing(name: &[u8]) -> Report {
+    let message = match name {
+        [] => "unnamed prepared statement does not exist".into(),
+        _ => format!("prepared statement \"{}\" does not exist", String::from_utf8_lossy(name)),
+    };
+    Report::new("26000", message).routine("FetchPreparedStatement")
+}
+
+/// PostgreSQL's own words, upon which drivers prepare the statement again.
+pub(super) fn changed() -> Report {
+    Report::new("0A000", "cached plan must not change result type").routine("RevalidateCachedQuery")
+}

@@ -1,0 +1,320 @@
+//! Sends one batch to one server, with the client's statements under the names that they have there.
+
+use std::{collections::VecDeque, rc::Rc};
+
+use tailrace_model::proxy::Reason;
+
+use super::{
+    End,
+    batch::{Batch, Message},
+    prepared::{self, Described, ServerName, Statement, Statements},
+    told::Told,
+};
+use crate::{
+    cancel::Key,
+    servers::Lease,
+    sql::{Analysis, Flags, MAX_DEPTH, Step},
+    wire::{END, Peer, Report, Request, front, put},
+};
+
+/// No statement keeps this name, and no query this text.
+pub(super) const NOTHING: &[u8] = b"refused by the proxy";
+
+/// What the server owes for one message.
+pub(super) struct Owed {
+    pub reply: Reply,
+    /// The message was the client's own.
+    pub is_shown: bool,
+    /// Where the session's statements stood before it.
+    pub mark: usize,
+    /// The message was sent in order to fail, and this is the error that the client gets.
+    pub stands_for: Option<Report>,
+}
+
+pub(super) enum Reply {
+    Parsed(Option<ServerName>),
+    Bound,
+    Closed,
+    /// The client gets ParseComplete instead.
+    ClosedAsParsed,
+    Description(Option<Described>),
+    Executed,
+    /// To a simple query or a function call.
+    Answered,
+    Synced,
+}
+
+/// What has come of a batch so far.
+#[derive(Default)]
+pub(super) struct Outcome {
+    /// From ReadyForQuery, unless a message has been sent since.
+    pub status: Option<u8>,
+    /// The client is owed a ReadyForQuery.
+    pub is_ready: bool,
+    /// After an error, the client's messages are dropped until its Sync.
+    pub is_skipping: bool,
+    pub has_failed: bool,
+    /// Nothing has been sent to the client, and the batch should go elsewhere.
+    pub retry: Option<Reason>,
+    pub has_snapshot: bool,
+    pub is_lookup: bool,
+    /// Portals that were bound, less those that ran to their end.
+    pub open_portals: isize,
+    /// On a node, the texts that have begun, shaped or ended a transaction.
+    pub shaping: Vec<u8>,
+}
+
+pub(super) struct Relay<'a> {
+    pub client: &'a mut Peer,
+    pub lease: &'a mut Lease,
+    pub statements: &'a mut Statements,
+    pub owed: &'a mut VecDeque<Owed>,
+    /// Of the last Bind.
+    pub bound: &'a mut Option<Rc<Analysis>>,
+    pub session: &'a Key,
+    pub told: Told,
+    pub message_limit: usize,
+    /// The answers are kept back, so that the batch can still go elsewhere.
+    pub is_holding: bool,
+    /// The batch is a whole transaction on a node that checks it.
+    pub may_look_up: bool,
+    pub lookups: Vec<ServerName>,
+    pub outcome: Outcome,
+    pub copy: Copy,
+    /// Bytes of a row that are still to come.
+    pub passing: usize,
+    pub parameter_types: Vec<u8>,
+}
+
+/// Of `COPY FROM STDIN`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Copy {
+    None,
+    Running,
+    Over,
+}
+
+impl Relay<'_> {
+    /// Returns once the server owes nothing. `may_sync` says that the server is not amid a series of messages.
+    pub async fn run(&mut self, batch: &Batch, may_sync: bool) -> Result<(), End> {
+        if !self.outcome.is_skipping {
+            for name in std::mem::take(&mut self.lease.connection.prepared.strays) {
+                self.send(front::CLOSE, &[b"S", &name, END], Reply::Closed, false);
+            }
+        }
+        for message in &batch.messages {
+            match message.request() {
+                // A server ignores a Sync amid a COPY. The client sends another.
+                Request::Sync if self.copy != Copy::None => {}
+                Request::Sync => self.send(front::SYNC, &[], Reply::Synced, true),
+                _ if self.outcome.is_skipping => {}
+                request => self.pass(request, message).await?,
+            }
+        }
+        // That frees the connection, so that where a statement is prepared does not decide where it runs.
+        if batch.is_cut || may_sync && !batch.is_closed && !batch.has_work {
+            self.send(front::SYNC, &[], Reply::Synced, false);
+        }
+        self.exchange().await?;
+        // SQL's own PREPARE may have taken the name of one that is gone.
+        if batch.analyses().any(|analysis| analysis.effects.flags.any(Flags::OBJECTS)) {
+            self.lease.connection.prepared.strays.retain(|name| self.statements.get(name).is_some());
+        }
+        Ok(())
+    }
+
+    async fn pass(&mut self, request: Request<'_>, message: &Message) -> Result<(), End> {
+        if let Some(report) = message.analysis.as_deref().and_then(|analysis| self.objection(analysis)) {
+            self.fail(report, matches!(request, Request::Query { .. }));
+            return Ok(());
+        }
+        match request {
+            Request::Query { sql } if self.look_up(sql, message) => self.statements.set(b"", None),
+            Request::Query { .. } | Request::FunctionCall => {
+                let mark = self.statements.mark();
+                message.analysis.iter().for_each(|analysis| self.stand_in(analysis));
+                self.forward(message, Reply::Answered, mark);
+                if let (Request::Query { sql }, Some(analysis)) = (request, &message.analysis) {
+                    self.note_shaping(sql, analysis);
+                    self.statements.set(b"", None);
+                    self.lease.connection.prepared.forget_unnamed();
+                }
+            }
+            Request::Parse { name, sql, types } => match self.statements.admit(name, sql, self.message_limit)
+            {
+                Ok(()) => {
+                    // The last unnamed statement goes even if this one fails.
+                    self.statements.set(name, None);
+                    let reused = name.is_empty().then(|| self.reuse(sql, types, message)).flatten();
+                    let statement = reused.unwrap_or_else(|| {
+                        let analysis = message.analysis.clone().unwrap_or_default();
+                        let statement = match name {
+                            [] => Statement::unnamed(sql, types, analysis),
+                            _ => Statement::named(sql, types, analysis, self.session),
+                        };
+                        self.prepare(&statement, statement.description.clone(), true);
+                        Rc::new(statement)
+                    });
+                    self.statements.set(name, Some(statement));
+                }
+                // An error in the statement itself comes first.
+                Err(report) => {
+                    self.send(front::PARSE, &[NOTHING, END, sql, END, types], Reply::Parsed(None), false);
+                    self.send(front::CLOSE, &[b"S", NOTHING, END], Reply::Closed, false);
+                    self.fail(report, false);
+                }
+            },
+            Request::Bind { portal, statement, rest } => {
+                if let Some(statement) = self.ensure(statement).await? {
+                    self.send(
+                        front::BIND,
+                        &[portal, END, name_of(&statement), END, rest],
+                        Reply::Bound,
+                        true,
+                    );
+                    self.note_shaping(&statement.sql, &statement.analysis);
+                    *self.bound = Some(statement.analysis.clone());
+                }
+            }
+            Request::DescribeStatement(name) => {
+                if let Some(statement) = self.ensure(name).await? {
+                    self.send(
+                        front::DESCRIBE,
+                        &[b"S", name_of(&statement), END],
+                        Reply::Description(None),
+                        true,
+                    );
+                }
+            }
+            Request::Execute => {
+                let (mark, barrier) = (self.statements.mark(), self.bound.take().filter(|it| it.is_barrier));
+                barrier.iter().for_each(|analysis| self.stand_in(analysis));
+                self.forward(message, Reply::Executed, mark);
+                if barrier.is_some() {
+                    Box::pin(self.exchange()).await?;
+                }
+            }
+            // Other sessions may use it on this connection.
+            Request::CloseStatement(name) => {
+                self.send(front::CLOSE, &[b"S", NOTHING, END], Reply::Closed, true);
+                self.statements.set(name, None);
+            }
+            Request::DescribePortal => {
+                self.forward(message, Reply::Description(None), self.statements.mark())
+            }
+            Request::ClosePortal => self.forward(message, Reply::Closed, self.statements.mark()),
+            Request::Sync | Request::Flush | Request::Copy | Request::Terminate => {}
+        }
+        Ok(())
+    }
+
+    fn note_shaping(&mut self, sql: &[u8], analysis: &Analysis) {
+        let shapes = |step: &Step| matches!(step, Step::Begin { .. } | Step::Control | Step::End);
+        if self.lease.server().is_node() && analysis.steps.iter().any(shapes) {
+            // It may end in a comment.
+            self.outcome.shaping.extend([sql, b"\n;"].concat());
+        }
+    }
+
+    fn objection(&self, analysis: &Analysis) -> Option<Report> {
+        if analysis.is_too_deep {
+            let message = format!("the statement's brackets nest more than {MAX_DEPTH} deep");
+            Some(Report::new("54001", message).hint("Simplify it, or send it to the primary itself."))
+        } else if self.lease.server().is_node() && analysis.effects.flags.any(Flags::OBJECTS | Flags::HIDDEN)
+        {
+            let report =
+                Report::new("0A000", "this statement needs the primary, and its transaction is on a node");
+            Some(
+                report.hint(
+                    "Run it outside this read-only transaction, or SET tailrace.route = 'primary' first.",
+                ),
+            )
+        } else {
+            None
+        }
+    }
+
+    /// The client's statement, once the connection has it. `None` if the client gets an error instead.
+    async fn ensure(&mut self, name: &[u8]) -> Result<Option<Rc<Statement>>, End> {
+        let Some(statement) = self.statements.get(name).cloned() else {
+            self.fail(prepared::missing(name), false);
+            return Ok(None);
+        };
+        let prepared = &mut self.lease.connection.prepared;
+        let present = match &statement.server_name {
+            Some(name) => prepared.named.get(name),
+            None => prepared.unnamed.as_ref(),
+        };
+        if present.is_some_and(|present| statement.is_described_as(present)) {
+            return Ok(Some(statement));
+        }
+        if statement.server_name.is_none() {
+            self.prepare(&statement, statement.description.clone(), false);
+            return Ok(Some(statement));
+        }
+        let anew = Described::default();
+        self.prepare(&statement, anew.clone(), false);
+        Box::pin(self.exchange()).await?;
+        if !self.outcome.is_skipping && !statement.is_described_as(&anew) {
+            self.fail(prepared::changed(), false);
+            return Ok(None);
+        }
+        Ok(Some(statement).filter(|_| !self.outcome.is_skipping))
+    }
+
+    pub fn prepare(&mut self, statement: &Statement, description: Described, is_shown: bool) {
+        let parse = [name_of(statement), END, &statement.sql, END, statement.types()];
+        let Some(name) = statement.server_name else {
+            self.lease.connection.prepared.unnamed = Some(description);
+            return self.send(front::PARSE, &parse, Reply::Parsed(None), is_shown);
+        };
+        let evicted = self.lease.connection.prepared.add(name, description.clone());
+        for name in evicted.iter().chain([&name]) {
+            self.send(front::CLOSE, &[b"S", name, END], Reply::Closed, false);
+        }
+        self.send(front::PARSE, &parse, Reply::Parsed(Some(name)), is_shown);
+        self.send(front::DESCRIBE, &[b"S", &name, END], Reply::Description(Some(description)), false);
+    }
+
+    /// `DEALLOCATE` may name a statement that the server knows by another name. It gets an empty one to drop.
+    fn stand_in(&mut self, analysis: &Analysis) {
+        for name in analysis.deallocates.iter().map(String::as_bytes) {
+            if self.statements.get(name).is_some() {
+                self.send(front::CLOSE, &[b"S", name, END], Reply::Closed, false);
+                self.send(front::PARSE, &[name, END, END, &[0, 0]], Reply::Parsed(None), false);
+                self.lease.connection.prepared.strays.push(name.into());
+                self.statements.set(name, None);
+            }
+        }
+    }
+
+    /// Has the server fail at this point, so that its transaction is as the client will expect.
+    fn fail(&mut self, report: Report, is_simple: bool) {
+        if is_simple {
+            self.send(front::QUERY, &[NOTHING, END], Reply::Answered, true);
+            self.lease.connection.prepared.forget_unnamed();
+        } else {
+            self.send(front::DESCRIBE, &[b"S", NOTHING, END], Reply::Description(None), true);
+        }
+        self.owed.back_mut().expect("one was just added").stands_for = Some(report);
+    }
+
+    pub fn send(&mut self, tag: u8, parts: &[&[u8]], reply: Reply, is_shown: bool) {
+        put(&mut self.lease.connection.peer.output, tag, parts);
+        self.owe(reply, is_shown, self.statements.mark());
+    }
+
+    fn forward(&mut self, message: &Message, reply: Reply, mark: usize) {
+        self.lease.connection.peer.output.extend_from_slice(&message.bytes);
+        self.owe(reply, true, mark);
+    }
+
+    fn owe(&mut self, reply: Reply, is_shown: bool, mark: usize) {
+        self.outcome.status = None;
+        self.owed.push_back(Owed { reply, is_shown, mark, stands_for: None });
+    }
+}
+
+pub(super) fn name_of(statement: &Statement) -> &[u8] {
+    statement.server_name.as_ref().map_or(&[], |name| name)
+}

@@ -1,0 +1,203 @@
+//! Chooses the server for a batch.
+//!
+//! Why a read-only transaction can move. Until it has a snapshot that lasts, a cursor or an error, all that it has done
+//! is to say how it runs. Those statements are kept, and run again on the next server.
+
+use std::{net::SocketAddr, rc::Rc, time::Duration};
+
+use tailrace_model::proxy::{Consistency, Reason};
+use tokio::time::Instant;
+
+use super::{Session, batch::Batch, relay::Outcome};
+use crate::{
+    position::Floor,
+    servers::{Claim, Lease, Need},
+    sql::{Analysis, Route, Step},
+    wire::{FAILED, IDLE, Report},
+};
+
+const MAX_REPLAY_BYTES: usize = 64 << 10;
+/// How long a session keeps a statement from the nodes after one has refused it, and for how many it does so.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(5);
+const MAX_REFUSALS: usize = 64;
+/// How long a statement waits that only a node can answer.
+const LONG_WAIT: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Wish {
+    /// If the node finds nothing against it.
+    Node,
+    /// Without that check.
+    ForcedNode,
+    Primary(Reason),
+}
+
+/// A transaction on a node.
+#[derive(Default)]
+pub(super) struct Replay {
+    script: Vec<u8>,
+    pub is_fixed: bool,
+}
+
+/// The statements that nodes have refused lately.
+#[derive(Default)]
+pub(super) struct Refusals(Vec<(Rc<Analysis>, Reason, Instant)>);
+
+impl Refusals {
+    pub fn note(&mut self, batch: &Batch, reason: Reason) {
+        let mut analyses = batch.run();
+        // These depend on more than the statement's shape, or may soon pass.
+        let lasts = ![Reason::Setting, Reason::Table, Reason::NodeError].contains(&reason);
+        if let (Some(only), None, true) = (analyses.next(), analyses.next(), lasts) {
+            self.0.retain(|(_, _, at)| at.elapsed() < REFUSAL_MEMORY);
+            if self.0.len() < MAX_REFUSALS {
+                self.0.push((only.clone(), reason, Instant::now()));
+            }
+        }
+    }
+
+    fn of(&self, analysis: &Rc<Analysis>) -> Option<Reason> {
+        let found =
+            self.0.iter().find(|(known, _, at)| Rc::ptr_eq(known, analysis) && at.elapsed() < REFUSAL_MEMORY);
+        found.map(|&(_, reason, _)| reason)
+    }
+}
+
+impl Session<'_> {
+    pub(super) fn wish(&self, batch: &Batch) -> Wish {
+        let mut hint = None;
+        for analysis in batch.analyses() {
+            hint = if hint == Some(Route::Primary) { hint } else { analysis.hint.or(hint) };
+        }
+        let route = hint.or(self.options.route);
+        let is_forced = route == Some(Route::Node);
+        let mut in_transaction = self.status != IDLE;
+        for analysis in batch.analyses() {
+            for step in &analysis.steps {
+                let obstacle = match *step {
+                    Step::Primary(reason) => Some(reason),
+                    Step::Begin { read_only } => {
+                        in_transaction = true;
+                        (!read_only.unwrap_or(self.told.is_read_only || is_forced))
+                            .then_some(Reason::Transaction)
+                    }
+                    Step::Show => (!in_transaction && !is_forced).then_some(Reason::ServerState),
+                    Step::Cursor => (!in_transaction).then_some(Reason::SessionState),
+                    Step::Read => self.refusals.of(analysis).filter(|_| !is_forced),
+                    Step::End | Step::Control | Step::Neutral => None,
+                };
+                if let Some(reason) = obstacle {
+                    return Wish::Primary(reason);
+                }
+            }
+        }
+        match route {
+            Some(Route::Primary) => Wish::Primary(Reason::Override),
+            _ if !batch.is_closed && batch.has_work && !in_transaction => Wish::Primary(Reason::Pipeline),
+            Some(Route::Node) => Wish::ForcedNode,
+            None => Wish::Node,
+        }
+    }
+
+    /// Why the batch runs on the connection that the session holds, if it does.
+    pub(super) fn reason_to_stay(&self, wish: Wish) -> Option<Reason> {
+        let lease = self.held.as_ref()?;
+        if !lease.server().is_node() {
+            return Some(match wish {
+                Wish::Primary(reason) => reason,
+                _ if self.is_pinned => Reason::SessionState,
+                _ => Reason::Transaction,
+            });
+        }
+        let is_recent = || {
+            let floor = if self.sees_all() { self.proxy.positions.of_all() } else { Floor::default() };
+            self.proxy.positions.known(&floor).is_some_and(|needed| lease.connection.position.covers(needed))
+        };
+        let is_welcome = match wish {
+            Wish::Node => true,
+            Wish::ForcedNode => !lease.connection.is_checked,
+            Wish::Primary(_) => false,
+        };
+        let reason = if lease.connection.is_checked { Reason::Read } else { Reason::Override };
+        (self.replay.is_fixed || is_welcome && is_recent()).then_some(reason)
+    }
+
+    fn sees_all(&self) -> bool {
+        self.options.consistency.unwrap_or(self.proxy.settings.consistency) == Consistency::All
+    }
+
+    /// A connection with the session's settings, outside any transaction.
+    pub(super) async fn find(
+        &self,
+        wish: Wish,
+        batch: &Batch,
+        failed: &[SocketAddr],
+    ) -> Result<(Lease, Reason), Report> {
+        let claim = Claim {
+            profile: &self.login.profile,
+            is_checked: wish == Wish::Node,
+            settings: &self.settings,
+            owner: &self.canceller,
+        };
+        let reason = match wish {
+            Wish::Primary(reason) => reason,
+            _ => match self.find_node(&claim, batch, failed).await {
+                Ok(lease) => {
+                    return Ok((lease, if claim.is_checked { Reason::Read } else { Reason::Override }));
+                }
+                Err(Reason::NoNode) if !failed.is_empty() => Reason::NodeError,
+                Err(reason) => reason,
+            },
+        };
+        Ok((self.proxy.primary.lease(&Claim { is_checked: false, ..claim }).await?, reason))
+    }
+
+    async fn find_node(
+        &self,
+        claim: &Claim<'_>,
+        batch: &Batch,
+        failed: &[SocketAddr],
+    ) -> Result<Lease, Reason> {
+        let (positions, nodes) = (&self.proxy.positions, &self.proxy.nodes);
+        if nodes.is_empty() {
+            return Err(Reason::NoNode);
+        }
+        let insists = batch.analyses().any(|analysis| analysis.needs_a_node);
+        let deadline = Instant::now() + if insists { LONG_WAIT } else { self.proxy.settings.max_wait.0 };
+        let needed = async |floor: &Floor| positions.needed(floor, deadline).await.ok_or(Reason::Lag);
+        let mut position = needed(&self.login.floor).await?;
+        if self.sees_all() {
+            position = position.or_later(needed(&positions.of_all()).await?);
+        }
+        nodes.lease(claim, &Need { position, deadline, insists, preferred: self.last_node, failed }).await
+    }
+
+    /// Gives up a node's connection, though not the transaction that the client believes in.
+    pub(super) async fn leave(&mut self, status: Option<u8>) {
+        let Some(mut lease) = self.held.take() else { return };
+        // A rollback leaves a custom variable behind.
+        let is_clean = self.pending.variables.is_empty() && lease.connection.is_checked;
+        if is_clean
+            && (status == Some(IDLE) || status.is_some() && lease.connection.ask("ROLLBACK").await.is_ok())
+        {
+            lease.release();
+        }
+    }
+
+    /// Begins the client's transaction again on a new connection.
+    pub(super) async fn resume(&self, lease: &mut Lease) -> Result<(), Report> {
+        lease.connection.run(&self.replay.script, Duration::ZERO).await?;
+        Ok(())
+    }
+
+    /// After a batch that has left a transaction open on a node.
+    pub(super) fn keep_for_replay(&mut self, batch: &Batch, outcome: &Outcome) {
+        let has_cursor = batch.run().any(|analysis| analysis.steps.contains(&Step::Cursor));
+        let is_amid = outcome.status.is_none_or(|status| status == FAILED) || outcome.open_portals != 0;
+        self.replay.is_fixed |= outcome.has_snapshot || outcome.has_failed || has_cursor || is_amid;
+        self.replay.is_fixed |= self.replay.script.len() + outcome.shaping.len() > MAX_REPLAY_BYTES;
+        if !self.replay.is_fixed {
+            self.replay.script.extend(&outcome.shaping);
+        }
+    }
+}

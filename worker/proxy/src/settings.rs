@@ -1,0 +1,143 @@
+//! A session's settings: read from one connection after they may have changed, and put on the next.
+//!
+//! Why they are exact. The server is asked once the transaction is over, so rollbacks, `SET LOCAL` and `RESET` need no
+//! imitation. Values travel in hexadecimal, so neither they nor the session's own settings can change what the SQL means.
+
+use std::collections::BTreeMap;
+
+use tailrace_model::proxy::Consistency;
+
+use crate::{
+    servers::{Connection, Failure},
+    sql::Route,
+};
+
+const ROUTE: &str = "tailrace.route";
+const CONSISTENCY: &str = "tailrace.consistency";
+const EXPLAIN: &str = "tailrace.explain_route";
+/// The settings that are for the proxy. To a server they are custom variables.
+pub(crate) const OPTIONS: [&str; 3] = [ROUTE, CONSISTENCY, EXPLAIN];
+/// `pg_settings` leaves them out. They are set last and in this order, since they may give up the right to set others.
+const IDENTITY: [&str; 2] = ["session_authorization", "role"];
+const READ_ONLY: &str = "default_transaction_read_only";
+const APPLICATION_NAME: &str = "application_name";
+
+/// Takes a connection back to how it started, but for its prepared statements.
+pub(crate) const RESET: &str = "SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL;";
+
+/// Names, with their values in hexadecimal.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(crate) struct Settings(BTreeMap<String, String>);
+
+/// Whether a name can stand in SQL as it is.
+pub(crate) fn is_plain(name: &str) -> bool {
+    name.len() <= 200 && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.$".contains(&byte))
+}
+
+impl Settings {
+    /// What the session has set. Custom variables cannot be listed, so their names must be given.
+    pub async fn read<'a>(
+        connection: &mut Connection,
+        custom: impl Iterator<Item = &'a str>,
+    ) -> Result<Self, Failure> {
+        let names = custom.filter(|name| is_plain(name)).chain(IDENTITY);
+        let names: Vec<_> = names.map(|name| format!("('{name}')")).collect();
+        let sql = format!(
+            "SELECT name, pg_catalog.encode(pg_catalog.convert_to(setting, pg_catalog.getdatabaseencoding()), 'hex')
+             FROM (SELECT name, setting FROM pg_catalog.pg_settings WHERE source OPERATOR(pg_catalog.=) 'session'
+                   UNION ALL SELECT name, pg_catalog.current_setting(name, true) FROM (VALUES {}) given (name)) found",
+            names.join(", ")
+        );
+        let rows = connection.ask(&sql).await?.into_iter().filter_map(|row| match <[_; 2]>::try_from(row) {
+            Ok([Some(name), Some(value)]) => Some((name.to_ascii_lowercase(), value)),
+            _ => None,
+        });
+        Ok(Self(rows.filter(|(name, _)| is_plain(name) && !name.starts_with("transaction_")).collect()))
+    }
+
+    /// Less what a new connection has anyway.
+    pub fn beyond(mut self, start: &Self) -> Self {
+        self.0.retain(|name, value| match start.0.get(name) {
+            Some(initial) => initial != value,
+            None => !(value.is_empty() && OPTIONS.contains(&name.as_str())),
+        });
+        self
+    }
+
+    /// Of those that were read on a node, which is read-only whatever a session sets.
+    pub fn read_only_as(mut self, before: &Self) -> Self {
+        self.0.remove(READ_ONLY);
+        self.0.extend(before.0.get_key_value(READ_ONLY).map(|(name, value)| (name.clone(), value.clone())));
+        self
+    }
+
+    /// With the name that the client gave at its login, unless it has set another.
+    pub fn named(mut self, application_name: Option<&[u8]>) -> Self {
+        if let Some(name) = application_name {
+            // As PostgreSQL cleans it.
+            let printable = name.iter().map(|&byte| if (b' '..=b'~').contains(&byte) { byte } else { b'?' });
+            self.0.entry(APPLICATION_NAME.into()).or_insert_with(|| hex::encode(Vec::from_iter(printable)));
+        }
+        self
+    }
+
+    pub fn custom_names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str).filter(|name| name.contains('.') && !OPTIONS.contains(name))
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.0.contains_key(name)
+    }
+
+    /// Whether a connection that has had these can be made to look new but for `wanted`. A custom variable cannot be
+    /// taken back: it would read as empty, where it should be missing.
+    pub fn can_become(&self, wanted: &Self) -> bool {
+        self.custom_names().all(|name| wanted.has(name))
+    }
+
+    /// What is left of them on a connection where setting them was rolled back.
+    pub fn taken_back(&self) -> Self {
+        Self(self.custom_names().map(|name| (name.to_owned(), String::new())).collect())
+    }
+
+    /// Statements that set them.
+    pub fn script(&self) -> String {
+        let others = self.0.iter().filter(|(name, _)| !IDENTITY.contains(&name.as_str()));
+        let set = |(name, value)| {
+            format!(
+                "SELECT pg_catalog.set_config('{name}', pg_catalog.convert_from(pg_catalog.decode('{value}', 'hex'), \
+                 pg_catalog.getdatabaseencoding()), false) IS NULL;"
+            )
+        };
+        others.chain(IDENTITY.iter().filter_map(|&name| self.0.get_key_value(name))).map(set).collect()
+    }
+
+    /// And a complaint about each value that means nothing.
+    pub fn options(&self, start: &Self) -> (SessionOptions, Vec<String>) {
+        let mut complaints = Vec::new();
+        let mut choose = |name: &str, choices: &[&str]| {
+            let value =
+                hex::decode(self.0.get(name).or(start.0.get(name))?).ok().filter(|it| !it.is_empty())?;
+            let chosen = choices.iter().position(|choice| choice.as_bytes().eq_ignore_ascii_case(&value));
+            if chosen.is_none() {
+                complaints.push(format!("{name} is ignored, since it is none of {}", choices.join(", ")));
+            }
+            chosen
+        };
+        let options = SessionOptions {
+            route: choose(ROUTE, &["primary", "node", "auto"])
+                .and_then(|at| [Route::Primary, Route::Node].get(at).copied()),
+            consistency: choose(CONSISTENCY, &["session", "all"])
+                .map(|at| [Consistency::Session, Consistency::All][at]),
+            explains: choose(EXPLAIN, &["on", "true", "off", "false"]).is_some_and(|at| at < 2),
+        };
+        (options, complaints)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct SessionOptions {
+    pub route: Option<Route>,
+    pub consistency: Option<Consistency>,
+    pub explains: bool,
+}
