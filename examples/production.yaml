@@ -1,4 +1,4 @@
-# A replica with its own resources and machines, a certificate from cert-manager, NetworkPolicies and autoscaling.
+# A replica with its own resources and machines, a proxy, a certificate from cert-manager, NetworkPolicies and autoscaling.
 # It needs cert-manager, a metrics server, Kubernetes 1.23 or later, and the Secret of minimal.yaml.
 #
 # Apply it in the namespace `production`, or change that word in the certificate's names.
@@ -41,6 +41,7 @@ spec:
           app.kubernetes.io/name: tailrace
           app.kubernetes.io/instance: shop
           app.kubernetes.io/component: node
+  proxy: {replicas: 2, maxLag: 5s}
   requireTls: true
   tls:
     secretRef: {name: shop-tls}
@@ -103,8 +104,8 @@ metadata:
 spec:
   secretName: shop-tls
   commonName: shop-ro.production.svc
-  dnsNames: [shop-ro.production.svc, shop-ingest.production.svc]
-  # Nodes show it to clients and to ingest.
+  dnsNames: [shop-ro.production.svc, shop-rw.production.svc, shop-ingest.production.svc]
+  # Nodes and proxies show it to clients and to ingest.
   usages: [digital signature, server auth, client auth]
   privateKey: {algorithm: ECDSA, size: 256, rotationPolicy: Always}
   issuerRef: {kind: Issuer, name: shop-authority}

@@ -30,6 +30,7 @@ pub(crate) fn is_ours(key: &str) -> bool {
 pub(crate) enum Role {
     Ingest,
     Node,
+    Proxy,
     Detach,
 }
 
@@ -38,6 +39,7 @@ impl Role {
         match self {
             Self::Ingest => "ingest",
             Self::Node => "node",
+            Self::Proxy => "proxy",
             Self::Detach => "detach",
         }
     }

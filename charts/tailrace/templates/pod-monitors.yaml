@@ -26,7 +26,7 @@ spec:
       app.kubernetes.io/name: tailrace
       app.kubernetes.io/managed-by: tailrace-operator
     matchExpressions:
-    - {key: app.kubernetes.io/component, operator: In, values: [ingest, node]}
+    - {key: app.kubernetes.io/component, operator: In, values: [ingest, node, proxy]}
   podMetricsEndpoints:
   - port: metrics
     interval: {{ quote $monitor.interval }}

@@ -19,7 +19,15 @@ fn config_text(settings: &Settings) -> String {
 
 /// Of those that take a restart. Ingest follows the graphs in its mounted file.
 pub(crate) fn settings_digest(replica: &ReplicaDatabase) -> String {
-    digest(&[config_text(&Settings { graphs: Vec::new(), ..replica.spec.worker_settings() }).as_bytes()])
+    let settings =
+        Settings { graphs: Vec::new(), proxy: Default::default(), ..replica.spec.worker_settings() };
+    digest(&[config_text(&settings).as_bytes()])
+}
+
+/// Of those that a proxy reads. Replacing one ends its clients' sessions.
+pub(crate) fn proxy_settings_digest(replica: &ReplicaDatabase) -> String {
+    let Settings { proxy, require_tls, .. } = replica.spec.worker_settings();
+    digest(&[config_text(&Settings { proxy, require_tls, ..Settings::default() }).as_bytes()])
 }
 
 pub(crate) fn config_map(replica: &ReplicaDatabase) -> ConfigMap {
@@ -37,13 +45,19 @@ pub(crate) fn secret(replica: &ReplicaDatabase, name: fn(&str) -> String, data: 
 /// What applications need. `database` and `uri` are left out until the database is known, so that a pod that
 /// refers to them waits and does not start with a wrong one.
 pub(crate) fn connection(replica: &ReplicaDatabase, database: Option<&str>, authorities: &str) -> Secret {
-    let host = names::read_host(&replica.name_any(), &namespace(replica));
-    let port = POSTGRES.number.to_string();
-    let mut entries = data([("host", &host), ("port", &port), (AUTHORITY_KEY, authorities)]);
-    if let Some(database) = database {
-        let uri =
-            format!("postgresql://{host}:{port}/{}?sslmode=require", utf8_percent_encode(database, ESCAPED));
-        entries.extend(data([("database", database), ("uri", &uri)]));
+    let (name, namespace, port) = (replica.name_any(), namespace(replica), POSTGRES.number.to_string());
+    let mut entries = data([("port", &port), (AUTHORITY_KEY, authorities)]);
+    entries.extend(database.map(|database| data([("database", database)])).unwrap_or_default());
+    let proxy =
+        replica.spec.proxy.is_some().then(|| ("rw-host", "rw-uri", names::write_host(&name, &namespace)));
+    for (host_key, uri_key, host) in
+        [("host", "uri", names::read_host(&name, &namespace))].into_iter().chain(proxy)
+    {
+        entries.extend(data([(host_key, &host)]));
+        if let Some(database) = database.map(|database| utf8_percent_encode(database, ESCAPED)) {
+            entries
+                .extend(data([(uri_key, &format!("postgresql://{host}:{port}/{database}?sslmode=require"))]));
+        }
     }
     secret(replica, names::connection, entries)
 }

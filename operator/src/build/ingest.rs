@@ -5,8 +5,8 @@ use k8s_openapi::{
         apps::v1::{StatefulSet, StatefulSetSpec},
         batch::v1::{Job, JobSpec},
         core::v1::{
-            ConfigMapVolumeSource, PersistentVolumeClaim, PersistentVolumeClaimSpec,
-            PersistentVolumeClaimVolumeSource, Service, Volume, VolumeResourceRequirements,
+            PersistentVolumeClaim, PersistentVolumeClaimSpec, PersistentVolumeClaimVolumeSource, Service,
+            Volume, VolumeResourceRequirements,
         },
     },
     apimachinery::pkg::{api::resource::Quantity, apis::meta::v1::ObjectMeta},
@@ -15,7 +15,6 @@ use kube::ResourceExt;
 
 use super::{
     Images, Inputs, Port,
-    config::CONFIG_KEY,
     pod::{WorkerPod, secret_env, secret_volume},
     role_metadata, selector, service,
 };
@@ -26,7 +25,6 @@ use crate::{
 };
 
 pub(crate) const API: Port = Port { name: "api", number: 7654 };
-const CONFIG_MOUNT: &str = "/etc/tailrace/config";
 const SOURCE_MOUNT: &str = "/etc/tailrace/source";
 
 /// It names the slot. The resource and the volume each remember it, so that either can be replaced.
@@ -73,7 +71,7 @@ pub(crate) fn ingest_service(replica: &ReplicaDatabase) -> Service {
 }
 
 /// A pod that can reach the primary.
-fn source_pod(replica: &ReplicaDatabase, images: &Images, mut args: Vec<String>) -> WorkerPod {
+pub(super) fn source_pod(replica: &ReplicaDatabase, images: &Images, mut args: Vec<String>) -> WorkerPod {
     let source = &replica.spec.source;
     args.extend(source.database.iter().map(|database| format!("--database={database}")));
     let files =
@@ -103,19 +101,15 @@ pub(crate) fn ingest_stateful_set(
         }),
         ..Default::default()
     };
-    let config = Volume {
-        name: "config".into(),
-        config_map: Some(ConfigMapVolumeSource { name: names::config(&name), ..Default::default() }),
-        ..Default::default()
-    };
     let args = vec![
         "ingest".into(),
         format!("--api-listen={}", API.listen_address()),
         format!("--replica-id={replica_id}"),
-        format!("--config={CONFIG_MOUNT}/{CONFIG_KEY}"),
     ];
-    let mut pod = source_pod(replica, images, args).serving(replica, API, data, inputs);
-    pod.volumes.push((CONFIG_MOUNT, config));
+    let pod = source_pod(replica, images, args)
+        .configured(replica)
+        .storing(replica, data)
+        .serving(replica, API, inputs);
     StatefulSet {
         metadata: role_metadata(replica, names::ingest, Role::Ingest),
         spec: StatefulSetSpec {

@@ -6,8 +6,9 @@ mod ingest;
 mod nodes;
 mod pod;
 mod policies;
+mod proxy;
 
-pub(crate) use config::{config_map, connection, secret, settings_digest};
+pub(crate) use config::{config_map, connection, proxy_settings_digest, secret, settings_digest};
 pub(crate) use images::Images;
 pub(crate) use ingest::{API, detach_job, ingest_service, ingest_stateful_set, replica_id, volume_claim};
 use k8s_openapi::{
@@ -21,6 +22,7 @@ use kube::{Resource, ResourceExt};
 pub(crate) use nodes::{node_deployment, read_service};
 pub(crate) use pod::{Inputs, METRICS, Port};
 pub(crate) use policies::{OperatorPods, budget, network_policy};
+pub(crate) use proxy::{proxy_deployment, write_service};
 use sha2::{Digest, Sha256};
 
 use crate::{
@@ -28,10 +30,11 @@ use crate::{
     resources::{Pods, ReplicaDatabase},
 };
 
-fn pods_of(replica: &ReplicaDatabase, role: Role) -> &Pods {
+fn pods_of(replica: &ReplicaDatabase, role: Role) -> Pods {
     match role {
-        Role::Ingest | Role::Detach => &replica.spec.ingest,
-        Role::Node => &replica.spec.node,
+        Role::Ingest | Role::Detach => replica.spec.ingest.clone(),
+        Role::Node => replica.spec.node.clone(),
+        Role::Proxy => replica.spec.proxy.as_ref().map(|proxy| proxy.pods.clone()).unwrap_or_default(),
     }
 }
 
@@ -57,8 +60,8 @@ fn owned_metadata(replica: &ReplicaDatabase, name: fn(&str) -> String) -> Object
 fn role_metadata(replica: &ReplicaDatabase, name: fn(&str) -> String, role: Role) -> ObjectMeta {
     let Pods { labels: added, annotations, .. } = pods_of(replica, role);
     ObjectMeta {
-        labels: Some(added.clone().into_iter().chain(labels::of_role(&replica.name_any(), role)).collect()),
-        annotations: Some(annotations.clone()),
+        labels: Some(added.into_iter().chain(labels::of_role(&replica.name_any(), role)).collect()),
+        annotations: Some(annotations),
         ..owned_metadata(replica, name)
     }
 }

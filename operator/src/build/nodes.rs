@@ -28,26 +28,49 @@ pub(crate) fn node_deployment(
     image: &str,
     inputs: Inputs,
 ) -> Deployment {
-    let ingest = names::ingest_host(&replica.name_any(), &namespace(replica));
     let shared_memory = EmptyDirVolumeSource {
         medium: Some("Memory".into()),
         size_limit: Some(Quantity(replica.spec.shared_memory_size.to_string())),
         ..Default::default()
     };
-    // A Service goes on sending connections to a deleted pod for a moment. The node drains only after that.
-    let pause = ExecAction { command: Some(vec!["sleep".into(), "5".into()]) };
     let pod = WorkerPod {
         image: image.into(),
         memory: "256Mi",
-        args: vec![
-            "serve".into(),
-            format!("--ingest={ingest}:{}", API.number),
-            format!("--listen={}", POSTGRES.listen_address()),
-            format!("--client-tls-dir={CREDENTIALS_MOUNT}"),
-        ],
+        args: client_arguments("serve", replica),
         volumes: vec![("/dev/shm", empty_dir("shm", shared_memory))],
+        ..Default::default()
+    };
+    let pod = pod
+        .storing(replica, empty_dir("data", EmptyDirVolumeSource::default()))
+        .serving(replica, POSTGRES, inputs);
+    deployment(replica, names::nodes, Role::Node, replica.spec.wanted_nodes(), pod, images)
+}
+
+/// Of a command that follows ingest and takes SQL clients.
+pub(super) fn client_arguments(command: &str, replica: &ReplicaDatabase) -> Vec<String> {
+    let ingest = names::ingest_host(&replica.name_any(), &namespace(replica));
+    vec![
+        command.into(),
+        format!("--ingest={ingest}:{}", API.number),
+        format!("--listen={}", POSTGRES.listen_address()),
+        format!("--client-tls-dir={CREDENTIALS_MOUNT}"),
+    ]
+}
+
+/// Of disposable pods behind a Service.
+pub(super) fn deployment(
+    replica: &ReplicaDatabase,
+    name: fn(&str) -> String,
+    role: Role,
+    count: i32,
+    pod: WorkerPod,
+    images: &Images,
+) -> Deployment {
+    // A Service goes on sending connections to a deleted pod for a moment. The pod drains only after that.
+    let pause = ExecAction { command: Some(vec!["sleep".into(), "5".into()]) };
+    let pod = WorkerPod {
         spread: Some(vec![TopologySpreadConstraint {
-            label_selector: Some(selector(replica, Role::Node)),
+            label_selector: Some(selector(replica, role)),
             max_skew: 1,
             topology_key: "kubernetes.io/hostname".into(),
             when_unsatisfiable: "ScheduleAnyway".into(),
@@ -57,16 +80,15 @@ pub(crate) fn node_deployment(
             pre_stop: Some(LifecycleHandler { exec: Some(pause), ..Default::default() }),
             ..Default::default()
         }),
-        ..Default::default()
+        ..pod
     };
-    let pod = pod.serving(replica, POSTGRES, empty_dir("data", EmptyDirVolumeSource::default()), inputs);
     Deployment {
-        metadata: role_metadata(replica, names::nodes, Role::Node),
+        metadata: role_metadata(replica, name, role),
         spec: DeploymentSpec {
-            replicas: Some(replica.spec.wanted_nodes()),
-            selector: selector(replica, Role::Node),
-            template: pod.template(replica, Role::Node, images),
-            // An old node goes only once a new one answers.
+            replicas: Some(count),
+            selector: selector(replica, role),
+            template: pod.template(replica, role, images),
+            // An old pod goes only once a new one answers.
             strategy: Some(DeploymentStrategy {
                 type_: Some("RollingUpdate".into()),
                 rolling_update: Some(RollingUpdateDeployment {

@@ -2,16 +2,16 @@
 
 use k8s_openapi::{
     api::core::v1::{
-        Capabilities, Container, ContainerPort, EmptyDirVolumeSource, EnvVar, EnvVarSource, HTTPGetAction,
-        Lifecycle, LocalObjectReference, PodSecurityContext, PodSpec, PodTemplateSpec, Probe,
-        ResourceRequirements, SeccompProfile, SecretKeySelector, SecretVolumeSource, SecurityContext,
-        TopologySpreadConstraint, Volume, VolumeMount,
+        Capabilities, ConfigMapVolumeSource, Container, ContainerPort, EmptyDirVolumeSource, EnvVar,
+        EnvVarSource, HTTPGetAction, Lifecycle, LocalObjectReference, PodSecurityContext, PodSpec,
+        PodTemplateSpec, Probe, ResourceRequirements, SeccompProfile, SecretKeySelector, SecretVolumeSource,
+        SecurityContext, TopologySpreadConstraint, Volume, VolumeMount,
     },
     apimachinery::pkg::{api::resource::Quantity, apis::meta::v1::ObjectMeta, util::intstr::IntOrString},
 };
 use kube::ResourceExt;
 
-use super::{Images, namespace, pods_of, role_metadata};
+use super::{Images, config::CONFIG_KEY, namespace, pods_of, role_metadata};
 use crate::{
     credentials::TOKEN_KEY,
     labels::{self, Labels, Role},
@@ -25,7 +25,8 @@ pub(crate) const METRICS: Port = Port { name: "metrics", number: 9187 };
 /// The worker's folder is one below, since a volume's root belongs to root and may hold `lost+found`.
 const DATA_MOUNT: &str = "/var/lib/tailrace";
 pub(super) const CREDENTIALS_MOUNT: &str = "/etc/tailrace/credentials";
-/// A node waits 5 s for its Service to forget it, and a worker takes up to 25 s to stop.
+const CONFIG_MOUNT: &str = "/etc/tailrace/config";
+/// A node or a proxy waits 5 s for its Service to forget it, and a worker takes up to 25 s to stop.
 const GRACE_SECONDS: i64 = 40;
 
 #[derive(Clone, Copy)]
@@ -74,10 +75,28 @@ pub(super) struct WorkerPod {
 }
 
 impl WorkerPod {
-    /// Adds what ingest and nodes share, as servers that last.
-    pub fn serving(mut self, replica: &ReplicaDatabase, port: Port, data: Volume, inputs: Inputs) -> Self {
-        let name = replica.name_any();
+    /// Adds what ingest and nodes need for the replica's files.
+    pub fn storing(mut self, replica: &ReplicaDatabase, data: Volume) -> Self {
         self.args.push(format!("--data-dir={DATA_MOUNT}/data"));
+        self.env.extend(object_store_credentials(replica));
+        self.volumes
+            .extend([(DATA_MOUNT, data), ("/tmp", empty_dir("tmp", EmptyDirVolumeSource::default()))]);
+        self
+    }
+
+    pub fn configured(mut self, replica: &ReplicaDatabase) -> Self {
+        let source = ConfigMapVolumeSource { name: names::config(&replica.name_any()), ..Default::default() };
+        self.args.push(format!("--config={CONFIG_MOUNT}/{CONFIG_KEY}"));
+        self.volumes.push((
+            CONFIG_MOUNT,
+            Volume { name: "config".into(), config_map: Some(source), ..Default::default() },
+        ));
+        self
+    }
+
+    /// Adds what the servers that last have in common.
+    pub fn serving(mut self, replica: &ReplicaDatabase, port: Port, inputs: Inputs) -> Self {
+        let name = replica.name_any();
         self.args.push(format!("--metrics-listen={}", METRICS.listen_address()));
         let variables = [
             ("TAILRACE_TOKEN_FILE", format!("{CREDENTIALS_MOUNT}/{TOKEN_KEY}")),
@@ -89,19 +108,14 @@ impl WorkerPod {
             value: Some(value),
             value_from: None,
         }));
-        self.env.extend(object_store_credentials(replica));
-        self.volumes.extend([
-            (DATA_MOUNT, data),
-            (CREDENTIALS_MOUNT, secret_volume("credentials", &names::credentials(&name))),
-            ("/tmp", empty_dir("tmp", EmptyDirVolumeSource::default())),
-        ]);
+        self.volumes.push((CREDENTIALS_MOUNT, secret_volume("credentials", &names::credentials(&name))));
         self.annotations =
             [(labels::SETTINGS.into(), inputs.settings), (labels::SECRETS.into(), inputs.secrets)].into();
         Self { port: Some(port), ..self }
     }
 
     pub fn template(self, replica: &ReplicaDatabase, role: Role, images: &Images) -> PodTemplateSpec {
-        let chosen = pods_of(replica, role).clone();
+        let chosen = pods_of(replica, role);
         let mounts = self.volumes.iter().map(|(path, volume)| VolumeMount {
             name: volume.name.clone(),
             mount_path: (*path).into(),

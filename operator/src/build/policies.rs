@@ -18,7 +18,11 @@ use crate::{
 };
 
 fn name(role: Role) -> fn(&str) -> String {
-    if role == Role::Node { names::nodes } else { names::ingest }
+    match role {
+        Role::Ingest | Role::Detach => names::ingest,
+        Role::Node => names::nodes,
+        Role::Proxy => names::proxy,
+    }
 }
 
 /// `evicts_unready` needs Kubernetes 1.27. Without it, a pod that cannot become ready blocks a drain.
@@ -61,13 +65,16 @@ pub(crate) fn network_policy(
 ) -> NetworkPolicy {
     let settings = &replica.spec.network_policy;
     let neighbours = |pods| NetworkPolicyPeer { pod_selector: Some(pods), ..Default::default() };
+    let proxies = replica.spec.proxy.is_some().then(|| neighbours(selector(replica, Role::Proxy)));
     let own = match role {
-        Role::Node if settings.clients.is_empty() => {
+        Role::Node | Role::Proxy if settings.clients.is_empty() => {
             rule(POSTGRES, Some(vec![neighbours(LabelSelector::default())]))
         }
-        Role::Node => rule(POSTGRES, Some(settings.clients.clone())),
+        Role::Node => rule(POSTGRES, Some(settings.clients.iter().cloned().chain(proxies).collect())),
+        Role::Proxy => rule(POSTGRES, Some(settings.clients.clone())),
         Role::Ingest | Role::Detach => {
-            rule(API, Some(vec![neighbours(selector(replica, Role::Node)), operator.peer()]))
+            let callers = [neighbours(selector(replica, Role::Node)), operator.peer()];
+            rule(API, Some(callers.into_iter().chain(proxies).collect()))
         }
     };
     let readers = settings.monitoring.iter().cloned().chain([operator.peer()]);

@@ -143,3 +143,37 @@ fn the_volume_and_the_job_outlive_the_resource_and_secrets_do_not() {
     assert!(detach_job(&replica, &images(), "id").owner_references().is_empty());
     assert_eq!(connection(&replica, None, "").owner_references()[0].uid, "1234");
 }
+
+#[test]
+fn proxies_are_replaced_only_for_what_they_read_and_replace_no_other_pod() {
+    let proxy = |spec: Value| {
+        let replica = ReplicaDatabase::sample("shop", spec);
+        let inputs = Inputs { settings: proxy_settings_digest(&replica), secrets: String::new() };
+        proxy_deployment(&replica, &images(), inputs).spec
+    };
+    let before = proxy(json!({"proxy": {}}));
+    let harmless = proxy(json!({"proxy": {"replicas": 3}, "replicas": 0, "suspend": true, "copyWorkers": 1}));
+    assert_eq!((&harmless.template, harmless.replicas), (&before.template, Some(3)));
+    let changed = json!({"proxy": {"maxLag": "1s"}});
+    assert_ne!(proxy(changed.clone()).template, before.template);
+    assert_eq!(templates(changed.clone()), templates(json!({})));
+
+    let replica = ReplicaDatabase::sample("shop", changed);
+    assert_eq!(write_service(&replica).spec.unwrap().selector, before.template.metadata.unwrap().labels);
+    let text = &config_map(&replica).data.unwrap()[config::CONFIG_KEY];
+    assert_eq!(serde_yaml_ng::from_str::<Settings>(text).unwrap().proxy.max_lag.to_string(), "1s");
+}
+
+#[test]
+fn policies_admit_proxies_to_ingest_and_to_the_nodes() {
+    let clients = json!([{"podSelector": {"matchLabels": {"app": "shop"}}}]);
+    let replica =
+        ReplicaDatabase::sample("shop", json!({"proxy": {}, "networkPolicy": {"clients": clients}}));
+    let admitted = |role| {
+        json!(network_policy(&replica, role, &OperatorPods { namespace: None }))["spec"]["ingress"][0]["from"]
+            .take()
+    };
+    let proxies = json!({"podSelector": selector(&replica, Role::Proxy)});
+    assert_eq!([&admitted(Role::Ingest)[2], &admitted(Role::Node)[1]], [&proxies; 2]);
+    assert_eq!(admitted(Role::Proxy), clients);
+}

@@ -1,6 +1,7 @@
-//! Each condition, and for `Ready` the first trouble along the way from the spec, through the primary, to the nodes.
+//! Each condition, and for `Ready` the first trouble along the way from the spec, through the primary, to the nodes
+//! and the proxies.
 
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::{apps::v1::Deployment, core::v1::Pod};
 use kube::ResourceExt;
 use tailrace_proto::TableState;
 
@@ -138,20 +139,17 @@ fn tables(spec: Option<&ReplicaDatabaseSpec>, observed: &Observed) -> Option<Fin
 }
 
 fn nodes(spec: &ReplicaDatabaseSpec, observed: &Observed) -> Finding {
-    let (ready, wanted) = (observed.node_count(|nodes| nodes.ready_replicas), spec.replicas);
-    let count = format!("{ready} of {wanted} nodes are ready.");
-    let (worker, deployment) = (observed.answer(), observed.nodes.as_ref());
-    let status = deployment.and_then(|nodes| nodes.status.as_ref());
-    let is_current = status.and_then(|status| status.observed_generation)
-        == deployment.and_then(|nodes| nodes.metadata.generation);
-    let others =
-        [observed.node_count(|nodes| nodes.replicas), observed.node_count(|nodes| nodes.updated_replicas)];
-    if is_current && ready == wanted && others == [wanted; 2] {
+    let (nodes, worker) = (Rollout::of(observed.nodes.as_ref(), spec.replicas, "nodes"), observed.answer());
+    let count = &nodes.count;
+    if nodes.is_complete {
         let tables = worker.map(|worker| tables::describe(&worker.tables)).unwrap_or_default();
-        return Finding::new(Reason::Serving, format!("{count} {tables}"));
+        return proxies(spec, observed)
+            .unwrap_or_else(|| Finding::new(Reason::Serving, format!("{count} {tables}")));
     }
     let max_lag = spec.settings.max_lag;
-    if ready < wanted && worker.is_some_and(|worker| worker.lag_seconds > max_lag.0.as_secs_f64()) {
+    if nodes.ready < spec.replicas
+        && worker.is_some_and(|worker| worker.lag_seconds > max_lag.0.as_secs_f64())
+    {
         let cause = format!("{count} The replica is more than maxLag ({max_lag}) behind the primary");
         return Finding::with_fix(
             Reason::NodesBehind,
@@ -159,21 +157,53 @@ fn nodes(spec: &ReplicaDatabaseSpec, observed: &Observed) -> Finding {
             "Wait, give ingest more resources, or raise maxLag.",
         );
     }
-    if let Some(failure) = first(observed, Role::Node, pods::failure) {
-        return Finding::new(Reason::NodeFailed, failure);
+    nodes.trouble(observed, Role::Node, Reason::NodeFailed, Reason::NodesStarting)
+}
+
+fn proxies(spec: &ReplicaDatabaseSpec, observed: &Observed) -> Option<Finding> {
+    let proxies = Rollout::of(observed.proxies.as_ref(), spec.proxy.as_ref()?.replicas, "proxies");
+    (!proxies.is_complete)
+        .then(|| proxies.trouble(observed, Role::Proxy, Reason::ProxyFailed, Reason::ProxiesStarting))
+}
+
+struct Rollout {
+    ready: i32,
+    /// As a sentence.
+    count: String,
+    is_complete: bool,
+    /// Why pods cannot even be created, such as a quota.
+    refusal: Option<String>,
+}
+
+impl Rollout {
+    fn of(deployment: Option<&Deployment>, wanted: i32, plural: &str) -> Self {
+        let status = deployment.and_then(|it| it.status.clone()).unwrap_or_default();
+        let is_current = status.observed_generation == deployment.and_then(|it| it.metadata.generation);
+        let counts =
+            [status.ready_replicas, status.replicas, status.updated_replicas].map(|it| it.unwrap_or(0));
+        let mut conditions = status.conditions.into_iter().flatten();
+        Self {
+            ready: counts[0],
+            count: format!("{} of {wanted} {plural} are ready.", counts[0]),
+            is_complete: is_current && counts == [wanted; 3],
+            refusal: conditions
+                .find(|it| it.type_.as_deref() == Some("ReplicaFailure"))
+                .and_then(|it| it.message),
+        }
     }
-    // Why pods cannot even be created, such as a quota.
-    let mut conditions = status.into_iter().flat_map(|status| status.conditions.iter().flatten());
-    let refusal = conditions
-        .find(|found| found.type_.as_deref() == Some("ReplicaFailure"))
-        .and_then(|found| found.message.clone());
-    let detail = first(observed, Role::Node, pods::unscheduled)
-        .or(refusal)
-        .or_else(|| first(observed, Role::Node, pods::evicted));
-    Finding::new(
-        Reason::NodesStarting,
-        format!("{count} {}", detail.as_deref().unwrap_or("A rollout is under way.")),
-    )
+
+    fn trouble(self, observed: &Observed, role: Role, failed: Reason, starting: Reason) -> Finding {
+        if let Some(failure) = first(observed, role, pods::failure) {
+            return Finding::new(failed, failure);
+        }
+        let detail = first(observed, role, pods::unscheduled)
+            .or(self.refusal)
+            .or_else(|| first(observed, role, pods::evicted));
+        Finding::new(
+            starting,
+            format!("{} {}", self.count, detail.as_deref().unwrap_or("A rollout is under way.")),
+        )
+    }
 }
 
 #[cfg(test)]
@@ -191,7 +221,7 @@ mod tests {
             json!({"metadata": {"generation": 1}, "status": status})
         };
         let (ingest, nodes) = (from_value(workload(1)).unwrap(), from_value(workload(2)).unwrap());
-        let mut observed = Observed { ingest, nodes, pods: Vec::new(), worker: None };
+        let mut observed = Observed { ingest, nodes, proxies: None, pods: Vec::new(), worker: None };
         let mut worker = ReplicaStatus { ready: true, connected: true, ..Default::default() };
         change(&mut observed, &mut worker);
         observed.worker.get_or_insert(Ok(worker));

@@ -52,8 +52,12 @@ async fn keep_running(
     };
     // The first refusal is the one that is told.
     Halt::sort(renewal.await).map(drop)?;
-    Halt::sort(objects.scale::<Deployment>(&names::nodes(&name), replica.spec.wanted_nodes()).await)
-        .map(drop)?;
+    let spec = &replica.spec;
+    for (workload, pods) in
+        [(names::nodes(&name), spec.wanted_nodes()), (names::proxy(&name), spec.wanted_proxies())]
+    {
+        Halt::sort(objects.scale::<Deployment>(&workload, pods).await).map(drop)?;
+    }
     Halt::sort(objects.scale::<StatefulSet>(&names::ingest(&name), (!replica.spec.suspend).into()).await)
         .map(drop)
 }
@@ -74,6 +78,9 @@ async fn apply_all(
 
     let mut objects = Objects::new(context, replica);
     objects.apply(build::read_service(replica)).await?;
+    if replica.spec.proxy.is_some() {
+        objects.apply(build::write_service(replica)).await?;
+    }
     objects.apply(build::ingest_service(replica)).await?;
     objects.apply(build::config_map(replica)).await?;
     apply_policies(&mut objects).await?;
@@ -101,6 +108,12 @@ async fn apply_all(
     let inputs = Inputs { settings, secrets: digest(&[source.as_bytes(), store.as_bytes()]) };
     observed.ingest =
         Some(objects.apply(build::ingest_stateful_set(replica, &context.images, &replica_id, inputs)).await?);
+    if replica.spec.proxy.is_some() {
+        let inputs =
+            Inputs { settings: build::proxy_settings_digest(replica), secrets: digest(&[source.as_bytes()]) };
+        observed.proxies =
+            Some(objects.apply(build::proxy_deployment(replica, &context.images, inputs)).await?);
+    }
     objects.prune().await?;
     Ok(Applied { exception: version_refusal.or(volume_refusal), credentials, source })
 }
@@ -123,7 +136,8 @@ async fn apply_policies(objects: &mut Objects<'_>) -> Result<(), Halt> {
     let (replica, Context { server, own_namespace, .. }) = (objects.replica, objects.context);
     let operator =
         OperatorPods { namespace: own_namespace.as_deref().filter(|_| server.labels_namespaces()) };
-    for role in [Role::Ingest, Role::Node] {
+    for role in [Role::Ingest, Role::Node].into_iter().chain(replica.spec.proxy.as_ref().map(|_| Role::Proxy))
+    {
         objects.apply(build::budget(replica, role, server.can_evict_unready_pods())).await?;
         if replica.spec.network_policy.enabled {
             objects.apply(build::network_policy(replica, role, &operator)).await?;

@@ -24,6 +24,7 @@ const MEBIBYTE: u64 = 1 << 20;
 pub(super) struct Observed {
     pub ingest: Option<StatefulSet>,
     pub nodes: Option<Deployment>,
+    pub proxies: Option<Deployment>,
     pub pods: Vec<Pod>,
     /// `None` while there is no ready ingest pod to ask.
     pub worker: Option<Result<ReplicaStatus, tonic::Status>>,
@@ -38,6 +39,7 @@ impl Observed {
         Self {
             ingest: cache.get(namespace, &names::ingest(replica)),
             nodes: cache.get(namespace, &names::nodes(replica)),
+            proxies: cache.get(namespace, &names::proxy(replica)),
             pods: cache.pods(namespace, replica),
             worker,
         }
@@ -80,6 +82,8 @@ impl Observed {
     pub fn measure(&self, replica: &str, status: &mut ReplicaDatabaseStatus) {
         status.replicas = Some(self.node_count(|nodes| nodes.replicas));
         status.ready_replicas = Some(self.node_count(|nodes| nodes.ready_replicas));
+        status.ready_proxies =
+            self.proxies.as_ref().map(|it| it.status.as_ref().and_then(|it| it.ready_replicas).unwrap_or(0));
         status.selector = Some(Selector::from_iter(labels::of_role(replica, Role::Node)).to_string());
 
         let worker = self.answer();

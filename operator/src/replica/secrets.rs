@@ -50,8 +50,9 @@ impl<'a> UserSecrets<'a> {
         let name = &reference.name;
         let data = self.read(FIELD, name, &[]).await?.data.unwrap_or_default();
         let identity = Identity::read(&data).map_err(|key| missing_key(FIELD, name, key))?;
-        let hosts =
-            names::required_hosts(&self.replica.name_any(), &self.replica.namespace().unwrap_or_default());
+        let (replica, namespace) = (self.replica.name_any(), self.replica.namespace().unwrap_or_default());
+        let mut hosts = names::required_hosts(&replica, &namespace);
+        hosts.extend(self.replica.spec.proxy.is_some().then(|| names::write_host(&replica, &namespace)));
         identity.check(&hosts).map_err(|why| {
             Halt::Blocked(Finding::with_fix(
                 Reason::InvalidCertificate,

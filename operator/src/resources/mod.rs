@@ -4,6 +4,7 @@
 
 mod condition;
 mod pods;
+mod proxy;
 mod reason;
 mod reference;
 mod replica_database;
@@ -16,6 +17,7 @@ pub(crate) use condition::{Condition, Finding, shortened, without_fix};
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::{CustomResourceExt, ResourceExt};
 pub(crate) use pods::Pods;
+use proxy::Proxy;
 pub(crate) use reason::Reason;
 pub use reference::reference;
 pub(crate) use replica_database::{ReplicaDatabase, ReplicaDatabaseSpec};

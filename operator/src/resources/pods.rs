@@ -15,8 +15,8 @@ pub struct Pods {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 1024))]
     pub image: Option<String>,
-    /// Requests and limits. By default there are only requests: 100m of CPU, and 512Mi of memory for ingest or
-    /// 256Mi for a node.
+    /// Requests and limits. By default there are only requests: 100m of CPU, and 512Mi of memory for ingest,
+    /// 256Mi for a node or 128Mi for a proxy.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<ResourceRequirements>,
     /// Labels that a machine must have.
@@ -28,7 +28,7 @@ pub struct Pods {
     /// As in a pod.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tolerations: Option<Vec<Toleration>>,
-    /// As in a pod. By default, query nodes prefer different machines.
+    /// As in a pod. By default, query nodes prefer different machines, and so do proxies.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub topology_spread_constraints: Option<Vec<TopologySpreadConstraint>>,
     /// As in a pod.

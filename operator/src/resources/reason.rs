@@ -22,11 +22,11 @@ macro_rules! reasons {
 }
 
 reasons! {
-    normal: Serving, Applied, Streaming, Copying, Copied, IngestStarting, NodesStarting, Current, Rotating,
+    normal: Serving, Applied, Streaming, Copying, Copied, IngestStarting, NodesStarting, ProxiesStarting, Current, Rotating,
         Detaching, Detached, Cancelled;
     warning: InvalidSpec, SecretNotFound, SecretKeyNotFound, InvalidCertificate, NameConflict, Rejected,
         VolumeCannotShrink, VolumeCannotGrow, StorageClassChanged, UnsupportedVersion, Suspended, IngestFailed,
-        IngestUnreachable, NotFollowing, TablesFailed, UnknownTable, NodeFailed, NodesBehind, DetachFailed,
+        IngestUnreachable, NotFollowing, TablesFailed, UnknownTable, NodeFailed, NodesBehind, ProxyFailed, DetachFailed,
         Retained, ReplicaDatabaseNotFound, ReplicaDatabaseDeleted, ResyncRefused, SpecChanged, CancelFailed;
 }
 

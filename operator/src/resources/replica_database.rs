@@ -9,7 +9,7 @@ use tailrace_model::{
 };
 
 use super::{
-    NetworkPolicySettings, Pods, ReplicaDatabaseStatus, SecretKeyRef, SecretRef, Storage, TlsSettings,
+    NetworkPolicySettings, Pods, Proxy, ReplicaDatabaseStatus, SecretKeyRef, SecretRef, Storage, TlsSettings,
 };
 
 /// A StatefulSet's name must leave room for a hash in a 63-character label, and ours ends in `-ingest`.
@@ -61,7 +61,8 @@ pub struct ReplicaDatabaseSpec {
     #[serde(default = "one")]
     #[schemars(range(min = 0))]
     pub replicas: i32,
-    /// Stops all pods and keeps the volume and the slot. The primary holds WAL for as long as this lasts.
+    /// Stops ingest and the nodes, and keeps the volume and the slot. The primary holds WAL for as long as this lasts.
+    /// Proxies go on, and send all to the primary.
     #[serde(default)]
     pub suspend: bool,
     /// What deleting this resource does. `Detach` drops the slot and deletes the volume. `Retain` keeps both, so
@@ -81,10 +82,13 @@ pub struct ReplicaDatabaseSpec {
     /// The query nodes' pods.
     #[serde(default)]
     pub node: Pods,
+    /// With this, the Service `NAME-rw` takes both reads and writes, and sends the reads to nodes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub proxy: Option<Proxy>,
     /// The size of each node's `/dev/shm`, at least 16Mi. What is used of it counts as the pod's memory.
     #[serde(default = "shared_memory_size")]
     pub shared_memory_size: ByteSize,
-    /// The certificate that nodes show to clients, and that pods show to each other.
+    /// The certificate that nodes and proxies show to clients, and that pods show to each other.
     #[serde(default)]
     pub tls: TlsSettings,
     /// Who may connect to the pods.
@@ -131,7 +135,12 @@ pub enum DeletionPolicy {
 impl ReplicaDatabaseSpec {
     /// What `--config` gets.
     pub(crate) fn worker_settings(&self) -> Settings {
-        Settings { storage: self.storage.for_worker(), ..self.settings.clone() }
+        let proxy = self.proxy.as_ref().map(|proxy| proxy.settings.clone()).unwrap_or_default();
+        Settings { storage: self.storage.for_worker(), proxy, ..self.settings.clone() }
+    }
+
+    pub(crate) fn wanted_proxies(&self) -> i32 {
+        self.proxy.as_ref().map_or(0, |proxy| proxy.replicas)
     }
 
     /// How many nodes should run now.
@@ -171,6 +180,7 @@ impl ReplicaDatabase {
         spec.tls.validate()?;
         spec.ingest.validate("ingest")?;
         spec.node.validate("node")?;
+        spec.proxy.iter().try_for_each(|proxy| proxy.pods.validate("proxy"))?;
         spec.worker_settings().validate()
     }
 

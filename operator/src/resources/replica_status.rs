@@ -10,7 +10,7 @@ pub struct ReplicaDatabaseStatus {
     /// The generation of the spec that this status describes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// `Ready` is true while the spec is applied, the replica follows the primary and all its nodes answer.
+    /// `Ready` is true while the spec is applied, the replica follows the primary and all its nodes and proxies answer.
     /// `Applied`, `Following`, `TablesReady`, `CredentialsCurrent` and `Detaching` each tell of one part.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
@@ -20,6 +20,9 @@ pub struct ReplicaDatabaseStatus {
     /// How many query nodes answer.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ready_replicas: Option<i32>,
+    /// How many proxies answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ready_proxies: Option<i32>,
     /// The label selector of the query nodes, for autoscalers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<String>,

@@ -33,7 +33,7 @@ pub struct SecretKeyRef {
 pub struct TlsSettings {
     /// A Secret of this namespace with `ca.crt`, `tls.crt` and `tls.key`, as cert-manager writes it. The
     /// certificate must allow server and client authentication, and name `NAME-ro.NAMESPACE.svc` and
-    /// `NAME-ingest.NAMESPACE.svc`. By default the operator makes an authority for the replica.
+    /// `NAME-ingest.NAMESPACE.svc`, and with a proxy also `NAME-rw.NAMESPACE.svc`. By default the operator makes an authority for the replica.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub secret_ref: Option<SecretRef>,
     /// How long a new authority stands beside the old one in the connection Secret before nodes use it, so that
@@ -59,9 +59,9 @@ impl TlsSettings {
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct NetworkPolicySettings {
-    /// Makes NetworkPolicies. Only the replica's nodes and the operator may then connect to ingest.
+    /// Makes NetworkPolicies. Only the replica's nodes and proxies, and the operator, may then connect to ingest.
     pub enabled: bool,
-    /// Who may connect to the nodes, as in a NetworkPolicy's `from`. By default, the pods of this namespace.
+    /// Who may connect to the nodes and the proxies, as in a NetworkPolicy's `from`. By default, the pods of this namespace.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
     pub clients: Vec<NetworkPolicyPeer>,

@@ -183,3 +183,28 @@ fn the_workers_troubles_reach_the_condition() -> Result<()> {
     assert_eq!(bed.kubectl.get(SHOP, ".status['replicaId', 'slot']")?, "r1 tailrace_r1");
     Ok(())
 }
+
+#[test]
+fn a_proxy_comes_counts_for_readiness_and_goes() -> Result<()> {
+    let bed = Bed::on_oldest_kubernetes()?.and_shop(json!({}))?;
+    let without = made(&bed)?;
+    let _ingest = bed.start_ingest()?;
+    bed.roll_out("deployments/shop-node", 1)?;
+    bed.apply_replica("shop", json!({"proxy": {"replicas": 2, "maxLag": "5s"}}))?;
+    assert!(bed.await_condition(SHOP, "Ready", "False", "ProxiesStarting")?.starts_with("0 of 2 proxies"));
+    let added = Vec::from_iter(made(&bed)?.into_iter().filter(|object| !without.contains(object)));
+    assert_eq!(
+        added,
+        ["Deployment/shop-proxy shop", "Service/shop-rw shop", "PodDisruptionBudget/shop-proxy shop"]
+    );
+    bed.make_pod("deployment/shop-proxy", "admitted", |_| ())?;
+    bed.roll_out("deployments/shop-proxy", 2)?;
+    bed.await_condition(SHOP, "Ready", "True", "Serving")?;
+    assert_eq!(bed.kubectl.get(SHOP, ".status.readyProxies")?, "2");
+    assert_eq!(bed.secret("shop-connection", "rw-host")?, format!("shop-rw.{}.svc", bed.kubectl.namespace));
+
+    bed.apply_replica("shop", json!({"proxy": {"maxLag": "1ms"}}))?;
+    assert!(bed.await_condition(SHOP, "Ready", "False", "InvalidSpec")?.contains("proxy.maxLag"));
+    bed.apply_replica("shop", json!({}))?;
+    ["deployment/shop-proxy", "service/shop-rw"].into_iter().try_for_each(|object| bed.await_gone(object))
+}

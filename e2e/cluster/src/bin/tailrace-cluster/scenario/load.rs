@@ -28,7 +28,8 @@ const REPEAT: &str =
 pub fn under_load(bed: &Testbed, replica: &Replica, action: impl FnOnce() -> Result<()>) -> Result<()> {
     // By its end the Service routes to every node.
     replica.equals_primary()?;
-    let clients = [Client::start(bed, "primary", WRITE)?, Client::start(bed, &replica.service(), READ)?];
+    let clients =
+        [Client::start(bed, "primary", &[WRITE])?, Client::start(bed, &replica.service(), &[READ])?];
     clients.iter().try_for_each(Client::goes_on)?;
     action()?;
     clients.iter().try_for_each(Client::goes_on)?;
@@ -36,23 +37,23 @@ pub fn under_load(bed: &Testbed, replica: &Replica, action: impl FnOnce() -> Res
     replica.equals_primary()
 }
 
-struct Client {
+pub struct Client {
     service: String,
     exec: Child,
     printed: NamedTempFile,
 }
 
 impl Client {
-    fn start(bed: &Testbed, service: &str, query: &str) -> Result<Self> {
+    pub fn start(bed: &Testbed, service: &str, queries: &[&str]) -> Result<Self> {
         let printed = NamedTempFile::new()?;
         let mut exec = bed.kubectl.command();
         exec.args(["exec", "client", "--", "sh", "-c", REPEAT, &format!("/tmp/stop-{service}")]);
-        exec.args(PSQL).args([service, "--command", query]);
+        exec.args(PSQL).arg(service).args(queries.iter().flat_map(|query| ["--command", query]));
         let exec = exec.stdout(printed.reopen()?).spawn()?;
         Ok(Self { service: service.into(), exec, printed })
     }
 
-    fn goes_on(&self) -> Result<()> {
+    pub fn goes_on(&self) -> Result<()> {
         let lines = || anyhow::Ok(fs::read_to_string(&self.printed)?.lines().count());
         let before = lines()?;
         eventually(&format!("queries through {}", self.service), PATIENCE, || {
@@ -61,7 +62,7 @@ impl Client {
         })
     }
 
-    fn finish(mut self, bed: &Testbed) -> Result<()> {
+    pub fn finish(mut self, bed: &Testbed) -> Result<()> {
         bed.primary.in_client(&["touch", &format!("/tmp/stop-{}", self.service)], "")?;
         let status = eventually("the client to end", PATIENCE, || {
             self.exec.try_wait()?.with_context(|| format!("a query through {} hangs", self.service))

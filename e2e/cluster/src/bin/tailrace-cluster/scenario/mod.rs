@@ -6,6 +6,7 @@ mod deletion;
 mod load;
 mod operations;
 mod primary;
+mod proxy;
 mod replica;
 mod resync;
 mod rotation;
@@ -27,7 +28,7 @@ type Step = (&'static str, &'static str, fn(&Testbed) -> Result<()>);
 
 const INSTALL: Step = ("install", "the chart installs, and a primary starts", start::install);
 const UNINSTALL: Step = ("uninstall", "the chart uninstalls", Testbed::uninstall_chart);
-const STEPS: [Step; 16] = [
+const STEPS: [Step; 17] = [
     (
         "start",
         "a wrong password shows with its fix, and with the right one rows arrive",
@@ -36,6 +37,7 @@ const STEPS: [Step; 16] = [
     ("metrics", "every pod serves metrics and probes", start::metrics),
     ("scale", "kubectl scale goes from 1 node to 3, 0 and 1", operations::scale),
     ("graph", "a graph is added with no restart, shows in the status and answers", operations::graph),
+    ("proxy", "a client of the -rw Service reads its writes while the nodes scale", proxy::while_scaling),
     ("pods", "each kind of pod is deleted under load", operations::delete_pods),
     ("password", "the source's password rotates under load", rotation::password),
     ("token", "the token rotates under load, and the old one is refused", rotation::token),
