@@ -11,7 +11,8 @@ BIN := $(CACHE)/target/release
 RUFF := $(CACHE)/conda/ruff/bin/ruff
 
 PACKAGES := build-essential clang libclang-dev postgresql-15 postgresql-server-dev-15
-TEST_PACKAGES := python3-psycopg2 python3-sqlalchemy
+TEST_PACKAGES := default-jdk-headless libpostgresql-jdbc-java \
+  python3-django python3-psycopg python3-psycopg2 python3-sqlalchemy
 ROCKSDB_VERSION := $(shell sed -n '/^name = "librocksdb-sys"$$/{n;s/^version = "\(.*\)"$$/\1/p;}' Cargo.lock)
 
 export TAILRACE_CACHE := $(CACHE)
@@ -74,9 +75,9 @@ lint: setup lint-kubernetes
 
 test: setup kubernetes-test-tools $(if $(ONLY),,lint) build
 	@scripts/install-packages.sh $(TEST_PACKAGES)
-	@scripts/fetch-programs.sh postgres-17
+	@scripts/fetch-programs.sh node postgres-17
 	@scripts/count-tests.sh cargo test $(CARGO_FLAGS) --no-fail-fast $(ONLY)
 
 bench: build $(if $(filter operator,$(or $(ONLY),operator)),kubernetes-test-tools)
-	@scripts/install-packages.sh sysbench
+	@scripts/install-packages.sh pgbouncer sysbench
 	@exec '$(BIN)/tailrace-bench' --charts docs $(ONLY)

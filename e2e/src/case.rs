@@ -1,9 +1,9 @@
 //! Runs a file of `e2e/cases`: SQL for the primary, cut by the markers that docs/development.md describes.
 
 use anyhow::{Context, Result, bail, ensure};
-use tailrace_testkit::Postgres;
+use tailrace_testkit::{Postgres, psql};
 
-use crate::Tailrace;
+use crate::{Session, Tailrace, compare};
 
 #[derive(Debug, PartialEq, Eq)]
 enum Step {
@@ -35,6 +35,29 @@ pub fn run(case: &str, primary: &Postgres, mut replicas: Vec<Tailrace>) -> Resul
         .with_context(|| format!("at line {line} of the case"))?;
     }
     replicas.into_iter().try_for_each(Tailrace::finish)
+}
+
+/// Every statement goes through a proxy, and nothing waits for the replica but the proxy itself.
+pub fn run_through_a_proxy(case: &str, primary: &Postgres) -> Result<()> {
+    let mut replica = Tailrace::run(primary)?;
+    let proxy = Tailrace::proxy(&replica)?
+        .with_config("proxy: {maxWait: 1m}")?
+        .expecting(&["cannot ask ingest"])
+        .started()?;
+    proxy.await_nodes(0)?;
+    for (line, step) in parse(case)? {
+        match step {
+            Step::Write(script) => psql(&proxy.uri(), &script).map(drop),
+            Step::Attach => replica.start().and_then(|()| proxy.await_nodes(1)),
+            Step::Compare => compare::same_tables(&Session::connect(&primary.uri())?, &proxy.session()?),
+            Step::CatchUp => Ok(()),
+            Step::Query(query) => proxy.same(&query),
+        }
+        .with_context(|| format!("at line {line} of the case"))?;
+    }
+    ensure!(proxy.routes()?.contains_key("node/read"), "no read went to the node: {:?}", proxy.routes()?);
+    proxy.finish()?;
+    replica.finish()
 }
 
 /// The steps, each with the line at which it starts.

@@ -17,9 +17,11 @@ use nix::{
 use tailrace_testkit::{PASSWORD, Postgres, free_port, psql, scratch};
 use tempfile::TempDir;
 
-use crate::{Order, PATIENCE, Process, Session, command::isolated, compare, log, poll, program, same_rows};
+use crate::{
+    Order, PATIENCE, Process, Session, api, command::isolated, compare, log, poll, program, same_rows,
+};
 
-/// One `tailrace run`, `ingest` or `serve`, with its own folder, ports and log.
+/// One `tailrace run`, `ingest`, `serve` or `proxy`, with its own folder, ports and log.
 ///
 /// A test ends with [`Self::finish`]. Dropped before that, the handle kills its processes and prints the log.
 pub struct Tailrace {
@@ -52,6 +54,14 @@ impl Tailrace {
     /// Another node for a `run` or an `ingest`.
     pub fn serve(ingest: &Self) -> Result<Self> {
         Self::new("serve", ingest.primary.clone())?.with("--ingest", ingest.api()).listening("--listen")
+    }
+
+    /// A proxy for a `run` or an `ingest`, which need not be started.
+    pub fn proxy(ingest: &Self) -> Result<Self> {
+        let mut proxy = Self::new("proxy", ingest.primary.clone())?;
+        proxy.flags.remove("--data-dir");
+        let proxy = proxy.with("--source", ingest.flag("--source")).with("--ingest", ingest.api());
+        proxy.listening("--listen")?.listening("--metrics-listen")
     }
 
     /// A started `run` that has caught up.
@@ -293,6 +303,26 @@ impl Tailrace {
         let lsn = Session::connect(&self.primary)?.sql("SELECT pg_current_wal_lsn()")?;
         let wait = format!("SELECT tailrace.wait_for_lsn('{lsn}', 2000)");
         self.until(&format!("the node reaches {lsn}"), || Ok(self.sql(&wait)? == "t"))
+    }
+
+    /// Waits until a proxy has reached the primary, and knows of this many nodes.
+    pub fn await_nodes(&self, count: u32) -> Result<()> {
+        let metrics = self.flag("--metrics-listen");
+        self.until(&format!("the proxy has {count} nodes"), || {
+            Ok(api::http_get(metrics, "/readyz")?.0 == 200
+                && api::metric(metrics, "tailrace_proxy_nodes")? == f64::from(count))
+        })
+    }
+
+    /// How many statements a proxy has run, by `route/reason`.
+    pub fn routes(&self) -> Result<BTreeMap<String, u64>> {
+        let (_, page) = api::http_get(self.flag("--metrics-listen"), "/metrics")?;
+        let counts = page.lines().filter_map(|line| {
+            let parts =
+                Vec::from_iter(line.strip_prefix("tailrace_proxy_statements_total")?.split(['"', ' ']));
+            Some((format!("{}/{}", parts.get(3)?, parts.get(1)?), parts.last()?.parse().ok()?))
+        });
+        Ok(counts.filter(|&(_, count)| count > 0).collect())
     }
 
     /// Catches up, then compares every table with the primary's.

@@ -29,6 +29,16 @@ macro_rules! cases {
                 run_on_both_stores(&read(stringify!($name))?)
             }
         )*
+
+        mod through_a_proxy {
+            use super::*;
+            $(
+                #[test]
+                fn $name() -> Result<()> {
+                    case::run_through_a_proxy(&read(stringify!($name))?, &Postgres::start(&[])?)
+                }
+            )*
+        }
     };
 }
 

@@ -31,6 +31,7 @@ mod outages;
 mod parameters;
 mod plans;
 mod pod;
+mod proxy;
 mod pushdown;
 mod queries;
 mod random;

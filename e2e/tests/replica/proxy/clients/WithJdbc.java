@@ -1,0 +1,64 @@
+import java.sql.*;
+import org.postgresql.PGConnection;
+
+/** Prints what the JDBC driver gets for each way in which it uses the protocol. */
+public class WithJdbc {
+    public static void main(String[] arguments) throws Exception {
+        var env = System.getenv();
+        var url = "jdbc:postgresql://%s:%s/%s".formatted(env.get("PGHOST"), env.get("PGPORT"), env.get("PGDATABASE"));
+        try (var db = DriverManager.getConnection(url, env.get("PGUSER"), env.get("PGPASSWORD"))) {
+            var plain = db.createStatement();
+            plain.execute("CREATE TABLE items (id serial PRIMARY KEY, name text)");
+            var add = db.prepareStatement("INSERT INTO items (name) VALUES (?)", Statement.RETURN_GENERATED_KEYS);
+            var last = db.prepareStatement("SELECT * FROM items WHERE id > ? ORDER BY id DESC LIMIT 1");
+            // It names a statement once that has run five times, and prepares it again when its columns change.
+            for (int number = 0; number < 14; number++) {
+                add.setString(1, "item " + number);
+                add.executeUpdate();
+                print(add.getGeneratedKeys());
+                if (number == 10) {
+                    plain.execute("ALTER TABLE items ADD price int DEFAULT 5");
+                    add = db.prepareStatement("INSERT INTO items (name) VALUES (?)", new String[] {"id"});
+                }
+                last.setInt(1, 0);
+                print(last.executeQuery());
+            }
+
+            db.setAutoCommit(false);
+            for (int number = 0; number < 500; number++) {
+                add.addBatch();
+            }
+            add.executeBatch();
+            var objects = db.unwrap(PGConnection.class).getLargeObjectAPI();
+            var object = objects.open(objects.createLO());
+            object.write("large object".getBytes());
+            object.seek(0);
+            System.out.println(new String(object.read(100)));
+            db.commit();
+
+            db.setReadOnly(true);
+            plain.setFetchSize(2);
+            print(plain.executeQuery("SELECT id FROM items WHERE id % 100 = 0 ORDER BY id"));
+            db.commit();
+            db.setAutoCommit(true);
+            print(db.getMetaData().getPrimaryKeys(null, "public", "items"));
+
+            plain.setQueryTimeout(1);
+            try {
+                plain.execute("SELECT pg_sleep(100)");
+            } catch (SQLException error) {
+                System.out.println(error.getSQLState());
+            }
+            System.out.println(db.isValid(100));
+        }
+    }
+
+    static void print(ResultSet rows) throws SQLException {
+        while (rows.next()) {
+            for (int column = 1; column <= rows.getMetaData().getColumnCount(); column++) {
+                System.out.print(rows.getString(column) + "|");
+            }
+            System.out.println();
+        }
+    }
+}
