@@ -153,6 +153,9 @@ pub struct NodeFlags {
     /// Where PostgreSQL clients connect
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:5433", value_parser = local_address)]
     pub listen: SocketAddr,
+    /// Where proxies reach this node [default: --listen, on the address by which the node reaches ingest]
+    #[arg(long, value_name = "HOST:PORT", value_parser = local_address)]
+    pub advertise: Option<SocketAddr>,
     #[command(flatten)]
     pub client_tls: ClientTlsFlag,
 }

@@ -150,6 +150,7 @@ impl Process {
             data_dir: data_dir.node()?,
             // Only a trial: PostgreSQL binds the port itself.
             listen: ports::bind(flags.listen, "--listen").await?.local_addr()?,
+            advertise: flags.advertise,
             credentials,
             client_tls: flags.client_tls.folder,
             registry: self.registry.clone(),

@@ -1,4 +1,7 @@
-use k8s_openapi::api::{apps::v1::Deployment, core::v1::Service};
+use k8s_openapi::api::{
+    apps::v1::Deployment,
+    core::v1::{ClientIPConfig, Service, SessionAffinityConfig},
+};
 
 use super::{
     Images, Inputs,
@@ -12,7 +15,10 @@ use crate::{credentials::AUTHORITY_KEY, labels::Role, names, resources::ReplicaD
 pub(crate) fn write_service(replica: &ReplicaDatabase) -> Service {
     let mut service = service(replica, names::write_service, Role::Proxy, POSTGRES);
     // A request to cancel comes on a connection of its own, and only the session's proxy knows its key.
-    service.spec.get_or_insert_default().session_affinity = Some("ClientIP".into());
+    let spec = service.spec.get_or_insert_default();
+    spec.session_affinity = Some("ClientIP".into());
+    let longest = ClientIPConfig { timeout_seconds: Some(86_400) };
+    spec.session_affinity_config = Some(SessionAffinityConfig { client_ip: Some(longest) });
     service
 }
 

@@ -84,6 +84,8 @@ pub const SHOWN: &str = "tailrace.shown";
 pub const SNAPSHOT: &str = "tailrace.snapshot";
 /// A node's ParameterStatus: the statement that is being planned reads one row of one table, by a unique key.
 pub const LOOKUP: &str = "tailrace.lookup";
+/// A node's ParameterStatus: the plan that is being made may hold a result of a user's function, so it must not be kept.
+pub const FOLDED: &str = "tailrace.folded";
 /// A node's ParameterStatus, before the error with which it refuses: the name of a [`Reason`].
 pub const REFUSED: &str = "tailrace.refused";
 

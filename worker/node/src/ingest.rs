@@ -3,7 +3,7 @@
 use std::{
     error::Error as _,
     io::{self, ErrorKind},
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr, UdpSocket},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -19,7 +19,7 @@ use tailrace_proto::{
     self as proto, CatalogClient, Client, Credentials, EventBatch, WriteCacheClient, event::Kind,
 };
 use tailrace_store::{FileName, FileSource, shared::Control};
-use tokio::{runtime::Handle, sync::Notify, time::sleep};
+use tokio::{net::lookup_host, runtime::Handle, sync::Notify, time::sleep};
 use tonic::{Code, Response, Status, Streaming};
 use tracing::{info, warn};
 
@@ -40,6 +40,7 @@ pub(crate) struct Ingest {
     pub(crate) node: String,
     /// Where its clients connect.
     pub(crate) listen: SocketAddr,
+    advertised: Option<SocketAddr>,
     address: String,
     lineage: u64,
     control: Option<Arc<Control>>,
@@ -107,7 +108,12 @@ impl Outage {
 }
 
 impl Ingest {
-    pub(crate) fn new(address: &str, credentials: Credentials, listen: SocketAddr) -> Result<Self, Problem> {
+    pub(crate) fn new(
+        address: &str,
+        credentials: Credentials,
+        listen: SocketAddr,
+        advertised: Option<SocketAddr>,
+    ) -> Result<Self, Problem> {
         let malformed = |_| {
             Problem::new(
                 format!("{address:?} is not an address"),
@@ -123,12 +129,27 @@ impl Ingest {
             max_staleness: Arc::default(),
             node: format!("{}/{listen}", host.trim()),
             listen,
+            advertised: advertised.or(Some(listen).filter(|listen| !listen.ip().is_unspecified())),
             address: address.into(),
             lineage: 0,
             control: None,
             runtime: Handle::current(),
             poll_wanted: Arc::default(),
         })
+    }
+
+    /// Where proxies reach the node. For one that listens on all addresses, that is the one by which it reaches
+    /// ingest. Ingest cannot tell, since a Service may hide it.
+    pub(crate) async fn own_address(&self) -> Option<SocketAddr> {
+        if self.advertised.is_some() {
+            return self.advertised;
+        }
+        let ingest =
+            lookup_host(&self.address).await.ok()?.find(|it| it.is_ipv4() || self.listen.is_ipv6())?;
+        let any = if ingest.is_ipv4() { IpAddr::from([0; 4]) } else { IpAddr::from([0u8; 16]) };
+        // Connecting chooses a route, and sends nothing.
+        let socket = UdpSocket::bind((any, 0)).and_then(|socket| socket.connect(ingest).map(|()| socket));
+        Some(SocketAddr::new(socket.ok()?.local_addr().ok()?.ip(), self.listen.port()))
     }
 
     /// The same ingest, from which only this lineage's files are read, for the queries under this `control`.

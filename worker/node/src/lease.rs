@@ -2,6 +2,7 @@
 //! still reads.
 
 use std::{
+    net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -71,8 +72,12 @@ impl Lease {
 
     pub(crate) async fn keep(self: Arc<Self>) {
         let renew = async {
+            let mut address = None;
             loop {
-                self.renew().await;
+                if address.is_none() {
+                    address = self.ingest.own_address().await;
+                }
+                self.renew(address).await;
                 let _ = timeout(RENEWAL_INTERVAL, self.readiness.changed.notified()).await;
             }
         };
@@ -86,7 +91,7 @@ impl Lease {
         tokio::join!(renew, beat);
     }
 
-    async fn renew(&self) {
+    async fn renew(&self, address: Option<SocketAddr>) {
         let (asked, request) = {
             let state = self.state.lock();
             let request = RenewLeaseRequest {
@@ -94,7 +99,7 @@ impl Lease {
                 oldest_xid: state.oldest.0,
                 visible_lsn: state.visible_lsn.0,
                 ready: self.readiness.is_ready(),
-                address: self.ingest.listen.to_string(),
+                address: address.map(|address| address.to_string()).unwrap_or_default(),
             };
             (Instant::now(), request)
         };

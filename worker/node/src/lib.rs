@@ -48,6 +48,8 @@ pub struct Options {
     /// Emptied at each start.
     pub data_dir: PathBuf,
     pub listen: SocketAddr,
+    /// Where proxies reach it, if that cannot be told from `listen`.
+    pub advertise: Option<SocketAddr>,
     pub credentials: Credentials,
     /// A folder with `tls.crt` and `tls.key`, with which PostgreSQL offers TLS to its clients.
     pub client_tls: Option<PathBuf>,
@@ -64,10 +66,10 @@ pub async fn prepare(major_version: u32) -> Result<()> {
 /// Runs until `shutdown` and its clients' last transactions, or until it finds a mistake in how it was set up.
 /// Poll it on a thread that lives as long as the process: PostgreSQL stops when that thread ends.
 pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
-    let Options { ingest, data_dir, listen, credentials, client_tls, registry, ready } = options;
+    let Options { ingest, data_dir, listen, advertise, credentials, client_tls, registry, ready } = options;
     let client_tls = client_tls.map(ClientTls::from_folder).transpose()?.map(Mutex::new);
     let home = Arc::new(Home::prepare(&data_dir)?);
-    let ingest = Ingest::new(&ingest, credentials, listen)?;
+    let ingest = Ingest::new(&ingest, credentials, listen, advertise)?;
     let metrics = Arc::new(Metrics::register(&registry)?);
     let mut node = Node { home, ingest, listen, client_tls, ready, metrics };
 

@@ -65,6 +65,7 @@ fn ten_thousand_pairs_with_a_node_held_back_and_one_killed() -> Result<()> {
         "of {PAIRS} reads, {first} ran on the sound node, {behind} on the held one and {killed} on the killed one"
     );
     assert!(first + behind + killed >= PAIRS / 2 && killed > 0);
+    assert!(behind < first / 4, "the node was not held back");
     drop(hold);
     held.finish()?;
     doomed.finish()?;

@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use tailrace_e2e::{Session, Tailrace, api, eventually};
 
 use super::{PORT, Rig, port_of};
-use crate::fixtures::{LOST_INGEST, LOST_PRIMARY, joined, mentions};
+use crate::fixtures::{LOST_INGEST, LOST_PRIMARY, NOTES, joined, mentions, primary_with};
 
 /// Waits until a server runs a statement with these words.
 fn await_running(observer: &Session, words: &str) -> Result<()> {
@@ -34,6 +34,8 @@ fn nodes_come_and_go_and_the_least_busy_gets_the_read() -> Result<()> {
     assert_eq!([session.sql(PORT)?, occupant.sql(PORT)?], [rig.primary.port; 2].map(|port| port.to_string()));
     assert_eq!(occupant.sql("SHOW transaction_read_only; COMMIT")?, "on");
     rig.expect_routes(&session, &[("DELETE FROM marks", "primary/write")])?;
+    rig.proxy
+        .until("the node is known to be gone", || Ok(rig.route(&session, PORT)? == "primary/no_node"))?;
     rig.replica.start()?;
     rig.proxy.until("the node is back", || Ok(session.sql(PORT)? == port_of(&rig.replica)))?;
     rig.finish()
@@ -111,6 +113,7 @@ fn sigterm_lets_transactions_end() -> Result<()> {
     working.sql("BEGIN; DELETE FROM marks")?;
     rig.proxy.signal(Signal::SIGTERM)?;
     rig.proxy.until("the idle session is ended", || Ok(rig.metric("clients")? == 1.0))?;
+    assert_eq!(api::http_get(rig.proxy.flag("--metrics-listen"), "/readyz")?.0, 503);
     assert!(idle.sql("SELECT 1").is_err());
     mentions(&format!("{:#}", rig.proxy.session().err().expect("it is refused")), &["shutting down"])?;
     working.sql("COMMIT")?;
@@ -148,4 +151,19 @@ fn a_statement_can_be_cancelled_wherever_it_is() -> Result<()> {
     })?;
     assert_eq!(occupant.sql("SELECT count(*) FROM marks; COMMIT")?, "3");
     rig.finish()
+}
+
+#[test]
+fn a_node_that_cannot_be_reached_where_it_says_is_reported() -> Result<()> {
+    let primary = primary_with(NOTES)?;
+    let replica = Tailrace::run(&primary)?.listening("--advertise")?.synced()?;
+    let complaint = format!("cannot use the node at {}", replica.flag("--advertise"));
+    let proxy = Tailrace::proxy(&replica)?.expecting(&[&complaint]).started()?;
+    proxy.await_nodes(1)?;
+    let session = proxy.session()?;
+    proxy.until("it complains", || {
+        Ok(session.sql(PORT)? == primary.port.to_string() && proxy.log().contains(&complaint))
+    })?;
+    proxy.finish()?;
+    replica.finish()
 }

@@ -37,7 +37,7 @@ fn bad_messages_end_their_session_alone() -> Result<()> {
 }
 
 #[test]
-fn deep_nesting_is_an_error_like_any_other() -> Result<()> {
+fn deep_nesting_and_too_many_statements_are_errors_like_any_other() -> Result<()> {
     let rig = Rig::new("")?;
     let mut raw = Raw::log_in(rig.proxy.flag("--listen"), "app")?;
     let nested = |depth| format!("SELECT {}1{}", "(".repeat(depth), ")".repeat(depth));
@@ -55,6 +55,10 @@ fn deep_nesting_is_an_error_like_any_other() -> Result<()> {
         let answer = raw.ask(&[query(&sql)])?;
         assert!(["E 54001", "E 42601"].contains(&answer[0].as_str()), "{answer:?}");
     }
+    for name in 0..10_000 {
+        raw.ask(&[parse(&name.to_string(), "SELECT 1"), sync()])?;
+    }
+    assert_eq!(raw.ask(&[parse("one more", "SELECT 1"), sync()])?, ["E 54000", "Z I"]);
     assert_eq!(raw.ask(&[query("")])?, ["I", "Z I"]);
     rig.finish()
 }

@@ -169,6 +169,7 @@ fn flushes_pipelines_and_copies_get_the_primarys_answers() -> Result<()> {
         });
         assert!(got? == want?, "step {step} differs");
     }
+    assert!(rig.proxy.routes()?.contains_key("primary/pipeline"));
     rig.primary.sql("NOTIFY news, 'extra'")?;
     assert!(sessions[0].until(b"A")?[0].ends_with(r"news\x00extra\x00"));
     rig.finish()
@@ -187,7 +188,7 @@ fn lookups_by_key_are_prepared_and_answer_as_before() -> Result<()> {
     };
     let keys = [
         ("1", "'x'"),
-        ("01", "'y'"),
+        ("01", "'X'"),
         ("2", "'it''s'"),
         ("3000000000", "'é'"),
         ("-1", "'x'"),
@@ -196,9 +197,10 @@ fn lookups_by_key_are_prepared_and_answer_as_before() -> Result<()> {
     ];
     let changes = [
         table,
-        "SET DateStyle = German",
+        "SET DateStyle = German; ALTER TABLE notes ADD extra int",
         "ALTER TABLE keyed ADD d int DEFAULT 4",
         "ALTER TABLE keyed ALTER c TYPE text",
+        "CREATE EXTENSION citext; ALTER TABLE keyed ALTER b TYPE citext",
     ];
     for change in changes {
         same(&[query(change)])?;
@@ -206,6 +208,8 @@ fn lookups_by_key_are_prepared_and_answer_as_before() -> Result<()> {
         for (a, b) in keys.repeat(7) {
             let sql = format!("SELECT *, 1 FROM keyed WHERE a={a} AND b={b}ORDER BY 1");
             same(&[query(&sql)])?;
+            same(&[query(&format!("SELECT a FROM keyed WHERE a = {a} AND b = {b}"))])?;
+            same(&[query(&format!("SELECT * FROM notes WHERE id = {a}"))])?;
             same(&[parse("", &sql), bind("", ""), message(b'D', b"P\0"), execute("", 0), sync()])?;
         }
     }

@@ -30,6 +30,9 @@ const OBJECTS: &str = "
     CREATE FUNCTION twice(a int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 2 * a; END';
     CREATE FUNCTION hides(a int) RETURNS int IMMUTABLE LANGUAGE plpgsql
         AS 'BEGIN RETURN (SELECT count(*) FROM scratch); EXCEPTION WHEN OTHERS THEN RETURN -1; END';
+    CREATE FUNCTION chance(a float8 DEFAULT random()) RETURNS float8 STABLE LANGUAGE sql AS 'SELECT a';
+    CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
+    CREATE FOREIGN TABLE outside (a int) SERVER files OPTIONS (filename '/dev/null');
     CREATE OPERATOR === (FUNCTION = noisy, LEFTARG = int, RIGHTARG = int);
     CREATE AGGREGATE noisy_total(int) (SFUNC = noisy_sum, STYPE = int, INITCOND = '0');
     CREATE DOMAIN lucky AS int CHECK (random() < 2);
@@ -85,6 +88,7 @@ fn only_what_is_proven_goes_to_a_node() -> Result<()> {
                 "TABLE shuffled",
                 "SELECT 1 === 2",
                 "SELECT fibs()",
+                "SELECT chance()",
                 "SELECT noisy_total(1)",
                 "SELECT 1::lucky",
                 "SELECT * FROM notes WHERE false AND EXISTS (SELECT FROM marks ORDER BY clock_timestamp())",
@@ -97,6 +101,7 @@ fn only_what_is_proven_goes_to_a_node() -> Result<()> {
             &[
                 "TABLE scratch",
                 "TABLE audit_log",
+                "TABLE outside",
                 "TABLE parts",
                 "SELECT of_scratch()",
                 "SELECT hides(id) FROM notes",
@@ -140,6 +145,10 @@ fn only_what_is_proven_goes_to_a_node() -> Result<()> {
             ("TABLE notes", READ),
         ],
     )?;
+
+    let copied = rig.proxy.routes()?["primary/table"];
+    rig.proxy.same("COPY scratch TO STDOUT; COPY audit_log TO STDOUT; COPY kept_part TO STDOUT")?;
+    assert_eq!(rig.proxy.routes()?["primary/table"], copied + 2);
 
     let unparsed = rig.proxy.routes()?.get("primary/unparsed").copied();
     mentions(&session.refusal("SELEC 1")?, &["42601"])?;
@@ -197,6 +206,10 @@ fn only_transactions_that_are_declared_read_only_go_to_a_node() -> Result<()> {
             ("BEGIN READ WRITE", stays),
             ("ROLLBACK", stays),
             ("RESET ALL", "primary/setting"),
+            ("BEGIN READ ONLY; SET LOCAL app.mood = 'new'; END", "primary/setting"),
+            ("SET standard_conforming_strings = off", "primary/setting"),
+            ("TABLE notes", "primary/unparsed"),
+            ("RESET ALL", "primary/unparsed"),
         ],
     )?;
 

@@ -128,6 +128,9 @@ fn state_that_cannot_move_holds_a_session_for_as_long_as_it_lasts() -> Result<()
     session.sql("BEGIN; CREATE TEMP TABLE brief (a int) ON COMMIT DROP; COMMIT")?;
     rig.expect_routes(&session, &[("TABLE marks", READ)])?;
 
+    session.sql("SELECT setseed(0.5)")?;
+    rig.expect_routes(&session, &[("TABLE marks", HELD)])?;
+
     session.sql("SELECT pg_advisory_lock(3)")?;
     drop(session);
     rig.proxy.until("the lock goes with its session", || {
@@ -211,5 +214,36 @@ fn settings_that_a_server_refuses_cost_others_nothing() -> Result<()> {
     rig.primary.sql("DROP ROLE brief")?;
     mentions(&session.refusal("RESET ROLE")?, &["28000", "no longer hold", "brief"])?;
     assert_eq!(backends(), before);
+    rig.finish()
+}
+
+#[test]
+fn no_plan_carries_one_sessions_values_to_another() -> Result<()> {
+    let rig = one_connection(
+        "CREATE FUNCTION tenant() RETURNS int IMMUTABLE LANGUAGE sql AS $$ SELECT current_setting('app.tenant')::int $$;
+         CREATE FUNCTION marked() RETURNS bigint IMMUTABLE LANGUAGE sql AS 'SELECT count(*) FROM marks';",
+    )?;
+    let prepare = |tenant: i32| {
+        let session = rig.proxy.session()?;
+        session.sql(&format!("SET app.tenant = {tenant}"))?;
+        let texts = ["SELECT tenant()", "/* tailrace: primary */ SELECT tenant()"];
+        let statements = texts.map(|sql| session.call(async |client| client.prepare(sql).await));
+        anyhow::Ok((tenant, session, statements.into_iter().collect::<Result<Vec<_>>>()?))
+    };
+    for (tenant, session, statements) in [prepare(1)?, prepare(2)?] {
+        for statement in &statements {
+            assert_eq!(
+                session.call(async |client| client.query_one(statement, &[]).await?.try_get::<_, i32>(0))?,
+                tenant
+            );
+        }
+        for count in 0..10 {
+            session.sql(if count == 0 { "DELETE FROM marks" } else { "INSERT INTO marks VALUES (1)" })?;
+            assert_eq!(
+                session.sql("SELECT tenant(), marked() FROM notes WHERE id = 1")?,
+                format!("{tenant}|{count}")
+            );
+        }
+    }
     rig.finish()
 }

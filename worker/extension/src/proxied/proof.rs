@@ -18,10 +18,10 @@ use pgrx::{
 };
 use tailrace_model::{
     mirror::{MIRRORED_SETTINGS, NODE_OIDS},
-    proxy::Reason,
+    proxy::{FOLDED, Reason},
 };
 
-use super::{has_one_snapshot, is_checked, refuse};
+use super::{has_one_snapshot, is_checked, refuse, report};
 use crate::{
     guard::{C_LANGUAGE, INTERNAL_LANGUAGE, cached_texts, with_cached_row},
     nodes,
@@ -174,9 +174,8 @@ impl Walk {
             } else if !(*query).rowMarks.is_null() {
                 refuse(Reason::RowLock);
             }
-            // The planner does not see those in a function's body until the function runs.
-            let entries =
-                nodes::items::<pg_sys::RangeTblEntry>((*query).rtable).filter(|_| !self.entered.is_empty());
+            // The planner sees neither views, nor what is in a function's body until that runs.
+            let entries = nodes::items::<pg_sys::RangeTblEntry>((*query).rtable);
             for entry in entries.filter(|&entry| (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION) {
                 check_relation((*entry).relid);
             }
@@ -235,6 +234,17 @@ impl Walk {
         let is_immutable = function.provolatile as u8 == pg_sys::PROVOLATILE_IMMUTABLE;
         // SAFETY: the row is the function's.
         unsafe {
+            if is_immutable && function.prolang.to_u32() != C_LANGUAGE {
+                report(FOLDED, "");
+            }
+            // The planner puts them in later.
+            if function.pronargdefaults > 0 {
+                self.entered.push(function.oid);
+                let column = [pg_sys::Anum_pg_proc_proargdefaults];
+                let [defaults] =
+                    cached_texts(SysCacheIdentifier::PROCOID, function.oid, column).unwrap_or_default();
+                self.visit(pg_sys::stringToNode(defaults.as_ptr()).cast());
+            }
             match function.prolang.to_u32() {
                 _ if function.provolatile as u8 == pg_sys::PROVOLATILE_VOLATILE => {
                     refuse(Reason::VolatileFunction)
@@ -327,7 +337,7 @@ unsafe fn reads_shared_setting(call: *mut Node) -> bool {
         let name = CStr::from_ptr(pg_sys::text_to_cstring(name.constvalue.cast_mut_ptr()));
         let is_named = |known: &&str| known.as_bytes().eq_ignore_ascii_case(name.to_bytes());
         MIRRORED_SETTINGS.iter().chain(SESSION_SETTINGS).any(is_named)
-            || name.to_bytes().contains(&b'.')
-                && !pg_sys::GetConfigOption(name.as_ptr(), true, false).is_null()
+            || pg_sys::GetConfigOptionFlags(name.as_ptr(), true) & pg_sys::GUC_CUSTOM_PLACEHOLDER as c_int
+                != 0
     }
 }

@@ -119,13 +119,8 @@ impl Ingest for Api {
         &self,
         request: Request<proto::RenewLeaseRequest>,
     ) -> Reply<proto::RenewLeaseResponse> {
-        let caller = request.remote_addr();
         let proto::RenewLeaseRequest { node, oldest_xid, visible_lsn, ready, address } = request.into_inner();
-        let address =
-            address.parse().ok().and_then(|listen: SocketAddr| match listen.ip().is_unspecified() {
-                true => Some(SocketAddr::new(caller?.ip().to_canonical(), listen.port())),
-                false => Some(listen),
-            });
+        let address = address.parse().ok();
         let renewed = Lease { oldest: Xid(oldest_xid), visible_lsn: Lsn(visible_lsn), ready, address };
         self.replica().leases.renew(node, Instant::now(), |lease| *lease = renewed)?;
         Ok(Response::new(proto::RenewLeaseResponse {}))

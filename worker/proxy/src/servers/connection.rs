@@ -160,7 +160,9 @@ impl Connection {
     }
 
     async fn reset(&mut self, forget: &str, settings: &Rc<Settings>) -> Result<(), Failure> {
-        let (clean, script) = (format!("{RESET}{forget}"), settings.script());
+        // A plan holds the results of functions that are declared immutable, even if they read a setting.
+        let replan = if self.settings == *settings { "" } else { "DISCARD PLANS;" };
+        let (clean, script) = (format!("{RESET}{forget}{replan}"), settings.script());
         let mut outcome = self.ask(&format!("{clean}{script}")).await;
         if matches!(outcome, Err(Failure::Refused(_))) {
             // Apart, to learn whose settings are at fault.

@@ -22,6 +22,8 @@ use crate::position::Position;
 const LIST_INTERVAL: Duration = Duration::from_millis(100);
 const LIST_LIMIT: Duration = Duration::from_secs(5);
 const COMPLAIN_AFTER: Duration = Duration::from_secs(10);
+/// A node that has died is off the list before then.
+const COMPLAIN_AT_FAILURES: u32 = 20;
 /// How long a node is left alone after it failed, and after it was found behind.
 const REST_AFTER_FAILURE: Duration = Duration::from_millis(500);
 const REST_WHILE_BEHIND: Duration = Duration::from_millis(100);
@@ -33,6 +35,8 @@ pub(super) struct Health {
     is_unlisted: Cell<bool>,
     given_up: CancellationToken,
     failed_at: Cell<Option<Instant>>,
+    /// Since it last gave a connection.
+    failures: Cell<u32>,
     /// A position that it did not reach in time, and when it was last asked. Until it has that, no read waits for it.
     behind: Cell<Option<(Position, Instant)>>,
     /// Only a guide to choosing: what counts is a connection's own position.
@@ -68,6 +72,7 @@ impl Health {
 
 impl Server {
     pub fn note_failure(&self) {
+        self.health.failures.update(|failures| failures.saturating_add(self.health.is_up().into()));
         self.health.failed_at.set(Some(Instant::now()));
         self.close_idle();
     }
@@ -109,7 +114,7 @@ impl Nodes {
     pub async fn lease(&self, claim: &Claim<'_>, need: &Need<'_>) -> Result<Lease, Reason> {
         let (mut tried, mut reason) = (need.failed.to_vec(), Reason::NoNode);
         while let Some(node) = self.choose(need, &tried, &mut reason) {
-            let mut lease = match node.lease(claim).await {
+            let mut lease = match node.lease(claim).await.inspect(|_| node.health.failures.set(0)) {
                 Ok(lease) if lease.connection.position.covers(need.position) => return Ok(lease),
                 Ok(lease) => lease,
                 Err(failure) => {
@@ -215,6 +220,12 @@ fn blame(node: &Server, failure: &Failure) -> Reason {
         Failure::Broken(why) => {
             debug!(node = ?node.address, "a node fails: {why}");
             node.note_failure();
+            if let Some(address) = node.address.filter(|_| node.health.failures.get() == COMPLAIN_AT_FAILURES)
+            {
+                warn!(
+                    "the proxy cannot use the node at {address}: {why}. Check its --advertise, and the network."
+                );
+            }
         }
     }
     Reason::NodeError

@@ -97,8 +97,7 @@ impl Session<'_> {
     /// Fails a batch that has reached no server, outside a transaction.
     fn refuse(&mut self, batch: &Batch, report: &Report) {
         report.put(&mut self.client.output, Severity::Error);
-        let is_synced = batch.messages.last().is_some_and(|last| last.request() == Request::Sync);
-        self.is_skipping = !(is_synced || batch.is_closed && batch.messages.len() == 1);
+        self.is_skipping = !batch.is_whole();
     }
 
     async fn relay(&mut self, batch: &Batch) -> Result<Result<Outcome, Again>, End> {
@@ -106,7 +105,7 @@ impl Session<'_> {
         let Some(lease) = &mut self.held else { return Err(End::ServerLost) };
         let server = lease.server().clone();
         self.canceller.target.replace(Some((server.clone(), lease.connection.key)));
-        let is_whole = self.status == IDLE && batch.is_closed && batch.has_work;
+        let is_whole = self.status == IDLE && batch.is_whole() && batch.has_work;
         let mut relay = Relay {
             may_look_up: is_whole
                 && lease.connection.is_checked
@@ -181,7 +180,9 @@ impl Session<'_> {
         }
         let statements = batch.run().count();
         if outcome.is_lookup && statements == 1 {
-            batch.run().for_each(|analysis| analysis.is_lookup.set(analysis.keys.is_some()));
+            batch
+                .run()
+                .for_each(|analysis| analysis.is_lookup.set(analysis.keys.is_some() && !outcome.is_folded));
         }
         self.proxy.metrics.count(server.route(), reason, statements as u64);
         if self.options.explains && statements > 0 {

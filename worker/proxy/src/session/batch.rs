@@ -45,6 +45,13 @@ pub(super) struct Batch {
 }
 
 impl Batch {
+    /// It ends in ReadyForQuery even if a message fails.
+    pub fn is_whole(&self) -> bool {
+        self.is_closed
+            && (self.messages.len() == 1
+                || self.messages.last().is_some_and(|last| last.bytes[0] == front::SYNC))
+    }
+
     pub fn analyses(&self) -> impl Iterator<Item = &Rc<Analysis>> {
         self.messages.iter().filter_map(|message| message.analysis.as_ref())
     }

@@ -17,6 +17,8 @@ use crate::{
 };
 
 const INT4: u32 = 23;
+/// The integers and `uuid`.
+const EXACT_TYPES: [u32; 4] = [20, 21, INT4, 2950];
 /// The server infers it, as for a string constant.
 const UNSPECIFIED: u32 = 0;
 
@@ -55,12 +57,29 @@ impl Relay<'_> {
         let mut statement = Statement::named(sql, types, analysis.clone(), &Default::default());
         let name = statement.server_name?;
         match self.lease.connection.prepared.named.get(&name) {
+            Some(known) if known.get().is_some_and(|known| !types_last(types, &known.parameters)) => {
+                return None;
+            }
             Some(description) => statement.description = description.clone(),
             None => self.prepare(&statement, statement.description.clone(), false),
         }
         self.lookups.push(name);
         Some(Rc::new(statement))
     }
+}
+
+/// A parameter keeps its inferred type when its column gets another. With `text` against `citext`, that finds other rows.
+fn types_last(declared: &[u8], resolved: &[u8]) -> bool {
+    let oids = |types: &[u8]| {
+        Vec::from_iter(
+            types.get(2..).unwrap_or_default().as_chunks().0.iter().map(|&it| u32::from_be_bytes(it)),
+        )
+    };
+    let declared = oids(declared);
+    oids(resolved)
+        .iter()
+        .enumerate()
+        .all(|(at, oid)| declared.get(at) == Some(oid) || EXACT_TYPES.contains(oid))
 }
 
 /// The text with parameters in place of these constants, and their types and values as Parse and Bind have them.

@@ -58,6 +58,7 @@ pub(super) struct Outcome {
     pub retry: Option<Reason>,
     pub has_snapshot: bool,
     pub is_lookup: bool,
+    pub is_folded: bool,
     /// Portals that were bound, less those that ran to their end.
     pub open_portals: isize,
     /// On a node, the texts that have begun, shaped or ended a transaction.
@@ -116,6 +117,9 @@ impl Relay<'_> {
             self.send(front::SYNC, &[], Reply::Synced, false);
         }
         self.exchange().await?;
+        if self.outcome.is_folded {
+            self.lookups.drain(..).for_each(|name| self.lease.connection.prepared.distrust(&name));
+        }
         // SQL's own PREPARE may have taken the name of one that is gone.
         if batch.analyses().any(|analysis| analysis.effects.flags.any(Flags::OBJECTS)) {
             self.lease.connection.prepared.strays.retain(|name| self.statements.get(name).is_some());

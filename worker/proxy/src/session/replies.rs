@@ -188,6 +188,8 @@ impl Relay<'_> {
                 self.outcome.has_snapshot = true;
             } else if name == proxy::LOOKUP.as_bytes() {
                 self.outcome.is_lookup = true;
+            } else if name == proxy::FOLDED.as_bytes() {
+                self.outcome.is_folded = true;
             } else if name == proxy::REFUSED.as_bytes() && self.is_holding {
                 self.outcome.retry.get_or_insert(Reason::named(value).unwrap_or(Reason::NodeError));
             }

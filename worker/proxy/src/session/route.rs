@@ -73,6 +73,12 @@ impl Session<'_> {
         let is_forced = route == Some(Route::Node);
         let mut in_transaction = self.status != IDLE;
         for analysis in batch.analyses() {
+            // Only the primary knows what a new variable goes back to.
+            if analysis.effects.variables.iter().any(|name| !self.settings.has(name))
+                && analysis.steps.contains(&Step::Control)
+            {
+                return Wish::Primary(Reason::Setting);
+            }
             for step in &analysis.steps {
                 let obstacle = match *step {
                     Step::Primary(reason) => Some(reason),
