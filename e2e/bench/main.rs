@@ -12,6 +12,7 @@ mod operator;
 mod overhead;
 mod peers;
 mod plot;
+mod proxy;
 mod readers;
 mod record;
 mod report;
@@ -48,6 +49,7 @@ enum Benchmark {
     Tpch,
     NodeStart,
     Graph,
+    Proxy,
     Sysbench,
     UnderWrites,
     KeyLookup,
@@ -106,6 +108,7 @@ impl Benchmark {
             Self::Tpch => return tpch::run(sizes, charts),
             Self::NodeStart => node_start::run(sizes),
             Self::Graph => return graph::run(sizes),
+            Self::Proxy => return proxy::run(sizes),
             Self::Sysbench => sysbench::run(sizes),
             Self::UnderWrites => under_writes::run(sizes),
             Self::KeyLookup => key_lookup::run(sizes),

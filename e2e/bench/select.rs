@@ -24,13 +24,14 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
     readers.settle()?;
     check(&readers)?;
     for reader in readers.both() {
-        time_per_transaction(&reader.uri, sizes.of(3))?;
+        time_per_transaction(&reader.uri, "prepared", sizes.of(3))?;
     }
 
     let work = format!("`pgbench -S -M prepared`, scale {scale}, after updates");
     let mut figures = Vec::new();
     for _ in 0..sizes.runs() {
-        let (ours, theirs) = readers.in_turns(|reader| time_per_transaction(&reader.uri, sizes.of(3)))?;
+        let (ours, theirs) =
+            readers.in_turns(|reader| time_per_transaction(&reader.uri, "prepared", sizes.of(3)))?;
         let (work, target) = (work.clone(), Some(1.0));
         figures.push(Figure { work, peer: STANDBY, unit: Unit::Transaction, ours, theirs, target });
     }
@@ -52,8 +53,8 @@ pub fn check(readers: &Readers) -> Result<()> {
     Ok(())
 }
 
-pub fn time_per_transaction(uri: &str, seconds: u32) -> Result<Duration> {
-    let arguments = ["--select-only", "--protocol=prepared", "--no-vacuum", "--client=4", "--jobs=2"];
+pub fn time_per_transaction(uri: &str, protocol: &str, seconds: u32) -> Result<Duration> {
+    let arguments = ["--select-only", "--protocol", protocol, "--no-vacuum", "--client=4", "--jobs=2"];
     let printed = output(
         pgbench::command(uri, &[&arguments[..], &["--time", &seconds.to_string()]].concat())?
             .env("LC_ALL", "C"),

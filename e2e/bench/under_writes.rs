@@ -28,7 +28,7 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
     let primary = Session::connect(&readers.primary.uri())?;
     let (writes, start) = (SteadyWrites::start(&readers.primary.uri(), WRITES_PER_SECOND)?, Instant::now());
     let lookups = |reader: &Reader| {
-        let time = select::time_per_transaction(&reader.uri, sizes.of(2))?;
+        let time = select::time_per_transaction(&reader.uri, "prepared", sizes.of(2))?;
         check_lag(&primary, reader).map(|()| time)
     };
     let scans = |reader: &Reader| {
