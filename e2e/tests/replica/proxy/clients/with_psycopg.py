@@ -10,7 +10,8 @@ with psycopg.connect(autocommit=True) as db:
     # It prepares a statement once it has run five times.
     for number in range(12):
         db.execute("INSERT INTO items VALUES (%s, %s)", [number, f"naïve {number}"])
-        print(db.execute("SELECT count(*), max(name) FROM items WHERE id <= %s", [number], binary=True).fetchone())
+        found = db.execute("SELECT count(*), max(name) FROM items WHERE id <= %s", [number], binary=True)
+        print(found.fetchone())
 
     with db.transaction(force_rollback=True):
         db.execute("DELETE FROM items")
