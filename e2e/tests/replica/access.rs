@@ -103,6 +103,7 @@ fn every_call_of_the_api_needs_the_token() -> Result<()> {
             [
                 client.subscribe(SubscribeRequest::default()).await.err(),
                 client.renew_lease(RenewLeaseRequest::default()).await.err(),
+                client.list_nodes(tailrace_proto::ListNodesRequest::default()).await.err(),
                 client.poll(tailrace_proto::PollRequest::default()).await.err(),
                 client.get_catalog(GetCatalogRequest::default()).await.err(),
                 client.read_file(ReadFileRequest::default()).await.err(),

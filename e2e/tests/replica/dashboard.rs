@@ -12,6 +12,8 @@ fn the_workers_serve_each_metric_that_the_dashboard_and_the_alerts_name() -> Res
     let graphs = "graphs: [{name: notes, nodes: [{table: notes}]}]";
     let ingest = Tailrace::ingest(&primary)?.with_config(graphs)?.listening("--metrics-listen")?.started()?;
     let node = Tailrace::serve(&ingest)?.listening("--metrics-listen")?.expecting(LOST_INGEST).synced()?;
+    let proxy = Tailrace::proxy(&ingest)?.started()?;
+    proxy.await_nodes(1)?;
     let page = |worker: &Tailrace| Ok(api::http_get(worker.flag("--metrics-listen"), "/metrics")?.1);
     node.until("the graph is built", || {
         Ok(node.sql("SELECT generation FROM tailrace_graph.sync_health")? == "1")
@@ -20,7 +22,11 @@ fn the_workers_serve_each_metric_that_the_dashboard_and_the_alerts_name() -> Res
     node.until("the caches have figures", || {
         api::metric(node.flag("--metrics-listen"), "tailrace_node_cache_evictions_total").map(|_| true)
     })?;
-    check_pages(Exporter::Workers, &[&ingest, &node].map(page).into_iter().collect::<Result<Vec<_>>>()?)?;
+    check_pages(
+        Exporter::Workers,
+        &[&ingest, &node, &proxy].map(page).into_iter().collect::<Result<Vec<_>>>()?,
+    )?;
+    proxy.finish()?;
     node.finish()?;
     ingest.finish()
 }
