@@ -14,7 +14,8 @@ fn bad_messages_end_their_session_alone() -> Result<()> {
     let (address, bystander) = (rig.proxy.flag("--listen"), rig.proxy.session()?);
     let mut silent = Raw::open(address)?;
     // Of a message that is too large, the header is enough.
-    let after_login: [(&[u8], &str); 5] = [
+    let after_login: [(&[u8], &str); 6] = [
+        (&message(b'Q', &vec![b' '; 32 << 20]), "E 54000"),
         (b"Q\x00\x10\x00\x01", "E 54000"),
         (b"Q\xff\xff\xff\xff", "E 54000"),
         (b"Q\x00\x00\x00\x03", "E 08P01"),

@@ -143,7 +143,10 @@ impl<'a> Session<'a> {
             End::Fatal(report) => report,
         };
         report.put(&mut self.client.output, Severity::Fatal);
-        let _ = Box::pin(timeout(LAST_WORDS_LIMIT, self.client.flush())).await;
+        let last_words = async {
+            if self.client.input.is_empty() { self.client.flush().await } else { self.client.hang_up().await }
+        };
+        let _ = Box::pin(timeout(LAST_WORDS_LIMIT, last_words)).await;
     }
 
     async fn converse(&mut self) -> Result<std::convert::Infallible, End> {

@@ -8,7 +8,7 @@ use std::{
 };
 
 use bytes::{Buf, Bytes, BytesMut};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{HEADER_BYTES, header};
 
@@ -92,6 +92,13 @@ impl Peer {
             self.poll_fill(context)
         })
         .await
+    }
+
+    /// Closing with bytes unread would reset the connection, and a peer that is still sending would miss the last words.
+    pub async fn hang_up(&mut self) -> io::Result<()> {
+        self.flush().await?;
+        self.io.shutdown().await?;
+        tokio::io::copy(&mut self.io, &mut tokio::io::sink()).await.map(drop)
     }
 
     /// Whether the peer is still there and has said nothing. It makes no system call unless something has come.
