@@ -1,4 +1,8 @@
-use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, core::Collector};
+use prometheus::{
+    IntCounter, IntGauge, IntGaugeVec, Opts, Registry, register_int_counter_vec_with_registry,
+    register_int_counter_with_registry, register_int_gauge_vec_with_registry,
+    register_int_gauge_with_registry,
+};
 use tailrace_model::proxy::Reason;
 
 use crate::sql::Route;
@@ -16,14 +20,11 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     pub fn register(registry: &Registry) -> prometheus::Result<Self> {
-        fn listed<T: Collector + Clone + 'static>(registry: &Registry, metric: T) -> prometheus::Result<T> {
-            registry.register(Box::new(metric.clone())).map(|()| metric)
-        }
         let opts = |name: &str, help: &str| Opts::new(format!("tailrace_proxy_{name}"), help);
-        let counter = |name, help| listed(registry, IntCounter::with_opts(opts(name, help))?);
-        let gauge = |name, help| listed(registry, IntGauge::with_opts(opts(name, help))?);
+        let counter = |name, help| register_int_counter_with_registry!(opts(name, help), registry);
+        let gauge = |name, help| register_int_gauge_with_registry!(opts(name, help), registry);
         let statements = opts("statements_total", "Queries and executions, by where they ran and why");
-        let statements = listed(registry, IntCounterVec::new(statements, &["route", "reason"])?)?;
+        let statements = register_int_counter_vec_with_registry!(statements, &["route", "reason"], registry)?;
         let connections =
             opts("server_connections", "Connections to servers that are idle, or busy or waited for");
         Ok(Self {
@@ -40,7 +41,7 @@ impl Metrics {
                 "Clients whose state keeps them on one connection to the primary",
             )?,
             nodes: gauge("nodes", "Ready nodes that the proxy knows of")?,
-            connections: listed(registry, IntGaugeVec::new(connections, &["route", "state"])?)?,
+            connections: register_int_gauge_vec_with_registry!(connections, &["route", "state"], registry)?,
         })
     }
 

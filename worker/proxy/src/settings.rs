@@ -85,14 +85,14 @@ impl Settings {
         self.0.keys().map(String::as_str).filter(|name| name.contains('.') && !OPTIONS.contains(name))
     }
 
-    pub fn has(&self, name: &str) -> bool {
-        self.0.contains_key(name)
+    pub fn has_all(&self, names: impl IntoIterator<Item = impl AsRef<str>>) -> bool {
+        names.into_iter().all(|name| self.0.contains_key(name.as_ref()))
     }
 
     /// Whether a connection that has had these can be made to look new but for `wanted`. A custom variable cannot be
     /// taken back: it would read as empty, where it should be missing.
     pub fn can_become(&self, wanted: &Self) -> bool {
-        self.custom_names().all(|name| wanted.has(name))
+        wanted.has_all(self.custom_names())
     }
 
     /// What is left of them on a connection where setting them was rolled back.

@@ -28,6 +28,7 @@ pub use session::{Probe, Session, SlotInfo};
 pub use slot::{create_slot, drop_slot, slot_name, timeline_end};
 pub use stream::{Stream, StreamEvent};
 pub use subtransactions::{Subtransactions, Unconfirmed};
+pub use wire::{HEADER_BYTES, header};
 
 /// The name of our schema, our publication and our connections, and the prefix of our messages.
 const NAME: &str = "tailrace";

@@ -36,18 +36,30 @@ impl Message {
 #[derive(Default)]
 pub(super) struct Batch {
     pub messages: Vec<Message>,
-    /// The server answers its last message with ReadyForQuery.
-    pub is_closed: bool,
-    /// It does more than prepare, describe and close statements.
-    pub has_work: bool,
     /// It ends a transaction on a node, so that what follows can go elsewhere.
     pub is_cut: bool,
 }
 
 impl Batch {
+    /// The server answers its last message with ReadyForQuery.
+    pub fn is_closed(&self) -> bool {
+        self.messages
+            .last()
+            .is_some_and(|last| [front::SYNC, front::QUERY, front::FUNCTION_CALL].contains(&last.bytes[0]))
+    }
+
+    /// It does more than prepare, describe and close statements.
+    pub fn has_work(&self) -> bool {
+        use Request::{CloseStatement, DescribeStatement, Parse, Sync};
+        !self
+            .messages
+            .iter()
+            .all(|it| matches!(it.request(), Parse { .. } | DescribeStatement(_) | CloseStatement(_) | Sync))
+    }
+
     /// It ends in ReadyForQuery even if a message fails.
     pub fn is_whole(&self) -> bool {
-        self.is_closed
+        self.is_closed()
             && (self.messages.len() == 1
                 || self.messages.last().is_some_and(|last| last.bytes[0] == front::SYNC))
     }
@@ -113,18 +125,9 @@ impl Session<'_> {
                 | Request::CloseStatement(_)
                 | Request::ClosePortal => None,
             };
-            batch.is_closed =
-                matches!(request, Request::Sync | Request::Query { .. } | Request::FunctionCall);
-            batch.has_work |= !matches!(
-                request,
-                Request::Parse { .. }
-                    | Request::DescribeStatement(_)
-                    | Request::CloseStatement(_)
-                    | Request::Sync
-            );
             batch.messages.push(Message { bytes: message, analysis, keys });
             bytes += size;
-            if batch.is_closed || bytes >= MAX_BYTES || batch.messages.len() >= MAX_MESSAGES {
+            if batch.is_closed() || bytes >= MAX_BYTES || batch.messages.len() >= MAX_MESSAGES {
                 return Ok(());
             }
         }

@@ -70,16 +70,12 @@ impl Relay<'_> {
 
 /// A parameter keeps its inferred type when its column gets another. With `text` against `citext`, that finds other rows.
 fn types_last(declared: &[u8], resolved: &[u8]) -> bool {
-    let oids = |types: &[u8]| {
-        Vec::from_iter(
-            types.get(2..).unwrap_or_default().as_chunks().0.iter().map(|&it| u32::from_be_bytes(it)),
-        )
-    };
-    let declared = oids(declared);
-    oids(resolved)
-        .iter()
-        .enumerate()
-        .all(|(at, oid)| declared.get(at) == Some(oid) || EXACT_TYPES.contains(oid))
+    fn oids(types: &[u8]) -> &[[u8; 4]] {
+        types.get(2..).unwrap_or_default().as_chunks().0
+    }
+    let lasts =
+        |(at, oid)| oids(declared).get(at) == Some(oid) || EXACT_TYPES.contains(&u32::from_be_bytes(*oid));
+    oids(resolved).iter().enumerate().all(lasts)
 }
 
 /// The text with parameters in place of these constants, and their types and values as Parse and Bind have them.

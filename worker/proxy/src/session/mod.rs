@@ -165,7 +165,7 @@ impl<'a> Session<'a> {
             }
             self.client.flush().await?;
             batch.messages.clear();
-            (batch.has_work, batch.is_cut) = (false, false);
+            batch.is_cut = false;
             self.client.shrink();
         }
     }

@@ -100,7 +100,7 @@ impl Relay<'_> {
     pub async fn run(&mut self, batch: &Batch, may_sync: bool) -> Result<(), End> {
         if !self.outcome.is_skipping {
             for name in std::mem::take(&mut self.lease.connection.prepared.strays) {
-                self.send(front::CLOSE, &[b"S", &name, END], Reply::Closed, false);
+                self.close(&name);
             }
         }
         for message in &batch.messages {
@@ -113,7 +113,7 @@ impl Relay<'_> {
             }
         }
         // That frees the connection, so that where a statement is prepared does not decide where it runs.
-        if batch.is_cut || may_sync && !batch.is_closed && !batch.has_work {
+        if batch.is_cut || may_sync && !batch.is_closed() && !batch.has_work() {
             self.send(front::SYNC, &[], Reply::Synced, false);
         }
         self.exchange().await?;
@@ -164,7 +164,7 @@ impl Relay<'_> {
                 // An error in the statement itself comes first.
                 Err(report) => {
                     self.send(front::PARSE, &[NOTHING, END, sql, END, types], Reply::Parsed(None), false);
-                    self.send(front::CLOSE, &[b"S", NOTHING, END], Reply::Closed, false);
+                    self.close(NOTHING);
                     self.fail(report, false);
                 }
             },
@@ -274,7 +274,7 @@ impl Relay<'_> {
         };
         let evicted = self.lease.connection.prepared.add(name, description.clone());
         for name in evicted.iter().chain([&name]) {
-            self.send(front::CLOSE, &[b"S", name, END], Reply::Closed, false);
+            self.close(name);
         }
         self.send(front::PARSE, &parse, Reply::Parsed(Some(name)), is_shown);
         self.send(front::DESCRIBE, &[b"S", &name, END], Reply::Description(Some(description)), false);
@@ -284,7 +284,7 @@ impl Relay<'_> {
     fn stand_in(&mut self, analysis: &Analysis) {
         for name in analysis.deallocates.iter().map(String::as_bytes) {
             if self.statements.get(name).is_some() {
-                self.send(front::CLOSE, &[b"S", name, END], Reply::Closed, false);
+                self.close(name);
                 self.send(front::PARSE, &[name, END, END, &[0, 0]], Reply::Parsed(None), false);
                 self.lease.connection.prepared.strays.push(name.into());
                 self.statements.set(name, None);
@@ -306,6 +306,11 @@ impl Relay<'_> {
     pub fn send(&mut self, tag: u8, parts: &[&[u8]], reply: Reply, is_shown: bool) {
         put(&mut self.lease.connection.peer.output, tag, parts);
         self.owe(reply, is_shown, self.statements.mark());
+    }
+
+    /// Unseen by the client.
+    fn close(&mut self, statement: &[u8]) {
+        self.send(front::CLOSE, &[b"S", statement, END], Reply::Closed, false);
     }
 
     fn forward(&mut self, message: &Message, reply: Reply, mark: usize) {

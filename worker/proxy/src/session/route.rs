@@ -74,8 +74,7 @@ impl Session<'_> {
         let mut in_transaction = self.status != IDLE;
         for analysis in batch.analyses() {
             // Only the primary knows what a new variable goes back to.
-            if analysis.effects.variables.iter().any(|name| !self.settings.has(name))
-                && analysis.steps.contains(&Step::Control)
+            if !self.settings.has_all(&analysis.effects.variables) && analysis.steps.contains(&Step::Control)
             {
                 return Wish::Primary(Reason::Setting);
             }
@@ -99,7 +98,7 @@ impl Session<'_> {
         }
         match route {
             Some(Route::Primary) => Wish::Primary(Reason::Override),
-            _ if !batch.is_closed && batch.has_work && !in_transaction => Wish::Primary(Reason::Pipeline),
+            _ if !batch.is_closed() && batch.has_work() && !in_transaction => Wish::Primary(Reason::Pipeline),
             Some(Route::Node) => Wish::ForcedNode,
             None => Wish::Node,
         }

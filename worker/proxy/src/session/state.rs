@@ -29,8 +29,7 @@ impl Session<'_> {
         if effects.flags.any(Flags::ROLES) {
             self.proxy.positions.saw_primary(&mut self.login.floor, true);
         }
-        let has_new_variable = effects.variables.iter().any(|name| !self.settings.has(name));
-        if has_new_variable {
+        if !self.settings.has_all(&effects.variables) {
             effects.raise(Flags::SETTINGS);
         }
         // What held it, such as a prepared statement, may have set anything that it named.

@@ -8,9 +8,8 @@ use bytes::{BufMut, BytesMut};
 pub(crate) use peer::{Peer, WireError};
 pub(crate) use report::{Report, Severity};
 pub(crate) use request::{Request, Startup};
+pub(crate) use tailrace_source::{HEADER_BYTES, header};
 
-/// A tag and a length.
-pub(crate) const HEADER_BYTES: usize = 5;
 pub(crate) const PROTOCOL_3: u32 = 3 << 16;
 pub(crate) const CANCEL_REQUEST: u32 = 80_877_102;
 
@@ -76,12 +75,6 @@ pub(crate) fn put(output: &mut BytesMut, tag: u8, parts: &[&[u8]]) {
     output.put_u8(tag);
     output.put_u32(4 + parts.iter().map(|part| part.len()).sum::<usize>() as u32);
     parts.iter().for_each(|part| output.extend_from_slice(part));
-}
-
-/// A message's tag, and its size with the header.
-pub(crate) fn header(bytes: &[u8]) -> Option<(u8, usize)> {
-    let &[tag, a, b, c, d] = bytes.first_chunk()?;
-    Some((tag, u32::from_be_bytes([a, b, c, d]) as usize + 1))
 }
 
 /// Splits a string off, without its zero byte.

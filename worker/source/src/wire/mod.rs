@@ -20,7 +20,7 @@ use crate::{
 /// The least that one read asks for.
 pub(crate) const READ_BYTES: usize = 256 << 10;
 /// A tag and a length.
-const HEADER_BYTES: usize = 5;
+pub const HEADER_BYTES: usize = 5;
 /// PostgreSQL builds each message in one allocation, of less than 1 GiB.
 const MAX_MESSAGE_BYTES: usize = (1 << 30) + HEADER_BYTES;
 
@@ -89,7 +89,7 @@ impl CopyChunk {
 }
 
 /// A message's tag, and its size with the header.
-fn header(bytes: &[u8]) -> Option<(u8, usize)> {
+pub fn header(bytes: &[u8]) -> Option<(u8, usize)> {
     let &[tag, a, b, c, d] = bytes.first_chunk()?;
     Some((tag, u32::from_be_bytes([a, b, c, d]) as usize + 1))
 }
