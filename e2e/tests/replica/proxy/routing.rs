@@ -152,6 +152,8 @@ fn only_what_is_proven_goes_to_a_node() -> Result<()> {
 
     let unparsed = rig.proxy.routes()?.get("primary/unparsed").copied();
     mentions(&session.refusal("SELEC 1")?, &["42601"])?;
+    // The driver returns at the error, and a statement is counted only once the server is ready again.
+    session.sql("SELECT 1")?;
     assert_eq!((unparsed, rig.proxy.routes()?["primary/unparsed"]), (None, 1));
     rig.finish()
 }
