@@ -41,33 +41,33 @@ crds: build
 # What the images and the tarball hold.
 staged:
 	rm -rf '$(STAGE)'
-	$(MAKE) --no-print-directory install PREFIX='$(STAGE)' DESTDIR= CACHE='$(CACHE)'
+	$(MAKE) --no-print-directory install PREFIX='$(STAGE)' DESTDIR= PG=$(PG) CACHE='$(CACHE)'
 	install -s '$(BIN)/tailrace-operator' '$(STAGE)/bin/'
 
 images: staged
 	@scripts/install-packages.sh buildah debootstrap
-	$(KUBERNETES_SCRIPTS)/build-images.sh '$(CACHE)/images' '$(BASE_IMAGE)' '$(STAGE)' dist \
-	  operator:$(VERSION) worker:$(VERSION)-pg15
+	$(KUBERNETES_SCRIPTS)/build-images.sh '$(CACHE)/images' '$(BASE_IMAGE)' $(PG) '$(STAGE)' dist \
+	  operator:$(VERSION) worker:$(VERSION)-pg$(PG)
 
 package: staged
 	mkdir -p dist
-	tar -czf dist/tailrace-$(VERSION)-linux-$$(uname -m).tar.gz --owner=0 --group=0 \
-	  --transform 's,^,tailrace-$(VERSION)/,' LICENSE -C '$(STAGE)' bin lib
+	tar -czf dist/tailrace-$(VERSION)-pg$(PG)-linux-$$(uname -m).tar.gz --owner=0 --group=0 \
+	  --transform 's,^,tailrace-$(VERSION)/,' LICENSE -C '$(STAGE)' bin lib share
 	@command -v helm >/dev/null || scripts/fetch-programs.sh helm
 	PATH="$$PATH:$(dir $(HELM))" helm package charts/tailrace --destination dist
 
-SCENARIO = '$(BIN)/tailrace-cluster' scenario --chart charts/tailrace --tag $(VERSION) \
+SCENARIO = '$(BIN)/tailrace-cluster' scenario --chart dist/tailrace-$(VERSION).tgz --tag $(VERSION) \
   --upgrade-tag '$(E2E_UPGRADE_TAG)' $(if $(ONLY),--only '$(ONLY)')
 
 ifdef E2E_KUBECONFIG
-e2e: images
+e2e: images package
 	@scripts/fetch-programs.sh helm
 	$(SCENARIO) --kubeconfig '$(E2E_KUBECONFIG)' --image-prefix '$(E2E_IMAGE_PREFIX)'
 else
-e2e: cluster-tools images
-	$(AS_ROOT) env TAILRACE_CACHE='$(CACHE)' '$(BIN)/tailrace-cluster' run --logs '$(CACHE)/cluster-logs' \
+e2e: cluster-tools images package
+	$(AS_ROOT) env TAILRACE_CACHE='$(CACHE)' PG_BIN='$(PG_BIN)' '$(BIN)/tailrace-cluster' run --logs '$(CACHE)/cluster-logs' \
 	  --kubernetes '$(E2E_KUBERNETES)' --image dist/tailrace-operator.tar --image dist/tailrace-worker.tar \
 	  --alias tailrace-operator:$(VERSION) 'tailrace-operator:$(E2E_UPGRADE_TAG)' \
-	  --alias tailrace-worker:$(VERSION)-pg15 'tailrace-worker:$(E2E_UPGRADE_TAG)-pg15' \
+	  --alias tailrace-worker:$(VERSION)-pg$(PG) 'tailrace-worker:$(E2E_UPGRADE_TAG)-pg$(PG)' \
 	  -- $(SCENARIO) --all-namespaces
 endif

@@ -2603,6 +2603,26 @@ spec:
                     minLength: 1
                     nullable: true
                     type: string
+                  passwordsSecretRef:
+                    description: |-
+                      Users' passwords, one `user:password` to a line, in a Secret of this namespace. They count in place of the
+                      primary's hashes, which a managed service may not show. A change restarts no pod.
+                    nullable: true
+                    properties:
+                      key:
+                        description: The key within the Secret.
+                        maxLength: 253
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                      name:
+                        description: The Secret's name.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
                   tlsSecretRef:
                     description: |-
                       A Secret of this namespace whose keys become files in `/etc/tailrace/source`, for the URI's `sslrootcert`,

@@ -10,10 +10,12 @@ trap 'rm -f "$log"' EXIT
 status=$?
 
 # A binary that crashes, or does not build, prints no result. It counts as one failure.
+# A test that does not apply to this PostgreSQL says so and returns, which Cargo takes for a pass.
 awk -v status="$status" '
   /^test result: / { passed += $4; failed += $6 }
+  /not applicable: / { passed -= 1; inapplicable += 1 }
   END {
     if (status != 0 && failed == 0) failed = 1
-    printf "%d passed, %d failed\n", passed, failed
-    exit (failed > 0 || passed == 0)
+    printf "%d passed, %d failed%s\n", passed, failed, inapplicable ? ", " inapplicable " not applicable" : ""
+    exit (failed > 0 || passed + inapplicable == 0)
   }' "$log"

@@ -1,15 +1,23 @@
 #!/usr/bin/env bash
-# Installs test programs that Debian lacks from conda-forge, into conda/NAME/bin in the cache.
+# Installs test programs that Debian lacks from conda-forge, into conda/NAME/bin in the cache. PostgreSQL goes
+# into $TAILRACE_SERVERS/NAME/bin.
 #
 # Usage: fetch-programs.sh NAME...
 set -euo pipefail
 
 declare -A pinned=(
+  [actionlint]='actionlint==1.7.12'
+  [cargo-deny]='cargo-deny==0.19.0'
   [helm]='kubernetes-helm==3.19.0'
   [kubernetes]='kubernetes-server==1.34.3 kubernetes-client==1.34.3'
   [kubernetes-oldest]='kubernetes-server==1.20.3 kubernetes-client==1.20.3 kubernetes-node==1.20.3'
   [node]='nodejs==22.22.3'
+  [postgres-13]='postgresql=13'
+  [postgres-14]='postgresql==14.23'
+  [postgres-15]='postgresql==15.18'
+  [postgres-16]='postgresql==16.14'
   [postgres-17]='postgresql==17.10'
+  [postgres-18]='postgresql==18.6'
   [ruff]='ruff==0.16.9'
 )
 
@@ -25,8 +33,10 @@ export MAMBA_ROOT_PREFIX=$root/micromamba CONDA_PKGS_DIRS=$root/packages
 for name in "$@"; do
   read -ra packages <<<"${pinned[$name]}"
   wanted="${packages[*]}${from_npm[$name]:+ ${from_npm[$name]}}"
+  prefix=$root/$name
+  [[ $name != postgres-* ]] || prefix=$TAILRACE_SERVERS/$name
   # Written last, so that an interrupted installation is begun again.
-  stamp=$root/$name/installed
+  stamp=$prefix/installed
   [ -f "$stamp" ] && [ "$(cat "$stamp")" = "$wanted" ] && continue
 
   if ! command -v micromamba >/dev/null; then
@@ -34,13 +44,14 @@ for name in "$@"; do
     echo 'Fix: Install micromamba, as "Micromamba Installation" in the Mamba manual describes. It is one file.' >&2
     exit 1
   fi
-  echo "Fetching ${packages[*]} into $root/$name"
+  echo "Fetching ${packages[*]} into $prefix"
   rm -f "$stamp"
-  rm -rf "${root:?}/$name"
-  micromamba create --quiet --yes --prefix "$root/$name" --override-channels --channel conda-forge "${packages[@]}"
-  # With this list, a test can install the same packages elsewhere, from the cache alone.
-  micromamba env export --explicit --prefix "$root/$name" >"$root/$name/packages.txt"
-  [ -z "${from_npm[$name]:-}" ] || PATH=$root/$name/bin:$PATH npm install --global --prefix "$root/$name" \
+  rm -rf "${prefix:?}"
+  micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "${packages[@]}"
+
+  [ -z "${from_npm[$name]:-}" ] || PATH=$prefix/bin:$PATH npm install --global --prefix "$prefix" \
     --cache "$root/npm" --ignore-scripts --no-audit --no-fund --loglevel error "${from_npm[$name]}"
+  # These builds' headers ask for a file that glibc has since merged into locale.h.
+  [[ $name != postgres-* ]] || echo '#include <locale.h>' >"$prefix/include/server/xlocale.h"
   echo "$wanted" >"$stamp"
 done

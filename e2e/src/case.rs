@@ -1,9 +1,9 @@
 //! Runs a file of `e2e/cases`: SQL for the primary, cut by the markers that docs/development.md describes.
 
 use anyhow::{Context, Result, bail, ensure};
-use tailrace_testkit::{Postgres, psql};
+use tailrace_testkit::{Need, Postgres, psql};
 
-use crate::{Session, Tailrace, compare};
+use crate::{READER, Session, Tailrace, compare, set_up};
 
 #[derive(Debug, PartialEq, Eq)]
 enum Step {
@@ -16,8 +16,21 @@ enum Step {
     Query(String),
 }
 
+/// Whether this PostgreSQL has what the case's `@needs` markers name.
+pub fn applies(case: &str) -> Result<bool> {
+    for word in case.lines().filter_map(|line| line.strip_prefix("-- @needs ")) {
+        let need =
+            if word == "icu" { Need::Icu } else { Need::Version(word.parse().context("@needs what?")?) };
+        if need.is_unmet() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
 /// Each of the replicas, which are not started yet, goes through every step.
 pub fn run(case: &str, primary: &Postgres, mut replicas: Vec<Tailrace>) -> Result<()> {
+    let needs_setup = replicas.iter().any(|replica| replica.flag("--source").contains(READER));
     for (line, step) in parse(case)? {
         let mut on_each = |action: &dyn Fn(&mut Tailrace) -> Result<()>| {
             let mut numbered = (1..).zip(&mut replicas);
@@ -27,6 +40,7 @@ pub fn run(case: &str, primary: &Postgres, mut replicas: Vec<Tailrace>) -> Resul
         };
         match step {
             Step::Write(script) => primary.sql(&script).map(drop),
+            Step::Attach if needs_setup => set_up(primary).and_then(|()| on_each(&Tailrace::start)),
             Step::Attach => on_each(&Tailrace::start),
             Step::Compare => on_each(&|replica| replica.same_tables()),
             Step::CatchUp => on_each(&|replica| replica.sync()),
@@ -70,6 +84,7 @@ fn parse(case: &str) -> Result<Vec<(usize, Step)>> {
                 "attach" => vec![Step::Attach, Step::Compare],
                 "attach unchecked" => vec![Step::Attach, Step::CatchUp],
                 "sync" | "query" => vec![Step::Compare],
+                _ if marker.starts_with("needs ") => Vec::new(),
                 _ => bail!("line {number}: there is no marker @{marker}"),
             };
             steps.extend(marked.into_iter().map(|step| (number, step)));

@@ -2,7 +2,6 @@ use std::{
     env, fs,
     path::{Path, PathBuf},
     process::{Command, ExitStatus},
-    sync::Once,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -15,15 +14,7 @@ pub const TOKEN: &str = "scratch-token-0123456789abcdef";
 
 /// The binary under test: the one named by `TAILRACE`, or else the one in Cargo's output folder.
 pub fn program() -> Result<PathBuf> {
-    static PREPARED: Once = Once::new();
-    let program = env::var_os("TAILRACE").map_or_else(|| built("tailrace"), |path| existing(path.into()))?;
-    // `make build` has done this, and a plain `cargo build` has not.
-    PREPARED.call_once(|| {
-        if let Err(error) = tailrace_testkit::output(isolated(&program).args(["prepare", "15"])) {
-            eprintln!("nodes will start slowly: {error:#}");
-        }
-    });
-    Ok(program)
+    env::var_os("TAILRACE").map_or_else(|| built("tailrace"), |path| existing(path.into()))
 }
 
 /// A file in Cargo's output folder.
@@ -52,7 +43,7 @@ pub(crate) fn isolated(program: &Path) -> Command {
             command.env_remove(name);
         }
     }
-    for name in ["SOURCE", "FAILPOINTS", "TOKEN_FILE", "TLS_DIR", "TLS_NAME"] {
+    for name in ["SOURCE", "PASSWORDS", "FAILPOINTS", "TOKEN_FILE", "TLS_DIR", "TLS_NAME"] {
         command.env_remove(format!("TAILRACE_{name}"));
     }
     command.current_dir("/").env("TAILRACE_TOKEN", TOKEN).env("NO_COLOR", "1");

@@ -24,9 +24,19 @@ pub use compare::{Order, same_rows};
 pub use process::Process;
 pub use session::{Session, sqlstate};
 pub use tailrace::Tailrace;
+use tailrace_testkit::{PASSWORD, Postgres};
 
 /// How long anything may take before it counts as stuck. It is no measure of speed.
 pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// The role for which [`set_up`] prepares a primary.
+pub const READER: &str = "tailrace_reader";
+
+/// Does what a managed primary's administrator does once.
+pub fn set_up(primary: &Postgres) -> Result<()> {
+    let script = run_to_end(&mut tailrace(&["setup", "--print", "--role", READER])?)?.success()?;
+    primary.sql(&format!("{script} ALTER ROLE {READER} PASSWORD '{PASSWORD}'")).map(drop)
+}
 
 /// Asks until the answer is `true`. An error counts as "not yet", and the last one is reported.
 pub fn eventually(what: &str, condition: impl FnMut() -> Result<bool>) -> Result<()> {

@@ -14,7 +14,7 @@ use nix::{
     sys::signal::Signal,
     unistd::{Uid, User},
 };
-use tailrace_testkit::{PASSWORD, Postgres, free_port, psql, scratch};
+use tailrace_testkit::{PASSWORD, Postgres, free_port, major_version, psql, scratch};
 use tempfile::TempDir;
 
 use crate::{
@@ -125,11 +125,8 @@ impl Tailrace {
         let prefix = self.folder.path();
         let mut files = vec![(self.program.clone(), prefix.join("bin/tailrace"))];
         for kind in ["so", "cluster"] {
-            let installed = format!("lib/tailrace/pg15/tailrace.{kind}");
-            let beside = self.program.with_file_name(format!("libtailrace_extension.{kind}"));
-            let from =
-                if beside.exists() { beside } else { self.program.with_file_name("..").join(&installed) };
-            files.push((from, prefix.join(installed)));
+            let installed = format!("lib/tailrace/pg{}/tailrace.{kind}", major_version());
+            files.push((self.program.with_file_name("..").join(&installed), prefix.join(installed)));
         }
         for (from, to) in files {
             fs::create_dir_all(to.parent().context("the path has a folder")?)?;
@@ -142,6 +139,11 @@ impl Tailrace {
             self.user = Some(user);
         }
         Ok(self)
+    }
+
+    /// Connects as a role that has only what [`crate::set_up`] gives it.
+    pub fn as_reader(self, primary: &Postgres) -> Self {
+        self.with("--source", primary.uri_of(crate::READER, PASSWORD, "app"))
     }
 
     pub fn started(mut self) -> Result<Self> {

@@ -4,9 +4,11 @@
 //! overlap for a moment. That is harmless: a status is written only over the version that was read, both apply the
 //! same objects, and a resync's id is its resource's UID.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use k8s_openapi::api::{coordination::v1::Lease, core::v1::ObjectReference};
-use kube::{Client, Resource, api::ObjectMeta};
+use kube::{Api, Client, Resource, api::ObjectMeta};
 use kube_lease_manager::LeaseManagerBuilder;
 use tailrace_model::Problem;
 
@@ -40,6 +42,18 @@ impl Election {
         stop: impl Future<Output = ()>,
         work: impl Future<Output = ()>,
     ) -> Result<()> {
+        let leases = Api::<Lease>::namespaced(client.clone(), &self.namespace);
+        // Only a start makes the Lease, and without one no standby could take over.
+        let deleted = async {
+            while !matches!(leases.get_opt(&self.name).await, Ok(None)) {
+                tokio::time::sleep(Duration::from_secs(LEASE_SECONDS)).await;
+            }
+            Problem::new(
+                "the Lease has been deleted",
+                "None is needed: this pod makes it when it starts again.",
+            )
+        };
+        tokio::pin!(deleted);
         let host = std::env::var("HOSTNAME").unwrap_or_default();
         let manager = LeaseManagerBuilder::new(client, &self.name)
             .with_namespace(&self.namespace)
@@ -55,11 +69,13 @@ impl Election {
         let is_elected = tokio::select! {
             elected = is_leader.wait_for(|&leads| leads) => elected.is_ok(),
             () = stop => false,
+            problem = &mut deleted => return Err(problem.into()),
         };
         if is_elected {
             tracing::info!("leading");
             tokio::select! {
                 () = work => {}
+                problem = deleted => return Err(problem.into()),
                 _ = is_leader.wait_for(|&leads| !leads) => {
                     let fix = "None is needed if it is rare: this pod starts again as a standby.";
                     return Err(Problem::new("another operator has taken the Lease", fix).into());

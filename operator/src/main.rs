@@ -1,3 +1,5 @@
+//! The `tailrace-operator` command: runs the reconcilers, or writes the CRDs and their reference.
+
 use std::{
     fs,
     io::IsTerminal,

@@ -16,6 +16,7 @@ use crate::{
     build::digest,
     context::Context,
     live::Live,
+    resources::is_over,
     resources::{Finding, Reason, ReplicaDatabase, SentRequest, TableResync, TableResyncStatus},
     tables,
     workers::{IngestApi, unreachable},
@@ -189,7 +190,7 @@ async fn is_cancelled_if_need_be(live: &Resync, context: &Context) -> kube::Resu
     };
     let finding = if is_told {
         Finding::new(Reason::Cancelled, "The copies that were not in yet are given up.")
-    } else if since.is_none_or(|since| since.0 + CANCEL_TIMEOUT <= Timestamp::now()) {
+    } else if since.is_none() || is_over(since, CANCEL_TIMEOUT) {
         let message =
             "The ingest worker did not answer, so it will finish the copies. Their tables serve meanwhile.";
         Finding::new(Reason::CancelFailed, message)

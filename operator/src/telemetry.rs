@@ -11,7 +11,9 @@ use k8s_openapi::jiff::Timestamp;
 use parking_lot::Mutex;
 use prometheus::{
     HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, TEXT_FORMAT, TextEncoder,
-    core::Collector, histogram_opts, opts,
+    register_histogram_vec_with_registry, register_int_counter_vec_with_registry,
+    register_int_counter_with_registry, register_int_gauge_vec_with_registry,
+    register_int_gauge_with_registry,
 };
 use tokio::net::TcpListener;
 
@@ -34,42 +36,34 @@ pub(crate) struct ReplicaGauges {
     pub certificate_expiry: Option<Timestamp>,
 }
 
-fn registered<C: Collector + Clone + 'static>(
-    registry: &Registry,
-    made: prometheus::Result<C>,
-) -> prometheus::Result<C> {
-    let collector = made?;
-    registry.register(Box::new(collector.clone()))?;
-    Ok(collector)
-}
-
 impl Metrics {
     pub fn new() -> prometheus::Result<Self> {
         let registry = Registry::new();
         let by_replica = |name: &str, help: &str| {
-            registered(&registry, IntGaugeVec::new(opts!(name, help), &["replica_namespace", "replica"]))
+            register_int_gauge_vec_with_registry!(name, help, &["replica_namespace", "replica"], registry)
         };
-        let reconciles = IntCounterVec::new(
-            opts!("tailrace_operator_reconciles_total", "Reconciles, by kind of resource and result."),
-            &["kind", "result"],
-        );
-        let seconds = HistogramVec::new(
-            histogram_opts!("tailrace_operator_reconcile_duration_seconds", "How long reconciles take."),
-            &["kind"],
-        );
         Ok(Self {
-            reconciles: registered(&registry, reconciles)?,
-            seconds: registered(&registry, seconds)?,
-            leader: registered(
-                &registry,
-                IntGauge::new("tailrace_operator_leader", "1 in the pod that reconciles."),
+            reconciles: register_int_counter_vec_with_registry!(
+                "tailrace_operator_reconciles_total",
+                "Reconciles, by kind of resource and result.",
+                &["kind", "result"],
+                registry
             )?,
-            detach_failures: registered(
-                &registry,
-                IntCounter::new(
-                    "tailrace_operator_detach_failures_total",
-                    "Deletions that may have left a slot.",
-                ),
+            seconds: register_histogram_vec_with_registry!(
+                "tailrace_operator_reconcile_duration_seconds",
+                "How long reconciles take.",
+                &["kind"],
+                registry
+            )?,
+            leader: register_int_gauge_with_registry!(
+                "tailrace_operator_leader",
+                "1 in the pod that reconciles.",
+                registry
+            )?,
+            detach_failures: register_int_counter_with_registry!(
+                "tailrace_operator_detach_failures_total",
+                "Deletions that may have left a slot.",
+                registry
             )?,
             ready: by_replica("tailrace_operator_replica_ready", "1 while the condition Ready is true.")?,
             suspended: by_replica(

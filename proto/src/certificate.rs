@@ -3,6 +3,7 @@
 use std::{path::Path, sync::Arc};
 
 use rustls::{ServerConfig, pki_types::CertificateDer, sign::SingleCertAndKey};
+use tailrace_model::Problem;
 
 use crate::{
     CredentialsError,
@@ -16,13 +17,16 @@ pub struct ServerCertificate(Reloading<Offer, 2>);
 pub struct Offer {
     pub config: Arc<ServerConfig>,
     pub leaf: CertificateDer<'static>,
+    /// The key and then the certificates, for a server that reads them from one file.
+    pub pem: Vec<u8>,
 }
 
 impl ServerCertificate {
     /// For PostgreSQL's protocol, under its name in ALPN.
-    pub fn from_folder(folder: &Path) -> Result<Self, CredentialsError> {
+    pub fn from_folder(folder: &Path) -> Result<Self, Problem> {
         let paths = ["tls.crt", "tls.key"].map(|name| folder.join(name));
-        Reloading::load(Files { place: folder.to_owned(), paths }, offer).map(Self)
+        let loaded = Reloading::load(Files { place: folder.to_owned(), paths }, offer);
+        loaded.map(Self).map_err(|error| Problem::new(format!("--client-tls-dir: {error}"), error.fix))
     }
 
     pub fn current(&self) -> Arc<Offer> {
@@ -40,5 +44,5 @@ fn offer([certificate, key]: &Contents<2>) -> Result<Offer, CredentialsError> {
         .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
     config.alpn_protocols = vec![b"postgresql".to_vec()];
     config.send_tls13_tickets = 0;
-    Ok(Offer { config: Arc::new(config), leaf })
+    Ok(Offer { config: Arc::new(config), leaf, pem: [&key[..], b"\n", &certificate[..]].concat() })
 }

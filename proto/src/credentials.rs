@@ -33,12 +33,16 @@ impl Credentials {
     }
 }
 
-/// Hex SHA-256 over the files' bytes, each after its length as 8 bytes, big-endian.
 pub fn fingerprint(token_file: &[u8], ca: &[u8], certificate: &[u8], key: &[u8]) -> String {
+    digest(&[token_file, ca, certificate, key])
+}
+
+/// Hex SHA-256 over the parts, each after its length as 8 bytes, big-endian.
+pub fn digest(parts: &[&[u8]]) -> String {
     let mut hash = Sha256::new();
-    for file in [token_file, ca, certificate, key] {
-        hash.update((file.len() as u64).to_be_bytes());
-        hash.update(file);
+    for part in parts {
+        hash.update((part.len() as u64).to_be_bytes());
+        hash.update(part);
     }
     hex::encode(hash.finalize())
 }

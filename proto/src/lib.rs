@@ -12,7 +12,7 @@ mod token;
 
 pub use accept::Connection;
 pub use certificate::{Offer, ServerCertificate};
-pub use credentials::{Credentials, fingerprint};
+pub use credentials::{Credentials, digest, fingerprint};
 pub use error::CredentialsError;
 pub use tls::Tls;
 pub use token::{Authorize, Token};

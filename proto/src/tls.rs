@@ -6,7 +6,7 @@
 use std::{fmt, io, path::Path, sync::Arc};
 
 use rustls::{
-    ClientConfig, Error, RootCertStore, ServerConfig,
+    CertificateError, ClientConfig, Error, RootCertStore, ServerConfig,
     client::{Resumption, verify_server_name},
     crypto::{CryptoProvider, ring},
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
@@ -19,6 +19,10 @@ use tokio::{
     net::TcpStream,
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector};
+use x509_cert::{
+    Certificate,
+    der::{Decode, Encode},
+};
 
 use crate::{
     CredentialsError,
@@ -143,6 +147,8 @@ struct Material {
 impl Material {
     fn parse(ca: &[u8], certificate: &[u8], key: &[u8]) -> Result<Self, CredentialsError> {
         let (roots, identity) = (Arc::new(authorities(ca)?), Arc::new(identity(certificate, key)?));
+        ParsedCertificate::try_from(&identity.cert[0])
+            .map_err(|error| CredentialsError::of_certificate("tls.crt", &error))?;
         let provider = provider();
         let resolver = Arc::new(SingleCertAndKey::from(identity.clone()));
         let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
@@ -217,13 +223,19 @@ pub(crate) fn identity(certificate: &[u8], key: &[u8]) -> Result<CertifiedKey, C
             "Use an RSA, P-256, P-384 or Ed25519 key, in PEM and without a passphrase.",
         )
     })?;
-    let identity = CertifiedKey::new(chain, key);
-    match identity.keys_match() {
-        Ok(()) => Ok(identity),
-        Err(Error::InconsistentKeys(_)) => Err(CredentialsError::new(
+    let damaged = || CredentialsError::of_certificate("tls.crt", &CertificateError::BadEncoding.into());
+    let certified = certified_key(&chain).ok_or_else(damaged)?;
+    if key.public_key().is_none_or(|held| *held != *certified) {
+        return Err(CredentialsError::new(
             "tls.key is not the key of the first certificate in tls.crt",
             "Replace both together, and put the leaf before its intermediates.",
-        )),
-        Err(error) => Err(CredentialsError::of_certificate("tls.crt", &error)),
+        ));
     }
+    Ok(CertifiedKey::new(chain, key))
+}
+
+/// The first certificate's public key, if all can be read. rustls reads no X.509 version 1, which libpq accepts.
+fn certified_key(chain: &[CertificateDer<'_>]) -> Option<Vec<u8>> {
+    let chain: Vec<_> = chain.iter().map(|der| Certificate::from_der(der).ok()).collect::<Option<_>>()?;
+    chain.first()?.tbs_certificate.subject_public_key_info.to_der().ok()
 }

@@ -2,15 +2,15 @@
 # Builds targets of the Containerfile as tailrace-TARGET:TAG, and saves each as OUTPUT_DIR/tailrace-TARGET.tar.
 # It needs no daemon and pulls nothing: with BASE_IMAGE empty, the base is made by debootstrap.
 #
-# Usage: build-images.sh CACHE_DIR BASE_IMAGE CONTEXT_DIR OUTPUT_DIR TARGET:TAG...
+# Usage: build-images.sh CACHE_DIR BASE_IMAGE PG_MAJOR CONTEXT_DIR OUTPUT_DIR TARGET:TAG...
 set -euo pipefail
 
 if [ "$(id -u)" != 0 ]; then
-  mkdir -p "$4"
+  mkdir -p "$5"
   exec sudo "$0" "$@"
 fi
-cache=$1 base=$2 context=$3 output=$4
-shift 4
+cache=$1 base=$2 major=$3 context=$4 output=$5
+shift 5
 scripts=$(dirname "$0")
 mkdir -p "$cache" "$output"
 exec 9>"$cache/lock"
@@ -46,7 +46,7 @@ for tagged in "$@"; do
   image=tailrace-$tagged
   archive=$output/tailrace-$target.tar
   buildah build --isolation chroot --layers --file "$scripts/../../Containerfile" \
-    --build-arg "BASE_IMAGE=$base" --target "$target" --tag "$image" "$context"
+    --build-arg "BASE_IMAGE=$base" --build-arg "PG=$major" --target "$target" --tag "$image" "$context"
   rm -f "$archive"
   buildah push --quiet "$image" "docker-archive:$archive:$image"
   chown --reference="$output" "$archive"

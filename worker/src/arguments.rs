@@ -4,11 +4,12 @@ use std::{
 };
 
 use clap::{
-    Args, Parser, Subcommand,
+    Args, CommandFactory, Parser, Subcommand,
     error::{ContextValue, ErrorKind},
 };
+use clap_complete::Shell;
 use tailrace_model::{Problem, ReplicaId};
-use tailrace_source::{Source, SourceError};
+use tailrace_source::Source;
 
 const DEFAULT_API: &str = "127.0.0.1:5434";
 
@@ -96,6 +97,20 @@ pub enum Command {
         #[command(flatten)]
         source: SourceFlag,
     },
+    /// Print the SQL that an administrator runs once, so that Tailrace needs no superuser
+    Setup {
+        /// Print it, and run nothing
+        #[arg(long, required = true)]
+        print: bool,
+        /// The role that Tailrace will connect as [default: the user of --source, or else tailrace]
+        #[arg(long, value_name = "NAME", value_parser = role_name)]
+        role: Option<String>,
+        /// The primary, as a postgres:// URI or key=value pairs. It is not connected to.
+        #[arg(long, value_name = "URI", env = "TAILRACE_SOURCE", hide_env_values = true)]
+        source: Option<String>,
+    },
+    /// Print the script that completes commands and flags in a shell
+    Completions { shell: Shell },
     /// Drop stopped replicas' slots, and with the last one all that Tailrace installed
     Detach {
         #[command(flatten)]
@@ -121,15 +136,21 @@ pub struct SourceFlag {
     /// The database, instead of the one that --source names
     #[arg(long, value_name = "NAME")]
     database: Option<String>,
+    /// Lines of user:password, which count in place of the primary's password hashes
+    #[arg(long, value_name = "FILE", env = "TAILRACE_PASSWORDS")]
+    passwords: Option<PathBuf>,
 }
 
 impl SourceFlag {
-    pub fn parse(&self) -> Result<Source, SourceError> {
-        let source = Source::parse(&self.source)?;
-        match &self.database {
-            Some(name) => source.with_database(name),
-            None => Ok(source),
+    pub fn parse(&self) -> anyhow::Result<Source> {
+        let mut source = Source::parse(&self.source)?;
+        if let Some(name) = &self.database {
+            source = source.with_database(name)?;
         }
+        if let Some(file) = &self.passwords {
+            source = source.with_passwords(file)?;
+        }
+        Ok(source)
     }
 }
 
@@ -210,6 +231,16 @@ pub struct ApiFlag {
     /// The replica's API
     #[arg(long = "api", value_name = "HOST:PORT", default_value = DEFAULT_API, value_parser = remote_address)]
     pub address: String,
+}
+
+fn role_name(text: &str) -> Result<String, &'static str> {
+    if (1..=63).contains(&text.len()) { Ok(text.into()) } else { Err("a role's name has 1 to 63 bytes") }
+}
+
+pub fn completions(shell: Shell) -> String {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "tailrace", &mut script);
+    String::from_utf8_lossy(&script).into_owned()
 }
 
 /// A name that does not resolve yet is fine.

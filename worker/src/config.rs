@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use tailrace_model::{Problem, Settings, graph::GraphSettings};
+use tailrace_model::{Problem, Settings, decode_text, graph::GraphSettings};
 use tokio::sync::watch;
 use tracing::warn;
 
@@ -55,10 +55,13 @@ fn parse(bytes: &[u8]) -> Result<Settings, Problem> {
     if bytes.len() as u64 > MAX_BYTES {
         return Err(Problem::new("the file is larger than 1 MiB", "Give --config a YAML file of settings."));
     }
-    let text =
-        decode(bytes).ok_or_else(|| Problem::new("the file is not UTF-8 or UTF-16", "Save it as UTF-8."))?;
+    let text = decode_text(bytes)
+        .ok_or_else(|| Problem::new("the file is not UTF-8 or UTF-16", "Save it as UTF-8."))?;
     let invalid = |cause: &dyn Display| {
-        Problem::new(cause.to_string(), "Correct that line. docs/commands.md lists the fields.")
+        let cause = cause.to_string();
+        let advice =
+            nearest_name(&cause).map_or("Correct that line.".into(), |it| format!("Did you mean `{it}`?"));
+        Problem::new(cause, format!("{advice} docs/commands.md lists the fields."))
     };
     let settings: Option<Settings> =
         serde_yaml_ng::from_str(&text).map_err(|error| match error.location() {
@@ -73,17 +76,13 @@ fn parse(bytes: &[u8]) -> Result<Settings, Problem> {
     Ok(settings)
 }
 
-/// Windows PowerShell writes UTF-16, with a byte-order mark.
-fn decode(bytes: &[u8]) -> Option<String> {
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| match rest.as_chunks() {
-        (pairs, []) => char::decode_utf16(pairs.iter().copied().map(unit)).map(Result::ok).collect(),
-        _ => None,
-    };
-    match bytes {
-        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest).ok().map(str::to_owned),
-    }
+/// The valid key or value that is most like the unknown one, from serde's "unknown field `a`, expected `b` or `c`".
+fn nearest_name(complaint: &str) -> Option<&str> {
+    let after =
+        complaint.split_once("unknown field `").or_else(|| complaint.split_once("unknown variant `"))?.1;
+    let (unknown, expected) = after.rsplit_once("`, expected ")?;
+    let distance = |valid: &&str| strsim::damerau_levenshtein(&unknown.to_lowercase(), &valid.to_lowercase());
+    expected.split('`').skip(1).step_by(2).min_by_key(distance)
 }
 
 #[cfg(test)]
@@ -103,6 +102,25 @@ mod tests {
         }
         for empty in ["", "\u{feff}", "# nothing\n", "---\n", "{}", "tables:\n"] {
             assert_eq!(parse(empty.as_bytes()), Ok(Settings::default()), "{empty:?}");
+        }
+    }
+
+    #[test]
+    fn an_unknown_key_comes_with_the_nearest_valid_one() {
+        let mistakes = [
+            ("copy_workers: 2", "copyWorkers"),
+            ("maxlag: 5s", "maxLag"),
+            ("tables: {exlcude: []}", "exclude"),
+            ("postgresql: {params: {}}", "parameters"),
+            ("graphs:\n- name: a\n  node: []", "nodes"),
+            ("proxy: {maxClient: 1}", "maxClients"),
+        ];
+        for (text, meant) in mistakes {
+            let Problem { cause, fix } = parse(text.as_bytes()).unwrap_err();
+            assert!(
+                cause.contains(" at line ") && fix.starts_with(&format!("Did you mean `{meant}`?")),
+                "{fix}"
+            );
         }
     }
 

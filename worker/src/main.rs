@@ -58,6 +58,8 @@ fn execute(command: Command) -> Result<()> {
             Command::Rebuild { api, graph } => rebuild::request(&api.address, graph).await,
             Command::Verify { api, tables } => verify::request(&api.address, tables).await,
             Command::Check { source } => primary::check(&source.parse()?).await,
+            Command::Setup { role, source, .. } => primary::print_setup(role, source),
+            Command::Completions { shell } => failure::print(&arguments::completions(shell)),
             Command::Detach { source, replica } => primary::detach(&source.parse()?, replica).await,
             Command::Prepare { major_version } => tailrace_node::prepare(major_version).await,
         }

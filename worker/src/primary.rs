@@ -1,4 +1,4 @@
-//! `check` and `detach`.
+//! `check`, `setup` and `detach`.
 
 use anyhow::{Result, ensure};
 use tailrace_model::ReplicaId;
@@ -25,8 +25,17 @@ pub async fn check(source: &Source) -> Result<()> {
     Ok(())
 }
 
+pub fn print_setup(role: Option<String>, source: Option<String>) -> Result<()> {
+    let role = match (role, source) {
+        (Some(role), _) => role,
+        (None, Some(source)) => Source::parse(&source)?.user().into(),
+        (None, None) => "tailrace".into(),
+    };
+    print(&tailrace_source::setup_script(&role))
+}
+
 pub async fn detach(source: &Source, replica: Option<ReplicaId>) -> Result<()> {
-    let Detached { dropped_slots, remaining_slots, uninstalled } =
+    let Detached { dropped_slots, remaining_slots, uninstalled, needs_administrator } =
         tailrace_source::detach(source, replica.as_ref()).await?;
     for slot in &dropped_slots {
         print(&format!("Dropped the slot {slot}.\n"))?;
@@ -36,6 +45,9 @@ pub async fn detach(source: &Source, replica: Option<ReplicaId>) -> Result<()> {
     }
     print(&if uninstalled {
         format!("Removed Tailrace from {source}.\n")
+    } else if needs_administrator {
+        "No replica is left. To remove the rest, have its administrator run: CALL tailrace.detach('none');\n"
+            .into()
     } else if remaining_slots.is_empty() {
         format!("Nothing of Tailrace is left in {source}.\n")
     } else {

@@ -19,7 +19,7 @@ spec:
     image: "@IMAGE@"
     securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
     env:
-    - {name: PATH, value: "/usr/lib/postgresql/15/bin:/usr/bin:/bin"}
+    - {name: PATH, value: "/usr/lib/postgresql/@MAJOR@/bin:/usr/bin:/bin"}
     - {name: PGDATA, value: /tmp/data}
     - {name: PASSWORD, value: "@PASSWORD@"}
     command:
@@ -49,7 +49,7 @@ spec:
     securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
     command: [sleep, infinity]
     env:
-    - {name: PATH, value: "/usr/lib/postgresql/15/bin:/usr/bin:/bin"}
+    - {name: PATH, value: "/usr/lib/postgresql/@MAJOR@/bin:/usr/bin:/bin"}
     - {name: PGUSER, value: postgres}
     - {name: PGDATABASE, value: shop}
     - {name: PGPASSWORD, value: "@PASSWORD@"}

@@ -1,6 +1,8 @@
 //! Scratch servers for tests. Everything listens on loopback and is removed when dropped.
 
 pub mod credentials;
+pub mod fuzz;
+mod needs;
 mod postgres;
 mod s3;
 
@@ -21,6 +23,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+pub use needs::{Need, major_version};
 pub use postgres::{PASSWORD, Postgres};
 pub use s3::S3;
 use tempfile::TempDir;

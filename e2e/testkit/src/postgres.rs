@@ -10,18 +10,19 @@ use anyhow::{Context, Result};
 use nix::unistd::{Uid, User};
 use tempfile::TempDir;
 
-use crate::{cache, free_port, output, pg_bin, psql, scratch};
+use crate::{free_port, output, pg_bin, psql, scratch};
 
 /// The password of the user `postgres`.
 pub const PASSWORD: &str = "scratch-password";
+const DEFAULT_LOCALE: &[&str] = &["--encoding=UTF8", "--locale=C.UTF-8"];
 
 /// A PostgreSQL server that is fit to be a primary, with an empty database `app`.
 pub struct Postgres {
     folder: TempDir,
     /// Where its programs are.
     bin: PathBuf,
-    /// Its major version, unless it is the system's.
-    fetched: Option<u32>,
+    /// Where it finds locales, if not where the system has them.
+    locales: Option<PathBuf>,
     /// Stops the server and removes its folder once its input closes, which Ctrl-C on a test also brings about.
     janitor: Child,
     pub port: u16,
@@ -30,29 +31,30 @@ pub struct Postgres {
 impl Postgres {
     /// `settings` are lines for postgresql.conf, and override the defaults.
     pub fn start(settings: &[&str]) -> Result<Self> {
-        Self::prepare(None)?.initialize(settings)
+        Self::prepare(pg_bin())?.initialize(DEFAULT_LOCALE, settings)
+    }
+
+    /// `locale` has the flags of initdb that choose an encoding and a locale.
+    pub fn start_in(locale: &[&str], locales: Option<&Path>) -> Result<Self> {
+        let mut server = Self::prepare(pg_bin())?;
+        server.locales = locales.map(Path::to_owned);
+        server.initialize(locale, &[])
     }
 
     /// As [`Self::start`], for a major version that `make test` has fetched.
     pub fn start_version(major: u32, settings: &[&str]) -> Result<Self> {
-        Self::prepare(Some(major))?.initialize(settings)
+        let servers = std::env::var_os("TAILRACE_SERVERS").context("run the tests through make")?;
+        Self::prepare(Path::new(&servers).join(format!("postgres-{major}/bin")))?
+            .initialize(DEFAULT_LOCALE, settings)
     }
 
-    fn initialize(self, settings: &[&str]) -> Result<Self> {
+    fn initialize(self, locale: &[&str], settings: &[&str]) -> Result<Self> {
         let password = self.folder.path().join("password");
         fs::write(&password, PASSWORD)?;
         output(
             self.command("initdb")?
-                .args([
-                    "-U",
-                    "postgres",
-                    "-E",
-                    "UTF8",
-                    "--locale=C.UTF-8",
-                    "-A",
-                    "scram-sha-256",
-                    "--no-sync",
-                ])
+                .args(["-U", "postgres", "-A", "scram-sha-256", "--no-sync"])
+                .args(locale)
                 .arg("--pwfile")
                 .arg(password)
                 .arg(self.data_dir()),
@@ -65,7 +67,7 @@ impl Postgres {
 
     /// A hot standby of this server.
     pub fn standby(&self, settings: &[&str]) -> Result<Self> {
-        let standby = Self::prepare(self.fetched)?;
+        let standby = Self::prepare(self.bin.clone())?;
         output(
             self.command("pg_basebackup")?
                 .args(["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "-d", &self.uri(), "-D"])
@@ -75,10 +77,9 @@ impl Postgres {
         Ok(standby)
     }
 
-    fn prepare(fetched: Option<u32>) -> Result<Self> {
+    fn prepare(bin: PathBuf) -> Result<Self> {
         let (folder, port) = (scratch()?, free_port()?);
         give_to_server(folder.path())?;
-        let bin = fetched.map_or_else(|| Ok(pg_bin()), |major| install(major, folder.path()))?;
         let janitor = as_server(Path::new("sh"))?
             .args(["-c", r#"read -r _; "$0" stop -m immediate -D "$1/data"; rm -rf "$1""#])
             .args([&bin.join("pg_ctl"), folder.path()])
@@ -87,11 +88,13 @@ impl Postgres {
             .stdout(Stdio::null())
             .stderr(Stdio::null())
             .spawn()?;
-        Ok(Self { folder, bin, fetched, janitor, port })
+        Ok(Self { folder, bin, locales: None, janitor, port })
     }
 
     fn command(&self, program: &str) -> Result<Command> {
-        as_server(&self.bin.join(program))
+        let mut command = as_server(&self.bin.join(program))?;
+        command.envs(self.locales.as_ref().map(|folder| ("LOCPATH", folder)));
+        Ok(command)
     }
 
     fn launch(&self, settings: &[&str]) -> Result<()> {
@@ -163,7 +166,8 @@ fn server_user() -> Result<Option<User>> {
     if !Uid::effective().is_root() {
         return Ok(None);
     }
-    User::from_name("postgres")?.context("there is no user named postgres").map(Some)
+    let user = User::from_name("postgres")?.or(User::from_name("nobody")?);
+    user.context("there is no user named postgres or nobody").map(Some)
 }
 
 fn give_to_server(path: &Path) -> Result<()> {
@@ -171,25 +175,6 @@ fn give_to_server(path: &Path) -> Result<()> {
         chown(path, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
     }
     Ok(())
-}
-
-/// The server's user may not be able to enter the cache, and a copy would not run: conda's programs have their
-/// folder written into them. So the cached packages are installed again. Returns the folder of the programs.
-fn install(major: u32, folder: &Path) -> Result<PathBuf> {
-    let (conda, prefix) = (cache().join("conda"), folder.join("release"));
-    output(
-        Command::new("micromamba")
-            .args(["create", "--quiet", "--yes", "--offline", "--no-rc", "--prefix"])
-            .arg(&prefix)
-            .arg("--file")
-            .arg(conda.join(format!("postgres-{major}/packages.txt")))
-            .env("CONDA_PKGS_DIRS", conda.join("packages"))
-            .env("MAMBA_ROOT_PREFIX", conda.join("micromamba"))
-            // It lists each installation in the home folder.
-            .env("HOME", folder),
-    )
-    .context("run the tests through make")?;
-    Ok(prefix.join("bin"))
 }
 
 fn as_server(program: &Path) -> Result<Command> {

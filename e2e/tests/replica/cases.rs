@@ -1,4 +1,5 @@
-//! One test for each file of `e2e/cases`. Replica 1 is on a volume and replica 2 in a bucket, of one primary.
+//! One test for each file of `e2e/cases`. Replica 1 is on a volume and connects as a superuser. Replica 2, of the same
+//! primary, is in a bucket and connects as the role of `tailrace setup`.
 
 use std::{collections::BTreeSet, fs};
 
@@ -16,8 +17,16 @@ fn read(test: &str) -> Result<String> {
 }
 
 fn run_on_both_stores(case: &str) -> Result<()> {
+    if !case::applies(case)? {
+        return Ok(());
+    }
     let (primary, bucket) = (Postgres::start(&[])?, Store::bucket()?);
-    case::run(case, &primary, vec![Tailrace::run(&primary)?, bucket.configure(Tailrace::run(&primary)?, "")?])
+    let managed = bucket.configure(Tailrace::run(&primary)?.as_reader(&primary), "")?;
+    case::run(case, &primary, vec![Tailrace::run(&primary)?, managed])
+}
+
+fn run_through_a_proxy(case: &str) -> Result<()> {
+    if case::applies(case)? { case::run_through_a_proxy(case, &Postgres::start(&[])?) } else { Ok(()) }
 }
 
 macro_rules! cases {
@@ -35,7 +44,7 @@ macro_rules! cases {
             $(
                 #[test]
                 fn $name() -> Result<()> {
-                    case::run_through_a_proxy(&read(stringify!($name))?, &Postgres::start(&[])?)
+                    run_through_a_proxy(&read(stringify!($name))?)
                 }
             )*
         }
@@ -60,6 +69,7 @@ cases! {
     extreme_values
     generated_columns
     generated_under_reader_settings
+    icu_collations
     inheritance
     interval_equality
     key_lookups
@@ -84,6 +94,7 @@ cases! {
     uncommon_types
     values_that_do_not_round_trip
     views_and_functions
+    virtual_generated_columns
     ways_to_scan
     wide_and_empty_tables
 }

@@ -74,7 +74,7 @@ impl Volume {
 
 #[test]
 fn a_renewal_ends_no_session_and_a_bad_one_is_left_out() -> Result<()> {
-    const KEPT: &str = "clients still get the old certificate";
+    const KEPT: &str = "keeping the credentials in force";
     let (primary, first, second) = (primary_with(NOTES)?, Pair::new()?, Pair::new()?);
     let volume = Volume::holding(&first.certificate, &first.key)?;
     let mut node = volume.given_to(Tailrace::run(&primary)?).expecting(&[KEPT]).synced()?;
@@ -112,15 +112,19 @@ fn a_node_does_not_start_with_a_bad_pair_or_without_a_required_one() -> Result<(
     let ingest = Tailrace::ingest(&primary)?.with_config("requireTls: true")?.started()?;
     let refusal = |node: Tailrace| run_to_end(&mut node.command())?.failure();
     for (certificate, key, cause, fix) in [
-        (&pair.certificate, &other.key, "tls.key is not the key of", "its own key"),
-        (&pair.key, &pair.key, "tls.crt is not a certificate", "server's certificate"),
-        (&pair.certificate, &pair.certificate, "tls.key is not a usable private key", "passphrase"),
+        (&pair.certificate, &other.key, "tls.key is not the key of", "Replace both together"),
+        (&pair.key, &pair.key, "tls.crt holds no certificate", "in PEM"),
+        (&pair.certificate, &pair.certificate, "tls.key holds no usable private key", "passphrase"),
     ] {
         let volume = Volume::holding(certificate, key)?;
         one_problem(&refusal(volume.given_to(Tailrace::serve(&ingest)?))?, &[cause], &[fix])?;
     }
     let empty = Volume(scratch()?);
-    one_problem(&refusal(empty.given_to(Tailrace::serve(&ingest)?))?, &["tls.key"], &["--client-tls-dir"])?;
+    one_problem(
+        &refusal(empty.given_to(Tailrace::serve(&ingest)?))?,
+        &["--client-tls-dir", "tls.crt"],
+        &["Put the file"],
+    )?;
     one_problem(&refusal(Tailrace::serve(&ingest)?)?, &["requireTls"], &["--client-tls-dir"])?;
     ingest.finish()
 }

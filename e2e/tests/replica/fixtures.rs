@@ -35,6 +35,15 @@ pub fn primary_with(script: &str) -> Result<Postgres> {
     Ok(primary)
 }
 
+/// What the database has of the kinds of object that Tailrace makes or alters.
+pub fn traces(primary: &Postgres) -> Result<String> {
+    primary.sql(
+        "SELECT nspname FROM pg_namespace WHERE nspname LIKE 'tailrace%' UNION ALL SELECT evtname FROM pg_event_trigger
+         UNION ALL SELECT pubname FROM pg_publication UNION ALL SELECT slot_name FROM pg_replication_slots
+         UNION ALL SELECT relname FROM pg_class WHERE relreplident = 'f'",
+    )
+}
+
 /// For [`copies_logged`].
 pub fn logging_primary_with(script: &str) -> Result<Postgres> {
     let primary = Postgres::start(&["log_statement = all"])?;

@@ -23,7 +23,8 @@ fn secrets(node: &Tailrace) -> Result<[String; 2]> {
 }
 
 fn ready_made_of(node: &Tailrace) -> PathBuf {
-    node.data_dir().with_file_name("lib/tailrace/pg15/tailrace.cluster")
+    node.data_dir()
+        .with_file_name(format!("lib/tailrace/pg{}/tailrace.cluster", tailrace_testkit::major_version()))
 }
 
 /// The same file with one change inside, and a checksum to match.

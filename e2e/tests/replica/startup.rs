@@ -12,7 +12,7 @@ use anyhow::Result;
 use tailrace_e2e::{Tailrace, run_to_end};
 use tailrace_testkit::{Postgres, scratch};
 
-use crate::fixtures::{CHANGE_NOTES, NOTES, one_problem, primary_with};
+use crate::fixtures::{CHANGE_NOTES, NOTES, one_problem, primary_with, traces};
 
 fn refused(replica: &Tailrace, cause: &[&str], fix: &[&str]) -> Result<String> {
     let text = run_to_end(&mut replica.command())?.failure()?;
@@ -22,8 +22,7 @@ fn refused(replica: &Tailrace, cause: &[&str], fix: &[&str]) -> Result<String> {
 
 /// A slot that nobody reads would keep WAL for ever.
 fn assert_untouched(primary: &Postgres) -> Result<()> {
-    let installed = "SELECT slot_name FROM pg_replication_slots UNION ALL SELECT pubname FROM pg_publication";
-    assert_eq!(primary.sql(installed)?, "");
+    assert_eq!(traces(primary)?, "");
     Ok(())
 }
 

@@ -108,6 +108,7 @@ pub(crate) fn ingest_stateful_set(
     ];
     let pod = source_pod(replica, images, args)
         .configured(replica)
+        .with_passwords(replica)
         .storing(replica, data)
         .serving(replica, API, inputs);
     StatefulSet {
@@ -133,6 +134,8 @@ pub(crate) fn detach_job(replica: &ReplicaDatabase, images: &Images, replica_id:
         metadata: unowned(role_metadata(replica, names::detach, Role::Detach), labels::REPLICA_UID, &uid),
         spec: Some(JobSpec {
             template: pod.template(replica, Role::Detach, images),
+            // By default it would give up after ten minutes, whatever `detachTimeout` says.
+            backoff_limit: Some(1000),
             // The operator deletes the Job. These two are for when it is gone by then.
             active_deadline_seconds: (2 * replica.spec.bounded_detach_timeout().as_secs()).try_into().ok(),
             ttl_seconds_after_finished: Some(3600),

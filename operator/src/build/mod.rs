@@ -23,7 +23,6 @@ pub(crate) use nodes::{node_deployment, read_service};
 pub(crate) use pod::{Inputs, METRICS, Port};
 pub(crate) use policies::{OperatorPods, budget, network_policy};
 pub(crate) use proxy::{proxy_deployment, write_service};
-use sha2::{Digest, Sha256};
 
 use crate::{
     labels::{self, Role},
@@ -89,12 +88,7 @@ fn service(replica: &ReplicaDatabase, name: fn(&str) -> String, role: Role, port
 }
 
 pub(crate) fn digest(parts: &[&[u8]]) -> String {
-    let mut hash = Sha256::new();
-    for part in parts {
-        hash.update((part.len() as u64).to_be_bytes());
-        hash.update(part);
-    }
-    hex::encode(&hash.finalize()[..16])
+    tailrace_proto::digest(parts)[..32].into()
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use k8s_openapi::{
     api::core::v1::{
         Capabilities, ConfigMapVolumeSource, Container, ContainerPort, EmptyDirVolumeSource, EnvVar,
-        EnvVarSource, HTTPGetAction, Lifecycle, LocalObjectReference, PodSecurityContext, PodSpec,
+        EnvVarSource, HTTPGetAction, KeyToPath, Lifecycle, LocalObjectReference, PodSecurityContext, PodSpec,
         PodTemplateSpec, Probe, ResourceRequirements, SeccompProfile, SecretKeySelector, SecretVolumeSource,
         SecurityContext, TopologySpreadConstraint, Volume, VolumeMount,
     },
@@ -25,6 +25,7 @@ pub(crate) const METRICS: Port = Port { name: "metrics", number: 9187 };
 /// The worker's folder is one below, since a volume's root belongs to root and may hold `lost+found`.
 const DATA_MOUNT: &str = "/var/lib/tailrace";
 pub(super) const CREDENTIALS_MOUNT: &str = "/etc/tailrace/credentials";
+const PASSWORDS_MOUNT: &str = "/etc/tailrace/passwords";
 const CONFIG_MOUNT: &str = "/etc/tailrace/config";
 /// A node or a proxy waits 5 s for its Service to forget it, and a worker takes up to 25 s to stop.
 const GRACE_SECONDS: i64 = 40;
@@ -91,6 +92,18 @@ impl WorkerPod {
             CONFIG_MOUNT,
             Volume { name: "config".into(), config_map: Some(source), ..Default::default() },
         ));
+        self
+    }
+
+    /// Adds what ingest and proxies need to know users' passwords. No other key of the Secret is mounted.
+    pub fn with_passwords(mut self, replica: &ReplicaDatabase) -> Self {
+        if let Some(secret) = &replica.spec.source.passwords_secret_ref {
+            let mut volume = secret_volume("passwords", &secret.name);
+            let file = KeyToPath { key: secret.key.clone(), path: "passwords".into(), ..Default::default() };
+            volume.secret.get_or_insert_default().items = Some(vec![file]);
+            self.args.push(format!("--passwords={PASSWORDS_MOUNT}/passwords"));
+            self.volumes.push((PASSWORDS_MOUNT, volume));
+        }
         self
     }
 

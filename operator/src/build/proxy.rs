@@ -25,7 +25,10 @@ pub(crate) fn write_service(replica: &ReplicaDatabase) -> Service {
 pub(crate) fn proxy_deployment(replica: &ReplicaDatabase, images: &Images, inputs: Inputs) -> Deployment {
     let mut args = client_arguments("proxy", replica);
     args.push(format!("--node-ca={CREDENTIALS_MOUNT}/{AUTHORITY_KEY}"));
-    let mut pod = source_pod(replica, images, args).configured(replica).serving(replica, POSTGRES, inputs);
+    let mut pod = source_pod(replica, images, args)
+        .configured(replica)
+        .with_passwords(replica)
+        .serving(replica, POSTGRES, inputs);
     pod.memory = "128Mi";
     deployment(replica, names::proxy, Role::Proxy, replica.spec.wanted_proxies(), pod, images)
 }

@@ -56,6 +56,23 @@ fn the_source_reaches_only_ingest_and_no_pod_gets_the_authoritys_key() {
 }
 
 #[test]
+fn only_ingest_and_proxies_get_the_passwords_and_no_other_key_of_their_secret() {
+    let mut replica = ReplicaDatabase::sample("shop", json!({"proxy": {}}));
+    replica.spec.source.passwords_secret_ref =
+        serde_json::from_value(json!({"name": "logins", "key": "all"})).ok();
+    let [ingest, node] = templates_of(&replica);
+    let inputs = Inputs { settings: String::new(), secrets: String::new() };
+    let proxy = proxy_deployment(&replica, &images(), inputs).spec.template;
+    let detach = detach_job(&replica, &images(), "id").spec.unwrap().template;
+    let has_them = |pod: PodTemplateSpec| {
+        let pod = json!(pod).to_string();
+        [r#"[{"key":"all","path":"passwords"}]"#, "--passwords=/etc/tailrace/passwords/passwords"]
+            .map(|it| pod.contains(it))
+    };
+    assert_eq!([ingest, proxy, node, detach].map(has_them), [[true; 2], [true; 2], [false; 2], [false; 2]]);
+}
+
+#[test]
 fn a_databases_name_stays_text() {
     let mut replica = ReplicaDatabase::sample("shop", json!({}));
     replica.spec.source.database = Some("$(TAILRACE_SOURCE)".into());

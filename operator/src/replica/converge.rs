@@ -75,6 +75,7 @@ async fn apply_all(
     let secrets = UserSecrets::of(&context.client, replica);
     let (source, store) = (secrets.source().await?, secrets.object_store().await?);
     let identity = secrets.identity().await?;
+    secrets.check_passwords().await?;
 
     let mut objects = Objects::new(context, replica);
     objects.apply(build::read_service(replica)).await?;

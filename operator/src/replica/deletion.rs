@@ -39,8 +39,10 @@ pub(super) async fn advance(mut live: Replica, context: &Context) -> kube::Resul
         .database
         .as_ref()
         .map_or("the primary's database".into(), |name| format!("the database {name}"));
-    let sql =
-        format!("run this in {database} as a superuser: CALL tailrace.detach('{}');", id.replace('\'', "''"));
+    let sql = format!(
+        "run this in {database} as an administrator: CALL tailrace.detach('{}');",
+        id.replace('\'', "''")
+    );
 
     let last_word = if live.spec_field("deletionPolicy") == "Retain" {
         let cause =

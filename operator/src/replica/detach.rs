@@ -9,7 +9,6 @@ use std::time::Duration;
 use k8s_openapi::{
     api::{apps::v1::StatefulSet, batch::v1::Job, core::v1::Pod},
     apimachinery::pkg::apis::meta::v1::Time,
-    jiff::Timestamp,
 };
 use kube::{
     Api, Resource, ResourceExt,
@@ -21,6 +20,7 @@ use crate::{
     build,
     context::Context,
     labels, live, names,
+    resources::is_over,
     resources::{Reason, ReplicaDatabase},
 };
 
@@ -51,10 +51,6 @@ pub(super) async fn step(live: &Replica, id: &str, context: &Context) -> kube::R
 
 fn began(live: &Replica) -> Option<&Time> {
     Some(&live.status.conditions.iter().find(|condition| condition.type_ == DETACHING)?.last_transition_time)
-}
-
-fn is_over(since: Option<&Time>, timeout: Duration) -> bool {
-    since.is_some_and(|since| since.0 <= Timestamp::now() - timeout)
 }
 
 async fn attempt(live: &Replica, id: &str, context: &Context) -> Result<Progress, Halt> {

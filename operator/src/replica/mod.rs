@@ -42,7 +42,9 @@ enum Halt {
 
 impl From<kube::Error> for Halt {
     fn from(error: kube::Error) -> Self {
+        let is_from_etcd = |message: &str| message.contains("etcdserver:") || message.contains("rpc error:");
         match error {
+            kube::Error::Api(ref refusal) if is_from_etcd(&refusal.message) => Self::Failed(error),
             // Validation, quotas, admission policies and missing permissions. A malformed quantity and a webhook
             // that is down both give 500.
             kube::Error::Api(refusal) if matches!(refusal.code, 400 | 403 | 422 | 500) => {

@@ -5,11 +5,10 @@ use std::time::Duration;
 use k8s_openapi::{
     api::core::v1::{ContainerStateTerminated, ContainerStatus, Pod},
     apimachinery::pkg::apis::meta::v1::Time,
-    jiff::Timestamp,
 };
 use kube::ResourceExt;
 
-use crate::labels::Role;
+use crate::{labels::Role, resources::is_over};
 
 /// Reasons for waiting that pass by themselves.
 const STARTING: [&str; 2] = ["ContainerCreating", "PodInitializing"];
@@ -18,7 +17,7 @@ const STARTING: [&str; 2] = ["ContainerCreating", "PodInitializing"];
 const A_WHILE: Duration = Duration::from_secs(120);
 
 fn is_long_past(time: &Time) -> bool {
-    time.0 < Timestamp::now() - A_WHILE
+    is_over(Some(time), A_WHILE)
 }
 
 pub(super) fn is_going(pod: &Pod) -> bool {
@@ -108,6 +107,7 @@ fn bare_exit(pod: &Pod, exit: &ContainerStateTerminated) -> String {
 
 #[cfg(test)]
 mod tests {
+    use k8s_openapi::jiff::Timestamp;
     use serde_json::{Value, json};
 
     use super::*;

@@ -33,6 +33,12 @@ impl<'a> UserSecrets<'a> {
         Ok(digest(&[digests.as_bytes(), source.database.as_deref().unwrap_or_default().as_bytes()]))
     }
 
+    /// Pods read them again by themselves, so they have no digest.
+    pub async fn check_passwords(&self) -> Result<(), Halt> {
+        let Some(file) = &self.replica.spec.source.passwords_secret_ref else { return Ok(()) };
+        self.read("source.passwordsSecretRef", &file.name, &[&file.key]).await.map(drop)
+    }
+
     /// A digest of the object store's credentials.
     pub async fn object_store(&self) -> Result<String, Halt> {
         let Some(store) = &self.replica.spec.storage.object_store else { return Ok(String::new()) };

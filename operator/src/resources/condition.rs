@@ -1,4 +1,4 @@
-use std::fmt::Display;
+use std::{fmt::Display, time::Duration};
 
 pub use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
@@ -12,6 +12,10 @@ pub(crate) fn shortened(text: impl Into<String>, max_bytes: usize) -> String {
     let mut text = text.into();
     text.truncate(text.floor_char_boundary(max_bytes));
     text
+}
+
+pub(crate) fn is_over(since: Option<&Time>, length: Duration) -> bool {
+    since.is_some_and(|since| since.0 <= Timestamp::now() - length)
 }
 
 pub(crate) fn without_fix(message: &str) -> &str {

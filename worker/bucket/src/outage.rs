@@ -20,6 +20,8 @@ impl Outage {
         let reason = reason(&innermost.map_or_else(|| error.to_string(), ToString::to_string), credentials);
         let fix = if reason.contains("401 ") || reason.contains("403 ") {
             "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and that they may get, put, list and delete objects there."
+        } else if reason.contains("ExpiredToken") {
+            "Renew the keys and AWS_SESSION_TOKEN, and restart the replica."
         } else if reason.contains("404 ") {
             "Create the bucket, or correct storage.objectStore."
         } else {

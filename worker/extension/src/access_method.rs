@@ -30,6 +30,7 @@ fn access_method() -> Internal {
 /// # Safety
 /// `relation` is open.
 pub(crate) unsafe fn is_ours(relation: pg_sys::Relation) -> bool {
+    // SAFETY: the caller has it open.
     ptr::eq(unsafe { (*relation).rd_tableam }, &*ROUTINE)
 }
 
@@ -63,9 +64,13 @@ fn routine() -> pg_sys::TableAmRoutine {
     refuse!(refuse_position: index_fetch_begin, index_fetch_reset, index_fetch_end, index_fetch_tuple,
         tuple_fetch_row_version, tuple_tid_valid, tuple_get_latest_tid, tuple_satisfies_snapshot);
     refuse!(refuse_write: index_delete_tuples, tuple_insert, tuple_insert_speculative, tuple_complete_speculative,
-        multi_insert, tuple_delete, tuple_update, tuple_lock, relation_set_new_filenode,
+        multi_insert, tuple_delete, tuple_update, tuple_lock,
         relation_nontransactional_truncate, relation_copy_data, relation_copy_for_cluster, relation_vacuum,
         scan_analyze_next_block, scan_analyze_next_tuple, index_validate_scan);
+    #[cfg(any(feature = "pg14", feature = "pg15"))]
+    refuse!(refuse_write: relation_set_new_filenode);
+    #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+    refuse!(refuse_write: relation_set_new_filelocator);
     routine
 }
 
@@ -108,6 +113,7 @@ unsafe extern "C-unwind" fn scan_begin(
     shared: pg_sys::ParallelTableScanDesc,
     flags: u32,
 ) -> pg_sys::TableScanDesc {
+    // SAFETY: PostgreSQL holds the relation open and the snapshot registered until the scan ends.
     unsafe {
         if key_count > 0
             || flags & (pg_sys::ScanOptions::SO_TYPE_SEQSCAN | pg_sys::ScanOptions::SO_TYPE_SAMPLESCAN) == 0
@@ -130,9 +136,11 @@ unsafe extern "C-unwind" fn scan_begin(
 
 #[pg_guard]
 unsafe extern "C-unwind" fn scan_end(scan: pg_sys::TableScanDesc) {
+    // SAFETY: `scan_begin` made it as a `ScanState`.
     let state = unsafe { &mut *scan.cast::<ScanState>() };
     (state.open, state.sample) = (None, None);
     if state.base.rs_flags & pg_sys::ScanOptions::SO_TEMP_SNAPSHOT != 0 {
+        // SAFETY: the flag says that the snapshot was registered for this scan.
         unsafe { pg_sys::UnregisterSnapshot(state.base.rs_snapshot) };
     }
 }
@@ -146,6 +154,7 @@ unsafe extern "C-unwind" fn scan_rescan(
     _allow_sync: bool,
     _allow_page_mode: bool,
 ) {
+    // SAFETY: `scan_begin` made it as a `ScanState`.
     let state = unsafe { &mut *scan.cast::<ScanState>() };
     state.sample = None;
     if let Some((scan, _)) = &mut state.open {
@@ -159,14 +168,17 @@ unsafe extern "C-unwind" fn scan_next(
     direction: pg_sys::ScanDirection::Type,
     slot: *mut pg_sys::TupleTableSlot,
 ) -> bool {
+    // SAFETY: `scan_begin` made it as a `ScanState`.
     let state = unsafe { &mut *scan.cast::<ScanState>() };
     let (scan, decoder) = state.open.as_mut().expect("PostgreSQL reads no scan after ending it");
     let backward = direction == pg_sys::ScanDirection::BackwardScanDirection;
     let direction = if backward { Direction::Backward } else { Direction::Forward };
+    // SAFETY: it is null, or what `shared_scan_begin` set up.
     let shared = unsafe { state.base.rs_parallel.cast::<SharedScan>().as_ref() };
     check_interrupts();
     let row =
         scan.next(reader(), direction, &mut Everything(shared.map(|shared| &shared.next_part))).or_raise();
+    // SAFETY: the slot is the relation's, and `slot_callbacks` made it a virtual one.
     unsafe { decoder.fill(slot, row.as_ref()) };
     row.is_some()
 }
@@ -176,9 +188,11 @@ unsafe extern "C-unwind" fn sample_next_block(
     scan: pg_sys::TableScanDesc,
     method: *mut pg_sys::SampleScanState,
 ) -> bool {
+    // SAFETY: `scan_begin` made it as a `ScanState`.
     let ScanState { open: Some((scan, _)), sample, .. } = (unsafe { &mut *scan.cast() }) else {
         return false;
     };
+    // SAFETY: `method` is the running sample scan's.
     unsafe { sample.get_or_insert_with(|| Sample::new(scan)).next_block(scan, method) }
 }
 
@@ -188,11 +202,14 @@ unsafe extern "C-unwind" fn sample_next_row(
     method: *mut pg_sys::SampleScanState,
     slot: *mut pg_sys::TupleTableSlot,
 ) -> bool {
+    // SAFETY: `scan_begin` made it as a `ScanState`.
     let ScanState { open: Some((_, decoder)), sample: Some(sample), .. } = (unsafe { &mut *scan.cast() })
     else {
         return false;
     };
+    // SAFETY: `method` is the running sample scan's.
     let row = unsafe { sample.next_row(method) };
+    // SAFETY: the slot is the relation's, and `slot_callbacks` made it a virtual one.
     unsafe { decoder.fill(slot, row) };
     row.is_some()
 }
@@ -205,8 +222,12 @@ unsafe extern "C-unwind" fn shared_scan_begin(
     relation: pg_sys::Relation,
     shared: pg_sys::ParallelTableScanDesc,
 ) -> usize {
+    // SAFETY: the relation is open, and `shared` has the room that `shared_scan_size` asked for.
     unsafe {
-        (*shared).phs_relid = (*relation).rd_id;
+        cfg_select! {
+            feature = "pg18" => { (*shared).phs_locator = (*relation).rd_locator; }
+            _ => { (*shared).phs_relid = (*relation).rd_id; }
+        }
         (*shared).phs_syncscan = false;
         shared_scan_rewind(relation, shared);
     }
@@ -214,6 +235,7 @@ unsafe extern "C-unwind" fn shared_scan_begin(
 }
 
 unsafe extern "C-unwind" fn shared_scan_rewind(_: pg_sys::Relation, shared: pg_sys::ParallelTableScanDesc) {
+    // SAFETY: it has the room of a `SharedScan`, and any bits are a counter.
     unsafe { &*shared.cast::<SharedScan>() }.next_part.store(0, Ordering::Relaxed);
 }
 
@@ -250,9 +272,11 @@ unsafe extern "C-unwind" fn estimate_size(
     tuples: *mut f64,
     all_visible: *mut f64,
 ) {
+    // SAFETY: the planner holds the relation open.
     let table = table::newest(unsafe { (*relation).rd_id });
     let rows = table.as_ref().and_then(|table| table.root.rows());
     let bytes: u64 = rows.iter().flat_map(|rows| &rows.segments).map(|segment| segment.row_bytes).sum();
+    // SAFETY: PostgreSQL passes a place for each.
     unsafe {
         *pages = u32::try_from(bytes / u64::from(pg_sys::BLCKSZ) + 1).unwrap_or(u32::MAX - 1);
         *tuples = rows.map_or(0, |rows| rows.live_rows) as f64;

@@ -30,6 +30,7 @@ impl Emitter {
         row: &Row,
         conditions: [*mut pg_sys::ExprState; 2],
     ) -> bool {
+        // SAFETY: the node is running, its scan slot is a virtual one, and the conditions were made for it.
         unsafe {
             let (slot, context) = ((*node).ss_ScanTupleSlot, (*node).ps.ps_ExprContext);
             nodes::reset_row_memory(context);
@@ -49,6 +50,7 @@ impl Emitter {
         row: &Row,
         conditions: [*mut pg_sys::ExprState; 2],
     ) -> Option<*mut pg_sys::TupleTableSlot> {
+        // SAFETY: the node is running, and both of its slots are virtual ones.
         unsafe {
             let plan = &raw mut (*node).ps;
             if conditions == [ptr::null_mut(); 2] {
@@ -78,6 +80,7 @@ unsafe fn scan_decoder(
     opened: &Opened,
     more_conditions: *mut pg_sys::List,
 ) -> Decoder {
+    // SAFETY: the node's plan is a `CustomScan` of the open relation.
     unsafe {
         let plan = &(*(*node).ps.plan.cast::<pg_sys::CustomScan>()).scan;
         let expressions = [plan.plan.targetlist, plan.plan.qual, more_conditions].map(|list| list.cast());
@@ -87,6 +90,7 @@ unsafe fn scan_decoder(
 }
 
 unsafe fn result_decoder(node: *mut pg_sys::ScanState, opened: &Opened) -> Option<Decoder> {
+    // SAFETY: a plan's target list holds target entries, and the result's slot has a place for each.
     unsafe {
         let entries = nodes::items::<pg_sys::TargetEntry>((*(*node).ps.plan).targetlist);
         let numbers = entries.map(|entry| {

@@ -15,6 +15,7 @@ use tailrace_store::{
 
 use crate::{
     graph,
+    nodes::server_text,
     shared::{OrRaise, check_interrupts, reader},
     version,
 };
@@ -54,6 +55,7 @@ pub(crate) fn await_position(kind: Reached, lsn: Lsn, deadline: Instant) -> bool
 }
 
 fn statement_version() -> u64 {
+    // SAFETY: a function in a query runs under a snapshot.
     unsafe { version::of(pg_sys::GetActiveSnapshot()) }
 }
 
@@ -62,10 +64,10 @@ fn statement_version() -> u64 {
 fn table_states() -> TableIterator<
     'static,
     (
-        name!(schema_name, String),
-        name!(table_name, String),
+        name!(schema_name, Vec<u8>),
+        name!(table_name, Vec<u8>),
         name!(state, &'static str),
-        name!(detail, Option<String>),
+        name!(detail, Option<Vec<u8>>),
         name!(rows, Option<i64>),
     ),
 > {
@@ -78,19 +80,21 @@ fn table_states() -> TableIterator<
             Contents::Excluded => ("excluded", Some("the `tables` setting leaves it out".into())),
         };
         let rows = root.rows().map(|rows| rows.live_rows as i64);
-        (root.schema.namespace.clone(), root.schema.name.clone(), state, detail, rows)
+        let (namespace, name) = (server_text(&root.schema.namespace), server_text(&root.schema.name));
+        (namespace, name, state, detail.as_deref().map(server_text), rows)
     }))
 }
 
 #[pg_extern]
+#[expect(clippy::type_complexity, reason = "pgrx reads the columns from this type")]
 fn index_states() -> TableIterator<
     'static,
     (
-        name!(schema_name, String),
-        name!(table_name, String),
-        name!(index_name, String),
+        name!(schema_name, Vec<u8>),
+        name!(table_name, Vec<u8>),
+        name!(index_name, Vec<u8>),
         name!(state, &'static str),
-        name!(detail, Option<String>),
+        name!(detail, Option<Vec<u8>>),
     ),
 > {
     let roots = reader().tables(statement_version()).or_raise();
@@ -102,7 +106,9 @@ fn index_states() -> TableIterator<
             Readiness::Building => ("not_ready", Some("it is being built".into())),
             Readiness::Ready => ("ready", None),
         };
-        (root.schema.namespace.clone(), root.schema.name.clone(), index.name.clone(), state, detail)
+        let [namespace, table, name] =
+            [&root.schema.namespace, &root.schema.name, &index.name].map(|name| server_text(name));
+        (namespace, table, name, state, detail.as_deref().map(server_text))
     });
     TableIterator::new(states.collect::<Vec<_>>())
 }

@@ -2,6 +2,7 @@
 
 mod access_method;
 mod collation;
+mod compat;
 mod decode;
 mod emit;
 mod functions;
@@ -26,6 +27,7 @@ pgrx::pg_module_magic!();
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     // Without this the library is only loaded to create its objects.
+    // SAFETY: it reads this process's global.
     if !unsafe { pgrx::pg_sys::process_shared_preload_libraries_in_progress } {
         return;
     }

@@ -14,6 +14,7 @@ unsafe extern "C" {
 static mut NEXT: Hook = None;
 
 pub(crate) fn install() {
+    // SAFETY: the postmaster has one thread, and no session yet.
     unsafe {
         NEXT = ClientAuthentication_hook;
         ClientAuthentication_hook = Some(authenticated);
@@ -23,8 +24,10 @@ pub(crate) fn install() {
 #[pg_guard]
 unsafe extern "C-unwind" fn authenticated(port: *mut pg_sys::Port, status: c_int) {
     // Only the agent can reach the Unix socket, which has no port.
+    // SAFETY: the function takes no argument.
     let is_agent = unsafe { pgrx::direct_function_call_as_datum(pg_sys::inet_server_port, &[]) }.is_none();
     // Until the catalog is in, every password is wrong, so a login that began before then fails for this reason.
+    // SAFETY: both only read the clock and this process's globals.
     let began = Duration::from_micros(
         unsafe { pg_sys::GetCurrentTimestamp() - pg_sys::MyStartTimestamp }.max(0) as u64,
     );
@@ -37,7 +40,9 @@ unsafe extern "C-unwind" fn authenticated(port: *mut pg_sys::Port, status: c_int
             "It is copying tables or catching up. `tailrace status` shows its progress."
         );
     }
+    // SAFETY: only `install` writes it.
     if let Some(next) = unsafe { NEXT } {
+        // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
         unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| next(port, status)) };
     }
 }

@@ -10,6 +10,31 @@ pub(crate) struct Methods<T>(pub(crate) T);
 // SAFETY: the name is a constant.
 unsafe impl<T> Sync for Methods<T> {}
 
+pub(crate) const fn path_methods(
+    name: &'static CStr,
+    plan: unsafe extern "C-unwind" fn(
+        *mut pg_sys::PlannerInfo,
+        *mut pg_sys::RelOptInfo,
+        *mut pg_sys::CustomPath,
+        *mut pg_sys::List,
+        *mut pg_sys::List,
+        *mut pg_sys::List,
+    ) -> *mut pg_sys::Plan,
+) -> Methods<pg_sys::CustomPathMethods> {
+    Methods(pg_sys::CustomPathMethods {
+        CustomName: name.as_ptr(),
+        PlanCustomPath: Some(plan),
+        ReparameterizeCustomPathByChild: None,
+    })
+}
+
+pub(crate) const fn scan_methods(
+    name: &'static CStr,
+    create: unsafe extern "C-unwind" fn(*mut pg_sys::CustomScan) -> *mut pg_sys::Node,
+) -> Methods<pg_sys::CustomScanMethods> {
+    Methods(pg_sys::CustomScanMethods { CustomName: name.as_ptr(), CreateCustomScanState: Some(create) })
+}
+
 type Callback<T = ()> = unsafe extern "C-unwind" fn(*mut pg_sys::CustomScanState) -> T;
 
 /// The callbacks of a custom scan that workers do not share, and that adds nothing to EXPLAIN.
@@ -40,6 +65,7 @@ pub(crate) const fn plain_executor(
 /// # Safety
 /// `node` is valid.
 pub(crate) unsafe fn custom_expressions(node: *mut pg_sys::CustomScanState) -> *mut pg_sys::List {
+    // SAFETY: a custom scan's plan is a `CustomScan`.
     unsafe { (*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs }
 }
 
@@ -52,10 +78,12 @@ pub(crate) unsafe fn columns_in(
     relation: pg_sys::Index,
 ) -> Vec<i16> {
     let mut used = ptr::null_mut();
+    // SAFETY: the caller vouches for the expressions.
     expressions
         .into_iter()
         .for_each(|expression| unsafe { pg_sys::pull_varattnos(expression, relation, &mut used) });
     let members = std::iter::successors(Some(-1), |&last| {
+        // SAFETY: `used` is null, or the set that PostgreSQL has just made.
         Some(unsafe { pg_sys::bms_next_member(used, last) }).filter(|&next| next >= 0)
     });
     members.skip(1).map(|member| (member + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16).collect()
@@ -63,12 +91,14 @@ pub(crate) unsafe fn columns_in(
 
 /// A list of these pointers, in the current memory context.
 pub(crate) fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
+    // SAFETY: the list is null, or what the last call gave.
     items.into_iter().fold(ptr::null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast()) })
 }
 
 /// # Safety
 /// `list` is a list of nodes.
 pub(crate) unsafe fn pair(list: *mut pg_sys::List) -> Option<[*mut pg_sys::Node; 2]> {
+    // SAFETY: the caller vouches for the list.
     Vec::from_iter(unsafe { items(list) }).try_into().ok()
 }
 
@@ -77,6 +107,7 @@ pub(crate) unsafe fn pair(list: *mut pg_sys::List) -> Option<[*mut pg_sys::Node;
 /// # Safety
 /// `node` is an expression.
 pub(crate) unsafe fn without_labels(mut node: *mut pg_sys::Node) -> *mut pg_sys::Node {
+    // SAFETY: the node is an expression, and so is a label's argument.
     while let Some(label) = unsafe { downcast::<pg_sys::RelabelType>(node, pg_sys::NodeTag::T_RelabelType) } {
         node = label.arg.cast();
     }
@@ -86,12 +117,14 @@ pub(crate) unsafe fn without_labels(mut node: *mut pg_sys::Node) -> *mut pg_sys:
 /// # Safety
 /// The datum is a varlena. The slice lasts as long as it and the current memory context do.
 pub(crate) unsafe fn contents<'a>(datum: Datum) -> &'a [u8] {
+    // SAFETY: the caller vouches for the datum, which is read once it is whole.
     unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) }
 }
 
 /// # Safety
 /// The datum is an array. The elements last as long as it and the current memory context do.
 pub(crate) unsafe fn elements(datum: Datum) -> Vec<Option<Datum>> {
+    // SAFETY: the caller vouches for the array, and PostgreSQL gives `count` values and flags.
     unsafe {
         let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
         let (element, mut length, mut by_value, mut align) = ((*array).elemtype, 0, false, 0);
@@ -114,16 +147,20 @@ pub(crate) unsafe fn elements(datum: Datum) -> Vec<Option<Datum>> {
 /// # Safety
 /// `list` is a list of pointers to `T`, and does not change while it is read.
 pub(crate) unsafe fn items<T>(list: *mut pg_sys::List) -> impl Iterator<Item = *mut T> {
+    // SAFETY: an empty list is null.
     let cells = match unsafe { list.as_ref() } {
+        // SAFETY: a list has that many cells.
         Some(list) => unsafe { slice::from_raw_parts(list.elements, list.length as usize) },
         None => &[],
     };
+    // SAFETY: the caller vouches that they hold pointers.
     cells.iter().map(|cell| unsafe { cell.ptr_value }.cast())
 }
 
 /// # Safety
 /// `node` is null or a node, and `tag` is `T`'s.
 pub(crate) unsafe fn downcast<'a, T>(node: *mut pg_sys::Node, tag: pg_sys::NodeTag) -> Option<&'a T> {
+    // SAFETY: the tag says what the node is.
     unsafe { node.as_ref().filter(|node| node.type_ == tag).map(|_| &*node.cast()) }
 }
 
@@ -132,6 +169,7 @@ pub(crate) unsafe fn downcast<'a, T>(node: *mut pg_sys::Node, tag: pg_sys::NodeT
 /// # Safety
 /// `T` begins with a node whose tag is `tag`.
 pub(crate) unsafe fn make<'a, T>(tag: pg_sys::NodeTag) -> &'a mut T {
+    // SAFETY: the allocation has the size of `T`, and all zeros is a valid node.
     unsafe {
         let node = pg_sys::palloc0(size_of::<T>());
         (*node.cast::<pg_sys::Node>()).type_ = tag;
@@ -139,15 +177,20 @@ pub(crate) unsafe fn make<'a, T>(tag: pg_sys::NodeTag) -> &'a mut T {
     }
 }
 
-/// # Safety
-/// `descriptor` outlives the slice.
-pub(crate) unsafe fn attributes<'a>(descriptor: pg_sys::TupleDesc) -> &'a [pg_sys::FormData_pg_attribute] {
-    unsafe { (*descriptor).attrs.as_slice((*descriptor).natts as usize) }
+/// Our own text in the database's encoding, as the contents of a `text`.
+pub(crate) fn server_text(text: &str) -> Vec<u8> {
+    let (start, length) = (text.as_ptr().cast(), text.len() as _);
+    // SAFETY: PostgreSQL gives back its argument, or else a C string.
+    unsafe {
+        let converted = pg_sys::pg_any_to_server(start, length, pg_sys::pg_enc::PG_UTF8 as _);
+        if ptr::eq(converted, start) { text.into() } else { CStr::from_ptr(converted).to_bytes().into() }
+    }
 }
 
 /// # Safety
 /// `relation` is open.
 pub(crate) unsafe fn relation_name(relation: pg_sys::Relation) -> String {
+    // SAFETY: an open relation has its row, whose name is a C string.
     unsafe { CStr::from_ptr((*(*relation).rd_rel).relname.data.as_ptr()) }.to_string_lossy().into_owned()
 }
 
@@ -158,6 +201,7 @@ pub(crate) unsafe fn evaluate(
     context: *mut pg_sys::ExprContext,
     is_null: &mut bool,
 ) -> pg_sys::Datum {
+    // SAFETY: the caller vouches for the expression and the context.
     unsafe {
         let run = (*expression).evalfunc.expect("an initialized expression has a function");
         pg_sys::ffi::pg_guard_ffi_boundary(|| run(expression, context, is_null))
@@ -168,6 +212,7 @@ pub(crate) unsafe fn evaluate(
 /// The slot is a virtual one, whose clearing cannot fail.
 #[inline]
 pub(crate) unsafe fn clear_slot(slot: *mut pg_sys::TupleTableSlot) {
+    // SAFETY: the caller vouches for the slot.
     unsafe { (*(*slot).tts_ops).clear.expect("every kind of slot can be cleared")(slot) }
 }
 
@@ -175,14 +220,17 @@ pub(crate) unsafe fn clear_slot(slot: *mut pg_sys::TupleTableSlot) {
 /// The slot is an empty virtual one, whose values have all been set.
 #[inline]
 pub(crate) unsafe fn mark_filled(slot: *mut pg_sys::TupleTableSlot) {
+    // SAFETY: the caller vouches for the slot.
     let slot = unsafe { &mut *slot };
     slot.tts_flags &= !(pg_sys::TTS_FLAG_EMPTY as u16);
+    // SAFETY: a slot has its descriptor.
     slot.tts_nvalid = unsafe { (*slot.tts_tupleDescriptor).natts } as i16;
 }
 
 /// # Safety
 /// `parent` is valid. It deletes the result with itself.
 pub(crate) unsafe fn child_memory(parent: pg_sys::MemoryContext) -> pg_sys::MemoryContext {
+    // SAFETY: the caller vouches for the parent, and the name is static.
     unsafe { pg_sys::AllocSetContextCreateInternal(parent, c"tailrace".as_ptr(), 0, 8 << 10, 8 << 20) }
 }
 
@@ -192,8 +240,10 @@ pub(crate) unsafe fn child_memory(parent: pg_sys::MemoryContext) -> pg_sys::Memo
 /// `memory` is valid.
 #[inline]
 pub(crate) unsafe fn in_memory<T>(memory: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
+    // SAFETY: the caller vouches for the context, and a backend has one thread.
     let before = unsafe { ptr::replace(&raw mut pg_sys::CurrentMemoryContext, memory) };
     let result = work();
+    // SAFETY: it was the current one before.
     unsafe { pg_sys::CurrentMemoryContext = before };
     result
 }
@@ -202,6 +252,7 @@ pub(crate) unsafe fn in_memory<T>(memory: pg_sys::MemoryContext, work: impl FnOn
 /// Nothing that was made for the last row is still in use.
 #[inline]
 pub(crate) unsafe fn reset_row_memory(context: *mut pg_sys::ExprContext) {
+    // SAFETY: the caller vouches that nothing in it is in use.
     unsafe {
         let memory = (*context).ecxt_per_tuple_memory;
         if !(*memory).isReset || !(*memory).firstchild.is_null() {
@@ -214,6 +265,7 @@ pub(crate) unsafe fn reset_row_memory(context: *mut pg_sys::ExprContext) {
 /// The conditions came from `ExecInitQual`, and the context has their row.
 #[inline]
 pub(crate) unsafe fn holds(conditions: *mut pg_sys::ExprState, context: *mut pg_sys::ExprContext) -> bool {
+    // SAFETY: the caller vouches for the conditions and the context.
     unsafe {
         in_memory((*context).ecxt_per_tuple_memory, || evaluate(conditions, context, &mut false)).value() != 0
     }
@@ -223,6 +275,7 @@ pub(crate) unsafe fn holds(conditions: *mut pg_sys::ExprState, context: *mut pg_
 /// The projection's context has its row.
 #[inline]
 pub(crate) unsafe fn project(projection: *mut pg_sys::ProjectionInfo) -> *mut pg_sys::TupleTableSlot {
+    // SAFETY: a projection's result slot is a virtual one, which its expression fills.
     unsafe {
         let (state, context) = (&raw mut (*projection).pi_state, (*projection).pi_exprContext);
         clear_slot((*state).resultslot);
@@ -238,6 +291,7 @@ pub(crate) unsafe fn project(projection: *mut pg_sys::ProjectionInfo) -> *mut pg
 /// `node` is valid.
 #[inline]
 pub(crate) unsafe fn count_filtered(node: *mut pg_sys::PlanState, rows: usize) {
+    // SAFETY: the caller vouches for the node.
     if let Some(instrument) = unsafe { (*node).instrument.as_mut() } {
         instrument.nfiltered1 += rows as f64;
     }
@@ -246,6 +300,7 @@ pub(crate) unsafe fn count_filtered(node: *mut pg_sys::PlanState, rows: usize) {
 /// # Safety
 /// `node` has been started.
 pub(crate) unsafe fn next_row(node: *mut pg_sys::PlanState) -> *mut pg_sys::TupleTableSlot {
+    // SAFETY: the caller vouches for the node.
     unsafe {
         if !(*node).chgParam.is_null() {
             pg_sys::ExecReScan(node);
@@ -259,6 +314,7 @@ pub(crate) unsafe fn next_row(node: *mut pg_sys::PlanState) -> *mut pg_sys::Tupl
 /// `slot` is null or valid.
 #[inline]
 pub(crate) unsafe fn is_empty(slot: *mut pg_sys::TupleTableSlot) -> bool {
+    // SAFETY: the caller vouches for the slot.
     unsafe { slot.as_ref() }.is_none_or(|slot| slot.tts_flags & pg_sys::TTS_FLAG_EMPTY as u16 != 0)
 }
 
@@ -274,6 +330,7 @@ pub(crate) unsafe fn explain_conditions(
     if conditions.is_null() {
         return;
     }
+    // SAFETY: the caller vouches for the node, and PostgreSQL copies the text.
     unsafe {
         let context = pg_sys::set_deparse_context_plan((*output).deparse_cxt, (*node).plan, ancestors);
         let text = pg_sys::deparse_expression(

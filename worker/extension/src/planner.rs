@@ -8,6 +8,7 @@ static mut NEXT_INFO: pg_sys::get_relation_info_hook_type = None;
 static mut NEXT_PATHS: pg_sys::set_rel_pathlist_hook_type = None;
 
 pub(crate) fn install() {
+    // SAFETY: the postmaster has one thread, and no session yet.
     unsafe {
         NEXT_INFO = pg_sys::get_relation_info_hook;
         pg_sys::get_relation_info_hook = Some(relation_info);
@@ -18,6 +19,7 @@ pub(crate) fn install() {
 
 /// The planner holds a lock on the relation.
 unsafe fn is_replicated(id: pg_sys::Oid) -> bool {
+    // SAFETY: the planner's lock keeps the relation there while it is open.
     unsafe {
         let relation = pg_sys::RelationIdGetRelation(id);
         let ours = access_method::is_ours(relation);
@@ -33,6 +35,7 @@ unsafe extern "C-unwind" fn relation_info(
     is_parent: bool,
     rel: *mut pg_sys::RelOptInfo,
 ) {
+    // SAFETY: the arguments are the planner's, and the relation's list holds its indexes.
     unsafe {
         if let Some(next) = NEXT_INFO {
             pg_sys::ffi::pg_guard_ffi_boundary(|| next(root, id, is_parent, rel));
@@ -58,6 +61,7 @@ unsafe extern "C-unwind" fn relation_paths(
     index: pg_sys::Index,
     entry: *mut pg_sys::RangeTblEntry,
 ) {
+    // SAFETY: the arguments are the planner's.
     unsafe {
         if let Some(next) = NEXT_PATHS {
             pg_sys::ffi::pg_guard_ffi_boundary(|| next(root, rel, index, entry));
@@ -87,6 +91,7 @@ unsafe extern "C-unwind" fn relation_paths(
 }
 
 unsafe fn uses_physical_columns(rel: &pg_sys::RelOptInfo) -> bool {
+    // SAFETY: a relation has its target, and its list holds restrictions.
     unsafe {
         let clauses =
             nodes::items::<pg_sys::RestrictInfo>(rel.baserestrictinfo).map(|it| (*it).clause.cast());

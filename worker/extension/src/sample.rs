@@ -30,7 +30,9 @@ impl Sample {
 
     /// False once the method wants no more.
     pub(crate) unsafe fn next_block(&mut self, scan: &mut Scan, state: *mut pg_sys::SampleScanState) -> bool {
+        // SAFETY: a running sample scan has its method.
         let block = match unsafe { (*(*state).tsmroutine).NextSampleBlock } {
+            // SAFETY: this is how PostgreSQL's own tables call the method.
             Some(choose) if self.blocks > 0 => unsafe {
                 pg_guard_ffi_boundary(|| choose(state, self.blocks))
             },
@@ -49,7 +51,9 @@ impl Sample {
     }
 
     pub(crate) unsafe fn next_row(&self, state: *mut pg_sys::SampleScanState) -> Option<&Row> {
+        // SAFETY: a running sample scan has its method.
         let choose = unsafe { (*(*state).tsmroutine).NextSampleTuple }?;
+        // SAFETY: this is how PostgreSQL's own tables call the method.
         let offset =
             unsafe { pg_guard_ffi_boundary(|| choose(state, self.next - 1, self.rows.len() as u16)) };
         self.rows.get(usize::from(offset).checked_sub(1)?)

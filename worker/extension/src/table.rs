@@ -11,7 +11,7 @@ use tailrace_model::{TableId, TableSchema};
 use tailrace_store::{Contents, Root, StoreError, shared::Table};
 
 use crate::{
-    nodes, proxied,
+    compat, nodes, proxied,
     shared::{OrRaise, check_interrupts, raise, reader},
     version,
 };
@@ -43,7 +43,9 @@ pub(crate) fn newest(relation: pg_sys::Oid) -> Option<Table> {
 
 /// The table in the version that the query being planned will read, as far as that is known.
 pub(crate) fn for_planning(relation: pg_sys::Oid) -> Option<Table> {
+    // SAFETY: the snapshot is taken only if there is one.
     let snapshot = unsafe { pg_sys::ActiveSnapshotSet().then(|| pg_sys::GetActiveSnapshot()) };
+    // SAFETY: it is null, or the active one.
     match unsafe { version::if_decided(snapshot.unwrap_or_default()) } {
         Some(number) => reader().table(number, TableId(relation.to_u32())).or_raise(),
         None => newest(relation),
@@ -56,6 +58,7 @@ pub(crate) fn for_planning(relation: pg_sys::Oid) -> Option<Table> {
 /// # Safety
 /// `snapshot` is null or valid.
 pub(crate) unsafe fn await_copies(snapshot: pg_sys::Snapshot, relations: impl Iterator<Item = pg_sys::Oid>) {
+    // SAFETY: the caller vouches for the snapshot.
     if !reader().control().copying().load(Ordering::SeqCst)
         || proxied::is_checked()
         || unsafe { version::if_decided(snapshot) }.is_some()
@@ -80,7 +83,9 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
         ERRCODE_FEATURE_NOT_SUPPORTED, ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
         ERRCODE_T_R_SERIALIZATION_FAILURE,
     };
+    // SAFETY: the caller has the relation open.
     let (id, persistence) = unsafe { ((*relation).rd_id, (*(*relation).rd_rel).relpersistence) };
+    // SAFETY: the caller has the relation open.
     let name = || unsafe { nodes::relation_name(relation) };
     if persistence as u8 != pg_sys::RELPERSISTENCE_PERMANENT {
         let cause = "cannot access temporary or unlogged relations during recovery";
@@ -89,10 +94,13 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
     let control = reader().control();
     control.check_serving().map_err(StoreError::from).or_raise();
 
+    // SAFETY: the caller vouches for the snapshot.
     unsafe { await_copies(snapshot, [id].into_iter()) };
+    // SAFETY: the caller vouches for the snapshot.
     let number = unsafe { version::of(snapshot) };
     let found = reader().table(number, TableId(id.to_u32())).or_raise().and_then(|table| {
         let current = if number == control.head() { table.root.clone() } else { newest(id)?.root };
+        // SAFETY: the caller has the relation open.
         (is_compatible(&table.root, &current) && unsafe { has_columns(relation, &current.schema) })
             .then_some((table, current))
     });
@@ -130,8 +138,9 @@ fn is_compatible(older: &Root, current: &Root) -> bool {
 
 /// Decoding puts each value where the schema says, so memory safety rests on this.
 unsafe fn has_columns(relation: pg_sys::Relation, schema: &TableSchema) -> bool {
-    let attributes =
-        unsafe { nodes::attributes((*relation).rd_att) }.iter().filter(|attribute| !attribute.attisdropped);
+    let is_stored = |it: &&pg_sys::FormData_pg_attribute| !it.attisdropped && it.attgenerated as u8 != b'v';
+    // SAFETY: an open relation keeps its descriptor.
+    let attributes = unsafe { compat::attributes((*relation).rd_att) }.iter().filter(is_stored);
     let declared = attributes.map(|attribute| (attribute.attnum, attribute.atttypid.to_u32()));
     declared.eq(schema.columns.iter().map(|column| (column.number, column.type_oid)))
 }

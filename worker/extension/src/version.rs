@@ -13,7 +13,7 @@ use tailrace_model::MAX_BACKENDS;
 use tailrace_store::StoreError;
 
 use crate::{
-    guard, nodes, proxied, pushdown,
+    compat, guard, nodes, proxied, pushdown,
     shared::{self, OrRaise},
     table,
 };
@@ -32,6 +32,7 @@ static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
 static mut NEXT_END: pg_sys::ExecutorEnd_hook_type = None;
 
 pub(crate) fn install() {
+    // SAFETY: the postmaster has one thread, and the callbacks stay loaded.
     unsafe {
         NEXT_START = pg_sys::ExecutorStart_hook;
         pg_sys::ExecutorStart_hook = Some(executor_start);
@@ -46,8 +47,10 @@ pub(crate) fn install() {
 /// # Safety
 /// `snapshot` is null or valid.
 pub(crate) unsafe fn of(snapshot: pg_sys::Snapshot) -> u64 {
+    // SAFETY: the caller vouches for the snapshot.
     let number = unsafe { if_decided(snapshot) }.unwrap_or_else(pin_head);
     // PostgreSQL's static snapshots are reused, so they must not be marked.
+    // SAFETY: the caller vouches for the snapshot.
     if let Some(snapshot) = unsafe { snapshot.as_mut() }.filter(|snapshot| snapshot.copied) {
         snapshot.curcid = number as u32 | STAMP;
     }
@@ -62,12 +65,14 @@ pub(crate) unsafe fn of(snapshot: pg_sys::Snapshot) -> u64 {
 /// # Safety
 /// `snapshot` is null or valid.
 pub(crate) unsafe fn if_decided(snapshot: pg_sys::Snapshot) -> Option<u64> {
+    // SAFETY: the caller vouches for the snapshot.
     if let Some(stamp) =
         unsafe { snapshot.as_ref() }.map(|snapshot| snapshot.curcid).filter(|stamp| stamp & STAMP != 0)
     {
         let head = shared::reader().control().head();
         return Some(head - u64::from((head as u32).wrapping_sub(stamp) & !STAMP));
     }
+    // SAFETY: it reads this process's global.
     let repeatable = unsafe { pg_sys::XactIsoLevel } >= pg_sys::XACT_REPEATABLE_READ as c_int;
     (LAST_USED.get() != 0 && (repeatable || is_parallel_worker())).then(|| LAST_USED.get())
 }
@@ -77,6 +82,7 @@ fn pin_head() -> u64 {
     if OPEN_QUERIES.get() == 0 {
         control.unpin(backend());
     }
+    // SAFETY: it reads this process's global.
     LAST_USED.set(control.pin_head(backend(), unsafe { pg_sys::MyProcPid }));
     // Grants and functions have no lock to wait on, and a version's rows must not be read under older ones.
     // The agent has all its locks by now, so this is short.
@@ -85,17 +91,19 @@ fn pin_head() -> u64 {
         shared::check_interrupts();
         control.check_heartbeat().map_err(StoreError::from).or_raise();
     }
+    // SAFETY: PostgreSQL does this whenever it takes a lock, so callers expect it.
     unsafe { pg_sys::AcceptInvalidationMessages() };
     proxied::report_version(LAST_USED.get());
     LAST_USED.get()
 }
 
 fn is_parallel_worker() -> bool {
+    // SAFETY: it reads this process's global.
     unsafe { pg_sys::ParallelWorkerNumber >= 0 }
 }
 
 fn backend() -> usize {
-    let number = unsafe { (*pg_sys::MyProc).pgprocno } as usize;
+    let number = compat::process_number();
     if number >= MAX_BACKENDS {
         let cause = format!("a node has room for {MAX_BACKENDS} processes");
         shared::raise(PgSqlErrorCode::ERRCODE_TOO_MANY_CONNECTIONS, cause, "Lower max_connections.");
@@ -105,6 +113,7 @@ fn backend() -> usize {
 
 #[pg_guard]
 unsafe extern "C-unwind" fn executor_start(query: *mut pg_sys::QueryDesc, flags: c_int) {
+    // SAFETY: the query is PostgreSQL's, has its plan and its snapshot, and goes on unchanged.
     unsafe {
         // Now, and not at the first scan: the snapshot may be copied or sent before that.
         if !guard::is_agent() {
@@ -123,6 +132,7 @@ unsafe extern "C-unwind" fn executor_start(query: *mut pg_sys::QueryDesc, flags:
 
 #[pg_guard]
 unsafe extern "C-unwind" fn executor_end(query: *mut pg_sys::QueryDesc) {
+    // SAFETY: the query is PostgreSQL's, and goes on unchanged.
     unsafe {
         match NEXT_END {
             Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| next(query)),

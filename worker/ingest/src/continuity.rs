@@ -34,7 +34,9 @@ impl Gap {
 
     pub(crate) fn problem(&self) -> Problem {
         let fix = match self.fault {
-            Fault::SlotLost => "Wait for the copies. If the slot lost its WAL, raise max_slot_wal_keep_size.",
+            Fault::SlotLost => {
+                "Wait for the copies. If the slot lost its WAL, raise max_slot_wal_keep_size or idle_replication_slot_timeout."
+            }
             Fault::SetupAltered | Fault::PublicationLost => {
                 "Wait for the copies. Only `tailrace detach` should touch Tailrace's objects on the primary."
             }

@@ -1,5 +1,7 @@
 use prometheus::{
-    Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result, core::Collector,
+    Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result,
+    register_gauge_with_registry, register_int_counter_vec_with_registry, register_int_counter_with_registry,
+    register_int_gauge_vec_with_registry, register_int_gauge_with_registry,
 };
 
 pub(crate) struct Metrics {
@@ -21,19 +23,20 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     pub(crate) fn register(registry: &Registry) -> Result<Self> {
-        fn add<M: Collector + Clone + 'static>(registry: &Registry, metric: M) -> Result<M> {
-            registry.register(Box::new(metric.clone())).map(|()| metric)
-        }
-        let counter = |name, help| add(registry, IntCounter::new(name, help)?);
-        let gauge = |name, help| add(registry, IntGauge::new(name, help)?);
+        let counter = |name, help| register_int_counter_with_registry!(name, help, registry);
+        let gauge = |name, help| register_int_gauge_with_registry!(name, help, registry);
         let fault = Opts::new("tailrace_fault", "1 while a fault of this kind lasts.");
         let faults = Opts::new("tailrace_faults_total", "Faults that have begun.");
         let generations =
             Opts::new("tailrace_graph_generations_total", "Generations made of a graph's projection.");
         Ok(Self {
-            graph_generations: add(registry, IntCounterVec::new(generations, &["graph", "made_by"])?)?,
-            fault: add(registry, IntGaugeVec::new(fault, &["kind"])?)?,
-            faults: add(registry, IntCounterVec::new(faults, &["kind"])?)?,
+            graph_generations: register_int_counter_vec_with_registry!(
+                generations,
+                &["graph", "made_by"],
+                registry
+            )?,
+            fault: register_int_gauge_vec_with_registry!(fault, &["kind"], registry)?,
+            faults: register_int_counter_vec_with_registry!(faults, &["kind"], registry)?,
             commits: counter("tailrace_commits_total", "Commits applied.")?,
             changes: counter("tailrace_changes_total", "Inserts, updates, deletes and truncations applied.")?,
             copies: counter("tailrace_table_copies_total", "Table copies swapped in.")?,
@@ -49,9 +52,10 @@ impl Metrics {
                 "tailrace_lag_bytes",
                 "WAL that the primary has written and ingest has not applied.",
             )?,
-            lag_seconds: add(
-                registry,
-                Gauge::new("tailrace_lag_seconds", "Age of the last applied commit, if behind.")?,
+            lag_seconds: register_gauge_with_registry!(
+                "tailrace_lag_seconds",
+                "Age of the last applied commit, if behind.",
+                registry
             )?,
             retained_wal_bytes: gauge(
                 "tailrace_retained_wal_bytes",

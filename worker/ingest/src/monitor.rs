@@ -48,8 +48,10 @@ async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infalli
             let complete = read_completely.is_none_or(|at| at.elapsed() > COMPLETE_INTERVAL);
             let retries_login =
                 replica.faults.is_active(Fault::LoginRefused) && repaired_at.elapsed() > LOGIN_RETRY;
+            // If only an administrator can repair it, the reading must still tell that the triggers are not whole.
+            let mut repaired = Ok(());
             if complete || retries_login {
-                repair(replica).await?;
+                repaired = repair(replica).await;
                 repaired_at = Instant::now();
             }
             if complete {
@@ -65,7 +67,9 @@ async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infalli
                 last_digest.clone_from(&reading.digest);
                 replica.require_format(reading.format);
                 replica.mailbox.send(Mail::Catalog(Box::new(reading)));
-                replica.faults.clear(Fault::CatalogUnreadable);
+                if repaired.is_ok() {
+                    replica.faults.clear(Fault::CatalogUnreadable);
+                }
             };
             let format = || *replica.format.borrow();
             if complete {
@@ -77,6 +81,7 @@ async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infalli
             if let Some(reading) = catalog.read_statistics(&mut session, format()).await? {
                 pass_on(reading);
             }
+            repaired?;
             replica.mailbox.send(Mail::Polled(probe.wal_lsn));
             if reads {
                 sleep(READING_PAUSE).await;

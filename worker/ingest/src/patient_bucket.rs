@@ -26,20 +26,22 @@ pub(crate) struct PatientBucket {
 
 impl PatientBucket {
     pub(crate) fn insist<T>(&self, request: impl Fn(&Bucket) -> io::Result<T>) -> io::Result<T> {
-        let (start, mut has_failed) = (Instant::now(), false);
+        // One large upload can take longer than our patience.
+        let mut first_failure = None::<Instant>;
         loop {
             let outcome = request(&self.bucket);
             let Some(Outage(problem)) = outcome.as_ref().err().and_then(Outage::of) else {
-                if has_failed {
+                if first_failure.is_some() {
                     self.faults.clear(Fault::ObjectStoreUnavailable);
                 }
                 return outcome;
             };
             self.faults.raise(Fault::ObjectStoreUnavailable, problem.clone());
-            if start.elapsed() > PATIENCE || self.shutdown.is_cancelled() {
+            if first_failure.get_or_insert_with(Instant::now).elapsed() > PATIENCE
+                || self.shutdown.is_cancelled()
+            {
                 return outcome;
             }
-            has_failed = true;
             thread::sleep(RETRY);
         }
     }

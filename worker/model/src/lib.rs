@@ -15,6 +15,7 @@ mod schema;
 pub mod settings;
 mod snapshot;
 mod storage;
+mod text;
 mod user_type;
 
 pub use decimal::{Decimal, Digits};
@@ -27,4 +28,5 @@ pub use schema::{Column, Delta, IndexPart, IndexSchema, Objects, TableSchema, pa
 pub use settings::Settings;
 pub use snapshot::PgSnapshot;
 pub use storage::{ObjectStore, Storage};
+pub use text::decode_text;
 pub use user_type::{TypeForm, UserType};

@@ -11,6 +11,7 @@
 
 mod catalogs;
 mod layout;
+mod sort_order;
 mod statistics;
 
 use std::{collections::BTreeMap, ops::Range};
@@ -18,6 +19,7 @@ use std::{collections::BTreeMap, ops::Range};
 pub use catalogs::{CATALOGS, Catalog};
 pub use layout::{CatalogColumn, EntrySql, LAYOUT_QUERY, Layout, TEXT_SETTINGS, object_address};
 use serde::{Deserialize, Serialize};
+pub use sort_order::{DEFAULT_COLLATION, sort_order_query};
 pub use statistics::{SUMMARY_COLUMNS, StatisticsEntry, StatisticsKey};
 
 use crate::{Objects, Problem};
@@ -28,8 +30,15 @@ pub type CatalogColumns = BTreeMap<&'static str, Vec<String>>;
 /// The version of the form that this module describes.
 pub const FORMAT: u32 = 1;
 
-/// The OIDs of a node's own objects. PostgreSQL's source stops below them, and initdb starts above.
-pub const NODE_OIDS: Range<u32> = 11_200..12_000;
+/// The OIDs of a node's own objects. initdb stops below them, and users' objects start above.
+pub const NODE_OIDS: Range<u32> = 16_000..16_384;
+
+/// Below it are the objects of PostgreSQL's source, such as the catalogs.
+pub const FIRST_INITDB_OID: u32 = 12_000;
+
+/// The columns of `pg_database` that say how text sorts, in any version.
+pub const LOCALE_COLUMNS: [&str; 6] =
+    ["datcollate", "datctype", "datlocprovider", "daticulocale", "datlocale", "daticurules"];
 
 /// The superuser that a node's agent logs in as. No primary can have a role of this name.
 pub const AGENT_ROLE: &str = "pg_tailrace";
@@ -70,10 +79,10 @@ pub struct Database {
     pub oid: u32,
     pub name: String,
     pub encoding: String,
-    pub collate: String,
-    pub ctype: String,
-    /// Set if ICU, not libc, provides the default collation.
-    pub icu_locale: Option<String>,
+    /// Those of [`LOCALE_COLUMNS`] that are not null.
+    pub locale: BTreeMap<String, String>,
+    /// The answer to [`sort_order_query`] for the default collation, and for each that an object uses.
+    pub sort_orders: BTreeMap<u32, String>,
     /// The server's defaults for the settings that affect answers.
     pub settings: BTreeMap<String, String>,
 }
@@ -92,6 +101,12 @@ impl Database {
                     "Run the same version of Tailrace for ingest and its nodes.",
                 )
             })
+    }
+
+    /// The name of the default collation's locale.
+    pub fn locale_name(&self) -> &str {
+        let columns = ["datlocale", "daticulocale", "datcollate"];
+        columns.iter().find_map(|column| self.locale.get(*column)).map_or("C", String::as_str)
     }
 
     pub fn entry(&self) -> (String, Vec<u8>) {
@@ -135,9 +150,8 @@ mod tests {
             oid: 5,
             name: "postgres".into(),
             encoding: "UTF8".into(),
-            collate: "C".into(),
-            ctype: "C".into(),
-            icu_locale: None,
+            locale: BTreeMap::new(),
+            sort_orders: BTreeMap::new(),
             settings: BTreeMap::new(),
         };
         assert_eq!(Database::of(&[database.entry()].into()), Ok(database.clone()));

@@ -88,6 +88,9 @@ pub const LOOKUP: &str = "tailrace.lookup";
 pub const FOLDED: &str = "tailrace.folded";
 /// A node's ParameterStatus, before the error with which it refuses: the name of a [`Reason`].
 pub const REFUSED: &str = "tailrace.refused";
+/// For a client whose statement needs the primary, in a transaction that is on a node.
+pub const REFUSAL_HINT: &str =
+    "Run it outside this read-only transaction, or SET tailrace.route = 'primary' first.";
 
 macro_rules! reasons {
     ($($variant:ident $name:literal $meaning:literal),+ $(,)?) => {

@@ -18,7 +18,7 @@ pub struct TableSchema {
     pub namespace_id: u32,
     pub namespace: String,
     pub name: String,
-    /// By attribute number, without the dropped ones.
+    /// By attribute number, without the dropped and the virtual ones.
     pub columns: Vec<Column>,
     /// The numbers of the columns by which the primary names a changed row, in rising order. Empty if it
     /// sends the whole old row.
@@ -46,7 +46,7 @@ pub struct Column {
     pub is_enum: bool,
     pub encoding: Encoding,
     pub nullable: bool,
-    /// A stored generated column. Copies have its values, and the stream does not.
+    /// A stored generated column before PostgreSQL 18. Copies have its values, and the stream does not.
     pub generated: bool,
     /// For a generated column that calls a user's function: the columns that it reads. An update that leaves
     /// them alone keeps its stored value, which an earlier version of the function may have made.

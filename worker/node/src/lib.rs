@@ -67,7 +67,7 @@ pub async fn prepare(major_version: u32) -> Result<()> {
 /// Poll it on a thread that lives as long as the process: PostgreSQL stops when that thread ends.
 pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let Options { ingest, data_dir, listen, advertise, credentials, client_tls, registry, ready } = options;
-    let client_tls = client_tls.map(ClientTls::from_folder).transpose()?.map(Mutex::new);
+    let client_tls = client_tls.as_deref().map(ClientTls::from_folder).transpose()?.map(Mutex::new);
     let home = Arc::new(Home::prepare(&data_dir)?);
     let ingest = Ingest::new(&ingest, credentials, listen, advertise)?;
     let metrics = Arc::new(Metrics::register(&registry)?);

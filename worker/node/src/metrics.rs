@@ -4,7 +4,9 @@ use std::{
 };
 
 use prometheus::{
-    Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result, core::Collector,
+    Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result,
+    register_gauge_with_registry, register_int_counter_vec_with_registry, register_int_counter_with_registry,
+    register_int_gauge_vec_with_registry, register_int_gauge_with_registry,
 };
 use tailrace_store::shared::{CacheKind, Control};
 
@@ -23,23 +25,23 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     pub(crate) fn register(registry: &Registry) -> Result<Self> {
-        let gauge = |name, help| registered(registry, IntGauge::new(name, help)?);
+        let gauge = |name, help| register_int_gauge_with_registry!(name, help, registry);
         let of_cache = |name, help: &str| Opts::new(format!("tailrace_node_cache_{name}"), help);
-        let level = |name, help| registered(registry, IntGaugeVec::new(of_cache(name, help), &["cache"])?);
-        let count = |name, help| registered(registry, IntCounterVec::new(of_cache(name, help), &["cache"])?);
-        let restarts =
-            IntCounter::new("tailrace_node_restarts_total", "Times that the node has started again.")?;
-        let lag =
-            Gauge::new("tailrace_node_lag_seconds", "How long the primary has had what the node lacks.")?;
+        let level =
+            |name, help| register_int_gauge_vec_with_registry!(of_cache(name, help), &["cache"], registry);
+        let count =
+            |name, help| register_int_counter_vec_with_registry!(of_cache(name, help), &["cache"], registry);
+        let restarts = Opts::new("tailrace_node_restarts_total", "Times that the node has started again.");
+        let lag = Opts::new("tailrace_node_lag_seconds", "How long the primary has had what the node lacks.");
         Ok(Self {
             serving: gauge("tailrace_node_serving", "1 while the node answers queries.")?,
             ready: gauge(
                 "tailrace_node_ready",
                 "1 while the node answers, is within maxLag and is not stopping.",
             )?,
-            lag: registered(registry, lag)?,
+            lag: register_gauge_with_registry!(lag, registry)?,
             version: gauge("tailrace_node_version", "The replica's version that new queries see.")?,
-            restarts: registered(registry, restarts)?,
+            restarts: register_int_counter_with_registry!(restarts, registry)?,
             cache_levels: [
                 level("capacity_bytes", "The cache's size setting.")?,
                 level("bytes", "Space that the cache takes.")?,
@@ -76,8 +78,4 @@ impl Metrics {
             tokio::time::sleep(CACHE_INTERVAL).await;
         }
     }
-}
-
-fn registered<T: Collector + Clone + 'static>(registry: &Registry, metric: T) -> Result<T> {
-    registry.register(Box::new(metric.clone())).map(|()| metric)
 }

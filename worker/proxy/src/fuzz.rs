@@ -1,11 +1,8 @@
-//! Feeds damaged messages to all that reads a client's or a server's bytes. `TAILRACE_FUZZ_SECONDS` makes it run for longer,
-//! from a random seed.
-
-use std::time::{Duration, Instant};
+//! Feeds damaged messages to all that reads a client's or a server's bytes.
 
 use bytes::BytesMut;
 use postgres_protocol::{message::frontend, password::scram_sha_256};
-use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+use rand::RngExt;
 
 use crate::{
     login::{
@@ -16,7 +13,6 @@ use crate::{
     wire::{self, END, HEADER_BYTES, Peer, Report, Request, Severity, Startup, front, put},
 };
 
-const QUICK_INPUTS: u64 = 100_000;
 const LIMIT: usize = 4096;
 
 const TEXTS: &[&str] = &[
@@ -60,31 +56,6 @@ fn samples() -> Vec<Vec<u8>> {
     all
 }
 
-fn damage(samples: &[Vec<u8>], rng: &mut StdRng) -> Vec<u8> {
-    let mut bytes = samples.choose(rng).unwrap().clone();
-    for _ in 0..rng.random_range(1..=4) {
-        let at = rng.random_range(0..=bytes.len());
-        let end = rng.random_range(at..=bytes.len().min(at + 16));
-        let other = samples.choose(rng).unwrap();
-        let from = rng.random_range(0..other.len());
-        let patch = match rng.random_range(0..6) {
-            0 => vec![rng.random()],
-            1 => vec![*b"\0\xff\x7f\x80'\"()$;,.-/*\\".choose(rng).unwrap()],
-            2 => other[from..rng.random_range(from..=other.len())].to_vec(),
-            3 => bytes[at..end].repeat(rng.random_range(2..200)),
-            _ => Vec::new(),
-        };
-        let replaced = if rng.random() { at..end } else { at..at };
-        bytes.splice(replaced, patch);
-    }
-    // Most get a true length, or little would get past the header.
-    if bytes.len() >= HEADER_BYTES && rng.random_ratio(3, 4) {
-        let length = bytes.len() as u32 - 1;
-        bytes[1..HEADER_BYTES].copy_from_slice(&length.to_be_bytes());
-    }
-    bytes
-}
-
 /// Returns how many of its messages were well formed.
 fn feed(bytes: &[u8], analyzer: &Analyzer, secret: &Secret) -> u64 {
     Startup::decode(bytes.get(4..).unwrap_or_default());
@@ -115,20 +86,13 @@ fn feed(bytes: &[u8], analyzer: &Analyzer, secret: &Secret) -> u64 {
 
 #[test]
 fn no_bytes_crash_a_parser() {
-    let seconds =
-        std::env::var("TAILRACE_FUZZ_SECONDS").ok().map(|text| Duration::from_secs(text.parse().unwrap()));
-    let seed = seconds.map_or(0, |_| rand::random());
-    println!("seed {seed}");
-    let (samples, mut rng, analyzer) = (samples(), StdRng::seed_from_u64(seed), Analyzer::default());
-    let secret = Secret::parse(&scram_sha_256(b"password")).unwrap();
-    let (started, mut inputs, mut accepted) = (Instant::now(), 0, 0);
-    while seconds.map_or(inputs < QUICK_INPUTS, |limit| started.elapsed() < limit) {
-        accepted += feed(&damage(&samples, &mut rng), &analyzer, &secret);
-        inputs += 1;
-    }
-    println!("{inputs} inputs, with {accepted} well-formed messages");
-    assert!(
-        (inputs / 10..inputs * 9 / 10).contains(&accepted),
-        "the inputs are too good or too bad to find much"
-    );
+    let (analyzer, secret) = (Analyzer::default(), Secret::parse(&scram_sha_256(b"password")).unwrap());
+    tailrace_testkit::fuzz::run(&samples(), 100_000, |mut bytes, rng| {
+        // Most get a true length, or little would get past the header.
+        if bytes.len() >= HEADER_BYTES && rng.random_ratio(3, 4) {
+            let length = bytes.len() as u32 - 1;
+            bytes[1..HEADER_BYTES].copy_from_slice(&length.to_be_bytes());
+        }
+        feed(&bytes, &analyzer, &secret) > 0
+    });
 }

@@ -109,9 +109,7 @@ pub fn start(options: Options, shutdown: CancellationToken) -> Result<impl Futur
 
 fn certificate(options: &Options) -> Result<Option<ServerCertificate>, Problem> {
     match &options.client_tls {
-        Some(folder) => ServerCertificate::from_folder(folder)
-            .map(Some)
-            .map_err(|error| Problem::new(format!("--client-tls-dir: {error}"), error.fix)),
+        Some(folder) => ServerCertificate::from_folder(folder).map(Some),
         None if options.require_tls => Err(Problem::new(
             "requireTls is set, and the proxy has no certificate for its clients",
             "Give it --client-tls-dir, a folder with tls.crt and tls.key, or turn requireTls off.",

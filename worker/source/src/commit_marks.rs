@@ -40,7 +40,8 @@ impl CommitMarks {
         if b"IUDTM".contains(tag) {
             let xid = self.streaming?;
             let contents = self.open.entry(xid).or_default();
-            let is_own = rest.starts_with(&xid.to_be_bytes());
+            // A logical message has the top-level id, whichever subtransaction wrote it.
+            let is_own = *tag != b'M' && rest.starts_with(&xid.to_be_bytes());
             *(if is_own { &mut contents.own_change } else { &mut contents.change_in_savepoint }) = true;
         }
         if !b"SEACc".contains(tag) {

@@ -2,8 +2,6 @@ use std::{error::Error, fmt, io};
 
 use tailrace_model::Problem;
 
-use crate::requirements::SUPPORTED_MAJOR;
-
 pub(crate) type Result<T, E = SourceError> = std::result::Result<T, E>;
 
 /// What went wrong, as far as it decides the remedy and whether to try again.
@@ -25,6 +23,9 @@ pub(crate) enum Kind {
     WalLevel,
     Privileges,
     Encoding,
+    SchemaText,
+    NoPgoutput,
+    VirtualColumn,
     NoFreeSlot,
     NoFreeSender,
     SynchronousStandby,
@@ -81,14 +82,26 @@ impl Kind {
             Self::OutOfResources => {
                 Retry("Free connections, memory or disk on the primary, or raise the limit that it names.")
             }
-            Self::Version => {
-                const { assert!(SUPPORTED_MAJOR == 15, "the remedy names the version") };
-                NeedsUser("Use a PostgreSQL 15 primary.")
-            }
+            Self::Version => NeedsUser("Use a primary that runs PostgreSQL 14, 15, 16, 17 or 18."),
             Self::Standby => Retry("Point the source at the primary, or promote this server."),
             Self::WalLevel => NeedsUser("Run ALTER SYSTEM SET wal_level = logical, and restart the primary."),
-            Self::Privileges => NeedsUser("Connect as a superuser."),
-            Self::Encoding => NeedsUser("Use a database that was created with ENCODING 'UTF8'."),
+            Self::Privileges => NeedsUser(
+                "Have an administrator run, in this database, the SQL that `tailrace setup --print` gives for this \
+                 source. Or connect as a superuser.",
+            ),
+            Self::Encoding => NeedsUser(
+                "Use a database in UTF8, in SQL_ASCII, or in a single-byte encoding such as LATIN1.",
+            ),
+            Self::SchemaText => NeedsUser(
+                "Write names, labels, defaults, comments and functions, roles' names too, in the database's encoding, \
+                 or with SQL_ASCII in UTF-8. Rows may hold any bytes.",
+            ),
+            Self::NoPgoutput => {
+                NeedsUser("Add pgoutput to that setting, and reload the primary's configuration.")
+            }
+            Self::VirtualColumn => NeedsUser(
+                "Give each of these tables a primary key as its replica identity, or make its generated columns STORED.",
+            ),
             Self::NoFreeSlot => NeedsUser(
                 "Drop an unused slot (`tailrace detach` drops Tailrace's), or raise max_replication_slots \
                  and restart the primary.",
@@ -136,7 +149,11 @@ impl Kind {
             "28P01" => Self::Password,
             "28000" => Self::NotAdmitted,
             "3D000" => Self::NoDatabase,
+            "22021" | "22P05" => Self::SchemaText,
             "42501" => Self::Privileges,
+            "55000" if routine == "LoadPublications" => Self::PublicationLost,
+            // The primary stops while a standby that our slot waits for is away.
+            "55000" if routine == "StandbySlotsHaveCaughtup" => Self::Interrupted,
             "42704" if routine.to_lowercase().contains("publication") => Self::PublicationLost,
             "42883" if SENDERS.contains(&routine) => Self::NoBinaryForm,
             "55006" if routine.starts_with("ReplicationSlot") => Self::SlotInUse,

@@ -1,13 +1,17 @@
 //! Everything that talks to the primary: connections, requirements, what Tailrace installs there, the
 //! replication stream and table copies.
 
+mod access;
 mod catalog;
 mod commit_marks;
 mod connect;
 mod copy;
 mod error;
+#[cfg(test)]
+mod fuzz;
 mod install;
 mod notice;
+mod passwords;
 pub mod pgoutput;
 mod requirements;
 mod session;
@@ -16,19 +20,21 @@ mod stream;
 mod subtransactions;
 mod wire;
 
+pub use access::Access;
 pub use catalog::{CatalogReader, MAX_SCOPE, Reading, unlogged_changes_digest};
 pub use commit_marks::{CommitMark, CommitMarks};
 pub use connect::{Source, Transport, end_point_hash};
 pub use copy::{Copied, CopyProgress, CopyWorkers, RowSink, copy_table};
 pub use error::SourceError;
-pub use install::{Detached, detach, install, keep_writable};
+pub use install::{Detached, detach, install, keep_writable, setup_script};
 pub use notice::{SchemaNotice, ShapeColumn, SigningKey, TableShape};
+pub use passwords::{Password, Passwords};
 pub use requirements::{Requirement, check, require};
 pub use session::{Probe, Session, SlotInfo};
 pub use slot::{create_slot, drop_slot, slot_name, timeline_end};
 pub use stream::{Stream, StreamEvent};
 pub use subtransactions::{Subtransactions, Unconfirmed};
-pub use wire::{HEADER_BYTES, header};
+pub use wire::{HEADER_BYTES, header, scram_binding};
 
 /// The name of our schema, our publication and our connections, and the prefix of our messages.
 const NAME: &str = "tailrace";

@@ -73,7 +73,7 @@ pub struct ShapeColumn {
 /// The trigger cannot know which form each replica stores.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct MissingValue {
-    /// In hexadecimal. None if the type, or one that it nests, has no binary form.
+    /// Both are in hexadecimal. None if the type, or one that it nests, has no binary form.
     sent: Option<String>,
     printed: Option<String>,
 }
@@ -110,7 +110,7 @@ impl ShapeColumn {
         let encoding = Encoding::of(self.base_type, self.sends, format);
         let missing = match &self.missing {
             None => None,
-            Some(value) if encoding == Encoding::Printed => Some(value.printed.clone()?.into_bytes()),
+            Some(value) if encoding == Encoding::Printed => Some(hex::decode(value.printed.as_ref()?).ok()?),
             Some(value) => Some(hex::decode(value.sent.as_ref()?).ok()?),
         };
         Some(Column {

@@ -1,19 +1,22 @@
 use std::{
     ops::{Deref, DerefMut},
     str::FromStr,
+    sync::Arc,
     time::Duration,
 };
 
 use tailrace_model::{Lsn, PgSnapshot, ReplicaId};
+use tokio::sync::OnceCell;
 use tokio_postgres::{Client, Config, SimpleQueryMessage, config, types::Type};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
-    NAME, Source, SourceError,
+    Access, NAME, Passwords, Source, SourceError,
     catalog::Memo,
     connect::{AlreadyEncrypted, Binding, Connection, Login, Transport},
     error::{Kind, Result},
     notice::EMIT_MARKER,
+    passwords::Keyring,
     requirements, slot_name,
 };
 
@@ -22,6 +25,8 @@ pub struct Session {
     client: Client,
     is_standby: bool,
     pub(crate) memo: Memo,
+    access: OnceCell<Access>,
+    keyring: Arc<Keyring>,
     _hang_up: DropGuard,
 }
 
@@ -60,6 +65,16 @@ impl Source {
 }
 
 impl Session {
+    /// As it was when first asked, which must be outside a transaction.
+    pub async fn access(&self) -> Result<Access, tokio_postgres::Error> {
+        self.access.get_or_try_init(|| Access::read(&self.client)).await.copied()
+    }
+
+    /// Those that count in place of the primary's.
+    pub async fn passwords(&self) -> Result<Passwords, tokio_postgres::Error> {
+        Ok(self.keyring.current(self.access().await?.password_hashes))
+    }
+
     /// Commits a message in a transaction of its own, and returns the message's position. Whatever an
     /// earlier snapshot saw was committed before that position.
     pub async fn emit_marker(&self) -> Result<Lsn> {
@@ -78,9 +93,9 @@ impl Session {
             SELECT (pg_control_system()).system_identifier, d.datname::text, d.oid,
                    CASE WHEN NOT pg_is_in_recovery() THEN pg_current_wal_lsn()::text END AS wal_lsn,
                    CASE WHEN NOT pg_is_in_recovery() THEN left(pg_walfile_name(pg_current_wal_lsn()), 8) END AS timeline,
-                   EXISTS (SELECT FROM pg_class, pg_event_trigger
+                   EXISTS (SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace, pg_event_trigger
                            WHERE evtname = 'tailrace_rewrite' AND relispopulated
-                             AND pg_class.oid = to_regclass('tailrace.signing_key')) AS is_set_up,
+                             AND (nspname, relname) = ('tailrace', 'signing_key')) AS is_set_up,
                    s.active IS TRUE AS active, pg_postmaster_start_time()::text AS started,
                    (current_setting('server_version_num')::int / 10000)::oid AS major,
                    pg_current_snapshot()::text AS snapshot,
@@ -153,7 +168,8 @@ impl Connection for Session {
                 () = abandoned => {}
             }
         });
-        Ok(Self { client, is_standby, memo: Memo::default(), _hang_up: hang_up })
+        let (memo, access, keyring) = (Memo::default(), OnceCell::new(), login.keyring.clone());
+        Ok(Self { client, is_standby, memo, access, keyring, _hang_up: hang_up })
     }
 
     async fn run(&mut self, script: &str) -> Result<()> {

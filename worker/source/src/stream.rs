@@ -29,7 +29,7 @@ pub enum StreamEvent {
 
 /// The slot, its WAL or the publication is gone.
 fn diagnose(error: SourceError) -> SourceError {
-    if error.lost_the_publication() {
+    if error.kind() != Kind::Refused {
         error
     } else {
         error.reading(&["42704", "55000", "58P01"], Kind::SlotLost)
@@ -51,6 +51,9 @@ impl Stream {
         requirements::not_synchronous(&standby_names)?;
         wire.query(&format!("SET wal_sender_timeout = {}", timeout.as_millis().min(i32::MAX as u128)))
             .await?;
+        if let Some(as_stored) = wire.stored_encoding() {
+            wire.query(&format!("SET client_encoding = {as_stored}")).await?;
+        }
         wire.start(&format!(
             "START_REPLICATION SLOT {} LOGICAL {start} (proto_version '2', publication_names '{NAME}', \
              streaming 'true', messages 'true', binary '{}')",

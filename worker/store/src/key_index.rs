@@ -284,6 +284,23 @@ mod tests {
     }
 
     #[test]
+    fn fuzz_no_bytes_under_a_right_checksum_crash_a_search() {
+        let long = ["0123456789a", "1234567890b", "2345678901c"].map(|key| (key, u64::MAX - 5));
+        let samples =
+            [&[("aa", 9), ("ab", 2), ("ab", 500)][..], &[("", 1), ("b", 2), ("ccc", 3)], &long, &[]];
+        tailrace_testkit::fuzz::run(&samples.map(file), 100_000, |mut bytes, _| {
+            bytes.truncate(bytes.len().saturating_sub(4));
+            bytes.extend(crate::sealed::checksum(ID, &bytes).to_le_bytes());
+            let Ok(index) = KeyIndex::open(ID, &bytes.into()) else { return false };
+            let stored = (0..index.count.min(8)).map(|at| index.key(at));
+            for key in stored.chain(["", "ab", "1234567890b!"].map(|key| Key::from(key.as_bytes()))) {
+                assert!(index.find(&key, RowId(2)).take(100).count() <= index.count);
+            }
+            true
+        });
+    }
+
+    #[test]
     fn a_newer_format_is_refused() {
         let newer = Envelope { version: 2, ..ENVELOPE }.seal(ID, |_| Ok(())).unwrap();
         assert!(matches!(KeyIndex::open(ID, &newer.into()), Err(StoreError::NewerFormat { found: 2, .. })));

@@ -32,7 +32,9 @@ impl Form {
         let kind = match column.encoding {
             Encoding::Text | Encoding::Bytea => Kind::Varlena,
             _ if column.is_sent_numeric() => Kind::Numeric,
+            // SAFETY: this only looks up the column's type, within a transaction.
             Encoding::Sent => Kind::Sent(unsafe { Receiver::of(type_oid) }),
+            // SAFETY: this only looks up the column's type, within a transaction.
             Encoding::Printed => unsafe {
                 let (mut function, mut parameter) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
                 // A stored value may break a domain's newer checks.
@@ -61,6 +63,7 @@ impl Form {
             Value::Decimal(units, scale) => {
                 Some(decimal(&mut self.buffer, Decimal { units: units.into(), scale }))
             }
+            // SAFETY: the bytes are a stored value of this form's column.
             Value::Bytes(bytes) => Some(unsafe { self.of_bytes(bytes) }),
         }
     }
@@ -80,7 +83,9 @@ impl Form {
                 let [_count, weight, sign, scale] = [(); 4].map(|()| words.next().unwrap_or(0));
                 numeric(&mut self.buffer, sign, weight as i16, scale, words)
             }
+            // SAFETY: the receiver is for the column's type, and checks the bytes.
             Kind::Sent(receiver) => unsafe { receiver.receive(bytes) },
+            // SAFETY: the input function gets a C string, and checks it.
             Kind::Printed { input, parameter } => unsafe {
                 pg_sys::InputFunctionCall(&mut **input, copy_of(bytes, 0), *parameter, -1)
             },

@@ -29,11 +29,12 @@ struct Writer {
 impl Generated {
     /// Everything is allocated in the current memory context.
     pub(super) unsafe fn prepare(relation: pg_sys::Relation, schema: &TableSchema) -> Self {
+        // SAFETY: the relation is open, and has a default for each of the schema's generated columns.
         unsafe {
             let search_path = format!("\"{}\", public, pg_temp", schema.namespace.replace('"', "\"\""));
             let writer = Writer {
                 user: (*(*relation).rd_rel).relowner,
-                search_path: CString::new(search_path).unwrap_or_default(),
+                search_path: CString::new(nodes::server_text(&search_path)).unwrap_or_default(),
             };
             let columns = schema.columns.iter().filter(|column| column.generated);
             let expressions = columns.map(|column| {
@@ -54,6 +55,7 @@ impl Generated {
 
     /// The slot holds the row's other columns.
     pub(super) unsafe fn compute(&self, slot: *mut pg_sys::TupleTableSlot) {
+        // SAFETY: the slot is the relation's, so it has a place for each attribute.
         unsafe {
             (*self.context).ecxt_scantuple = slot;
             self.writer.run(|| {
@@ -72,6 +74,7 @@ impl Generated {
 impl Writer {
     /// If `work` raises an error, the transaction's abort restores the user and the settings.
     unsafe fn run<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the user and the level of settings are put back here, or else by the abort.
         unsafe {
             let (mut reader, mut flags) = (pg_sys::InvalidOid, 0);
             pg_sys::GetUserIdAndSecContext(&mut reader, &mut flags);

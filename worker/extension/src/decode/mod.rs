@@ -46,6 +46,7 @@ impl Decoder {
         // A generated column can be made of any other.
         let generates = columns.clone().any(|(_, column)| column.generated && is_wanted(column.number));
         let wanted = columns.filter(|(_, column)| generates || is_wanted(column.number));
+        // SAFETY: a column's place in the relation's slots follows from its number.
         unsafe { Self::new(opened, wanted.map(|(at, column)| (at, column.number as usize - 1)), generates) }
     }
 
@@ -55,6 +56,7 @@ impl Decoder {
             |number| opened.current.position(number).filter(|&at| !opened.current.columns[at].generated);
         let wanted: Vec<_> =
             wanted.map(|(number, place)| Some((position(number)?, place))).collect::<Option<_>>()?;
+        // SAFETY: the caller chooses the places.
         Some(unsafe { Self::new(opened, wanted.into_iter(), false) })
     }
 
@@ -62,6 +64,7 @@ impl Decoder {
         let (mut stored, mut added, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
         for (at, place) in wanted {
             let column = &opened.current.columns[at];
+            // SAFETY: the column is the open relation's.
             let output = (place, unsafe { Form::of(column) });
             match opened.table.root.schema.position(column.number) {
                 Some(at) => {
@@ -76,7 +79,9 @@ impl Decoder {
         }
         let any = |is: fn(&Form) -> bool| outputs.iter().any(|(_, form)| is(form));
         let needs = settings::Needs { sent: any(Form::is_sent), printed: any(Form::is_printed) };
+        // SAFETY: it reads this process's global.
         let scan_memory = unsafe { pg_sys::CurrentMemoryContext };
+        // SAFETY: the current memory context is valid.
         let row_memory =
             (needs.sent || needs.printed || generates).then(|| unsafe { nodes::child_memory(scan_memory) });
         Self {
@@ -98,6 +103,7 @@ impl Decoder {
     /// The slot is a virtual one, with a place of the right type for each wanted column.
     #[inline]
     pub(crate) unsafe fn fill(&mut self, slot: *mut pg_sys::TupleTableSlot, row: Option<&Row>) {
+        // SAFETY: the caller vouches for the slot.
         unsafe {
             let Some(row) = row else { return nodes::clear_slot(slot) };
             self.store(slot, |Self { opened, stored, added, .. }, set| {
@@ -121,6 +127,7 @@ impl Decoder {
         slot: *mut pg_sys::TupleTableSlot,
         values: impl Iterator<Item = (usize, Value<'a>)>,
     ) {
+        // SAFETY: the caller vouches for the slot.
         unsafe {
             self.store(slot, |_, set| {
                 values.for_each(|(output, value)| set.put(output, value));
@@ -135,6 +142,7 @@ impl Decoder {
         slot: *mut pg_sys::TupleTableSlot,
         produce: impl FnOnce(&Self, &mut Filling<'_>) -> Result<()>,
     ) {
+        // SAFETY: a slot has a value and a flag for each attribute, and nothing of the last row is in use.
         unsafe {
             nodes::clear_slot(slot);
             let count = (*(*slot).tts_tupleDescriptor).natts as usize;
@@ -163,6 +171,7 @@ impl Decoder {
 
     unsafe fn generate(&mut self, slot: *mut pg_sys::TupleTableSlot) {
         let Opened { relation, current, .. } = &self.opened;
+        // SAFETY: the relation stays open and both memory contexts last as long as the decoder.
         unsafe {
             let prepare = || nodes::in_memory(self.scan_memory, || Generated::prepare(*relation, current));
             let generated = self.generated.get_or_insert_with(prepare);
@@ -181,6 +190,7 @@ impl Filling<'_> {
     #[inline]
     unsafe fn put(&mut self, output: usize, value: Value<'_>) {
         let (place, form) = &mut self.outputs[output];
+        // SAFETY: the value is of this output's column.
         let datum = unsafe { form.datum(value) };
         (self.datums[*place], self.nulls[*place]) = (datum.unwrap_or(Datum::null()), datum.is_none());
     }
@@ -188,6 +198,7 @@ impl Filling<'_> {
 
 /// A copy in the current memory context, after room for a header and before a NUL.
 unsafe fn copy_of(bytes: &[u8], header: usize) -> *mut c_char {
+    // SAFETY: the allocation has room for the header, the bytes and the NUL.
     unsafe {
         let copy = pg_sys::palloc(header + bytes.len() + 1).cast::<u8>();
         ptr::copy_nonoverlapping(bytes.as_ptr(), copy.add(header), bytes.len());
@@ -197,6 +208,7 @@ unsafe fn copy_of(bytes: &[u8], header: usize) -> *mut c_char {
 }
 
 unsafe fn varlena_of(bytes: &[u8]) -> Datum {
+    // SAFETY: the copy begins with room for a header.
     unsafe {
         let varlena = copy_of(bytes, pg_sys::VARHDRSZ).cast();
         pgrx::set_varsize_4b(varlena, (pg_sys::VARHDRSZ + bytes.len()) as i32);
@@ -205,6 +217,7 @@ unsafe fn varlena_of(bytes: &[u8]) -> Datum {
 }
 
 unsafe fn function_info(function: pg_sys::Oid) -> Box<pg_sys::FmgrInfo> {
+    // SAFETY: all zeros is a valid `FmgrInfo`, which the call fills.
     unsafe {
         let mut info = Box::new(mem::zeroed());
         pg_sys::fmgr_info(function, &mut *info);

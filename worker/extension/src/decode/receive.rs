@@ -4,19 +4,18 @@
 //! functions run those checks, and for a few types do not take back what was sent. So containers that hold
 //! such a type or a domain, at any depth, are taken apart here.
 
-use std::ffi::c_int;
+use std::ffi::{CStr, c_int};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use tailrace_store::StoreError;
 
 use super::{copy_of, function_info, varlena_of};
-use crate::{nodes, shared::OrRaise};
+use crate::{compat, shared::OrRaise};
 
 /// The header of an array with one dimension.
 const EMPTY_VECTOR_BYTES: usize = 20;
 
 pub(crate) enum Receiver {
-    /// `xml`, whose output drops one leading newline, as sending it already did.
     Xml,
     /// `pg_node_tree`, which is text that no client may supply.
     Verbatim,
@@ -51,10 +50,12 @@ pub(crate) enum Receiver {
 
 impl Receiver {
     pub(crate) unsafe fn of(type_oid: Oid) -> Self {
+        // SAFETY: it only looks in the catalog.
         unsafe { Self::noting_special(type_oid, &mut false) }
     }
 
     unsafe fn noting_special(declared: Oid, is_special: &mut bool) -> Self {
+        // SAFETY: it only looks in the catalog, and the descriptor is a copy that is never freed early.
         unsafe {
             let base = pg_sys::getBaseType(declared);
             let vector = |element_type| Self::Vector { element_type, element: Self::of(element_type).into() };
@@ -77,7 +78,7 @@ impl Receiver {
                 }
                 (_, pg_sys::TYPTYPE_COMPOSITE) => {
                     let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(base, -1);
-                    let fields = nodes::attributes(descriptor).iter();
+                    let fields = compat::attributes(descriptor).iter();
                     let fields =
                         fields.map(|field| (!field.attisdropped).then(|| inner(field.atttypid))).collect();
                     Some(Self::Composite { descriptor, fields })
@@ -107,6 +108,7 @@ impl Receiver {
 
     pub(crate) unsafe fn receive(&mut self, bytes: &[u8]) -> Datum {
         let mut input = Input(bytes);
+        // SAFETY: receive functions check their bytes, and each container gets values of its own parts' types.
         unsafe {
             match self {
                 Self::Function { receive, parameter } => {
@@ -120,8 +122,8 @@ impl Receiver {
                     // Without the type modifier: the value was already rounded or padded to it.
                     pg_sys::ReceiveFunctionCall(&mut **receive, &mut buffer, *parameter, -1)
                 }
-                Self::Xml if bytes.starts_with(b"\n") => varlena_of(&[b"\n", bytes].concat()),
-                Self::Xml | Self::Verbatim => varlena_of(bytes),
+                Self::Xml => varlena_of(&stored_xml(bytes)),
+                Self::Verbatim => varlena_of(bytes),
                 Self::Vector { element_type: pg_sys::OIDOID, .. } if bytes.len() <= EMPTY_VECTOR_BYTES => {
                     pg_sys::buildoidvector(std::ptr::null(), 0).into()
                 }
@@ -158,6 +160,18 @@ impl Receiver {
     }
 }
 
+/// Sending adds a declaration with the encoding, unless that is UTF-8. Without one it drops a leading newline, as
+/// the output would do again.
+fn stored_xml(sent: &[u8]) -> Vec<u8> {
+    // SAFETY: the name is a constant.
+    let encoding = unsafe { CStr::from_ptr(pg_sys::GetDatabaseEncodingName()) }.to_bytes();
+    match sent.strip_prefix(&[br#"<?xml version="1.0" encoding=""#, encoding, br#""?>"#].concat()[..]) {
+        Some(stored) => stored.into(),
+        None if sent.starts_with(b"\n") => [b"\n", sent].concat(),
+        None => sent.into(),
+    }
+}
+
 unsafe extern "C-unwind" {
     fn make_multirange(
         multirange_type: Oid,
@@ -171,6 +185,7 @@ unsafe fn array(element_type: Oid, element: &mut Receiver, mut input: Input<'_>)
     let (dimensions, _has_nulls, _type_oid) = (input.integer(), input.integer(), input.integer());
     let (mut lengths, mut lower_bounds): (Vec<_>, Vec<_>) =
         (0..dimensions).map(|_| (input.integer(), input.integer())).unzip();
+    // SAFETY: there is a length and a bound for each dimension, and a value for each element.
     unsafe {
         let count = pg_sys::ArrayGetNItems(dimensions, lengths.as_ptr());
         let (mut datums, mut nulls) = with_nulls((0..count).map(|_| input.value(element)));
@@ -195,6 +210,7 @@ unsafe fn range(range_type: Oid, bound: &mut Receiver, mut input: Input<'_>) -> 
     let empty = flags & pg_sys::RANGE_EMPTY != 0;
     let mut end = |lower, inclusive_flag, infinite_flag| {
         let infinite = flags & infinite_flag != 0;
+        // SAFETY: the receiver is for the range's subtype.
         let value = if empty || infinite { None } else { unsafe { input.value(bound) } };
         pg_sys::RangeBound {
             val: value.unwrap_or(Datum::null()),
@@ -203,11 +219,12 @@ unsafe fn range(range_type: Oid, bound: &mut Receiver, mut input: Input<'_>) -> 
             lower,
         }
     };
-    let mut lower = end(true, pg_sys::RANGE_LB_INC, pg_sys::RANGE_LB_INF);
-    let mut upper = end(false, pg_sys::RANGE_UB_INC, pg_sys::RANGE_UB_INF);
+    let lower = end(true, pg_sys::RANGE_LB_INC, pg_sys::RANGE_LB_INF);
+    let upper = end(false, pg_sys::RANGE_UB_INC, pg_sys::RANGE_UB_INF);
+    // SAFETY: both bounds are of the range's subtype.
     unsafe {
         let cache = pg_sys::lookup_type_cache(range_type, pg_sys::TYPECACHE_RANGE_INFO as c_int);
-        pg_sys::range_serialize(cache, &mut lower, &mut upper, empty).into()
+        compat::make_range(cache, [lower, upper], empty).into()
     }
 }
 
@@ -230,6 +247,7 @@ impl<'a> Input<'a> {
     /// A length, negative for NULL, and that many bytes.
     unsafe fn value(&mut self, receiver: &mut Receiver) -> Option<Datum> {
         let length = usize::try_from(self.integer()).ok()?;
+        // SAFETY: the caller passes the receiver for this value's type.
         Some(unsafe { receiver.receive(self.take(length)) })
     }
 }

@@ -14,6 +14,7 @@ pub(super) struct Needs {
 /// Runs `decode` with the settings under which the primary wrote the values.
 /// If it raises an error, the transaction's abort restores the session's.
 pub(super) unsafe fn as_on_primary<T>(needs: Needs, decode: impl FnOnce() -> T) -> T {
+    // SAFETY: the level of settings is ended here, or else by the abort.
     unsafe {
         // Receive functions convert from the client's encoding.
         let converts = needs.sent && pg_sys::pg_get_client_encoding() != pg_sys::GetDatabaseEncoding();
@@ -40,5 +41,6 @@ pub(super) unsafe fn as_on_primary<T>(needs: Needs, decode: impl FnOnce() -> T) 
 pub(super) unsafe fn set(name: &CStr, value: *const c_char) {
     let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
     let action = pg_sys::GucAction::GUC_ACTION_SAVE;
+    // SAFETY: both are C strings, which PostgreSQL copies.
     unsafe { pg_sys::set_config_option(name.as_ptr(), value, context, source, action, true, 0, false) };
 }

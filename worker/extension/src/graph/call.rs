@@ -9,7 +9,7 @@ use pgrx::{
 use tailrace_graph::walk::Direction;
 
 use super::{bad_argument, session::Request};
-use crate::{nodes, shared::check_interrupts};
+use crate::{compat, nodes, shared::check_interrupts};
 
 pub(super) struct Arguments {
     pub(super) info: pg_sys::FunctionCallInfo,
@@ -25,12 +25,14 @@ impl Arguments {
 
     pub(super) fn argument<T: FromDatum>(&mut self) -> Option<T> {
         self.next += 1;
+        // SAFETY: `new` requires that they are read in order, each as its type.
         unsafe { pgrx::pg_getarg(self.info, self.next - 1) }
     }
 
     /// As text, since not every number in it need fit a float.
     pub(super) fn json(&mut self) -> Option<String> {
         let datum = self.argument::<Datum>()?;
+        // SAFETY: the argument is declared as `jsonb`.
         let text = unsafe { pgrx::direct_function_call::<&CStr>(pg_sys::jsonb_out, &[Some(datum)]) }?;
         Some(text.to_string_lossy().into_owned())
     }
@@ -82,11 +84,9 @@ impl Rows {
     /// # Safety
     /// The function is declared to return a set.
     pub(super) unsafe fn new(info: pg_sys::FunctionCallInfo, are_records: bool) -> Self {
+        // SAFETY: the caller vouches for the declaration.
         unsafe {
-            pg_sys::InitMaterializedSRF(
-                info,
-                if are_records { 0 } else { pg_sys::MAT_SRF_USE_EXPECTED_DESC },
-            );
+            compat::begin_rows(info, are_records);
             Self { info, row_memory: nodes::child_memory(pg_sys::CurrentMemoryContext) }
         }
     }
@@ -95,6 +95,7 @@ impl Rows {
     #[inline]
     pub(super) fn add<const N: usize>(&self, values: impl FnOnce() -> [Option<Datum>; N]) {
         check_interrupts();
+        // SAFETY: `new` gave the call its store, and the number of columns is checked.
         unsafe {
             let result = &*(*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             assert_eq!((*result.setDesc).natts as usize, N, "the function is declared with other columns");
@@ -121,6 +122,7 @@ pub(super) fn datum(value: impl IntoDatum) -> Option<Datum> {
 pub(super) fn table_array(tables: impl Iterator<Item = Datum>) -> Option<Datum> {
     let mut tables = Vec::from_iter(tables);
     let (count, align) = (tables.len() as _, pg_sys::TYPALIGN_INT as _);
+    // SAFETY: a `regclass` has four bytes and is passed by value.
     Some(
         unsafe { pg_sys::construct_array(tables.as_mut_ptr(), count, pg_sys::REGCLASSOID, 4, true, align) }
             .into(),

@@ -32,6 +32,7 @@ impl Session {
 
 #[pg_extern]
 fn graph_shortest_path(fcinfo: pg_sys::FunctionCallInfo) {
+    // SAFETY: `sql/graph.sql` declares it to return a set, with the arguments that are read below.
     let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, true)) };
     let (Some(graph), Some(from), Some(to)) = (call.argument(), call.node(), call.node()) else { return };
     let (max_depth, direction) = (call.limit::<i32>("max_depth"), call.direction());
@@ -47,6 +48,7 @@ fn graph_shortest_path(fcinfo: pg_sys::FunctionCallInfo) {
 
 #[pg_extern]
 fn graph_weighted_shortest_path(fcinfo: pg_sys::FunctionCallInfo) {
+    // SAFETY: `sql/graph.sql` declares it to return a set, with the arguments that are read below.
     let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, true)) };
     let (Some(graph), Some(from), Some(to)) = (call.argument(), call.node(), call.node()) else { return };
     let direction = call.direction();
@@ -74,6 +76,7 @@ fn graph_weighted_shortest_path(fcinfo: pg_sys::FunctionCallInfo) {
 
 #[pg_extern]
 fn graph_connected_components(fcinfo: pg_sys::FunctionCallInfo) {
+    // SAFETY: `sql/graph.sql` declares it to return a set, with the arguments that are read below.
     let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, true)) };
     let Some(graph) = call.argument() else { return };
     let request = call.request(graph);
@@ -94,6 +97,7 @@ fn graph_connected_components(fcinfo: pg_sys::FunctionCallInfo) {
 
 #[pg_extern]
 fn graph_walks(fcinfo: pg_sys::FunctionCallInfo) {
+    // SAFETY: `sql/graph.sql` declares it to return a set, with the arguments that are read below.
     let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, true)) };
     let (Some(graph), Some((table, id)), Some(end_table)) = (call.argument(), call.node(), call.argument())
     else {
@@ -118,6 +122,7 @@ fn graph_walks(fcinfo: pg_sys::FunctionCallInfo) {
 
 #[pg_extern]
 fn graph_search(fcinfo: pg_sys::FunctionCallInfo) {
+    // SAFETY: `sql/graph.sql` declares it to return a set, with the arguments that are read below.
     let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, true)) };
     let [Some(graph), Some(property), Some(value), mode] = [(); 4].map(|()| call.argument::<String>()) else {
         return;
@@ -132,6 +137,7 @@ fn graph_search(fcinfo: pg_sys::FunctionCallInfo) {
     let tenants = sql::tenant_conditions(shape, tenant.as_deref()).unwrap_or_else(|it| bad_argument(it));
 
     let name = std::ffi::CString::new(&*property).unwrap_or_default();
+    // SAFETY: the name is a C string.
     let has_it =
         |&at: &usize| unsafe { pg_sys::get_attnum(shape.nodes[at].member.table.0.into(), name.as_ptr()) } > 0;
     let searched = Vec::from_iter(
@@ -155,6 +161,7 @@ fn graph_search(fcinfo: pg_sys::FunctionCallInfo) {
 
 #[pg_extern]
 fn graph_gql(fcinfo: pg_sys::FunctionCallInfo) {
+    // SAFETY: `sql/graph.sql` declares it to return a set, with the arguments that are read below.
     let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, false)) };
     let [Some(graph), Some(text)] = [(); 2].map(|()| call.argument::<String>()) else { return };
     let (parameters, found) = (call.json(), Found::new(&graph));

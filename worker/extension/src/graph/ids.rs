@@ -14,6 +14,7 @@ use crate::{decode::Decoder, index_scan::stored_form, nodes, shared::OrRaise, ta
 
 /// `values` has the key's columns, of which none is NULL.
 pub(super) fn id_of(nodes: &NodeSet, values: &[Option<Datum>]) -> String {
+    // SAFETY: each datum is of its key column's type, whose output function gives a C string.
     let texts = nodes.key.iter().zip(values.iter().flatten()).map(|(column, &datum)| unsafe {
         let (mut function, mut is_varlena) = (pg_sys::InvalidOid, false);
         pg_sys::getTypeOutputInfo(column.base_type.into(), &mut function, &mut is_varlena);
@@ -36,6 +37,7 @@ pub(super) fn key_of(nodes: &NodeSet, values: &[Option<Datum>]) -> Key {
     let cells = nodes.key.iter().zip(values.iter().flatten());
     key_of_cells(
         nodes,
+        // SAFETY: each datum is of its key column's type.
         cells.map(|(column, &datum)| unsafe { stored_form(datum, column.kind, column.base_type.into()) }),
     )
 }
@@ -59,6 +61,7 @@ impl Ids {
     pub(super) unsafe fn add_table(&mut self, set: usize, nodes: &NodeSet, opened: &Opened) {
         let column = |name: &String| opened.current.columns.iter().find(|column| column.name == *name);
         let numbers = nodes.key.iter().filter_map(|key| Some(column(&key.name)?.number));
+        // SAFETY: the descriptor and the slot have a place for each key column.
         unsafe {
             let columns = pg_sys::CreateTemplateTupleDesc(nodes.key.len() as _);
             for (number, key) in (1..).zip(&nodes.key) {
@@ -81,6 +84,7 @@ impl Ids {
         let ((table, row), mut decoders) = (view.row(node).or_raise(), self.0.borrow_mut());
         let (decoder, slot) =
             decoders.get_mut(&(node.set, table.root.schema.id)).expect("each table was added");
+        // SAFETY: `add_table` made the slot for this decoder.
         unsafe {
             decoder.fill(*slot, Some(&row));
             let values = (0..nodes.key.len())
@@ -103,6 +107,7 @@ impl IntegerText {
         let mut digits = itoa::Buffer::new();
         let digits = digits.format(integer).as_bytes();
         self.0[1..][..digits.len()].copy_from_slice(digits);
+        // SAFETY: the header takes the first byte, and an integer's digits fit the rest.
         unsafe { pgrx::set_varsize_short(self.0.as_mut_ptr().cast(), 1 + digits.len() as i32) };
         self.0.as_ptr().into()
     }

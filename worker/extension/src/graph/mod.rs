@@ -35,7 +35,13 @@ struct Found {
 
 impl Found {
     fn new(name: &str) -> Self {
-        use PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT;
+        use PgSqlErrorCode::{ERRCODE_FEATURE_NOT_SUPPORTED, ERRCODE_UNDEFINED_OBJECT};
+        // SAFETY: it reads this process's global.
+        if unsafe { pg_sys::GetDatabaseEncoding() } != pg_sys::pg_enc::PG_UTF8 as i32 {
+            let cause = "graphs need a database whose encoding is UTF8";
+            raise(ERRCODE_FEATURE_NOT_SUPPORTED, cause, "Use a recursive query instead.");
+        }
+        // SAFETY: a function in a query runs under a snapshot.
         let number = unsafe { version::of(pg_sys::GetActiveSnapshot()) };
         let position = |root: &Root| root.graphs().iter().position(|graph| graph.name == name);
         let graphs = reader().table(number, GRAPHS).or_raise();

@@ -14,30 +14,28 @@ use tailrace_model::mirror::NODE_OIDS;
 
 use super::{call::Arguments, traversal::Traversal};
 use crate::{
+    compat,
     nodes::{self, Methods},
     shared::check_interrupts,
 };
 
 const NAME: &CStr = c"TailraceTraversal";
 
-static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = Methods(pg_sys::CustomPathMethods {
-    CustomName: NAME.as_ptr(),
-    PlanCustomPath: Some(plan),
-    ReparameterizeCustomPathByChild: None,
-});
-static SCAN_METHODS: Methods<pg_sys::CustomScanMethods> =
-    Methods(pg_sys::CustomScanMethods { CustomName: NAME.as_ptr(), CreateCustomScanState: Some(create) });
+static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = nodes::path_methods(NAME, plan);
+static SCAN_METHODS: Methods<pg_sys::CustomScanMethods> = nodes::scan_methods(NAME, create);
 static METHODS: Methods<pg_sys::CustomExecMethods> = Methods(pg_sys::CustomExecMethods {
     ExplainCustomScan: Some(explain),
     ..nodes::plain_executor(NAME, begin, execute, rescan, end)
 });
 
 pub(crate) fn install() {
+    // SAFETY: the methods are static.
     unsafe { pg_sys::RegisterCustomScanMethods(&SCAN_METHODS.0) };
 }
 
 /// The call, if that is all that the entry has.
 unsafe fn call_in(entry: &pg_sys::RangeTblEntry) -> Option<&pg_sys::FuncExpr> {
+    // SAFETY: the entry's list holds `RangeTblFunction`s, and a called function has a name.
     unsafe {
         let [function] = Vec::from_iter(nodes::items::<pg_sys::RangeTblFunction>(entry.functions))[..] else {
             return None;
@@ -51,6 +49,7 @@ unsafe fn call_in(entry: &pg_sys::RangeTblEntry) -> Option<&pg_sys::FuncExpr> {
 
 /// The numbers of the relation's columns that the path's result and these conditions use. 0 is the whole row.
 unsafe fn used_columns(path: &pg_sys::Path, restrictions: *mut pg_sys::List) -> Vec<i16> {
+    // SAFETY: a path has its relation and its target, and the list holds restrictions.
     unsafe {
         let clauses = nodes::items::<pg_sys::RestrictInfo>(restrictions).map(|it| (*it).clause.cast());
         nodes::columns_in(clauses.chain([(*path.pathtarget).exprs.cast()]), (*path.parent).relid)
@@ -60,6 +59,7 @@ unsafe fn used_columns(path: &pg_sys::Path, restrictions: *mut pg_sys::List) -> 
 /// # Safety
 /// `rel` is the scan of the entry, which is of functions.
 pub(crate) unsafe fn replace_path(rel: *mut pg_sys::RelOptInfo, entry: &pg_sys::RangeTblEntry) {
+    // SAFETY: the planner's list holds paths, and a new node lives as long as they do.
     unsafe {
         let is_function_scan = |&path: &*mut pg_sys::Path| (*path).pathtype == NodeTag::T_FunctionScan;
         let Some(path) = call_in(entry).and_then(|_| nodes::items((*rel).pathlist).find(is_function_scan))
@@ -71,7 +71,7 @@ pub(crate) unsafe fn replace_path(rel: *mut pg_sys::RelOptInfo, entry: &pg_sys::
         }
         let custom = nodes::make::<pg_sys::CustomPath>(NodeTag::T_CustomPath);
         custom.path = pg_sys::Path { type_: NodeTag::T_CustomPath, pathtype: NodeTag::T_CustomScan, ..*path };
-        custom.flags = pg_sys::CUSTOMPATH_SUPPORT_PROJECTION | pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN;
+        custom.flags = compat::SUPPORTS_PROJECTION | pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN;
         custom.methods = &PATH_METHODS.0;
         (*rel).pathlist = nodes::list([&raw mut custom.path]);
     }
@@ -86,10 +86,18 @@ unsafe extern "C-unwind" fn plan(
     restrictions: *mut pg_sys::List,
     _children: *mut pg_sys::List,
 ) -> *mut pg_sys::Plan {
+    // SAFETY: the arguments are the planner's, for a path that `replace_path` made.
     unsafe {
         let entry = *(*root).simple_rte_array.add((*rel).relid as usize);
         let mut all = ptr::null_mut();
-        pg_sys::expandRTE(entry, (*rel).relid as _, 0, -1, false, ptr::null_mut(), &mut all);
+        let (number, no_names) = ((*rel).relid as _, ptr::null_mut());
+        cfg_select! {
+            feature = "pg18" => {
+                let plain = pg_sys::VarReturningType::VAR_RETURNING_DEFAULT;
+                pg_sys::expandRTE(entry, number, 0, plain, -1, false, no_names, &mut all);
+            }
+            _ => { pg_sys::expandRTE(entry, number, 0, -1, false, no_names, &mut all); }
+        }
         let used = used_columns(&(*path).path, restrictions);
         let columns = nodes::items::<pg_sys::Var>(all).filter(|&var| used.contains(&(*var).varattno));
         let scan = nodes::make::<pg_sys::CustomScan>(NodeTag::T_CustomScan);
@@ -129,6 +137,7 @@ unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sy
 
 #[pg_guard]
 unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _query: *mut pg_sys::EState, _flags: c_int) {
+    // SAFETY: `create` made the node and `plan` its plan, and the call has room for its arguments.
     unsafe {
         let (state, plan) = (&mut *node.cast::<State>(), &*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>());
         let call =
@@ -148,6 +157,7 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _query: *mut pg_sy
 
 #[pg_guard]
 unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut pg_sys::TupleTableSlot {
+    // SAFETY: `create` made the node, and its virtual slot has a place for each of `columns`.
     unsafe {
         let State { base, call, arguments, columns, result, position } = &mut *node.cast::<State>();
         let (slot, pg_sys::PlanState { ps_ExprContext: context, qual, ps_ProjInfo: projection, .. }) =
@@ -189,6 +199,7 @@ unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut pg_sys::
 
 #[pg_guard]
 unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
+    // SAFETY: `create` made the node, whose plan holds the call.
     unsafe {
         let (state, call) = (&mut *node.cast::<State>(), nodes::custom_expressions(node));
         let (changed, used) = (state.base.ss.ps.chgParam, pg_sys::pull_paramids(call.cast()));
@@ -206,6 +217,7 @@ unsafe extern "C-unwind" fn explain(
     ancestors: *mut pg_sys::List,
     output: *mut pg_sys::ExplainState,
 ) {
+    // SAFETY: PostgreSQL is explaining this node.
     unsafe {
         if (*output).verbose {
             nodes::explain_conditions(
@@ -221,5 +233,6 @@ unsafe extern "C-unwind" fn explain(
 
 #[pg_guard]
 unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
+    // SAFETY: `create` made the node.
     unsafe { (*node.cast::<State>()).result = None };
 }

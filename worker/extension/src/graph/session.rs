@@ -66,6 +66,7 @@ impl Session {
     pub(super) fn of<'a>(call: &Arguments, request: Request, tables: &[Oid]) -> &'a Self {
         let found = Found::new(&request.graph);
         let sets = sets(&found, &request, tables);
+        // SAFETY: PostgreSQL passes a call with its function's info, whose extra field only this code sets.
         unsafe {
             let (function, user) = (&mut *(*call.info).flinfo, pg_sys::GetUserId());
             if let Some(kept) = function.fn_extra.cast::<Self>().as_ref() {
@@ -96,12 +97,14 @@ impl Session {
         for &set in &sets {
             query::for_each_row(&found, &sql::access_check(shape, set, request.is_weighted), |_| ());
             let member = set.member(shape);
+            // SAFETY: this takes OIDs, and raises an error for a relation that is gone.
             let hides_rows =
                 unsafe { pg_sys::check_enable_rls(member.table.0.into(), pg_sys::InvalidOid, false) }
                     == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32;
             let mut stored_rows = 0;
             match member.leaves.as_ref().ok().filter(|_| !hides_rows || matches!(set, Set::Nodes(_))) {
                 None => add_queried(&mut opening, &found, set, request.is_weighted, &mut queried),
+                // SAFETY: this takes OIDs, and raises an error for a relation that is gone.
                 Some(leaves) => leaves.iter().for_each(|leaf| unsafe {
                     let relation = pg_sys::relation_open(leaf.0.into(), pg_sys::AccessShareLock as _);
                     let opened = table::open(relation, pg_sys::GetActiveSnapshot());
@@ -131,6 +134,7 @@ impl Session {
                 guards[at] = (!conditions.is_empty()).then_some(guard);
             }
         }
+        // SAFETY: it reads this process's global.
         let (view, memory) = (opening.finish().or_raise(), unsafe { pg_sys::CurrentMemoryContext });
         Self { request, sets, user, memory, found, view, ids, integer: RefCell::default(), tenants, guards }
     }

@@ -21,12 +21,14 @@ pub(crate) fn is_building() -> bool {
 }
 
 fn root(id: TableId) -> Option<tailrace_store::Root> {
+    // SAFETY: a function in a query runs under a snapshot.
     let number = unsafe { version::of(pg_sys::GetActiveSnapshot()) };
     reader().table(number, id).or_raise().map(|table| (*table.root).clone())
 }
 
 #[pg_extern]
 fn graph_states(fcinfo: pg_sys::FunctionCallInfo) {
+    // SAFETY: `sql/graph.sql` declares it to return a set of records.
     let result = unsafe { Rows::new(fcinfo, true) };
     for graph in root(GRAPHS).iter().flat_map(|root| root.graphs()) {
         let state = State::of(graph, &root);
@@ -46,6 +48,7 @@ fn graph_states(fcinfo: pg_sys::FunctionCallInfo) {
 
 #[pg_extern]
 fn graph_generations(fcinfo: pg_sys::FunctionCallInfo) {
+    // SAFETY: `sql/graph.sql` declares it to return a set of records.
     let result = unsafe { Rows::new(fcinfo, true) };
     for graph in root(GRAPHS).iter().flat_map(|root| root.graphs()) {
         for generation @ Generation { number, origin, sources, chunks, deltas, bytes, .. } in

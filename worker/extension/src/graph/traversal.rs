@@ -67,7 +67,9 @@ impl Drop for Traversal<'_> {
 /// For calls that the planner does not make a `TailraceTraversal` of.
 #[pg_extern]
 fn graph_traverse(fcinfo: pg_sys::FunctionCallInfo) {
+    // SAFETY: `sql/graph.sql` declares it to return a set of records.
     let rows = unsafe { Rows::new(fcinfo, true) };
+    // SAFETY: `Traversal::run` reads the arguments as that file declares them.
     if let Some(traversal) = Traversal::run(unsafe { Arguments::new(fcinfo) }) {
         (0..traversal.rows())
             .for_each(|row| rows.add(|| [1, 2, 3, 4, 5, 6].map(|column| traversal.value(row, column))));

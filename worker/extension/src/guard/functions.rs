@@ -39,13 +39,20 @@ const SYMBOLS: &[(&str, Refusal)] = &[
     ("brin_summarize_", Write),
     ("gin_clean_pending_list", Write),
     ("pg_backup_", Write),
+    ("pg_clear_attribute_stats", Write),
+    ("pg_clear_relation_stats", Write),
     ("pg_create_restore_point", Write),
     ("pg_current_wal_", Write),
     ("pg_current_xact_id$", Write),
     ("pg_import_system_collations", Write),
+    ("pg_log_standby_snapshot", Write),
     ("pg_logical_emit_message", Write),
     ("pg_nextoid", Write),
     ("pg_notify", Write),
+    ("pg_restore_attribute_stats", Write),
+    ("pg_restore_relation_stats", Write),
+    ("pg_start_backup", Write),
+    ("pg_stop_backup", Write),
     ("pg_switch_wal", Write),
 ];
 
@@ -53,7 +60,7 @@ pub(crate) const INTERNAL_LANGUAGE: u32 = 12;
 pub(crate) const C_LANGUAGE: u32 = 13;
 
 /// Extensions that work on the server's files.
-const LIBRARIES: &[&str] = &["adminpack", "file_fdw", "pg_surgery", "pg_walinspect"];
+const LIBRARIES: &[&str] = &["adminpack", "file_fdw", "pg_logicalinspect", "pg_surgery", "pg_walinspect"];
 
 /// An entry of PostgreSQL's table of built-in functions.
 #[repr(C)]

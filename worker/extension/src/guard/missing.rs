@@ -11,7 +11,7 @@ use std::{
 
 use pgrx::prelude::*;
 
-use super::functions::{Code, cached_texts, code_of, is_refused_library};
+use super::functions::{Code, code_of, is_refused_library};
 
 thread_local! {
     /// The libraries that this session has found, so that calling a function costs no system call.
@@ -107,8 +107,7 @@ fn function_problem(function: pg_sys::Oid) -> Option<String> {
 /// Why a collation of the C library cannot be used here, or null.
 #[pg_extern]
 fn collation_problem(collation: pg_sys::Oid) -> Option<String> {
-    let columns = [pg_sys::Anum_pg_collation_collcollate, pg_sys::Anum_pg_collation_collctype];
-    let locales = cached_texts(pg_sys::SysCacheIdentifier::COLLOID, collation, columns)?;
+    let locales = crate::compat::locales_of(collation)?;
     let missing = locales.iter().find(|name| !name.is_empty() && !has_locale(name))?;
     Some(format!("needs the locale {}, which is not installed on this node", missing.to_string_lossy()))
 }

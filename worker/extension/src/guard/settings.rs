@@ -1,10 +1,7 @@
 //! Settings that clients cannot change. A setting's check hook sees every way of setting it: `SET`, `BEGIN`,
 //! `set_config`, a function's `SET` clause, a role's defaults and a connection's options.
 
-use std::{
-    ffi::{CStr, c_char, c_int, c_void},
-    slice,
-};
+use std::ffi::{CStr, c_char, c_int, c_void};
 
 use pgrx::{
     pg_sys::{GucSource, ffi::pg_guard_ffi_boundary},
@@ -47,7 +44,7 @@ pub(super) unsafe fn install() {
 unsafe fn find<Setting>(name: &CStr) -> &'static mut Setting {
     // SAFETY: PostgreSQL's own settings are statics, and each begins with a `config_generic`.
     unsafe {
-        let all = slice::from_raw_parts(pg_sys::get_guc_variables(), pg_sys::GetNumConfigOptions() as usize);
+        let all = crate::compat::settings();
         let found = all.iter().copied().find(|&setting| CStr::from_ptr((*setting).name) == name);
         &mut *found.expect("every supported PostgreSQL has this setting").cast()
     }

@@ -6,8 +6,6 @@ use std::{
 };
 
 use pgrx::{
-    list::List,
-    memcx::current_context,
     pg_sys::{NodeTag, TransactionStmtKind, VariableSetKind, ffi::pg_guard_ffi_boundary},
     prelude::*,
 };
@@ -17,7 +15,7 @@ use super::{
     Refusal, is_agent, raise,
     settings::{READ_WRITE, SERIALIZABLE, SERIALIZABLE_HINT},
 };
-use crate::proxied;
+use crate::{nodes, proxied};
 
 /// `pg_largeobject` and `pg_largeobject_metadata`.
 const LARGE_OBJECT_CATALOGS: [u32; 2] = [2613, 2995];
@@ -125,6 +123,7 @@ unsafe fn check_utility(statement: *mut pg_sys::Node) {
 unsafe fn check_set(set: &pg_sys::VariableSetStmt) {
     // SAFETY: the name is a C string, or null for `RESET ALL`.
     let names = |name: &[u8]| {
+        // SAFETY: the name is a C string, unless it is null.
         !set.name.is_null() && unsafe { CStr::from_ptr(set.name) }.to_bytes().eq_ignore_ascii_case(name)
     };
     match set.kind {
@@ -144,9 +143,32 @@ unsafe fn check_set(set: &pg_sys::VariableSetStmt) {
     }
 }
 
-/// Runs before every query and every `COPY`.
+#[cfg(any(feature = "pg14", feature = "pg15"))]
 #[pg_guard]
 unsafe extern "C-unwind" fn permissions(range_table: *mut pg_sys::List, report: bool) -> bool {
+    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
+    unsafe {
+        check_reading(range_table);
+        NEXT_PERMISSIONS.is_none_or(|next| pg_guard_ffi_boundary(|| next(range_table, report)))
+    }
+}
+
+#[cfg(not(any(feature = "pg14", feature = "pg15")))]
+#[pg_guard]
+unsafe extern "C-unwind" fn permissions(
+    range_table: *mut pg_sys::List,
+    needed: *mut pg_sys::List,
+    report: bool,
+) -> bool {
+    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
+    unsafe {
+        check_reading(range_table);
+        NEXT_PERMISSIONS.is_none_or(|next| pg_guard_ffi_boundary(|| next(range_table, needed, report)))
+    }
+}
+
+/// Runs before every query and every `COPY`.
+unsafe fn check_reading(range_table: *mut pg_sys::List) {
     // SAFETY: the list is PostgreSQL's, of range table entries.
     unsafe {
         // `default_transaction_isolation` sets the level without asking its check hook.
@@ -154,20 +176,11 @@ unsafe extern "C-unwind" fn permissions(range_table: *mut pg_sys::List, report: 
             let (message, hint) = (SERIALIZABLE.to_string_lossy(), SERIALIZABLE_HINT.to_string_lossy());
             raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, message, &hint);
         }
-        if PRIMARY_HAS_LARGE_OBJECTS && reads_large_objects(range_table) {
+        let mut entries = nodes::items::<pg_sys::RangeTblEntry>(range_table);
+        if PRIMARY_HAS_LARGE_OBJECTS
+            && entries.any(|entry| LARGE_OBJECT_CATALOGS.contains(&(*entry).relid.to_u32()))
+        {
             Refusal::LargeObjects.raise("a query on the catalogs of large objects");
         }
-        NEXT_PERMISSIONS.is_none_or(|next| pg_guard_ffi_boundary(|| next(range_table, report)))
     }
-}
-
-unsafe fn reads_large_objects(range_table: *mut pg_sys::List) -> bool {
-    // SAFETY: the caller passes a list of range table entries.
-    current_context(|context| unsafe {
-        List::<*mut std::ffi::c_void>::downcast_ptr_in_memcx(range_table, context).is_some_and(|entries| {
-            entries.iter().any(|&entry| {
-                LARGE_OBJECT_CATALOGS.contains(&(*entry.cast::<pg_sys::RangeTblEntry>()).relid.to_u32())
-            })
-        })
-    })
 }

@@ -34,6 +34,7 @@ impl Index<'_> {
     pub(super) unsafe fn conditions(&self, restrictions: *mut pg_sys::List) -> Vec<Condition> {
         let mut used = Vec::new();
         for part in 0..self.layout.parts.len() {
+            // SAFETY: the caller passes the planner's list of restrictions.
             let mut found: Vec<_> = unsafe { self.conditions_on(part, restrictions) }.collect();
             let fixing = found.iter().enumerate().filter(|(_, condition)| condition.bound.test.fixes_value());
             match fixing.min_by_key(|(_, condition)| condition.bound.test == Test::In) {
@@ -52,6 +53,7 @@ impl Index<'_> {
         // After a list, a bound may be left out because there would be too many ranges.
         let certain = conditions.iter().take_while(|condition| condition.bound.test != Test::In);
         let decided = certain.filter(|condition| {
+            // SAFETY: a condition's source is a restriction, which has a clause.
             self.layout.parts[condition.bound.part].kind == KeyKind::Integer
                 && unsafe { (*(*condition.source).clause).type_ } == NodeTag::T_OpExpr
         });
@@ -60,6 +62,7 @@ impl Index<'_> {
 
     /// How many leading columns come out in PostgreSQL's order. A column with one value is in any order.
     pub(super) unsafe fn ordered_columns(&self, restrictions: *mut pg_sys::List) -> usize {
+        // SAFETY: the planner's index has a collation for each of our parts.
         let is_ordered = |&part: &usize| unsafe {
             self.sorts_like(part, *(*self.info).indexcollations.add(part))
                 || self.conditions_on(part, restrictions).any(|condition| condition.bound.test == Test::Equal)
@@ -72,7 +75,9 @@ impl Index<'_> {
         part: usize,
         restrictions: *mut pg_sys::List,
     ) -> impl Iterator<Item = Condition> {
+        // SAFETY: the caller passes the planner's list of restrictions.
         unsafe { items::<pg_sys::RestrictInfo>(restrictions) }.filter_map(move |source| {
+            // SAFETY: each restriction has a clause.
             let (test, value_type, value) = unsafe { self.test_of(part, (*source).clause.cast()) }?;
             Some(Condition { bound: Bound { part, test, value_type }, value, source })
         })
@@ -83,6 +88,7 @@ impl Index<'_> {
         part: usize,
         clause: *mut pg_sys::Node,
     ) -> Option<(Test, Oid, *mut pg_sys::Node)> {
+        // SAFETY: each node's tag is checked, and a row comparison has at least one column.
         unsafe {
             if let Some(call) = downcast::<pg_sys::OpExpr>(clause, NodeTag::T_OpExpr) {
                 return self.comparison(part, call.opno, call.inputcollid, pair(call.args)?);
@@ -123,6 +129,7 @@ impl Index<'_> {
         collation: Oid,
         [left, right]: [*mut pg_sys::Node; 2],
     ) -> Option<(Test, Oid, *mut pg_sys::Node)> {
+        // SAFETY: both sides are expressions, and the planner's index has a family for each of our parts.
         unsafe {
             let (operator, value) = match () {
                 () if self.is_column(part, left) => (operator, right),
@@ -158,11 +165,15 @@ impl Index<'_> {
     }
 
     unsafe fn is_column(&self, part: usize, node: *mut pg_sys::Node) -> bool {
+        // SAFETY: the index has its relation, and the node is an expression.
         unsafe {
-            let wanted =
-                ((*(*self.info).rel).relid, self.schema.columns[self.layout.parts[part].at].number, 0);
+            let wanted = (
+                i64::from((*(*self.info).rel).relid),
+                self.schema.columns[self.layout.parts[part].at].number,
+                0,
+            );
             downcast::<pg_sys::Var>(without_labels(node), NodeTag::T_Var)
-                .is_some_and(|var| (var.varno as u32, var.varattno, var.varlevelsup) == wanted)
+                .is_some_and(|var| (i64::from(var.varno), var.varattno, var.varlevelsup) == wanted)
         }
     }
 
@@ -171,6 +182,7 @@ impl Index<'_> {
         const PATTERN_FAMILIES: [u32; 2] = [2095, 2097];
         match self.layout.parts[part].kind {
             KeyKind::Integer | KeyKind::Float | KeyKind::Numeric | KeyKind::Interval | KeyKind::Bytes => true,
+            // SAFETY: the planner's index has a family for each of our parts.
             KeyKind::Text | KeyKind::Padded => unsafe {
                 PATTERN_FAMILIES.contains(&(*(*self.info).opfamily.add(part)).to_u32())
                     || sorts_by_bytes(collation)

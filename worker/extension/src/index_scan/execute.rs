@@ -50,6 +50,7 @@ struct Open {
 pub(super) unsafe extern "C-unwind" fn create(plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
     let mut base = pg_sys::CustomScanState { methods: &METHODS.0, ..Default::default() };
     base.ss.ps.type_ = NodeTag::T_CustomScanState;
+    // SAFETY: PostgreSQL passes the plan that `plan` made, or a copy.
     let spec = unsafe { Spec::from_list((*plan).custom_private) };
     let state = State { base, spec, values: Vec::new(), open: None, is_positioned: false };
     PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(state).cast()
@@ -61,6 +62,7 @@ unsafe extern "C-unwind" fn begin(
     _state: *mut pg_sys::EState,
     _flags: c_int,
 ) {
+    // SAFETY: `create` made the node.
     unsafe {
         let state = &mut *node.cast::<State>();
         let values = expressions(node).take(state.spec.bounds.len());
@@ -70,11 +72,13 @@ unsafe extern "C-unwind" fn begin(
 
 /// The value of each bound, and then the conditions that the bounds stand for.
 unsafe fn expressions(node: *mut pg_sys::CustomScanState) -> impl Iterator<Item = *mut pg_sys::Expr> {
+    // SAFETY: the node's plan has a list of expressions.
     unsafe { nodes::items(nodes::custom_expressions(node)) }
 }
 
 #[pg_guard]
 unsafe extern "C-unwind" fn rescan(node: *mut pg_sys::CustomScanState) {
+    // SAFETY: `create` made the node.
     unsafe {
         (*node.cast::<State>()).is_positioned = false;
         pg_sys::ExecScanReScan(node.cast());
@@ -83,6 +87,7 @@ unsafe extern "C-unwind" fn rescan(node: *mut pg_sys::CustomScanState) {
 
 #[pg_guard]
 unsafe extern "C-unwind" fn end(node: *mut pg_sys::CustomScanState) {
+    // SAFETY: `create` made the node.
     unsafe { (*node.cast::<State>()).open = None };
 }
 
@@ -92,6 +97,7 @@ unsafe extern "C-unwind" fn explain(
     ancestors: *mut pg_sys::List,
     output: *mut pg_sys::ExplainState,
 ) {
+    // SAFETY: `create` made the node.
     unsafe {
         let spec = &(*node.cast::<State>()).spec;
         pg_sys::ExplainPropertyText(c"Index".as_ptr(), pg_sys::get_rel_name(spec.index), output);
@@ -107,6 +113,7 @@ unsafe extern "C-unwind" fn explain(
 
 #[pg_guard]
 unsafe extern "C-unwind" fn execute(node: *mut pg_sys::CustomScanState) -> *mut pg_sys::TupleTableSlot {
+    // SAFETY: `create` made the node, and `begin` an expression for each bound.
     unsafe {
         let State { spec, values, open, is_positioned, .. } = &mut *node.cast::<State>();
         let node = node.cast::<pg_sys::ScanState>();
@@ -133,6 +140,7 @@ unsafe extern "C-unwind" fn execute(node: *mut pg_sys::CustomScanState) -> *mut 
 
 impl Open {
     unsafe fn new(node: &pg_sys::ScanState, spec: &Spec) -> Self {
+        // SAFETY: a running scan has its relation open, and its query a snapshot.
         let opened = unsafe { table::open(node.ss_currentRelation, (*node.ps.state).es_snapshot) };
         let schema = &opened.table.root.schema;
         let index = schema.indexes.iter().find(|index| index.id == spec.index.to_u32());

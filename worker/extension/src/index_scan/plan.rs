@@ -15,6 +15,7 @@ use super::{
     spec::{Spec, Test},
 };
 use crate::{
+    compat,
     nodes::{self, Methods},
     shared::OrRaise,
     table,
@@ -24,21 +25,15 @@ use crate::{
 const COST_PER_RANGE: f64 = 6.0;
 const COST_PER_ROW: f64 = 1.2;
 
-static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = Methods(pg_sys::CustomPathMethods {
-    CustomName: execute::NAME.as_ptr(),
-    PlanCustomPath: Some(plan),
-    ReparameterizeCustomPathByChild: None,
-});
+static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = nodes::path_methods(execute::NAME, plan);
 
 /// The two differ only in what EXPLAIN calls them.
-static INDEX_SCAN: Methods<pg_sys::CustomScanMethods> = Methods(pg_sys::CustomScanMethods {
-    CustomName: execute::NAME.as_ptr(),
-    CreateCustomScanState: Some(execute::create),
-});
+static INDEX_SCAN: Methods<pg_sys::CustomScanMethods> = nodes::scan_methods(execute::NAME, execute::create);
 static KEY_LOOKUP: Methods<pg_sys::CustomScanMethods> =
-    Methods(pg_sys::CustomScanMethods { CustomName: c"TailraceKeyLookup".as_ptr(), ..INDEX_SCAN.0 });
+    nodes::scan_methods(c"TailraceKeyLookup", execute::create);
 
 pub(crate) fn install() {
+    // SAFETY: the methods are static.
     unsafe {
         pg_sys::RegisterCustomScanMethods(&INDEX_SCAN.0);
         pg_sys::RegisterCustomScanMethods(&KEY_LOOKUP.0);
@@ -51,7 +46,9 @@ unsafe fn indexes(
     rel: *mut pg_sys::RelOptInfo,
     table: &Root,
 ) -> Vec<Index<'_>> {
+    // SAFETY: the relation's list holds the planner's indexes.
     let ready = unsafe { nodes::items::<pg_sys::IndexOptInfo>((*rel).indexlist) }.filter_map(|info| {
+        // SAFETY: it is one of them.
         let (schema, info_ref) = (&*table.schema, unsafe { &*info });
         let index = schema.indexes.iter().find(|index| index.id == info_ref.indexoid.to_u32())?;
         let layout = KeyLayout::of_index(schema, index).ok().filter(|layout| table.has_runs(layout.id))?;
@@ -63,6 +60,7 @@ unsafe fn indexes(
 /// # Safety
 /// `rel` is the scan of the table.
 pub(crate) unsafe fn add_paths(root: *mut pg_sys::PlannerInfo, rel: *mut pg_sys::RelOptInfo, table: &Root) {
+    // SAFETY: the arguments are the planner's.
     unsafe {
         if !pg_sys::enable_indexscan {
             return;
@@ -78,6 +76,7 @@ pub(crate) unsafe fn add_paths(root: *mut pg_sys::PlannerInfo, rel: *mut pg_sys:
 
 /// The sets of outer relations with which the planner would scan the index, if it could.
 unsafe fn join_parameters(&Index { root, info, .. }: &Index<'_>) -> Vec<*mut pg_sys::ParamPathInfo> {
+    // SAFETY: the lists that are set aside are put back, and after an error the planner's state is dropped.
     unsafe {
         let rel = (*info).rel;
         if (*rel).joininfo.is_null() && !(*rel).has_eclass_joins {
@@ -95,12 +94,14 @@ unsafe fn join_parameters(&Index { root, info, .. }: &Index<'_>) -> Vec<*mut pg_
 }
 
 unsafe fn is_unique(index: &Index<'_>, conditions: &[Condition]) -> bool {
+    // SAFETY: the planner's index outlives `index`.
     let info = unsafe { &*index.info };
     let fixed = conditions.iter().filter(|condition| matches!(condition.bound.test, Test::Equal | Test::In));
     info.unique && info.immediate && info.indpred.is_null() && fixed.count() == info.nkeycolumns as usize
 }
 
 unsafe fn add_paths_with(index: &Index<'_>, parameters: *mut pg_sys::ParamPathInfo) {
+    // SAFETY: the index and the parameters are the planner's, and the count of keys is put back.
     unsafe {
         let (root, info, rel) = (index.root, index.info, (*index.info).rel);
         let joins = parameters.as_ref().map_or(ptr::null_mut(), |info| info.ppi_clauses);
@@ -137,11 +138,12 @@ unsafe fn path(
     order: Order,
     keys: *mut pg_sys::List,
 ) -> *mut pg_sys::Path {
+    // SAFETY: the index has its relation, and a new node lives as long as the planner's.
     unsafe {
         let rel = &mut *(*index.info).rel;
         let arrays = conditions.iter().filter(|condition| condition.bound.test == Test::In);
         let ranges: f64 =
-            arrays.map(|condition| f64::from(pg_sys::estimate_array_length(condition.value))).product();
+            arrays.map(|condition| compat::estimate_array_length(index.root, condition.value)).product();
         // A search for a unique key stops at its row. Any other goes through every run.
         let (range_cost, rows_read) = if is_unique(index, conditions) {
             (COST_PER_RANGE, ranges)
@@ -154,7 +156,7 @@ unsafe fn path(
         };
 
         let custom = nodes::make::<pg_sys::CustomPath>(NodeTag::T_CustomPath);
-        custom.flags = pg_sys::CUSTOMPATH_SUPPORT_PROJECTION;
+        custom.flags = compat::SUPPORTS_PROJECTION;
         custom.methods = &PATH_METHODS.0;
         custom.custom_private = Spec { index: (*index.info).indexoid, order, bounds: Vec::new() }.to_list();
         let path = &mut custom.path;
@@ -183,6 +185,7 @@ unsafe extern "C-unwind" fn plan(
     restrictions: *mut pg_sys::List,
     _children: *mut pg_sys::List,
 ) -> *mut pg_sys::Plan {
+    // SAFETY: the arguments are the planner's, for a path that `path` made.
     unsafe {
         let mut spec = Spec::from_list((*path).custom_private);
         let table = table::for_planning((**(*root).simple_rte_array.add((*rel).relid as usize)).relid);

@@ -30,6 +30,7 @@ pub(super) unsafe fn of(
         let part = &layout.parts[bound.part];
         let values = match bound.test {
             Test::IsNull => vec![None],
+            // SAFETY: the caller vouches that the expression is this bound's.
             _ => unsafe { values(bound, part.kind, expression, context) }.into_iter().map(Some).collect(),
         };
         if prefixes.len() > 1 && prefixes.len().saturating_mul(values.len()) > MAX_RANGES {
@@ -49,6 +50,7 @@ pub(super) unsafe fn of(
     let mut ranges: Vec<_> = prefixes.iter().map(KeyPart::not_null).collect();
     for (bound, &expression) in bounds.filter(|(bound, _)| bound.test != Test::IsNotNull) {
         let part = &layout.parts[bound.part];
+        // SAFETY: the caller vouches that the expression is this bound's.
         let Some(value) = unsafe { values(bound, part.kind, expression, context) }.pop() else {
             return (Vec::new(), true);
         };
@@ -68,6 +70,7 @@ unsafe fn values(
     expression: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
 ) -> Vec<Key> {
+    // SAFETY: the expression gives the bound's type or, for `In`, an array of it.
     unsafe {
         let mut is_null = false;
         let datum = nodes::evaluate(expression, context, &mut is_null);
@@ -88,6 +91,7 @@ unsafe fn values(
 pub(crate) unsafe fn stored_form(datum: Datum, kind: KeyKind, value_type: pg_sys::Oid) -> Key {
     // Only as many of a datum's bytes count as its type has.
     let word = (datum.value() as u64).to_be_bytes();
+    // SAFETY: the datum is of `value_type`, and each arm reads it as that.
     unsafe {
         let call = |function| {
             direct_function_call_as_datum(function, &[Some(datum)]).expect("the function is strict")

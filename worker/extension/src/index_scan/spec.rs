@@ -62,13 +62,16 @@ impl Spec {
             .iter()
             .flat_map(|bound| [bound.part as u32, bound.test as u32, bound.value_type.to_u32()]);
         let words = [self.index.to_u32(), self.order as u32].into_iter().chain(bounds);
+        // SAFETY: the list is null, or the list of integers that the last call gave.
         words.fold(ptr::null_mut(), |list, word| unsafe { pg_sys::lappend_int(list, word as c_int) })
     }
 
     /// # Safety
     /// The list came from [`Self::to_list`].
     pub(super) unsafe fn from_list(list: *mut pg_sys::List) -> Self {
+        // SAFETY: `to_list` made it, so it is not empty.
         let cells = unsafe { slice::from_raw_parts((*list).elements, (*list).length as usize) };
+        // SAFETY: its cells hold integers.
         let word = |at: usize| unsafe { cells[at].int_value } as u32;
         let bound = |at| Bound {
             part: word(at) as usize,

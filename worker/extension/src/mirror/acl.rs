@@ -3,14 +3,17 @@ use std::ffi::CString;
 use pgrx::{Internal, direct_function_call_as_datum, prelude::*};
 use tailrace_model::mirror::AGENT_ROLE;
 
+use crate::compat;
+
 /// Builds an access list from `GRANTEE=PRIVILEGES/GRANTOR,...`, in which roles are OIDs.
 #[pg_extern]
 fn mirror_acl(text: &str) -> Internal {
     super::require_agent();
     let items: Option<Vec<_>> = text.split_terminator(',').map(item).collect();
     let Some(mut items) = items else { error!("{text:?} is not an access list") };
-    let (length, size, alignment) = (items.len(), size_of::<pg_sys::AclItem>(), pg_sys::TYPALIGN_INT);
-    // SAFETY: each item points to an AclItem, which is passed by reference and aligned as an int.
+    let (length, size) = (items.len(), size_of::<pg_sys::AclItem>());
+    let alignment = if compat::MAJOR < 16 { pg_sys::TYPALIGN_INT } else { pg_sys::TYPALIGN_DOUBLE };
+    // SAFETY: each item points to an AclItem, which is passed by reference and has that alignment.
     let list = unsafe {
         // An empty list has one dimension, unlike other empty arrays.
         if length == 0 {

@@ -13,6 +13,7 @@ use pgrx::{
 };
 
 use super::require_agent;
+use crate::compat;
 
 /// As a block number, asks for a new block.
 const NEW_BLOCK: pg_sys::BlockNumber = pg_sys::InvalidBlockNumber;
@@ -50,12 +51,7 @@ fn mirror_drop_file(file: pg_sys::Oid) {
     require_agent();
     // SAFETY: dropping storage needs no more of a relation than where its file is.
     unsafe {
-        let (space, database) = (pg_sys::MyDatabaseTableSpace, pg_sys::MyDatabaseId);
-        let stand_in = pg_sys::CreateFakeRelcacheEntry(pg_sys::RelFileNode {
-            spcNode: space,
-            dbNode: database,
-            relNode: file,
-        });
+        let stand_in = pg_sys::CreateFakeRelcacheEntry(compat::file_address(file));
         pg_sys::RelationDropStorage(stand_in);
         pg_sys::FreeFakeRelcacheEntry(stand_in);
     }
@@ -72,8 +68,8 @@ fn mirror_set_sequence(sequence: pg_sys::Oid, last_value: i64, is_called: bool) 
             error!("relation {} is not a sequence", sequence.oid().to_u32());
         }
         with_page(&sequence, 0, |page| {
-            let header: pg_sys::HeapTupleHeader =
-                pg_sys::PageGetItem(page, pg_sys::PageGetItemId(page, 1)).cast();
+            let first_item = &*(*page.cast::<pg_sys::PageHeaderData>()).pd_linp.as_ptr();
+            let header: pg_sys::HeapTupleHeader = page.add(first_item.lp_off() as usize).cast();
             let row = header.byte_add((*header).t_hoff.into()).cast::<SequenceRow>();
             (*row).last_value = last_value;
             (*row).is_called = is_called;
@@ -97,7 +93,13 @@ unsafe fn fill_index(index: &PgRelation) {
         for block in 0..pg_sys::RelationGetNumberOfBlocksInFork(pointer, INIT_FORKNUM) {
             let buffer = pg_sys::ReadBufferExtended(pointer, INIT_FORKNUM, block, RBM_NORMAL, null_mut());
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
-            pg_sys::smgrextend(storage(index), MAIN_FORKNUM, block, pg_sys::BufferGetPage(buffer), true);
+            pg_sys::smgrextend(
+                storage(index),
+                MAIN_FORKNUM,
+                block,
+                pg_sys::BufferGetPage(buffer).cast(),
+                true,
+            );
             pg_sys::UnlockReleaseBuffer(buffer);
         }
     }
@@ -139,5 +141,5 @@ unsafe fn with_page(relation: &PgRelation, block: pg_sys::BlockNumber, change: i
 /// Looked up at each use, because a cache invalidation can close it.
 unsafe fn storage(relation: &PgRelation) -> pg_sys::SMgrRelation {
     // SAFETY: this only finds or makes an entry in a hash table.
-    unsafe { pg_sys::smgropen(relation.rd_node, relation.rd_backend) }
+    unsafe { pg_sys::smgropen(compat::file_of(relation), relation.rd_backend) }
 }

@@ -8,7 +8,7 @@ mod statistics;
 
 use pgrx::prelude::*;
 
-use crate::guard;
+use crate::{compat, guard};
 
 fn require_agent() {
     if !guard::is_agent() {
@@ -37,7 +37,7 @@ fn mirror_evict(pid: i32) {
         pg_sys::SendProcSignal(
             pid,
             pg_sys::ProcSignalReason::PROCSIG_RECOVERY_CONFLICT_LOCK,
-            pg_sys::InvalidBackendId,
+            compat::NO_BACKEND,
         );
     }
 }

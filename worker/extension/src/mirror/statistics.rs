@@ -12,7 +12,7 @@ use pgrx::{
 };
 use tailrace_model::mirror::{SUMMARY_COLUMNS, StatisticsEntry};
 
-use crate::{decode::receive::Receiver, guard, nodes};
+use crate::{compat, decode::receive::Receiver, guard};
 
 type Field = Option<Datum>;
 
@@ -25,7 +25,7 @@ fn mirror_add_statistics(entry: &[u8]) {
     // SAFETY: the catalog is open, and the row has a value of the right type, or a null, for each of its columns.
     unsafe {
         let catalog = PgRelation::with_lock(pg_sys::StatisticRelationId, pg_sys::RowExclusiveLock as _);
-        let columns = nodes::attributes(catalog.rd_att);
+        let columns = compat::attributes(catalog.rd_att);
         let row_of = |fields: &[Option<&[u8]>]| -> Vec<Field> {
             let field = |(at, column)| receive(column, fields.get(at).copied().flatten());
             columns.iter().enumerate().map(field).collect()

@@ -29,9 +29,6 @@ static PROXIED: GucSetting<bool> = GucSetting::<bool>::new(false);
 static CHECKED: GucSetting<bool> = GucSetting::<bool>::new(false);
 static mut NEXT_LOG: pg_sys::emit_log_hook_type = None;
 
-const REFUSAL_HINT: &CStr =
-    c"Run it outside this read-only transaction, or SET tailrace.route = 'primary' first.";
-
 thread_local! {
     /// The number of the last version whose position the proxy was told.
     static REPORTED: Cell<u64> = const { Cell::new(0) };
@@ -109,7 +106,7 @@ fn report(name: &str, value: &str) {
 fn refuse(reason: Reason) -> ! {
     report(proxy::REFUSED, reason.name());
     let cause = format!("this statement needs the primary, because {}", reason.meaning());
-    raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, cause, &REFUSAL_HINT.to_string_lossy())
+    raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, cause, proxy::REFUSAL_HINT)
 }
 
 /// They are routine, and the proxy counts them.
@@ -117,7 +114,9 @@ fn refuse(reason: Reason) -> ! {
 unsafe extern "C-unwind" fn keep_refusals_out_of_the_log(error: *mut pg_sys::ErrorData) {
     // SAFETY: the error is being reported, and its hint is null or a C string.
     unsafe {
-        if !(*error).hint.is_null() && CStr::from_ptr((*error).hint) == REFUSAL_HINT {
+        if !(*error).hint.is_null()
+            && CStr::from_ptr((*error).hint).to_bytes() == proxy::REFUSAL_HINT.as_bytes()
+        {
             (*error).output_to_server = false;
         } else if let Some(next) = NEXT_LOG {
             pg_sys::ffi::pg_guard_ffi_boundary(|| next(error));

@@ -176,7 +176,7 @@ impl Walk {
             }
             // The planner sees neither views, nor what is in a function's body until that runs.
             let entries = nodes::items::<pg_sys::RangeTblEntry>((*query).rtable);
-            for entry in entries.filter(|&entry| (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION) {
+            for entry in entries.filter(|&entry| (*entry).relid != pg_sys::InvalidOid) {
                 check_relation((*entry).relid);
             }
             pg_sys::query_tree_walker(query, Some(visit_node), (&raw mut *self).cast(), 0);
@@ -303,7 +303,7 @@ impl Walk {
             for statement in nodes::items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text.as_ptr())) {
                 let setup = Some(sql_fn_parser_setup as _);
                 self.visit(
-                    pg_sys::pg_analyze_and_rewrite_withcb(statement, text.as_ptr(), setup, info, null_mut())
+                    crate::compat::analyze_and_rewrite(statement, text.as_ptr(), setup, info, null_mut())
                         .cast(),
                 );
             }

@@ -45,6 +45,7 @@ pub(super) unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) ->
 
 #[pg_guard]
 unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, query: *mut pg_sys::EState, flags: c_int) {
+    // SAFETY: `create` made the node, and its plan's child is an aggregation with an input.
     unsafe {
         let state = &mut *node.cast::<State>();
         let mut plans =
@@ -72,11 +73,13 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, query: *mut pg_sys
 }
 
 unsafe fn partials<'a>(scan: *mut scan::State) -> Option<&'a mut Partials> {
+    // SAFETY: the scan is below this node, and so lives as long.
     unsafe { &mut *scan }.open.as_mut()?.1.partials.as_mut()
 }
 
 #[pg_guard]
 unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut pg_sys::TupleTableSlot {
+    // SAFETY: `create` made the node, and its virtual result slot is for the request's targets.
     unsafe {
         let State { base, child, scans, next } = &mut *node.cast::<State>();
         if next.is_none() {
@@ -102,6 +105,7 @@ unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut pg_sys::
 
 #[pg_guard]
 unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
+    // SAFETY: `create` made the node, and `begin` started an aggregation as its child.
     unsafe {
         let State { base, child, scans, next } = &mut *node.cast::<State>();
         scans.iter().filter_map(|&scan| partials(scan)).for_each(Partials::clear);
@@ -120,5 +124,6 @@ unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
 
 #[pg_guard]
 unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
+    // SAFETY: `create` made the node, and `begin` started its child.
     unsafe { pg_sys::ExecEndNode((*node.cast::<State>()).child) };
 }

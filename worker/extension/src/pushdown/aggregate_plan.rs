@@ -9,22 +9,19 @@ use pgrx::{
 use tailrace_model::{Encoding, WireFormat};
 
 use super::{ENABLED, aggregate, partials, scan_plan, translate::Translator};
-use crate::nodes::{self, Methods, downcast};
+use crate::{
+    compat,
+    nodes::{self, Methods, downcast},
+};
 
 /// What a key or an aggregate costs for each row, as a fraction of `cpu_operator_cost`.
 const COMPUTE: f64 = 0.08;
 /// With fewer rows in a group, the second step costs more than the first saves.
 const MIN_ROWS_PER_GROUP: f64 = 2.0;
 
-static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = Methods(pg_sys::CustomPathMethods {
-    CustomName: aggregate::NAME.as_ptr(),
-    PlanCustomPath: Some(plan),
-    ReparameterizeCustomPathByChild: None,
-});
-static SCAN_METHODS: Methods<pg_sys::CustomScanMethods> = Methods(pg_sys::CustomScanMethods {
-    CustomName: aggregate::NAME.as_ptr(),
-    CreateCustomScanState: Some(aggregate::create),
-});
+static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = nodes::path_methods(aggregate::NAME, plan);
+static SCAN_METHODS: Methods<pg_sys::CustomScanMethods> =
+    nodes::scan_methods(aggregate::NAME, aggregate::create);
 
 static mut NEXT_PATHS: pg_sys::create_upper_paths_hook_type = None;
 
@@ -37,6 +34,7 @@ unsafe extern "C-unwind" {
 }
 
 pub(super) fn install() {
+    // SAFETY: the methods are static, and the postmaster has one thread.
     unsafe {
         pg_sys::RegisterCustomScanMethods(&SCAN_METHODS.0);
         NEXT_PATHS = pg_sys::create_upper_paths_hook;
@@ -52,6 +50,7 @@ unsafe extern "C-unwind" fn upper_paths(
     output: *mut RelOptInfo,
     extra: *mut c_void,
 ) {
+    // SAFETY: the arguments are the planner's, and at this stage `extra` is a `GroupPathExtraData`.
     unsafe {
         if let Some(next) = NEXT_PATHS {
             pg_sys::ffi::pg_guard_ffi_boundary(|| next(root, stage, input, output, extra));
@@ -71,8 +70,9 @@ unsafe fn add_paths(
     output: *mut RelOptInfo,
     extra: &pg_sys::GroupPathExtraData,
 ) {
+    // SAFETY: the arguments are the planner's, and new nodes live as long as its own.
     unsafe {
-        let keys = (*(*root).parse).groupClause;
+        let keys = compat::group_keys(&*root);
         let can = |flag: u32| extra.flags & flag as i32 != 0;
         let sources = nodes::items::<Path>((*input).pathlist).filter(|&path| (*path).param_info.is_null());
         let shared = nodes::items::<Path>((*input).partial_pathlist).filter(|_| (*output).consider_parallel);
@@ -81,6 +81,8 @@ unsafe fn add_paths(
             sources.filter_map(|(path, is_shared)| Some((path, is_shared, cost_of_emitting(path)?))),
         );
         if sources.is_empty()
+            // A step without keys would give a row for no input.
+            || keys.is_null() != (*(*root).parse).groupClause.is_null()
             || !can(pg_sys::GROUPING_CAN_PARTIAL_AGG)
             || !(keys.is_null() || can(pg_sys::GROUPING_CAN_USE_HASH))
         {
@@ -144,6 +146,7 @@ unsafe fn add_paths(
 
 /// What a path spends on handing rows to PostgreSQL, if some come from a scan that could aggregate them instead.
 unsafe fn cost_of_emitting(path: *mut Path) -> Option<f64> {
+    // SAFETY: the path is the planner's, and each tag is checked.
     unsafe {
         if let Some(projection) = downcast::<pg_sys::ProjectionPath>(path.cast(), NodeTag::T_ProjectionPath) {
             return cost_of_emitting(projection.subpath);
@@ -167,12 +170,13 @@ unsafe fn partial_target(
     result: *mut pg_sys::PathTarget,
     having: *mut pg_sys::Node,
 ) -> Option<*mut pg_sys::PathTarget> {
+    // SAFETY: a target has a label for each expression or none, and only copies of aggregates are changed.
     unsafe {
         let (target, mut others) = (pg_sys::create_empty_pathtarget(), Vec::new());
         for (at, expression) in nodes::items::<pg_sys::Node>((*result).exprs).enumerate() {
             let label = if (*result).sortgrouprefs.is_null() { 0 } else { *(*result).sortgrouprefs.add(at) };
             if label != 0
-                && !pg_sys::get_sortgroupref_clause_noerr(label, (*(*root).parse).groupClause).is_null()
+                && !pg_sys::get_sortgroupref_clause_noerr(label, compat::group_keys(&*root)).is_null()
             {
                 pg_sys::add_column_to_pathtarget(target, expression.cast(), label);
             } else {
@@ -213,6 +217,7 @@ unsafe extern "C-unwind" fn plan(
     _restrictions: *mut pg_sys::List,
     children: *mut pg_sys::List,
 ) -> *mut pg_sys::Plan {
+    // SAFETY: the lists are the planner's, and a new node lives as long as they do.
     unsafe {
         let scan = nodes::make::<pg_sys::CustomScan>(NodeTag::T_CustomScan);
         scan.methods = &SCAN_METHODS.0;

@@ -94,6 +94,7 @@ pub(super) unsafe fn of_operator(operator: Oid) -> Option<(&'static [u8], [Class
     if !is_built_in(operator) {
         return None;
     }
+    // SAFETY: a built-in operator exists, so its name is a C string.
     unsafe {
         let [mut left, mut right] = [pg_sys::InvalidOid; 2];
         pg_sys::op_input_types(operator, &mut left, &mut right);

@@ -48,6 +48,7 @@ impl Counts {
     pub(super) unsafe fn explain(&self, output: *mut pg_sys::ExplainState) {
         for (count, (label, is_always_shown)) in self.0.iter().map(|count| count.load(Relaxed)).zip(LABELS) {
             if is_always_shown || count > 0 {
+                // SAFETY: the caller is explaining the scan, and the label is a C string.
                 unsafe { pg_sys::ExplainPropertyUInteger(label.as_ptr(), ptr::null(), count, output) };
             }
         }

@@ -44,23 +44,28 @@ pub(super) struct JoinKeys {
 
 impl JoinKeys {
     pub(super) fn current(&self) -> Option<KeyFilter<'_>> {
+        // SAFETY: the join is above the scans that hold this, and so outlives them.
         unsafe { (*self.join).hj_HashTable.as_ref() }.and_then(|_| self.filter())
     }
 
     fn filter(&self) -> Option<KeyFilter<'_>> {
+        // SAFETY: a hash join's inner side is a hash node.
         let is_shared =
             !unsafe { (*(*self.join).js.ps.righttree.cast::<pg_sys::HashState>()).parallel_state }.is_null();
         Some(KeyFilter(match is_shared {
+            // SAFETY: the hosting scan clears this before the shared memory goes.
             true => unsafe { self.shared.get()?.as_ref() },
             false => self.private.get_or_init(|| (0..self.words).map(|_| AtomicU64::new(0)).collect()),
         }))
     }
 }
 
-/// Stands in for the expression of an inner key.
+/// Stands in for an expression that is evaluated for each inner row.
 #[repr(C)]
 struct Tap {
     base: pg_sys::ExprState,
+    replaced: *mut pg_sys::ExprState,
+    /// Null if the replaced expression is the key.
     key: *mut pg_sys::ExprState,
     class: Class,
     keys: Rc<JoinKeys>,
@@ -72,13 +77,37 @@ unsafe extern "C-unwind" fn tapped_key(
     context: *mut pg_sys::ExprContext,
     is_null: *mut bool,
 ) -> pg_sys::Datum {
+    // SAFETY: only a `Tap` has this function, and it is called with the context of the expression that it replaced.
     unsafe {
-        let Tap { key, class, keys, .. } = &*tap.cast();
-        let datum = nodes::evaluate(*key, context, &mut *is_null);
-        if let Some(filter) = keys.filter().filter(|_| !*is_null) {
+        let Tap { replaced, key, class, keys, .. } = &*tap.cast();
+        let result = nodes::evaluate(*replaced, context, &mut *is_null);
+        let (mut datum, mut key_is_null) = (result, *is_null);
+        if !key.is_null() {
+            datum = nodes::evaluate(*key, context, &mut key_is_null);
+        }
+        if let Some(filter) = keys.filter().filter(|_| !key_is_null) {
             filter.add(class.word(datum));
         }
-        datum
+        result
+    }
+}
+
+/// Where the [`Tap`] for a key goes, and its `key`. From 18 on, one expression hashes all keys, so the key is
+/// evaluated a second time. A subquery in it cannot be.
+unsafe fn tap_point<'a>(
+    hash: &'a mut pg_sys::HashState,
+    at: usize,
+) -> Option<(&'a mut *mut pg_sys::ExprState, *mut pg_sys::ExprState)> {
+    // SAFETY: the node has been started, and has a key at that position.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => {
+                let key = nodes::items::<pg_sys::Node>((*hash.ps.plan.cast::<pg_sys::Hash>()).hashkeys).nth(at)?;
+                let key = (!pg_sys::contain_subplans(key)).then(|| pg_sys::ExecInitExpr(key.cast(), &mut hash.ps))?;
+                Some((&mut hash.hash_expr, key))
+            }
+            _ => Some((&mut *(*hash.hashkeys).elements.add(at).cast(), std::ptr::null_mut())),
+        }
     }
 }
 
@@ -93,6 +122,7 @@ pub(crate) unsafe fn connect(query: *mut pg_sys::QueryDesc) {
         return;
     }
     // Each node comes with whether it may be run more than once.
+    // SAFETY: a started query has its tree.
     let mut waiting = vec![(unsafe { (*query).planstate }, false)];
     let mut seen = HashSet::new();
     while let Some((node, is_repeated)) = waiting.pop() {
@@ -100,6 +130,7 @@ pub(crate) unsafe fn connect(query: *mut pg_sys::QueryDesc) {
         if !seen.insert(node) {
             continue;
         }
+        // SAFETY: each node is of that tree, and its tag says what it is.
         unsafe {
             if (*node).type_ == NodeTag::T_HashJoinState {
                 connect_join(node.cast(), !is_repeated);
@@ -116,6 +147,7 @@ pub(crate) unsafe fn connect(query: *mut pg_sys::QueryDesc) {
 }
 
 unsafe fn connect_join(join: *mut pg_sys::HashJoinState, runs_once: bool) {
+    // SAFETY: the join has been started, has an operator for each key, and the tap lives as long as the query.
     unsafe {
         let PlanState { plan, lefttree: outer, righttree: hash, state: query, .. } = (*join).js.ps;
         let (plan, hash_plan) = (&*plan.cast::<pg_sys::HashJoin>(), &*(*hash).plan.cast::<pg_sys::Hash>());
@@ -134,6 +166,10 @@ unsafe fn connect_join(join: *mut pg_sys::HashJoinState, runs_once: bool) {
             {
                 continue;
             }
+            let memory = (*query).es_query_cxt;
+            let Some((cell, key)) = nodes::in_memory(memory, || tap_point(&mut *hash.cast(), at)) else {
+                continue;
+            };
             let tested = scans.iter().map(|&(scan, _)| (*(*scan).base.ss.ps.plan).plan_rows).sum();
             let words = KeyFilter::words_for(hash_plan.rows_total.max(hash_plan.plan.plan_rows), tested);
             let (private, shared) = Default::default();
@@ -145,15 +181,9 @@ unsafe fn connect_join(join: *mut pg_sys::HashJoinState, runs_once: bool) {
             if let Some(&(host, _)) = scans.iter().find(can_share).filter(|_| hash_plan.plan.parallel_aware) {
                 (*host).hosted.push(keys.clone());
             }
-            let cell = &mut (*(*(*hash.cast::<pg_sys::HashState>()).hashkeys).elements.add(at)).ptr_value;
-            let key = cell.cast::<pg_sys::ExprState>();
-            let tap = Tap {
-                base: pg_sys::ExprState { evalfunc: Some(tapped_key), ..*key },
-                key,
-                class: theirs,
-                keys,
-            };
-            *cell = PgMemoryContexts::For((*query).es_query_cxt).leak_and_drop_on_delete(tap).cast();
+            let base = pg_sys::ExprState { evalfunc: Some(tapped_key), ..**cell };
+            let tap = Tap { base, replaced: *cell, key, class: theirs, keys };
+            *cell = PgMemoryContexts::For(memory).leak_and_drop_on_delete(tap).cast();
             // Otherwise the join reads an outer row before it builds the table, to see whether there is one.
             (*join).hj_OuterNotEmpty = true;
         }
@@ -164,6 +194,7 @@ unsafe fn connect_join(join: *mut pg_sys::HashJoinState, runs_once: bool) {
 unsafe fn sources(node: *mut PlanState, position: i16, runs_once: bool) -> Vec<(*mut scan::State, i16)> {
     use JoinType::{JOIN_ANTI, JOIN_INNER, JOIN_LEFT, JOIN_SEMI};
     use NodeTag::{T_AggState, T_HashJoinState, T_HashState, T_NestLoopState, T_SubqueryScanState};
+    // SAFETY: each node is of a started query, and its tag says what it and its plan are.
     unsafe {
         pg_sys::check_stack_depth();
         let Some(&pg_sys::Var { varno, varattno, .. }) = tree::output(node, position) else {

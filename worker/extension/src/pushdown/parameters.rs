@@ -42,6 +42,7 @@ impl Parameters {
     /// The node is running, and outlives them.
     pub(super) unsafe fn new(node: *mut pg_sys::PlanState, sources: Vec<Source>) -> Self {
         let entries = sources.into_iter().map(|source| {
+            // SAFETY: the expression is from the running node's plan.
             let state = unsafe { pg_sys::ExecInitExpr(source.expression.cast(), node) };
             (source, state, OnceCell::new())
         });
@@ -54,6 +55,7 @@ impl Parameters {
 
     pub(super) fn get(&self, number: usize) -> &Parameter {
         let (source, state, value) = &self.entries[number];
+        // SAFETY: the node outlives this, and the expression was made for it.
         value.get_or_init(|| unsafe {
             let (context, mut is_null) = ((*self.node).ps_ExprContext, false);
             nodes::in_memory((*context).ecxt_per_tuple_memory, || {
@@ -74,6 +76,7 @@ impl Parameters {
 impl Source {
     unsafe fn convert(&self, datum: Datum) -> Option<Parameter> {
         let class = self.class;
+        // SAFETY: the datum is of the class or, for a list, an array of it.
         unsafe {
             Some(match self.usage {
                 Usage::Value if class.kind().is_none() => Parameter::Text(string(class, datum)),
@@ -99,7 +102,9 @@ unsafe fn number(class: Class, datum: Datum) -> Option<(i64, u8)> {
     Some(match class {
         Class::Real => (f64::from(f32::from_bits(datum.value() as u32)).to_bits() as i64, 0),
         Class::Numeric => {
+            // SAFETY: the datum is a `numeric`.
             let sent = unsafe { direct_function_call_as_datum(pg_sys::numeric_send, &[Some(datum)]) }?;
+            // SAFETY: a send function gives a `bytea`.
             Decimal::from_sent(unsafe { nodes::contents(sent) }).map(|it| (it.units as i64, it.scale))?
         }
         _ => (class.word(datum), 0),
@@ -108,8 +113,11 @@ unsafe fn number(class: Class, datum: Datum) -> Option<(i64, u8)> {
 
 unsafe fn string(class: Class, datum: Datum) -> Vec<u8> {
     match class {
+        // SAFETY: a `uuid` is 16 bytes, passed by reference.
         Class::Uuid => unsafe { slice::from_raw_parts(datum.cast_mut_ptr(), 16) },
+        // SAFETY: the other classes of strings are varlenas.
         Class::Padded => without_padding(unsafe { nodes::contents(datum) }),
+        // SAFETY: the other classes of strings are varlenas.
         _ => unsafe { nodes::contents(datum) },
     }
     .to_vec()
@@ -120,10 +128,12 @@ unsafe fn list(class: Class, elements: &[Option<Datum>]) -> Option<Parameter> {
     elements.first()?;
     let (present, has_null) = (elements.iter().flatten(), elements.contains(&None));
     let Some(kind) = class.kind() else {
+        // SAFETY: each element is of the class.
         let mut strings = Vec::from_iter(present.map(|&datum| unsafe { string(class, datum) }));
         strings.sort_unstable();
         return Some(Parameter::Texts(strings, has_null));
     };
+    // SAFETY: each element is of the class.
     let numbers: Vec<_> = present.map(|&datum| unsafe { number(class, datum) }).collect::<Option<_>>()?;
     let scale = numbers.iter().map(|(_, scale)| *scale).max().unwrap_or(0);
     let keys = numbers.into_iter().map(|(units, its_scale)| match kind {

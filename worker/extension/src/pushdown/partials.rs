@@ -12,6 +12,7 @@ use super::{
     translate::{self, Translator},
 };
 use crate::{
+    compat,
     decode::{self, Decoder},
     nodes,
     table::Opened,
@@ -45,6 +46,7 @@ pub(super) unsafe fn translate(translator: &mut Translator<'_>, call: &Aggref) -
     if !class::is_built_in(call.aggfnoid) || !call.aggdistinct.is_null() || !call.aggorder.is_null() {
         return None;
     }
+    // SAFETY: a built-in aggregate has a name, and its arguments are target entries.
     unsafe {
         let name = CStr::from_ptr(pg_sys::get_func_name(call.aggfnoid)).to_bytes();
         let mut filter = Vec::new();
@@ -110,6 +112,7 @@ impl Partials {
             |var: &pg_sys::Var| *request.columns.get(usize::try_from(var.varattno).ok()?.checked_sub(1)?)?;
         let resolve = |var: &pg_sys::Var| translate::stored(&opened.table.root.schema, number(var)?);
         let (mut translator, mut keys, mut calls) = (Translator::new(&resolve), Vec::new(), Vec::new());
+        // SAFETY: the targets are a running plan's, and the node outlives the result.
         unsafe {
             for (place, entry) in nodes::items::<pg_sys::TargetEntry>(request.targets).enumerate() {
                 let expression = (*entry).expr.cast();
@@ -173,6 +176,7 @@ impl Partials {
     /// # Safety
     /// The slot is a virtual one for the request's targets. The current memory context is short-lived.
     pub(super) unsafe fn fill(&mut self, slot: *mut pg_sys::TupleTableSlot, group: usize) {
+        // SAFETY: the caller vouches that the slot has a place for each target.
         unsafe {
             self.keys.fill_with(slot, self.aggregation.keys(group));
             for Output { place, aggregate, shape, buffer } in &mut self.outputs {
@@ -191,6 +195,7 @@ impl Shape {
         buffer: &mut Vec<u64>,
     ) -> Option<Datum> {
         let (float, sum) = (f64::from_bits(value as u64), Decimal { units: value, scale });
+        // SAFETY: both types have eight bytes and are passed by value, as a word is.
         let array = |element, words: &mut [u64]| unsafe {
             let (bytes, align) = (size_of::<u64>() as _, pg_sys::TYPALIGN_DOUBLE as _);
             Datum::from(pg_sys::construct_array(
@@ -232,7 +237,8 @@ fn serialized(count: i64, sum: Decimal) -> Vec<u8> {
     let header = [digits.len() as i32, weight.into(), if is_negative { 0x4000 } else { 0 }, sum.scale.into()];
     let mut state = Vec::with_capacity(96);
     state.extend(count.to_be_bytes());
-    state.extend(header.into_iter().flat_map(i32::to_be_bytes));
+    let bytes_per_field = if compat::MAJOR < 15 { 2 } else { 4 };
+    header.iter().for_each(|field| state.extend(&field.to_be_bytes()[4 - bytes_per_field..]));
     state.extend(digits.into_iter().flat_map(u16::to_be_bytes));
     state
 }

@@ -58,6 +58,7 @@ impl State {
     /// # Safety
     /// `node` is valid.
     pub(super) unsafe fn of(node: *mut pg_sys::PlanState) -> Option<*mut Self> {
+        // SAFETY: the caller vouches for the node.
         let custom = unsafe { nodes::downcast::<CustomScanState>(node.cast(), NodeTag::T_CustomScanState) }?;
         ptr::eq(custom.methods, &METHODS.0).then_some(node.cast())
     }
@@ -70,6 +71,7 @@ impl State {
     /// The leader's sizes count, since a worker gets the plan's estimates rounded.
     unsafe fn enter_shared(&mut self, shared: *mut c_void, is_leader: bool) {
         self.shared = shared.cast();
+        // SAFETY: the leader sized the memory by `shared_bytes`, and wrote each filter's length before workers start.
         unsafe {
             let mut next = NonNull::new_unchecked(shared).cast::<Shared>().add(1).cast::<AtomicU64>();
             for keys in &self.hosted {
@@ -101,6 +103,7 @@ pub(super) unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) ->
 
 #[pg_guard]
 unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _state: *mut pg_sys::EState, _flags: c_int) {
+    // SAFETY: `create` made the node.
     unsafe {
         let task = &mut (*node.cast::<State>()).task;
         task.node = node.cast();
@@ -112,6 +115,7 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _state: *mut pg_sy
 
 #[pg_guard]
 unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut pg_sys::TupleTableSlot {
+    // SAFETY: `create` made the node.
     unsafe {
         let State { task, open, shared, .. } = &mut *node.cast::<State>();
         let (reader, query) = (reader(), (*node).ss.ps.state);
@@ -139,6 +143,7 @@ unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut pg_sys::
 
 #[pg_guard]
 unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
+    // SAFETY: `create` made the node.
     unsafe {
         if let Some((scan, pushdown)) = &mut (*node.cast::<State>()).open {
             scan.rewind();
@@ -150,6 +155,7 @@ unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
 
 #[pg_guard]
 unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
+    // SAFETY: `create` made the node.
     unsafe { (*node.cast::<State>()).open = None };
 }
 
@@ -157,6 +163,7 @@ unsafe extern "C-unwind" fn shared_size(
     node: *mut CustomScanState,
     _: *mut pg_sys::ParallelContext,
 ) -> usize {
+    // SAFETY: `create` made the node.
     unsafe { &*node.cast::<State>() }.shared_bytes()
 }
 
@@ -165,7 +172,9 @@ unsafe extern "C-unwind" fn share(
     _: *mut pg_sys::ParallelContext,
     shared: *mut c_void,
 ) {
+    // SAFETY: `create` made the node.
     let state = unsafe { &mut *node.cast::<State>() };
+    // SAFETY: PostgreSQL gives as much memory as `shared_size` asked for.
     unsafe {
         shared.cast::<u8>().write_bytes(0, state.shared_bytes());
         state.enter_shared(shared, true);
@@ -177,7 +186,9 @@ unsafe extern "C-unwind" fn rewind_shared(
     _: *mut pg_sys::ParallelContext,
     shared: *mut c_void,
 ) {
+    // SAFETY: `create` made the node, and the leader's `share` set the memory up.
     unsafe { &*shared.cast::<Shared>() }.next_part.store(0, Relaxed);
+    // SAFETY: `create` made the node, and the leader's `share` set the memory up.
     unsafe { (*node.cast::<State>()).enter_shared(shared, true) };
 }
 
@@ -186,13 +197,17 @@ unsafe extern "C-unwind" fn join_shared(
     _: *mut pg_sys::shm_toc,
     shared: *mut c_void,
 ) {
+    // SAFETY: `create` made the node, and the leader's `share` set the memory up.
     unsafe { (*node.cast::<State>()).enter_shared(shared, false) };
 }
 
 /// The shared memory goes away next.
 unsafe extern "C-unwind" fn leave_shared(node: *mut CustomScanState) {
+    // SAFETY: `create` made the node.
     let state = unsafe { &mut *node.cast::<State>() };
+    // SAFETY: it is null, or in memory that is still there.
     match unsafe { state.shared.as_ref() } {
+        // SAFETY: it reads this process's global.
         Some(shared) if unsafe { pg_sys::ParallelWorkerNumber } >= 0 => {
             state.task.counts.move_to(&shared.counts)
         }
@@ -209,6 +224,7 @@ unsafe extern "C-unwind" fn explain(
     ancestors: *mut pg_sys::List,
     output: *mut pg_sys::ExplainState,
 ) {
+    // SAFETY: `create` made the node.
     unsafe {
         let (task, conditions) = (&(*node.cast::<State>()).task, nodes::custom_expressions(node));
         nodes::explain_conditions(c"Pushed Filter", conditions, node.cast(), ancestors, output);

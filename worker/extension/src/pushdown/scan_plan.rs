@@ -13,6 +13,7 @@ use super::{
     translate::{self, Translator},
 };
 use crate::{
+    compat,
     nodes::{self, Methods},
     table,
 };
@@ -25,33 +26,30 @@ const EMIT: f64 = 0.2;
 const DECODE: f64 = 0.08;
 const OPEN: f64 = 20.0;
 
-static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = Methods(pg_sys::CustomPathMethods {
-    CustomName: scan::NAME.as_ptr(),
-    PlanCustomPath: Some(plan),
-    ReparameterizeCustomPathByChild: None,
-});
-static SCAN_METHODS: Methods<pg_sys::CustomScanMethods> = Methods(pg_sys::CustomScanMethods {
-    CustomName: scan::NAME.as_ptr(),
-    CreateCustomScanState: Some(scan::create),
-});
+static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = nodes::path_methods(scan::NAME, plan);
+static SCAN_METHODS: Methods<pg_sys::CustomScanMethods> = nodes::scan_methods(scan::NAME, scan::create);
 
 pub(super) fn install() {
+    // SAFETY: the methods are static.
     unsafe { pg_sys::RegisterCustomScanMethods(&SCAN_METHODS.0) };
 }
 
 /// # Safety
 /// `path` is valid.
 pub(super) unsafe fn is_scan(path: *mut pg_sys::Path) -> bool {
+    // SAFETY: the caller vouches for the path.
     let custom = unsafe { nodes::downcast::<pg_sys::CustomPath>(path.cast(), NodeTag::T_CustomPath) };
     custom.is_some_and(|custom| ptr::eq(custom.methods, &PATH_METHODS.0))
 }
 
 /// The part of a scan's cost that is for handing its result to PostgreSQL.
 pub(super) unsafe fn cost_of_emitting(path: *mut pg_sys::Path) -> f64 {
+    // SAFETY: a path has its relation.
     unsafe { (*path).rows * emit_cost((*path).parent) }
 }
 
 unsafe fn emit_cost(rel: *mut pg_sys::RelOptInfo) -> f64 {
+    // SAFETY: a relation has its target.
     unsafe {
         pg_sys::cpu_tuple_cost
             * (EMIT + DECODE * nodes::items::<()>((*(*rel).reltarget).exprs).count() as f64)
@@ -68,6 +66,7 @@ pub(crate) unsafe fn add_paths(
     if !ENABLED.get() {
         return;
     }
+    // SAFETY: the arguments are the planner's, and new nodes live as long as its own.
     unsafe {
         let [pushed, others] = divide(schema, (*rel).relid, (*rel).baserestrictinfo);
         let mut checking = pg_sys::QualCost::default();
@@ -77,7 +76,8 @@ pub(crate) unsafe fn add_paths(
         let per_row = pg_sys::cpu_tuple_cost * (PASS + TEST * nodes::items::<()>(pushed).count() as f64)
             + passing * (emit_cost(rel) + checking.per_tuple);
         let target = (*(*rel).reltarget).cost;
-        let disabled = if pg_sys::enable_seqscan { 0.0 } else { pg_sys::disable_cost };
+        // From 18 on a path counts its disabled nodes, and ours takes the sequential one's count.
+        let disabled = if pg_sys::enable_seqscan || compat::MAJOR >= 18 { 0.0 } else { pg_sys::disable_cost };
         let startup_cost =
             disabled + OPEN * pg_sys::cpu_tuple_cost + (*rel).baserestrictcost.startup + target.startup;
 
@@ -99,7 +99,7 @@ pub(crate) unsafe fn add_paths(
                 total_cost,
                 ..*sequential
             };
-            custom.flags = pg_sys::CUSTOMPATH_SUPPORT_PROJECTION | pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN;
+            custom.flags = compat::SUPPORTS_PROJECTION | pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN;
             custom.methods = &PATH_METHODS.0;
             *list = nodes::list([&raw mut custom.path]);
         }
@@ -108,6 +108,7 @@ pub(crate) unsafe fn add_paths(
 
 /// How many processes' worth of work goes into a parallel plan, as PostgreSQL reckons it.
 pub(super) unsafe fn sharers(workers: i32) -> f64 {
+    // SAFETY: it reads this process's global.
     let leader = if workers == 0 || unsafe { pg_sys::parallel_leader_participation } {
         1.0 - 0.3 * f64::from(workers)
     } else {
@@ -122,18 +123,23 @@ unsafe fn divide(
     relation: pg_sys::Index,
     restrictions: *mut pg_sys::List,
 ) -> [*mut pg_sys::List; 2] {
-    let resolve =
-        |var: &pg_sys::Var| translate::stored(schema, var.varattno).filter(|_| var.varno as u32 == relation);
+    let resolve = |var: &pg_sys::Var| {
+        translate::stored(schema, var.varattno).filter(|_| i64::from(var.varno) == i64::from(relation))
+    };
     let (mut pushed, mut others) = (Vec::new(), Vec::<*mut RestrictInfo>::new());
+    // SAFETY: the caller passes the planner's list of restrictions.
     for restriction in unsafe { nodes::items::<RestrictInfo>(restrictions) } {
+        // SAFETY: it is one of them.
         let RestrictInfo { clause, pseudoconstant: false, leakproof, security_level, .. } =
             (unsafe { *restriction })
         else {
             continue;
         };
         let mut translator = Translator::new(&resolve);
+        // SAFETY: a restriction's clause is an expression.
         let is_translated = unsafe { translator.predicate(clause.cast(), false) }.is_some();
         let may_overtake = |&other: &*mut RestrictInfo| {
+            // SAFETY: it is one of them.
             !translator.may_fail && (leakproof || unsafe { (*other).security_level } >= security_level)
         };
         if is_translated && others.iter().all(may_overtake) { &mut pushed } else { &mut others }
@@ -151,6 +157,7 @@ unsafe extern "C-unwind" fn plan(
     restrictions: *mut pg_sys::List,
     _children: *mut pg_sys::List,
 ) -> *mut pg_sys::Plan {
+    // SAFETY: the arguments are the planner's, for a path that `add_paths` made.
     unsafe {
         let table = table::for_planning((**(*root).simple_rte_array.add((*rel).relid as usize)).relid);
         let [pushed, others] = table.map_or([ptr::null_mut(), restrictions], |table| {

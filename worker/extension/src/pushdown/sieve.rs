@@ -82,6 +82,7 @@ impl Pushdown {
         let schema = opened.table.root.schema.clone();
         let resolve = |var: &pg_sys::Var| translate::stored(&schema, var.varattno);
         let mut translator = Translator::new(&resolve);
+        // SAFETY: the caller vouches for the node, whose plan has a list of conditions.
         unsafe {
             let conditions = nodes::custom_expressions(task.node.cast());
             let filter = nodes::items(conditions).map(|condition| translator.predicate(condition, false));
@@ -138,8 +139,10 @@ impl Pushdown {
             let before = rows.len();
             rows.retain(|&at| {
                 check_interrupts();
+                // SAFETY: the node is running, and the conditions were made for it.
                 unsafe { self.emitter.check(self.node, &Row::of(batch, at as usize), unchecked) }
             });
+            // SAFETY: the node outlives this.
             unsafe { nodes::count_filtered(self.node.cast(), before - rows.len()) };
         }
         let Some(partials) = self.partials.as_mut().filter(|_| !rows.is_empty()) else { return Ok(()) };
@@ -156,6 +159,7 @@ impl Pushdown {
 
 impl Sieve for Pushdown {
     fn claim(&mut self) -> Option<usize> {
+        // SAFETY: the scan sets it before each row, to null or to memory that is still there.
         unsafe { self.next_part.as_ref() }.map(|next| next.fetch_add(1, Relaxed))
     }
 
@@ -174,6 +178,7 @@ impl Sieve for Pushdown {
     fn sift(&mut self, batch: &Rc<RowBatch>, rows: &mut Vec<u32>) -> Result<()> {
         self.counts.add(Count::Read, 1);
         let aggregates = self.partials.as_ref().is_some_and(Partials::has_room);
+        // SAFETY: the node outlives this.
         let others = unsafe { (*self.node).ps.qual };
         self.unchecked = [ptr::null_mut(), if aggregates { ptr::null_mut() } else { others }];
         let (mut chunk, mut kept) = (Vec::with_capacity(CHUNK_ROWS), 0);

@@ -41,6 +41,7 @@ impl<'a> Translator<'a> {
 
     /// What is true where the condition is, or where it is false if `is_negated`.
     pub(super) unsafe fn predicate(&mut self, node: *mut Node, is_negated: bool) -> Option<Predicate> {
+        // SAFETY: the caller passes the planner's expressions, and each tag is checked.
         self.deeper(|this| unsafe {
             if let Some(junction) = downcast::<pg_sys::BoolExpr>(node, NodeTag::T_BoolExpr) {
                 let mut parts = nodes::items::<Node>(junction.args);
@@ -75,6 +76,7 @@ impl<'a> Translator<'a> {
     }
 
     unsafe fn comparison(&mut self, call: &pg_sys::OpExpr, is_negated: bool) -> Option<Predicate> {
+        // SAFETY: the caller passes the planner's expressions, and each tag is checked.
         unsafe {
             let ((name, mut classes), mut sides) = (class::of_operator(call.opno)?, nodes::pair(call.args)?);
             let mut how = match name {
@@ -119,6 +121,7 @@ impl<'a> Translator<'a> {
     }
 
     unsafe fn membership(&mut self, call: &pg_sys::ScalarArrayOpExpr, is_negated: bool) -> Option<Predicate> {
+        // SAFETY: the caller passes the planner's expressions, and each tag is checked.
         unsafe {
             let ((name, [class, listed]), sides) = (class::of_operator(call.opno)?, nodes::pair(call.args)?);
             let is_negated = match (name, call.useOr) {
@@ -148,6 +151,7 @@ impl<'a> Translator<'a> {
         collation: Oid,
         is_negated: bool,
     ) -> Option<Predicate> {
+        // SAFETY: the caller passes the planner's expressions, and each tag is checked.
         unsafe {
             let (usage, is_exact) = match test {
                 TextTest::Like => (
@@ -183,6 +187,7 @@ impl<'a> Translator<'a> {
 
     /// `class` is the expression's.
     pub(super) unsafe fn number(&mut self, node: *mut Node, class: Class) -> Option<Expression> {
+        // SAFETY: the caller passes the planner's expressions, and each tag is checked.
         self.deeper(|this| unsafe {
             if let Some(number) = this.parameter(node, class, Usage::Value) {
                 return Some(Expression::Parameter(number));
@@ -225,6 +230,7 @@ impl<'a> Translator<'a> {
     }
 
     unsafe fn arithmetic(&mut self, call: &pg_sys::OpExpr, result: Class) -> Option<Expression> {
+        // SAFETY: the caller passes the planner's expressions, and each tag is checked.
         let ((name, classes), sides) = unsafe { (class::of_operator(call.opno)?, nodes::pair(call.args)?) };
         let operator = match (name, result) {
             _ if !classes.iter().all(|class| class.compares_with(result)) => return None,
@@ -236,6 +242,7 @@ impl<'a> Translator<'a> {
             _ => return None,
         };
         self.may_fail = true;
+        // SAFETY: a call's arguments are expressions.
         let sides = unsafe { [self.number(sides[0], classes[0])?, self.number(sides[1], classes[1])?] };
         Some(Expression::Arithmetic(operator, result.kind()?, sides.into()))
     }
@@ -246,6 +253,7 @@ impl<'a> Translator<'a> {
         otherwise: *mut Node,
         class: Class,
     ) -> Option<Expression> {
+        // SAFETY: the caller passes the planner's expressions, and each tag is checked.
         self.deeper(|this| unsafe {
             let Some((&first, others)) = branches.split_first() else { return this.number(otherwise, class) };
             let condition = this.predicate((*first).expr.cast(), false)?;
@@ -255,18 +263,22 @@ impl<'a> Translator<'a> {
     }
 
     pub(super) unsafe fn any_column(&mut self, node: *mut Node) -> Option<Stored> {
+        // SAFETY: the caller passes the planner's expressions, and each tag is checked.
         let var = unsafe { downcast::<pg_sys::Var>(nodes::without_labels(node), NodeTag::T_Var) }?;
         (self.resolve)(var).inspect(|(at, _)| self.columns.push(*at))
     }
 
     /// A label can give a column a type whose values are stored in another way, as `citext` or `oid` are.
     unsafe fn column(&mut self, node: *mut Node, class: Class) -> Option<usize> {
+        // SAFETY: the caller passes an expression.
         let (at, encoding) = unsafe { self.any_column(node) }?;
+        // SAFETY: the caller passes the planner's expressions, and each tag is checked.
         let own = Class::of(unsafe { pg_sys::getBaseType(pg_sys::exprType(nodes::without_labels(node))) })?;
         (encoding == class.encoding() && encoding == own.encoding()).then_some(at)
     }
 
     unsafe fn parameter(&mut self, expression: *mut Node, class: Class, usage: Usage) -> Option<usize> {
+        // SAFETY: the caller passes the planner's expressions, and each tag is checked.
         unsafe { is_constant(expression) }.then(|| unsafe {
             let plain = nodes::without_labels(expression);
             let constant = downcast::<pg_sys::Const>(plain, NodeTag::T_Const);
@@ -292,6 +304,7 @@ impl<'a> Translator<'a> {
 
 /// Whether it has one value for a whole scan.
 unsafe fn is_constant(node: *mut Node) -> bool {
+    // SAFETY: the caller passes the planner's expressions, and each tag is checked.
     unsafe {
         !pg_sys::contain_var_clause(node)
             && !pg_sys::contain_subplans(node)
@@ -301,7 +314,9 @@ unsafe fn is_constant(node: *mut Node) -> bool {
 
 /// A call of a function with one argument.
 unsafe fn cast(node: *mut Node) -> Option<(u32, *mut Node)> {
+    // SAFETY: the caller passes the planner's expressions, and each tag is checked.
     let call = unsafe { downcast::<pg_sys::FuncExpr>(node, NodeTag::T_FuncExpr) }?;
+    // SAFETY: a call's arguments are expressions.
     let mut arguments = unsafe { nodes::items::<Node>(call.args) };
     arguments.next().filter(|_| arguments.next().is_none()).map(|argument| (call.funcid.to_u32(), argument))
 }

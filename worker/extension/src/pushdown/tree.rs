@@ -9,16 +9,19 @@ use crate::nodes::{self, downcast};
 /// With those of its subqueries.
 pub(super) unsafe fn children(node: *mut PlanState) -> Vec<*mut PlanState> {
     unsafe extern "C-unwind" fn collect(child: *mut PlanState, all: *mut c_void) -> bool {
+        // SAFETY: `children` passes its own list.
         unsafe { &mut *all.cast::<Vec<*mut PlanState>>() }.push(child);
         false
     }
     let mut all = Vec::new();
+    // SAFETY: the node is of a started query, and the list outlives the walk.
     unsafe { pg_sys::planstate_tree_walker(node, Some(collect), (&raw mut all).cast()) };
     all
 }
 
 /// The nodes whose rows this one passes on as they come, if it does nothing else with them.
 pub(super) unsafe fn relayed<'a>(node: *mut PlanState) -> &'a [*mut PlanState] {
+    // SAFETY: the tag says what the node is, and an append has that many children.
     unsafe {
         match (*node).type_ {
             NodeTag::T_AppendState => match *node.cast::<pg_sys::AppendState>() {
@@ -35,6 +38,7 @@ pub(super) unsafe fn relayed<'a>(node: *mut PlanState) -> &'a [*mut PlanState] {
 
 /// What stands in a node's result at this position, from 1, if it is a plain column of its input or table.
 pub(super) unsafe fn output<'a>(node: *mut PlanState, position: i16) -> Option<&'a pg_sys::Var> {
+    // SAFETY: a running node has a plan, whose list holds target entries.
     unsafe {
         let mut entries = nodes::items::<pg_sys::TargetEntry>((*(*node).plan).targetlist);
         column((*entries.nth(usize::try_from(position).ok()?.checked_sub(1)?)?).expr.cast())
@@ -42,6 +46,7 @@ pub(super) unsafe fn output<'a>(node: *mut PlanState, position: i16) -> Option<&
 }
 
 pub(super) unsafe fn column<'a>(expression: *mut pg_sys::Node) -> Option<&'a pg_sys::Var> {
+    // SAFETY: the caller passes an expression.
     unsafe { downcast::<pg_sys::Var>(nodes::without_labels(expression), NodeTag::T_Var) }
         .filter(|var| var.varattno > 0)
 }

@@ -3,6 +3,8 @@
 //! Each node of a pattern is a row of its table. An edge that has a name or properties is one too, and any other is
 //! a call of `tailrace_graph.walks`.
 
+#[cfg(test)]
+mod fuzz;
 mod parse;
 mod translate;
 

@@ -66,6 +66,27 @@ fn nothing_is_read_past_records_that_went_missing_between_files() {
 }
 
 #[test]
+fn fuzz_a_damaged_log_gives_its_first_records_and_no_others() {
+    let records =
+        [Record::Connected(PgXid(7)), Record::Message(&[b'E'; 90]), Record::Progress(Lsn(9))].repeat(3);
+    let (mut whole, folder) = (Position::default().header(), tempfile::tempdir().unwrap());
+    records.iter().for_each(|record| record.encode(&mut whole));
+    tailrace_testkit::fuzz::run(&[whole], 5_000, |file, _| {
+        fs::write(file_path(folder.path(), 0), &file).unwrap();
+        let end = parking_lot::Mutex::new(Position { file: 0, offset: file.len() as u64 });
+        let mut cursor =
+            Cursor::new(folder.path().into(), Position::default(), end.into(), Default::default());
+        let mut read = 0;
+        while let Ok(Some(record)) = cursor.next() {
+            // Damage can repeat or drop whole records, as no disk does.
+            assert!(records.contains(&record));
+            read += 1;
+        }
+        read > 0
+    });
+}
+
+#[test]
 fn a_checkpoint_may_be_ahead_of_what_survived() {
     let folder = tempfile::tempdir().unwrap();
     append(&mut recover(folder.path(), Position::default(), 0).0, [1]);

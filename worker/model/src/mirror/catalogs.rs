@@ -61,6 +61,7 @@ pub const CATALOGS: &[Catalog] = &[
             "relpages",
             "reltuples",
             "relallvisible",
+            "relallfrozen",
             "reltoastrelid",
             "relrewrite",
             "relfrozenxid",
@@ -71,7 +72,10 @@ pub const CATALOGS: &[Catalog] = &[
     objects("pg_collation"),
     objects("pg_constraint"),
     objects("pg_conversion"),
-    Catalog { local: &["datfrozenxid", "datminmxid", "dattablespace"], ..objects("pg_database") },
+    Catalog {
+        local: &["datfrozenxid", "datminmxid", "dattablespace", "datcollversion", "dathasloginevt"],
+        ..objects("pg_database")
+    },
     rows("pg_db_role_setting", &["setdatabase", "setrole"], In("pg_database", "setdatabase")),
     objects("pg_default_acl"),
     rows(

@@ -29,6 +29,10 @@ pub struct Layout {
     pub catalog: &'static Catalog,
     /// The mirrored columns, in the order of an entry's value.
     pub columns: Vec<CatalogColumn>,
+    /// The names of the others.
+    local: Vec<String>,
+    /// The mirrored catalogs that this version has, as a list in SQL.
+    siblings: String,
 }
 
 #[derive(Debug)]
@@ -54,16 +58,24 @@ pub struct EntrySql {
 impl Layout {
     /// The mirrored catalogs among a server's.
     pub fn all(tables: impl Iterator<Item = (String, Vec<String>, Vec<String>)>) -> Vec<Self> {
-        tables
-            .filter_map(|(name, names, types)| {
-                let catalog = CATALOGS.iter().find(|catalog| catalog.name == name)?;
-                let columns = std::iter::zip(names, types)
-                    .filter(|(name, _)| !catalog.local.contains(&name.as_str()))
-                    .map(|(name, type_name)| CatalogColumn { name, type_name })
-                    .collect();
-                Some(Self { catalog, columns })
-            })
-            .collect()
+        let find = |name: &str| CATALOGS.iter().find(|catalog| catalog.name == name);
+        let found =
+            Vec::from_iter(tables.filter_map(|(name, names, types)| Some((find(&name)?, names, types))));
+        let mut siblings = Vec::from_iter(found.iter().map(|(it, ..)| format!("'{}'::regclass", it.name)));
+        siblings.sort_unstable();
+        let layout = |(catalog, names, types): (&'static Catalog, Vec<String>, Vec<String>)| {
+            let (local, columns): (Vec<_>, Vec<_>) = std::iter::zip(names, types)
+                .map(|(name, type_name)| CatalogColumn { name, type_name })
+                .partition(|column| catalog.local.contains(&column.name.as_str()));
+            let local = local.into_iter().map(|column| column.name).collect();
+            Self { catalog, columns, local, siblings: siblings.join(", ") }
+        };
+        found.into_iter().map(layout).collect()
+    }
+
+    /// Whether this version has the column, mirrored or not.
+    pub fn has_column(&self, name: &str) -> bool {
+        self.columns.iter().map(|column| &column.name).chain(&self.local).any(|known| known == name)
     }
 
     /// How the keys of this catalog's entries begin.
@@ -89,8 +101,7 @@ impl Layout {
             Subject::Itself => (format!("'{name}'::regclass"), "oid", "true".to_owned()),
             Subject::In(catalog, column) => (format!("'{catalog}'::regclass"), column, "true".to_owned()),
             Subject::Addressed(class, column) => {
-                let mirrored = join(CATALOGS.iter().map(|it| format!("'{}'::regclass", it.name)).collect());
-                (class.to_owned(), column, format!("{class} IN ({mirrored})"))
+                (class.to_owned(), column, format!("{class} IN ({})", self.siblings))
             }
         };
         let (first, last) = (NODE_OIDS.start, NODE_OIDS.end - 1);

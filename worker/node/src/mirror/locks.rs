@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, convert::Infallible, time::Duration};
 
 use anyhow::Result;
-use tailrace_model::{Objects, mirror::NODE_OIDS};
+use tailrace_model::{Objects, mirror::FIRST_INITDB_OID};
 use tokio::time::sleep;
 use tokio_postgres::{Client, Transaction, error::SqlState, types::Type};
 
@@ -80,7 +80,7 @@ pub(super) async fn relations_to_lock(
         }
     }
     // A lock on one of PostgreSQL's own catalogs would stop every session, and their shape never changes.
-    let exists = |oid: &u32| *oid >= NODE_OIDS.end && applied.contains_key(&format!("pg_class/{oid}"));
+    let exists = |oid: &u32| *oid >= FIRST_INITDB_OID && applied.contains_key(&format!("pg_class/{oid}"));
     let noticed: Vec<u32> = noticed.into_iter().filter(exists).collect();
     if noticed.is_empty() {
         return Ok(noticed);

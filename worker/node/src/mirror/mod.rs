@@ -6,6 +6,7 @@
 
 mod caches;
 mod changes;
+mod collations;
 mod files;
 mod history;
 mod locks;
@@ -24,6 +25,7 @@ use tailrace_model::{
 use tailrace_store::failpoint::{self, Step};
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
+pub(crate) use self::collations::sorts_otherwise;
 use self::{changes::Changes, locks::Locker};
 use crate::postgres::{Baseline, PrimarySettings, Server};
 
@@ -92,6 +94,9 @@ impl Mirror {
         for catalog in &changes.catalogs {
             rows::write(&transaction, catalog).await?;
         }
+        if delta.contains_key("database") || changes.of("pg_collation").is_some() {
+            collations::compare(&mut transaction, &self.database).await?;
+        }
         stored.after_writing(&mut transaction).await?;
         stored.set_sequences(&transaction, &self.applied, &delta).await?;
         let history_rows = history::write(&transaction, &delta).await?;
@@ -114,9 +119,9 @@ impl Mirror {
     }
 
     async fn follow_database(&mut self, database: Database) -> Result<()> {
-        let (name, settings) = (database.name.clone(), database.settings.clone());
+        let Database { name, settings, sort_orders, .. } = database.clone();
         ensure!(
-            database == Database { name, settings, ..self.database.clone() },
+            database == Database { name, settings, sort_orders, ..self.database.clone() },
             "the primary's database has been replaced by another, so this node has to start again"
         );
         if database.settings != self.database.settings {

@@ -23,6 +23,7 @@ const LOCAL_COLUMNS: &[LocalColumns] = &[
             ("datfrozenxid", "was.datfrozenxid"),
             ("datminmxid", "was.datminmxid"),
             ("dattablespace", "was.dattablespace"),
+            ("dathasloginevt", "false"),
         ],
     },
     LocalColumns {
@@ -45,6 +46,7 @@ const LOCAL_COLUMNS: &[LocalColumns] = &[
             ("relpages", "coalesce(was.relpages, 0)"),
             ("reltuples", "coalesce(was.reltuples, -1)"),
             ("relallvisible", "coalesce(was.relallvisible, 0)"),
+            ("relallfrozen", "coalesce(was.relallfrozen, 0)"),
             ("reltoastrelid", "coalesce(was.reltoastrelid, 0)"),
             ("relrewrite", "0"),
             ("relfrozenxid", "coalesce(was.relfrozenxid, '0')"),
@@ -69,7 +71,8 @@ pub(super) async fn write(transaction: &Transaction<'_>, changes: &CatalogChange
 fn statement(layout: &Layout) -> String {
     let (catalog, key) = (layout.catalog.name, layout.catalog.key);
     let local = LOCAL_COLUMNS.iter().find(|local| local.catalog == catalog);
-    let local_values = local.map_or(&[][..], |local| local.values);
+    let local_values = local.iter().flat_map(|local| local.values);
+    let local_values = Vec::from_iter(local_values.copied().filter(|(name, _)| layout.has_column(name)));
     let (returned, join) = match local.and_then(|local| local.replaces) {
         Some(condition) => ("c.*", format!("LEFT JOIN was ON {condition}")),
         None => ("1", String::new()),

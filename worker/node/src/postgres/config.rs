@@ -38,7 +38,7 @@ const FIXED: &[(&str, &str)] = &[
 ];
 
 /// They override the settings of the server, the database and the role, which are meant for clients.
-pub(super) const AGENT_SETTINGS: &[(&str, &str)] = &[
+const AGENT_SETTINGS: &[(&str, &str)] = &[
     ("default_transaction_read_only", "off"),
     ("default_transaction_isolation", "read committed"),
     ("statement_timeout", "0"),
@@ -59,8 +59,18 @@ pub(super) const AGENT_SETTINGS: &[(&str, &str)] = &[
     ("jit", "off"),
     ("work_mem", "32MB"),
     ("max_parallel_workers_per_gather", "0"),
-    ("force_parallel_mode", "off"),
 ];
+
+pub(super) fn agent_settings(
+    major_version: u32,
+) -> impl Iterator<Item = &'static (&'static str, &'static str)> {
+    let of_this_version: &[_] = match major_version {
+        ..16 => &[("force_parallel_mode", "off")],
+        16 => &[("debug_parallel_query", "off")],
+        17.. => &[("debug_parallel_query", "off"), ("transaction_timeout", "0")],
+    };
+    AGENT_SETTINGS.iter().chain(of_this_version)
+}
 
 /// The file with the primary's defaults, which can change while the server runs.
 #[derive(Clone)]
@@ -101,7 +111,13 @@ pub(super) fn write_access_rules(home: &Home, requires_tls: bool, has_tls: bool)
 }
 
 /// Writes the server's main configuration file, and returns its path.
-pub(super) fn write(home: &Home, listen: SocketAddr, library: &Path, has_tls: bool) -> Result<PathBuf> {
+pub(super) fn write(
+    home: &Home,
+    major_version: u32,
+    listen: SocketAddr,
+    library: &Path,
+    has_tls: bool,
+) -> Result<PathBuf> {
     let address = match listen.ip() {
         IpAddr::V6(any) if any.is_unspecified() => "*".to_owned(),
         address => address.to_string(),
@@ -120,7 +136,9 @@ pub(super) fn write(home: &Home, listen: SocketAddr, library: &Path, has_tls: bo
         ("tailrace.shared_dir", path(home.shared_dir())),
     ];
     let chosen = chosen.iter().map(|(name, value)| line(name, value));
-    let lines: String = chosen.chain(FIXED.iter().map(|(name, value)| line(name, value))).collect();
+    // Only the catalog is read, so processes for reading would stand idle.
+    let fixed = FIXED.iter().chain((major_version >= 18).then_some(&("io_method", "sync")));
+    let lines: String = chosen.chain(fixed.map(|(name, value)| line(name, value))).collect();
     let main = home.file("postgresql.conf");
     write_for_server(&main, lines.as_bytes())?;
     Ok(main)
@@ -140,7 +158,7 @@ mod tests {
     fn no_parameter_can_name_a_fixed_setting() {
         let folder = tailrace_testkit::scratch().unwrap();
         let home = Home::prepare(folder.path()).unwrap();
-        let main = write(&home, ([127, 0, 0, 1], 5432).into(), Path::new("library"), true).unwrap();
+        let main = write(&home, 18, ([127, 0, 0, 1], 5432).into(), Path::new("library"), true).unwrap();
         let lines = std::fs::read_to_string(main).unwrap();
         assert!(lines.lines().count() > FIXED.len());
         for (name, _) in lines.lines().map(|line| line.split_once(" = ").unwrap()) {

@@ -22,13 +22,14 @@ const INHERITED: [&str; 3] = ["PATH", "LD_LIBRARY_PATH", "LOCPATH"];
 /// PostgreSQL's programs and our extension, for one major version.
 #[derive(Clone)]
 pub(super) struct Programs {
+    pub major: u32,
     bin: PathBuf,
     library: PathBuf,
 }
 
 impl Programs {
     pub async fn find(major: u32) -> Result<Self> {
-        Ok(Self { bin: find_bin(major).await?, library: find_library(major)? })
+        Ok(Self { major, bin: find_bin(major).await?, library: find_library(major)? })
     }
 
     /// Where the blank cluster for this extension is kept.
@@ -112,7 +113,7 @@ fn find_library(major: u32) -> Result<PathBuf> {
     let just_built = program.with_file_name("libtailrace_extension.so");
     let missing = Problem::new(
         format!("Tailrace's extension for PostgreSQL {major} is not at {}.", installed.display()),
-        format!("Run `make install` on a machine with PostgreSQL {major}, and keep bin/ and lib/ together."),
+        format!("Run `make install PG={major}`, and keep bin/ and lib/ together."),
     );
     Ok([installed, just_built].into_iter().find(|path| path.is_file()).ok_or(missing)?)
 }

@@ -33,6 +33,7 @@ use super::{
     programs::Programs,
     secrets, setup,
 };
+use crate::mirror::sorts_otherwise;
 
 const START_LIMIT: Duration = Duration::from_secs(120);
 const FAST_STOP_LIMIT: Duration = Duration::from_secs(3);
@@ -77,7 +78,7 @@ impl Server {
             tls.look_again();
             tls.write(home)?;
         }
-        let config_file = config::write(home, listen, &library, tls.is_some())?;
+        let config_file = config::write(home, database.major_version, listen, &library, tls.is_some())?;
         let data_dir = File::open(home.data_dir())?;
 
         let mut postgres = programs.command("postgres", home, Signal::SIGQUIT);
@@ -140,6 +141,7 @@ impl Server {
     /// A session of the agent.
     pub(crate) async fn connect(&self) -> Result<Client> {
         let option = |(name, value): &(&str, &str)| format!("-c {name}={} ", value.replace(' ', r"\ "));
+        let settings = TEXT_SETTINGS.iter().chain(config::agent_settings(self.database.major_version));
         let (client, connection) = Config::new()
             .host_path(format!("/proc/self/fd/{}", self.data_dir.as_raw_fd()))
             .port(self.port)
@@ -147,7 +149,7 @@ impl Server {
             .password(&self.agent_password)
             .dbname(&self.database.name)
             .application_name("tailrace agent")
-            .options(TEXT_SETTINGS.iter().chain(config::AGENT_SETTINGS).map(option).collect::<String>())
+            .options(settings.map(option).collect::<String>())
             .connect(NoTls)
             .await
             .map_err(|error| explain_login(error, &self.database))?;
@@ -239,11 +241,7 @@ fn explain_login(error: tokio_postgres::Error, database: &Database) -> anyhow::E
     let Some(said) = said.filter(|said| said.contains("locale") || said.contains("ICU")) else {
         return anyhow!(error).context("the agent cannot connect to its PostgreSQL");
     };
-    let locale = database.icu_locale.as_ref().unwrap_or(&database.collate);
-    anyhow!(Problem::new(
-        format!("This machine cannot sort text as the primary does, in the locale {locale}: {said}"),
-        "Install the primary's locale here. On Debian and Ubuntu, the package locales-all has them all."
-    ))
+    anyhow!(sorts_otherwise(database, said))
 }
 
 fn explain_start(error: anyhow::Error, settings: &Settings) -> anyhow::Error {

@@ -8,7 +8,7 @@ use std::{fs, io::Write, path::Path, process::Stdio};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
-use tailrace_model::mirror::{AGENT_ROLE, Database, NODE_OIDS};
+use tailrace_model::mirror::{AGENT_ROLE, Database, LOCALE_COLUMNS, NODE_OIDS};
 use tokio::{io::AsyncWriteExt, process::Command};
 use tracing::info;
 
@@ -44,12 +44,12 @@ const SINGLE_USER: [&str; 10] = [
     // Less memory to set up.
     "--shared_buffers=8MB",
     "--max_connections=1",
-    // A view with so low an OID as ours counts as a system catalog.
+    // Two of our tables are in `pg_catalog`.
     "--allow_system_table_mods=on",
 ];
 
-/// The OID of the database `postgres`, which becomes the primary's.
-const FIRST_DATABASE: u32 = 5;
+/// The OID of `template1`, which becomes the primary's database. No other has one OID in all versions.
+const FIRST_DATABASE: u32 = 1;
 
 /// The file in a blank cluster that says how it was made.
 const RECIPE: &str = "tailrace_recipe";
@@ -95,7 +95,9 @@ async fn create_blank(programs: &Programs, home: &Home) -> Result<()> {
     home.empty_data_dir()?;
     // Not a signal that initdb can catch: it would clean up a folder that the next agent is filling.
     let command = |name| programs.command(name, home, Signal::SIGKILL);
-    run(command("initdb").args(INITDB).arg(&data), "").await?;
+    // The extension writes the pages of empty indexes without checksums.
+    let no_checksums = (programs.major >= 18).then_some("--no-data-checksums");
+    run(command("initdb").args(INITDB).args(no_checksums).arg(&data), "").await?;
     // Outside single-user mode, PostgreSQL assigns no OID below 16384.
     run(command("pg_resetwal").args(["--next-oid", &NODE_OIDS.start.to_string()]).arg(&data), "").await?;
     run_alone(programs, home, &(own_objects() + &baseline::save_layouts(home))).await?;
@@ -139,19 +141,18 @@ fn check_recipe(home: &Home) -> Result<()> {
 async fn fit(programs: &Programs, home: &Home, database: &Database, agent_password: &str) -> Result<()> {
     secrets::renew_nonce(&home.data_dir())?;
     let text = |text: &str| format!("convert_from('\\x{}', 'SQL_ASCII')", hex::encode(text));
-    let (name, encoding) = (hex::encode(&database.name), text(&database.encoding));
-    let (provider, icu_locale) =
-        database.icu_locale.as_deref().map_or(('c', "NULL".into()), |it| ('i', text(it)));
+    let mut locale = String::new();
+    for (column, value) in LOCALE_COLUMNS.iter().filter_map(|&it| Some((it, database.locale.get(it)?))) {
+        let cast = if column == "datlocprovider" { r#"::"char""# } else { "" };
+        locale += &format!(", {column} = {}{cast}", text(value));
+    }
     let script = format!(
         "UPDATE pg_authid SET rolpassword = {} WHERE rolname = '{AGENT_ROLE}';
-         UPDATE pg_database
-         SET oid = {}, datname = convert_from(convert('\\x{name}', 'UTF8', {encoding}), 'SQL_ASCII'),
-             encoding = pg_char_to_encoding({encoding}), datcollate = {}, datctype = {},
-             datlocprovider = '{provider}', daticulocale = {icu_locale};",
+         UPDATE pg_database SET oid = {}, datname = {}, encoding = pg_char_to_encoding({}){locale};",
         secrets::verifier_sql(agent_password),
         database.oid,
-        text(&database.collate),
-        text(&database.ctype),
+        text(&database.name),
+        text(&database.encoding),
     );
     run_alone(programs, home, &script).await?;
     let folder_of = |oid: u32| home.data_dir().join("base").join(oid.to_string());
@@ -162,7 +163,7 @@ async fn fit(programs: &Programs, home: &Home, database: &Database, agent_passwo
 /// Runs a script in single-user mode.
 async fn run_alone(programs: &Programs, home: &Home, script: &str) -> Result<()> {
     let mut postgres = programs.command("postgres", home, Signal::SIGKILL);
-    postgres.args(SINGLE_USER).arg("-D").arg(home.data_dir()).arg("postgres");
+    postgres.args(SINGLE_USER).arg("-D").arg(home.data_dir()).arg("template1");
     // A semicolon and an empty line would end the input early.
     run(&mut postgres, &script.replace(";\n", "; \n")).await
 }

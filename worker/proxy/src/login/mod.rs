@@ -212,6 +212,8 @@ async fn log_in(
             .hint("Raise proxy.maxClients, or add a proxy.")
     };
     let seat = seats.try_acquire_owned().map_err(full)?;
+    let given = role.password.clone().map(|password| Credential::Password { user: user.clone(), password });
+    let credential = given.unwrap_or(credential);
     let profile = proxy.profiles.get_or_add(Identity { user, role, parameters }, credential);
     if profile.start.get().is_none() {
         let start = first_connection(proxy, &profile).await?;

@@ -16,6 +16,10 @@ pub(crate) enum Credential {
     Scram(Keys),
     /// In hexadecimal.
     Md5(String),
+    Password {
+        user: String,
+        password: String,
+    },
 }
 
 /// What a client answers to an MD5 challenge.

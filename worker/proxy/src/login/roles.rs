@@ -10,6 +10,8 @@ use crate::control::Control;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Role {
     pub(super) secret: Option<String>,
+    /// From the passwords file. Servers have other salts for it, so the keys of a client's login would not do.
+    pub(super) password: Option<String>,
     pub(super) valid_until: SystemTime,
     pub(super) may_log_in: bool,
     pub(super) may_connect: bool,
@@ -30,17 +32,20 @@ pub(crate) fn defaults_digest(name: &str) -> String {
 }
 
 pub(super) async fn look_up(control: &Control, user: &str) -> Result<Option<Role>, SourceError> {
-    let sql = format!(
-        "SELECT rolpassword, least(greatest(coalesce(rolvaliduntil, 'infinity'), 'epoch'), '9999-01-01'), rolcanlogin,
-                has_database_privilege(oid, current_database(), 'CONNECT'), {}
-         FROM pg_authid WHERE rolname = $1::name",
-        defaults_digest("rolname")
-    );
     let question = async |session: &Session| {
+        let sql = format!(
+            "SELECT rolpassword, least(greatest(coalesce(rolvaliduntil, 'infinity'), 'epoch'), '9999-01-01'),
+                    rolcanlogin, has_database_privilege(oid, current_database(), 'CONNECT'), {}
+             FROM {} r WHERE rolname = $1::name",
+            defaults_digest("rolname"),
+            session.access().await?.roles(),
+        );
+        let given = session.passwords().await?.remove(user);
         let rows = session.query_typed(&sql, &[(&user, Type::TEXT)]).await?;
         let role = rows.first().map(|row| {
             Ok::<_, tokio_postgres::Error>(Role {
-                secret: row.try_get(0)?,
+                secret: given.as_ref().map(|given| given.hash().to_owned()).or(row.try_get(0)?),
+                password: given.as_ref().and_then(|given| given.plain()).map(str::to_owned),
                 valid_until: row.try_get(1)?,
                 may_log_in: row.try_get(2)?,
                 may_connect: row.try_get(3)?,

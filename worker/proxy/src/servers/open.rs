@@ -3,8 +3,9 @@
 use std::{cell::Cell, io, rc::Rc};
 
 use bytes::{Buf, BufMut};
+use postgres_protocol::authentication::{md5_hash, sasl::ScramSha256};
 use tailrace_model::proxy;
-use tailrace_source::{SourceError, Transport};
+use tailrace_source::{SourceError, Transport, scram_binding};
 use tokio::time::Instant;
 
 use super::{Claim, Connection, Failure, Server};
@@ -88,6 +89,8 @@ async fn log_in(
     let (mut key, mut greeting) = (Key::default(), Parameters::new());
     // Of SCRAM: our side, and then what the server has yet to prove.
     let (mut proof, mut signature) = (None, None::<String>);
+    // In their place, for a password.
+    let mut exchange = None::<ScramSha256>;
     loop {
         let message = server.receive(MAX_LOGIN_MESSAGE_BYTES).await?;
         let mut body = &message[HEADER_BYTES..];
@@ -101,7 +104,22 @@ async fn log_in(
             back::READY => return Ok((server, key, greeting)),
             back::AUTHENTICATION => match (body.try_get_u32().map_err(|_| WireError::Malformed)?, credential)
             {
-                (step::ACCEPTED, _) if proof.is_none() && signature.is_none() => {}
+                (step::ACCEPTED, _) if proof.is_none() && signature.is_none() && exchange.is_none() => {}
+                (step::MD5, Credential::Password { user, password }) => {
+                    let salt = body.try_into().map_err(|_| WireError::Malformed)?;
+                    answer(&[md5_hash(user.as_bytes(), password.as_bytes(), salt).as_bytes(), END]);
+                }
+                (step::SASL, Credential::Password { password, .. }) => {
+                    let (mechanism, binding) = scram_binding(certificate.clone(), body);
+                    let first = exchange.insert(ScramSha256::new(password.as_bytes(), binding)).message();
+                    answer(&[mechanism.as_bytes(), END, &(first.len() as u32).to_be_bytes(), first]);
+                }
+                (step::SASL_CONTINUE, Credential::Password { .. }) => {
+                    let exchange = exchange.as_mut().ok_or(WireError::Malformed)?;
+                    exchange.update(body).map_err(|_| WireError::Malformed)?;
+                    answer(&[exchange.message()]);
+                }
+                (step::SASL_FINAL, _) if exchange.take().is_some_and(|mut it| it.finish(body).is_ok()) => {}
                 (step::MD5, Credential::Md5(hash)) => answer(&[salted(hash, body).as_bytes()]),
                 (step::SASL, Credential::Scram(keys)) => {
                     let offers_binding =

@@ -228,11 +228,7 @@ impl Relay<'_> {
         {
             let report =
                 Report::new("0A000", "this statement needs the primary, and its transaction is on a node");
-            Some(
-                report.hint(
-                    "Run it outside this read-only transaction, or SET tailrace.route = 'primary' first.",
-                ),
-            )
+            Some(report.hint(tailrace_model::proxy::REFUSAL_HINT))
         } else {
             None
         }

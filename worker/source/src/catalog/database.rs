@@ -1,7 +1,13 @@
-use std::{collections::BTreeMap, time::SystemTime};
+use std::{
+    collections::{BTreeMap, hash_map::Entry},
+    time::SystemTime,
+};
 
-use tailrace_model::mirror::{Database, FORMAT, HAS_LARGE_OBJECTS, MIRRORED_SETTINGS};
-use tokio_postgres::{Client, Error, SimpleQueryMessage, types::Type};
+use tailrace_model::mirror::{
+    DEFAULT_COLLATION, Database, FORMAT, HAS_LARGE_OBJECTS, LOCALE_COLUMNS, MIRRORED_SETTINGS,
+    sort_order_query,
+};
+use tokio_postgres::{Error, SimpleQueryMessage, types::Type};
 
 use super::memo::prepared;
 use crate::Session;
@@ -12,35 +18,60 @@ const SERVER_WIDE: &[&str] =
 
 /// It must run outside a transaction.
 pub(super) async fn read(session: &Session) -> Result<Database, Error> {
-    const QUERY: &str = "
-        SELECT (current_setting('server_version_num')::int / 10000)::oid, oid, datname::text,
-               pg_encoding_to_char(encoding)::text, datcollate::text, datctype::text, daticulocale,
-               EXISTS (SELECT FROM pg_largeobject_metadata), pg_conf_load_time()
-        FROM pg_database WHERE datname = current_database()";
-    let row = session.query_one(&prepared(session, QUERY).await?, &[]).await?;
-    let loaded: SystemTime = row.try_get(8)?;
+    // A database's name is in no encoding. We logged in with it, so it is UTF-8.
+    let query = format!(
+        "SELECT (current_setting('server_version_num')::int / 10000)::oid, oid,
+                convert_to(datname::text, getdatabaseencoding()), getdatabaseencoding()::text,
+                ARRAY(SELECT to_jsonb(d) ->> name FROM unnest('{{{}}}'::text[]) name),
+                EXISTS (SELECT FROM pg_largeobject_metadata), pg_conf_load_time(),
+                ARRAY(SELECT DISTINCT refobjid FROM pg_depend
+                      WHERE refclassid = 'pg_collation'::regclass AND deptype = 'n')
+         FROM pg_database d WHERE datname = current_database()",
+        LOCALE_COLUMNS.join(",")
+    );
+    let row = session.query_one(&prepared(session, &query).await?, &[]).await?;
+    let locale = LOCALE_COLUMNS.iter().zip(row.try_get::<_, Vec<Option<String>>>(4)?);
+    let loaded: SystemTime = row.try_get(6)?;
     let mut known = session.memo.settings.lock().await;
     let mut settings = match &*known {
         Some((since, settings)) if *since == loaded => settings.clone(),
         _ => known.insert((loaded, settings(session).await?)).1.clone(),
     };
-    settings.insert(HAS_LARGE_OBJECTS.to_owned(), row.try_get::<_, bool>(7)?.to_string());
+    settings.insert(HAS_LARGE_OBJECTS.to_owned(), row.try_get::<_, bool>(5)?.to_string());
     Ok(Database {
         format: FORMAT,
         major_version: row.try_get(0)?,
         oid: row.try_get(1)?,
-        name: row.try_get(2)?,
+        name: String::from_utf8_lossy(row.try_get(2)?).into_owned(),
         encoding: row.try_get(3)?,
-        collate: row.try_get(4)?,
-        ctype: row.try_get(5)?,
-        icu_locale: row.try_get(6)?,
+        locale: locale.filter_map(|(column, value)| Some(((*column).to_owned(), value?))).collect(),
+        sort_orders: sort_orders(session, row.try_get(7)?).await?,
         settings,
     })
 }
 
+/// An order lasts as long as the session, which has loaded its library.
+async fn sort_orders(session: &Session, in_use: Vec<u32>) -> Result<BTreeMap<u32, String>, Error> {
+    let (mut known, mut orders) = (session.memo.sort_orders.lock().await, BTreeMap::new());
+    known.retain(|collation, _| *collation == DEFAULT_COLLATION || in_use.contains(collation));
+    for collation in in_use.into_iter().chain([DEFAULT_COLLATION]) {
+        if let Entry::Vacant(place) = known.entry(collation) {
+            let name = format!("SELECT {collation}::oid::regcollation::text");
+            let name = session.query_typed_one(&name, &[]).await?;
+            place.insert(match session.query_typed_one(&sort_order_query(name.try_get(0)?), &[]).await {
+                Ok(order) => order.try_get(0)?,
+                Err(error) if error.as_db_error().is_some() && collation != DEFAULT_COLLATION => None,
+                Err(error) => return Err(error),
+            });
+        }
+        orders.extend(known[&collation].clone().map(|order| (collation, order)));
+    }
+    Ok(orders)
+}
+
 /// The server's defaults. Our role, the database or the connection may have its own value for a setting, which
 /// must not reach other sessions. Then the configuration files are asked, or it is left to PostgreSQL's default.
-async fn settings(client: &Client) -> Result<BTreeMap<String, String>, Error> {
+async fn settings(client: &Session) -> Result<BTreeMap<String, String>, Error> {
     // Only a reset tells where a default came from. It lasts for these statements, which are one transaction.
     // Once the search path is reset, no name may be left to it.
     let script = format!(
@@ -61,7 +92,7 @@ async fn settings(client: &Client) -> Result<BTreeMap<String, String>, Error> {
             overridden.push(name);
         }
     }
-    if !overridden.is_empty() {
+    if !overridden.is_empty() && client.access().await?.configuration_files {
         let query = "SELECT wanted, setting FROM pg_file_settings, unnest($1) wanted
                      WHERE applied AND lower(name) = lower(wanted)";
         let rows = client.query_typed(query, &[(&overridden, Type::TEXT_ARRAY)]).await?;

@@ -7,7 +7,7 @@ use tokio_postgres::{Client, Error, types::Type};
 
 /// For each generated column of the tables in `$1`, a stamp of its expression and of all that it could call.
 ///
-/// PostgreSQL does not record what a function's body calls, so any function whose name is in it counts.
+/// In 14 the column has the expression's dependencies. PostgreSQL does not record what a function's body calls, so any function whose name is in it counts.
 /// Replacing a function writes its dependencies anew, which shows a change that was undone. A GRANT does not.
 const GENERATORS: &str = "
     WITH RECURSIVE used (relation, number, class, object) AS (
@@ -16,7 +16,9 @@ const GENERATORS: &str = "
         WHERE adrelid = ANY ($1) AND attgenerated <> ''
       UNION
         SELECT relation, number, next.* FROM used, LATERAL (
-            SELECT refclassid, refobjid FROM pg_depend WHERE (classid, objid) = (class, object)
+            SELECT refclassid, refobjid FROM pg_depend
+            WHERE ((classid, objid) = (class, object)
+                   OR (classid, objid, objsubid) = ('pg_class'::regclass, relation, number))
               AND refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass, 'pg_ts_config'::regclass,
                                  'pg_ts_dict'::regclass)
           UNION ALL
@@ -59,7 +61,7 @@ pub(super) const NAMES: &[(Type, &str)] = &[
     (Type::REGCONFIG, "SELECT oid, cfgname::text, cfgnamespace FROM pg_ts_config"),
     (Type::REGDICTIONARY, "SELECT oid, dictname::text, dictnamespace FROM pg_ts_dict"),
 ];
-const ROLES: &str = "SELECT oid, rolname::text, 'pg_catalog'::regnamespace::oid FROM pg_authid";
+const ROLES: &str = "SELECT oid, rolname::text, 'pg_catalog'::regnamespace::oid FROM pg_roles";
 const TYPES: &str = "SELECT oid, typname::text, typnamespace FROM pg_type";
 const FUNCTIONS: &str = "SELECT oid, proname::text, pronamespace FROM pg_proc";
 const OPERATORS: &str = "SELECT oid, oprname::text, oprnamespace FROM pg_operator";

@@ -14,6 +14,8 @@ pub(crate) struct Memo {
     statements: Mutex<HashMap<String, Statement>>,
     /// The server's defaults, and when the session had loaded its configuration.
     pub(super) settings: Mutex<Option<(SystemTime, BTreeMap<String, String>)>>,
+    /// By collation. `None` for one that the primary cannot use.
+    pub(super) sort_orders: Mutex<HashMap<u32, Option<String>>>,
 }
 
 /// `query` is one of a fixed few.

@@ -36,7 +36,7 @@ use tailrace_model::{
 };
 use tokio_postgres::{Client, IsolationLevel, Row, types::FromSql};
 
-use crate::{Session, SigningKey, SourceError, session::parse};
+use crate::{Access, Passwords, Session, SigningKey, SourceError, session::parse};
 
 /// The primary's schema at one moment.
 #[derive(Debug)]
@@ -82,6 +82,8 @@ struct Previous {
     database: Database,
     /// The answer to the digest's query.
     unlogged: String,
+    access: Access,
+    passwords: Passwords,
 }
 
 impl CatalogReader {
@@ -119,7 +121,7 @@ impl CatalogReader {
         session: &mut Session,
         at_least: WireFormat,
     ) -> Result<Option<Reading>, SourceError> {
-        if !self.statistics.have_news(session).await? {
+        if !(session.access().await?.statistics && self.statistics.have_news(session).await?) {
             return Ok(None);
         }
         self.read_with(session, at_least, Some(BTreeSet::new()), Effort::Share).await.map(Some)
@@ -132,7 +134,8 @@ impl CatalogReader {
         scope: Option<BTreeSet<u32>>,
         effort: Effort,
     ) -> Result<Reading, SourceError> {
-        let mut previous = self.previous.take();
+        let (access, passwords) = (session.access().await?, session.passwords().await?);
+        let mut previous = self.previous.take().filter(|it| it.access == access && it.passwords == passwords);
         let queries = match &previous {
             Some(Previous { rows, .. }) => Some(Queries {
                 census: prepared(session, &rows.census_query).await?,
@@ -140,7 +143,7 @@ impl CatalogReader {
             }),
             None => None,
         };
-        let digest_query = prepared(session, digest::QUERY).await?;
+        let digest_query = prepared(session, &digest::query(access)).await?;
         let transaction =
             session.build_transaction().isolation_level(IsolationLevel::RepeatableRead).start().await?;
         let client = transaction.client();
@@ -159,13 +162,16 @@ impl CatalogReader {
                 (rows, schemas, objects, Some((database, touched)))
             }
             None => {
-                let (rows, objects) = Rows::read(client, &snapshot).await?;
+                let (rows, objects) = Rows::read(client, access, &snapshot).await?;
                 (rows, Schemas::default(), objects, None)
             }
         };
         let (known_database, touched) = known.unzip();
         let differences = schemas.update(client, touched.as_ref(), &rows.left_out, at_least).await?;
-        objects.extend(self.statistics.update(client, &rows, touched.as_ref(), effort).await?);
+        rows.set_passwords(&mut objects, &passwords);
+        if access.statistics {
+            objects.extend(self.statistics.update(client, &rows, touched.as_ref(), effort).await?);
+        }
         transaction.commit().await?;
 
         let (database, key) = try_join(database::read(session), key::read(session)).await?;
@@ -184,12 +190,12 @@ impl CatalogReader {
             namespaces: differences.namespaces,
             format: schemas.format,
             key,
-            digest: digest::of(&unlogged, &database),
+            digest: digest::of(&unlogged, &database, &passwords),
             snapshot,
             horizon,
             next_xid,
         };
-        self.previous = Some(Previous { rows, schemas, database, unlogged });
+        self.previous = Some(Previous { rows, schemas, database, unlogged, access, passwords });
         Ok(reading)
     }
 }

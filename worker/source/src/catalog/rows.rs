@@ -11,7 +11,7 @@ use std::{
 use futures::future::try_join_all;
 use tailrace_model::{
     Delta, PgSnapshot,
-    mirror::{CATALOGS, CatalogColumns, LAYOUT_QUERY, Layout, SequenceValue},
+    mirror::{CATALOGS, CatalogColumns, FIRST_INITDB_OID, LAYOUT_QUERY, Layout, SequenceValue},
 };
 use tokio_postgres::{Client, Error, Row, Statement};
 
@@ -22,6 +22,7 @@ use super::{
     tables::ORDERINGS,
     tracked::{Changed, Fetched, KnownRow, Tracked},
 };
+use crate::{Access, Passwords};
 
 const TOAST_NAMESPACE: Address = Address::namespace(99);
 
@@ -49,13 +50,18 @@ pub(super) struct Queries {
 pub(super) struct Changes(BTreeMap<&'static str, Changed>);
 
 impl Rows {
-    pub async fn read(client: &Client, snapshot: &PgSnapshot) -> Result<(Self, Entries), Error> {
+    pub async fn read(
+        client: &Client,
+        access: Access,
+        snapshot: &PgSnapshot,
+    ) -> Result<(Self, Entries), Error> {
         let left_out = LeftOut::read(client).await?;
         let addresses = left_out.all();
         let catalogs = client.query_typed(LAYOUT_QUERY, &[]).await?;
         let layouts = Layout::all(catalogs.iter().map(|row| (row.get(0), row.get(1), row.get(2))));
         let read =
-            try_join_all(layouts.iter().map(|layout| Tracked::read(client, layout, &addresses))).await?;
+            try_join_all(layouts.iter().map(|layout| Tracked::read(client, access, layout, &addresses)))
+                .await?;
         let (catalogs, fetched): (Vec<_>, Vec<_>) = read.into_iter().unzip();
         let catalogs: BTreeMap<_, _> = catalogs.into_iter().map(|catalog| (catalog.name, catalog)).collect();
         let of_all =
@@ -120,6 +126,23 @@ impl Rows {
         Ok(Some((entries, touched)))
     }
 
+    /// Puts the hashes of these passwords into their roles' entries.
+    pub fn set_passwords(&self, entries: &mut Entries, passwords: &Passwords) {
+        let position = |column| self.columns.get("pg_authid")?.iter().position(|name| name == column);
+        let with_password = |entry: &[u8]| {
+            let mut row: Vec<Option<String>> = serde_json::from_slice(entry).ok()?;
+            let password = passwords.get(row.get(position("rolname")?)?.as_ref()?)?;
+            *row.get_mut(position("rolpassword")?)? = Some(password.hash().into());
+            serde_json::to_vec(&row).ok()
+        };
+        let roles = entries.range_mut("pg_authid/".to_owned().."pg_authid0".to_owned());
+        for entry in roles.filter_map(|(_, entry)| entry.as_mut()) {
+            if let Some(changed) = with_password(entry) {
+                *entry = changed;
+            }
+        }
+    }
+
     /// False also for a relation that no reading has found yet.
     pub fn mirrors_relation(&self, oid: u32) -> bool {
         let relation = Address::relation(oid);
@@ -134,7 +157,8 @@ impl Rows {
     async fn update_left_out(&mut self, client: &Client, changes: &Changes) -> Result<bool, Error> {
         let LeftOut { hidden, toast } = &mut self.left_out;
         let relations = &changes.0["pg_class"];
-        let is_toast = |row: &&KnownRow| row.related == Some(TOAST_NAMESPACE) && row.subject.oid() >= 12000;
+        let is_toast =
+            |row: &&KnownRow| row.related == Some(TOAST_NAMESPACE) && row.subject.oid() >= FIRST_INITDB_OID;
         for row in relations.deleted.iter().filter(is_toast) {
             toast.remove(&row.subject);
         }

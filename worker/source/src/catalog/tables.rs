@@ -7,7 +7,8 @@ use tokio_postgres::{Client, Error, Row, types::Type};
 
 use super::{list, types::Types};
 
-/// The tables that hold rows: those that are in `$1` or have an index in it, or all.
+/// The tables that hold rows: those that are in `$1` or have an index in it, or all. A virtual generated column is
+/// in no row, and from 18 on a stored one is streamed like any other.
 const TABLES: &str = "
     SELECT c.oid, relnamespace, (SELECT nspname::text FROM pg_namespace WHERE oid = relnamespace), relname::text,
            relkind = 'm', a.*,
@@ -16,9 +17,9 @@ const TABLES: &str = "
               AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END LIMIT 1)
     FROM pg_class c, LATERAL (
         SELECT array_agg(attnum), array_agg(attname::text), array_agg(atttypid), array_agg(attnotnull),
-               array_agg(attgenerated <> '')
+               array_agg(attgenerated <> '' AND current_setting('server_version_num')::int < 180000)
         FROM (SELECT * FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped
-              ORDER BY attnum) sorted) a
+                AND attgenerated <> 'v' ORDER BY attnum) sorted) a
     WHERE relkind IN ('r', 'm') AND relpersistence = 'p' AND relispopulated AND c.oid >= 12000
       AND ($1 IS NULL OR c.oid = ANY ($1 || ARRAY(SELECT indrelid FROM pg_index WHERE indexrelid = ANY ($1))))";
 
@@ -27,6 +28,7 @@ const TABLES: &str = "
 const GENERATOR_INPUTS: &str = "
     SELECT adrelid, adnum, array_agg(refobjsubid::int2 ORDER BY refobjsubid) FILTER (WHERE refobjsubid NOT IN (0, adnum))
     FROM pg_attrdef a JOIN pg_depend d ON (classid, objid) = (a.tableoid, a.oid)
+      OR (classid, objid, objsubid) = ('pg_class'::regclass, adrelid, adnum)
     WHERE adrelid = ANY ($1) AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = adrelid AND tgtype & 19 = 19)
     GROUP BY adrelid, adnum HAVING bool_or(refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass))";
 

@@ -19,6 +19,7 @@ use tokio_postgres::{
 };
 
 use super::{left_out::Address, list};
+use crate::Access;
 
 /// For some catalogs, a second object that each row is about: its catalog and its OID, in SQL.
 const RELATED: [(&str, &str, &str); 7] = [
@@ -72,6 +73,8 @@ impl ByObject {
 pub(super) struct Tracked {
     pub name: &'static str,
     sql: EntrySql,
+    /// Whether a row's `xmin` is that of its writer, and not only a stamp.
+    has_writers: bool,
     file: u32,
     rows: BTreeMap<Tid, KnownRow>,
     by_key: HashMap<Arc<str>, Vec<Tid>>,
@@ -84,12 +87,17 @@ impl Tracked {
     /// Reads all rows. Those about the objects in `left_out` get no value.
     pub async fn read(
         client: &Client,
+        access: Access,
         layout: &Layout,
         left_out: &[i64],
     ) -> Result<(Self, Vec<Fetched>), Error> {
-        let (name, sql) = (layout.catalog.name, layout.sql());
+        let (name, mut sql) = (layout.catalog.name, layout.sql());
+        let has_writers = name != "pg_authid" || access.password_hashes;
+        if !has_writers {
+            sql.rows = sql.rows.replacen(name, access.roles(), 1);
+        }
         let (rows, by_key, by_subject, by_referenced) = Default::default();
-        let mut tracked = Self { name, sql, file: 0, rows, by_key, by_subject, by_referenced };
+        let mut tracked = Self { name, sql, has_writers, file: 0, rows, by_key, by_subject, by_referenced };
         let query = tracked.select(&format!("({} = ANY ($1)) IS NOT TRUE", tracked.sql.subject));
         let rows = client.query_typed(&query, &[(&left_out, Type::INT8_ARRAY)]).await?;
         // The lock of the query before keeps the file.
@@ -104,11 +112,11 @@ impl Tracked {
     /// A query for one row: the catalog's name, file and number of rows, and the address and `xmin` of each row
     /// that is no older than the transaction `$1`. A frozen row that only looks so new does no harm.
     pub fn census(&self) -> String {
-        let (name, rows) = (self.name, &self.sql.rows);
+        let (name, rows, all) = (self.name, &self.sql.rows, !self.has_writers);
         format!(
             "SELECT '{name}', pg_relation_filenode('{name}'), count(*),
                     array_agg(tidsend(ctid) || xidsend(xmin))
-                        FILTER (WHERE age(xmin) <= (SELECT age($1::text::xid8::xid)) AND age(xmin) >= 0)
+                        FILTER (WHERE {all} OR age(xmin) <= (SELECT age($1::text::xid8::xid)) AND age(xmin) >= 0)
              FROM {rows}"
         )
     }
@@ -260,11 +268,30 @@ fn versions(answer: &Row, column: usize) -> BTreeMap<Tid, Xmin> {
 fn fetched(row: &Row) -> Fetched {
     let known = KnownRow {
         xmin: row.get(1),
-        key: row.get::<_, &str>(2).into(),
+        key: row.get::<_, AnyText>(2).0.into(),
         subject: Address(row.get(3)),
         related: row.get::<_, Option<i64>>(4).map(Address),
     };
-    (known, row.get::<_, Option<String>>(5).map(String::into_bytes))
+    (known, row.get::<_, Option<AnyText>>(5).map(|text| text.0.into_bytes()))
+}
+
+/// A role's name is in the encoding of the database that it was made from. Each byte that is not UTF-8 becomes a
+/// character for private use, so that names stay distinct.
+struct AnyText(String);
+
+impl FromSql<'_> for AnyText {
+    fn from_sql(_: &Type, raw: &[u8]) -> Result<Self, Box<dyn StdError + Sync + Send>> {
+        let mut text = String::with_capacity(raw.len());
+        for chunk in raw.utf8_chunks() {
+            text.push_str(chunk.valid());
+            text.extend(chunk.invalid().iter().filter_map(|&byte| char::from_u32(0xE000 + u32::from(byte))));
+        }
+        Ok(Self(text))
+    }
+
+    fn accepts(kind: &Type) -> bool {
+        <&str as FromSql>::accepts(kind)
+    }
 }
 
 impl<const LENGTH: usize> FromSql<'_> for Raw<LENGTH> {

@@ -53,9 +53,8 @@ fn parse_uri(uri: &str) -> Result<Parameters, &'static str> {
     let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
     let (addresses, database) = rest.split_once('/').unwrap_or((rest, ""));
     // Read on, and the end of a password would be shown as a host or a database.
-    if addresses.contains('@')
-        || (credentials.is_empty() && addresses.contains(':') && database.contains('@'))
-    {
+    let may_have_password = credentials.contains(':') || (credentials.is_empty() && addresses.contains(':'));
+    if addresses.contains('@') || (may_have_password && database.contains('@')) {
         return Err("has an @ or a / that is not percent-encoded");
     }
     let addresses = addresses.split(',').map(split_address).collect::<Result<Vec<_>, _>>()?;

@@ -4,11 +4,15 @@
 mod conninfo;
 mod passfile;
 mod relay;
+mod service;
 mod source;
 mod tls;
 mod transport;
 mod verifier;
 
+use std::sync::Arc;
+
+pub(crate) use passfile::split_fields;
 pub(crate) use source::Binding;
 pub use source::Source;
 use source::{Host, SslMode};
@@ -20,6 +24,7 @@ pub use transport::Transport;
 use crate::{
     SourceError,
     error::{Kind, Result},
+    passwords::Keyring,
     requirements,
 };
 
@@ -45,8 +50,11 @@ const PINNED_SETTINGS: &str = "
 
 /// Old servers lack these, and must still get as far as the version check. Some systems refuse the last,
 /// which ends a query once its client is gone.
-const SETTINGS_WHERE_AVAILABLE: [&str; 2] =
-    ["SET jit = off; SET idle_session_timeout = 0", "SET client_connection_check_interval = '500ms'"];
+const SETTINGS_WHERE_AVAILABLE: [&str; 2] = [
+    "SELECT set_config(name, '0', false) FROM unnest('{jit, idle_session_timeout, transaction_timeout}'::text[]) name
+     WHERE current_setting(name, true) IS NOT NULL",
+    "SET client_connection_check_interval = '500ms'",
+];
 
 pub(crate) struct Login<'a> {
     pub user: &'a str,
@@ -54,6 +62,7 @@ pub(crate) struct Login<'a> {
     pub options: &'a str,
     pub password: Option<String>,
     pub binding: Binding,
+    pub keyring: &'a Arc<Keyring>,
 }
 
 impl Login<'_> {
@@ -123,6 +132,7 @@ impl Source {
             options: &self.options,
             password: self.password.clone().or_else(|| passfile::look_up(self, host)),
             binding: self.binding,
+            keyring: &self.keyring,
         };
         let transport = Transport::open(self, host, encryption).await?;
         self.in_time(async {

@@ -19,13 +19,13 @@ pub(super) fn look_up(source: &Source, host: &Host) -> Option<String> {
 
 fn find(file: &str, wanted: [&str; 4]) -> Option<String> {
     file.lines().filter(|line| !line.starts_with('#')).find_map(|line| {
-        let fields = split(line);
+        let fields = split_fields(line);
         let matches = fields.iter().zip(wanted).all(|(field, wanted)| field == "*" || field == wanted);
         fields.into_iter().nth(wanted.len()).filter(|_| matches)
     })
 }
 
-fn split(line: &str) -> Vec<String> {
+pub(crate) fn split_fields(line: &str) -> Vec<String> {
     let (mut fields, mut field) = (Vec::new(), String::new());
     let mut characters = line.chars();
     while let Some(character) = characters.next() {

@@ -1,19 +1,35 @@
-use std::{fmt, net::IpAddr, path::PathBuf, str::FromStr, time::Duration};
+use std::{
+    fmt,
+    net::IpAddr,
+    path::{Path, PathBuf},
+    str::FromStr,
+    sync::Arc,
+    time::Duration,
+};
 
 use nix::unistd::{Uid, User};
 use socket2::TcpKeepalive;
+use tailrace_model::Problem;
 
-use super::conninfo::{self, Parameters};
+use super::{
+    conninfo::{self, Parameters},
+    service,
+};
 use crate::{
     SourceError,
     error::{Kind, Result},
+    passwords::Keyring,
 };
 
 const DEFAULT_SOCKET_FOLDER: &str = "/var/run/postgresql";
 const MAX_NAME_BYTES: usize = 63;
 
 /// libpq's parameters that change nothing here, because Tailrace has only one way to do what they choose.
-const IGNORED: [&str; 14] = [
+const IGNORED: [&str; 18] = [
+    "oauth_client_id",
+    "oauth_client_secret",
+    "oauth_issuer",
+    "oauth_scope",
     "application_name",
     "client_encoding",
     "fallback_application_name",
@@ -30,16 +46,18 @@ const IGNORED: [&str; 14] = [
     "target_session_attrs",
 ];
 
-/// libpq's parameters that Tailrace lacks. To ignore one would be less safe than the user asked for.
-const UNSUPPORTED: [&str; 8] = [
-    "require_auth",
-    "requirepeer",
-    "requiressl",
-    "service",
-    "sslcertmode",
-    "sslcrl",
-    "sslcrldir",
-    "sslpassword",
+/// libpq's parameters that Tailrace lacks, with their variables. To ignore one would be less safe than the
+/// user asked for.
+const UNSUPPORTED: [(&str, &str); 9] = [
+    ("min_protocol_version", "PGMINPROTOCOLVERSION"),
+    ("require_auth", "PGREQUIREAUTH"),
+    ("requirepeer", "PGREQUIREPEER"),
+    ("scram_client_key", ""),
+    ("scram_server_key", ""),
+    ("sslcertmode", "PGSSLCERTMODE"),
+    ("sslcrl", "PGSSLCRL"),
+    ("sslcrldir", "PGSSLCRLDIR"),
+    ("sslpassword", ""),
 ];
 
 /// Where the primary is, and how to log in. Neither `Debug` nor `Display` shows the password.
@@ -50,7 +68,8 @@ pub struct Source {
     pub(super) database: String,
     pub(super) password: Option<String>,
     pub(super) passfile: Option<PathBuf>,
-    pub(super) options: String,
+    pub(crate) keyring: Arc<Keyring>,
+    pub(crate) options: String,
     pub(super) binding: Binding,
     pub(super) tls: TlsOptions,
     pub(super) connect_timeout: Option<Duration>,
@@ -98,7 +117,7 @@ pub(crate) enum Binding {
 }
 
 impl Source {
-    /// Reads a URI or `key=value` pairs. The `PG*` environment variables fill in what it leaves out.
+    /// Reads a URI or `key=value` pairs. Its service, then the `PG*` variables, fill in what it leaves out.
     pub fn parse(text: &str) -> Result<Self> {
         Self::parse_in(text, &|name| std::env::var(name).ok())
     }
@@ -113,8 +132,18 @@ impl Source {
         Ok(Self { database: name.to_owned(), ..self })
     }
 
+    /// Takes users' passwords from this file, in place of the primary's hashes.
+    pub fn with_passwords(self, file: &Path) -> Result<Self, Problem> {
+        Ok(Self { keyring: Arc::new(self.keyring.with_file(file)?), ..self })
+    }
+
+    pub fn user(&self) -> &str {
+        &self.user
+    }
+
     fn parse_in(text: &str, environment: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
         let mut given = Given { parameters: conninfo::parse(text).map_err(invalid)?, environment };
+        given.add_service()?;
         let home = environment("HOME").map(PathBuf::from);
         let user =
             given.take("user", "PGUSER").or_else(|| Some(User::from_uid(Uid::effective()).ok()??.name));
@@ -122,11 +151,13 @@ impl Source {
         let bindings =
             [("disable", Binding::Disable), ("prefer", Binding::Prefer), ("require", Binding::Require)];
         given.choice("gssencmode", "PGGSSENCMODE", &[("disable", ()), ("prefer", ())])?;
+        let password = given.take("password", "PGPASSWORD");
         let source = Self {
             hosts: given.hosts()?,
             database: given.take("dbname", "PGDATABASE").unwrap_or_else(|| user.clone()),
+            keyring: Arc::new(Keyring::new(&user, password.as_deref())),
             user,
-            password: given.take("password", "PGPASSWORD"),
+            password,
             passfile: given.path("passfile", "PGPASSFILE").or_else(|| Some(home.as_ref()?.join(".pgpass"))),
             options: given.take("options", "PGOPTIONS").unwrap_or_default(),
             binding: given
@@ -161,6 +192,14 @@ struct Given<'a> {
 impl Given<'_> {
     fn take(&mut self, key: &str, variable: &str) -> Option<String> {
         self.parameters.remove(key).or_else(|| (self.environment)(variable)).filter(|value| !value.is_empty())
+    }
+
+    fn add_service(&mut self) -> Result<()> {
+        let Some(name) = self.take("service", "PGSERVICE") else { return Ok(()) };
+        let mut parameters = service::look_up(&name, self.environment).map_err(invalid)?;
+        parameters.append(&mut self.parameters);
+        self.parameters = parameters;
+        Ok(())
     }
 
     fn path(&mut self, key: &str, variable: &str) -> Option<PathBuf> {
@@ -218,7 +257,9 @@ impl Given<'_> {
         const VERSIONS: [(&str, u8); 4] = [("TLSv1", 0), ("TLSv1.1", 1), ("TLSv1.2", 2), ("TLSv1.3", 3)];
         let roots = self.path("sslrootcert", "PGSSLROOTCERT");
         let system_roots = roots.as_ref().is_some_and(|roots| roots.as_os_str() == "system");
-        let mode = match self.choice("sslmode", "PGSSLMODE", &MODES)? {
+        let required = self.take("requiressl", "PGREQUIRESSL").is_some_and(|value| value.starts_with('1'));
+        let mode = self.choice("sslmode", "PGSSLMODE", &MODES)?;
+        let mode = match mode.max(required.then_some(SslMode::Require)) {
             // Anyone can get a certificate for some name from a public authority.
             Some(mode) if system_roots && mode != SslMode::VerifyFull => {
                 return Err(invalid("has sslrootcert=system, which needs sslmode=verify-full"));
@@ -248,15 +289,19 @@ impl Given<'_> {
         Ok(self.positive("keepalives", "", 1)?.map(|_| keepalive))
     }
 
-    fn refuse_the_rest(self) -> Result<()> {
-        let Some(key) = self.parameters.keys().find(|key| !IGNORED.contains(&key.as_str())) else {
-            return Ok(());
-        };
-        // After a password with an unquoted space or &, the unknown word may be the rest of it.
-        Err(match UNSUPPORTED.contains(&key.as_str()) {
-            true => invalid(format_args!("sets {key}, which Tailrace does not support")),
-            false => invalid("has a parameter that libpq does not know"),
-        })
+    fn refuse_the_rest(mut self) -> Result<()> {
+        for (key, variable) in UNSUPPORTED {
+            let origin =
+                if self.parameters.contains_key(key) { String::new() } else { format!(" by {variable}") };
+            if self.take(key, variable).is_some() {
+                return Err(invalid(format_args!("sets {key}{origin}, which Tailrace does not support")));
+            }
+        }
+        match self.parameters.keys().all(|key| IGNORED.contains(&key.as_str())) {
+            true => Ok(()),
+            // After a password with an unquoted space or &, the unknown word may be the rest of it.
+            false => Err(invalid("has a parameter that libpq does not know")),
+        }
     }
 }
 
@@ -334,6 +379,7 @@ mod tests {
             "postgres://u:hunter2/x@h/d",
             "postgres://u:hunter2",
             "postgres://u:x@hunter2@h/d",
+            "postgres://u:x@y/hunter2@h/d",
             "postgress://u:hunter2@h/d?sslmode=require",
             "password=x hunter2=y",
             "sslmode=hunter2",
@@ -350,5 +396,24 @@ mod tests {
             assert!(parse(text).is_err(), "{text}");
         }
         assert!(parse("application_name=x target_session_attrs=read-write gssencmode=disable").is_ok());
+        let environment = |name: &str| (name == "PGSSLCRL").then(|| "a.crl".to_owned());
+        let error = Source::parse_in("user=ann", &environment).unwrap_err().to_string();
+        assert!(error.contains("sets sslcrl by PGSSLCRL"), "{error}");
+        assert!(parse("requiressl=1").unwrap().tls.mode == SslMode::Require);
+        assert!(parse("requiressl=1 sslmode=verify-ca").unwrap().tls.mode == SslMode::VerifyCa);
+    }
+
+    #[test]
+    fn a_service_comes_after_the_text_and_before_the_environment() {
+        let home = tempfile::tempdir().unwrap();
+        std::fs::write(home.path().join(".pg_service.conf"), "[shop]\nhost=db\nuser=bob\ndbname=a\n")
+            .unwrap();
+        let folder = home.path().to_str().unwrap();
+        let variables = [("HOME", folder), ("PGSYSCONFDIR", folder), ("PGUSER", "ann"), ("PGPORT", "6000")];
+        let environment = |name: &str| Some(variables.iter().find(|(key, _)| *key == name)?.1.to_owned());
+        let source = Source::parse_in("postgres:///b?service=shop", &environment).unwrap();
+        assert_eq!(source.to_string(), "bob@db:6000/b");
+        let error = Source::parse_in("service=other", &environment).unwrap_err().to_string();
+        assert!(error.contains("a service that is not in") && error.contains(folder), "{error}");
     }
 }

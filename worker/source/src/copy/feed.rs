@@ -79,3 +79,48 @@ fn drain<S: RowSink>(mut queue: mpsc::Receiver<Order>, mut sink: S) -> Result<S:
         }
     }
 }
+
+#[cfg(test)]
+mod fuzz {
+    use std::io;
+
+    use tailrace_model::row;
+
+    use super::*;
+
+    struct Rows(u64);
+
+    impl RowSink for Rows {
+        type Output = u64;
+
+        fn push(&mut self, bytes: &[u8]) -> io::Result<()> {
+            let cells = row::decode(bytes).map_err(io::Error::other)?;
+            assert_eq!(row::encode(&cells).len(), bytes.len());
+            self.0 += 1;
+            Ok(())
+        }
+
+        fn finish(self) -> io::Result<u64> {
+            Ok(self.0)
+        }
+    }
+
+    fn rows_in(messages: Vec<u8>) -> Result<u64> {
+        let (orders, queue) = mpsc::channel(2);
+        for order in [Order::Push(CopyChunk { messages: messages.into(), count: 0 }), Order::Finish] {
+            assert!(orders.try_send(order).is_ok());
+        }
+        drain(queue, Rows(0))
+    }
+
+    #[test]
+    fn no_bytes_crash_the_reader_of_a_copy() {
+        let message = |body: &[u8]| [b"d", &(body.len() as u32 + 4).to_be_bytes()[..], body].concat();
+        let row = row::encode(&[Some(&[7; 40]), None, Some(b"")]);
+        let three =
+            [message(&[HEADER, &row].concat()), message(&row), message(&row), message(TRAILER)].concat();
+        let samples = [message(&[HEADER, TRAILER].concat()), three.repeat(2), three];
+        assert_eq!(samples.clone().map(|sample| rows_in(sample).unwrap()), [0, 6, 3]);
+        tailrace_testkit::fuzz::run(&samples, 100_000, |messages, _| rows_in(messages).is_ok());
+    }
+}

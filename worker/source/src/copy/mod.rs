@@ -150,7 +150,11 @@ impl Job<'_> {
         let (mut feed, sending) = (None, Sending::new(source, wire));
         while let Some(range) = self.take_range() {
             let feed = feed.get_or_insert_with(|| Feed::start(new_sink()));
-            wire.start(&self.view.copy_command(range)).await?;
+            let mut command = self.view.copy_command(range);
+            if let Some(as_stored) = wire.stored_encoding() {
+                command = format!("SET client_encoding = {as_stored}; {command}; SET client_encoding = UTF8");
+            }
+            wire.start(&command).await?;
             // One message of each COPY is its trailer.
             let mut trailer = 1;
             while let Some(chunk) = wire.copy_chunk().await? {

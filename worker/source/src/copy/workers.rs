@@ -105,8 +105,8 @@ impl CopyWorkers {
         let _permit = self.0.watcher.acquire().await;
         let mut wire = self.connection(source).await?;
         let waiters = format!(
-            "SELECT FROM pg_stat_get_activity(NULL) WHERE CASE WHEN wait_event_type = 'Lock' \
-             AND wait_event = 'relation' THEN {pid} = ANY (pg_blocking_pids(pid)) END"
+            "SELECT FROM pg_locks \
+             WHERE CASE WHEN NOT granted AND locktype = 'relation' THEN {pid} = ANY (pg_blocking_pids(pid)) END"
         );
         let waiters = wire.query(&waiters).await?;
         self.put_back(wire);

@@ -11,7 +11,6 @@ RETURN EXISTS (
 -- that has locked its table is no GRANT: if that is the command's table, the command waits for it anyway.
 CREATE FUNCTION tailrace.meet_grants(script text) RETURNS void LANGUAGE plpgsql
 SET lock_timeout = '200ms'
-SET deadlock_timeout = '100ms'
 AS $$
 BEGIN
     PERFORM FROM pg_class c
@@ -26,12 +25,22 @@ BEGIN
 END
 $$;
 
+-- Shorter than these functions' wait for a lock, so that they find a deadlock, and make autovacuum give way.
+DO $$
+BEGIN
+    ALTER FUNCTION tailrace.meet_grants SET deadlock_timeout = '100ms';
+    ALTER FUNCTION tailrace.run_quietly SET deadlock_timeout = '100ms';
+EXCEPTION WHEN insufficient_privilege THEN
+    NULL; -- Not every service's administrator may set it.
+END
+$$;
+
 -- Setting an identity that a table already has writes nothing, unless we have made it FULL. Then the command
 -- would meet the row that an open GRANT holds, and fail once that commits. So it waits before it reads the row.
 CREATE FUNCTION tailrace.before_alter_table() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    script text;
-    deadline timestamptz := clock_timestamp() + nullif(current_setting('lock_timeout'), '0')::interval;
+    script pg_catalog.text;
+    deadline pg_catalog.timestamptz := clock_timestamp() + nullif(current_setting('lock_timeout'), '0')::interval;
 BEGIN
     GET DIAGNOSTICS script = PG_CONTEXT;
     script := concat(script, ';', current_query());
@@ -41,8 +50,8 @@ BEGIN
             RAISE SQLSTATE 'TR002';
         EXCEPTION WHEN lock_not_available THEN
             EXIT WHEN clock_timestamp() >= deadline;
-        WHEN SQLSTATE 'TR002' OR deadlock_detected OR serialization_failure THEN
-            EXIT; -- The row's lock is let go again.
+        WHEN SQLSTATE 'TR002' OR deadlock_detected OR serialization_failure OR insufficient_privilege THEN
+            EXIT; -- The row's lock is let go again. Only a superuser can take it.
         END;
     END LOOP;
 END
@@ -69,12 +78,12 @@ RETURN jsonb_build_object('scope', CASE WHEN tag IN (
 CREATE FUNCTION tailrace.after_command(tag text) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
     lasting boolean;
-    relations oid[];
-    altered oid[];
-    types oid[];
-    composites oid[];
-    enums oid[];
-    script text;
+    relations pg_catalog.oid[];
+    altered pg_catalog.oid[];
+    types pg_catalog.oid[];
+    composites pg_catalog.oid[];
+    enums pg_catalog.oid[];
+    script pg_catalog.text;
     scope bigint[];
 BEGIN
     SELECT count(*) > 0,
@@ -118,6 +127,9 @@ BEGIN
     IF script ~* 'replica[[:space:]]+identity|set[[:space:]]+logged' THEN
         PERFORM tailrace.keep_writable(relations);
     END IF;
+    IF relations IS NOT NULL AND current_setting('server_version_num')::int >= 180000 THEN
+        PERFORM tailrace.warn_of_virtual_columns(relations);
+    END IF;
 
     IF altered IS NOT NULL THEN
         altered := tailrace.reshaped(altered);
@@ -141,9 +153,9 @@ CREATE FUNCTION tailrace.after_drop(tag text) RETURNS jsonb LANGUAGE plpgsql AS 
 DECLARE
     lasting boolean;
     lost_index boolean;
-    dropped oid[];
-    maimed oid[];
-    narrowed oid[];
+    dropped pg_catalog.oid[];
+    maimed pg_catalog.oid[];
+    narrowed pg_catalog.oid[];
     scope bigint[];
 BEGIN
     SELECT bool_or(original OR normal),
@@ -169,7 +181,7 @@ BEGIN
     END IF;
     -- Only these keep an index that is not a primary key's as a published table's identity.
     IF lost_index AND (EXISTS (SELECT FROM pg_subscription_rel)
-                       OR EXISTS (SELECT FROM pg_publication_rel WHERE prattrs IS NOT NULL)) THEN
+                       OR EXISTS (SELECT FROM pg_publication WHERE pubname <> 'tailrace')) THEN
         PERFORM tailrace.settle_identities(ARRAY(SELECT oid FROM pg_class WHERE relreplident = 'i'));
     END IF;
 
@@ -192,8 +204,8 @@ SET plan_cache_mode = force_generic_plan
 AS $$
 DECLARE
     rewritten bigint[];
-    notice jsonb;
-    cause text;
+    notice pg_catalog.jsonb;
+    cause pg_catalog.text;
 BEGIN
     IF current_setting('session_replication_role') = 'replica' AND current_setting('tailrace.quiet', true) = 'on' THEN
         RETURN;

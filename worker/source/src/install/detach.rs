@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use tailrace_model::ReplicaId;
 
-use super::{COMMENT_PREFIX, DROP_TRIGGERS, FORMAT, Installed, OBJECTS, TRIGGER_NAMES, waiting};
+use super::{DROP_TRIGGERS, Installed, OBJECTS, TRIGGER_NAMES, label, waiting};
 use crate::{
     Source, SourceError,
     error::{Kind, Result},
@@ -21,30 +21,38 @@ pub struct Detached {
     pub remaining_slots: Vec<String>,
     /// Whether the shared objects were there, and are gone now.
     pub uninstalled: bool,
+    /// No slot needs the shared objects, but only an administrator can remove them.
+    pub needs_administrator: bool,
+}
+
+/// A block returns nothing, so its outcome goes in a setting.
+pub(super) fn block(replica: Option<&ReplicaId>) -> String {
+    // An id has no character that needs quoting.
+    format!(
+        "DO $detach$
+         DECLARE
+             replica pg_catalog.text := {replica};
+             dropped pg_catalog.text[];
+             remaining pg_catalog.text[];
+             uninstalled boolean := false;
+             needs_administrator boolean := false;
+         BEGIN
+             {steps}
+             PERFORM set_config('tailrace.detached', json_build_object(
+                 'dropped_slots', dropped, 'remaining_slots', remaining, 'uninstalled', uninstalled,
+                 'needs_administrator', needs_administrator)::text, false);
+         END
+         $detach$",
+        replica = replica.map_or_else(|| "NULL".to_owned(), |id| format!("'{id}'")),
+        steps = steps(),
+    )
 }
 
 /// Drops the slot of one stopped replica of this database, or of all. With the last goes everything else.
 /// It can be repeated, also after it was interrupted.
 pub async fn detach(source: &Source, replica: Option<&ReplicaId>) -> Result<Detached> {
-    // An id has no character that needs quoting. A block returns nothing, so its outcome goes in a setting.
-    let block = format!(
-        "DO $detach$
-         DECLARE
-             replica text := {replica};
-             dropped text[];
-             remaining text[];
-             uninstalled boolean := false;
-         BEGIN
-             {steps}
-             PERFORM set_config('tailrace.detached', json_build_object(
-                 'dropped_slots', dropped, 'remaining_slots', remaining, 'uninstalled', uninstalled)::text, false);
-         END
-         $detach$",
-        replica = replica.map_or_else(|| "NULL".to_owned(), |id| format!("'{id}'")),
-        steps = steps(),
-    );
     let session = source.connect().await?;
-    if let Err(error) = session.batch_execute(&block).await {
+    if let Err(error) = session.batch_execute(&block(replica)).await {
         let error = SourceError::from(error).reading(&["55006"], Kind::SlotInUse);
         let error = error.reading(&["42710"], Kind::NameTaken);
         if error.kind() == Kind::NameTaken {
@@ -67,7 +75,7 @@ fn steps() -> String {
         include_str!("detach.sql"),
         slots = SLOTS,
         objects = OBJECTS,
-        label = format_args!("{COMMENT_PREFIX}{FORMAT}."),
+        label = label(),
         triggers = TRIGGER_NAMES,
         drop_triggers = DROP_TRIGGERS,
         turn = waiting::TURN,

@@ -1,19 +1,22 @@
 -- The steps of a detach: one PL/pgSQL block, for both the procedure and the command. Its surroundings declare
--- `replica` (NULL for all of them), and `dropped`, `remaining` and `uninstalled` for the outcome.
+-- `replica` (NULL for all of them), and for the outcome `dropped`, `remaining`, `uninstalled` and
+-- `needs_administrator`.
 --
 -- Each step is a transaction, so no lock is held while another is waited for. Each takes the turn anew, since a
 -- session's lock would outlast an error or a cancel. An attach can thus come between two steps, so each step
 -- follows from what is there: nothing goes while there is a slot, and no identity while anything is published.
 DECLARE
-    deadline timestamptz;
-    holder record;
-    slot text;
-    kinds text[];
+    deadline pg_catalog.timestamptz;
+    holder pg_catalog.record;
+    slot pg_catalog.text;
+    kinds pg_catalog.text[];
     are_ours boolean;
+    -- What showed an owner to be an administrator goes before the schema does.
+    trusted pg_catalog.oid;
     -- The tables whose identities this pass has yet to restore. NULL between passes.
-    pending oid[];
-    target oid;
-    obstacle text;
+    pending pg_catalog.oid[];
+    target pg_catalog.oid;
+    obstacle pg_catalog.text;
 BEGIN
     -- Within a transaction block this fails, before anything is changed.
     COMMIT;
@@ -69,14 +72,17 @@ BEGIN
         EXIT WHEN cardinality(remaining) > 0;
         CONTINUE WHEN obstacle IS NOT NULL AND pending IS NULL;
 
-        SELECT array_agg(kind), bool_and(starts_with(comment, '{label}') IS TRUE) INTO kinds, are_ours
-        FROM ({objects}) o;
+        SELECT array_agg(kind), bool_and(starts_with(comment, '{label}') IS TRUE), NOT bool_and(may_change) IS NOT FALSE
+        INTO kinds, are_ours, needs_administrator FROM ({objects}) o;
         EXIT WHEN kinds IS NULL;
-        IF NOT are_ours THEN
+        IF are_ours THEN
+            trusted := to_regnamespace('tailrace');
+        ELSIF (kinds = ARRAY['schema'] AND trusted = to_regnamespace('tailrace')) IS NOT TRUE THEN
             RAISE duplicate_object USING
                 MESSAGE = 'the schema or the publication named tailrace is not one that this Tailrace made',
                 HINT = 'The slot is dropped, and the rest is left as it is.';
         END IF;
+        EXIT WHEN needs_administrator;
 
         target := NULL;
         BEGIN

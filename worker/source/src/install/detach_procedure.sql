@@ -1,9 +1,10 @@
 -- It commits, so it can have neither definer's rights nor settings of its own.
 CREATE PROCEDURE tailrace.detach(replica text) LANGUAGE plpgsql AS $detach$
 DECLARE
-    dropped text[];
-    remaining text[];
+    dropped pg_catalog.text[];
+    remaining pg_catalog.text[];
     uninstalled boolean := false;
+    needs_administrator boolean := false;
 BEGIN
     SET LOCAL search_path = pg_catalog, pg_temp;
     -- Privileges would not do: pg_read_all_data opens every schema, and a restore may leave them out.
@@ -25,6 +26,8 @@ BEGIN
     END IF;
     IF uninstalled THEN
         RAISE NOTICE 'Removed Tailrace from this database.';
+    ELSIF needs_administrator THEN
+        RAISE NOTICE 'The rest stays, since another role owns the publication tailrace.';
     ELSIF cardinality(remaining) > 0 THEN
         RAISE NOTICE 'Tailrace stays installed for these slots: %.', array_to_string(remaining, ', ');
     END IF;

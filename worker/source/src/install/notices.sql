@@ -23,10 +23,12 @@ SET lc_monetary = 'C'
 SET quote_all_identifiers = off
 AS $$
 DECLARE
-    sent text;
-    printed text;
+    sent pg_catalog.text;
+    printed pg_catalog.text;
 BEGIN
-    SELECT array_to_string(attmissingval, '') INTO STRICT printed
+    -- The clause above has this undone at the end.
+    PERFORM set_config('client_encoding', getdatabaseencoding(), true);
+    SELECT encode(textsend(array_to_string(attmissingval, '')), 'hex') INTO STRICT printed
     FROM pg_attribute WHERE attrelid = relation AND attnum = number AND ctid = version;
     BEGIN
         -- The array's header and the length of its one element take 24 bytes.
@@ -41,16 +43,16 @@ $$;
 
 CREATE FUNCTION tailrace.shape(relation oid) RETURNS json LANGUAGE plpgsql AS $$
 DECLARE
-    a record;
-    t record;
-    base oid;
-    columns json[] := '{}';
+    a pg_catalog.record;
+    t pg_catalog.record;
+    base pg_catalog.oid;
+    columns pg_catalog.json[] := '{}';
     dropped smallint[] := '{}';
 BEGIN
     FOR a IN
         SELECT DISTINCT ON (attnum) ctid, attnum, attname, atttypid, attnotnull, attgenerated, attisdropped,
                atthasmissing
-        FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND age(xmin) <= 0
+        FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND attgenerated <> 'v' AND age(xmin) <= 0
         ORDER BY attnum, age(xmin)
     LOOP
         IF a.attisdropped THEN
@@ -69,7 +71,7 @@ BEGIN
         columns := columns || json_build_object(
             'number', a.attnum, 'name', a.attname, 'type_oid', a.atttypid::bigint, 'base_type', base::bigint,
             'is_enum', t.typtype = 'e', 'sends', t.typsend::oid <> 0, 'nullable', NOT a.attnotnull,
-            'generated', a.attgenerated <> '',
+            'generated', tailrace.is_computed(a.attgenerated),
             'missing', CASE WHEN a.atthasmissing THEN tailrace.missing_value(relation, a.attnum, a.ctid) END);
     END LOOP;
     RETURN json_build_object('table', relation::bigint, 'columns', columns, 'dropped', dropped);
@@ -89,7 +91,7 @@ $$;
 -- NULL for the row type of a table or a view that nothing uses.
 CREATE FUNCTION tailrace.row_form(relation oid) RETURNS json LANGUAGE plpgsql AS $$
 DECLARE
-    row_type oid;
+    row_type pg_catalog.oid;
 BEGIN
     SELECT reltype INTO row_type FROM pg_class
     WHERE oid = relation AND reltype <> 0 AND (relkind = 'c' OR tailrace.has_old_snapshot() OR EXISTS (
@@ -146,10 +148,10 @@ $$;
 -- The shapes and types of a notice. A failure here must not undo the work on identities.
 CREATE FUNCTION tailrace.describe(altered oid[], composites oid[], enums oid[]) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
-    id oid;
-    shapes json[] := '{}';
-    types json[] := '{}';
-    form json;
+    id pg_catalog.oid;
+    shapes pg_catalog.json[] := '{}';
+    types pg_catalog.json[] := '{}';
+    form pg_catalog.json;
 BEGIN
     FOREACH id IN ARRAY coalesce(altered, '{}') LOOP
         IF tailrace.is_streamed(id) THEN
@@ -175,14 +177,14 @@ $$;
 -- HMAC-SHA-256. The key stays inside one query: a variable's value can show in a plan that the user asks for.
 CREATE FUNCTION tailrace.emit(notice jsonb, subtransaction xid) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    body text := notice || jsonb_build_object('subtransaction', subtransaction::text::bigint);
-    signed bytea := convert_to(format('%s:%s', pg_current_xact_id()::xid, body), 'UTF8');
-    signature text;
+    body pg_catalog.text := notice || jsonb_build_object('subtransaction', subtransaction::text::bigint);
+    signed pg_catalog.bytea := convert_to(format('%s:%s', pg_current_xact_id()::xid, body), 'UTF8');
+    signature pg_catalog.text;
 BEGIN
     SELECT encode(sha256(outer_pad || sha256(inner_pad || signed)), 'hex') INTO STRICT signature
     FROM tailrace.signing_key;
     PERFORM pg_logical_emit_message(
-        true, 'tailrace', format('{"v":1,"signature":"%s","notice":%s}', signature, body));
+        true, 'tailrace', convert_to(format('{"v":1,"signature":"%s","notice":%s}', signature, body), 'UTF8'));
 END
 $$;
 
@@ -194,8 +196,8 @@ SET enable_tidscan = on
 SET lock_timeout = 0
 AS $$
 DECLARE
-    address tid;
-    subtransaction xid;
+    address pg_catalog.tid;
+    subtransaction pg_catalog.xid;
 BEGIN
     INSERT INTO tailrace.scratch DEFAULT VALUES RETURNING ctid, xmin INTO STRICT address, subtransaction;
     DELETE FROM tailrace.scratch WHERE ctid = address;

@@ -1,9 +1,9 @@
 CREATE SCHEMA tailrace;
 
--- ALTER DEFAULT PRIVILEGES may have let others in, and a superuser runs what is in here.
+-- ALTER DEFAULT PRIVILEGES may have let others in, and an administrator runs what is in here.
 DO $$
 DECLARE
-    guest text;
+    guest pg_catalog.text;
 BEGIN
     FOR guest IN
         SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END

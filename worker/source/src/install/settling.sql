@@ -8,7 +8,7 @@ CREATE FUNCTION tailrace.keep_trying(statement text, target oid, refuses_writes 
 LANGUAGE plpgsql AS $$
 DECLARE
     patience interval := CASE WHEN refuses_writes THEN nullif(current_setting('lock_timeout'), '0') ELSE '1 s' END;
-    deadline timestamptz := clock_timestamp() + patience;
+    deadline pg_catalog.timestamptz := clock_timestamp() + patience;
     conflicts int := 0;
 BEGIN
     LOOP
@@ -25,7 +25,9 @@ BEGIN
                     USING ERRCODE = 'TR001', DETAIL = SQLSTATE;
             END IF;
             RAISE WARNING 'Tailrace cannot set the replica identity of %: %', target::regclass, SQLERRM
-                USING HINT = 'A running replica sets it later.';
+                USING HINT = CASE SQLSTATE
+                    WHEN '42501' THEN format('The triggers run as %I. `tailrace check` says what it lacks.', current_user)
+                    ELSE 'A running replica sets it later.' END;
             RETURN;
         END;
     END LOOP;
@@ -34,7 +36,7 @@ $$;
 
 CREATE FUNCTION tailrace.settle_identities(targets oid[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    pending record;
+    pending pg_catalog.record;
 BEGIN
     FOR pending IN
         SELECT table_id, bool_or(refuses_writes) AS refuses_writes FROM tailrace.identities
@@ -47,11 +49,39 @@ BEGIN
 END
 $$;
 
+-- The one thing that a replica's role may do with our rights. It does only what the triggers would have.
+CREATE FUNCTION tailrace.mend(target oid) RETURNS void LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    IF EXISTS (SELECT FROM tailrace.identities WHERE table_id = target AND NOT settled) THEN
+        PERFORM tailrace.settle_identity(target, true);
+    ELSE
+        PERFORM tailrace.run_quietly('SELECT'); -- This lets `tailrace check` try our rights.
+    END IF;
+END
+$$;
+
+-- No identity helps a published table that has a virtual generated column and no key.
+CREATE FUNCTION tailrace.warn_of_virtual_columns(targets oid[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    target pg_catalog.regclass;
+BEGIN
+    FOR target IN SELECT DISTINCT attrelid FROM pg_attribute WHERE attrelid = ANY (targets) AND attgenerated = 'v' LOOP
+        IF tailrace.is_streamed(target) AND pg_get_replica_identity_index(target) IS NULL THEN
+            RAISE WARNING 'Tailrace publishes %, which therefore refuses UPDATE and DELETE', target
+                USING DETAIL = 'It has a virtual generated column, and no key as its replica identity.',
+                      HINT = 'Give it a primary key, or make the column STORED.';
+        END IF;
+    END LOOP;
+END
+$$;
+
 -- An old snapshot may not show a table, or not as it is. These functions read the catalog as it is now.
 CREATE FUNCTION tailrace.keep_writable(targets oid[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    target oid;
-    chosen text;
+    target pg_catalog.oid;
+    chosen pg_catalog.text;
 BEGIN
     IF NOT tailrace.has_old_snapshot() THEN
         RETURN;

@@ -13,16 +13,23 @@ WITH NO DATA;
 
 CREATE UNLOGGED TABLE IF NOT EXISTS tailrace.scratch () WITH (vacuum_truncate = false);
 
--- ALTER DEFAULT PRIVILEGES may have let others in.
+-- ALTER DEFAULT PRIVILEGES may have let others in, and anyone may call a new function. Those that the view
+-- `identities` calls stay open, since its reader calls them.
 DO $$
 DECLARE
-    revocation text;
+    revocation pg_catalog.text;
 BEGIN
     FOR revocation IN
         SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', oid::regclass,
                                CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
         FROM pg_class, aclexplode(relacl)
         WHERE oid IN ('tailrace.signing_key'::regclass, 'tailrace.scratch'::regclass) AND grantee <> relowner
+      UNION
+        SELECT format('REVOKE ALL ON FUNCTION %s FROM %s', oid::regprocedure,
+                      CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+        FROM pg_proc, aclexplode(coalesce(proacl, acldefault('f', proowner)))
+        WHERE pronamespace = 'tailrace'::regnamespace AND prokind = 'f' AND grantee <> proowner
+          AND NOT (proname IN ('record_name', 'is_computed', 'rules_out_full') OR starts_with(proname, 'identity_'))
     LOOP
         EXECUTE revocation;
     END LOOP;

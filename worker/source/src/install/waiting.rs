@@ -2,12 +2,9 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
-use crate::{
-    Session, Source,
-    error::{Kind, Result},
-};
+use crate::{Session, Source, error::Result};
 
 /// The advisory lock under which replicas install, make slots and detach.
 pub(super) const TURN: i64 = i64::from_be_bytes(*b"tailrace");
@@ -68,18 +65,4 @@ async fn oldest_writer(source: &Source) -> Result<Option<String>> {
         ORDER BY 2 DESC LIMIT 1";
     let row = source.connect().await?.query_opt(OLDEST, &[]).await?;
     Ok(row.map(|row| row.try_get(0)).transpose()?)
-}
-
-/// Repeats a step whose locks time out, for up to [`PATIENCE`].
-pub(crate) async fn patiently<T, F: Future<Output = Result<T>>>(step: impl Fn() -> F) -> Result<T> {
-    let start = Instant::now();
-    loop {
-        match step().await {
-            // The pause lets the statements that queued behind us run.
-            Err(error) if error.kind() == Kind::Busy && start.elapsed() < PATIENCE => {
-                sleep(Duration::from_millis(500)).await;
-            }
-            outcome => return outcome,
-        }
-    }
 }

@@ -36,6 +36,7 @@ impl Connection for Wire {
             unsent: BytesMut::new(),
             message_limit: MAX_LOGIN_MESSAGE_BYTES,
             is_standby: false,
+            server_encoding: String::new(),
             pid: 0,
         };
         let parameters = [
@@ -59,6 +60,17 @@ impl Connection for Wire {
 
     fn is_standby(&self) -> bool {
         self.is_standby
+    }
+}
+
+/// The mechanism to choose among those that a server offers, given the hash of its certificate.
+pub fn scram_binding(certificate: Option<Vec<u8>>, offered: &[u8]) -> (&'static str, ChannelBinding) {
+    let offers_binding = offered.split(|&byte| byte == 0).any(|name| name == SCRAM_SHA_256_PLUS.as_bytes());
+    match certificate {
+        Some(hash) if offers_binding => (SCRAM_SHA_256_PLUS, ChannelBinding::tls_server_end_point(hash)),
+        // This tells a server that did offer binding that someone removed the offer.
+        Some(_) => (SCRAM_SHA_256, ChannelBinding::unrequested()),
+        None => (SCRAM_SHA_256, ChannelBinding::unsupported()),
     }
 }
 
@@ -93,16 +105,11 @@ impl Wire {
     }
 
     async fn scram(&mut self, mechanisms: &[u8], password: &[u8], wanted: Binding) -> Result<()> {
-        let offers_binding =
-            mechanisms.split(|&byte| byte == 0).any(|name| name == SCRAM_SHA_256_PLUS.as_bytes());
         let hash = self.transport.certificate_hash.clone().filter(|_| wanted != Binding::Disable);
-        let (mechanism, binding) = match hash {
-            Some(hash) if offers_binding => (SCRAM_SHA_256_PLUS, ChannelBinding::tls_server_end_point(hash)),
-            _ if wanted == Binding::Require => return Err(unbound()),
-            // This tells a server that did offer binding that someone removed the offer.
-            Some(_) => (SCRAM_SHA_256, ChannelBinding::unrequested()),
-            None => (SCRAM_SHA_256, ChannelBinding::unsupported()),
-        };
+        let (mechanism, binding) = scram_binding(hash, mechanisms);
+        if wanted == Binding::Require && mechanism != SCRAM_SHA_256_PLUS {
+            return Err(unbound());
+        }
         let mut scram = ScramSha256::new(password, binding);
         self.send(|out| frontend::sasl_initial_response(mechanism, scram.message(), out)).await?;
         scram.update(&self.expect(SASL_CONTINUE).await?).map_err(scram_failed)?;

@@ -7,6 +7,7 @@ use std::{io, str::FromStr};
 
 use bytes::{Buf, Bytes, BytesMut};
 use futures::FutureExt;
+pub use login::scram_binding;
 use postgres_protocol::message::frontend;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -19,6 +20,7 @@ use crate::{
 
 /// The least that one read asks for.
 pub(crate) const READ_BYTES: usize = 256 << 10;
+const LARGE_MESSAGE_BYTES: usize = 16 << 20;
 /// A tag and a length.
 pub const HEADER_BYTES: usize = 5;
 /// PostgreSQL builds each message in one allocation, of less than 1 GiB.
@@ -49,6 +51,7 @@ pub(crate) struct Wire {
     unsent: BytesMut,
     message_limit: usize,
     is_standby: bool,
+    server_encoding: String,
     /// The backend's process id, for those who have asked for it.
     pub(crate) pid: i32,
 }
@@ -77,7 +80,7 @@ impl Row {
 
 /// Whole CopyData messages, one after the other.
 pub(crate) struct CopyChunk {
-    messages: Bytes,
+    pub messages: Bytes,
     pub count: u64,
 }
 
@@ -95,6 +98,12 @@ pub fn header(bytes: &[u8]) -> Option<(u8, usize)> {
 }
 
 impl Wire {
+    /// The `client_encoding` under which values arrive as they are stored, unless they do so already. Queries and
+    /// their answers need UTF-8.
+    pub fn stored_encoding(&self) -> Option<&str> {
+        Some(self.server_encoding.as_str()).filter(|&name| name != "UTF8")
+    }
+
     /// The tag and size of the message at `offset`, once all of it is here.
     fn whole_message(&self, offset: usize) -> Result<Option<(u8, usize)>> {
         match header(&self.received[offset..]) {
@@ -122,10 +131,23 @@ impl Wire {
         while let Some((tag, size)) = self.whole_message(0)? {
             self.received.advance(HEADER_BYTES);
             let body = self.received.split_to(size - HEADER_BYTES).freeze();
+            if size > LARGE_MESSAGE_BYTES {
+                // The buffer would otherwise keep its size.
+                self.received = BytesMut::from(&self.received[..]);
+            }
             match tag {
                 tag::ERROR => return Err(server_error(&body)),
+                // From 18 on, the stream goes on without rows when its publication is gone.
+                tag::NOTICE if server_error(&body).lost_the_publication() => return Err(server_error(&body)),
                 tag::NOTICE => {}
-                tag::PARAMETER => self.is_standby |= body == b"in_hot_standby\0on\0"[..],
+                tag::PARAMETER => {
+                    self.is_standby |= body == b"in_hot_standby\0on\0"[..];
+                    if let Some(name) = body.strip_prefix(b"server_encoding\0") {
+                        let is_plain = |it: &char| it.is_ascii_alphanumeric() || *it == '_';
+                        self.server_encoding =
+                            name.iter().copied().map(char::from).filter(is_plain).collect();
+                    }
+                }
                 _ => return Ok(Some(Frame { tag, body })),
             }
         }

@@ -107,17 +107,18 @@ async fn a_replica_that_attaches_midway_keeps_all_that_it_needs() {
 #[tokio::test]
 async fn it_removes_nothing_while_a_replica_without_a_slot_has_the_turn() {
     let (primary, _) = attached().await;
+    let sleeps = |command| {
+        format!("EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND query ^@ '{command}')")
+    };
     // A repair waits for this transaction, within its turn.
     primary.run("ALTER EVENT TRIGGER tailrace_drop DISABLE");
     let (writer, admin) = (primary.session("BEGIN; CREATE TABLE t (a int)").await, primary.session("").await);
     let call = async {
-        primary
-            .until("EXISTS (SELECT FROM pg_stat_activity WHERE query LIKE 'SELECT pg_snapshot_xmin%')")
-            .await;
+        primary.until(&sleeps("DO")).await;
         admin.batch_execute(CALL).await
     };
     let meanwhile = async {
-        primary.until("EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep')").await;
+        primary.until(&sleeps("CALL")).await;
         assert_eq!(primary.run(&format!("{SLOTS}; SELECT pubname FROM pg_publication")), "tailrace");
         writer.batch_execute("COMMIT").await.unwrap();
     };

@@ -46,7 +46,7 @@ async fn detaching_leaves_what_would_be_there_without_tailrace() {
     let expected = Detached {
         dropped_slots: vec!["tailrace_b".into()],
         remaining_slots: vec!["tailrace_a".into()],
-        uninstalled: false,
+        ..Detached::default()
     };
     assert_eq!(detach(source, Some(&replica("b"))).await.unwrap(), expected);
     assert_ne!(dump(&attached), dump(&untouched));
@@ -102,9 +102,7 @@ async fn installing_waits_for_open_ddl_and_blocks_no_reader() {
     let reader = primary.session("BEGIN; SELECT FROM busy").await;
     let creator = primary.session("BEGIN; CREATE TABLE unseen (a int)").await;
     let meanwhile = async {
-        primary
-            .until("EXISTS (SELECT FROM pg_stat_activity WHERE query LIKE 'SELECT pg_snapshot_xmin%')")
-            .await;
+        primary.until("EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep')").await;
         creator.batch_execute("COMMIT").await.unwrap();
         primary
             .until("EXISTS (SELECT FROM pg_locks WHERE relation = 'busy'::regclass AND NOT granted)")
@@ -174,7 +172,7 @@ async fn the_key_is_private_and_outlasts_all_but_a_repair() {
     let missed = primary.session("BEGIN; CREATE TABLE t ()").await;
     tokio::select! {
         _ = install(&primary.source) => panic!("it did not wait"),
-        () = primary.until("EXISTS (SELECT FROM pg_stat_activity WHERE query LIKE 'SELECT pg_snapshot_xmin%')") => {}
+        () = primary.until("EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep')") => {}
     }
     let mut session = primary.source.connect().await.unwrap();
     let reading =

@@ -13,7 +13,7 @@ async fn every_miss_is_named_at_once() {
     let primary = Primary::start(&["wal_level = replica", "max_replication_slots = 0"]);
     primary.run(
         "CREATE USER plain PASSWORD 'plain';
-         CREATE DATABASE old ENCODING LATIN1 LOCALE 'C' TEMPLATE template0;
+         CREATE DATABASE old ENCODING EUC_JP LOCALE 'C' TEMPLATE template0;
          \\c old
          CREATE SCHEMA tailrace; DROP EXTENSION plpgsql",
     );
@@ -21,11 +21,13 @@ async fn every_miss_is_named_at_once() {
         misses(&primary.uri_of("plain", "plain", "old")).await,
         [
             "wal_level",
-            "superuser",
             "encoding",
             "free replication slot",
             "PL/pgSQL",
-            "the name tailrace is free"
+            "REPLICATION",
+            "BYPASSRLS",
+            "the name tailrace is free",
+            "passwords"
         ]
     );
     refused(require(&primary.source, &replica("a")).await, "wal_level is replica", "wal_level = logical");

@@ -82,6 +82,26 @@ fn any_flipped_byte_any_cut_and_any_other_name_is_damage() {
     assert!(!is_damaged(&segment, &whole));
 }
 
+/// The footer gets a right checksum, so that its damage reaches the code that finds the extents.
+#[test]
+fn fuzz_no_bytes_crash_the_reader_of_a_segment() {
+    let schema = schema(2);
+    let (segment, whole) = written(&schema);
+    tailrace_testkit::fuzz::run(&[whole], 5_000, |mut file, _| {
+        let length =
+            file.last_chunk::<8>().map_or(0, |end| u32::from_le_bytes([end[0], end[1], end[2], end[3]]));
+        if let Some(start) = file.len().checked_sub(length as usize + 12) {
+            let checksum = crate::sealed::checksum(segment.file, &file[start + 4..]);
+            file[start..][..4].copy_from_slice(&checksum.to_le_bytes());
+        }
+        let file = InMemory(file.into());
+        let _ = for_each_row(&file, &schema, &segment, |_, row| Ok(row::decode(row).map(drop)?));
+        let Ok(footer) = Footer::read(&file, segment.file) else { return false };
+        let _ = (footer.cached_bounds(1), footer.cached_extent(&file, 1, Some(2)));
+        true
+    });
+}
+
 #[test]
 fn trouble_with_the_disk_is_no_damage_even_through_parquet() {
     let full = || io::Error::from(io::ErrorKind::StorageFull);

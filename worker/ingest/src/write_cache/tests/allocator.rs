@@ -20,11 +20,13 @@ static ALLOCATOR: Counting = Counting;
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATED.set(ALLOCATED.get() + heap(layout.size()) as isize);
+        // SAFETY: the arguments go on unchanged.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         ALLOCATED.set(ALLOCATED.get() - heap(layout.size()) as isize);
+        // SAFETY: the arguments go on unchanged.
         unsafe { System.dealloc(block, layout) }
     }
 }

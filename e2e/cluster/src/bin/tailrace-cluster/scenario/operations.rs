@@ -73,7 +73,9 @@ pub fn upgrade(bed: &Testbed) -> Result<()> {
                 images.len() == count && images.iter().all(|image| image.ends_with(end))
             };
             ensure!(are(&operators, 2, &format!(":{tag}")), "the operators are {operators:?}");
-            let all_new = workers.iter().all(|images| are(images, 1, &format!(":{tag}-pg15")));
+            let all_new = workers
+                .iter()
+                .all(|images| are(images, 1, &format!(":{tag}-pg{}", tailrace_testkit::major_version())));
             ensure!(all_new, "ingest and the nodes are {workers:?}");
             Ok(())
         })?;

@@ -40,6 +40,7 @@ impl Primary {
     pub fn create(&self, image: &str) -> Result<()> {
         let manifest = include_str!("../../../../manifests/primary.yaml");
         let manifest = manifest.replace("@IMAGE@", image).replace("@PASSWORD@", &self.client_password);
+        let manifest = manifest.replace("@MAJOR@", &tailrace_testkit::major_version().to_string());
         eventually("the namespace to admit pods", PATIENCE, || self.kubectl.apply(&manifest))?;
         self.answers()?;
         self.administer("CREATE DATABASE shop; CREATE EXTENSION pg_stat_statements")?;

@@ -20,7 +20,7 @@ pub struct Target {
     kubeconfig: PathBuf,
     #[arg(long)]
     chart: PathBuf,
-    /// The images' tag, without the worker's -pg15.
+    /// The images' tag, without the worker's -pgMAJOR.
     #[arg(long)]
     tag: String,
     /// Another tag of the images, to upgrade to.
@@ -84,7 +84,12 @@ impl Testbed {
     }
 
     pub fn worker_image(&self) -> String {
-        format!("{}tailrace-worker:{}-pg15", self.target.image_prefix, self.target.tag)
+        format!(
+            "{}tailrace-worker:{}-pg{}",
+            self.target.image_prefix,
+            self.target.tag,
+            tailrace_testkit::major_version()
+        )
     }
 
     pub fn install_chart(&self) -> Result<()> {
@@ -115,6 +120,7 @@ impl Testbed {
             helm.arg(format!("--set-string={part}.image.repository={image_prefix}tailrace-{part}"));
             helm.arg(format!("--set-string={part}.image.tag={tag}"));
         }
+        helm.arg(format!("--set=worker.postgresVersions={{{}}}", tailrace_testkit::major_version()));
         helm.args((!all_namespaces).then(|| format!("--set=watchNamespace={watched}")));
         // The second namespace is deleted with a replica in it, and takes its operator's Role along.
         helm.arg(format!("--set=rbac.outliveNamespace={}", watched != self.kubectl.namespace));

@@ -1,17 +1,21 @@
 //! What the primary must be like.
 
+mod rights;
+
+use std::ops::RangeInclusive;
+
 use tailrace_model::{Problem, ReplicaId};
 use tokio_postgres::{Row, types::Type};
 
 use crate::{
     NAME, Session, Source, SourceError,
     error::{Kind, Result},
-    install::Installed,
+    install::{Installed, UNPUBLISHABLE},
     slot_name,
     wire::{Mode, Wire},
 };
 
-pub(crate) const SUPPORTED_MAJOR: i32 = 15;
+const SUPPORTED_MAJORS: RangeInclusive<i32> = 14..=18;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Requirement {
@@ -22,14 +26,24 @@ pub struct Requirement {
 
 /// Every requirement for attaching one more replica. Changes nothing.
 pub async fn check(source: &Source) -> Result<Vec<Requirement>> {
-    let mut outcomes = examine(&source.connect().await?, "").await?;
+    let session = source.connect().await?;
+    let mut outcomes = examine(&session, "").await?;
+    let mut advised = Vec::new();
+    if outcomes.first().is_some_and(|(_, version)| version.is_ok()) {
+        let cause: Option<String> = session.query_typed_one(UNPUBLISHABLE, &[]).await?.try_get(0)?;
+        let outcome = cause.map_or(Ok(()), |cause| Err(SourceError::new(Kind::VirtualColumn, cause)));
+        outcomes.push(("virtual generated columns", outcome));
+        let is_set_up = Installed::read(&session).await.is_ok_and(|installed| installed.faults.is_empty())
+            && !outcomes.iter().any(|(name, outcome)| *name == "setup" && outcome.is_err());
+        advised = rights::advised(source, &session, is_set_up).await?;
+    }
     // Most of the others' misses would show here again.
     if outcomes.iter().all(|(_, outcome)| outcome.is_ok()) {
         outcomes.push(("replication connection", open_replication(source).await));
     }
     let describe =
         |(name, outcome): Outcome| Requirement { name, problem: outcome.err().map(|e| e.problem()) };
-    Ok(outcomes.into_iter().map(describe).collect())
+    Ok(outcomes.into_iter().map(describe).chain(advised).collect())
 }
 
 /// Fails with the first requirement that the primary misses for this replica.
@@ -47,8 +61,11 @@ async fn examine(session: &Session, own_slot: &str) -> Result<Vec<Outcome>> {
                current_setting('server_version') AS version,
                pg_is_in_recovery() AS in_recovery,
                current_setting('wal_level') AS wal_level,
-               current_setting('is_superuser')::boolean AS superuser, current_user::text AS role,
+               current_setting('is_superuser')::boolean AS superuser,
                current_setting('server_encoding') AS encoding,
+               pg_encoding_max_length(pg_char_to_encoding(getdatabaseencoding())) = 1 AS single_byte,
+               NOT EXISTS (SELECT FROM pg_settings WHERE name = 'output_plugin_libraries'
+                                                     AND strpos(setting, 'pgoutput') = 0) AS pgoutput,
                current_setting('max_replication_slots')::bigint AS max_slots,
                (SELECT count(*) FROM pg_replication_slots WHERE slot_name <> $1) AS slots,
                current_setting('max_wal_senders')::bigint AS max_senders,
@@ -58,7 +75,7 @@ async fn examine(session: &Session, own_slot: &str) -> Result<Vec<Outcome>> {
                EXISTS (SELECT FROM pg_language WHERE lanname = 'plpgsql') AS plpgsql";
     let facts = session.query_typed_one(FACTS, &[(&own_slot, Type::TEXT)]).await?;
     let version = need(
-        facts.try_get::<_, i32>("major")? == SUPPORTED_MAJOR,
+        SUPPORTED_MAJORS.contains(&facts.try_get("major")?),
         Kind::Version,
         format!(
             "the primary runs PostgreSQL {}, which is not supported",
@@ -71,7 +88,11 @@ async fn examine(session: &Session, own_slot: &str) -> Result<Vec<Outcome>> {
     }
     let mut outcomes = vec![("PostgreSQL version", version)];
     outcomes.extend(judge(&facts)?);
-    outcomes.push(("the name tailrace is free", Installed::read(session).await.map(drop)));
+    let installed = Installed::read(session).await;
+    if !facts.try_get("superuser")? {
+        outcomes.extend(rights::required(session, installed.as_ref().ok()).await?);
+    }
+    outcomes.push(("the name tailrace is free", installed.map(drop)));
     Ok(outcomes)
 }
 
@@ -79,19 +100,19 @@ fn judge(facts: &Row) -> Result<[Outcome; 8]> {
     let text = |name| facts.try_get::<_, &str>(name);
     let flag = |name| facts.try_get::<_, bool>(name);
     let count = |name| facts.try_get::<_, i64>(name);
-    let (wal_level, role, encoding) = (text("wal_level")?, text("role")?, text("encoding")?);
+    let (wal_level, encoding) = (text("wal_level")?, text("encoding")?);
     let (max_slots, max_senders) = (count("max_slots")?, count("max_senders")?);
 
     let not_logical = format!("the primary's wal_level is {wal_level}, and must be logical");
-    let not_superuser = format!("the user {role:?} is not a superuser");
-    let not_utf8 = format!("the database's encoding is {encoding}, which is not supported");
+    let no_pgoutput = "output_plugin_libraries does not list pgoutput".to_owned();
+    let other_encoding = format!("the database's encoding is {encoding}, which is not supported");
     let no_slot = format!("no replication slot is free: max_replication_slots is {max_slots}");
     let no_sender = format!("no WAL sender is free: max_wal_senders is {max_senders}");
     Ok([
         ("not a standby", if flag("in_recovery")? { Err(in_recovery()) } else { Ok(()) }),
         ("wal_level", need(wal_level == "logical", Kind::WalLevel, not_logical)),
-        ("superuser", need(flag("superuser")?, Kind::Privileges, not_superuser)),
-        ("encoding", need(encoding == "UTF8", Kind::Encoding, not_utf8)),
+        ("pgoutput", need(flag("pgoutput")?, Kind::NoPgoutput, no_pgoutput)),
+        ("encoding", need(encoding == "UTF8" || flag("single_byte")?, Kind::Encoding, other_encoding)),
         ("free replication slot", need(count("slots")? < max_slots, Kind::NoFreeSlot, no_slot)),
         ("free WAL sender", need(count("senders")? < max_senders, Kind::NoFreeSender, no_sender)),
         ("synchronous_standby_names", not_synchronous(text("standby_names")?)),

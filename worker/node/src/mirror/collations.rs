@@ -1,0 +1,45 @@
+//! Refuses the collations under which this machine sorts otherwise than the primary.
+
+use anyhow::{Result, bail};
+use tailrace_model::{
+    Problem,
+    mirror::{DEFAULT_COLLATION, Database, sort_order_query},
+};
+use tokio_postgres::Transaction;
+
+/// It then fails wherever it is used, and is listed, as a collation whose locale is not installed.
+const DISABLE: &str = "
+    UPDATE pg_collation
+    SET collprovider = 'c', collversion = NULL, collcollate = collname || $2::text, collctype = collname || $2::text
+    WHERE oid = $1";
+
+/// Fails if the default collation is among them. To be called once the rows of `pg_collation` are written.
+pub(super) async fn compare(transaction: &mut Transaction<'_>, database: &Database) -> Result<()> {
+    for (&collation, on_primary) in &database.sort_orders {
+        let name = "SELECT oid::regcollation::text FROM pg_collation WHERE oid = $1";
+        let Some(name) = transaction.query_opt(name, &[&collation]).await? else { continue };
+        let attempt = transaction.transaction().await?;
+        let here = attempt.query_typed_one(&sort_order_query(name.try_get(0)?), &[]).await;
+        attempt.rollback().await?;
+        match here {
+            Ok(here) if here.try_get::<_, &str>(0)? == on_primary => {}
+            Ok(_) if collation == DEFAULT_COLLATION => bail!(sorts_otherwise(database, "the order differs")),
+            Ok(_) => _ = transaction.execute(DISABLE, &[&collation, &" as the primary sorts it"]).await?,
+            // It fails for clients too.
+            Err(error) if error.as_db_error().is_some() && collation != DEFAULT_COLLATION => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(())
+}
+
+pub(crate) fn sorts_otherwise(database: &Database, why: &str) -> Problem {
+    Problem::new(
+        format!(
+            "This machine cannot sort text as the primary does, in the locale {}: {why}",
+            database.locale_name()
+        ),
+        "Install the primary's locale here, which on Debian and Ubuntu is in the package locales-all. If it is \
+         installed, run the node on a system with the primary's version of the C library or of ICU.",
+    )
+}

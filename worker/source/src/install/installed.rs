@@ -1,0 +1,107 @@
+//! Which of our objects a database has, and whether they are really ours.
+
+use super::{COMMENT_PREFIX, FORMAT, TRIGGER_NAMES};
+use crate::{
+    Session, SourceError,
+    error::{Kind, Result},
+};
+
+/// The objects that have our name, each with its comment if an administrator owns it. Anyone could copy our comment,
+/// and we run the schema's functions. Only an administrator can make an event trigger or publish all tables.
+pub(crate) const OBJECTS: &str = "
+    SELECT kind, pg_has_role(owner, 'USAGE') AS may_change,
+           CASE WHEN rolsuper OR rolname = current_user OR owner IN (
+               SELECT evtowner FROM pg_event_trigger UNION ALL SELECT pubowner FROM pg_publication WHERE puballtables)
+           THEN comment END AS comment
+    FROM (SELECT 'schema', nspowner, obj_description(oid, 'pg_namespace')
+          FROM pg_namespace WHERE nspname = 'tailrace'
+          UNION ALL
+          SELECT 'publication', pubowner, obj_description(oid, 'pg_publication')
+          FROM pg_publication WHERE pubname = 'tailrace') AS object (kind, owner, comment)
+    JOIN pg_roles ON pg_roles.oid = owner";
+
+/// Holds for the row `p` of our publication unless someone has altered it.
+pub(crate) const PUBLISHES_ALL: &str =
+    "pubname = 'tailrace' AND pubinsert AND pubupdate AND pubdelete AND pubtruncate
+    AND NOT pubviaroot AND coalesce(to_jsonb(p) ->> 'pubgencols', 's') = 's'";
+
+/// A sentence that names the tables that no publication of all tables could leave writable, or NULL.
+pub(crate) const UNPUBLISHABLE: &str = "
+    SELECT 'once published, these tables would refuse UPDATE and DELETE, since they have a virtual generated column '
+           || 'and no key as their replica identity: ' || string_agg(oid::regclass::text, ', ' ORDER BY oid)
+    FROM (SELECT oid FROM pg_class WHERE relkind = 'r' AND relpersistence = 'p'
+            AND oid IN (SELECT attrelid FROM pg_attribute WHERE attgenerated = 'v') OFFSET 0) c
+    WHERE CASE WHEN current_setting('server_version_num')::int >= 180000
+               THEN pg_get_replica_identity_index(oid) IS NULL END";
+
+/// A query for one row, of what exists. The triggers count only if all four are enabled always, with what they need
+/// and a key that is newer than they are.
+pub(super) fn query() -> String {
+    format!(
+        "SELECT count(ours) > 0 AS schema,
+                EXISTS (SELECT FROM pg_proc WHERE proname = 'detach' AND pronamespace = min(ours)) AS procedure,
+                (SELECT count(*) = 4 AND count(obj_description(oid, 'pg_event_trigger')) > 0
+                 FROM pg_event_trigger WHERE evtname = ANY ({TRIGGER_NAMES}) AND evtenabled = 'A') AND (
+                 SELECT count(*) = 2 FROM pg_class
+                 WHERE relname IN ('signing_key', 'scratch') AND relispopulated AND relnamespace = min(ours)) AS triggers,
+                EXISTS (SELECT FROM pg_publication WHERE pubname = 'tailrace') AS publication,
+                EXISTS (SELECT FROM pg_publication p WHERE pubname = 'tailrace' AND NOT ({PUBLISHES_ALL}))
+                    AS altered_publication
+         FROM (SELECT oid FROM pg_namespace WHERE nspname = 'tailrace') n (ours)"
+    )
+}
+
+pub(crate) struct Installed {
+    /// What is not as it should be.
+    pub faults: Vec<&'static str>,
+    /// Whether this session's role can mend that.
+    pub may_install: bool,
+}
+
+impl Installed {
+    /// Fails if an object has our name and is not ours.
+    pub async fn read(session: &Session) -> Result<Self> {
+        let query =
+            format!("SELECT *, current_setting('is_superuser')::bool AS superuser FROM ({}) i", query());
+        let found = session.query_typed_one(&query, &[]).await?;
+        let mut may_install = found.try_get("superuser")?;
+        for object in session.query_typed(OBJECTS, &[]).await? {
+            recognize(object.try_get("kind")?, object.try_get("comment")?)?;
+            may_install |= object.try_get::<_, bool>("may_change")?;
+        }
+        let mut faults = Vec::new();
+        for (column, wanted, fault) in [
+            ("schema", true, "the schema tailrace is missing"),
+            ("procedure", true, "the procedure tailrace.detach is missing"),
+            ("triggers", true, "Tailrace's event triggers are missing or disabled"),
+            ("publication", true, "the publication tailrace is missing"),
+            ("altered_publication", false, "the publication tailrace has been altered"),
+        ] {
+            faults.extend((found.try_get::<_, bool>(column)? != wanted).then_some(fault));
+        }
+        Ok(Self { faults, may_install })
+    }
+
+    /// Fails if something is amiss that this session's role cannot mend.
+    pub fn usable(&self) -> Result<()> {
+        if self.may_install || self.faults.is_empty() {
+            return Ok(());
+        }
+        Err(SourceError::new(Kind::Privileges, self.faults.join(", and ")))
+    }
+}
+
+fn recognize(kind: &str, comment: Option<&str>) -> Result<()> {
+    let format = comment.and_then(|text| text.strip_prefix(COMMENT_PREFIX)?.split('.').next()?.parse().ok());
+    match format {
+        Some(FORMAT) => Ok(()),
+        Some(other) => Err(SourceError::new(
+            Kind::OtherFormat,
+            format!("the {kind} tailrace on the primary has format {other}, and this version reads {FORMAT}"),
+        )),
+        None => Err(SourceError::new(
+            Kind::NameTaken,
+            format!("the database has a {kind} named tailrace that Tailrace did not make"),
+        )),
+    }
+}
