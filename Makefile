@@ -100,7 +100,8 @@ lint: setup lint-kubernetes
 	'$(CACHE)/conda/cargo-deny/bin/cargo-deny' --locked check --hide-inclusion-graph licenses sources
 	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
 
-test: setup kubernetes-test-tools $(if $(ONLY),,lint) build
+# The tools come first, so that a missing micromamba shows before the long build.
+test: kubernetes-test-tools setup $(if $(ONLY),,lint) build
 	@scripts/install-packages.sh $(TEST_PACKAGES)
 	@scripts/fetch-programs.sh node postgres-13 postgres-17
 	@scripts/count-tests.sh cargo test $(CARGO_FLAGS) --no-fail-fast $(ONLY)

@@ -2,16 +2,16 @@
 #
 # Give the two different names: each operator makes a Service NAME-ro and a Secret NAME-ca.
 #
-# A failover or switchover leaves the slot behind, so the replica copies all tables again, while its nodes answer
-# at their last version. On PostgreSQL 15, CloudNativePG keeps logical slots only with the extension
-# pg_failover_slots. See docs/faults.md.
+# The chart's worker.postgresVersions must list the major version that the Cluster runs.
+#
+# Unless the standbys keep logical slots, a failover or switchover leaves ours behind. The replica then copies all
+# tables again, while its nodes answer at their last version. See docs/faults.md.
 apiVersion: postgresql.cnpg.io/v1
 kind: Cluster
 metadata:
   name: shop-db
 spec:
   instances: 2
-  imageName: ghcr.io/cloudnative-pg/postgresql:15
   # Tailrace connects as a superuser. This makes the Secret shop-db-superuser.
   enableSuperuserAccess: true
   bootstrap:
