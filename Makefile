@@ -5,6 +5,8 @@
 .PHONY: help setup build install run lint test fuzz bench
 
 PREFIX ?= /usr/local
+# Only some shells expand the tilde in PREFIX=~/.local.
+override PREFIX := $(patsubst ~/%,$(HOME)/%,$(PREFIX))
 SECONDS := 600
 CACHE ?= $(or $(TAILRACE_CACHE),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/tailrace)
 BIN := $(CACHE)/target/release
@@ -83,6 +85,7 @@ install: build
 	$(call completions,bash,bash-completion/completions/tailrace)
 	$(call completions,fish,fish/vendor_completions.d/tailrace.fish)
 	$(call completions,zsh,zsh/site-functions/_tailrace)
+	@$(if $(filter $(FETCHED_BIN),$(PG_BIN)),echo 'Nodes need PostgreSQL $(PG). Install it or run: export PG_BIN=$(PG_BIN)')
 
 run: export TAILRACE_SOURCE := $(value SOURCE)
 run:

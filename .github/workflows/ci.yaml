@@ -41,7 +41,9 @@ jobs:
       - run: rustup component add clippy rustfmt
       - run: make test
       - if: startsWith(github.ref, 'refs/tags/')
-        run: make package images
+        run: |
+          make package images
+          test -f "dist/tailrace-${GITHUB_REF_NAME#v}.tgz" || { echo "The tag is not Cargo.toml's version."; exit 1; }
       - if: startsWith(github.ref, 'refs/tags/')
         uses: actions/upload-artifact@v4
         with:

@@ -26,8 +26,8 @@ mod generated {
 }
 pub use generated::*;
 
-/// The largest message that a client accepts.
-pub const MAX_MESSAGE_BYTES: usize = 64 << 20;
+/// The largest message that a client accepts: a page that ends in the largest catalog row that PostgreSQL can send.
+const MAX_MESSAGE_BYTES: usize = (1 << 30) + (64 << 20);
 
 type Transport = InterceptedService<Channel, Token>;
 pub type Client = ingest_client::IngestClient<Transport>;

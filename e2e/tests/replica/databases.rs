@@ -49,7 +49,9 @@ fn latin1_is_stored_as_it_is_and_converted_for_each_client() -> Result<()> {
         "CREATE TABLE more AS SELECT '<a>é</a>'::xml x, '=r/postgres'::aclitem; INSERT INTO more TABLE more",
     )?;
     replica.same_tables()?;
-    replica.same("SELECT x::text FROM more")?;
+    primary.sql(r#"INSERT INTO more VALUES ('<?xml version="1.0" standalone="yes"?><a/>')"#)?;
+    replica.sync()?;
+    replica.same("SELECT x::text FROM more ORDER BY 1")?;
     assert_eq!(
         sqlstate(&replica.sql("SELECT * FROM tailrace_graph.connected_components('g')").unwrap_err()),
         Some("0A000")
@@ -61,6 +63,31 @@ fn latin1_is_stored_as_it_is_and_converted_for_each_client() -> Result<()> {
 fn sql_ascii_rows_may_hold_any_bytes() -> Result<()> {
     let primary = Postgres::start_in(&["--encoding=SQL_ASCII", "--locale=C"], None)?;
     follows_text(&primary, r"convert_from('\xff80e9', 'SQL_ASCII')")?.finish()
+}
+
+/// Neither byte has a character in WIN1252, and together they are not UTF-8.
+#[test]
+fn roles_comments_and_functions_keep_bytes_that_are_in_no_encoding() -> Result<()> {
+    for encoding in ["--encoding=SQL_ASCII", "--encoding=WIN1252"] {
+        let primary = Postgres::start_in(&[encoding, "--locale=C"], None)?;
+        let define = |name| {
+            format!(
+                r"CREATE TABLE {name} (); COMMENT ON TABLE {name} IS E'\x81\x8d';
+                  CREATE FUNCTION {name}() RETURNS text LANGUAGE sql AS E'SELECT ''\x81\x8d''';
+                  DO E'BEGIN CREATE ROLE {name}\x81; ALTER ROLE {name}\x81 SET app.word = ''\x8d''; END'"
+            )
+        };
+        primary.sql(&define("early"))?;
+        let replica = Tailrace::attach(&primary)?;
+        primary.sql(&define("late"))?;
+        replica.sync()?;
+        replica.same(
+            "SELECT md5(early()), md5(late()), md5(obj_description('late'::regclass));
+             SELECT md5(rolname), md5(rolconfig::text) FROM pg_roles WHERE oid >= 16384 ORDER BY oid",
+        )?;
+        replica.finish()?;
+    }
+    Ok(())
 }
 
 #[test]
@@ -131,9 +158,9 @@ fn a_node_sorts_as_the_primary_does_or_refuses() -> Result<()> {
     ))?;
     replica.sync()?;
     replica.same("SELECT word FROM words")?;
-    mentions(&format!("{:#}", replica.sql(IN_ORDER).unwrap_err()), &["own as the primary sorts it"])?;
+    mentions(&format!("{:#}", replica.sql(IN_ORDER).unwrap_err()), &["xx_XX.UTF-8 as the primary sorts it"])?;
     assert_eq!(replica.sql("SELECT name FROM tailrace.unavailable WHERE kind = 'collation'")?, "public.own");
-    replica.expecting(&["own as the primary sorts it"]).finish()
+    replica.expecting(&["xx_XX.UTF-8 as the primary sorts it"]).finish()
 }
 
 fn sorts_alike(locale: &[&str]) -> Result<()> {
@@ -187,7 +214,14 @@ fn a_keyless_table_with_a_virtual_column_is_never_published_unawares() -> Result
 
     replica = Tailrace::attach(&primary)?;
     primary.sql(&format!("{} INSERT INTO late VALUES (1)", table("late")))?;
-    mentions(&fs::read_to_string(primary.log_path())?, &["Tailrace publishes public.late"])?;
+    primary.sql(
+        "CREATE TABLE whole (a int) PARTITION BY RANGE (a); CREATE TABLE part PARTITION OF whole DEFAULT;
+         ALTER TABLE whole ADD b int GENERATED ALWAYS AS (a + 1) VIRTUAL;
+         CREATE UNIQUE INDEX chosen ON early (a); ALTER TABLE early REPLICA IDENTITY USING INDEX chosen;
+         DELETE FROM early; DROP INDEX chosen",
+    )?;
+    let warned = ["publishes public.late", "publishes public.part", "publishes public.early"];
+    mentions(&fs::read_to_string(primary.log_path())?, &warned)?;
     replica.same_tables()?;
     replica.finish()
 }

@@ -25,6 +25,7 @@ mod ingest_away;
 mod ingest_reports;
 mod kills;
 mod lifecycle;
+mod limits;
 mod managed;
 mod migrations;
 mod neighbours;

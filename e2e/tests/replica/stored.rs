@@ -41,10 +41,14 @@ fn store(archive: &Path) -> Result<()> {
     let primary = primary_with(SCHEMA)?;
     set_up(&primary)?;
     let mut replica = Tailrace::run(&primary)?.with_config(CONFIG)?.synced()?;
-    for script in [FLUSHED, LOGGED] {
-        primary.sql(script)?;
-        replica.sync()?;
-    }
+    primary.sql(FLUSHED)?;
+    replica.sync()?;
+    // A start turns RocksDB's log into tables, so that the archive has both.
+    replica.stop()?;
+    replica.start()?;
+    replica.sync()?;
+    primary.sql(LOGGED)?;
+    replica.sync()?;
     let (folder, walked) = (replica.data_dir(), replica.sql(WALK)?);
     replica.kill()?;
     fs::write(folder.join("queries.sql"), format!("{QUERIES}{WALK}"))?;

@@ -10,7 +10,7 @@ use tailrace_e2e::{Session, Tailrace};
 
 use crate::fixtures::{CHANGE_NOTES, NOTES, await_lock_queue, joined, mentions, primary_with};
 
-fn await_state(replica: &Tailrace, table: &str, state: &str) -> Result<()> {
+pub fn await_state(replica: &Tailrace, table: &str, state: &str) -> Result<()> {
     let query = format!("SELECT state FROM tailrace.tables WHERE table_name = '{table}'");
     replica.until(&format!("{table} is {state}"), || {
         let found = replica.sql(&query)?;

@@ -76,7 +76,8 @@ fn table_states() -> TableIterator<
         let (state, detail) = match &root.contents {
             Contents::Rows(_) | Contents::Graphs(_) => ("ready", None),
             Contents::Copying(why) => ("copying", Some(why.clone())),
-            Contents::Failed(error) => ("failed", Some(error.clone())),
+            // The primary's words may not have been UTF-8, and few encodings have the mark of that.
+            Contents::Failed(error) => ("failed", Some(error.replace(char::REPLACEMENT_CHARACTER, "?"))),
             Contents::Excluded => ("excluded", Some("the `tables` setting leaves it out".into())),
         };
         let rows = root.rows().map(|rows| rows.live_rows as i64);

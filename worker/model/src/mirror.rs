@@ -11,6 +11,7 @@
 
 mod catalogs;
 mod layout;
+pub mod raw_text;
 mod sort_order;
 mod statistics;
 

@@ -109,7 +109,6 @@ impl Follower<'_> {
                 let cause = anyhow!("ingest's versions no longer follow from those that this node holds");
                 return Err(Interruption::Fatal(cause));
             }
-            shown.outage.end();
             self.readiness.hear(&batch);
             if let Some(greeting) = batch.greeting {
                 subscription = Some(self.begin(greeting));
@@ -120,6 +119,10 @@ impl Follower<'_> {
             // With no greeting, the node's version is the newest to be had, however old. With one, a node that
             // has gone stale must catch up first.
             let is_current = subscription.as_ref().is_none_or(|it| it.published.is_some());
+            // Not at the first batch, or a failure that each subscription meets again would never be logged.
+            if is_current {
+                shown.outage.end();
+            }
             if control.ready_for().is_some() && (is_current || control.is_fresh()) {
                 control.serve_for(self.settings.max_staleness.0);
             }

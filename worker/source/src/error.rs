@@ -36,6 +36,7 @@ pub(crate) enum Kind {
     SlotLost,
     PublicationLost,
     NoBinaryForm,
+    TooLarge,
     /// Another transaction is in the way, or we are in its way.
     Busy,
     /// DDL overtook a read.
@@ -93,8 +94,8 @@ impl Kind {
                 "Use a database in UTF8, in SQL_ASCII, or in a single-byte encoding such as LATIN1.",
             ),
             Self::SchemaText => NeedsUser(
-                "Write names, labels, defaults, comments and functions, roles' names too, in the database's encoding, \
-                 or with SQL_ASCII in UTF-8. Rows may hold any bytes.",
+                "Write objects' names and options, and enums' labels, in the database's encoding, \
+                 or with SQL_ASCII in UTF-8. Rows, comments and functions may hold any bytes.",
             ),
             Self::NoPgoutput => {
                 NeedsUser("Add pgoutput to that setting, and reload the primary's configuration.")
@@ -127,6 +128,10 @@ impl Kind {
                 NeedsUser("The missing changes cannot be read again, so the tables need a new copy.")
             }
             Self::NoBinaryForm => NeedsUser("Restart the replica, so that it reads this database as text."),
+            Self::TooLarge => NeedsUser(
+                "PostgreSQL sends no row of over 1 GB. Shrink or delete that row. If it has stopped the stream, also drop \
+                 the slot, and the replica copies all tables again.",
+            ),
             Self::Busy => {
                 Retry("If this lasts, end the long transaction or the repeated DDL on the primary.")
             }
@@ -158,6 +163,7 @@ impl Kind {
             "42883" if SENDERS.contains(&routine) => Self::NoBinaryForm,
             "55006" if routine.starts_with("ReplicationSlot") => Self::SlotInUse,
             "53400" if routine.starts_with("ReplicationSlot") => Self::NoFreeSlot,
+            "54000" if routine == "enlargeStringInfo" => Self::TooLarge,
             "55P03" | "55006" | "40001" | "40P01" | "72000" => Self::Busy,
             "25006" => Self::Standby,
             "08P01" => Self::Unexpected,

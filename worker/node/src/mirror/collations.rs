@@ -10,8 +10,9 @@ use tokio_postgres::Transaction;
 /// It then fails wherever it is used, and is listed, as a collation whose locale is not installed.
 const DISABLE: &str = "
     UPDATE pg_collation
-    SET collprovider = 'c', collversion = NULL, collcollate = collname || $2::text, collctype = collname || $2::text
-    WHERE oid = $1";
+    SET collprovider = 'c', collversion = NULL, collcollate = coalesce(collcollate, collname) || $2::text,
+        collctype = coalesce(collcollate, collname) || $2::text
+    WHERE oid = $1 AND strpos(concat(collcollate), $2) = 0";
 
 /// Fails if the default collation is among them. To be called once the rows of `pg_collation` are written.
 pub(super) async fn compare(transaction: &mut Transaction<'_>, database: &Database) -> Result<()> {
@@ -24,10 +25,9 @@ pub(super) async fn compare(transaction: &mut Transaction<'_>, database: &Databa
         match here {
             Ok(here) if here.try_get::<_, &str>(0)? == on_primary => {}
             Ok(_) if collation == DEFAULT_COLLATION => bail!(sorts_otherwise(database, "the order differs")),
-            Ok(_) => _ = transaction.execute(DISABLE, &[&collation, &" as the primary sorts it"]).await?,
-            // It fails for clients too.
-            Err(error) if error.as_db_error().is_some() && collation != DEFAULT_COLLATION => {}
-            Err(error) => return Err(error.into()),
+            Err(error) if error.as_db_error().is_none() || collation == DEFAULT_COLLATION => bail!(error),
+            // Also if its locale is missing: one that is installed later would be used without a comparison.
+            _ => _ = transaction.execute(DISABLE, &[&collation, &" as the primary sorts it"]).await?,
         }
     }
     Ok(())

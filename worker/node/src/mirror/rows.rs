@@ -1,5 +1,7 @@
+use std::borrow::Cow;
+
 use anyhow::{Context, Result};
-use tailrace_model::mirror::{CatalogColumn, Layout};
+use tailrace_model::mirror::{CatalogColumn, Database, Layout, raw_text};
 use tokio_postgres::{Transaction, types::Type};
 
 use super::{changes::CatalogChanges, without_detail};
@@ -55,11 +57,20 @@ const LOCAL_COLUMNS: &[LocalColumns] = &[
     },
 ];
 
-pub(super) async fn write(transaction: &Transaction<'_>, changes: &CatalogChanges<'_>) -> Result<()> {
-    let before: Vec<&str> = changes.rows.iter().filter_map(|row| row.before).collect();
-    let after: Vec<&str> = changes.rows.iter().filter_map(|row| row.after).collect();
+pub(super) async fn write(
+    transaction: &Transaction<'_>,
+    changes: &CatalogChanges<'_>,
+    database: &Database,
+) -> Result<()> {
+    let is_raw = raw_text::is_raw(changes.layout.catalog.name, database.encoding == "UTF8");
+    let bytes = |entry| {
+        if is_raw { Cow::Owned(raw_text::unescape(entry)) } else { Cow::Borrowed(str::as_bytes(entry)) }
+    };
+    let before: Vec<Cow<[u8]>> = changes.rows.iter().filter_map(|row| row.before).map(bytes).collect();
+    let after: Vec<Cow<[u8]>> = changes.rows.iter().filter_map(|row| row.after).map(bytes).collect();
+    let statement = statement(changes.layout, if is_raw { "SQL_ASCII" } else { "UTF8" });
     transaction
-        .query_typed(&statement(changes.layout), &[(&before, Type::TEXT_ARRAY), (&after, Type::TEXT_ARRAY)])
+        .query_typed(&statement, &[(&before, Type::BYTEA_ARRAY), (&after, Type::BYTEA_ARRAY)])
         .await
         .map_err(without_detail)
         .with_context(|| format!("cannot mirror {}", changes.layout.catalog.name))?;
@@ -68,7 +79,7 @@ pub(super) async fn write(transaction: &Transaction<'_>, changes: &CatalogChange
 
 /// Deletes the rows in `$1`, then inserts those in `$2`. An update could not swap two names. It is one
 /// statement because the next one might need a row that is replaced.
-fn statement(layout: &Layout) -> String {
+fn statement(layout: &Layout, encoding: &str) -> String {
     let (catalog, key) = (layout.catalog.name, layout.catalog.key);
     let local = LOCAL_COLUMNS.iter().find(|local| local.catalog == catalog);
     let local_values = local.iter().flat_map(|local| local.values);
@@ -90,11 +101,17 @@ fn statement(layout: &Layout) -> String {
         .chain(local_values.iter().map(|&(name, value)| (name, value.to_owned())))
         .unzip();
     let (names, values) = (names.join(", "), values.join(", "));
+    // The OFFSET has each entry parsed once, and not for each column.
+    let [before, after] = ["$1", "$2"].map(|list| {
+        format!(
+            "(SELECT convert_from(raw, '{encoding}')::jsonb FROM unnest({list}) raw OFFSET 0) given (entry)"
+        )
+    });
     format!(
         "WITH was AS (
-             DELETE FROM {catalog} c USING unnest($1::jsonb[]) given (entry) WHERE {same_key} RETURNING {returned})
+             DELETE FROM {catalog} c USING {before} WHERE {same_key} RETURNING {returned})
          INSERT INTO {catalog} ({names}) SELECT {values}
-         FROM (SELECT {wanted} FROM unnest($2::jsonb[]) given (entry)) wanted {join}
+         FROM (SELECT {wanted} FROM {after}) wanted {join}
          WHERE (SELECT count(*) FROM was) >= 0"
     )
 }

@@ -96,7 +96,10 @@ async fn find_bin(major: u32) -> Result<PathBuf> {
     }
     bail!(Problem::new(
         format!("{cause}, which is not installed here."),
-        format!("Install postgresql-{major}, or set PG_BIN to the folder with its programs.")
+        format!(
+            "Install postgresql-{major}, if need be from PostgreSQL's own apt repository, or set PG_BIN to the folder \
+             with its programs."
+        )
     ))
 }
 

@@ -25,7 +25,9 @@ pub(super) async fn read(session: &Session) -> Result<Database, Error> {
                 ARRAY(SELECT to_jsonb(d) ->> name FROM unnest('{{{}}}'::text[]) name),
                 EXISTS (SELECT FROM pg_largeobject_metadata), pg_conf_load_time(),
                 ARRAY(SELECT DISTINCT refobjid FROM pg_depend
-                      WHERE refclassid = 'pg_collation'::regclass AND deptype = 'n')
+                      WHERE refclassid = 'pg_collation'::regclass AND deptype = 'n'
+                      -- Nothing is recorded to depend on `unicode`.
+                      UNION SELECT oid FROM pg_collation WHERE collname = 'unicode' AND collprovider = 'i')
          FROM pg_database d WHERE datname = current_database()",
         LOCALE_COLUMNS.join(",")
     );

@@ -12,7 +12,7 @@ use std::{
 };
 
 use bytes::BytesMut;
-use tailrace_model::mirror::{EntrySql, Layout, object_address};
+use tailrace_model::mirror::{EntrySql, Layout, object_address, raw_text};
 use tokio_postgres::{
     Client, Error, Row,
     types::{FromSql, IsNull, ToSql, Type, to_sql_checked},
@@ -95,6 +95,9 @@ impl Tracked {
         let has_writers = name != "pg_authid" || access.password_hashes;
         if !has_writers {
             sql.rows = sql.rows.replacen(name, access.roles(), 1);
+        }
+        if raw_text::is_raw(name, access.is_utf8) {
+            sql.value = format!("convert_to({}, 'SQL_ASCII')", sql.value);
         }
         let (rows, by_key, by_subject, by_referenced) = Default::default();
         let mut tracked = Self { name, sql, has_writers, file: 0, rows, by_key, by_subject, by_referenced };
@@ -275,22 +278,18 @@ fn fetched(row: &Row) -> Fetched {
     (known, row.get::<_, Option<AnyText>>(5).map(|text| text.0.into_bytes()))
 }
 
-/// A role's name is in the encoding of the database that it was made from. Each byte that is not UTF-8 becomes a
-/// character for private use, so that names stay distinct.
+/// Text, or the bytes of a raw entry. Even in a UTF8 database, a role's name is in the encoding of the database that
+/// it was made from. Escaping it there keeps names distinct.
 struct AnyText(String);
 
 impl FromSql<'_> for AnyText {
-    fn from_sql(_: &Type, raw: &[u8]) -> Result<Self, Box<dyn StdError + Sync + Send>> {
-        let mut text = String::with_capacity(raw.len());
-        for chunk in raw.utf8_chunks() {
-            text.push_str(chunk.valid());
-            text.extend(chunk.invalid().iter().filter_map(|&byte| char::from_u32(0xE000 + u32::from(byte))));
-        }
-        Ok(Self(text))
+    fn from_sql(kind: &Type, raw: &[u8]) -> Result<Self, Box<dyn StdError + Sync + Send>> {
+        let text = str::from_utf8(raw).ok().filter(|_| *kind != Type::BYTEA);
+        Ok(Self(text.map_or_else(|| raw_text::escape(raw), str::to_owned)))
     }
 
     fn accepts(kind: &Type) -> bool {
-        <&str as FromSql>::accepts(kind)
+        *kind == Type::BYTEA || <&str as FromSql>::accepts(kind)
     }
 }
 

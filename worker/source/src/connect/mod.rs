@@ -44,6 +44,7 @@ const PINNED_SETTINGS: &str = "
     SET quote_all_identifiers = off;
     SET standard_conforming_strings = on;
     SET row_security = off;
+    SET client_min_messages = warning;
     SET default_transaction_read_only = off;
     SET default_transaction_isolation = 'read committed';
     SET synchronous_commit = local";

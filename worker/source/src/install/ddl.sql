@@ -79,6 +79,7 @@ CREATE FUNCTION tailrace.after_command(tag text) RETURNS jsonb LANGUAGE plpgsql 
 DECLARE
     lasting boolean;
     relations pg_catalog.oid[];
+    families pg_catalog.oid[];
     altered pg_catalog.oid[];
     types pg_catalog.oid[];
     composites pg_catalog.oid[];
@@ -117,18 +118,19 @@ BEGIN
     IF tag LIKE '% PUBLICATION' OR tag LIKE '% SUBSCRIPTION' THEN
         PERFORM tailrace.settle_identities(ARRAY(SELECT oid FROM pg_class WHERE relreplident IN ('f', 'i')));
     ELSIF relations IS NOT NULL THEN
-        PERFORM tailrace.settle_identities(ARRAY(
+        families := ARRAY(
             WITH RECURSIVE family (id) AS (
                 SELECT unnest(relations) UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id
             )
             SELECT id FROM family
-        ));
+        );
+        PERFORM tailrace.settle_identities(families);
     END IF;
     IF script ~* 'replica[[:space:]]+identity|set[[:space:]]+logged' THEN
         PERFORM tailrace.keep_writable(relations);
     END IF;
-    IF relations IS NOT NULL AND current_setting('server_version_num')::int >= 180000 THEN
-        PERFORM tailrace.warn_of_virtual_columns(relations);
+    IF families IS NOT NULL AND current_setting('server_version_num')::int >= 180000 THEN
+        PERFORM tailrace.warn_of_virtual_columns(families);
     END IF;
 
     IF altered IS NOT NULL THEN
@@ -176,6 +178,11 @@ BEGIN
         'trigger', 'policy'));
 
     PERFORM tailrace.forget_identity(id) FROM unnest(dropped) AS id;
+    -- ALTER TABLE warns at its end.
+    IF tag <> 'ALTER TABLE' AND current_setting('server_version_num')::int >= 180000 THEN
+        PERFORM tailrace.warn_of_virtual_columns(
+            maimed || ARRAY(SELECT oid FROM pg_class WHERE lost_index AND relreplident = 'i'));
+    END IF;
     IF maimed IS NOT NULL THEN
         PERFORM tailrace.settle_identities(maimed);
     END IF;
