@@ -58,9 +58,9 @@ pub(crate) fn for_planning(relation: pg_sys::Oid) -> Option<Table> {
 /// # Safety
 /// `snapshot` is null or valid.
 pub(crate) unsafe fn await_copies(snapshot: pg_sys::Snapshot, relations: impl Iterator<Item = pg_sys::Oid>) {
-    // SAFETY: the caller vouches for the snapshot.
     if !reader().control().copying().load(Ordering::SeqCst)
         || proxied::is_checked()
+        // SAFETY: the caller vouches for the snapshot.
         || unsafe { version::if_decided(snapshot) }.is_some()
     {
         return;

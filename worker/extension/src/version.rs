@@ -66,9 +66,8 @@ pub(crate) unsafe fn of(snapshot: pg_sys::Snapshot) -> u64 {
 /// `snapshot` is null or valid.
 pub(crate) unsafe fn if_decided(snapshot: pg_sys::Snapshot) -> Option<u64> {
     // SAFETY: the caller vouches for the snapshot.
-    if let Some(stamp) =
-        unsafe { snapshot.as_ref() }.map(|snapshot| snapshot.curcid).filter(|stamp| stamp & STAMP != 0)
-    {
+    let stamp = unsafe { snapshot.as_ref() }.map(|snapshot| snapshot.curcid);
+    if let Some(stamp) = stamp.filter(|stamp| stamp & STAMP != 0) {
         let head = shared::reader().control().head();
         return Some(head - u64::from((head as u32).wrapping_sub(stamp) & !STAMP));
     }

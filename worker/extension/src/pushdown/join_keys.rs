@@ -94,10 +94,10 @@ unsafe extern "C-unwind" fn tapped_key(
 
 /// Where the [`Tap`] for a key goes, and its `key`. From 18 on, one expression hashes all keys, so the key is
 /// evaluated a second time. A subquery in it cannot be.
-unsafe fn tap_point<'a>(
-    hash: &'a mut pg_sys::HashState,
+unsafe fn tap_point(
+    hash: &mut pg_sys::HashState,
     at: usize,
-) -> Option<(&'a mut *mut pg_sys::ExprState, *mut pg_sys::ExprState)> {
+) -> Option<(&mut *mut pg_sys::ExprState, *mut pg_sys::ExprState)> {
     // SAFETY: the node has been started, and has a key at that position.
     unsafe {
         cfg_select! {

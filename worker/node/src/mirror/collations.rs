@@ -5,7 +5,7 @@ use tailrace_model::{
     Problem,
     mirror::{DEFAULT_COLLATION, Database, sort_order_query},
 };
-use tokio_postgres::Transaction;
+use tokio_postgres::{Client, Transaction};
 
 /// It then fails wherever it is used, and is listed, as a collation whose locale is not installed.
 const DISABLE: &str = "
@@ -14,9 +14,19 @@ const DISABLE: &str = "
         collctype = coalesce(collcollate, collname) || $2::text
     WHERE oid = $1 AND strpos(concat(collcollate), $2) = 0";
 
-/// Fails if the default collation is among them. To be called once the rows of `pg_collation` are written.
-pub(super) async fn compare(transaction: &mut Transaction<'_>, database: &Database) -> Result<()> {
-    for (&collation, on_primary) in &database.sort_orders {
+/// Fails if it is among them, since nearly every query uses it.
+pub(super) async fn check_default(client: &Client, database: &Database) -> Result<()> {
+    let here = client.query_typed_one(&sort_order_query(r#"pg_catalog."default""#), &[]).await?;
+    if database.sort_orders.get(&DEFAULT_COLLATION) != Some(&here.try_get(0)?) {
+        bail!(sorts_otherwise(database, "the order differs"));
+    }
+    Ok(())
+}
+
+/// To be called once the rows of `pg_collation` are written.
+pub(super) async fn check_others(transaction: &mut Transaction<'_>, database: &Database) -> Result<()> {
+    for (&collation, on_primary) in database.sort_orders.iter().filter(|(oid, _)| **oid != DEFAULT_COLLATION)
+    {
         let name = "SELECT oid::regcollation::text FROM pg_collation WHERE oid = $1";
         let Some(name) = transaction.query_opt(name, &[&collation]).await? else { continue };
         let attempt = transaction.transaction().await?;
@@ -24,8 +34,7 @@ pub(super) async fn compare(transaction: &mut Transaction<'_>, database: &Databa
         attempt.rollback().await?;
         match here {
             Ok(here) if here.try_get::<_, &str>(0)? == on_primary => {}
-            Ok(_) if collation == DEFAULT_COLLATION => bail!(sorts_otherwise(database, "the order differs")),
-            Err(error) if error.as_db_error().is_none() || collation == DEFAULT_COLLATION => bail!(error),
+            Err(error) if error.as_db_error().is_none() => bail!(error),
             // Also if its locale is missing: one that is installed later would be used without a comparison.
             _ => _ = transaction.execute(DISABLE, &[&collation, &" as the primary sorts it"]).await?,
         }

@@ -53,6 +53,7 @@ pub(crate) struct Mirror {
 impl Mirror {
     pub(crate) async fn connect(server: &Server) -> Result<Self> {
         let (client, second) = tokio::try_join!(server.connect(), server.connect())?;
+        collations::check_default(&client, server.database()).await?;
         let Baseline { layouts, entries: mut applied } = server.take_baseline()?;
         for layout in layouts.iter().filter(|layout| layout.catalog.name == Baseline::FITTED) {
             let rows =
@@ -95,7 +96,7 @@ impl Mirror {
             rows::write(&transaction, catalog, &self.database).await?;
         }
         if delta.contains_key("database") || changes.of("pg_collation").is_some() {
-            collations::compare(&mut transaction, &self.database).await?;
+            collations::check_others(&mut transaction, &self.database).await?;
         }
         stored.after_writing(&mut transaction).await?;
         stored.set_sequences(&transaction, &self.applied, &delta).await?;
@@ -124,6 +125,9 @@ impl Mirror {
             database == Database { name, settings, sort_orders, ..self.database.clone() },
             "the primary's database has been replaced by another, so this node has to start again"
         );
+        if database.sort_orders != self.database.sort_orders {
+            collations::check_default(&self.client, &database).await?;
+        }
         if database.settings != self.database.settings {
             self.primary_settings.write(&database.settings)?;
             self.client.batch_execute("SELECT pg_reload_conf()").await?;
