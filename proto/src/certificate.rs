@@ -26,7 +26,9 @@ impl ServerCertificate {
     pub fn from_folder(folder: &Path) -> Result<Self, Problem> {
         let paths = ["tls.crt", "tls.key"].map(|name| folder.join(name));
         let loaded = Reloading::load(Files { place: folder.to_owned(), paths }, offer);
-        loaded.map(Self).map_err(|error| Problem::new(format!("--client-tls-dir: {error}"), error.fix))
+        loaded.map(Self).map_err(|error| {
+            Problem::new(error.to_string(), format!("{} The folder is that of --client-tls-dir.", error.fix))
+        })
     }
 
     pub fn current(&self) -> Arc<Offer> {

@@ -120,11 +120,7 @@ fn a_node_does_not_start_with_a_bad_pair_or_without_a_required_one() -> Result<(
         one_problem(&refusal(volume.given_to(Tailrace::serve(&ingest)?))?, &[cause], &[fix])?;
     }
     let empty = Volume(scratch()?);
-    one_problem(
-        &refusal(empty.given_to(Tailrace::serve(&ingest)?))?,
-        &["--client-tls-dir", "tls.crt"],
-        &["Put the file"],
-    )?;
+    one_problem(&refusal(empty.given_to(Tailrace::serve(&ingest)?))?, &["tls.crt"], &["--client-tls-dir"])?;
     one_problem(&refusal(Tailrace::serve(&ingest)?)?, &["requireTls"], &["--client-tls-dir"])?;
     ingest.finish()
 }

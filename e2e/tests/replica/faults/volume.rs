@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use nix::unistd::Uid;
 use tailrace_e2e::{TOKEN, Tailrace, api, eventually};
 use tailrace_testkit::{Postgres, scratch};
 use tempfile::TempDir;
@@ -28,14 +29,16 @@ impl SmallDisk {
     fn mount() -> Result<Self> {
         let mount_point = scratch()?;
         let mut keeper = Command::new("unshare")
-            .args(["--map-root-user", "--mount", "sh", "-c"])
+            // Root needs no user namespace, and gets none in a chroot.
+            .args((!Uid::effective().is_root()).then_some("--map-root-user"))
+            .args(["--mount", "sh", "-c"])
             .arg(r#"mount -t tmpfs -o size=160m none "$0" && echo mounted && read -r _"#)
             .arg(mount_point.path())
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()?;
         let said = BufReader::new(keeper.stdout.take().context("no pipe")?).lines().next().transpose()?;
-        ensure!(said.as_deref() == Some("mounted"), "this test needs user namespaces");
+        ensure!(said.as_deref() == Some("mounted"), "this test needs a mount namespace");
         Ok(Self { keeper, mount_point })
     }
 
