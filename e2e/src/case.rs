@@ -1,7 +1,7 @@
 //! Runs a file of `e2e/cases`: SQL for the primary, cut by the markers that docs/development.md describes.
 
 use anyhow::{Context, Result, bail, ensure};
-use tailrace_testkit::{Need, Postgres, psql};
+use tailrace_testkit::{Need, Postgres, in_dialect, psql};
 
 use crate::{READER, Session, Tailrace, compare, set_up};
 
@@ -78,7 +78,7 @@ pub fn run_through_a_proxy(case: &str, primary: &Postgres) -> Result<()> {
 fn parse(case: &str) -> Result<Vec<(usize, Step)>> {
     let mut steps = Vec::new();
     let mut in_queries = false;
-    for (number, line) in (1..).zip(case.lines()) {
+    for (number, line) in (1..).zip(in_dialect(case).lines()) {
         if let Some(marker) = line.strip_prefix("-- @") {
             let marked = match marker {
                 "attach" => vec![Step::Attach, Step::Compare],

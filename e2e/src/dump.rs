@@ -7,15 +7,19 @@ use tailrace_testkit::{output, pg_bin};
 
 use crate::{Order, same_rows};
 
-/// A dump of all but Tailrace's schemas.
+/// A dump of all but Tailrace's schemas and the tables' access methods, which 14 has no flag to leave out.
 pub fn dump(uri: &str, arguments: &[&str]) -> Result<String> {
     let mut command = Command::new(pg_bin().join("pg_dump"));
-    output(command.args(["--exclude-schema=tailrace*", "--dbname", uri]).args(arguments))
+    let dump = output(command.args(["--exclude-schema=tailrace*", "--dbname", uri]).args(arguments))?;
+    Ok(dump
+        .split_inclusive('\n')
+        .filter(|line| !line.starts_with("SET default_table_access_method"))
+        .collect())
 }
 
 /// The statements of a dump of the schema, without those in which a node differs by design.
 fn schema(uri: &str) -> Result<Vec<String>> {
-    let dump = dump(uri, &["--schema-only", "--create", "--no-publications", "--no-table-access-method"])?;
+    let dump = dump(uri, &["--schema-only", "--create", "--no-publications"])?;
     // The \restrict lines hold a random key.
     let lines =
         dump.lines().filter(|line| !line.is_empty() && !line.starts_with("--") && !line.starts_with('\\'));

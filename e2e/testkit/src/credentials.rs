@@ -50,6 +50,8 @@ impl Authority {
 
     fn issue_with(&self, name: &str, change: impl FnOnce(&mut CertificateParams)) -> Result<Identity> {
         let (mut parameters, key) = (CertificateParams::new([name.to_owned()])?, KeyPair::generate()?);
+        // libpq 14 finds an address only here.
+        parameters.distinguished_name.push(DnType::CommonName, name);
         parameters.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         change(&mut parameters);

@@ -1,6 +1,7 @@
 //! Scratch servers for tests. Everything listens on loopback and is removed when dropped.
 
 pub mod credentials;
+mod dialect;
 pub mod fuzz;
 mod needs;
 mod postgres;
@@ -23,6 +24,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+pub use dialect::in_dialect;
 pub use needs::{Need, major_version};
 pub use postgres::{PASSWORD, Postgres};
 pub use s3::S3;

@@ -19,15 +19,19 @@ pub enum Need {
 }
 
 impl Need {
-    /// If so, the test must return at once. It is then counted as not applicable, and not as passed.
-    pub fn is_unmet(self) -> bool {
-        let is_met = match self {
+    pub fn is_met(self) -> bool {
+        match self {
             Self::Version(oldest) => major_version() >= oldest,
             Self::Before(first_without) => major_version() < first_without,
             Self::Icu => {
                 pg_config("--configure").contains("--with-icu") || pg_config("--libs").contains("icu")
             }
-        };
+        }
+    }
+
+    /// If so, the test must return at once. It is then counted as not applicable, and not as passed.
+    pub fn is_unmet(self) -> bool {
+        let is_met = self.is_met();
         if !is_met {
             let line =
                 format!("not applicable: {} needs {self:?}\n", thread::current().name().unwrap_or("a test"));

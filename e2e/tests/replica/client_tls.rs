@@ -8,8 +8,8 @@ use std::{
 };
 
 use anyhow::Result;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tailrace_e2e::{Session, Tailrace, run_to_end, sqlstate};
+use tailrace_testkit::credentials::{Authority, Identity};
 use tailrace_testkit::{psql, scratch};
 use tempfile::{NamedTempFile, TempDir};
 
@@ -26,15 +26,10 @@ struct Pair {
 
 impl Pair {
     fn new() -> Result<Self> {
-        let mut parameters = CertificateParams::default();
-        parameters.distinguished_name.push(DnType::CommonName, "authority");
-        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        let (issuer, key) =
-            (CertifiedIssuer::self_signed(parameters, KeyPair::generate()?)?, KeyPair::generate()?);
-        let certificate = CertificateParams::new(["127.0.0.1".to_owned()])?.signed_by(&key, &issuer)?.pem();
-        let authority = NamedTempFile::new()?;
+        let (issuer, authority) = (Authority::new("authority")?, NamedTempFile::new()?);
         fs::write(&authority, issuer.pem())?;
-        Ok(Self { authority, certificate, key: key.serialize_pem() })
+        let Identity { certificate, key } = issuer.issue("127.0.0.1")?;
+        Ok(Self { authority, certificate, key })
     }
 
     /// For a client that accepts no other certificate.

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use tailrace_e2e::{Session, Tailrace, sqlstate};
-use tailrace_testkit::PASSWORD;
+use tailrace_testkit::{Need, PASSWORD, in_dialect};
 
 use crate::fixtures::primary_with;
 
@@ -12,14 +12,12 @@ const SCHEMA: &str = "
     CREATE INDEX ranges ON t USING brin (n);
     CREATE MATERIALIZED VIEW m AS TABLE t;
     CREATE FUNCTION write() RETURNS void LANGUAGE sql SECURITY DEFINER AS 'DELETE FROM t';
-    CREATE FUNCTION unlocked() RETURNS int LANGUAGE sql SET transaction_read_only = off AS 'SELECT 1';
     ALTER ROLE postgres SET default_transaction_read_only = off;";
 
 const WRITES: &[&str] = &[
     "INSERT INTO t VALUES (3, 3)",
     "UPDATE t SET n = 0",
     "DELETE FROM t",
-    "MERGE INTO t USING m ON t.id = m.id WHEN MATCHED THEN DELETE",
     "TRUNCATE t",
     "COPY t FROM STDIN",
     "WITH gone AS (DELETE FROM t RETURNING id) TABLE gone",
@@ -55,21 +53,38 @@ const WRITES: &[&str] = &[
     "BEGIN READ WRITE",
     "BEGIN; SET TRANSACTION READ WRITE",
     "SET transaction_read_only = off",
-    "RESET transaction_read_only",
     "SELECT set_config('transaction_read_only', 'off', true)",
-    "SELECT set_config('transaction_read_only', NULL, false); CREATE ROLE r",
-    "SELECT unlocked()",
     "SET default_transaction_read_only = off; COMMIT; CREATE ROLE r",
     "SET SESSION CHARACTERISTICS AS TRANSACTION READ WRITE; COMMIT; CREATE ROLE r",
     "RESET ALL; COMMIT; CREATE ROLE r",
 ];
 
+/// From 16 on, PostgreSQL itself refuses these, and to create the function.
+const RESETS: &[&str] = &[
+    "RESET transaction_read_only",
+    "SELECT set_config('transaction_read_only', NULL, false); CREATE ROLE r",
+    "SELECT unlocked()",
+];
+const UNLOCKED: &str =
+    "CREATE FUNCTION unlocked() RETURNS int LANGUAGE sql SET transaction_read_only = off AS 'SELECT 1'";
+
 #[test]
 fn writes_fail_as_in_a_read_only_transaction() -> Result<()> {
     let primary = primary_with(SCHEMA)?;
+    let mut writes = WRITES.to_vec();
+    if Need::Version(15).is_met() {
+        writes.push("MERGE INTO t USING m ON t.id = m.id WHEN MATCHED THEN DELETE");
+    }
+    if Need::Before(16).is_met() {
+        primary.sql(UNLOCKED)?;
+        writes.extend(RESETS);
+    }
     let replica = Tailrace::attach(&primary)?;
     let session = replica.session()?;
-    for write in WRITES {
+    for reset in RESETS {
+        session.refusal(reset)?;
+    }
+    for write in writes {
         let refusal = session.refusal(write)?;
         assert!(
             refusal.starts_with("25006") && refusal.contains("read-only transaction"),
@@ -81,7 +96,7 @@ fn writes_fail_as_in_a_read_only_transaction() -> Result<()> {
     assert_eq!(session.sql("SHOW transaction_read_only; SHOW in_hot_standby")?, "on\non");
     session.sql("BEGIN ISOLATION LEVEL REPEATABLE READ; LOCK t IN ROW EXCLUSIVE MODE; UNLISTEN *; COMMIT")?;
     // A parallel worker takes over its leader's settings through the same checks.
-    assert_eq!(session.sql("SET force_parallel_mode = on; SELECT sum(n) FROM t")?, "3");
+    assert_eq!(session.sql(&in_dialect("SET force_parallel_mode = on; SELECT sum(n) FROM t"))?, "3");
     replica.same_tables()?;
     replica.finish()
 }
@@ -89,8 +104,7 @@ fn writes_fail_as_in_a_read_only_transaction() -> Result<()> {
 #[test]
 fn what_a_node_cannot_do_or_keeps_to_itself_is_refused() -> Result<()> {
     let primary = primary_with(
-        "CREATE EXTENSION adminpack;
-         CREATE EXTENSION file_fdw;
+        "CREATE EXTENSION file_fdw;
          CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
          CREATE FOREIGN TABLE version (line text) SERVER files OPTIONS (filename 'PG_VERSION');
          CREATE FUNCTION alias(text) RETURNS text LANGUAGE internal AS 'pg_read_file_all';
@@ -106,7 +120,6 @@ fn what_a_node_cannot_do_or_keeps_to_itself_is_refused() -> Result<()> {
         ("SELECT pg_stat_file('PG_VERSION')", "42501"),
         ("SELECT lo_import('PG_VERSION')", "42501"),
         ("SELECT lo_export(77777, 'exported')", "42501"),
-        ("SELECT pg_file_write('written', '', false)", "42501"),
         ("TABLE version", "42501"),
         ("LOAD 'auto_explain'", "42501"),
         ("SET ROLE pg_tailrace", "42501"),
@@ -124,6 +137,18 @@ fn what_a_node_cannot_do_or_keeps_to_itself_is_refused() -> Result<()> {
     }
     let as_agent = Session::connect(&replica.uri_of("pg_tailrace", PASSWORD)).err();
     assert_eq!(as_agent.as_ref().and_then(sqlstate), Some("28000"));
+    replica.finish()
+}
+
+#[test]
+fn adminpack_writes_no_file() -> Result<()> {
+    if Need::Before(17).is_unmet() {
+        return Ok(());
+    }
+    let primary = primary_with("CREATE EXTENSION adminpack")?;
+    let replica = Tailrace::attach(&primary)?;
+    let refusal = replica.session()?.refusal("SELECT pg_file_write('written', '', false)")?;
+    assert!(refusal.starts_with("42501"), "{refusal}");
     replica.finish()
 }
 

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use tailrace_e2e::{Session, Tailrace};
+use tailrace_testkit::{Need, in_dialect};
 
 use crate::fixtures::primary_with;
 
@@ -27,6 +28,9 @@ fn await_indexes(replica: &Tailrace) -> Result<()> {
 
 #[test]
 fn explain_shows_each_kind_of_use() -> Result<()> {
+    if Need::Icu.is_unmet() {
+        return Ok(());
+    }
     let primary = primary_with(ORDERS)?;
     let replica = Tailrace::attach(&primary)?;
     primary.sql("UPDATE orders SET total = total + 100, placed = placed + 1 WHERE id % 97 = 0")?;
@@ -77,7 +81,7 @@ fn explain_shows_each_kind_of_use() -> Result<()> {
 
 #[test]
 fn an_index_is_used_from_when_it_is_ready_until_it_is_dropped() -> Result<()> {
-    let primary = primary_with(ORDERS)?;
+    let primary = primary_with(&in_dialect(ORDERS))?;
     let replica = Tailrace::attach(&primary)?;
     let (session, earlier) = (replica.session()?, replica.session()?);
     let query = "SELECT count(*) FROM orders WHERE placed = '2020-02-02'";
@@ -116,7 +120,11 @@ fn a_view_says_why_an_index_cannot_be_used() -> Result<()> {
         ("a_gin|unusable", "gin"),
         ("b_expression|unusable", "expression"),
         ("c_citext|unusable", "title"),
-        ("d_generated|unusable", "generated"),
+        if Need::Version(18).is_met() {
+            ("d_generated|ready", "<null>")
+        } else {
+            ("d_generated|unusable", "generated")
+        },
         ("notes_pkey|ready", "<null>"),
     ];
     assert_eq!(listed.len(), wanted.len(), "{listed:?}");
@@ -226,6 +234,7 @@ fn random_conditions_and_orders_give_the_primarys_answers() -> Result<()> {
             direction(at + 1).0
         )
     };
+    let columns = in_dialect(&columns);
     let (before, after): (Vec<_>, Vec<_>) = (0..TYPES.len()).partition(|at| at % 2 == 0);
     let primary = primary_with(&format!(
         "CREATE TYPE mood AS ENUM ('sad', 'ok', 'happy'); CREATE TABLE samples (id int PRIMARY KEY{columns}); {} {}",

@@ -42,7 +42,7 @@ fn a_parameter_that_cannot_be_used_ends_the_start_with_the_reason() -> Result<()
         ("timezone: UTC", "takes it from the primary"),
         ("work_men: 8MB", r#"unrecognized configuration parameter "work_men""#),
         ("work_mem: lots", r#"invalid value for parameter "work_mem": "lots""#),
-        ("max_connections: 20, superuser_reserved_connections: 20", "must be less than max_connections"),
+        ("max_connections: 20, superuser_reserved_connections: 20", "must be less than"),
     ] {
         replica = replica.with_config(&config(parameters))?;
         let output = run_to_end(&mut replica.command())?.failure()?;

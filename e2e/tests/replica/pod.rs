@@ -16,6 +16,7 @@ use std::{
 use anyhow::{Context, Result};
 use nix::{sys::signal::Signal, unistd::Uid};
 use tailrace_e2e::{Process, Tailrace, eventually};
+use tailrace_testkit::in_dialect;
 
 use crate::{
     fixtures::{CHANGE_NOTES, NOTES, joined, primary_with},
@@ -98,7 +99,7 @@ fn a_confined_node_finds_an_ingest_that_comes_late_and_then_moves() -> Result<()
     eventually("the node answers", || Ok(node.sql("SELECT sum(n) FROM marks")? == "4"))?;
     let spilling = "SET work_mem = 64; SET force_parallel_mode = on;
                     SELECT count(DISTINCT md5(g::text)) FROM generate_series(1, 20000) g";
-    assert_eq!(node.sql(spilling)?, "20000");
+    assert_eq!(node.sql(&in_dialect(spilling))?, "20000");
 
     let (session, misses) = (node.session()?, node.sql(MISSES)?);
     is_silent.store(true, SeqCst);

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use tailrace_e2e::{Session, Tailrace, run_to_end};
-use tailrace_testkit::{PASSWORD, Postgres, output, pg_bin, psql, scratch};
+use tailrace_testkit::{Need, PASSWORD, Postgres, output, pg_bin, psql, scratch};
 
 use crate::fixtures::{NOTES, mentions, one_problem, primary_with};
 
@@ -38,6 +38,9 @@ fn altered(file: &[u8], from: &[u8], to: &[u8]) -> Result<Vec<u8>> {
 
 #[test]
 fn nodes_need_no_initdb_in_any_locale_and_share_no_secret() -> Result<()> {
+    if Need::Version(15).is_unmet() || Need::Icu.is_unmet() {
+        return Ok(());
+    }
     let primary = Postgres::start(&[])?;
     psql(
         &primary.uri_of("postgres", PASSWORD, "postgres"),

@@ -81,7 +81,7 @@ fn a_dump_of_a_node_restores_to_the_primary_s_rows() -> Result<()> {
     let restored = Postgres::start(&[])?;
     for style in [&[][..], &["--inserts"]] {
         restored.sql("DROP SCHEMA IF EXISTS shop CASCADE")?;
-        restored.sql(&dump::dump(&replica.uri(), &[&["--no-table-access-method"], style].concat())?)?;
+        restored.sql(&dump::dump(&replica.uri(), style)?)?;
         assert_eq!(restored.sql(rows)?, primary.sql(rows)?);
         dump::same_schema(&primary.uri(), &restored.uri())?;
     }

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::Result;
 use tailrace_e2e::{Order, Session, Tailrace, same_rows};
-use tailrace_testkit::{PASSWORD, psql};
+use tailrace_testkit::{PASSWORD, in_dialect, psql};
 
 use crate::fixtures::{CHANGE_NOTES, NOTES, await_lock_queue, command, joined, primary_with};
 
@@ -37,7 +37,7 @@ fn repeatable_read_keeps_one_version_while_read_committed_moves_on() -> Result<(
     }
     moving.sql("COMMIT")?;
 
-    pinned.sql("SET LOCAL force_parallel_mode = on")?;
+    pinned.sql(&in_dialect("SET LOCAL force_parallel_mode = on"))?;
     assert_eq!(pinned.sql(EVERYTHING)?, before, "a parallel worker saw another version");
 
     // The files under the pinned version are replaced.

@@ -3,6 +3,7 @@ use tailrace_model::{
     mirror::{Database, SequenceValue},
 };
 use tailrace_source::{CatalogReader, Reading, install, unlogged_changes_digest};
+use tailrace_testkit::{Need, in_dialect};
 
 use crate::support::{Primary, soon};
 
@@ -208,7 +209,7 @@ async fn the_digest_sees_what_fires_no_event_trigger() {
         "REASSIGN OWNED BY a TO b",
         "SELECT lo_create(0)",
     ] {
-        primary.run(change);
+        primary.run(&in_dialect(change));
         let after = unlogged_changes_digest(&session).await.unwrap();
         assert_ne!(after, before, "{change}");
         before = after;
@@ -221,6 +222,9 @@ async fn the_digest_sees_what_fires_no_event_trigger() {
 
 #[tokio::test]
 async fn an_index_has_the_leading_parts_that_a_node_can_order() {
+    if Need::Icu.is_unmet() {
+        return;
+    }
     let primary = Primary::start(&[]);
     primary.run(
         "CREATE EXTENSION citext; CREATE DOMAIN label AS varchar(9); CREATE TYPE mood AS ENUM ();
@@ -249,7 +253,11 @@ async fn an_index_has_the_leading_parts_that_a_node_can_order() {
         "pattern 2",
         "partial 1",
         "cut 1",
-        "computed: its first key is a generated column",
+        if Need::Version(18).is_met() {
+            "computed 6"
+        } else {
+            "computed: its first key is a generated column"
+        },
         "inverted: it is a gin index, and nodes have only B-trees",
         "cased: its first key does not use its type's default operator class",
         "padded: its first key does not use its type's default operator class",

@@ -1,5 +1,5 @@
 use tailrace_source::{Session, detach, install, keep_writable};
-use tailrace_testkit::{PASSWORD, psql};
+use tailrace_testkit::{Need, PASSWORD, psql};
 use tokio_postgres::error::SqlState;
 
 use crate::support::Primary;
@@ -133,6 +133,9 @@ async fn a_restated_identity_does_not_wait_for_a_namesake() {
 
 #[tokio::test]
 async fn the_users_own_publications_and_event_triggers_keep_working() {
+    if Need::Version(15).is_unmet() {
+        return;
+    }
     let primary = Primary::start(&[]);
     let indexed = |name: &str| {
         format!(

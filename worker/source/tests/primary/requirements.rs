@@ -27,6 +27,7 @@ async fn every_miss_is_named_at_once() {
             "REPLICATION",
             "BYPASSRLS",
             "the name tailrace is free",
+            "read rights",
             "passwords"
         ]
     );

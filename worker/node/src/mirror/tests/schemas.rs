@@ -5,7 +5,7 @@ use nix::{
     unistd::Pid,
 };
 use tailrace_model::{Postgresql, mirror::Database};
-use tailrace_testkit::{PASSWORD, Postgres, output, pg_bin, psql};
+use tailrace_testkit::{Need, PASSWORD, Postgres, in_dialect, output, pg_bin, psql};
 
 use super::{Node, ask, connect, objects_of, pair, whole};
 
@@ -29,10 +29,11 @@ fn dump(uri: &str) -> Vec<String> {
     let run = |program: &str, flags: &[&str]| {
         output(Command::new(pg_bin().join(program)).args(flags).args(["--dbname", uri])).unwrap()
     };
-    let schema =
-        run("pg_dump", &["--schema-only", "--create", "--no-table-access-method", "-T", "tailrace.*"]);
+    let schema = run("pg_dump", &["--schema-only", "--create", "-T", "tailrace.*"]);
     let roles = run("pg_dumpall", &["--roles-only", "--database", "app"]);
-    let is_ours = |paragraph: &&str| paragraph.contains("tailrace") || paragraph.contains("restrict ");
+    let is_ours = |paragraph: &&str| {
+        ["tailrace", "restrict ", "default_table_access_method"].iter().any(|word| paragraph.contains(word))
+    };
     let paragraphs = schema.split("\n\n").chain(roles.split("\n\n"));
     paragraphs.filter(|paragraph| !is_ours(paragraph)).map(|paragraph| paragraph.trim().to_owned()).collect()
 }
@@ -47,7 +48,7 @@ fn assert_same_dump(primary: &str, node: &str) {
 
 #[tokio::test]
 async fn a_node_has_the_primarys_schema_before_and_after_a_migration() {
-    let (primary, mut node) = pair(include_str!("schema.sql")).await;
+    let (primary, mut node) = pair(&in_dialect(include_str!("schema.sql"))).await;
     // One session throughout, so that its caches have to be told.
     let on_node = connect(&node.uri()).await.unwrap();
     for (migration, password) in [("", "first"), (include_str!("migration.sql"), "second")] {
@@ -108,6 +109,9 @@ async fn a_missing_library_fails_only_the_queries_that_call_it() {
 
 #[tokio::test]
 async fn a_node_takes_the_databases_name_locale_and_defaults() {
+    if Need::Version(15).is_unmet() || Need::Icu.is_unmet() {
+        return;
+    }
     let settings =
         ["TimeZone = 'Asia/Tokyo'", "search_path = '\"it''s \\\\\", public'", "DateStyle = 'German'"];
     let primary = Postgres::start(&settings).unwrap();
