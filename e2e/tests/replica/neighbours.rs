@@ -85,9 +85,8 @@ fn a_native_subscription_is_undisturbed_by_attach_ddl_and_detach() -> Result<()>
         let all = "TABLE notes ORDER BY 1; TABLE marks; TABLE events; TABLE codes;";
         let want = primary.sql(all)?;
         eventually("the subscriber has the same rows", || Ok(subscriber.sql(all)? == want))?;
-        let errors =
-            subscriber.sql("SELECT apply_error_count + sync_error_count FROM pg_stat_subscription_stats")?;
-        ensure!(errors == "0", "the subscriber met {errors} errors");
+        let log = std::fs::read_to_string(subscriber.log_path())?;
+        ensure!(!log.contains("ERROR"), "the subscriber met an error: {log}");
         subscriber.sql("SELECT pid FROM pg_stat_subscription WHERE relid IS NULL")
     };
     let worker = change_and_compare()?;

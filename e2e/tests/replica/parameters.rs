@@ -47,6 +47,7 @@ fn a_parameter_that_cannot_be_used_ends_the_start_with_the_reason() -> Result<()
         replica = replica.with_config(&config(parameters))?;
         let output = run_to_end(&mut replica.command())?.failure()?;
         one_problem(&output, &[], &["postgresql.parameters"])?;
+        assert!(!output.contains(".conf"), "{output}");
         mentions(output.lines().find(|line| line.starts_with("error: ")).context("no error")?, &[complaint])?;
     }
     Ok(())

@@ -45,7 +45,8 @@ impl Scan {
     }
 
     fn counts<const N: usize>(&self, names: [&str; N]) -> [u64; N] {
-        names.map(|name| self.0[name].as_u64().unwrap_or(0))
+        // From 18 on, a number of rows has decimals.
+        names.map(|name| self.0[name].as_f64().unwrap_or(0.0) as u64)
     }
 }
 

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use tailrace_e2e::{Session, Tailrace, run_to_end};
-use tailrace_testkit::{Need, PASSWORD, Postgres, output, pg_bin, psql, scratch};
+use tailrace_testkit::{Need, PASSWORD, Postgres, major_version, output, pg_bin, psql, scratch};
 
 use crate::fixtures::{NOTES, mentions, one_problem, primary_with};
 
@@ -23,8 +23,7 @@ fn secrets(node: &Tailrace) -> Result<[String; 2]> {
 }
 
 fn ready_made_of(node: &Tailrace) -> PathBuf {
-    node.data_dir()
-        .with_file_name(format!("lib/tailrace/pg{}/tailrace.cluster", tailrace_testkit::major_version()))
+    node.data_dir().with_file_name(format!("lib/tailrace/pg{}/tailrace.cluster", major_version()))
 }
 
 /// The same file with one change inside, and a checksum to match.
@@ -71,16 +70,13 @@ fn a_cluster_that_is_missing_or_unfit_is_replaced_by_initdb() -> Result<()> {
     let mut node = Tailrace::serve(&ingest)?.installed_for_a_user()?;
     let file = ready_made_of(&node);
     let good = fs::read(&file)?;
+    let version_file = |major: u32| format!("PG_VERSION\x03\0\0\0{major}").into_bytes();
     let cases = [
         (None, 0, "No such file"),
         (Some(good[..good.len() / 2].to_vec()), 0o644, "damaged"),
         (Some(good.clone()), 0o666, "other users can write"),
         (Some(altered(&good, b"--wal-segsize=1", b"--wal-segsize=2")?), 0o644, "another version of Tailrace"),
-        (
-            Some(altered(&good, b"PG_VERSION\x03\0\0\x0015", b"PG_VERSION\x03\0\0\x0014")?),
-            0o644,
-            "incompatible",
-        ),
+        (Some(altered(&good, &version_file(major_version()), &version_file(13))?), 0o644, "incompatible"),
     ];
     fs::remove_file(&file)?;
     for (contents, mode, cause) in cases {

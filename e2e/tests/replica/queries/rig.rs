@@ -3,7 +3,7 @@
 use anyhow::{Result, bail, ensure};
 use rand::{SeedableRng, rngs::StdRng};
 use tailrace_e2e::{Session, Tailrace};
-use tailrace_testkit::{Need, PASSWORD, Postgres, in_dialect, psql};
+use tailrace_testkit::{Need, PASSWORD, Postgres, psql};
 
 use super::{
     survey::{self, Relation},
@@ -40,11 +40,11 @@ impl Rig {
         if seed % 2 == 1 && Need::Version(15).is_met() && Need::Icu.is_met() {
             psql(&primary.uri_of("postgres", PASSWORD, "postgres"), LINGUISTIC_DATABASE)?;
         }
-        primary.sql(&in_dialect(&scripts.before_attach))?;
+        primary.sql(&scripts.before_attach)?;
         let config = format!("extentSize: {}", EXTENT_SIZES[(seed % 3) as usize]);
         let replica = Tailrace::run(&primary)?.with_config(&config)?.synced()?;
         let owner = Session::connect(&primary.uri())?;
-        owner.sql(&in_dialect(&scripts.after_attach))?;
+        owner.sql(&scripts.after_attach)?;
         replica.sync()?;
         let building = "SELECT count(*) FROM tailrace.indexes WHERE state = 'not_ready'";
         replica.until("the indexes are built", || Ok(replica.sql(building)? == "0"))?;

@@ -4,6 +4,7 @@
 use std::ops::RangeInclusive;
 
 use rand::rngs::StdRng;
+use tailrace_testkit::in_dialect;
 
 use super::{
     dice::Dice,
@@ -98,12 +99,12 @@ pub struct Scripts {
 pub fn draw(random: &mut StdRng) -> (Vec<Table>, Scripts) {
     let tables = Vec::from_iter(TABLES.map(|plan| Table::draw(random, plan)));
     let mut each = |script: &dyn Fn(&Table, &mut StdRng) -> String| {
-        Vec::from_iter(tables.iter().map(|table| script(table, random))).join("\n")
+        in_dialect(&Vec::from_iter(tables.iter().map(|table| script(table, random))).join("\n"))
     };
     let (created, copied) = (each(&Table::create), each(&|table, random| table.write(Wave::Copied, random)));
     let (older, altered) = (each(&|table, random| table.write(Wave::Older, random)), each(&Table::alter));
     let scripts = Scripts {
-        before_attach: format!("{DEFINITIONS}\nCREATE ROLE reader;\n{created}\n{copied}"),
+        before_attach: format!("{}\nCREATE ROLE reader;\n{created}\n{copied}", in_dialect(DEFINITIONS)),
         after_attach: format!("{older}\n{altered}"),
         flushed: each(&|table, random| table.write(Wave::Flushed, random)),
         pending: each(&|table, random| table.write(Wave::Pending, random)),

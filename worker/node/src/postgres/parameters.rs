@@ -25,8 +25,14 @@ const DEFAULTS: &[(&str, &str)] = &[
 ];
 
 /// What the log of a failed start holds beside the cause.
-const ROUTINE: [&str; 5] =
-    ["contains errors", "PostgreSQL ended", "starting PostgreSQL", "listening on", "system is shut down"];
+const ROUTINE: [&str; 6] = [
+    "skipping missing configuration file",
+    "contains errors",
+    "PostgreSQL ended",
+    "starting PostgreSQL",
+    "listening on",
+    "system is shut down",
+];
 
 pub(super) fn path(home: &Home) -> PathBuf {
     home.file("parameters.conf")
