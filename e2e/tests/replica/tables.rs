@@ -231,10 +231,11 @@ fn dropping_a_key_under_an_open_grant_leaves_the_table_writable() -> Result<()> 
         let drop = scope
             .spawn(|| primary.sql("ALTER TABLE bolts DROP CONSTRAINT bolts_pkey; UPDATE bolts SET id = 2"));
         let waits = "SELECT count(*) FROM pg_stat_activity
-                     WHERE wait_event = 'transactionid' AND clock_timestamp() > query_start + interval '0.6 s'";
-        replica
-            .until("the trigger has tried twice", || Ok(drop.is_finished() || primary.sql(waits)? == "1"))?;
+                     WHERE wait_event_type = 'Lock' AND clock_timestamp() > query_start + interval '0.6 s'";
+        let waited = replica
+            .until("the trigger has tried twice", || Ok(drop.is_finished() || primary.sql(waits)? == "1"));
         granter.sql("COMMIT")?;
+        waited?;
         crate::fixtures::joined(drop)
     })?;
     replica.same_tables()?;

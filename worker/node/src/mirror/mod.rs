@@ -92,9 +92,7 @@ impl Mirror {
         }
         let to_lock = locks::relations_to_lock(&transaction, &changes, &self.applied).await?;
         let stored = files::Touched::before_writing(&transaction, &changes).await?;
-        for catalog in &changes.catalogs {
-            rows::write(&transaction, catalog, &self.database).await?;
-        }
+        rows::write(&transaction, &changes, &self.database).await?;
         if delta.contains_key("database") || changes.of("pg_collation").is_some() {
             collations::check_others(&mut transaction, &self.database).await?;
         }

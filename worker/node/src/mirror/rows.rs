@@ -4,7 +4,10 @@ use anyhow::{Context, Result};
 use tailrace_model::mirror::{CatalogColumn, Database, Layout, raw_text};
 use tokio_postgres::{Transaction, types::Type};
 
-use super::{changes::CatalogChanges, without_detail};
+use super::{
+    changes::{CatalogChanges, Changes, RowChange},
+    without_detail,
+};
 
 /// The values of the columns that are the node's own. `wanted` is the primary's row, and `was` is the row
 /// that it replaces, if any.
@@ -58,6 +61,26 @@ const LOCAL_COLUMNS: &[LocalColumns] = &[
 ];
 
 pub(super) async fn write(
+    transaction: &Transaction<'_>,
+    changes: &Changes<'_>,
+    database: &Database,
+) -> Result<()> {
+    // From 18 on, planning with an operator calls the handler of each access method that lists it. So our own
+    // statements need those lists to be the first to go and the last to come.
+    let operators = changes.of("pg_amop");
+    let halves = |half: for<'a> fn(&RowChange<'a>) -> RowChange<'a>| {
+        operators.map(|it| CatalogChanges { layout: it.layout, rows: it.rows.iter().map(half).collect() })
+    };
+    let gone = halves(|row| RowChange { before: row.before, after: None });
+    let new = halves(|row| RowChange { before: None, after: row.after });
+    let others = changes.catalogs.iter().filter(|it| it.layout.catalog.name != "pg_amop");
+    for catalog in Vec::from_iter(gone.iter().chain(others).chain(&new)) {
+        write_catalog(transaction, catalog, database).await?;
+    }
+    Ok(())
+}
+
+async fn write_catalog(
     transaction: &Transaction<'_>,
     changes: &CatalogChanges<'_>,
     database: &Database,

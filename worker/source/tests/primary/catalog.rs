@@ -90,9 +90,12 @@ async fn tables_have_an_identity_only_if_the_stream_carries_it() {
     let (system, users): (Vec<_>, Vec<_>) =
         read(&primary).await.tables.into_values().flatten().partition(TableSchema::is_system);
     assert_eq!(Vec::from_iter(system.iter().map(|table| &table.namespace)), ["information_schema"; 4]);
+    let generated = if Need::Version(18).is_met() { "1, 2" } else { "" };
     assert_eq!(
         Vec::from_iter(users.iter().map(|table| format!("{} {:?}", table.name, table.identity))).join(", "),
-        "plain [2, 3], deferred [], generated [], other_index [2], own_index [1], hollow [], leaf [1], filled []"
+        format!(
+            "plain [2, 3], deferred [], generated [{generated}], other_index [2], own_index [1], hollow [], leaf [1], filled []"
+        )
     );
 }
 
@@ -160,7 +163,9 @@ async fn a_fingerprint_changes_with_the_meaning_of_stored_bytes() {
             let columns = old.columns.iter().zip(&new.columns).filter(|(old, new)| !old.stores_values_like(new));
             changed.extend(columns.map(|(column, _)| format!("{}.{}", old.name, column.number)));
         }
-        assert_eq!(changed.join(" "), expected, "{change}");
+        // From 18 on, generated values are in the stream.
+        let is_streamed = expected.starts_with("computed") && Need::Version(18).is_met();
+        assert_eq!(changed.join(" "), if is_streamed { "" } else { expected }, "{change}");
         before = after;
     }
 }

@@ -15,7 +15,6 @@ const CASES: &[(&str, &str)] = &[
     ("CREATE TABLE t ()", "t=f"),
     ("CREATE TABLE t AS SELECT 1 AS a; SELECT 1 AS a INTO u", "t=f u=f"),
     ("CREATE TABLE t (a int PRIMARY KEY DEFERRABLE)", "t=f"),
-    ("CREATE TABLE t (a int, b int GENERATED ALWAYS AS (a) STORED PRIMARY KEY)", "t=f"),
     ("CREATE TABLE t (a int, b int GENERATED ALWAYS AS (a) STORED, PRIMARY KEY (a) INCLUDE (b))", "t=d"),
     (
         "CREATE TABLE t (a int, b int GENERATED ALWAYS AS (a) STORED PRIMARY KEY); ALTER TABLE t ALTER b DROP EXPRESSION",
@@ -68,7 +67,9 @@ const CASES: &[(&str, &str)] = &[
 #[tokio::test]
 async fn ddl_never_leaves_a_table_that_refuses_writes() {
     let primary = Primary::start(&[]);
-    primary.run("CREATE USER someone; ALTER DATABASE app OWNER TO someone");
+    primary.run(
+        "CREATE USER someone; ALTER DATABASE app OWNER TO someone; ALTER SCHEMA public OWNER TO someone",
+    );
     install(&primary.source).await.unwrap();
     let delete_all =
         "SELECT format('DELETE FROM %I', tablename) FROM pg_tables WHERE schemaname = 'public' \\gexec";
@@ -77,12 +78,14 @@ async fn ddl_never_leaves_a_table_that_refuses_writes() {
         "BEGIN ISOLATION LEVEL REPEATABLE READ; SET session_replication_role = replica;
          SET standard_conforming_strings = off; SET quote_all_identifiers = on",
     ];
+    let generated_key = "CREATE TABLE t (a int, b int GENERATED ALWAYS AS (a) STORED PRIMARY KEY)";
+    let cases = [CASES, &[(generated_key, if Need::Version(18).is_met() { "t=d" } else { "t=f" })]].concat();
     for begin in surroundings {
         let run =
             |(ddl, _): &(&str, &str)| format!("{begin}; {ddl};\n{delete_all}\n{IDENTITIES}; ROLLBACK;\n");
-        let found = primary.run(&CASES.iter().map(run).collect::<String>());
-        assert_eq!(found.lines().count(), CASES.len());
-        for ((ddl, expected), found) in CASES.iter().zip(found.lines()) {
+        let found = primary.run(&cases.iter().map(run).collect::<String>());
+        assert_eq!(found.lines().count(), cases.len());
+        for ((ddl, expected), found) in cases.iter().zip(found.lines()) {
             assert_eq!(found, *expected, "{begin}; {ddl}");
         }
     }
@@ -212,7 +215,7 @@ async fn the_users_own_subscription_keeps_its_index() {
 }
 
 const DROP_KEY: &str = "ALTER TABLE t DROP CONSTRAINT t_pkey";
-const SOMEONE_WAITS: &str = "EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'transactionid'
+const SOMEONE_WAITS: &str = "EXISTS (SELECT FROM pg_stat_activity WHERE wait_event_type = 'Lock'
                                      AND clock_timestamp() > query_start + interval '1.5 s')";
 
 /// A primary with a keyed table, and a session that has granted a privilege on it and not committed.
@@ -242,6 +245,10 @@ async fn dropping_a_key_waits_for_an_open_grant() {
 
 #[tokio::test]
 async fn a_key_stays_if_its_drop_times_out_or_deadlocks() {
+    // From 18 on, GRANT locks the table, so the command waits before any trigger does.
+    if Need::Before(18).is_unmet() {
+        return;
+    }
     let (primary, granter) = with_an_open_grant().await;
     let migration = primary.session("SET lock_timeout = '300ms'").await;
     let error = migration.batch_execute(DROP_KEY).await.unwrap_err();

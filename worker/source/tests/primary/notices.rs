@@ -2,6 +2,7 @@ use tailrace_model::{Column, Encoding, TypeForm, WireFormat, row};
 use tailrace_source::{
     CopyProgress, CopyWorkers, SchemaNotice, SigningKey, Stream, copy_table, pgoutput::Message,
 };
+use tailrace_testkit::Need;
 
 use crate::{
     copy::Keep,
@@ -83,7 +84,8 @@ async fn ddl_is_announced_with_what_it_rewrote() {
         ("CREATE TABLE IF NOT EXISTS t (); DROP TABLE IF EXISTS absent; VACUUM FULL t", &[]),
         (
             "CREATE TEMP TABLE x (a serial PRIMARY KEY, b int); ALTER TABLE x ALTER b TYPE text, DROP a; DROP TABLE x",
-            &[],
+            // 14 does not report the column's default as temporary.
+            if Need::Version(15).is_met() { &[] } else { &[""] },
         ),
         ("BEGIN; ALTER TABLE t ADD b int; ROLLBACK", &[]),
         ("ALTER TABLE t ALTER a TYPE int USING a + 1", &["t!", "t+1"]),

@@ -50,6 +50,13 @@ impl Footer {
             Some(found) => return Err(StoreError::NewerFormat { what: WHAT, found }),
             None => return Err(DAMAGED),
         }
+        // The library panics on these.
+        let mut chunks = metadata.row_groups().iter().flat_map(|extent| extent.columns());
+        if chunks.any(|it| {
+            it.dictionary_page_offset().unwrap_or(it.data_page_offset()).min(it.compressed_size()) < 0
+        }) {
+            return Err(DAMAGED);
+        }
         Ok(Self {
             name,
             ends: value(CHUNKS_KEY).and_then(checksums::parse).ok_or(DAMAGED)?,

@@ -86,6 +86,10 @@ async fn a_dropped_index_leaves_no_data() {
 
 #[tokio::test]
 async fn a_missing_library_fails_only_the_queries_that_call_it() {
+    // From 18 on, the primary itself could plan nothing without the library of an index method.
+    if Need::Before(18).is_unmet() {
+        return;
+    }
     let (_primary, node) = pair(
         "CREATE EXTENSION bloom; CREATE EXTENSION pg_trgm;
          CREATE TABLE t (id int PRIMARY KEY, name text);
