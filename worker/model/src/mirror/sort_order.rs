@@ -7,6 +7,8 @@ pub const DEFAULT_COLLATION: u32 = 100;
 /// A query for a digest of the order in which a collation puts about 5,000 strings: all Latin, Greek and Cyrillic
 /// letters, every 16th character of the other scripts and of emoji, and words that mix case, accents, digits and
 /// punctuation. `collation` is a quoted name.
+///
+/// Ties go by bytes. A second key that differed only in its collation can be lost in a presorted aggregate.
 pub fn sort_order_query(collation: &str) -> String {
     format!(
         r#"WITH parts (part) AS (
@@ -18,7 +20,7 @@ pub fn sort_order_query(collation: &str) -> String {
                WHERE code < 256 OR getdatabaseencoding() = 'UTF8'
                UNION ALL SELECT a.part || b.part || ending FROM parts a, parts b, unnest('{{"", b}}'::text[]) ending)
            SELECT encode(sha256(convert_to(
-               string_agg(sample, chr(10) ORDER BY sample COLLATE {collation}, sample COLLATE "C"),
+               string_agg(sample, chr(10) ORDER BY sample COLLATE {collation}, convert_to(sample, getdatabaseencoding())),
                getdatabaseencoding())), 'hex')
            FROM samples"#
     )
