@@ -3,31 +3,23 @@
 use std::fs;
 
 use anyhow::Result;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tailrace_e2e::{Session, TOKEN, Tailrace, api, run_to_end, sqlstate, tailrace};
 use tailrace_proto::{
     GetCatalogRequest, GetStatusRequest, ReadFileRequest, RenewLeaseRequest, ResyncRequest, SubscribeRequest,
 };
-use tailrace_testkit::{PASSWORD, scratch};
+use tailrace_testkit::{PASSWORD, credentials::Authority, scratch};
 use tonic::Code;
 
 use crate::fixtures::{CHANGE_NOTES, NOTES, one_problem, primary_with};
-
-fn authority(name: &str) -> Result<CertifiedIssuer<'static, KeyPair>> {
-    let mut parameters = CertificateParams::default();
-    parameters.distinguished_name.push(DnType::CommonName, name);
-    parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    Ok(CertifiedIssuer::self_signed(parameters, KeyPair::generate()?)?)
-}
 
 #[test]
 fn the_primary_is_reached_over_verified_tls_with_scram() -> Result<()> {
     let primary =
         primary_with(&format!("{NOTES} CREATE ROLE follower SUPERUSER LOGIN PASSWORD '{PASSWORD}';"))?;
-    let (trusted, key) = (authority("trusted")?, KeyPair::generate()?);
-    let certificate = CertificateParams::new(["127.0.0.1".to_owned()])?.signed_by(&key, &trusted)?;
-    primary.write_file("server.crt", &certificate.pem())?;
-    primary.write_file("server.key", &key.serialize_pem())?;
+    let trusted = Authority::new("trusted")?;
+    let server = trusted.issue("127.0.0.1")?;
+    primary.write_file("server.crt", &server.certificate)?;
+    primary.write_file("server.key", &server.key)?;
     // The user `follower` has no way in without TLS.
     let rules =
         "hostssl all follower 127.0.0.1/32 scram-sha-256\nhost all postgres 127.0.0.1/32 scram-sha-256\n";
@@ -40,7 +32,7 @@ fn the_primary_is_reached_over_verified_tls_with_scram() -> Result<()> {
     let uri = primary.uri_of("follower", PASSWORD, "app");
     let source = format!("{uri}?sslmode=verify-full&sslrootcert={}", root.display());
     let replica = Tailrace::run(&primary)?.with("--source", source);
-    fs::write(&root, authority("a stranger")?.pem())?;
+    fs::write(&root, Authority::new("a stranger")?.pem())?;
     one_problem(&run_to_end(&mut replica.command())?.failure()?, &["certificate"], &["sslrootcert"])?;
 
     fs::write(&root, trusted.pem())?;

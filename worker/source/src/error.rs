@@ -11,6 +11,7 @@ pub(crate) enum Kind {
     Unreachable,
     NotPostgres,
     Tls,
+    RevocationList,
     Password,
     LoginMethod,
     NotAdmitted,
@@ -70,6 +71,7 @@ impl Kind {
                 "Check the source's sslmode, sslrootcert, sslcert and sslkey against the primary's TLS \
                  settings and the names in its certificate.",
             ),
+            Self::RevocationList => NeedsUser("Move that file away, or run Tailrace with another HOME."),
             Self::Password => NeedsUser("Correct the user and password in the source, or set PGPASSWORD."),
             Self::LoginMethod => NeedsUser(
                 "Use scram-sha-256 for this user in the primary's pg_hba.conf. channel_binding=require also \

@@ -67,9 +67,6 @@ fn configure(options: &TlsOptions) -> Result<ClientConfig> {
         }
         _ => None,
     };
-    if let Some(list) = file(&None, "root.crl").filter(|_| roots.is_some()) {
-        return Err(unreadable(&list, "Tailrace does not support lists of revoked certificates"));
-    }
     #[expect(deprecated, reason = "ring lacks post-quantum key exchange, and so does PostgreSQL 15's TLS")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let verifier = Verifier {

@@ -99,14 +99,16 @@ async fn a_session_pins_its_settings_and_leaves_the_defaults_readable() {
         "ALTER DATABASE app SET TimeZone = 'Asia/Tokyo';
          ALTER DATABASE app SET default_transaction_read_only = on;
          ALTER ROLE postgres SET default_transaction_isolation = serializable;
+         ALTER ROLE postgres SET client_min_messages = error;
          ALTER ROLE postgres SET role = pg_monitor",
     );
     let session = log_in(&format!("{}?application_name=other", primary.uri())).await.unwrap();
     let settings = "SELECT concat_ws(' ', setting, reset_val, current_setting('transaction_isolation'),
-                                     current_setting('application_name'), current_user)
+                                     current_setting('application_name'), current_user,
+                                     current_setting('client_min_messages'))
                     FROM pg_settings WHERE name = 'TimeZone'";
     let settings: String = session.query_one(settings, &[]).await.unwrap().get(0);
-    assert_eq!(settings, "UTC Asia/Tokyo read committed tailrace postgres");
+    assert_eq!(settings, "UTC Asia/Tokyo read committed tailrace postgres warning");
     session.emit_marker().await.unwrap();
 }
 
