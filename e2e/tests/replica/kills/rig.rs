@@ -121,9 +121,13 @@ impl Rig {
         Ok(())
     }
 
+    /// Reports all that is wrong. Ingest's log is read last, so that it has the cause of what the others saw.
     fn check(&self) -> Result<()> {
-        self.node.iter().chain([&self.ingest]).try_for_each(Tailrace::check_log)?;
-        self.watch.check()
+        let logs = self.node.iter().chain([&self.ingest]).map(Tailrace::check_log);
+        let errors = [self.watch.check()].into_iter().chain(logs).filter_map(Result::err);
+        let wrong = Vec::from_iter(errors.map(|error| format!("{error:#}")));
+        ensure!(wrong.is_empty(), "{}", wrong.join("\n"));
+        Ok(())
     }
 
     /// Waits until an auditor has seen a commit that is later than every kill so far. The workers are running.
