@@ -2,7 +2,14 @@ mod allocator;
 mod commits;
 mod open;
 
-use std::{fs, ops::Deref, path::Path, sync::Arc};
+use std::{
+    fs,
+    ops::Deref,
+    path::Path,
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
 
 use prometheus::{IntCounter, IntGauge};
 use tailrace_model::{Lsn, Settings, StorageId, TableId, Xid};
@@ -136,7 +143,12 @@ fn the_files_of_a_large_transaction_go_when_it_ends() {
     let other = filled(&bed, 100);
     assert!(file_bytes() > 10 << 20);
     drop(large);
-    assert!(file_bytes() < 2 << 20, "{} bytes", file_bytes());
+    // A compaction can return while one of RocksDB's threads is still unlinking its inputs.
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while file_bytes() >= 2 << 20 {
+        assert!(Instant::now() < deadline, "{} bytes", file_bytes());
+        thread::sleep(Duration::from_millis(10));
+    }
     other.for_each(|_| Ok(())).unwrap();
 }
 
