@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use tailrace_testkit::major_version;
+
 use crate::{increments::Follower, notices::Listener};
 
 const SCHEMA: &str = "
@@ -49,7 +51,9 @@ async fn common_commands_are_read_without_a_census() {
         "ALTER TABLE copy SET UNLOGGED; ALTER SEQUENCE s.visits_id_seq OWNED BY NONE RESTART 7",
         "DROP TABLE people CASCADE",
     ];
-    play(&steps.map(|step| (step, true))).await;
+    // From 17 on REINDEX fires the trigger, whose notice of it has no scope.
+    let is_scoped = |step: &str| major_version() < 17 || !step.contains("REINDEX");
+    play(&steps.map(|step| (step, is_scoped(step)))).await;
 }
 
 #[tokio::test]

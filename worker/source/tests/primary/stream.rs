@@ -4,6 +4,7 @@ use tailrace_source::{
     Stream, StreamEvent,
     pgoutput::{self, Malformed, Message, OldTuple, RelationColumn, Tuple, Value},
 };
+use tailrace_testkit::major_version;
 
 use crate::support::{PATIENCE, Primary, next_data, parse_all, refused, replica, soon};
 
@@ -48,11 +49,14 @@ async fn every_kind_of_change_arrives() {
     );
     let messages = primary.drain(&mut stream).await;
     let parsed: Vec<_> = parse_all(&messages).into_iter().map(|parsed| parsed.message).collect();
+    // Stored generated columns are published from 18 on.
+    let has_twice = major_version() >= 18;
+    let [two, four, null] = if has_twice { [", 00000002", ", 00000004", ", null"] } else { [""; 3] };
     let expected = [
-        "insert (0001, 5000000 bytes)",
-        "update key (0001, null) to (0002, unchanged)",
-        "update to (0002, null)",
-        "delete key (0002, null)",
+        &format!("insert (0001, 5000000 bytes{two})"),
+        &format!("update key (0001, null{null}) to (0002, unchanged{four})"),
+        &format!("update to (0002, null{four})"),
+        &format!("delete key (0002, null{null})"),
         "insert (6f6b, '=r/postgres')",
         "update row (6f6b, '=r/postgres') to (6f6b, null)",
         "delete row (6f6b, null)",
@@ -60,9 +64,9 @@ async fn every_kind_of_change_arrives() {
     assert_eq!(Vec::from_iter(parsed.iter().filter_map(change)), expected);
 
     let (keyed, keyless) = (primary.table("keyed"), primary.table("keyless"));
-    let columns =
-        [(21, true), (25, false)].map(|(type_oid, in_identity)| RelationColumn { type_oid, in_identity });
-    let relation = Message::Relation { table: keyed, full_identity: false, columns: columns.into() };
+    let columns = [(21, true), (25, false)].into_iter().chain(has_twice.then_some((23, false)));
+    let columns = columns.map(|(type_oid, in_identity)| RelationColumn { type_oid, in_identity }).collect();
+    let relation = Message::Relation { table: keyed, full_identity: false, columns };
     assert_eq!(
         parsed[..3],
         [Message::Begin { xid: printed.trim().parse().unwrap() }, Message::Ignored, relation]
