@@ -7,7 +7,7 @@ use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
-use tailrace_e2e::{Session, Tailrace, api};
+use tailrace_e2e::{Session, Tailrace, api, sqlstate};
 
 use crate::fixtures::{CHANGE_NOTES, NOTES, joined, primary_with};
 
@@ -43,6 +43,29 @@ fn clients_get_through_again_after_each_death_in_postgres() -> Result<()> {
     kill(backend_of(&crashing)?, Signal::SIGKILL)?;
     primary.sql(CHANGE_NOTES)?;
     await_restart(&replica, 2)?;
+    replica.finish()
+}
+
+#[test]
+fn a_query_that_outlives_the_postmaster_is_told_so() -> Result<()> {
+    let primary = primary_with(NOTES)?;
+    let replica = Tailrace::run(&primary)?.listening("--metrics-listen")?.expecting(STARTS_AGAIN).synced()?;
+    let reader = replica.session()?;
+    let backend = backend_of(&reader)?;
+    reader.sql("SET statement_timeout = '60s'")?;
+    // PostgreSQL itself notices only when a backend waits.
+    let endless = "DO $$ BEGIN PERFORM FROM notes; SET application_name = reading;
+                   LOOP PERFORM FROM notes; END LOOP; END $$";
+    let name = format!("SELECT application_name FROM pg_stat_activity WHERE pid = {backend}");
+    let error = thread::scope(|scope| {
+        let reading = scope.spawn(|| reader.sql(endless));
+        replica.until("the backend reads", || Ok(replica.sql(&name)? == "reading"))?;
+        kill(parent_of(backend)?, Signal::SIGKILL)?;
+        joined(reading).err().context("the loop has ended")
+    })?;
+    assert_eq!(sqlstate(&error), Some("57P01"), "{error:#}");
+    assert!(format!("{error:#}").contains("postmaster has ended"), "{error:#}");
+    await_restart(&replica, 1)?;
     replica.finish()
 }
 

@@ -3,13 +3,13 @@
 use std::{
     cell::OnceCell,
     ffi::{CString, OsStr},
-    os::unix::ffi::OsStrExt,
+    os::unix::{ffi::OsStrExt, process::parent_id},
     path::Path,
 };
 
 use pgrx::{
     GucContext, GucFlags, GucRegistry, GucSetting, PgLogLevel, PgSqlErrorCode, function_name,
-    pg_sys::panic::ErrorReport,
+    pg_sys::{self, panic::ErrorReport},
 };
 use tailrace_store::{
     StoreError,
@@ -78,6 +78,13 @@ fn code_and_fix(refusal: &Refusal) -> (PgSqlErrorCode, &'static str) {
     }
 }
 
+/// A busy backend does not notice that the postmaster was killed, and the agent empties the folder under it.
+fn has_outlived_postmaster() -> bool {
+    // SAFETY: both are set before a backend runs anything, and never again.
+    let postmaster = unsafe { pg_sys::IsUnderPostmaster.then_some(pg_sys::PostmasterPid) };
+    postmaster.is_some_and(|pid| pid.cast_unsigned() != parent_id())
+}
+
 pub(crate) trait OrRaise<T> {
     fn or_raise(self) -> T;
 }
@@ -85,6 +92,10 @@ pub(crate) trait OrRaise<T> {
 impl<T> OrRaise<T> for Result<T, StoreError> {
     fn or_raise(self) -> T {
         self.unwrap_or_else(|error| {
+            if has_outlived_postmaster() {
+                let cause = "this node's postmaster has ended";
+                raise(PgSqlErrorCode::ERRCODE_ADMIN_SHUTDOWN, cause, "Connect again.");
+            }
             let (code, fix) = match error {
                 StoreError::VersionGone => (
                     PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE,
