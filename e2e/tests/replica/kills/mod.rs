@@ -16,8 +16,9 @@ use std::{
     time::Instant,
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Error, Result, bail, ensure};
 use rand::{SeedableRng, rngs::StdRng};
+use tailrace_e2e::eventually;
 use tailrace_store::failpoint::Step;
 
 use self::{
@@ -108,12 +109,17 @@ fn no_kill_loses_repeats_or_reorders_a_commit() -> Result<()> {
 }
 
 /// Cuts the power again and again just after `step`, while the syncs of some paths do not count.
-fn harm_without_syncs_of(paths: &str, step: Step) -> Result<String> {
+fn await_harm(paths: &str, step: Step, complaints: &str) -> Result<()> {
+    let is_its_harm =
+        |harm: &Error| complaints.split('|').any(|complaint| format!("{harm:#}").contains(complaint));
     let mut rig = Rig::new(Variant::PowerCuts, StdRng::seed_from_u64(0), Some(paths))?;
     rig.play(&[]).context("before any cut")?;
     for _ in 0..20 {
         if let Err(harm) = rig.play(&[Kill::At(step.points()[1], 2)]) {
-            return Ok(format!("{harm:#}"));
+            // An auditor can suffer from a fault a moment before ingest names it.
+            let is_named = || Ok(is_its_harm(&harm) || rig.check().is_err_and(|harm| is_its_harm(&harm)));
+            return eventually(complaints, is_named)
+                .with_context(|| format!("without the syncs of {paths}: {harm:#}"));
         }
     }
     bail!("no cut did any harm without the syncs of {paths}")
@@ -121,12 +127,6 @@ fn harm_without_syncs_of(paths: &str, step: Step) -> Result<String> {
 
 #[test]
 fn a_power_cut_shows_up_a_missing_sync() -> Result<()> {
-    let check = |(paths, step, complaints): (&str, Step, &str)| {
-        let harm = harm_without_syncs_of(paths, step)?;
-        let is_its_harm = complaints.split('|').any(|complaint| harm.contains(complaint));
-        ensure!(is_its_harm, "without the syncs of {paths}: {harm}");
-        Ok(())
-    };
     let omissions = [
         ("*.parquet", Step::CheckpointWrite, "damaged"),
         ("*/segments", Step::CheckpointWrite, "damaged"),
@@ -135,6 +135,8 @@ fn a_power_cut_shows_up_a_missing_sync() -> Result<()> {
         ("/catalog/*.log", Step::CheckpointWrite, "copied again|damaged|no longer kept|no kill explains"),
     ];
     thread::scope(|scope| {
-        omissions.map(|one| scope.spawn(move || check(one))).into_iter().try_for_each(joined)
+        let cuts = omissions
+            .map(|(paths, step, complaints)| scope.spawn(move || await_harm(paths, step, complaints)));
+        cuts.into_iter().try_for_each(joined)
     })
 }

@@ -121,8 +121,8 @@ impl Rig {
         Ok(())
     }
 
-    /// Reports all that is wrong. Ingest's log is read last, so that it has the cause of what the others saw.
-    fn check(&self) -> Result<()> {
+    /// Reports all that is wrong, since one fault can show in several places.
+    pub(super) fn check(&self) -> Result<()> {
         let logs = self.node.iter().chain([&self.ingest]).map(Tailrace::check_log);
         let errors = [self.watch.check()].into_iter().chain(logs).filter_map(Result::err);
         let wrong = Vec::from_iter(errors.map(|error| format!("{error:#}")));
