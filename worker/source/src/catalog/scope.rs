@@ -3,7 +3,7 @@
 //! The trigger names relations only for commands that write nothing but those relations, what depends on them
 //! (before or after the command), and the relations that a changed row refers to, such as an index's table or a
 //! foreign key's target. The walk compares all rows of all those objects with the known ones. So it also takes in
-//! whole whatever else has happened to them without a notice, such as `REINDEX CONCURRENTLY`.
+//! whole whatever else has happened to them without a notice, such as `REINDEX CONCURRENTLY` before 17.
 //!
 //! It gives up where it meets an object that it cannot judge. What it has learned by then is true of its snapshot,
 //! so a census of the same snapshot can finish the job.
