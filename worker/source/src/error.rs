@@ -11,6 +11,8 @@ pub(crate) enum Kind {
     Unreachable,
     NotPostgres,
     Tls,
+    /// This machine's certificates or key are of no use, whatever the primary does.
+    TlsSetup,
     RevocationList,
     Password,
     LoginMethod,
@@ -70,6 +72,10 @@ impl Kind {
             Self::Tls => NeedsUser(
                 "Check the source's sslmode, sslrootcert, sslcert and sslkey against the primary's TLS \
                  settings and the names in its certificate.",
+            ),
+            Self::TlsSetup => NeedsUser(
+                "Give the source's sslrootcert, sslcert and sslkey PEM files that this user can read, with a \
+                 key that has no passphrase and belongs to the certificate.",
             ),
             Self::RevocationList => NeedsUser("Move that file away, or run Tailrace with another HOME."),
             Self::Password => NeedsUser("Correct the user and password in the source, or set PGPASSWORD."),

@@ -270,21 +270,12 @@ impl Given<'_> {
         };
         let oldest = self.choice("ssl_min_protocol_version", "PGSSLMINPROTOCOLVERSION", &VERSIONS)?;
         let newest = self.choice("ssl_max_protocol_version", "PGSSLMAXPROTOCOLVERSION", &VERSIONS[2..])?;
-        let default_folder = home.map(|home| home.join(".postgresql"));
-        let default = |name: &str| Some(default_folder.as_ref()?.join(name)).filter(|path| path.exists());
-        // libpq reads the list only along with root certificates. It is refused here and not in the
-        // handshake, where `prefer` would go on without TLS.
-        let has_roots = mode != SslMode::Disable && (roots.is_some() || default("root.crt").is_some());
-        if let Some(list) = default("root.crl").filter(|_| has_roots) {
-            let cause = format!("Tailrace cannot check the revoked certificates in {}", list.display());
-            return Err(SourceError::new(Kind::RevocationList, cause));
-        }
         Ok(TlsOptions {
             mode,
             roots,
             certificate: self.path("sslcert", "PGSSLCERT"),
             key: self.path("sslkey", "PGSSLKEY"),
-            default_folder,
+            default_folder: home.map(|home| home.join(".postgresql")),
             versions: oldest.unwrap_or(2)..=newest.unwrap_or(3),
         })
     }
@@ -410,26 +401,6 @@ mod tests {
         assert!(error.contains("sets sslcrl by PGSSLCRL"), "{error}");
         assert!(parse("requiressl=1").unwrap().tls.mode == SslMode::Require);
         assert!(parse("requiressl=1 sslmode=verify-ca").unwrap().tls.mode == SslMode::VerifyCa);
-    }
-
-    #[test]
-    fn a_list_of_revoked_certificates_is_refused_where_libpq_would_read_it() {
-        let home = tempfile::tempdir().unwrap();
-        let folder = home.path().join(".postgresql");
-        std::fs::create_dir(&folder).unwrap();
-        let environment = |name: &str| (name == "HOME").then(|| home.path().display().to_string());
-        let refusal = |text: &str| Source::parse_in(text, &environment).err().map(|error| error.to_string());
-
-        std::fs::write(folder.join("root.crl"), "").unwrap();
-        assert_eq!(refusal("user=ann sslmode=require"), None);
-        let error = refusal("user=ann sslrootcert=other.crt").unwrap();
-        assert!(error.contains(".postgresql/root.crl") && error.contains("Fix: Move"), "{error}");
-
-        std::fs::write(folder.join("root.crt"), "").unwrap();
-        for mode in ["allow", "prefer", "require", "verify-ca", "verify-full"] {
-            assert_eq!(refusal(&format!("user=ann sslmode={mode}")).as_ref(), Some(&error), "{mode}");
-        }
-        assert_eq!(refusal("user=ann sslmode=disable"), None);
     }
 
     #[test]

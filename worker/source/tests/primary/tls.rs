@@ -65,6 +65,8 @@ async fn each_sslmode_checks_what_libpq_checks() {
         ("any.test", "sslmode=verify-ca sslrootcert=~/root.crt", "TLSv1.3"),
         ("db.test", "sslmode=verify-full sslrootcert=~/root.crt", "TLSv1.3"),
         ("127.0.0.1", "sslmode=verify-full sslrootcert=~/root.crt", "TLSv1.3"),
+        ("any.test", "sslcert=~/absent.crt", "TLSv1.3"),
+        ("any.test", "sslmode=disable sslrootcert=~/PG_VERSION", "none"),
         ("any.test", "user=certified sslcert=~/client.crt sslkey=~/client.key", "TLSv1.3"),
     ];
     for (host, more, expected) in accepted {
@@ -78,6 +80,10 @@ async fn each_sslmode_checks_what_libpq_checks() {
         ("db.test", "sslrootcert=system", "UnknownIssuer"),
         ("db.test", "sslmode=verify-ca sslrootcert=~/absent.crt", "cannot read"),
         ("db.test", "sslmode=verify-ca sslrootcert=~/PG_VERSION", "no PEM certificate"),
+        // These must not go on without TLS, which the primary would admit.
+        ("db.test", "sslmode=prefer sslrootcert=~/PG_VERSION", "no PEM certificate"),
+        ("db.test", "sslmode=prefer sslcert=~/client.crt sslkey=~/absent.key", "cannot read"),
+        ("db.test", "sslmode=prefer sslcert=~/client.crt sslkey=~/server.key", "cannot set up TLS"),
     ];
     for (host, more, cause) in rejected {
         refused(connect(&primary, host, more).await, cause, "sslrootcert");
