@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow, ensure};
+use tailrace_e2e::family_of;
 
 const INTERVAL: Duration = Duration::from_millis(50);
 /// How the kinds of shared memory are named in /proc/PID/maps.
@@ -36,19 +37,13 @@ pub fn peak_during<T>(roots: [i32; 2], work: impl FnOnce() -> Result<T>) -> Resu
 
 /// Of the processes and their descendants.
 pub fn bytes(roots: &[i32]) -> u64 {
-    let read = |pid: u64, file: &str| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
+    let read = |pid: i32, file: &str| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
     let field = |status: &str, name: &str| {
         let line = status.lines().find_map(|line| line.strip_prefix(name))?;
         line.split_whitespace().next()?.parse::<u64>().ok()
     };
-    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-    let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    let parents: Vec<_> = pids.filter_map(|pid| Some((pid, field(&read(pid, "status"), "PPid:")?))).collect();
-
-    let mut family = Vec::from_iter(roots.iter().map(|&pid| pid as u64));
     let (mut anonymous, mut shared) = (0, HashMap::new());
-    while let Some(pid) = family.pop() {
-        family.extend(parents.iter().filter(|(_, parent)| *parent == pid).map(|(child, _)| child));
+    for pid in roots.iter().copied().flat_map(family_of) {
         anonymous += field(&read(pid, "status"), "RssAnon:").unwrap_or(0) * 1024;
         for (segment, end) in read(pid, "maps").lines().filter_map(shared_segment) {
             let size = shared.entry(segment).or_default();

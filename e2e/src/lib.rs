@@ -21,7 +21,7 @@ use std::{
 use anyhow::{Result, bail};
 pub use command::{Outcome, TOKEN, built, program, run_to_end, tailrace};
 pub use compare::{Order, same_rows};
-pub use process::Process;
+pub use process::{Process, family_of, parent_of};
 pub use session::{Session, sqlstate};
 pub use tailrace::Tailrace;
 use tailrace_testkit::{PASSWORD, Postgres};

@@ -74,21 +74,8 @@ impl Process {
         found.with_context(|| format!("{pid} is no descendant of {}", self.pid()))?.signal(Signal::SIGKILL)
     }
 
-    /// PostgreSQL's processes each start a session, so only parentage finds them.
     fn descendants(&self) -> Vec<Identity> {
-        if !self.is_running() {
-            return Vec::new();
-        }
-        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-        let all: Vec<_> =
-            entries.filter_map(|entry| Stat::read(entry.file_name().to_str()?.parse().ok()?)).collect();
-        let mut family = vec![self.identity];
-        let mut next = 0;
-        while let Some(&parent) = family.get(next) {
-            family.extend(all.iter().filter(|stat| stat.parent == parent.pid).map(|stat| stat.identity));
-            next += 1;
-        }
-        family.split_off(1)
+        if self.is_running() { descendants_of(self.pid()) } else { Vec::new() }
     }
 }
 
@@ -103,6 +90,30 @@ impl Drop for Process {
             let _ = process.signal(Signal::SIGKILL);
         }
     }
+}
+
+pub fn parent_of(pid: i32) -> Result<i32> {
+    Ok(Stat::read(pid).with_context(|| format!("{pid} is not in /proc"))?.parent)
+}
+
+/// The process and all its descendants.
+pub fn family_of(pid: i32) -> impl Iterator<Item = i32> {
+    descendants_of(pid).into_iter().map(|process| process.pid).chain([pid])
+}
+
+/// PostgreSQL's processes each start a session, so only parentage finds them.
+fn descendants_of(pid: i32) -> Vec<Identity> {
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let all: Vec<_> =
+        entries.filter_map(|entry| Stat::read(entry.file_name().to_str()?.parse().ok()?)).collect();
+    let (mut parents, mut found) = (vec![pid], Vec::new());
+    while let Some(parent) = parents.pop() {
+        for child in all.iter().filter(|stat| stat.parent == parent) {
+            parents.push(child.identity.pid);
+            found.push(child.identity);
+        }
+    }
+    found
 }
 
 fn within(limit: Duration, mut done: impl FnMut() -> bool) {

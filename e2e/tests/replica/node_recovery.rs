@@ -7,7 +7,7 @@ use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
-use tailrace_e2e::{Session, Tailrace, api, sqlstate};
+use tailrace_e2e::{Session, Tailrace, api, parent_of, sqlstate};
 
 use crate::fixtures::{CHANGE_NOTES, NOTES, joined, primary_with};
 
@@ -17,10 +17,8 @@ fn backend_of(session: &Session) -> Result<Pid> {
     Ok(Pid::from_raw(session.sql("SELECT pg_backend_pid()")?.parse()?))
 }
 
-fn parent_of(process: Pid) -> Result<Pid> {
-    let status = std::fs::read_to_string(format!("/proc/{process}/status"))?;
-    let parent = status.lines().find_map(|line| line.strip_prefix("PPid:")).context("it has no parent")?;
-    Ok(Pid::from_raw(parent.trim().parse()?))
+fn kill_postmaster_of(backend: Pid) -> Result<()> {
+    Ok(kill(Pid::from_raw(parent_of(backend.as_raw())?), Signal::SIGKILL)?)
 }
 
 fn await_restart(replica: &Tailrace, count: u32) -> Result<()> {
@@ -34,7 +32,7 @@ fn clients_get_through_again_after_each_death_in_postgres() -> Result<()> {
     let primary = primary_with(NOTES)?;
     let replica = Tailrace::run(&primary)?.listening("--metrics-listen")?.expecting(STARTS_AGAIN).synced()?;
 
-    kill(parent_of(backend_of(&replica.session()?)?)?, Signal::SIGKILL)?;
+    kill_postmaster_of(backend_of(&replica.session()?)?)?;
     primary.sql(CHANGE_NOTES)?;
     await_restart(&replica, 1)?;
 
@@ -60,7 +58,7 @@ fn a_query_that_outlives_the_postmaster_is_told_so() -> Result<()> {
     let error = thread::scope(|scope| {
         let reading = scope.spawn(|| reader.sql(endless));
         replica.until("the backend reads", || Ok(replica.sql(&name)? == "reading"))?;
-        kill(parent_of(backend)?, Signal::SIGKILL)?;
+        kill_postmaster_of(backend)?;
         joined(reading).err().context("the loop has ended")
     })?;
     assert_eq!(sqlstate(&error), Some("57P01"), "{error:#}");

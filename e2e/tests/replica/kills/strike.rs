@@ -1,10 +1,10 @@
 //! Carries the kills out. A killed worker stays down until the next step needs it, which may arm it first.
 
-use std::{fs, thread, time::Duration};
+use std::{thread, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use rand::RngExt;
-use tailrace_e2e::Session;
+use tailrace_e2e::{Session, parent_of};
 use tailrace_store::failpoint::Point;
 
 use super::{
@@ -108,10 +108,7 @@ impl Rig {
     fn kill_postmaster(&mut self) -> Result<()> {
         self.await_a_moment()?;
         let (_session, backend) = self.await_backend()?;
-        let status = fs::read_to_string(format!("/proc/{backend}/status"))?;
-        let parent =
-            status.lines().find_map(|line| line.strip_prefix("PPid:")).context("it has no parent")?;
-        self.kill_in_postgres(parent.trim().parse()?, "a node's postmaster")
+        self.kill_in_postgres(parent_of(backend)?, "a node's postmaster")
     }
 
     fn kill_backend(&mut self) -> Result<()> {
