@@ -35,9 +35,19 @@ ROCKSDB_VERSION := $(shell sed -n '/^name = "librocksdb-sys"$$/{n;s/^version = "
 
 export TAILRACE_CACHE := $(CACHE)
 export CARGO_TARGET_DIR := $(CACHE)/target
+export PGRX_PG_CONFIG_PATH := $(PG_BIN)/pg_config
+
+# RocksDB takes 20 minutes to compile. Checks load conda-forge's build of the same version, which only
+# works from the cache, so all that is installed or measured has its own.
+ROCKSDB ?= $(if $(filter test lint fuzz asserts,$(MAKECMDGOALS)),prebuilt,static)
+ifeq ($(ROCKSDB),prebuilt)
+export ROCKSDB_LIB_DIR := $(TAILRACE_SERVERS)/rocksdb/lib
+GET_ROCKSDB := scripts/fetch-programs.sh rocksdb
+else
 export ROCKSDB_LIB_DIR := $(CACHE)/rocksdb-$(ROCKSDB_VERSION)
 export ROCKSDB_STATIC := 1
-export PGRX_PG_CONFIG_PATH := $(PG_BIN)/pg_config
+GET_ROCKSDB := scripts/build-rocksdb.sh '$(ROCKSDB_VERSION)' '$(ROCKSDB_LIB_DIR)'
+endif
 
 # One profile and one set of packages give one set of features, so that dependencies compile once.
 CARGO_FLAGS := --release --workspace --locked --no-default-features --features tailrace-extension/pg$(PG)
@@ -66,7 +76,7 @@ setup:
 	@$(if $(filter $(FETCHED_BIN),$(PG_BIN)),scripts/fetch-programs.sh postgres-$(PG))
 	@test -x "$$PGRX_PG_CONFIG_PATH" || \
 	  { echo "There is no $$PGRX_PG_CONFIG_PATH. Set PG_BIN to the folder of PostgreSQL $(PG)'s programs." >&2; exit 1; }
-	@scripts/build-rocksdb.sh '$(ROCKSDB_VERSION)' "$$ROCKSDB_LIB_DIR"
+	@$(GET_ROCKSDB)
 	@scripts/claim-target-dir.sh
 
 # Asking for examples brings in the dev-dependencies' features, as `cargo test` does, but builds no test.

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Installs test programs that Debian lacks from conda-forge, into conda/NAME/bin in the cache. PostgreSQL goes
-# into $TAILRACE_SERVERS/NAME/bin.
+# Installs test programs that Debian lacks from conda-forge, into conda/NAME in the cache. PostgreSQL and
+# RocksDB, which other users' processes load, go into $TAILRACE_SERVERS/NAME.
 #
 # Usage: fetch-programs.sh NAME...
 set -euo pipefail
@@ -18,6 +18,7 @@ declare -A pinned=(
   [postgres-16]='postgresql==16.14'
   [postgres-17]='postgresql==17.10'
   [postgres-18]='postgresql==18.6'
+  [rocksdb]='rocksdb=11.8.1=*_default'
   [ruff]='ruff==0.16.9'
 )
 
@@ -34,7 +35,7 @@ for name in "$@"; do
   read -ra packages <<<"${pinned[$name]}"
   wanted="${packages[*]}${from_npm[$name]:+ ${from_npm[$name]}}"
   prefix=$root/$name
-  [[ $name != postgres-* ]] || prefix=$TAILRACE_SERVERS/$name
+  [[ $name != postgres-* && $name != rocksdb ]] || prefix=$TAILRACE_SERVERS/$name
   # Written last, so that an interrupted installation is begun again.
   stamp=$prefix/installed
   [ -f "$stamp" ] && [ "$(cat "$stamp")" = "$wanted" ] && continue
