@@ -68,6 +68,7 @@ cases! {
     every_type
     extreme_values
     generated_columns
+    generated_under_database_settings
     generated_under_reader_settings
     icu_collations
     inheritance
@@ -92,6 +93,7 @@ cases! {
     toast_unchanged
     truncate
     uncommon_types
+    values_stored_as_text
     values_that_do_not_round_trip
     views_and_functions
     virtual_generated_columns

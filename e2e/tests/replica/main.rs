@@ -50,6 +50,7 @@ mod stored;
 mod tables;
 mod tools;
 mod unavailable;
+mod values;
 mod verify;
 mod versions;
 mod write_cache;

@@ -3,6 +3,7 @@
 use std::ptr;
 
 use pgrx::pg_sys::{self, NodeTag};
+use tailrace_model::TableSchema;
 use tailrace_store::shared::Row;
 
 use crate::{decode::Decoder, nodes, table::Opened};
@@ -21,6 +22,11 @@ pub(crate) struct Emitter {
 impl Emitter {
     pub(crate) fn new(opened: Opened, more_conditions: *mut pg_sys::List) -> Self {
         Self { for_scan: None, for_result: None, opened, more_conditions }
+    }
+
+    /// The schema of the version being read.
+    pub(crate) fn schema(&self) -> &TableSchema {
+        &self.opened.table.root.schema
     }
 
     /// Whether the row passes the conditions, of which any may be null.

@@ -9,6 +9,7 @@ mod functions;
 mod graph;
 mod guard;
 mod index_scan;
+mod inexact;
 mod login;
 mod mirror;
 mod nodes;
@@ -35,6 +36,7 @@ pub extern "C-unwind" fn _PG_init() {
     login::install();
     version::install();
     planner::install();
+    inexact::install();
     index_scan::install();
     pushdown::install();
     graph::install();

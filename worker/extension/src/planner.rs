@@ -2,7 +2,7 @@
 
 use pgrx::{pg_guard, pg_sys};
 
-use crate::{access_method, graph, index_scan, nodes, proxied, pushdown, table};
+use crate::{access_method, graph, index_scan, inexact, nodes, proxied, pushdown, table};
 
 static mut NEXT_INFO: pg_sys::get_relation_info_hook_type = None;
 static mut NEXT_PATHS: pg_sys::set_rel_pathlist_hook_type = None;
@@ -77,12 +77,14 @@ unsafe extern "C-unwind" fn relation_paths(
         if !is_scanned || !reads || !is_replicated(entry.relid) {
             return;
         }
-        if uses_physical_columns(&*rel) {
+        let used = used_columns(&*rel);
+        // The system columns have negative numbers, and `tableoid` the lowest.
+        if used.iter().any(|&number| (pg_sys::TableOidAttributeNumber + 1..0).contains(&number.into())) {
             access_method::refuse_position();
         }
-        if entry.tablesample.is_null()
-            && let Some(table) = table::for_planning(entry.relid)
-        {
+        let Some(table) = table::for_planning(entry.relid) else { return };
+        inexact::check_scan(&table.root.schema, &used);
+        if entry.tablesample.is_null() {
             proxied::report_lookup(root, rel);
             pushdown::add_paths(root, rel, &table.root.schema);
             index_scan::add_paths(root, rel, &table.root);
@@ -90,13 +92,11 @@ unsafe extern "C-unwind" fn relation_paths(
     }
 }
 
-unsafe fn uses_physical_columns(rel: &pg_sys::RelOptInfo) -> bool {
+unsafe fn used_columns(rel: &pg_sys::RelOptInfo) -> Vec<i16> {
     // SAFETY: a relation has its target, and its list holds restrictions.
     unsafe {
         let clauses =
             nodes::items::<pg_sys::RestrictInfo>(rel.baserestrictinfo).map(|it| (*it).clause.cast());
-        let used = nodes::columns_in(clauses.chain([(*rel.reltarget).exprs.cast()]), rel.relid);
-        // The system columns have negative numbers, and `tableoid` the lowest.
-        used.iter().any(|&number| (pg_sys::TableOidAttributeNumber + 1..0).contains(&number.into()))
+        nodes::columns_in(clauses.chain([(*rel.reltarget).exprs.cast()]), rel.relid)
     }
 }

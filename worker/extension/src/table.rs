@@ -11,7 +11,7 @@ use tailrace_model::{TableId, TableSchema};
 use tailrace_store::{Contents, Root, StoreError, shared::Table};
 
 use crate::{
-    compat, nodes, proxied,
+    compat, decode, nodes, proxied,
     shared::{OrRaise, check_interrupts, raise, reader},
     version,
 };
@@ -91,6 +91,7 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
         let cause = "cannot access temporary or unlogged relations during recovery";
         raise(ERRCODE_FEATURE_NOT_SUPPORTED, cause, "Read unlogged tables on the primary.");
     }
+    decode::refuse_table_in_generator();
     let control = reader().control();
     control.check_serving().map_err(StoreError::from).or_raise();
 
@@ -128,7 +129,8 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
 /// Whether an older version's rows can be shown with the columns and types that the table has now.
 fn is_compatible(older: &Root, current: &Root) -> bool {
     let copy = |root: &Root| root.rows().map(|rows| rows.copy);
-    older.schema.types_changed == current.schema.types_changed
+    // Decoding goes by the older forms of enums and composites, if the schema has them.
+    (older.schema.types_changed == current.schema.types_changed || !older.schema.types.is_empty())
         && current.schema.columns.iter().all(|column| match older.schema.position(column.number) {
             Some(at) => older.schema.columns[at].stores_values_like(column),
             // After a copy, the column may be one that the primary filled row by row.

@@ -84,16 +84,21 @@ fn pin_head() -> u64 {
     // SAFETY: it reads this process's global.
     LAST_USED.set(control.pin_head(backend(), unsafe { pg_sys::MyProcPid }));
     // Grants and functions have no lock to wait on, and a version's rows must not be read under older ones.
-    // The agent has all its locks by now, so this is short.
+    await_catalog();
+    // SAFETY: PostgreSQL does this whenever it takes a lock, so callers expect it.
+    unsafe { pg_sys::AcceptInvalidationMessages() };
+    proxied::report_version(LAST_USED.get());
+    LAST_USED.get()
+}
+
+/// Waits while the catalog may not be the head's. The agent has all its locks by then, so this is short.
+pub(crate) fn await_catalog() {
+    let control = shared::reader().control();
     while control.changing_catalog().load(Ordering::SeqCst) {
         thread::sleep(Duration::from_micros(100));
         shared::check_interrupts();
         control.check_heartbeat().map_err(StoreError::from).or_raise();
     }
-    // SAFETY: PostgreSQL does this whenever it takes a lock, so callers expect it.
-    unsafe { pg_sys::AcceptInvalidationMessages() };
-    proxied::report_version(LAST_USED.get());
-    LAST_USED.get()
 }
 
 fn is_parallel_worker() -> bool {

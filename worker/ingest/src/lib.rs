@@ -27,6 +27,7 @@ mod storage;
 mod stream;
 mod supervisor;
 mod verify;
+mod wire_format;
 mod write_cache;
 
 use std::{

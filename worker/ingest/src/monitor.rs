@@ -65,13 +65,13 @@ async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infalli
                 unchecked.append(&mut reading.touched);
                 read_completely.take_if(|_| reading.key.is_none());
                 last_digest.clone_from(&reading.digest);
-                replica.require_format(reading.format);
+                replica.format.follow(&reading);
                 replica.mailbox.send(Mail::Catalog(Box::new(reading)));
                 if repaired.is_ok() {
                     replica.faults.clear(Fault::CatalogUnreadable);
                 }
             };
-            let format = || *replica.format.borrow();
+            let format = || replica.format.get();
             if complete {
                 pass_on(catalog.read(&mut session, format(), true).await?);
             } else if reads {

@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use tailrace_model::{Generation, Lsn, Settings, StorageId, TableId, WireFormat, Xid, graph::GraphSettings};
+use tailrace_model::{Generation, Lsn, Settings, StorageId, TableId, Xid, graph::GraphSettings};
 use tailrace_source::{CopyProgress, CopyWorkers, Source};
 use tailrace_store::Directory;
 use tokio::sync::{Notify, oneshot, watch};
@@ -31,6 +31,7 @@ use crate::{
     reader::Mail,
     resync::Resyncs,
     storage::Storage,
+    wire_format::StreamFormat,
     write_cache::WriteCache,
 };
 
@@ -76,8 +77,7 @@ pub(crate) struct Replica {
     pub(crate) poll: Notify,
     /// Asks the log writer to close its stream, and check the primary again.
     pub(crate) disconnect: Notify,
-    /// Only ever goes from binary to text, since each change copies most tables again.
-    pub(crate) format: watch::Sender<WireFormat>,
+    pub(crate) format: StreamFormat,
     pub(crate) stop: CancellationToken,
 }
 
@@ -183,7 +183,7 @@ impl Replica {
             catalog_scope: Mutex::default(),
             poll: Notify::new(),
             disconnect: Notify::new(),
-            format: watch::Sender::default(),
+            format: StreamFormat::default(),
             stop: worker.shutdown.child_token(),
             worker,
         })
@@ -191,7 +191,7 @@ impl Replica {
 
     pub(crate) fn successor(&self) -> Result<Self> {
         let next = Self::new(self.worker.clone())?;
-        next.require_format(*self.format.borrow());
+        next.format.require(self.format.get());
         Ok(next)
     }
 
@@ -207,14 +207,6 @@ impl Replica {
     pub(crate) fn measure_lag(&self) -> Duration {
         let Status { primary_lsn, applied_lsn, .. } = *self.status.lock();
         self.lag.lock().measure(primary_lsn, applied_lsn, &self.faults)
-    }
-
-    pub(crate) fn require_format(&self, format: WireFormat) {
-        self.format.send_if_modified(|current| {
-            let earlier = *current;
-            *current = earlier.max(format);
-            *current != earlier
-        });
     }
 }
 

@@ -38,8 +38,9 @@ const GATHERING: Duration = Duration::from_millis(20);
 pub(crate) struct Silence(pub(crate) Problem);
 
 enum Interruption {
-    /// The stream must be opened in another format.
-    Format,
+    /// The primary met a value that it cannot send in binary.
+    NeedsText,
+    FormatChanged,
     Requested,
     Primary(Fault, Problem),
     Silence,
@@ -50,7 +51,7 @@ enum Interruption {
 impl From<SourceError> for Interruption {
     fn from(error: SourceError) -> Self {
         match error.problem() {
-            _ if error.needs_text_format() => Self::Format,
+            _ if error.needs_text_format() => Self::NeedsText,
             problem if error.lost_the_slot() => Gap::new(Fault::SlotLost, problem.cause).into(),
             problem if error.lost_the_publication() => Gap::new(Fault::PublicationLost, problem.cause).into(),
             problem => Self::Primary(Fault::of_the_primary(&error), problem),
@@ -124,15 +125,25 @@ impl Writer<'_> {
                     return Err(Silence(Problem::new(cause, fix)).into());
                 }
                 Interruption::Requested => {}
-                Interruption::Format => {
-                    info!("a column's type has no binary form, so the stream continues as text");
-                    self.replica.require_format(WireFormat::Text);
+                Interruption::NeedsText => {
+                    self.replica.format.require(WireFormat::Text);
+                    self.format_changed();
                 }
+                Interruption::FormatChanged => self.format_changed(),
                 Interruption::Primary(fault, problem) => self.replica.faults.raise(fault, problem),
             }
             retry = if was_connected { FIRST_RETRY } else { LONGEST_RETRY.min(retry * 2) };
             sleep(retry).await;
         }
+    }
+
+    fn format_changed(&self) {
+        match self.replica.format.get() {
+            WireFormat::Text => info!("a column's type has no binary form, so the stream continues as text"),
+            WireFormat::Binary => info!("no column needs text any more, so the stream continues in binary"),
+        }
+        // The encodings of a few types follow the format.
+        self.replica.compare_catalogs.notify_one();
     }
 
     /// True if it was connected.
@@ -251,10 +262,13 @@ impl Writer<'_> {
                             storage.check_claim().map(|()| durable).map_err(Interruption::End)
                         });
                     }
+                    if connection.overlap.is_none() && !connection.marks.has_open_transactions() {
+                        replica.format.relax(self.log.last_commit().map_or(self.log.lsn(), |last| last.start));
+                    }
                     reported.elapsed() > report_interval
                 }
                 () = replica.disconnect.notified() => return Err(Interruption::Requested),
-                _ = formats.changed() => return Err(Interruption::Format),
+                _ = formats.changed() => return Err(Interruption::FormatChanged),
             };
             if must_report {
                 let (received, durable) = match connection.overlap {
@@ -281,9 +295,7 @@ impl Writer<'_> {
             match event {
                 StreamEvent::Data { lsn, message } => {
                     connection.sent = connection.sent.max(lsn);
-                    if connection.overlap.is_some()
-                        && let Some(commit) = connection.marks.observe(&message)
-                    {
+                    if let Some(commit) = connection.marks.observe(&message) {
                         self.check_overlap(connection, |overlap| overlap.passes(commit))?;
                     }
                     if let Some(unconfirmed) = connection.subtransactions.observe(&message) {

@@ -112,7 +112,7 @@ async fn start(replica: &Arc<Replica>, parts: &mut JoinSet<Result<()>>) -> Resul
     }
     let log_end = log.lsn();
     replica.feed.set_minimum_lsn(log_end);
-    replica.require_format(checkpoint.format);
+    replica.format.require(checkpoint.format);
     replica.files.set_key_bytes(crate::memory::segment_key_bytes(&replica.settings));
     let stored = replica.catalog.load(checkpoint.xid)?;
     let committer = Committer::new(replica.clone(), log_dir, &checkpoint, &stored)?;

@@ -1,7 +1,9 @@
 //! Tailrace's vocabulary: positions, ids, rows and catalog records. No I/O.
 
+mod conversion;
 mod decimal;
 mod encoding;
+mod generator;
 pub mod graph;
 mod ids;
 pub mod key;
@@ -18,8 +20,10 @@ mod storage;
 mod text;
 mod user_type;
 
+pub use conversion::{Conversion, Scalar, array_elements};
 pub use decimal::{Decimal, Digits};
 pub use encoding::{Encoding, WireFormat};
+pub use generator::{Generator, KeptNulls};
 pub use ids::{FileId, Generation, PgXid, ReplicaId, RowId, StorageId, TableId, Xid};
 pub use lsn::{DurableLsn, Lsn};
 pub use parameters::{MAX_BACKENDS, Postgresql};

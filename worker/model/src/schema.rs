@@ -1,8 +1,8 @@
-use std::collections::BTreeMap;
+use std::{borrow::Cow, collections::BTreeMap};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Encoding, PgXid, TableId};
+use crate::{Conversion, Encoding, Generator, PgXid, Scalar, TableId, TypeForm};
 
 /// Everything that a node mirrors of the primary's catalog, by a stable key. Ingest stores and versions the
 /// entries without looking inside; [`mirror`](crate::mirror) gives them their meaning.
@@ -33,6 +33,14 @@ pub struct TableSchema {
     /// Transactions before this one may have written values whose meaning has changed since: a type or a
     /// function is changed without a lock on the tables that use it. Only ingest sets it.
     pub trusted_from: PgXid,
+    /// The enums and composites that its columns nest, as they were when the values were stored. A node's catalog may
+    /// have moved on while a scan runs.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub types: BTreeMap<u32, TypeForm>,
+    /// The database's values of the [settings](Self::generation_settings) under which generated columns are computed.
+    /// Only ingest sets it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub settings: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,12 +53,17 @@ pub struct Column {
     pub base_type: u32,
     pub is_enum: bool,
     pub encoding: Encoding,
+    /// How its text becomes its binary form, unless the base type or `is_enum` tells that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub conversion: Option<Conversion>,
     pub nullable: bool,
     /// A stored generated column before PostgreSQL 18. Copies have its values, and the stream does not.
     pub generated: bool,
     /// For a generated column that calls a user's function: the columns that it reads. An update that leaves
     /// them alone keeps its stored value, which an earlier version of the function may have made.
     pub kept_unless_changed: Option<Vec<i16>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub generator: Option<Generator>,
     /// The enums and composites in its type, at any depth, in rising order. Their labels and fields are part
     /// of the stored bytes.
     pub nested_types: Vec<u32>,
@@ -105,6 +118,34 @@ impl Column {
     pub fn is_sent_numeric(&self) -> bool {
         const NUMERIC: u32 = 1700;
         (self.encoding, self.base_type) == (Encoding::Sent, NUMERIC)
+    }
+
+    /// How its text becomes its binary form, if that is known.
+    pub fn conversion(&self) -> Option<Cow<'_, Conversion>> {
+        let scalar = || if self.is_enum { Some(Scalar::Text) } else { Scalar::of_type(self.base_type) };
+        self.conversion
+            .as_ref()
+            .map(Cow::Borrowed)
+            .or_else(|| Some(Cow::Owned(Conversion::Scalar(scalar()?))))
+    }
+
+    /// Brings a value that arrived as text into the column's encoding, or gives `None` where only PostgreSQL could.
+    pub fn convert_text<'a>(&self, text: &'a [u8], scratch: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+        if matches!(self.encoding, Encoding::Text | Encoding::Printed) {
+            return Some(text);
+        }
+        scratch.clear();
+        self.conversion()?.convert(text, scratch)?;
+        self.encoding.accepts_binary(scratch).then_some(scratch)
+    }
+
+    /// Whether its values are text that the other definition would store after [converting](Self::convert_text) it.
+    pub fn converts_to(&self, other: &Self) -> bool {
+        self.encoding == Encoding::Printed
+            && other.encoding != Encoding::Printed
+            && other.conversion().is_some()
+            && (self.base_type, self.generated, &self.fingerprint)
+                == (other.base_type, other.generated, &other.fingerprint)
     }
 
     /// Whether values stored under one definition are right under the other.

@@ -34,6 +34,11 @@ struct Contents {
 }
 
 impl CommitMarks {
+    /// Whether a transaction has been streamed in part, which a new stream would send again.
+    pub fn has_open_transactions(&self) -> bool {
+        !self.open.is_empty()
+    }
+
     /// `None` for any other message than a commit.
     pub fn observe(&mut self, message: &[u8]) -> Option<CommitMark> {
         let (tag, rest) = message.split_first()?;

@@ -8,7 +8,7 @@ use std::fmt;
 use hmac::{Hmac, KeyInit, Mac};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
-use tailrace_model::{Column, Encoding, TableId, TypeForm, WireFormat};
+use tailrace_model::{Column, Encoding, Scalar, TableId, TypeForm, WireFormat};
 
 use crate::NAME;
 
@@ -107,7 +107,9 @@ fn split<'a>(prefix: &[u8], content: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
 impl ShapeColumn {
     /// `None` if it has a missing value that the trigger could not give in the form that `format` needs.
     pub fn to_column(&self, format: WireFormat) -> Option<Column> {
-        let encoding = Encoding::of(self.base_type, self.sends, format);
+        // How any other type's text converts is known only from the catalog.
+        let converts = self.is_enum || Scalar::of_type(self.base_type).is_some();
+        let encoding = Encoding::of(self.base_type, self.sends && (format == WireFormat::Binary || converts));
         let missing = match &self.missing {
             None => None,
             Some(value) if encoding == Encoding::Printed => Some(hex::decode(value.printed.as_ref()?).ok()?),

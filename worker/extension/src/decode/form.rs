@@ -1,12 +1,12 @@
 //! Turns one column's stored values into datums.
 
-use std::slice;
+use std::{slice, sync::Arc};
 
 use pgrx::pg_sys::{self, Datum};
-use tailrace_model::{Column, Decimal, Digits, Encoding};
+use tailrace_model::{Column, Conversion, Decimal, Digits, Encoding, TableSchema};
 use tailrace_store::Value;
 
-use super::{copy_of, function_info, receive::Receiver};
+use super::{receive::Receiver, refuse};
 
 pub(super) struct Form {
     kind: Kind,
@@ -20,26 +20,23 @@ enum Kind {
     Varlena,
     Numeric,
     Sent(Receiver),
-    Printed {
-        input: Box<pg_sys::FmgrInfo>,
-        parameter: pg_sys::Oid,
-    },
+    /// The conversion takes containers apart, and leaves their parts as text.
+    Printed(Conversion, Receiver),
 }
 
 impl Form {
-    pub(super) unsafe fn of(column: &Column) -> Self {
+    /// For values that were stored under `schema`.
+    pub(super) unsafe fn of(column: &Column, schema: &Arc<TableSchema>) -> Self {
         let type_oid = pg_sys::Oid::from(column.type_oid);
         let kind = match column.encoding {
             Encoding::Text | Encoding::Bytea => Kind::Varlena,
             _ if column.is_sent_numeric() => Kind::Numeric,
             // SAFETY: this only looks up the column's type, within a transaction.
-            Encoding::Sent => Kind::Sent(unsafe { Receiver::of(type_oid) }),
+            Encoding::Sent => Kind::Sent(unsafe { Receiver::of_stored(type_oid, schema, false).0 }),
             // SAFETY: this only looks up the column's type, within a transaction.
             Encoding::Printed => unsafe {
-                let (mut function, mut parameter) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
-                // A stored value may break a domain's newer checks.
-                pg_sys::getTypeInputInfo(pg_sys::getBaseType(type_oid), &mut function, &mut parameter);
-                Kind::Printed { input: function_info(function), parameter }
+                let (receiver, conversion) = Receiver::of_stored(type_oid, schema, true);
+                Kind::Printed(conversion, receiver)
             },
             _ => Kind::Plain,
         };
@@ -51,7 +48,7 @@ impl Form {
     }
 
     pub(super) fn is_printed(&self) -> bool {
-        matches!(self.kind, Kind::Printed { .. })
+        matches!(self.kind, Kind::Printed(..))
     }
 
     /// The datum lasts until the next call, and as long as the current memory context.
@@ -85,10 +82,14 @@ impl Form {
             }
             // SAFETY: the receiver is for the column's type, and checks the bytes.
             Kind::Sent(receiver) => unsafe { receiver.receive(bytes) },
-            // SAFETY: the input function gets a C string, and checks it.
-            Kind::Printed { input, parameter } => unsafe {
-                pg_sys::InputFunctionCall(&mut **input, copy_of(bytes, 0), *parameter, -1)
-            },
+            Kind::Printed(conversion, receiver) => {
+                let mut parts = Vec::new();
+                if conversion.convert(bytes, &mut parts).is_none() {
+                    refuse("a node cannot read the text that the primary sent for a value".into());
+                }
+                // SAFETY: the receiver was made together with the conversion.
+                unsafe { receiver.receive(&parts) }
+            }
         }
     }
 }

@@ -1,79 +1,199 @@
 //! Computes the stored generated columns that the stream leaves out.
+//!
+//! Why the value is the primary's. The expression runs as the table's owner and under the database's settings, whoever
+//! reads. When its functions or those settings change, the table is copied again. What could still differ is refused: a
+//! function that reads a table, the clock or the session, and a value that an update may or may not have computed again.
 
-use std::ffi::{CStr, CString};
+use std::{cell::Cell, ffi::CString};
 
-use pgrx::pg_sys::{self, NodeTag};
-use tailrace_model::TableSchema;
+use pgrx::pg_sys::{self, Datum, NodeTag};
+use tailrace_model::{Column, StorageId, TableSchema};
 
-use super::settings;
-use crate::nodes;
+use super::{refusal::refusing_on_error, refuse, settings};
+use crate::{compat, inexact, nodes};
 
-/// PostgreSQL's defaults for the settings on which some functions depend although they are called immutable.
-const DEFAULTS: [(&CStr, &CStr); 3] =
-    [(c"bytea_output", c"hex"), (c"extra_float_digits", c"1"), (c"xmlbinary", c"base64")];
+unsafe extern "C-unwind" {
+    fn datum_image_eq(left: Datum, right: Datum, by_value: bool, length: i32) -> bool;
+}
+
+thread_local! {
+    static IS_COMPUTING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// What a table has now need not be what it had when the row was written.
+pub(crate) fn refuse_table_in_generator() {
+    if IS_COMPUTING.get() {
+        refuse("its function reads a table".into());
+    }
+}
 
 pub(super) struct Generated {
     writer: Writer,
     context: *mut pg_sys::ExprContext,
-    /// With the position of each one's attribute.
-    expressions: Vec<(usize, *mut pg_sys::ExprState)>,
+    columns: Vec<Computed>,
+    /// For errors.
+    task: String,
+}
+
+struct Computed {
+    /// Its place in the slot.
+    at: usize,
+    expression: *mut pg_sys::ExprState,
+    /// If a NULL that an update kept may be taken for a value to compute: the places of the inputs of which such a row
+    /// has a NULL, if it must.
+    kept_nulls: Option<Option<Vec<usize>>>,
 }
 
 /// Stands in for whoever wrote the row. The expression is the table owner's code, so it must neither run with
 /// the reader's rights nor follow the reader's settings.
 struct Writer {
     user: pg_sys::Oid,
-    search_path: CString,
+    settings: Vec<(CString, CString)>,
 }
 
 impl Generated {
-    /// Everything is allocated in the current memory context.
-    pub(super) unsafe fn prepare(relation: pg_sys::Relation, schema: &TableSchema) -> Self {
+    /// For the columns with these numbers. Everything is allocated in the current memory context.
+    pub(super) unsafe fn prepare(
+        relation: pg_sys::Relation,
+        (schema, storage): (&TableSchema, StorageId),
+        numbers: &[i16],
+    ) -> Self {
+        let wanted = || schema.columns.iter().filter(|column| numbers.contains(&column.number));
+        let names = Vec::from_iter(wanted().map(|column| column.name.as_str())).join(", ");
+        let task = format!("compute the generated column {names} of {}", schema.qualified_name());
         // SAFETY: the relation is open, and has a default for each of the schema's generated columns.
-        unsafe {
-            let search_path = format!("\"{}\", public, pg_temp", schema.namespace.replace('"', "\"\""));
-            let writer = Writer {
-                user: (*(*relation).rd_rel).relowner,
-                search_path: CString::new(nodes::server_text(&search_path)).unwrap_or_default(),
-            };
-            let columns = schema.columns.iter().filter(|column| column.generated);
-            let expressions = columns.map(|column| {
-                let mut expression = pg_sys::build_column_default(relation, column.number.into());
-                // The value may break a check that its domain got later.
-                while let Some(checked) =
-                    nodes::downcast::<pg_sys::CoerceToDomain>(expression, NodeTag::T_CoerceToDomain)
-                {
-                    expression = checked.arg.cast();
-                }
-                let planned = pg_sys::expression_planner(expression.cast());
-                (column.number as usize - 1, pg_sys::ExecInitExpr(planned, std::ptr::null_mut()))
-            });
-            let expressions = writer.run(|| expressions.collect());
-            Self { writer, context: pg_sys::CreateStandaloneExprContext(), expressions }
-        }
+        refusing_on_error(
+            || task.clone(),
+            || unsafe {
+                let writer = Writer::of((*(*relation).rd_rel).relowner, schema);
+                let columns =
+                    writer.run(|| wanted().map(|it| Computed::of(relation, schema, storage, it)).collect());
+                Self { writer, context: pg_sys::CreateStandaloneExprContext(), columns, task: task.clone() }
+            },
+        )
     }
 
     /// The slot holds the row's other columns.
     pub(super) unsafe fn compute(&self, slot: *mut pg_sys::TupleTableSlot) {
         // SAFETY: the slot is the relation's, so it has a place for each attribute.
+        refusing_on_error(
+            || self.task.clone(),
+            || unsafe {
+                (*self.context).ecxt_scantuple = slot;
+                self.writer.run(|| self.columns.iter().for_each(|column| column.fill(slot, self.context)));
+            },
+        );
+    }
+}
+
+impl Computed {
+    unsafe fn of(
+        relation: pg_sys::Relation,
+        schema: &TableSchema,
+        storage: StorageId,
+        column: &Column,
+    ) -> Self {
+        let generator = column.generator.as_ref();
+        if let Some(obstacle) = generator.and_then(|it| it.obstacle.as_ref()) {
+            refuse(format!("its function uses {obstacle}"));
+        }
+        let place = |number: &i16| *number as usize - 1;
+        let inputs = || column.kept_unless_changed.as_ref().map(|inputs| inputs.iter().map(place).collect());
+        let kept_nulls = generator.and_then(|it| it.kept_nulls).filter(|it| it.storage == storage);
+        // SAFETY: the relation is open, and has a default for a generated column.
         unsafe {
-            (*self.context).ecxt_scantuple = slot;
-            self.writer.run(|| {
-                for &(at, expression) in &self.expressions {
-                    let is_null = &mut *(*slot).tts_isnull.add(at);
-                    // Ingest has filled in a value that an update kept.
-                    if *is_null {
-                        *(*slot).tts_values.add(at) = nodes::evaluate(expression, self.context, is_null);
+            let mut expression = pg_sys::build_column_default(relation, column.number.into());
+            // The value may break a check that its domain got later.
+            while let Some(checked) =
+                nodes::downcast::<pg_sys::CoerceToDomain>(expression, NodeTag::T_CoerceToDomain)
+            {
+                expression = checked.arg.cast();
+            }
+            inexact::check_generator(expression, schema);
+            Self {
+                at: place(&column.number),
+                expression: pg_sys::ExecInitExpr(
+                    pg_sys::expression_planner(expression.cast()),
+                    std::ptr::null_mut(),
+                ),
+                kept_nulls: kept_nulls.map(|it| inputs().filter(|_| it.have_null_inputs)),
+            }
+        }
+    }
+
+    /// Ingest has filled in the old value if an update left the inputs as they were. The primary has either that or the
+    /// computed one.
+    unsafe fn fill(&self, slot: *mut pg_sys::TupleTableSlot, context: *mut pg_sys::ExprContext) {
+        // SAFETY: the slot is the relation's, and both values are of the attribute's type.
+        unsafe {
+            let (values, nulls, mut is_null) = ((*slot).tts_values, (*slot).tts_isnull, false);
+            let computed = nodes::evaluate(self.expression, context, &mut is_null);
+            let attribute = &compat::attributes((*slot).tts_tupleDescriptor)[self.at];
+            let is_certain = if *nulls.add(self.at) {
+                let may_be_kept = |inputs: &Option<Vec<usize>>| {
+                    inputs.as_ref().is_none_or(|inputs| inputs.iter().any(|&at| *nulls.add(at)))
+                };
+                is_null || !self.kept_nulls.as_ref().is_some_and(may_be_kept)
+            } else {
+                let (kept, by_value, length) = (*values.add(self.at), attribute.attbyval, attribute.attlen);
+                // Only as many of a datum's bytes count as its type has.
+                let word = |datum: Datum| (datum.value() as u64) << (64 - 8 * length);
+                let is_same = || datum_image_eq(kept, computed, by_value, length.into());
+                !is_null
+                    && if by_value {
+                        word(kept) == word(computed)
+                    } else {
+                        pg_sys::ffi::pg_guard_ffi_boundary(is_same)
                     }
-                }
-            });
+            };
+            if !is_certain {
+                refuse(
+                    "its function no longer gives the stored value, which an update may have kept. \
+                     `tailrace resync` copies the stored values"
+                        .into(),
+                );
+            }
+            (*values.add(self.at), *nulls.add(self.at)) = (computed, is_null);
         }
     }
 }
 
+/// Puts [`IS_COMPUTING`] back, also after an error.
+struct WasComputing(bool);
+
+impl Drop for WasComputing {
+    fn drop(&mut self) {
+        IS_COMPUTING.set(self.0);
+    }
+}
+
 impl Writer {
+    fn of(user: pg_sys::Oid, schema: &TableSchema) -> Self {
+        let c_string = |text: &str| CString::new(nodes::server_text(text)).unwrap_or_default();
+        let named = schema.columns.iter().flat_map(|column| &column.generator).flat_map(|it| &it.settings);
+        let mut values = Vec::new();
+        for name in schema.generation_settings().filter(|&name| name != "search_path") {
+            let key = c_string(name);
+            match (schema.settings.get(name), settings::default_of(&key)) {
+                (Some(value), _) => values.push((key, c_string(value))),
+                (None, None) => {}
+                (None, Some(_)) if named.clone().any(|it| it == name) => {
+                    refuse(format!("its function reads {name}, which the database does not set"))
+                }
+                (None, Some(value)) => values.push((key, value)),
+            }
+        }
+        // A function that is found only in the table's schema was written for that path.
+        let database_path = schema.settings.get("search_path").map_or("public", String::as_str);
+        let own = format!("\"{}\"", schema.namespace.replace('"', "\"\""));
+        let path = Vec::from_iter([database_path, &own].into_iter().filter(|it| !it.trim().is_empty()));
+        values.push((c"search_path".into(), c_string(&path.join(", "))));
+        Self { user, settings: values }
+    }
+
     /// If `work` raises an error, the transaction's abort restores the user and the settings.
     unsafe fn run<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _outer = WasComputing(IS_COMPUTING.replace(true));
         // SAFETY: the user and the level of settings are put back here, or else by the abort.
         unsafe {
             let (mut reader, mut flags) = (pg_sys::InvalidOid, 0);
@@ -81,8 +201,7 @@ impl Writer {
             let restricted = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
             pg_sys::SetUserIdAndSecContext(self.user, flags | restricted as i32);
             let level = pg_sys::NewGUCNestLevel();
-            settings::set(c"search_path", self.search_path.as_ptr());
-            DEFAULTS.iter().for_each(|(name, value)| settings::set(name, value.as_ptr()));
+            self.settings.iter().for_each(|(name, value)| settings::ensure(name, value));
             let result = work();
             pg_sys::AtEOXact_GUC(false, level);
             pg_sys::SetUserIdAndSecContext(reader, flags);

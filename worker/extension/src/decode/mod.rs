@@ -3,6 +3,8 @@
 mod form;
 mod generated;
 pub(crate) mod receive;
+mod refusal;
+mod scalar;
 mod settings;
 
 use std::{ffi::c_char, mem, ptr, slice};
@@ -10,14 +12,18 @@ use std::{ffi::c_char, mem, ptr, slice};
 use form::Form;
 pub(crate) use form::decimal;
 use generated::Generated;
+pub(crate) use generated::refuse_table_in_generator;
 use pgrx::pg_sys::{self, Datum};
-use tailrace_model::RowId;
+pub(crate) use refusal::refuse;
+pub(crate) use scalar::stored_label;
+use tailrace_model::{Column, Encoding, RowId};
 use tailrace_store::{Result, Value, shared::Row};
 
 use crate::{
     nodes,
     shared::{OrRaise, reader},
-    table::Opened,
+    table::{self, Opened},
+    version,
 };
 
 /// Decodes some of a table's columns. The memory context in which it is made must outlive it.
@@ -36,7 +42,13 @@ pub(crate) struct Decoder {
     needs: settings::Needs,
     /// The first row whose generated columns were not copied, if any are wanted.
     generate_from: Option<RowId>,
+    /// The numbers of the generated columns that are wanted.
+    to_generate: Vec<i16>,
     generated: Option<Generated>,
+    /// The wanted columns whose text has names, which are looked up in the catalog.
+    named: Vec<i16>,
+    /// The last head under whose catalog the values were found to mean the same.
+    checked_head: u64,
 }
 
 impl Decoder {
@@ -44,10 +56,13 @@ impl Decoder {
     pub(crate) unsafe fn in_place(opened: &Opened, is_wanted: impl Fn(i16) -> bool) -> Self {
         let columns = opened.current.columns.iter().enumerate();
         // A generated column can be made of any other.
-        let generates = columns.clone().any(|(_, column)| column.generated && is_wanted(column.number));
-        let wanted = columns.filter(|(_, column)| generates || is_wanted(column.number));
+        let generated = opened.current.columns.iter().filter(|column| column.generated);
+        let to_generate =
+            Vec::from_iter(generated.map(|column| column.number).filter(|&number| is_wanted(number)));
+        let generates = !to_generate.is_empty();
+        let wanted = columns.filter(|(_, column)| generates && !column.generated || is_wanted(column.number));
         // SAFETY: a column's place in the relation's slots follows from its number.
-        unsafe { Self::new(opened, wanted.map(|(at, column)| (at, column.number as usize - 1)), generates) }
+        unsafe { Self::new(opened, wanted.map(|(at, column)| (at, column.number as usize - 1)), to_generate) }
     }
 
     /// Puts the columns with these numbers in these places. `None` if one is not simply stored.
@@ -57,16 +72,26 @@ impl Decoder {
         let wanted: Vec<_> =
             wanted.map(|(number, place)| Some((position(number)?, place))).collect::<Option<_>>()?;
         // SAFETY: the caller chooses the places.
-        Some(unsafe { Self::new(opened, wanted.into_iter(), false) })
+        Some(unsafe { Self::new(opened, wanted.into_iter(), Vec::new()) })
     }
 
-    unsafe fn new(opened: &Opened, wanted: impl Iterator<Item = (usize, usize)>, generates: bool) -> Self {
+    unsafe fn new(
+        opened: &Opened,
+        wanted: impl Iterator<Item = (usize, usize)>,
+        to_generate: Vec<i16>,
+    ) -> Self {
+        let (generates, mut named) = (!to_generate.is_empty(), Vec::new());
         let (mut stored, mut added, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
         for (at, place) in wanted {
             let column = &opened.current.columns[at];
+            let stored_at = opened.table.root.schema.position(column.number);
+            let schema = if stored_at.is_some() { &opened.table.root.schema } else { &opened.current };
             // SAFETY: the column is the open relation's.
-            let output = (place, unsafe { Form::of(column) });
-            match opened.table.root.schema.position(column.number) {
+            let output = (place, unsafe { Form::of(column, schema) });
+            if column.encoding == Encoding::Printed && !column.fingerprint.is_empty() {
+                named.push(column.number);
+            }
+            match stored_at {
                 Some(at) => {
                     outputs.insert(stored.len(), output);
                     stored.push(at);
@@ -93,7 +118,10 @@ impl Decoder {
             row_memory: row_memory.unwrap_or_default(),
             needs,
             generate_from: opened.table.root.rows().filter(|_| generates).map(|rows| rows.first_streamed),
+            to_generate,
             generated: None,
+            named,
+            checked_head: 0,
         }
     }
 
@@ -164,18 +192,50 @@ impl Decoder {
             };
             self.outputs = filling.outputs;
             produced.or_raise();
+            if !self.named.is_empty() {
+                self.check_catalog();
+            }
             (*slot).tts_tableOid = self.opened.current.id.0.into();
             nodes::mark_filled(slot);
         }
     }
 
     unsafe fn generate(&mut self, slot: *mut pg_sys::TupleTableSlot) {
-        let Opened { relation, current, .. } = &self.opened;
+        let Opened { relation, table, .. } = &self.opened;
+        let version = (&*table.root.schema, table.root.rows().map(|rows| rows.storage).unwrap_or_default());
         // SAFETY: the relation stays open and both memory contexts last as long as the decoder.
         unsafe {
-            let prepare = || nodes::in_memory(self.scan_memory, || Generated::prepare(*relation, current));
-            let generated = self.generated.get_or_insert_with(prepare);
+            let prepare = || Generated::prepare(*relation, version, &self.to_generate);
+            let generated = self.generated.get_or_insert_with(|| nodes::in_memory(self.scan_memory, prepare));
             nodes::in_memory(self.row_memory, || generated.compute(slot));
+        }
+        self.check_catalog();
+    }
+
+    /// Refuses the row that was just decoded, if names or functions that went into it may be newer than the version.
+    /// They change without a lock on the table.
+    fn check_catalog(&mut self) {
+        version::await_catalog();
+        let head = reader().control().head();
+        if mem::replace(&mut self.checked_head, head) == head {
+            return;
+        }
+        let read = &self.opened.table.root.schema;
+        let is_unchanged = table::newest(read.id.0.into()).is_some_and(|newest| {
+            let now = &newest.root.schema;
+            let is_used =
+                |it: &&Column| self.named.contains(&it.number) || self.to_generate.contains(&it.number);
+            let means_the_same = |it: &Column| {
+                now.position(it.number).is_some_and(|at| now.columns[at].fingerprint == it.fingerprint)
+            };
+            read.columns.iter().filter(is_used).all(means_the_same)
+                && (self.to_generate.is_empty() || now.types_changed == read.types_changed)
+        });
+        if !is_unchanged {
+            refuse(format!(
+                "names or functions that {} needs changed while it was read",
+                read.qualified_name()
+            ));
         }
     }
 }

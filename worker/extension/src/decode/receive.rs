@@ -1,24 +1,36 @@
-//! Reads values in PostgreSQL's binary form.
+//! Reads stored values, of any depth of nesting.
 //!
-//! A stored value may break a domain's `NOT VALID` check and must still be readable. PostgreSQL's receive
-//! functions run those checks, and for a few types do not take back what was sent. So containers that hold
-//! such a type or a domain, at any depth, are taken apart here.
+//! A stored value may break a domain's `NOT VALID` check and must still be readable. It may also be older than the
+//! labels of an enum or the fields of a composite. PostgreSQL's receive and input functions run those checks, go by
+//! the catalog, and for a few types do not take back what was sent. So containers that hold such a type, at any depth,
+//! are taken apart here, as are all that are stored as text.
 
-use std::ffi::{CStr, c_int};
+use std::{
+    ffi::{CStr, c_int},
+    sync::Arc,
+};
 
 use pgrx::pg_sys::{self, Datum, Oid};
+use tailrace_model::{Conversion, Scalar, TableSchema, TypeForm};
 use tailrace_store::StoreError;
 
-use super::{copy_of, function_info, varlena_of};
+use super::{
+    copy_of, function_info,
+    scalar::{Labels, TextInput},
+    varlena_of,
+};
 use crate::{compat, shared::OrRaise};
 
 /// The header of an array with one dimension.
 const EMPTY_VECTOR_BYTES: usize = 20;
+const UNCHANGED: Conversion = Conversion::Scalar(Scalar::Text);
 
 pub(crate) enum Receiver {
     Xml,
-    /// `pg_node_tree`, which is text that no client may supply.
+    /// `pg_node_tree` and the planner's statistics, which no client may supply.
     Verbatim,
+    Enum(Labels),
+    Text(TextInput),
     /// `int2vector` and `oidvector`, whose empty values PostgreSQL does not receive.
     Vector {
         element_type: Oid,
@@ -32,10 +44,10 @@ pub(crate) enum Receiver {
         element_type: Oid,
         element: Box<Receiver>,
     },
-    /// A dropped field has no receiver.
+    /// Each stored field has its place in the descriptor, unless it has been dropped since.
     Composite {
         descriptor: pg_sys::TupleDesc,
-        fields: Vec<Option<Receiver>>,
+        fields: Vec<Option<(usize, Receiver)>>,
     },
     Range {
         range_type: Oid,
@@ -48,62 +60,133 @@ pub(crate) enum Receiver {
     },
 }
 
-impl Receiver {
-    pub(crate) unsafe fn of(type_oid: Oid) -> Self {
-        // SAFETY: it only looks in the catalog.
-        unsafe { Self::noting_special(type_oid, &mut false) }
-    }
+/// Makes a type's receiver, and for text the conversion that gives it its input.
+struct Builder<'a> {
+    /// It has the forms of the types as they were stored. Without it the catalog tells.
+    schema: Option<&'a Arc<TableSchema>>,
+    is_text: bool,
+    /// Whether a type has been met that PostgreSQL's own functions cannot be left with.
+    is_special: bool,
+}
 
-    unsafe fn noting_special(declared: Oid, is_special: &mut bool) -> Self {
-        // SAFETY: it only looks in the catalog, and the descriptor is a copy that is never freed early.
+impl Builder<'_> {
+    unsafe fn build(&mut self, declared: Oid) -> (Receiver, Conversion) {
+        // SAFETY: it only looks in the catalog.
         unsafe {
             let base = pg_sys::getBaseType(declared);
-            let vector = |element_type| Self::Vector { element_type, element: Self::of(element_type).into() };
-            let own = match base {
-                pg_sys::XMLOID => Some(Self::Xml),
-                pg_sys::PG_NODE_TREEOID => Some(Self::Verbatim),
-                pg_sys::INT2VECTOROID => Some(vector(pg_sys::INT2OID)),
-                pg_sys::OIDVECTOROID => Some(vector(pg_sys::OIDOID)),
-                _ => None,
-            };
-            if let Some(own) = own {
-                *is_special = true;
-                return own;
-            }
-            let mut holds_special = false;
-            let mut inner = |type_oid| Self::noting_special(type_oid, &mut holds_special);
-            let container = match (pg_sys::get_element_type(base), pg_sys::get_typtype(base) as u8) {
-                (element_type, _) if element_type != pg_sys::InvalidOid => {
-                    Some(Self::Array { element_type, element: inner(element_type).into() })
+            let mut inner = Builder { is_special: self.is_text, ..*self };
+            let built = inner.special(base).or_else(|| inner.container(base)).filter(|_| inner.is_special);
+            self.is_special |= inner.is_special || base != declared;
+            built.unwrap_or_else(|| {
+                if self.is_text {
+                    return (Receiver::Text(TextInput::of(base, false)), UNCHANGED);
                 }
-                (_, pg_sys::TYPTYPE_COMPOSITE) => {
-                    let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(base, -1);
-                    let fields = compat::attributes(descriptor).iter();
-                    let fields =
-                        fields.map(|field| (!field.attisdropped).then(|| inner(field.atttypid))).collect();
-                    Some(Self::Composite { descriptor, fields })
-                }
-                (_, pg_sys::TYPTYPE_RANGE) => Some(Self::Range {
-                    range_type: base,
-                    bound: inner(pg_sys::get_range_subtype(base)).into(),
-                }),
-                (_, pg_sys::TYPTYPE_MULTIRANGE) => {
-                    let range_type = pg_sys::get_multirange_range(base);
-                    Some(Self::Multirange {
-                        multirange_type: base,
-                        range_type,
-                        range: inner(range_type).into(),
-                    })
-                }
-                _ => None,
-            };
-            *is_special |= holds_special || base != declared;
-            container.filter(|_| holds_special).unwrap_or_else(|| {
                 let (mut function, mut parameter) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
                 pg_sys::getTypeBinaryInputInfo(base, &mut function, &mut parameter);
-                Self::Function { receive: function_info(function), parameter }
+                (Receiver::Function { receive: function_info(function), parameter }, UNCHANGED)
             })
         }
+    }
+
+    unsafe fn special(&mut self, base: Oid) -> Option<(Receiver, Conversion)> {
+        // SAFETY: it only looks in the catalog.
+        let receiver = unsafe {
+            let vector =
+                |element_type| Receiver::Vector { element_type, element: Receiver::of(element_type).into() };
+            match base {
+                pg_sys::XMLOID => Receiver::Xml,
+                pg_sys::PG_NODE_TREEOID | pg_sys::PG_MCV_LISTOID => Receiver::Verbatim,
+                pg_sys::PG_NDISTINCTOID | pg_sys::PG_DEPENDENCIESOID if !self.is_text => Receiver::Verbatim,
+                pg_sys::INT2VECTOROID => vector(pg_sys::INT2OID),
+                pg_sys::OIDVECTOROID => vector(pg_sys::OIDOID),
+                _ if pg_sys::type_is_enum(base) => Receiver::Enum(Labels::of(base, self.schema)),
+                _ => return None,
+            }
+        };
+        self.is_special = true;
+        Some((receiver, Scalar::of_type(base.to_u32()).map_or(UNCHANGED, Conversion::Scalar)))
+    }
+
+    unsafe fn container(&mut self, base: Oid) -> Option<(Receiver, Conversion)> {
+        // SAFETY: it only looks in the catalog.
+        unsafe {
+            Some(match (pg_sys::get_element_type(base), pg_sys::get_typtype(base) as u8) {
+                (element_type, _) if element_type != pg_sys::InvalidOid => {
+                    let (element, conversion) = self.build(element_type);
+                    let conversion = Conversion::Array {
+                        element_type: element_type.to_u32(),
+                        delimiter: delimiter_of(element_type),
+                        element: conversion.into(),
+                    };
+                    (Receiver::Array { element_type, element: element.into() }, conversion)
+                }
+                (_, pg_sys::TYPTYPE_COMPOSITE) => self.composite(base),
+                (_, pg_sys::TYPTYPE_RANGE) => {
+                    let (bound, conversion) = self.build(pg_sys::get_range_subtype(base));
+                    (
+                        Receiver::Range { range_type: base, bound: bound.into() },
+                        Conversion::Range(conversion.into()),
+                    )
+                }
+                (_, pg_sys::TYPTYPE_MULTIRANGE) => {
+                    let range_type = pg_sys::get_multirange_range(base);
+                    let (range, conversion) = self.build(range_type);
+                    let receiver =
+                        Receiver::Multirange { multirange_type: base, range_type, range: range.into() };
+                    (receiver, Conversion::Multirange(conversion.into()))
+                }
+                _ => return None,
+            })
+        }
+    }
+
+    /// As on the primary, a field that was added since is NULL.
+    unsafe fn composite(&mut self, base: Oid) -> (Receiver, Conversion) {
+        self.is_special = true;
+        // SAFETY: it only looks in the catalog, and the descriptor is a copy that is never freed early.
+        unsafe {
+            let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(base, -1);
+            let live = compat::attributes(descriptor).iter().filter(|field| !field.attisdropped);
+            let live = Vec::from_iter(live.map(|field| (field.attnum, field.atttypid.to_u32())));
+            let stored = match self.schema.and_then(|schema| schema.types.get(&base.to_u32())) {
+                Some(TypeForm::Composite(fields)) => {
+                    fields.iter().map(|(number, _, oid)| (*number, *oid)).collect()
+                }
+                _ => live.clone(),
+            };
+            let field = |(number, type_oid): (i16, u32)| {
+                let built = live.contains(&(number, type_oid)).then(|| self.build(type_oid.into()));
+                let (receiver, conversion) = built.unzip();
+                (receiver.map(|it| (number as usize - 1, it)), (type_oid, conversion.unwrap_or(UNCHANGED)))
+            };
+            let (fields, conversions) = stored.into_iter().map(field).unzip();
+            (Receiver::Composite { descriptor, fields }, Conversion::Composite(conversions))
+        }
+    }
+}
+
+fn delimiter_of(type_oid: Oid) -> u8 {
+    // SAFETY: it is a row of `pg_type`.
+    let read =
+        |row| unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(row)).typdelim as u8 };
+    crate::guard::with_cached_row(pg_sys::SysCacheIdentifier::TYPEOID, type_oid, read).unwrap_or(b',')
+}
+
+impl Receiver {
+    /// For values in binary form that go with the catalog as it is.
+    pub(crate) unsafe fn of(type_oid: Oid) -> Self {
+        // SAFETY: it only looks in the catalog.
+        unsafe { Builder { schema: None, is_text: false, is_special: false }.build(type_oid).0 }
+    }
+
+    /// For a table's values. If they are text, the receiver takes what the conversion makes of them.
+    pub(super) unsafe fn of_stored(
+        type_oid: Oid,
+        schema: &Arc<TableSchema>,
+        is_text: bool,
+    ) -> (Self, Conversion) {
+        // SAFETY: it only looks in the catalog.
+        unsafe { Builder { schema: Some(schema), is_text, is_special: false }.build(type_oid) }
     }
 
     pub(crate) unsafe fn receive(&mut self, bytes: &[u8]) -> Datum {
@@ -124,6 +207,8 @@ impl Receiver {
                 }
                 Self::Xml => varlena_of(&stored_xml(bytes)),
                 Self::Verbatim => varlena_of(bytes),
+                Self::Enum(labels) => labels.read(bytes),
+                Self::Text(input) => input.read(bytes),
                 Self::Vector { element_type: pg_sys::OIDOID, .. } if bytes.len() <= EMPTY_VECTOR_BYTES => {
                     pg_sys::buildoidvector(std::ptr::null(), 0).into()
                 }
@@ -135,12 +220,13 @@ impl Receiver {
                 }
                 Self::Composite { descriptor, fields } => {
                     let _field_count = input.integer();
-                    let values = fields.iter_mut().map(|field| {
-                        let field = field.as_mut()?;
-                        let _type_oid = input.integer();
-                        input.value(field)
-                    });
-                    let (mut datums, mut nulls) = with_nulls(values);
+                    let (mut datums, mut nulls) = with_nulls((0..(**descriptor).natts).map(|_| None));
+                    for field in fields {
+                        let (_type_oid, bytes) = (input.integer(), input.cell());
+                        if let Some(((at, receiver), bytes)) = field.as_mut().zip(bytes) {
+                            (datums[*at], nulls[*at]) = (receiver.receive(bytes), false);
+                        }
+                    }
                     let tuple = pg_sys::heap_form_tuple(*descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
                     pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)
                 }
@@ -252,9 +338,13 @@ impl<'a> Input<'a> {
     }
 
     /// A length, negative for NULL, and that many bytes.
-    unsafe fn value(&mut self, receiver: &mut Receiver) -> Option<Datum> {
+    fn cell(&mut self) -> Option<&'a [u8]> {
         let length = usize::try_from(self.integer()).ok()?;
+        Some(self.take(length))
+    }
+
+    unsafe fn value(&mut self, receiver: &mut Receiver) -> Option<Datum> {
         // SAFETY: the caller passes the receiver for this value's type.
-        Some(unsafe { receiver.receive(self.take(length)) })
+        self.cell().map(|bytes| unsafe { receiver.receive(bytes) })
     }
 }

@@ -1,6 +1,6 @@
 //! Input functions depend on the session's settings. Stored values must not.
 
-use std::ffi::{CStr, c_char};
+use std::ffi::{CStr, CString, c_char};
 
 use pgrx::pg_sys;
 
@@ -26,10 +26,9 @@ pub(super) unsafe fn as_on_primary<T>(needs: Needs, decode: impl FnOnce() -> T) 
             set(c"client_encoding", pg_sys::GetDatabaseEncodingName());
         }
         if needs.printed {
-            set(c"xmloption", c"content".as_ptr());
-            set(c"search_path", c"pg_catalog".as_ptr());
-            set(c"lc_monetary", c"C".as_ptr());
-            set(c"array_nulls", c"on".as_ptr());
+            ensure(c"search_path", c"pg_catalog");
+            ensure(c"lc_monetary", c"C");
+            ensure(c"quote_all_identifiers", c"off");
         }
         let decoded = decode();
         pg_sys::AtEOXact_GUC(true, level);
@@ -37,8 +36,37 @@ pub(super) unsafe fn as_on_primary<T>(needs: Needs, decode: impl FnOnce() -> T) 
     }
 }
 
+/// What `RESET` would give, unless there is no such setting.
+pub(super) fn default_of(name: &CStr) -> Option<CString> {
+    // SAFETY: the name is a C string, and so is a value that is not null.
+    unsafe {
+        let flags = pg_sys::GetConfigOptionFlags(name.as_ptr(), true);
+        if flags & pg_sys::GUC_CUSTOM_PLACEHOLDER as i32 != 0 {
+            return Some(CString::default());
+        }
+        pg_sys::GetConfigOption(name.as_ptr(), true, false).as_ref()?;
+        Some(
+            pg_sys::GetConfigOptionResetString(name.as_ptr())
+                .as_ref()
+                .map_or(c"", |it| CStr::from_ptr(it))
+                .into(),
+        )
+    }
+}
+
+/// As [`set`], unless it has that value already. Some settings are slow to assign.
+pub(super) unsafe fn ensure(name: &CStr, value: &CStr) {
+    // SAFETY: the name is a C string, and so is a value that is not null.
+    unsafe {
+        let current = pg_sys::GetConfigOption(name.as_ptr(), true, false);
+        if current.is_null() || CStr::from_ptr(current) != value {
+            set(name, value.as_ptr());
+        }
+    }
+}
+
 /// Lasts until the current nesting level of settings ends.
-pub(super) unsafe fn set(name: &CStr, value: *const c_char) {
+unsafe fn set(name: &CStr, value: *const c_char) {
     let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
     let action = pg_sys::GucAction::GUC_ACTION_SAVE;
     // SAFETY: both are C strings, which PostgreSQL copies.

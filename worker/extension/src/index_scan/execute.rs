@@ -121,7 +121,7 @@ unsafe extern "C-unwind" fn execute(node: *mut pg_sys::CustomScanState) -> *mut 
         if !mem::replace(is_positioned, true) {
             let context = (*node).ps.ps_ExprContext;
             nodes::reset_row_memory(context);
-            let find = || ranges::of(layout, &spec.bounds, values, context);
+            let find = || ranges::of(emitter.schema(), layout, &spec.bounds, values, context);
             let (ranges, is_whole) = nodes::in_memory((*context).ecxt_per_tuple_memory, find);
             scan.seek(
                 ranges,

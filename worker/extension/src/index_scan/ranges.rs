@@ -6,10 +6,16 @@ use pgrx::{
     direct_function_call_as_datum,
     pg_sys::{self, Datum},
 };
-use tailrace_model::key::{Key, KeyKind, KeyLayout, KeyPart, KeyRange};
+use tailrace_model::{
+    TableSchema,
+    key::{Key, KeyKind, KeyLayout, KeyPart, KeyRange},
+};
 
 use super::spec::{Bound, Test};
-use crate::nodes::{self, contents};
+use crate::{
+    decode::stored_label,
+    nodes::{self, contents},
+};
 
 /// A column whose values would multiply the ranges beyond this is left to the plan's filter.
 const MAX_RANGES: usize = 1 << 20;
@@ -19,6 +25,7 @@ const MAX_RANGES: usize = 1 << 20;
 /// # Safety
 /// The expressions are the bounds' values. The current memory context is short-lived.
 pub(super) unsafe fn of(
+    schema: &TableSchema,
     layout: &KeyLayout,
     bounds: &[Bound],
     expressions: &[*mut pg_sys::ExprState],
@@ -31,7 +38,7 @@ pub(super) unsafe fn of(
         let values = match bound.test {
             Test::IsNull => vec![None],
             // SAFETY: the caller vouches that the expression is this bound's.
-            _ => unsafe { values(bound, part.kind, expression, context) }.into_iter().map(Some).collect(),
+            _ => unsafe { values(schema, bound, part, expression, context) }.into_iter().map(Some).collect(),
         };
         if prefixes.len() > 1 && prefixes.len().saturating_mul(values.len()) > MAX_RANGES {
             return (prefixes.into_iter().map(KeyRange::with_prefix).collect(), false);
@@ -51,7 +58,7 @@ pub(super) unsafe fn of(
     for (bound, &expression) in bounds.filter(|(bound, _)| bound.test != Test::IsNotNull) {
         let part = &layout.parts[bound.part];
         // SAFETY: the caller vouches that the expression is this bound's.
-        let Some(value) = unsafe { values(bound, part.kind, expression, context) }.pop() else {
+        let Some(value) = unsafe { values(schema, bound, part, expression, context) }.pop() else {
             return (Vec::new(), true);
         };
         let above = matches!(bound.test, Test::AtLeast | Test::Greater);
@@ -65,26 +72,28 @@ pub(super) unsafe fn of(
 
 /// The expression's values that are not NULL, in the form in which they would be stored.
 unsafe fn values(
+    schema: &TableSchema,
     bound: &Bound,
-    kind: KeyKind,
+    part: &KeyPart,
     expression: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
 ) -> Vec<Key> {
     // SAFETY: the expression gives the bound's type or, for `In`, an array of it.
     unsafe {
+        let stored = |datum| {
+            let label = || stored_label(schema, schema.columns[part.at].base_type.into(), datum);
+            let label = (part.kind == KeyKind::Label).then(label).flatten();
+            label.map_or_else(|| stored_form(datum, part.kind, bound.value_type), Key::from_vec)
+        };
         let mut is_null = false;
         let datum = nodes::evaluate(expression, context, &mut is_null);
         if is_null {
             return Vec::new();
         }
         if bound.test != Test::In {
-            return vec![stored_form(datum, kind, bound.value_type)];
+            return vec![stored(datum)];
         }
-        nodes::elements(datum)
-            .into_iter()
-            .flatten()
-            .map(|datum| stored_form(datum, kind, bound.value_type))
-            .collect()
+        nodes::elements(datum).into_iter().flatten().map(stored).collect()
     }
 }
 

@@ -6,7 +6,7 @@ use pgrx::{
     pg_guard,
     pg_sys::{self, AggSplit, AggStrategy, NodeTag, Path, PlannerInfo, RelOptInfo},
 };
-use tailrace_model::{Encoding, WireFormat};
+use tailrace_model::Encoding;
 
 use super::{ENABLED, aggregate, partials, scan_plan, translate::Translator};
 use crate::{
@@ -192,7 +192,7 @@ unsafe fn partial_target(
 
         // Partitions have their own schemas, so this goes by types. Each scan checks again when it runs.
         let resolve = |var: &pg_sys::Var| {
-            let encoding = Encoding::of(pg_sys::getBaseType(var.vartype).to_u32(), true, WireFormat::Binary);
+            let encoding = Encoding::of(pg_sys::getBaseType(var.vartype).to_u32(), true);
             (var.varattno > 0).then_some((0, encoding))
         };
         let mut translator = Translator::new(&resolve);

@@ -171,7 +171,8 @@ impl Reader {
             let covers =
                 |read: &BTreeSet<u32>| self.schema.scope.as_ref().is_some_and(|named| named.is_subset(read));
             let covers_all = reading.scope.as_ref().is_none_or(covers);
-            if sees_all && covers_all && reading.format == *self.replica.format.borrow() {
+            if sees_all && covers_all && reading.format == self.replica.format.get() {
+                self.replica.format.note_adopted(reading.horizon);
                 self.adopt(reading)?;
             } else {
                 self.schema.passed_over = Some(reading);
@@ -217,12 +218,13 @@ impl Reader {
         let mut changed = !(objects.is_empty() && types.is_empty() && namespaces.is_empty());
         self.graphs.are_stale |= was_stale || objects.keys().any(|key| key.starts_with("pg_"));
         self.graphs.columns = Some(columns);
+        let settings_changed = objects.keys().any(|key| super::generated::has_settings(key));
         unrecorded.objects.extend(objects);
         unrecorded.types.extend(types);
         unrecorded.namespaces.extend(namespaces);
 
         let mut to_check = mem::take(&mut self.schema.reshaped);
-        if complete || !changed_types.is_empty() {
+        if complete || settings_changed || !changed_types.is_empty() {
             to_check.extend(self.tables.keys());
         }
         for id in to_check {
@@ -276,6 +278,8 @@ impl Reader {
         next_xid: PgXid,
     ) -> Result<bool> {
         let (id, mut schema) = (declared.id, declared.clone());
+        let is_converted = self.convert_text_columns(&declared)?;
+        self.complete_generators(&mut schema);
         let is_selected =
             schema.is_system() || self.replica.settings.tables.selects(&schema.namespace, &schema.name);
         let excluded = || State::Unreadable(Contents::Excluded);
@@ -306,7 +310,7 @@ impl Reader {
         schema.trusted_from = if meaning_changed { next_xid } else { stored.trusted_from };
         let was_excluded = table.is_excluded();
         if !is_new && **stored == schema && was_excluded != is_selected {
-            return Ok(false);
+            return Ok(is_converted);
         }
 
         if !is_selected {

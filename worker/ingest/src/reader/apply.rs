@@ -11,6 +11,7 @@ use tracing::{info, warn};
 
 use super::{
     Reader,
+    generated::{self, Kept},
     outbox::Outbox,
     rows::{LiveRows, OpenFiles},
     table::{Layouts, State, Table},
@@ -92,7 +93,8 @@ impl Reader {
         self.replica.metrics.changes.inc();
         let audit = self.audit.as_mut().filter(|audit| audit.covers(rows.storage()));
         let (files, outbox, noted) = (&mut self.files, &mut self.outbox, audit.is_some().then(Vec::new));
-        let mut editor = Editor { schema, layouts, rows, files, outbox, noted, bytes: 0 };
+        let mut editor =
+            Editor { schema, layouts, rows, files, outbox, noted, bytes: 0, kept: Kept::default() };
         let applied = match message {
             Message::Insert { new, .. } => editor.insert(new, &mut self.scratch.new),
             Message::Update { old, new, .. } => editor.update(old, new, &mut self.scratch),
@@ -112,6 +114,7 @@ impl Reader {
         if let Some(audit) = audit {
             editor.noted.iter().flatten().try_for_each(|noted| audit.note(noted))?;
         }
+        let kept = editor.kept;
         if let Err(Broken::Store(error)) = applied {
             if !error.is_damage() {
                 return Err(anyhow::Error::from(error).context("cannot look up a changed row"));
@@ -127,6 +130,7 @@ impl Reader {
             self.schema_changed([]);
             self.invalidate(id, &broken.to_string());
         }
+        self.note_kept(id, kept)?;
         self.spill_if_full()
     }
 }
@@ -145,6 +149,7 @@ struct Editor<'a> {
     noted: Option<Vec<Noted>>,
     /// How much the memtable grew.
     bytes: usize,
+    kept: Kept,
 }
 
 impl Editor<'_> {
@@ -201,7 +206,9 @@ impl Editor<'_> {
         let old = row::decode(&scratch.old)?;
         tuples::write_row(self.schema, new, Some(&old), &mut scratch.new)?;
         if keeps_generated {
-            scratch.new = tuples::with_kept_values(self.schema, &old, &scratch.new)?;
+            let was_copied = id < self.rows.stored().rows.first_streamed;
+            scratch.new =
+                generated::with_kept_values(self.schema, (&old, was_copied), &scratch.new, &mut self.kept)?;
         }
         self.add(&scratch.new)
     }
@@ -217,9 +224,17 @@ impl Editor<'_> {
 
     /// Retires a row with this one's identity.
     fn retire(&mut self, row: &[u8]) -> Result<RowId, Broken> {
-        let identity = &self.layouts.identity;
-        let key = identity.key(self.schema, &row::decode(row)?);
-        let id = self.rows.retire(&key, self.schema, identity, self.files)?.ok_or(Broken::MissingRow)?;
+        let (schema, identity, cells) = (self.schema, &self.layouts.identity, row::decode(row)?);
+        let mut retire =
+            |cells: &Cells| self.rows.retire(&identity.key(schema, cells), schema, identity, self.files);
+        let mut found = retire(&cells)?;
+        // Either the stored row or this one may have come as text.
+        for twin in if found.is_none() { tuples::twins(schema, &cells) } else { Vec::new() } {
+            if found.is_none() {
+                found = retire(&row::decode(&twin)?)?;
+            }
+        }
+        let id = found.ok_or(Broken::MissingRow)?;
         self.record(Change::Retire(id));
         if let Some(noted) = &mut self.noted {
             noted.push(Noted::Retired(id));

@@ -1,7 +1,7 @@
 //! Hands memtables to the committer, one job at a time, and so bounds them.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeSet, HashSet},
     mem,
     sync::mpsc::{self, TryRecvError},
     time::{Duration, Instant},
@@ -14,11 +14,12 @@ use tokio::sync::oneshot;
 
 use super::{
     Reader,
+    rows::LiveRows,
     table::{State, Table},
 };
 use crate::{
     checkpoint::Checkpoint,
-    committer::{Job, Outcome, Update},
+    committer::{Job, Outcome, Stored, Update},
 };
 
 /// Memtables are flushed at this age, or at half of `max_bytes`.
@@ -83,6 +84,16 @@ impl Reader {
         {
             self.release(rows.files());
         }
+        self.flushes.grew(id, 0);
+        self.outbox.needs_checkpoint();
+    }
+
+    /// As [`Self::set_state`], for rows that keep some of their files. The table has no memtables.
+    pub(super) fn replace_stored(&mut self, id: TableId, stored: Stored) {
+        let Some(rows) = self.tables.get_mut(&id).and_then(Table::rows) else { return };
+        let kept = HashSet::<_>::from_iter(stored.rows.files());
+        let old = mem::replace(rows, *LiveRows::new(stored));
+        self.release(old.files().filter(|name| !kept.contains(name)));
         self.flushes.grew(id, 0);
         self.outbox.needs_checkpoint();
     }
@@ -167,7 +178,7 @@ impl Reader {
             needs_slot: false,
             signing_key: self.transactions.signing_key.clone(),
             ready: self.ready || self.has_all_copies(),
-            format: *self.replica.format.borrow(),
+            format: self.replica.format.get(),
             recent_pg_xid: self.transactions.recent_xid(),
             maybe_invisible: self.passed_but_maybe_invisible().collect(),
         };

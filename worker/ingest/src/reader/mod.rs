@@ -9,8 +9,10 @@
 mod adopt;
 mod apply;
 mod audit;
+mod convert;
 mod copies;
 mod flush;
+mod generated;
 mod graphs;
 mod indexer;
 mod outbox;

@@ -69,7 +69,7 @@ impl Reader {
             .iter()
             .filter(|column| column.number > last && !shape.dropped.contains(&column.number))
         {
-            let Some(column) = added.to_column(*self.replica.format.borrow()) else {
+            let Some(column) = added.to_column(self.replica.format.get()) else {
                 self.invalidate(shape.table, "a new column's default has no form that can be stored");
                 return Ok(());
             };

@@ -20,6 +20,8 @@ pub(super) struct Table {
     pub(super) copy_after: StorageId,
     /// Copies that failed in a row, and the last one's error.
     pub(super) failures: Option<(u32, String)>,
+    /// The copies that updates have caused since a generating function was replaced.
+    pub(super) copies_for_generator: u32,
 }
 
 pub(super) struct Layouts {
@@ -49,6 +51,7 @@ impl Table {
             copy: None,
             copy_after: StorageId(0),
             failures: None,
+            copies_for_generator: 0,
         }
     }
 

@@ -31,16 +31,13 @@ pub(super) fn write_row(
 ) -> Result<(), Broken> {
     out.clear();
     row::begin(out, schema.columns.len());
-    let mut values = tuple.values();
+    let (mut values, mut scratch) = (tuple.values(), Vec::new());
     for (at, column) in schema.columns.iter().enumerate() {
-        let mut scratch = [0; 16];
         let cell = match if column.generated { Some(Value::Null) } else { values.next() } {
             Some(Value::Null) => None,
             Some(Value::Unchanged) => *old.and_then(|old| old.get(at)).ok_or(Broken::MissingRow)?,
             Some(Value::Binary(value)) if column.encoding.accepts_binary(value) => Some(value),
-            Some(Value::Text(text)) => {
-                Some(column.encoding.convert_text(text, &mut scratch).ok_or(Broken::Columns)?)
-            }
+            Some(Value::Text(text)) => Some(column.convert_text(text, &mut scratch).ok_or(Broken::Columns)?),
             Some(Value::Binary(_)) | None => return Err(Broken::Columns),
         };
         row::push(out, cell);
@@ -48,19 +45,17 @@ pub(super) fn write_row(
     values.next().map_or(Ok(()), |_| Err(Broken::Columns))
 }
 
-/// The row with the old values of the generated columns that the primary did not compute again.
-pub(super) fn with_kept_values(
-    schema: &TableSchema,
-    old: &[Cell<'_>],
-    row: &[u8],
-) -> Result<Vec<u8>, Broken> {
-    let mut cells = row::decode(row)?;
-    for (at, column) in schema.columns.iter().enumerate() {
-        let is_unchanged =
-            |&input: &i16| schema.position(input).is_some_and(|input| old.get(input) == cells.get(input));
-        if column.kept_unless_changed.as_ref().is_some_and(|inputs| inputs.iter().all(is_unchanged)) {
-            cells[at] = old.get(at).copied().flatten();
+/// The rows that print as this one does and are stored otherwise, as far as there are few.
+pub(super) fn twins(schema: &TableSchema, cells: &[Cell<'_>]) -> Vec<Vec<u8>> {
+    const MAX_COLUMNS: usize = 6;
+    let twin = |at: usize| Some((at, schema.columns[at].conversion()?.twin(cells[at]?)?));
+    let others = Vec::from_iter((0..cells.len()).filter_map(twin).take(MAX_COLUMNS));
+    let row = |choice: usize| {
+        let mut cells = cells.to_vec();
+        for (_, (at, other)) in others.iter().enumerate().filter(|(bit, _)| choice >> bit & 1 == 1) {
+            cells[*at] = Some(other);
         }
-    }
-    Ok(row::encode(&cells))
+        row::encode(&cells)
+    };
+    (1..1 << others.len()).map(row).collect()
 }

@@ -2,14 +2,17 @@
 
 use std::collections::HashMap;
 
-use tailrace_model::TableId;
-use tokio_postgres::{Client, Error, types::Type};
+use tailrace_model::{Generator, TableId};
+use tokio_postgres::{Client, Error, Row, types::Type};
 
 /// For each generated column of the tables in `$1`, a stamp of its expression and of all that it could call.
 ///
 /// In 14 the column has the expression's dependencies. PostgreSQL does not record what a function's body calls, so any function whose name is in it counts.
 /// Replacing a function writes its dependencies anew, which shows a change that was undone. A GRANT does not.
-const GENERATORS: &str = "
+///
+/// After the stamp come the parts of a [`Generator`]: whether a user's object is used, whether one is newer than the
+/// column, the settings that the functions name, and something in them whose result is never the same twice.
+const GENERATORS: &str = r"
     WITH RECURSIVE used (relation, number, class, object) AS (
         SELECT adrelid, adnum, d.tableoid, d.oid
         FROM pg_attrdef d JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum)
@@ -26,7 +29,10 @@ const GENERATORS: &str = "
             WHERE class = 'pg_proc'::regclass AND caller.oid = object AND caller.probin IS NULL
               AND callee.oid >= 16384 AND strpos(lower(caller.prosrc), lower(callee.proname)) > 0
               AND (SELECT nspname !~ '^(pg_temp_|tailrace$)' FROM pg_namespace
-                   WHERE oid = callee.pronamespace)) next)
+                   WHERE oid = callee.pronamespace)) next),
+    sources AS (
+        SELECT relation, number, lower(coalesce(pg_get_function_sqlbody(oid), prosrc)) AS source
+        FROM used JOIN pg_proc ON (class, object) = (tableoid, oid) WHERE probin IS NULL AND prolang <> 12)
     SELECT relation, number, array_agg((object, CASE class
         WHEN 'pg_attrdef'::regclass THEN (SELECT xmin::text FROM pg_attrdef WHERE oid = object)
         WHEN 'pg_proc'::regclass THEN (
@@ -37,7 +43,29 @@ const GENERATORS: &str = "
         WHEN 'pg_ts_dict'::regclass THEN (SELECT xmin::text FROM pg_ts_dict WHERE oid = object)
         WHEN 'pg_ts_config'::regclass THEN (SELECT array_agg(xmin::text ORDER BY maptokentype, mapseqno)::text
                                             FROM pg_ts_config_map WHERE mapcfg = object)
-        END)::text ORDER BY class, object)::text
+        END)::text ORDER BY class, object)::text,
+        bool_or(class <> 'pg_attrdef'::regclass AND object >= 16384),
+        bool_or(object >= 16384 AND EXISTS (
+            SELECT FROM pg_attrdef own, (
+                SELECT xmin, cmin FROM pg_depend
+                WHERE class = 'pg_proc'::regclass AND (classid, objid, deptype) = (class, object, 'n')
+                UNION ALL SELECT xmin, cmin FROM pg_ts_dict WHERE (tableoid, oid) = (class, object)
+                UNION ALL SELECT xmin, cmin FROM pg_ts_config_map
+                WHERE class = 'pg_ts_config'::regclass AND mapcfg = object) written
+            WHERE (adrelid, adnum) = (relation, number)
+              AND (age(written.xmin), own.cmin::text::int8) < (age(own.xmin), written.cmin::text::int8))),
+        ARRAY(SELECT DISTINCT name[1]
+              FROM sources s, regexp_matches(source, '\mcurrent_setting\s*\(\s*''([\w.]+)''', 'g') name
+              WHERE (s.relation, s.number) = (used.relation, used.number) ORDER BY 1),
+        (SELECT min(obstacle) FROM sources s, LATERAL (
+             SELECT substring(source FROM '\m(current_(?:date|time|timestamp|user|role)|localtime(?:stamp)?|session_user)\M')
+             UNION ALL SELECT substring(source FROM '(''(?:now|today|tomorrow|yesterday)'')')
+             UNION ALL SELECT 'age()' WHERE source ~ '\mage\s*\([^,()]*\)'
+             UNION ALL SELECT 'current_setting()' WHERE source ~ '\mcurrent_setting\s*\((?!\s*''[\w.]+''(::text)?\s*[,)])'
+             UNION ALL SELECT proname || '()' FROM regexp_matches(source, '(\w+)\s*\(', 'g') called, pg_proc
+             WHERE proname = called[1]::name AND prolang IN (12, 13)
+               AND (provolatile = 'v' OR provolatile = 's' AND pronargs = 0)) found (obstacle)
+         WHERE (s.relation, s.number) = (used.relation, used.number))
     FROM used GROUP BY relation, number";
 
 /// The catalogs, besides those of the table itself, that a generated column's stamp is made from.
@@ -69,12 +97,19 @@ const OPERATORS: &str = "SELECT oid, oprname::text, oprnamespace FROM pg_operato
 pub(super) async fn generator_stamps(
     client: &Client,
     tables: &[u32],
-) -> Result<HashMap<(TableId, i16), String>, Error> {
+) -> Result<HashMap<(TableId, i16), (String, Option<Generator>)>, Error> {
     if tables.is_empty() {
         return Ok(HashMap::new());
     }
     let rows = client.query_typed(GENERATORS, &[(&tables, Type::OID_ARRAY)]).await?;
-    Ok(rows.iter().map(|row| ((TableId(row.get(0)), row.get(1)), row.get(2))).collect())
+    let generator = |row: &Row| Generator {
+        is_replaced: row.get(4),
+        settings: row.get(5),
+        obstacle: row.get(6),
+        kept_nulls: None,
+    };
+    let described = |row: &Row| (row.get(2), row.get::<_, bool>(3).then(|| generator(row)));
+    Ok(rows.iter().map(|row| ((TableId(row.get(0)), row.get(1)), described(row))).collect())
 }
 
 /// Changes with the qualified names that one of [`NAMES`] gives.

@@ -56,6 +56,8 @@ pub struct Reading {
     pub namespaces: Delta<u32, String>,
     /// The form in which these tables can be streamed. Their columns' encodings assume it.
     pub format: WireFormat,
+    /// Whether a binary stream could not send one of the tables.
+    pub needs_text: bool,
     /// None while the triggers have no key.
     pub key: Option<SigningKey>,
     /// What [`unlogged_changes_digest`] gives until something that it watches differs from this reading.
@@ -189,6 +191,7 @@ impl CatalogReader {
             types: differences.types,
             namespaces: differences.namespaces,
             format: schemas.format,
+            needs_text: schemas.needs_text(),
             key,
             digest: digest::of(&unlogged, &database, &passwords),
             snapshot,

@@ -10,7 +10,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use sha2::{Digest, Sha256};
-use tailrace_model::{Delta, Encoding, TableId, TableSchema, UserType, WireFormat};
+use tailrace_model::{Delta, Encoding, Generator, TableId, TableSchema, UserType, WireFormat};
 use tokio_postgres::{Client, Error};
 
 use super::{
@@ -42,7 +42,7 @@ pub(super) struct Differences {
 pub(super) struct Schemas {
     found: BTreeMap<TableId, Found>,
     known_types: Types,
-    generators: HashMap<(TableId, i16), String>,
+    generators: HashMap<(TableId, i16), (String, Option<Generator>)>,
     name_stamps: BTreeMap<&'static str, String>,
     /// The tables that a binary stream could not send.
     need_text: BTreeSet<TableId>,
@@ -75,7 +75,8 @@ impl Schemas {
         let callees_changed = CALLABLE.into_iter().any(wrote);
         self.stamp_generators(client, &mut stale, callees_changed).await?;
 
-        let format = self.needed_format(&stale).max(at_least);
+        self.find_need_for_text(&stale);
+        let format = if self.needs_text() { WireFormat::Text } else { at_least };
         let format_changed = std::mem::replace(&mut self.format, format) != format;
         if self.stamp_names(client).await? || format_changed {
             stale.extend(self.found.keys());
@@ -157,7 +158,11 @@ impl Schemas {
         Ok(())
     }
 
-    fn needed_format(&mut self, stale: &BTreeSet<TableId>) -> WireFormat {
+    pub fn needs_text(&self) -> bool {
+        !self.need_text.is_empty()
+    }
+
+    fn find_need_for_text(&mut self, stale: &BTreeSet<TableId>) {
         for id in stale {
             self.need_text.remove(id);
             let published =
@@ -169,7 +174,6 @@ impl Schemas {
                 self.need_text.insert(*id);
             }
         }
-        if self.need_text.is_empty() { WireFormat::Binary } else { WireFormat::Text }
     }
 
     /// Tells whether a stamp has changed. Few databases have any.
@@ -189,9 +193,19 @@ impl Schemas {
         for column in &mut schema.columns {
             let facts = self.known_types.facts(column.type_oid);
             (column.base_type, column.is_enum) = (facts.base, facts.is_enum);
-            column.encoding = Encoding::of(facts.base, facts.is_binary, self.format);
+            let arrives_in_binary = self.format == WireFormat::Binary;
+            let is_binary = facts.is_binary && (arrives_in_binary || facts.conversion.is_some());
+            column.encoding = Encoding::of(facts.base, is_binary);
+            if is_binary && column.conversion().is_none() {
+                column.conversion.clone_from(&facts.conversion);
+            }
             column.nested_types = facts.nested.iter().copied().collect();
-            let mut stamps = self.generators.get(&(id, column.number)).cloned().unwrap_or_default();
+            let forms =
+                facts.nested.iter().filter_map(|&oid| Some((oid, self.known_types.form(oid)?.clone())));
+            schema.types.extend(forms);
+            let mut stamps;
+            (stamps, column.generator) =
+                self.generators.get(&(id, column.number)).cloned().unwrap_or_default();
             for &names in facts.names.iter().filter(|_| column.encoding == Encoding::Printed) {
                 if !self.name_stamps.contains_key(names) {
                     self.name_stamps.insert(names, names_stamp(client, names).await?);

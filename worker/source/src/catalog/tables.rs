@@ -30,7 +30,9 @@ const GENERATOR_INPUTS: &str = "
     FROM pg_attrdef a JOIN pg_depend d ON (classid, objid) = (a.tableoid, a.oid)
       OR (classid, objid, objsubid) = ('pg_class'::regclass, adrelid, adnum)
     WHERE adrelid = ANY ($1) AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = adrelid AND tgtype & 19 = 19)
-    GROUP BY adrelid, adnum HAVING bool_or(refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass))";
+    GROUP BY adrelid, adnum
+    HAVING bool_or(refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass)
+                   OR refclassid IN ('pg_ts_config'::regclass, 'pg_ts_dict'::regclass) AND refobjid >= 16384)";
 
 /// A row for each key column of each index of the tables in `$1`.
 const KEYS: &str = "

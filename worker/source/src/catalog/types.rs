@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use tailrace_model::{TypeForm, UserType};
+use tailrace_model::{Conversion, Scalar, TypeForm, UserType};
 use tokio_postgres::{Client, Error, Row, types::Type};
 
 use super::{fingerprints::NAMES, list};
@@ -30,7 +30,8 @@ fn query() -> String {
          SELECT t.oid, parts, typtype::text, typnamespace, typname::text, typrelid, typsend <> 0, typreceive <> 0,
                 {IS_USERS},
                 t.oid IN (SELECT opcintype FROM pg_opclass WHERE opcdefault AND opcmethod = 403),
-                labels.*, fields.*
+                labels.*, fields.*, typdelim, getdatabaseencoding()::text,
+                (SELECT prosrc FROM pg_proc WHERE oid = typoutput), (SELECT prosrc FROM pg_proc WHERE oid = typsend)
          FROM found, LATERAL (SELECT * FROM pg_type WHERE oid = found.oid OFFSET 0) t,
              LATERAL (SELECT array_agg(oid ORDER BY enumsortorder), array_agg(enumlabel::text ORDER BY enumsortorder)
                       FROM pg_enum WHERE enumtypid = t.oid) labels,
@@ -51,6 +52,12 @@ struct TypeRow {
     receives: bool,
     is_users: bool,
     has_operator_class: bool,
+    /// For a type that has no parts in its text.
+    own_conversion: Option<Conversion>,
+    /// The name in C of its output function.
+    output: String,
+    /// What parts its values in an array's text.
+    delimiter: u8,
 }
 
 impl TypeRow {
@@ -67,7 +74,19 @@ impl TypeRow {
             _ => None,
         };
         let describe = |form| UserType { id: row.get(0), namespace_id: row.get(3), name: row.get(4), form };
+        let (oid, output): (u32, String) = (row.get(0), row.get(16));
+        let own_conversion = match form {
+            Some(TypeForm::Enum(_)) => Some(Conversion::Scalar(Scalar::Text)),
+            Some(_) => None,
+            None if oid == Type::XML.oid() => Some(Conversion::Xml(row.get(15))),
+            None => Scalar::of_type(oid)
+                .or_else(|| Scalar::of_functions(&output, row.get::<_, Option<&str>>(17)?))
+                .map(Conversion::Scalar),
+        };
         Self {
+            own_conversion,
+            output,
+            delimiter: row.get::<_, i8>(14).cast_unsigned(),
             parts,
             described: form.map(describe),
             relation: row.get(5),
@@ -90,6 +109,8 @@ pub(super) struct TypeFacts {
     pub sends: bool,
     /// Whether it and all that it nests has a binary form.
     pub is_binary: bool,
+    /// How its text becomes its binary form, if that is known for all that it nests.
+    pub conversion: Option<Conversion>,
     /// The enums and composites in it, itself included.
     pub nested: BTreeSet<u32>,
     /// The queries for the names that its text could hold.
@@ -161,11 +182,36 @@ impl Types {
             has_operator_class,
             sends: row.sends,
             is_binary: row.sends && row.receives && parts.iter().all(|part| part.is_binary),
+            conversion: row.own_conversion.clone().or_else(|| self.conversion_of_container(row, &parts)),
             nested: parts.iter().flat_map(|part| part.nested.iter().copied()).chain(own_form).collect(),
             names: parts.iter().flat_map(|part| part.names.iter().copied()).chain(own_names).collect(),
         });
         self.facts.insert(oid, facts.clone());
         facts
+    }
+
+    fn conversion_of_container(&self, row: &TypeRow, parts: &[Arc<TypeFacts>]) -> Option<Conversion> {
+        let inner = || parts.first()?.conversion.clone();
+        match (row.described.as_ref().map(|described| &described.form), row.output.as_str()) {
+            (Some(TypeForm::Domain(_)), _) => inner(),
+            (Some(TypeForm::Range(_)), _) => Some(Conversion::Range(inner()?.into())),
+            (Some(TypeForm::Composite(_)), _) => {
+                let fields =
+                    row.parts.iter().zip(parts).map(|(&oid, part)| Some((oid, part.conversion.clone()?)));
+                fields.collect::<Option<_>>().map(Conversion::Composite)
+            }
+            (None, "multirange_out") => Some(Conversion::Multirange(inner()?.into())),
+            (None, "array_out") => {
+                let element_type = *row.parts.first()?;
+                let delimiter = self.rows.get(&element_type)?.delimiter;
+                Some(Conversion::Array { element_type, delimiter, element: inner()?.into() })
+            }
+            _ => None,
+        }
+    }
+
+    pub fn form(&self, oid: u32) -> Option<&TypeForm> {
+        Some(&self.rows.get(&oid)?.described.as_ref()?.form)
     }
 
     /// Each type that has a form, with whether a user defined it by itself.

@@ -120,7 +120,7 @@ async fn the_format_is_text_only_where_a_binary_stream_would_stop() {
         primary.run(&format!("DROP TABLE IF EXISTS u; CREATE TABLE u (a {nesting})"));
         let state = read(&primary).await;
         assert_eq!(state.format, WireFormat::Text, "{nesting}");
-        assert_eq!(encodings(&state, "t"), [Int32, Printed, Printed, Printed, Printed]);
+        assert_eq!(encodings(&state, "t"), [Int32, Date, Sent, Printed, Printed]);
     }
 }
 

@@ -93,6 +93,10 @@ impl Footer {
         extents.try_for_each(|number| self.checked_window(source, number, 0..self.width()).map(drop))
     }
 
+    pub fn has_column(&self, number: i16) -> bool {
+        self.position(number).is_some()
+    }
+
     fn width(&self) -> usize {
         self.metadata.schema().fields().len()
     }

@@ -1,0 +1,117 @@
+//! Lets a query print a stored value that the primary did not send whole, and refuses it any other use.
+//!
+//! Why no answer differs. Such a value prints here as it did on the primary, which decoding checks. Before a query is
+//! planned, [`Uses`] follows each one from its column, and refuses the query unless the value ends up printed, or in a
+//! function that is known not to look at what is lost. A function's own query may not return one, so no variable or
+//! parameter ever holds one. What the planner adds later, such as a function's body, may not read such a column at all.
+
+mod types;
+mod uses;
+
+use std::{
+    cell::RefCell,
+    ffi::{CStr, c_char, c_int},
+    iter::successors,
+};
+
+use pgrx::{
+    pg_guard,
+    pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary},
+};
+use tailrace_model::{Column, Encoding, TableSchema};
+pub(crate) use types::prints_inexactly;
+
+use self::{types::inexact_parts, uses::Uses};
+use crate::decode::refuse;
+
+thread_local! {
+    /// The types whose uses were checked in the query that is being planned.
+    static CHECKED: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
+}
+
+static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
+
+pub(crate) fn install() {
+    // SAFETY: the postmaster has one thread, and no session yet.
+    unsafe {
+        NEXT_PLANNER = pg_sys::planner_hook;
+        pg_sys::planner_hook = Some(planner);
+    }
+}
+
+/// Puts back what was checked for an outer query, also after an error.
+struct Outer(Vec<Oid>);
+
+impl Drop for Outer {
+    fn drop(&mut self) {
+        CHECKED.set(std::mem::take(&mut self.0));
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn planner(
+    query: *mut pg_sys::Query,
+    text: *const c_char,
+    options: c_int,
+    parameters: pg_sys::ParamListInfo,
+) -> *mut pg_sys::PlannedStmt {
+    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
+    unsafe {
+        let _outer = Outer(CHECKED.replace(Uses::check_query(query, is_clients_query())));
+        match NEXT_PLANNER {
+            Some(next) => pg_guard_ffi_boundary(|| next(query, text, options, parameters)),
+            None => pg_sys::standard_planner(query, text, options, parameters),
+        }
+    }
+}
+
+/// Every language adds its context to errors while it runs a query. For a client's own, only its parameters are added.
+fn is_clients_query() -> bool {
+    unsafe extern "C-unwind" {
+        fn ParamsErrorCallback(argument: *mut std::ffi::c_void);
+    }
+    // SAFETY: the stack is a list of live callbacks.
+    let mut contexts = unsafe { successors(pg_sys::error_context_stack.as_ref(), |it| it.previous.as_ref()) };
+    contexts.all(|it| {
+        it.callback.is_some_and(|callback| callback as *const () == ParamsErrorCallback as *const ())
+    })
+}
+
+/// For each table that a plan scans, with the numbers of the columns that it uses.
+pub(crate) fn check_scan(schema: &TableSchema, used: &[i16]) {
+    let columns = schema.columns.iter().filter(|column| used.contains(&0) || used.contains(&column.number));
+    if let Some(part) =
+        columns.flat_map(lossy_parts).find(|part| !CHECKED.with_borrow(|it| it.contains(part)))
+    {
+        refuse_use(part);
+    }
+}
+
+/// # Safety
+/// The expression is a generated column's, of the table with this schema.
+pub(crate) unsafe fn check_generator(expression: *mut pg_sys::Node, schema: &TableSchema) {
+    // SAFETY: the caller vouches for the expression.
+    unsafe { Uses::check_expression(expression, schema.id.0.into()) }
+}
+
+/// The types whose values this column does not store whole.
+fn lossy_parts(column: &Column) -> Vec<Oid> {
+    match column.encoding {
+        Encoding::Printed | Encoding::Sent => {
+            let mut parts = inexact_parts(column.type_oid.into());
+            parts.retain(|&part| part == pg_sys::XMLOID || column.encoding == Encoding::Printed);
+            parts
+        }
+        _ => Vec::new(),
+    }
+}
+
+fn refuse_use(type_oid: Oid) -> ! {
+    // SAFETY: the type exists, and its name is a C string.
+    let name = unsafe { CStr::from_ptr(pg_sys::format_type_be(type_oid)) }.to_string_lossy();
+    let why = match type_oid {
+        pg_sys::XMLOID => "the primary sends it without its declaration",
+        _ => "the primary sends it as text, which may not hold all of it",
+    };
+    refuse(format!("a node can only print a stored value of type {name}, because {why}"))
+}
