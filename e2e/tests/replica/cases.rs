@@ -53,6 +53,7 @@ macro_rules! cases {
 
 cases! {
     add_column_default
+    catalog_written_without_a_trigger
     char_padding
     citext_keys
     collation_order
@@ -62,6 +63,7 @@ cases! {
     cross_type_numbers
     ddl_mixed_with_writes
     deferrable_key
+    detach_concurrently_cancelled
     domains_composites
     drop_rename_column
     enum_changes

@@ -49,6 +49,7 @@ mod storage;
 mod stored;
 mod tables;
 mod tools;
+mod unannounced;
 mod unavailable;
 mod values;
 mod verify;

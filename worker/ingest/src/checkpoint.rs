@@ -29,8 +29,9 @@ pub(crate) struct Checkpoint {
     pub(crate) format: WireFormat,
     /// A recent transaction id, by which 32-bit ones are widened.
     pub(crate) recent_pg_xid: PgXid,
-    /// Commits that have passed, and that no snapshot of the primary is yet known to have seen.
-    pub(crate) maybe_invisible: Vec<PgXid>,
+    /// The `xmin` of the last census that was adopted.
+    #[serde(default)]
+    pub(crate) counted: PgXid,
 }
 
 impl Checkpoint {

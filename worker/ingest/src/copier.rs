@@ -10,7 +10,7 @@ use std::{
 };
 
 use prometheus::local::LocalIntCounter;
-use tailrace_model::{Lsn, PgSnapshot, PgXid, RowId, StorageId, TableSchema};
+use tailrace_model::{Lsn, PgSnapshot, RowId, StorageId, TableSchema};
 use tailrace_source::{CopyProgress, RowSink, SourceError};
 use tailrace_store::{
     Directory, Rows, Segment,
@@ -30,8 +30,6 @@ const ROWS_PER_COUNT: u64 = 1024;
 pub(crate) struct Request {
     pub(crate) schema: Arc<TableSchema>,
     pub(crate) storage: StorageId,
-    /// Commits whose changes were not kept for this copy.
-    pub(crate) must_see: Arc<[PgXid]>,
     pub(crate) delay: Duration,
     pub(crate) progress: Arc<CopyProgress>,
 }
@@ -79,7 +77,7 @@ pub(crate) fn spawn(replica: Arc<Replica>, request: Request) -> AbortOnDropHandl
 }
 
 async fn copy(replica: &Replica, request: &Request) -> Result<Copy, SourceError> {
-    let Request { schema, storage, must_see, progress, .. } = request;
+    let Request { schema, storage, progress, .. } = request;
     let unreserved = Arc::new(AtomicU64::new(0));
     let new_sink = || Sink {
         writer: SegmentWriter::new(replica.files.clone(), schema.clone()),
@@ -88,15 +86,9 @@ async fn copy(replica: &Replica, request: &Request) -> Result<Copy, SourceError>
         next_row: 0,
         counted: (!schema.is_system()).then(|| replica.metrics.copied_rows.local()),
     };
-    let copied = tailrace_source::copy_table(
-        &replica.source,
-        schema,
-        must_see,
-        &replica.copy_workers,
-        progress,
-        new_sink,
-    )
-    .await?;
+    let copied =
+        tailrace_source::copy_table(&replica.source, schema, &replica.copy_workers, progress, new_sink)
+            .await?;
     let next_row = RowId(unreserved.load(Ordering::SeqCst));
     Ok(Copy {
         snapshot: copied.snapshot,

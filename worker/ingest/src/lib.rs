@@ -10,6 +10,7 @@ mod copier;
 mod damage;
 mod faults;
 mod feed;
+mod gate;
 mod lag;
 mod leases;
 mod log;

@@ -1,25 +1,64 @@
-//! Watches the primary for what its stream does not tell: its position, its catalog, its roles and statistics.
+//! Watches the primary for what its stream does not tell: its position, its catalog and its statistics.
 
 use std::{collections::BTreeSet, convert::Infallible, mem, sync::Arc, time::Duration};
 
 use anyhow::Result;
+use parking_lot::Mutex;
 use tailrace_model::Problem;
-use tailrace_source::{CatalogReader, Probe, Reading, Session, SourceError};
-use tokio::time::{Instant, sleep};
+use tailrace_source::{CatalogReader, KnownFiles, Probe, Reading, Session, SourceError};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep, timeout_at},
+};
 
 use crate::{faults::Fault, reader::Mail, replica::Replica};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
-/// A complete reading catches what nothing reports, and refreshes sequences.
+/// A complete reading catches what a census cannot.
 const COMPLETE_INTERVAL: Duration = Duration::from_secs(60);
+/// A census that nobody waits for is followed by a pause this many times as long, up to the limit.
+const CENSUS_PAUSE: u32 = 200;
+const LONGEST_CENSUS_PAUSE: Duration = Duration::from_secs(15);
 /// Keeps a burst of schema changes from having the catalog read without a break.
 const READING_PAUSE: Duration = Duration::from_millis(2);
 const LOGIN_RETRY: Duration = Duration::from_secs(5);
 
-pub(crate) async fn run(replica: Arc<Replica>) -> Result<()> {
+/// What others ask of the monitor.
+#[derive(Default)]
+pub(crate) struct Requests {
+    wanted: Mutex<Wanted>,
+    bell: Notify,
+}
+
+#[derive(Default)]
+struct Wanted {
+    /// Counts the requests for a reading.
+    number: u64,
+    /// The relations to which the reading may be kept, if one is wanted.
+    reading: Option<Option<BTreeSet<u32>>>,
+    poll: bool,
+}
+
+impl Requests {
+    /// Returns the request's number. A reading that comes with this or a higher one began later.
+    pub(crate) fn request_reading(&self, scope: Option<BTreeSet<u32>>) -> u64 {
+        let mut wanted = self.wanted.lock();
+        (wanted.number, wanted.reading) = (wanted.number + 1, Some(scope));
+        self.bell.notify_one();
+        wanted.number
+    }
+
+    /// Asks for every change so far to be looked for.
+    pub(crate) fn request_poll(&self) {
+        self.wanted.lock().poll = true;
+        self.bell.notify_one();
+    }
+}
+
+pub(crate) async fn run(replica: Arc<Replica>, files: KnownFiles) -> Result<()> {
     let keep_watching = async {
         // It outlasts a session, so that the statistics are not fetched again.
-        let mut catalog = CatalogReader::new(&replica.settings.tables);
+        let mut catalog = CatalogReader::new(&replica.settings.tables, files);
         loop {
             let Err(error) = watch(&replica, &mut catalog).await;
             // The log writer reports a primary that is away.
@@ -38,67 +77,128 @@ pub(crate) async fn run(replica: Arc<Replica>) -> Result<()> {
 }
 
 async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infallible, SourceError> {
-    let mut session = replica.source.connect().await?;
-    let (mut read_completely, mut last_digest) = (None::<Instant>, String::new());
-    let (mut is_requested, mut repaired_at) = (false, Instant::now());
-    // Changed tables, which a trigger that failed may have left without an identity.
-    let (mut unchecked, mut checked_at) = (BTreeSet::new(), Instant::now());
+    let now = Instant::now();
+    let mut watcher = Watcher {
+        replica,
+        session: replica.source.connect().await?,
+        catalog,
+        read_completely: None,
+        is_idle: false,
+        repaired_at: now,
+        census_at: now,
+        awaited_census_at: now,
+        poll_is_awaited: false,
+        unchecked: BTreeSet::new(),
+        checked_at: now,
+    };
     loop {
-        if let Some(probe) = poll(replica, &session).await? {
-            let complete = read_completely.is_none_or(|at| at.elapsed() > COMPLETE_INTERVAL);
-            let retries_login =
-                replica.faults.is_active(Fault::LoginRefused) && repaired_at.elapsed() > LOGIN_RETRY;
-            // If only an administrator can repair it, the reading must still tell that the triggers are not whole.
-            let mut repaired = Ok(());
-            if complete || retries_login {
-                repaired = repair(replica).await;
-                repaired_at = Instant::now();
-            }
-            if complete {
-                read_completely = Some(Instant::now());
-            }
-            let scope = replica.catalog_scope.lock().clone().filter(|_| is_requested);
-            let reads = mem::take(&mut is_requested)
-                || complete
-                || tailrace_source::unlogged_changes_digest(&session).await? != last_digest;
-            let mut pass_on = |mut reading: Reading| {
-                unchecked.append(&mut reading.touched);
-                read_completely.take_if(|_| reading.key.is_none());
-                last_digest.clone_from(&reading.digest);
-                replica.format.follow(&reading);
-                replica.mailbox.send(Mail::Catalog(Box::new(reading)));
-                if repaired.is_ok() {
-                    replica.faults.clear(Fault::CatalogUnreadable);
-                }
-            };
-            let format = || replica.format.get();
-            if complete {
-                pass_on(catalog.read(&mut session, format(), true).await?);
-            } else if reads {
-                pass_on(catalog.read_within(&mut session, format(), scope).await?);
-            }
-            // In a reading of their own, so that no schema change waits for them.
-            if let Some(reading) = catalog.read_statistics(&mut session, format()).await? {
-                pass_on(reading);
-            }
-            repaired?;
-            replica.mailbox.send(Mail::Polled(probe.wal_lsn));
-            if reads {
-                sleep(READING_PAUSE).await;
-            }
-            // Without a key, the repair that comes next sees to all tables.
-            if read_completely.is_some() && !unchecked.is_empty() && checked_at.elapsed() >= POLL_INTERVAL {
-                let tables = Vec::from_iter(mem::take(&mut unchecked));
-                unchecked.extend(tailrace_source::keep_writable(&session, &tables).await?);
-                checked_at = Instant::now();
+        // Before the probe, so that its position covers the request.
+        watcher.poll_is_awaited |= mem::take(&mut replica.monitor.wanted.lock().poll);
+        let mut next = Instant::now() + POLL_INTERVAL;
+        if let Some(probe) = poll(replica, &watcher.session).await? {
+            watcher.turn(&probe).await?;
+            if watcher.poll_is_awaited {
+                next = next.min(watcher.awaited_census_at);
             }
         }
-        is_requested |= tokio::select! {
-            biased;
-            () = replica.compare_catalogs.notified() => true,
-            () = replica.poll.notified() => false,
-            () = sleep(POLL_INTERVAL) => false,
+        _ = timeout_at(next, replica.monitor.bell.notified()).await;
+    }
+}
+
+/// The monitor, for as long as one session lasts.
+struct Watcher<'a> {
+    replica: &'a Replica,
+    session: Session,
+    catalog: &'a mut CatalogReader,
+    read_completely: Option<Instant>,
+    /// No transaction but our own has ended since then.
+    is_idle: bool,
+    repaired_at: Instant,
+    /// The earliest time for the next census, and for one that someone waits for.
+    census_at: Instant,
+    awaited_census_at: Instant,
+    poll_is_awaited: bool,
+    /// Changed tables, which a trigger that failed may have left without an identity.
+    unchecked: BTreeSet<u32>,
+    checked_at: Instant,
+}
+
+impl Watcher<'_> {
+    async fn turn(&mut self, probe: &Probe) -> Result<(), SourceError> {
+        let replica = self.replica;
+        let may_be_behind = self.catalog.may_be_behind(&probe.snapshot);
+        self.is_idle &= !may_be_behind;
+        let complete =
+            self.read_completely.is_none_or(|at| !self.is_idle && at.elapsed() > COMPLETE_INTERVAL);
+        let repair_interval =
+            if replica.faults.is_active(Fault::LoginRefused) { LOGIN_RETRY } else { COMPLETE_INTERVAL };
+        // If only an administrator can repair it, the reading must still tell that the triggers are not whole.
+        let mut repaired = Ok(());
+        if complete || self.repaired_at.elapsed() > repair_interval {
+            repaired = repair(replica).await;
+            self.repaired_at = Instant::now();
+        }
+
+        let (request, wanted) = {
+            let mut wanted = replica.monitor.wanted.lock();
+            (wanted.number, wanted.reading.take())
         };
+        let (format, began, reads) = (|| replica.format.get(), Instant::now(), complete || wanted.is_some());
+        let due = if self.poll_is_awaited { self.awaited_census_at } else { self.census_at };
+        let (reading, is_level) = if complete {
+            (self.read_completely, self.is_idle) = (Some(began), true);
+            (Some(self.catalog.read(&mut self.session, format(), true).await?), true)
+        } else if let Some(scope) = wanted {
+            let reading = self.catalog.read_within(&mut self.session, format(), scope).await?;
+            let is_census = reading.scope.is_none();
+            (Some(reading), is_census)
+        } else if (may_be_behind && began >= due) || self.catalog.is_reconfigured(&self.session).await? {
+            let reading = self.catalog.read_news(&mut self.session, format()).await?;
+            self.awaited_census_at = Instant::now() + began.elapsed();
+            self.census_at = began + LONGEST_CENSUS_PAUSE.min(began.elapsed() * CENSUS_PAUSE);
+            (reading, true)
+        } else {
+            (None, !may_be_behind)
+        };
+        let is_sound = repaired.is_ok();
+        self.pass_on(reading, request, is_sound);
+        // In a reading of their own, so that no schema change waits for them.
+        let statistics = self.catalog.read_statistics(&mut self.session, format()).await?;
+        self.pass_on(statistics, request, is_sound);
+        repaired?;
+        if is_level {
+            replica.mailbox.send(Mail::Polled(probe.wal_lsn));
+            self.poll_is_awaited = false;
+        }
+        if reads {
+            sleep(READING_PAUSE).await;
+        }
+        self.keep_writable().await
+    }
+
+    fn pass_on(&mut self, reading: Option<Reading>, request: u64, is_sound: bool) {
+        let (replica, Some(mut reading)) = (self.replica, reading) else { return };
+        self.unchecked.append(&mut reading.touched);
+        self.read_completely.take_if(|_| reading.key.is_none());
+        *replica.witnesses.lock() = self.catalog.witnesses().into();
+        replica.format.follow(&reading);
+        replica.mailbox.send(Mail::Catalog(Box::new(reading), request));
+        if is_sound {
+            replica.faults.clear(Fault::CatalogUnreadable);
+        }
+    }
+
+    async fn keep_writable(&mut self) -> Result<(), SourceError> {
+        // Without a key, the repair that comes next sees to all tables.
+        if self.read_completely.is_some()
+            && !self.unchecked.is_empty()
+            && self.checked_at.elapsed() >= POLL_INTERVAL
+        {
+            let tables = Vec::from_iter(mem::take(&mut self.unchecked));
+            self.unchecked.extend(tailrace_source::keep_writable(&self.session, &tables).await?);
+            self.checked_at = Instant::now();
+        }
+        Ok(())
     }
 }
 
@@ -140,6 +240,5 @@ pub(crate) async fn poll(replica: &Replica, session: &Session) -> Result<Option<
         replica.disconnect.notify_one();
         return Ok(None);
     }
-    replica.mailbox.send(Mail::Visible(probe.snapshot.clone()));
     Ok(Some(probe))
 }

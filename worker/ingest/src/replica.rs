@@ -1,7 +1,7 @@
 //! What the parts of an ingest worker share.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::HashMap,
     ops::Deref,
     path::PathBuf,
     sync::{
@@ -14,7 +14,7 @@ use std::{
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use tailrace_model::{Generation, Lsn, Settings, StorageId, TableId, Xid, graph::GraphSettings};
-use tailrace_source::{CopyProgress, CopyWorkers, Source};
+use tailrace_source::{CopyProgress, CopyWorkers, Source, Witness};
 use tailrace_store::Directory;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio_util::sync::CancellationToken;
@@ -28,6 +28,7 @@ use crate::{
     leases::Leases,
     mailbox::Mailbox,
     metrics::Metrics,
+    monitor::Requests,
     reader::Mail,
     resync::Resyncs,
     storage::Storage,
@@ -69,12 +70,9 @@ pub(crate) struct Replica {
     pub(crate) verifying: tokio::sync::Mutex<()>,
     /// To the log reader.
     pub(crate) mailbox: Mailbox<Mail>,
-    /// Asks the monitor to read the primary's catalog.
-    pub(crate) compare_catalogs: Notify,
-    /// The relations to which it may keep that reading.
-    pub(crate) catalog_scope: Mutex<Option<BTreeSet<u32>>>,
-    /// Asks the monitor to poll now.
-    pub(crate) poll: Notify,
+    pub(crate) monitor: Requests,
+    /// From the monitor, for the gate.
+    pub(crate) witnesses: Mutex<Arc<[Witness]>>,
     /// Asks the log writer to close its stream, and check the primary again.
     pub(crate) disconnect: Notify,
     pub(crate) format: StreamFormat,
@@ -179,9 +177,8 @@ impl Replica {
             verifying: Default::default(),
             damage_checks: damage::Checks::default(),
             mailbox: Mailbox::default(),
-            compare_catalogs: Notify::new(),
-            catalog_scope: Mutex::default(),
-            poll: Notify::new(),
+            monitor: Requests::default(),
+            witnesses: Mutex::default(),
             disconnect: Notify::new(),
             format: StreamFormat::default(),
             stop: worker.shutdown.child_token(),

@@ -5,11 +5,11 @@ use std::{convert::Infallible, io, thread, time::Duration};
 
 use anyhow::Result;
 use tailrace_model::{DurableLsn, Lsn, Problem, WireFormat};
-use tailrace_source::{CommitMarks, Session, SourceError, Stream, StreamEvent, Subtransactions};
+use tailrace_source::{CommitMarks, Gate, Source, SourceError, Stream, StreamEvent, Subtransactions};
 use tailrace_store::failpoint::{self, Step};
 use tokio::{
     task::JoinSet,
-    time::{Instant, MissedTickBehavior, interval, sleep, timeout},
+    time::{Instant, MissedTickBehavior, interval, sleep, sleep_until, timeout},
 };
 use tracing::info;
 
@@ -17,7 +17,9 @@ use crate::{
     catalog::Identity,
     continuity::{self, Gap, Overlap},
     faults::Fault,
+    gate::Queue,
     log::{LogWriter, Record},
+    reader::Logged,
     replica::Replica,
 };
 
@@ -92,8 +94,9 @@ struct Writer<'a> {
 
 struct Connection {
     stream: Stream,
-    /// Kept for questions about subtransactions, so that the stream outlasts a change of the password.
-    session: Session,
+    /// Its session also answers questions about subtransactions, so that the stream outlasts a change of the password.
+    gate: Gate,
+    queue: Queue,
     subtransactions: Subtransactions,
     marks: CommitMarks,
     /// While it lasts nothing is confirmed, which would hide from the next connection what this one finds.
@@ -143,7 +146,7 @@ impl Writer<'_> {
             WireFormat::Binary => info!("no column needs text any more, so the stream continues in binary"),
         }
         // The encodings of a few types follow the format.
-        self.replica.compare_catalogs.notify_one();
+        self.replica.monitor.request_reading(None);
     }
 
     /// True if it was connected.
@@ -190,7 +193,8 @@ impl Writer<'_> {
         let overlap = Some(Overlap::new(last, lsn, confirmed));
         let mut connection = Connection {
             stream,
-            session,
+            gate: Gate::open(session).await?,
+            queue: Queue::new(Instant::now()),
             subtransactions: Subtransactions::default(),
             marks: CommitMarks::default(),
             overlap,
@@ -212,7 +216,7 @@ impl Writer<'_> {
             connection.overlap = None;
             self.replica.status.lock().followed_timeline = Some(self.identity.timeline);
             self.replica.faults.clear(Fault::LogTorn);
-            self.replica.poll.notify_one();
+            self.replica.monitor.request_poll();
         }
         Ok(())
     }
@@ -232,18 +236,25 @@ impl Writer<'_> {
             // The reader may be waiting for the catalog, which is not read before the overlap is over.
             let is_paused = connection.overlap.is_none() && self.log.is_backed_up();
             let must_report = tokio::select! {
-                event = connection.stream.next(), if !is_paused => {
-                    let wants_reply = self.append_all(event?, &mut connection).await;
-                    let has_drained = self.log.unwritten_bytes() < BATCH_BYTES;
-                    self.log.write()?;
-                    replica.mailbox.ring();
+                event = connection.stream.next(), if !is_paused && connection.queue.is_empty() => {
+                    let gathered = connection.gather(event);
+                    let has_drained = connection.queue.bytes() < BATCH_BYTES;
+                    let wants_reply = self.admit(&mut connection).await?;
+                    gathered?;
                     let unsent = replica.status.lock().primary_lsn.0.saturating_sub(connection.sent.0);
                     if has_drained && unsent > BEHIND_BYTES {
                         // Not the runtime's sleep, from which each message would wake the thread.
                         thread::sleep(GATHERING);
                     }
                     heard = Instant::now();
-                    wants_reply?
+                    wants_reply
+                }
+                () = sleep_until(connection.queue.due()) => {
+                    // A commit that waits for a synchronous standby keeps the stream from being read.
+                    if !connection.queue.is_empty() {
+                        heard = Instant::now();
+                    }
+                    self.admit(&mut connection).await?
                 }
                 Some(synced) = self.syncs.join_next() => {
                     self.durable = synced.map_err(io::Error::other)??;
@@ -284,44 +295,90 @@ impl Writer<'_> {
         }
     }
 
-    /// Appends an event and those that arrived with it. True if the primary wants a reply.
-    async fn append_all(
+    /// Writes to the log what the gate lets pass. True if the primary wants a reply.
+    async fn admit(&mut self, connection: &mut Connection) -> Result<bool, Interruption> {
+        let appended = self.append_vouched(connection).await;
+        if self.log.unwritten_bytes() > 0 {
+            self.log.write()?;
+            self.replica.mailbox.ring();
+        }
+        appended
+    }
+
+    async fn append_vouched(&mut self, connection: &mut Connection) -> Result<bool, Interruption> {
+        let mut wants_reply = false;
+        loop {
+            while let Some(event) = connection.queue.pop() {
+                wants_reply |= self.append(event, connection).await?;
+            }
+            if connection.queue.progress() > self.log.lsn() {
+                self.log.append(Record::Progress(connection.queue.progress()));
+            }
+            if connection.queue.due() > Instant::now() {
+                return Ok(wants_reply);
+            }
+            let (described, witnesses) =
+                (connection.queue.described(), self.replica.witnesses.lock().clone());
+            let check =
+                async { connection.gate(&self.replica.source).await?.check(&described, &witnesses).await };
+            let (snapshot, finding) = Self::in_time(self.replica, check).await?;
+            if let Some(finding) = finding {
+                let json = serde_json::to_vec(&Logged { after: self.log.lsn(), finding })
+                    .map_err(io::Error::from)?;
+                self.log.append(Record::Finding(&json));
+            }
+            connection.queue.checked(snapshot, Instant::now());
+        }
+    }
+
+    /// True if the primary wants a reply.
+    async fn append(
         &mut self,
-        first: StreamEvent,
+        event: StreamEvent,
         connection: &mut Connection,
     ) -> Result<bool, Interruption> {
-        let (mut next, mut wants_reply) = (Some(first), false);
-        while let Some(event) = next {
-            match event {
-                StreamEvent::Data { lsn, message } => {
-                    connection.sent = connection.sent.max(lsn);
-                    if let Some(commit) = connection.marks.observe(&message) {
-                        self.check_overlap(connection, |overlap| overlap.passes(commit))?;
-                    }
-                    if let Some(unconfirmed) = connection.subtransactions.observe(&message) {
-                        let aborts = async {
-                            if connection.session.is_closed() {
-                                connection.session = self.replica.source.connect().await?;
-                            }
-                            unconfirmed.missing_aborts(&connection.session).await
-                        };
-                        let aborts = Self::in_time(self.replica, aborts).await?;
-                        aborts.iter().for_each(|abort| self.log.append(Record::Message(abort)));
-                    }
-                    self.log.append(Record::Message(&message));
+        match event {
+            StreamEvent::Data { lsn, message } => {
+                connection.sent = connection.sent.max(lsn);
+                if let Some(commit) = connection.marks.observe(&message) {
+                    self.check_overlap(connection, |overlap| overlap.passes(commit))?;
                 }
-                StreamEvent::Keepalive { sent, reply } => {
-                    self.check_overlap(connection, |overlap| overlap.reaches(sent))?;
-                    connection.sent = connection.sent.max(sent);
-                    wants_reply |= reply;
-                    if sent > self.log.lsn() {
-                        self.log.append(Record::Progress(sent));
-                    }
+                if let Some(unconfirmed) = connection.subtransactions.observe(&message) {
+                    let aborts = async {
+                        unconfirmed
+                            .missing_aborts(connection.gate(&self.replica.source).await?.session())
+                            .await
+                    };
+                    let aborts = Self::in_time(self.replica, aborts).await?;
+                    aborts.iter().for_each(|abort| self.log.append(Record::Message(abort)));
                 }
+                self.log.append(Record::Message(&message));
+                Ok(false)
             }
-            let has_room = self.log.unwritten_bytes() < BATCH_BYTES;
-            next = if has_room { connection.stream.arrived()? } else { None };
+            StreamEvent::Keepalive { sent, reply } => {
+                self.check_overlap(connection, |overlap| overlap.reaches(sent))?;
+                connection.sent = connection.sent.max(sent);
+                Ok(reply)
+            }
         }
-        Ok(wants_reply)
+    }
+}
+
+impl Connection {
+    /// Queues an event and those that arrived with it.
+    fn gather(&mut self, first: Result<StreamEvent, SourceError>) -> Result<(), SourceError> {
+        let mut next = Some(first?);
+        while let Some(event) = next {
+            self.queue.push(event);
+            next = if self.queue.bytes() < BATCH_BYTES { self.stream.arrived()? } else { None };
+        }
+        Ok(())
+    }
+
+    async fn gate(&mut self, source: &Source) -> Result<&mut Gate, SourceError> {
+        if self.gate.session().is_closed() {
+            self.gate = Gate::open(source.connect().await?).await?;
+        }
+        Ok(&mut self.gate)
     }
 }

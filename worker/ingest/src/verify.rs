@@ -38,7 +38,6 @@ pub(crate) struct Request {
 pub(crate) struct Base {
     pub(crate) schema: Arc<TableSchema>,
     pub(crate) stored: Stored,
-    pub(crate) must_see: Vec<PgXid>,
 }
 
 pub(crate) enum Noted {
@@ -133,11 +132,9 @@ async fn attempt(replica: &Arc<Replica>, table: TableId) -> Result<[Checksum; 2]
     let base = has_base.await.map_err(|_| anyhow!("it has no rows until its copy is in"))?;
 
     let (progress, new_sink) = (CopyProgress::default(), || Summer(base.schema.clone(), Sum::default()));
-    let Base { schema, must_see, .. } = &base;
     let read = tailrace_source::copy_table(
         &replica.source,
-        schema,
-        must_see,
+        &base.schema,
         &replica.copy_workers,
         &progress,
         new_sink,

@@ -41,6 +41,12 @@ pub struct TableSchema {
     /// Only ingest sets it.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub settings: BTreeMap<String, String>,
+    /// Its `relfilenode`, or 0 if that is not known yet.
+    #[serde(default)]
+    pub file: u32,
+    /// The last transaction that truncated it, which explains its next file. Only ingest sets it.
+    #[serde(default)]
+    pub truncated_by: Option<PgXid>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -26,6 +26,11 @@ impl PgSnapshot {
     pub fn xmax(&self) -> PgXid {
         self.xmax
     }
+
+    /// Rises by at least one whenever a transaction with an id ends.
+    pub fn ended(&self) -> u64 {
+        self.xmax.0 - self.in_progress.len() as u64
+    }
 }
 
 impl FromStr for PgSnapshot {

@@ -9,6 +9,7 @@ mod copy;
 mod error;
 #[cfg(test)]
 mod fuzz;
+mod gate;
 mod install;
 mod notice;
 mod passwords;
@@ -21,11 +22,12 @@ mod subtransactions;
 mod wire;
 
 pub use access::Access;
-pub use catalog::{CatalogReader, MAX_SCOPE, Reading, unlogged_changes_digest};
+pub use catalog::{CatalogReader, KnownFiles, MAX_SCOPE, NewFile, Reading, Witness};
 pub use commit_marks::{CommitMark, CommitMarks};
 pub use connect::{Source, Transport, end_point_hash};
 pub use copy::{Copied, CopyProgress, CopyWorkers, RowSink, copy_table};
 pub use error::SourceError;
+pub use gate::{Finding, Gate};
 pub use install::{Detached, detach, install, keep_writable, setup_script};
 pub use notice::{SchemaNotice, ShapeColumn, SigningKey, TableShape};
 pub use passwords::{Password, Passwords};

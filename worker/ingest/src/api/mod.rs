@@ -133,7 +133,7 @@ impl Ingest for Api {
     }
 
     async fn poll(&self, _: Request<proto::PollRequest>) -> Reply<proto::PollResponse> {
-        self.replica().poll.notify_one();
+        self.replica().monitor.request_poll();
         Ok(Response::new(proto::PollResponse {}))
     }
 

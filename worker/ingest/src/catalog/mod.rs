@@ -32,7 +32,7 @@ pub(crate) use self::{
 };
 use crate::{checkpoint::Checkpoint, faults::Fatal, storage::Start};
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 
 const FORMAT_KEY: &str = "meta/format";
 const IDENTITY_KEY: &str = "meta/identity";
@@ -96,7 +96,8 @@ impl Catalog {
     pub(crate) fn open(path: &Path) -> Result<Self> {
         let catalog = Self(open_rocksdb(path)?);
         match catalog.get(FORMAT_KEY)? {
-            None => catalog.put(FORMAT_KEY, &FORMAT)?,
+            // All that format 1 stored is valid in format 2.
+            None | Some(1) => catalog.put(FORMAT_KEY, &FORMAT)?,
             Some(FORMAT) => {}
             Some(found) => bail!(Problem::new(
                 format!("{} has format version {found}, and this Tailrace reads {FORMAT}", path.display()),

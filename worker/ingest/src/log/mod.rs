@@ -45,6 +45,8 @@ pub(crate) enum Record<'a> {
     Message(&'a [u8]),
     /// Every commit up to here has been sent.
     Progress(Lsn),
+    /// What the gate found before it let the next records pass, as JSON.
+    Finding(&'a [u8]),
 }
 
 impl<'a> Record<'a> {
@@ -54,6 +56,7 @@ impl<'a> Record<'a> {
         let (kind, payload) = match self {
             Self::Connected(xid) => (b'C', &xid.0.to_le_bytes()[..]),
             Self::Message(message) => (b'M', message),
+            Self::Finding(json) => (b'F', json),
             Self::Progress(lsn) => (b'P', &lsn.0.to_le_bytes()[..]),
         };
         out.push(kind);
@@ -71,6 +74,7 @@ impl<'a> Record<'a> {
         match body.split_first()? {
             (b'C', xid) => Some(Self::Connected(PgXid(u64::from_le_bytes(xid.try_into().ok()?)))),
             (b'M', message) => Some(Self::Message(message)),
+            (b'F', json) => Some(Self::Finding(json)),
             (b'P', lsn) => Some(Self::Progress(Lsn(u64::from_le_bytes(lsn.try_into().ok()?)))),
             _ => None,
         }

@@ -47,6 +47,7 @@ impl Reach {
                 }
             }
             Record::Connected(_) => self.marks = CommitMarks::default(),
+            Record::Finding(_) => {}
         }
     }
 }

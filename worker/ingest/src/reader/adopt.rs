@@ -20,8 +20,8 @@ use std::{
 };
 
 use anyhow::Result;
-use tailrace_model::{Delta, Lsn, Objects, PgXid, TableId, TableSchema, TypeForm, UserType};
-use tailrace_source::Reading;
+use tailrace_model::{Delta, Lsn, Objects, PgSnapshot, PgXid, TableId, TableSchema, TypeForm, UserType};
+use tailrace_source::{MAX_SCOPE, NewFile, Reading};
 use tailrace_store::Contents;
 
 use super::{
@@ -45,17 +45,27 @@ pub(super) struct Schema {
     pub(super) staged: Staged,
     /// Tables whose stored columns notices have changed.
     pub(super) reshaped: BTreeSet<TableId>,
-    /// At most three, which wait for their horizons. Each has `polled` as it was when the reading came.
-    readings: VecDeque<(Reading, Lsn)>,
+    /// At most three, which wait for their horizons.
+    readings: VecDeque<Waiting>,
     /// Readings that were passed but could not be adopted, as one. The next builds on them.
     passed_over: Option<Reading>,
     /// How far the primary had got before the last poll, which counts once the readings before it are adopted.
     pub(super) polled: Lsn,
+    /// The `xmin` of the last census that was adopted.
+    pub(super) counted: PgXid,
     pub(super) objects: Objects,
     pub(super) types: BTreeMap<u32, UserType>,
     namespaces: BTreeMap<u32, String>,
     /// What the next checkpoint must record.
     pub(super) unrecorded: Definitions,
+}
+
+struct Waiting {
+    reading: Reading,
+    /// The last request that was made before it began.
+    request: u64,
+    /// As it was when the reading came.
+    polled: Lsn,
 }
 
 impl Schema {
@@ -65,7 +75,7 @@ impl Schema {
         types: BTreeMap<u32, UserType>,
         namespaces: BTreeMap<u32, String>,
     ) -> Self {
-        let unseen = checkpoint.schema_is_stale.then(|| checkpoint.maybe_invisible.clone());
+        let unseen = checkpoint.schema_is_stale.then(Vec::new);
         let (reshaped, readings, passed_over, polled, unrecorded) = Default::default();
         let staged = checkpoint.staged.clone();
         Self {
@@ -77,6 +87,7 @@ impl Schema {
             readings,
             passed_over,
             polled,
+            counted: checkpoint.counted,
             objects,
             types,
             namespaces,
@@ -92,28 +103,53 @@ impl Schema {
         self.is_stale() && self.readings.is_empty()
     }
 
+    /// Whether the next reading must be looked at before the commit that ends here.
+    pub(super) fn ends_before(&self, end: Lsn) -> bool {
+        self.readings.front().is_some_and(|next| next.reading.horizon < end)
+    }
+
+    /// `None` stands for all relations.
+    pub(super) fn widen_scope(&mut self, named: Option<impl ExactSizeIterator<Item = u32>>) {
+        match (&mut self.scope, named) {
+            (Some(all), Some(named)) if all.len() + named.len() <= MAX_SCOPE => all.extend(named),
+            (all, _) => *all = None,
+        }
+    }
+
     /// The last poll that counts. Later readings do not hold it back, since statistics can bring one every second.
     pub(super) fn settled_poll(&self) -> Option<Lsn> {
-        let polled = self.readings.front().map_or(self.polled, |(_, earlier)| *earlier);
+        let polled = self.readings.front().map_or(self.polled, |next| next.polled);
         (!self.is_stale() && self.passed_over.is_none()).then_some(polled)
     }
 
     /// The oldest stays as it is, so that a reader that is always behind still reaches one. A reading of statistics
     /// alone joins only its like, because the joined reading has the later one's scope.
-    fn add(&mut self, mut reading: Reading) {
+    fn add(&mut self, mut reading: Reading, request: u64) {
         let is_narrowest = |reading: &Reading| reading.scope.as_ref().is_some_and(BTreeSet::is_empty);
         let (joins_any, mut polled) = (!is_narrowest(&reading), self.polled);
         while self.readings.len() > 1
-            && let Some(earlier) = self.readings.pop_back_if(|(it, _)| joins_any || is_narrowest(it))
+            && let Some(earlier) = self.readings.pop_back_if(|it| joins_any || is_narrowest(&it.reading))
         {
-            (reading, polled) = (followed_by(Some(earlier.0), reading), earlier.1);
+            (reading, polled) = (followed_by(Some(earlier.reading), reading), earlier.polled);
         }
-        self.readings.push_back((reading, polled));
+        self.readings.push_back(Waiting { reading, request, polled });
     }
 }
 
-fn followed_by(earlier: Option<Reading>, later: Reading) -> Reading {
-    let Some(mut both) = earlier.filter(|_| !later.complete) else { return later };
+fn followed_by(earlier: Option<Reading>, mut later: Reading) -> Reading {
+    let Some(mut both) = earlier else { return later };
+    // A table may have had several files meanwhile, and only those that kept the rows make a chain.
+    for (id, table) in &later.tables {
+        let before = both.tables.get(id).and_then(Option::as_ref);
+        if table.as_ref().zip(before).is_some_and(|(now, before)| now.file != before.file) {
+            let kept_rows = both.new_files.remove(id).is_none_or(|first| first.has_old_rows);
+            later.new_files.entry(*id).and_modify(|last| last.has_old_rows &= kept_rows);
+        }
+    }
+    both.new_files.append(&mut later.new_files);
+    if later.complete {
+        return Reading { new_files: both.new_files, ..later };
+    }
     both.objects.extend(later.objects);
     both.tables.extend(later.tables);
     both.types.extend(later.types);
@@ -122,6 +158,7 @@ fn followed_by(earlier: Option<Reading>, later: Reading) -> Reading {
         scope: later.scope,
         format: later.format,
         key: later.key,
+        began: later.began,
         snapshot: later.snapshot,
         horizon: later.horizon,
         next_xid: later.next_xid,
@@ -150,18 +187,20 @@ fn merge<K: Ord + Clone, V: PartialEq + Clone>(
 }
 
 impl Reader {
-    pub(super) fn add_reading(&mut self, reading: Reading) -> Result<(), Gap> {
+    pub(super) fn add_reading(&mut self, reading: Reading, request: u64) -> Result<(), Gap> {
         if self.transactions.signing_key.as_ref().is_some_and(|key| reading.key.as_ref() != Some(key)) {
             return Err(Gap::new(Fault::SetupAltered, "Tailrace's triggers or publication were altered"));
         }
-        self.schema.add(reading);
+        self.schema.add(reading, request);
         Ok(())
     }
 
     pub(super) fn adopt_readings(&mut self) -> Result<()> {
         // Nothing commits between where the reader is and a commit that it holds back.
         let passed = self.held.as_ref().map_or(self.lsn, |next| Lsn(next.end.0 - 1));
-        while let Some((reading, _)) = self.schema.readings.pop_front_if(|(it, _)| it.horizon <= passed) {
+        while let Some(Waiting { reading, request, .. }) =
+            self.schema.readings.pop_front_if(|it| it.reading.horizon <= passed)
+        {
             let reading = followed_by(self.schema.passed_over.take(), reading);
             if self.transactions.signing_key.is_none() {
                 self.take_key(reading);
@@ -171,9 +210,15 @@ impl Reader {
             let covers =
                 |read: &BTreeSet<u32>| self.schema.scope.as_ref().is_some_and(|named| named.is_subset(read));
             let covers_all = reading.scope.as_ref().is_none_or(covers);
-            if sees_all && covers_all && reading.format == self.replica.format.get() {
+            let is_in_time = sees_all && self.findings.allow(&reading, request);
+            if is_in_time && covers_all && reading.format == self.replica.format.get() {
                 self.replica.format.note_adopted(reading.horizon);
                 self.adopt(reading)?;
+                self.findings.settle(request);
+                if self.findings.is_in_doubt() {
+                    self.flush_if_awaited()?;
+                    self.schema_changed();
+                }
             } else {
                 self.schema.passed_over = Some(reading);
                 self.schema.scope_was_outrun |= !covers_all;
@@ -183,20 +228,22 @@ impl Reader {
         Ok(())
     }
 
-    pub(super) fn request_reading(&self) {
-        *self.replica.catalog_scope.lock() =
-            self.schema.scope.clone().filter(|_| !self.schema.scope_was_outrun);
-        self.replica.compare_catalogs.notify_one();
+    /// Returns the request's number.
+    pub(super) fn request_reading(&self) -> u64 {
+        self.replica
+            .monitor
+            .request_reading(self.schema.scope.clone().filter(|_| !self.schema.scope_was_outrun))
     }
 
     /// Notices count from here on. The next reading shows what those so far would have said.
     fn take_key(&mut self, reading: Reading) {
         let reading = mem::take(&mut self.schema.readings)
             .into_iter()
-            .fold(reading, |a, (b, _)| followed_by(Some(a), b));
+            .fold(reading, |a, b| followed_by(Some(a), b.reading));
         self.transactions.signing_key.clone_from(&reading.key);
         self.schema.passed_over = Some(reading);
-        self.schema_changed(self.passed_but_maybe_invisible().collect::<Vec<_>>());
+        self.schema_changed();
+        self.doubt_earlier_readings();
     }
 
     pub(super) fn forget_all_tables(&mut self) {
@@ -209,6 +256,9 @@ impl Reader {
     fn adopt(&mut self, reading: Reading) -> Result<()> {
         let Reading { complete, objects, columns, tables: mut read, types, namespaces, next_xid, .. } =
             reading;
+        if reading.scope.is_none() {
+            self.schema.counted = reading.snapshot.xmin();
+        }
         let was_stale = self.schema.unseen.is_some();
         let changed_types = self.changed_types(&types);
         let unrecorded = &mut self.schema.unrecorded;
@@ -234,7 +284,10 @@ impl Reader {
         }
         for (id, declared) in read {
             let table_changed = match declared {
-                Some(declared) => self.adopt_table(declared, &changed_types, next_xid)?,
+                Some(declared) => {
+                    self.adopt_file(&declared, reading.new_files.get(&id), &reading.snapshot)?
+                        | self.adopt_table(declared, &changed_types, next_xid)?
+                }
                 None => self.forget_table(id),
             };
             changed |= table_changed;
@@ -268,6 +321,30 @@ impl Reader {
             self.tables.remove(&id);
         }
         existed
+    }
+
+    /// Has a table copied again if it has a new file with rows that the stream has not brought. True if the file is new.
+    fn adopt_file(
+        &mut self,
+        now: &TableSchema,
+        sample: Option<&NewFile>,
+        snapshot: &PgSnapshot,
+    ) -> Result<bool> {
+        let table = self.tables.get_mut(&now.id).filter(|table| table.schema.file != now.file);
+        let Some(table) = table else { return Ok(false) };
+        let (stored, streamed) = (table.schema.clone(), table.rows().map(|rows| rows.ever_added()));
+        let is_explained = match stored.truncated_by {
+            Some(by) if !snapshot.sees(by) => true,
+            Some(_) => sample.zip(streamed).is_none_or(|(sample, streamed)| sample.rows <= streamed),
+            None if stored.file == 0 => true,
+            None => sample.is_some_and(|it| it.has_old_rows || (it.rows, streamed) == (0, Some(0))),
+        };
+        if !is_explained {
+            self.invalidate(now.id, "the primary rewrote it");
+        }
+        let truncated_by = stored.truncated_by.filter(|&by| !snapshot.sees(by));
+        self.set_schema(now.id, TableSchema { file: now.file, truncated_by, ..(*stored).clone() })?;
+        Ok(true)
     }
 
     /// True if anything changed.
@@ -304,6 +381,7 @@ impl Reader {
                 .for_each(|(now, stored)| now.missing = stored.missing.clone());
         }
         schema.columns_dropped = stored.columns_dropped;
+        schema.truncated_by = stored.truncated_by;
         schema.types_changed = stored.types_changed + u32::from(nests_changed_type);
         let has_fingerprint = schema.columns.iter().any(|column| !column.fingerprint.is_empty());
         let meaning_changed = nests_changed_type || (has_fingerprint && is_new) || !has_same_columns;

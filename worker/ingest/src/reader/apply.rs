@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use tailrace_model::{
-    RowId, TableId, TableSchema, key,
+    PgXid, RowId, TableId, TableSchema, key,
     row::{self, Cells},
 };
 use tailrace_source::pgoutput::{self, Message, OldTuple, Tuple, Value};
@@ -39,7 +39,6 @@ pub(super) struct Scratch {
 impl Reader {
     pub(super) fn commit(&mut self, committed: Committed) -> Result<()> {
         let Committed { xid, end, committed_at, transaction } = committed;
-        self.maybe_invisible.insert(xid.0);
         self.lsn = end;
         if let Some(audit) = &mut self.audit {
             audit.commit = xid;
@@ -50,9 +49,12 @@ impl Reader {
         let changes_schema = notices.map(|(notice, had_shapes)| self.stage(notice, *had_shapes)).count() > 0;
         if changes_schema {
             self.schema_announced(xid);
-        } else if transaction.changes.is_empty() {
+        }
+        self.raise_findings();
+        if !changes_schema && transaction.changes.is_empty() {
             return Ok(());
         }
+        self.findings.pass_commit(end);
         if self.is_far_behind() || self.withholds_versions() {
             self.outbox.needs_checkpoint();
         }
@@ -77,6 +79,9 @@ impl Reader {
         match parse(entry)? {
             Message::Relation { full_identity, columns, .. } => self.describe(id, full_identity, &columns),
             message => {
+                if matches!(message, Message::Truncate { .. }) {
+                    self.note_truncation(id, PgXid(entry.owner))?;
+                }
                 if let Some(copy) = self.tables.get_mut(&id).and_then(|table| table.copy.as_mut()) {
                     copy.kept.push(entry)?;
                 }
@@ -127,7 +132,7 @@ impl Reader {
             } else {
                 warn!("{} will be copied again: {broken}", schema.qualified_name());
             }
-            self.schema_changed([]);
+            self.schema_changed();
             self.invalidate(id, &broken.to_string());
         }
         self.note_kept(id, kept)?;

@@ -63,8 +63,8 @@ impl Reader {
         self.flush_if_full()?;
         let Some(table) = self.tables.get(&id) else { return Ok(()) };
         let State::Live(rows) = &table.state else { return Ok(()) };
-        let (schema, must_see) = (table.schema.clone(), self.passed_but_maybe_invisible().collect());
-        let _ = base.send(Base { schema: schema.clone(), stored: rows.stored().clone(), must_see });
+        let schema = table.schema.clone();
+        let _ = base.send(Base { schema: schema.clone(), stored: rows.stored().clone() });
         let journal = Changes::new(&self.replica.write_cache);
         self.audit =
             Some(Audit { schema, storage: rows.storage(), commit: PgXid(0), journal, marker, reply });

@@ -1,8 +1,8 @@
 //! Starts copies of tables and swaps them in, without ever holding up the stream.
 //!
 //! Why copy and stream together have each change once. From a copy's start, every commit's changes to the
-//! table are kept. Each earlier commit is in the copy, because the copier retakes its snapshot until it sees
-//! those that might not be visible yet. Once the reader has passed the copy's marker, it has passed all that
+//! table are kept. Each earlier commit is in the copy, because it was visible before the gate let it into the
+//! log. Once the reader has passed the copy's marker, it has passed all that
 //! the snapshot sees, so the copy plus the kept changes that the snapshot does not see is the table at that
 //! position. A rewrite, or a change of columns or identity, in between discards the copy. After a crash it starts again.
 
@@ -125,7 +125,6 @@ impl Reader {
         if self.copies_to_start.is_empty() || self.schema.is_stale() {
             return;
         }
-        let must_see: Arc<[PgXid]> = self.passed_but_maybe_invisible().collect();
         for id in mem::take(&mut self.copies_to_start) {
             let table = self.tables.get_mut(&id).filter(|table| table.copy.is_none() && table.needs_copy());
             let Some(table) = table else { continue };
@@ -142,13 +141,7 @@ impl Reader {
                     last_error,
                 },
             );
-            let request = Request {
-                schema: table.schema.clone(),
-                storage,
-                must_see: must_see.clone(),
-                delay,
-                progress,
-            };
+            let request = Request { schema: table.schema.clone(), storage, delay, progress };
             table.copy = Some(CopyUnderWay {
                 kept: Changes::new(&self.replica.write_cache),
                 storage,

@@ -169,6 +169,7 @@ impl Reader {
             replay_from: held
                 .into_iter()
                 .chain(self.transactions.oldest())
+                .chain(self.findings.waiting())
                 .fold(self.cursor.position(), Ord::min),
             catalog_xid: self.catalog_xid,
             schema_is_stale: self.schema.is_stale(),
@@ -180,7 +181,7 @@ impl Reader {
             ready: self.ready || self.has_all_copies(),
             format: self.replica.format.get(),
             recent_pg_xid: self.transactions.recent_xid(),
-            maybe_invisible: self.passed_but_maybe_invisible().collect(),
+            counted: self.schema.counted,
         };
         if checkpoint.ready && !mem::replace(&mut self.ready, true) {
             tracing::info!("the first copy is in");

@@ -11,6 +11,7 @@ mod apply;
 mod audit;
 mod convert;
 mod copies;
+mod findings;
 mod flush;
 mod generated;
 mod graphs;
@@ -29,14 +30,15 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use roaring::RoaringTreemap;
-use tailrace_model::{FileId, Lsn, PgSnapshot, PgXid, StorageId, TableId, Xid, graph::GRAPHS};
+use tailrace_model::{FileId, Lsn, StorageId, TableId, Xid, graph::GRAPHS};
 use tailrace_source::{CommitMark, CommitMarks, Reading, SourceError};
 use tailrace_store::{Contents, FileName, Root, Run, StoreError};
 use tokio::sync::oneshot;
 
+pub(crate) use self::findings::Logged;
 use self::{
     adopt::Schema,
+    findings::Findings,
     flush::Flushes,
     graphs::Graphs,
     indexer::Indexer,
@@ -67,9 +69,8 @@ const FAR_BEHIND_WAL_BYTES: u64 = 64 << 20;
 
 /// There are at most a few of these for each table and each second.
 pub(crate) enum Mail {
-    /// A recent snapshot of the primary.
-    Visible(PgSnapshot),
-    Catalog(Box<Reading>),
+    /// A reading, and the last request that was made before it began.
+    Catalog(Box<Reading>, u64),
     /// The readings so far have all that the stream leaves out, up to this position.
     Polled(Lsn),
     RunBuilt {
@@ -100,7 +101,7 @@ pub(crate) struct Reader {
     replica: Arc<Replica>,
     cursor: Cursor,
     transactions: Transactions,
-    /// The next commit, if it changes the schema and has not been let through yet.
+    /// The next commit, if the schema may change with it and it has not been let through yet.
     held: Option<Committed>,
     tables: HashMap<TableId, Table>,
     files: OpenFiles,
@@ -108,6 +109,7 @@ pub(crate) struct Reader {
     outbox: Outbox,
     flushes: Flushes,
     schema: Schema,
+    findings: Findings,
     indexer: Indexer,
     graphs: Graphs,
     audit_to_start: Option<verify::Request>,
@@ -119,8 +121,6 @@ pub(crate) struct Reader {
     first_copies: Option<BTreeSet<TableId>>,
     /// Tables that are being copied because a file of theirs was damaged.
     damaged: BTreeSet<TableId>,
-    /// A commit can be in the WAL before snapshots see it, for as long as it waits for a synchronous standby.
-    maybe_invisible: RoaringTreemap,
     xid: Xid,
     lsn: Lsn,
     committed_at: Option<i64>,
@@ -157,6 +157,7 @@ impl Reader {
             outbox: Outbox::new(replica.write_cache.clone()),
             flushes: Flushes::new(jobs, &checkpoint),
             schema: Schema::resume(&checkpoint, loaded.objects, loaded.types, loaded.namespaces),
+            findings: Findings::default(),
             indexer: Indexer::default(),
             audit_to_start: None,
             audit: None,
@@ -164,7 +165,6 @@ impl Reader {
             copies_to_swap: BTreeSet::new(),
             first_copies: None,
             damaged: BTreeSet::new(),
-            maybe_invisible: checkpoint.maybe_invisible.iter().map(|xid| xid.0).collect(),
             xid: checkpoint.xid,
             lsn: checkpoint.lsn,
             committed_at: None,
@@ -225,11 +225,7 @@ impl Reader {
     fn turn(&mut self, wait: Duration) -> Result<bool> {
         for mail in self.replica.mailbox.collect(wait) {
             match mail {
-                Mail::Visible(snapshot) => {
-                    let unseen = self.maybe_invisible.iter().filter(|&xid| !snapshot.sees(PgXid(xid)));
-                    self.maybe_invisible = unseen.collect();
-                }
-                Mail::Catalog(reading) => self.add_reading(*reading)?,
+                Mail::Catalog(reading, request) => self.add_reading(*reading, request)?,
                 Mail::Polled(lsn) => self.schema.polled = lsn,
                 Mail::RunBuilt { table, segment, outcome } => self.run_built(table, segment, outcome)?,
                 Mail::Copied { table, storage, outcome } => self.copy_ended(table, storage, outcome),
@@ -260,6 +256,10 @@ impl Reader {
             }
             return Ok(false);
         }
+        if caught_up && self.findings.waiting().is_some() && !self.schema.awaits_reading() {
+            self.flush_if_awaited()?;
+            self.raise_findings();
+        }
         let is_idle = caught_up || self.held.is_some();
         self.flush_if_due(is_idle)?;
         Ok(is_idle)
@@ -276,7 +276,16 @@ impl Reader {
                     self.transactions.reconnected(recent);
                     self.marks = CommitMarks::default();
                 }
+                // The reading that the finding brings ends with a commit, which makes up for this.
+                Some(Record::Progress(_)) if self.findings.waiting().is_some() => {}
                 Some(Record::Progress(lsn)) => self.lsn = self.lsn.max(lsn),
+                Some(Record::Finding(json)) => {
+                    let Logged { after, finding } = serde_json::from_slice(json)?;
+                    // The others were followed up before a restart.
+                    if after >= self.lsn {
+                        self.findings.add(position, finding);
+                    }
+                }
                 Some(Record::Message(message)) => {
                     let mark = self.marks.observe(message);
                     let committed = self.transactions.accept(position, message)?;
@@ -285,7 +294,11 @@ impl Reader {
                         continue;
                     };
                     self.last_commit = mark;
-                    if !committed.transaction.notices.is_empty() {
+                    let outruns_reading =
+                        self.findings.is_in_doubt() && self.schema.ends_before(committed.end);
+                    let may_change_schema =
+                        !committed.transaction.notices.is_empty() || self.findings.waiting().is_some();
+                    if may_change_schema || outruns_reading {
                         self.held = Some(committed);
                         break;
                     }
@@ -350,9 +363,5 @@ impl Reader {
             self.new_root_version();
             self.replica.faults.clear_all(Fault::OF_A_GAP);
         }
-    }
-
-    fn passed_but_maybe_invisible(&self) -> impl Iterator<Item = PgXid> {
-        self.maybe_invisible.iter().map(PgXid)
     }
 }

@@ -5,19 +5,20 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tailrace_model::{PgXid, TableId, TableSchema, TypeForm};
-use tailrace_source::{MAX_SCOPE, SchemaNotice, TableShape, pgoutput::RelationColumn};
+use tailrace_source::{SchemaNotice, TableShape, pgoutput::RelationColumn};
 
 use super::{Reader, table::Layouts};
 
 impl Reader {
-    /// Holds nodes at the last version until a reading of all that has changed sees these transactions.
-    pub(super) fn schema_changed(&mut self, by: impl IntoIterator<Item = PgXid>) {
+    /// Holds nodes at the last version until a reading of all that has changed is adopted.
+    pub(super) fn schema_changed(&mut self) {
         self.schema.scope = None;
-        self.schema.unseen.get_or_insert_default().extend(by);
+        self.schema.unseen.get_or_insert_default();
         self.request_reading();
     }
 
-    /// As [`Self::schema_changed`], but a reading within the scope of the staged notices will do.
+    /// As [`Self::schema_changed`], but a reading within the scope of the staged notices will do if it
+    /// sees this transaction.
     pub(super) fn schema_announced(&mut self, by: PgXid) {
         self.schema.unseen.get_or_insert_default().push(by);
         self.request_reading();
@@ -31,12 +32,8 @@ impl Reader {
                 awaited.remove(table);
             }
         }
-        match (&mut self.schema.scope, &notice.scope) {
-            (Some(all), Some(named)) if !notice.lost_track && all.len() + named.len() <= MAX_SCOPE => {
-                all.extend(named)
-            }
-            (all, _) => *all = None,
-        }
+        let named = notice.scope.as_ref().filter(|_| !notice.lost_track);
+        self.schema.widen_scope(named.map(|named| named.iter().copied()));
         let staged = &mut self.schema.staged;
         staged.lost_track |= notice.lost_track;
         for (id, form) in &notice.types {
@@ -93,13 +90,18 @@ impl Reader {
         // Whether a type's change left its values as they were is judged when the catalog is read.
         let has_our_types = streamed().zip(sent).all(|(ours, sent)| ours.type_oid == sent.type_oid);
         if streamed().count() != sent.len() || !(has_our_types || self.schema.is_stale()) {
-            self.schema_changed([]);
+            self.schema_changed();
             self.invalidate(id, "its columns changed");
         } else if identity != table.schema.identity {
             let schema = TableSchema { identity, ..(*table.schema).clone() };
             self.set_schema(id, schema)?;
         }
         Ok(())
+    }
+
+    pub(super) fn note_truncation(&mut self, id: TableId, by: PgXid) -> Result<()> {
+        let Some(table) = self.tables.get(&id).filter(|table| !table.is_excluded()) else { return Ok(()) };
+        self.set_schema(id, TableSchema { truncated_by: Some(by), ..(*table.schema).clone() })
     }
 
     /// The table's stored values, if it has any, are right under the new schema.

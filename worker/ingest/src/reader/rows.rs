@@ -66,6 +66,11 @@ impl LiveRows {
         self.active.add(key, row)
     }
 
+    /// At least as many rows as it has had since its copy or its truncation.
+    pub(super) fn ever_added(&self) -> u64 {
+        self.active.next_row().0
+    }
+
     pub(super) fn has_memtables(&self) -> bool {
         self.frozen.is_some() || !self.active.is_empty()
     }

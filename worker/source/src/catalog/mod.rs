@@ -2,14 +2,16 @@
 //!
 //! Rows and tables come from one snapshot, so they are a schema that the primary really had. Its horizon is
 //! read after that snapshot was taken, so no commit that the snapshot saw ends after it.
-//! No query reads a user's table or calls a user's function, so none waits for DDL or makes DDL wait.
+//! Only the sample of a new file reads a user's table, and it waits for no DDL for more than a moment.
 
 mod database;
-mod digest;
+pub(crate) mod digest;
+mod files;
 mod fingerprints;
 mod key;
 mod left_out;
 mod memo;
+mod owners;
 mod rows;
 mod schemas;
 mod scope;
@@ -19,12 +21,18 @@ mod tables;
 mod tracked;
 mod types;
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::SystemTime,
+};
 
-pub use digest::unlogged_changes_digest;
+pub use files::{KnownFiles, NewFile};
 use futures::future::try_join;
 pub(crate) use memo::Memo;
 use memo::prepared;
+use owners::Owners;
+pub use owners::Witness;
 use rows::{Queries, Rows};
 use schemas::Schemas;
 pub use scope::MAX_SCOPE;
@@ -60,8 +68,10 @@ pub struct Reading {
     pub needs_text: bool,
     /// None while the triggers have no key.
     pub key: Option<SigningKey>,
-    /// What [`unlogged_changes_digest`] gives until something that it watches differs from this reading.
-    pub digest: String,
+    /// For tables that have another file than in the reading before, and that could be read.
+    pub new_files: BTreeMap<TableId, NewFile>,
+    /// A position from before `snapshot` was taken. No commit up to it came after a change that the reading lacks.
+    pub began: Lsn,
     pub snapshot: PgSnapshot,
     /// A position after every commit that `snapshot` sees, and after few others. The stream will pass it.
     pub horizon: Lsn,
@@ -76,6 +86,17 @@ pub struct CatalogReader {
     previous: Option<Previous>,
     /// They are too large to fetch again for each complete reading.
     statistics: Statistics,
+    files: KnownFiles,
+    owners: Owners,
+}
+
+/// What a reading is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Schema,
+    Statistics,
+    /// Nobody waits for it, so it leaves no trace unless it finds something.
+    News,
 }
 
 struct Previous {
@@ -86,12 +107,43 @@ struct Previous {
     unlogged: String,
     access: Access,
     passwords: Passwords,
+    key: Option<SigningKey>,
+    /// When the session had loaded its configuration.
+    loaded: SystemTime,
+    /// What [`PgSnapshot::ended`] gives while nothing but our own markers has followed the last census.
+    ended: u64,
 }
 
 impl CatalogReader {
     /// Its readings have the statistics of these tables only.
-    pub fn new(selection: &TableSelection) -> Self {
-        Self { previous: None, statistics: Statistics::of(selection) }
+    pub fn new(selection: &TableSelection, files: KnownFiles) -> Self {
+        Self { statistics: Statistics::of(selection), files, ..Self::default() }
+    }
+
+    /// For the [gate](crate::Gate), as of the last reading.
+    pub fn witnesses(&self) -> Vec<Witness> {
+        self.owners.witnesses()
+    }
+
+    /// False if no transaction has ended since the last census, so that another would find nothing.
+    pub fn may_be_behind(&self, now: &PgSnapshot) -> bool {
+        self.previous.as_ref().is_none_or(|previous| previous.ended != now.ended())
+    }
+
+    /// Whether the primary's configuration or the file of passwords has changed since the last reading.
+    pub async fn is_reconfigured(&self, session: &Session) -> Result<bool, SourceError> {
+        let (loaded, passwords) = (configuration(session).await?.0, session.passwords().await?);
+        Ok(self.previous.as_ref().is_none_or(|it| it.loaded != loaded || it.passwords != passwords))
+    }
+
+    /// Takes a census, which finds any change. None if there is none.
+    pub async fn read_news(
+        &mut self,
+        session: &mut Session,
+        at_least: WireFormat,
+    ) -> Result<Option<Reading>, SourceError> {
+        let (reading, is_news) = self.read_with(session, at_least, None, Purpose::News).await?;
+        Ok(is_news.then_some(reading))
     }
 
     /// `at_least` is the format that the stream already has. A reading may be complete without being asked to.
@@ -113,7 +165,7 @@ impl CatalogReader {
         at_least: WireFormat,
         scope: Option<BTreeSet<u32>>,
     ) -> Result<Reading, SourceError> {
-        self.read_with(session, at_least, scope, Effort::Least).await
+        Ok(self.read_with(session, at_least, scope, Purpose::Schema).await?.0)
     }
 
     /// Reads a share of the planner's new statistics, if there are any. Of the other readings only the first has
@@ -126,16 +178,17 @@ impl CatalogReader {
         if !(session.access().await?.statistics && self.statistics.have_news(session).await?) {
             return Ok(None);
         }
-        self.read_with(session, at_least, Some(BTreeSet::new()), Effort::Share).await.map(Some)
+        Ok(Some(self.read_with(session, at_least, Some(BTreeSet::new()), Purpose::Statistics).await?.0))
     }
 
+    /// Also tells whether the stream will pass the reading's horizon.
     async fn read_with(
         &mut self,
         session: &mut Session,
         at_least: WireFormat,
         scope: Option<BTreeSet<u32>>,
-        effort: Effort,
-    ) -> Result<Reading, SourceError> {
+        purpose: Purpose,
+    ) -> Result<(Reading, bool), SourceError> {
         let (access, passwords) = (session.access().await?, session.passwords().await?);
         let mut previous = self.previous.take().filter(|it| it.access == access && it.passwords == passwords);
         let queries = match &previous {
@@ -146,6 +199,8 @@ impl CatalogReader {
             None => None,
         };
         let digest_query = prepared(session, &digest::query(access)).await?;
+        let (loaded, began) = configuration(session).await?;
+        let earlier = previous.as_ref().map(|it| (it.key.clone(), it.schemas.format, it.ended));
         let transaction =
             session.build_transaction().isolation_level(IsolationLevel::RepeatableRead).start().await?;
         let client = transaction.client();
@@ -171,7 +226,9 @@ impl CatalogReader {
         let (known_database, touched) = known.unzip();
         let differences = schemas.update(client, touched.as_ref(), &rows.left_out, at_least).await?;
         rows.set_passwords(&mut objects, &passwords);
+        let new_files = self.files.sample(client, &differences.tables, &snapshot).await?;
         if access.statistics {
+            let effort = if purpose == Purpose::Statistics { Effort::Share } else { Effort::Least };
             objects.extend(self.statistics.update(client, &rows, touched.as_ref(), effort).await?);
         }
         transaction.commit().await?;
@@ -180,10 +237,18 @@ impl CatalogReader {
         let mut entries = sequences::poll(session, touched.as_ref().map(|it| &it.sequences[..])).await?;
         entries.extend((known_database.as_ref() != Some(&database)).then(|| database.entry()));
         objects.extend(entries.into_iter().map(|(key, value)| (key, Some(value))));
-        session.emit_marker().await?;
+        let is_scoped = touched.as_ref().is_some_and(|touched| touched.is_scoped);
+        let has_marker = purpose != Purpose::News
+            || touched.is_none()
+            || !(objects.is_empty() && differences.is_empty())
+            || earlier.as_ref().is_none_or(|(known, format, _)| *known != key || *format != schemas.format);
+        if has_marker {
+            session.emit_marker().await?;
+        }
+        let counted = earlier.filter(|_| is_scoped).map_or(snapshot.ended(), |(.., ended)| ended);
         let reading = Reading {
             complete: touched.is_none(),
-            scope: scope.filter(|_| touched.as_ref().is_some_and(|touched| touched.is_scoped)),
+            scope: scope.filter(|_| is_scoped),
             touched: touched.unwrap_or_default().relations,
             objects,
             columns: rows.columns.clone(),
@@ -192,15 +257,27 @@ impl CatalogReader {
             namespaces: differences.namespaces,
             format: schemas.format,
             needs_text: schemas.needs_text(),
-            key,
-            digest: digest::of(&unlogged, &database, &passwords),
+            key: key.clone(),
+            new_files,
+            began,
             snapshot,
             horizon,
             next_xid,
         };
-        self.previous = Some(Previous { rows, schemas, database, unlogged, access, passwords });
-        Ok(reading)
+        self.files.update(&reading);
+        self.owners.update(&reading.objects, reading.complete);
+        let ended = counted + u64::from(has_marker);
+        self.previous =
+            Some(Previous { rows, schemas, database, unlogged, access, passwords, key, loaded, ended });
+        Ok((reading, has_marker))
     }
+}
+
+/// When the session loaded its configuration, and the end of the WAL.
+async fn configuration(session: &Session) -> Result<(SystemTime, Lsn), SourceError> {
+    let query = prepared(session, "SELECT pg_conf_load_time(), pg_current_wal_insert_lsn()::text").await?;
+    let row = session.query_one(&query, &[]).await?;
+    Ok((row.try_get(0)?, parse(row.try_get(1)?)?))
 }
 
 async fn take_snapshot(client: &Client) -> Result<(PgSnapshot, Lsn, PgXid), SourceError> {

@@ -38,6 +38,12 @@ pub(super) struct Differences {
     pub namespaces: Delta<u32, String>,
 }
 
+impl Differences {
+    pub fn is_empty(&self) -> bool {
+        self.tables.is_empty() && self.types.is_empty() && self.namespaces.is_empty()
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Schemas {
     found: BTreeMap<TableId, Found>,

@@ -14,7 +14,8 @@ const TABLES: &str = "
            relkind = 'm', a.*,
            (SELECT (indkey::int2[])[:indnkeyatts - 1] FROM pg_index
             WHERE indrelid = c.oid AND indisvalid AND indimmediate
-              AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END LIMIT 1)
+              AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END LIMIT 1),
+           relfilenode
     FROM pg_class c, LATERAL (
         SELECT array_agg(attnum), array_agg(attname::text), array_agg(atttypid), array_agg(attnotnull),
                array_agg(attgenerated <> '' AND current_setting('server_version_num')::int < 180000)
@@ -135,6 +136,7 @@ impl Found {
                 name,
                 columns,
                 identity,
+                file: row.get(11),
                 ..TableSchema::default()
             },
             is_materialized_view: row.get(4),

@@ -16,7 +16,7 @@ use std::{
 
 use feed::Feed;
 use futures::future::try_join_all;
-use tailrace_model::{Lsn, PgSnapshot, PgXid, TableSchema};
+use tailrace_model::{Lsn, PgSnapshot, TableSchema};
 use tokio_util::sync::CancellationToken;
 use view::View;
 pub use workers::CopyWorkers;
@@ -54,13 +54,11 @@ pub struct CopyProgress {
     pub estimated_rows: AtomicU64,
 }
 
-/// Copies a table's own rows, under a snapshot that sees the commits in `must_see`. It gives up with a
-/// transient error if one of `table`'s columns is gone or has another type, or as soon as it blocks someone.
-/// Dropping the future ends the copy on the primary.
+/// Copies a table's own rows. It gives up with a transient error if one of `table`'s columns is gone or has
+/// another type, or as soon as it blocks someone. Dropping the future ends the copy on the primary.
 pub async fn copy_table<S: RowSink>(
     source: &Source,
     table: &TableSchema,
-    must_see: &[PgXid],
     workers: &CopyWorkers,
     progress: &CopyProgress,
     new_sink: impl Fn() -> S + Send + Sync,
@@ -68,7 +66,7 @@ pub async fn copy_table<S: RowSink>(
     progress.copied_rows.store(0, Ordering::Relaxed);
     let _permit = workers.permit().await;
     // Boxed, so that each of thousands of waiting copies is small.
-    let copied = Box::pin(lead(source, table, must_see, workers, progress, &new_sink)).await;
+    let copied = Box::pin(lead(source, table, workers, progress, &new_sink)).await;
     // The table, its schema or a column is gone, or a materialized view has been emptied.
     copied.map_err(|error| error.reading(&["42P01", "3F000", "42703", "42809", "55000"], Kind::SchemaChanged))
 }
@@ -76,14 +74,13 @@ pub async fn copy_table<S: RowSink>(
 async fn lead<S: RowSink>(
     source: &Source,
     table: &TableSchema,
-    must_see: &[PgXid],
     workers: &CopyWorkers,
     progress: &CopyProgress,
     new_sink: &(impl Fn() -> S + Sync),
 ) -> Result<Copied<S::Output>> {
     let mut wire = workers.connection(source).await?;
     let pid = wire.pid;
-    let view = View::open(&mut wire, table, must_see).await?;
+    let view = View::open(&mut wire, table).await?;
     progress.estimated_rows.store(view.estimated_rows, Ordering::Relaxed);
     let helpers = (view.ranges().min(workers.count() as u64) - 1) as usize;
     let exported = if helpers > 0 { view.export(&mut wire).await? } else { String::new() };

@@ -1,9 +1,8 @@
 //! A table, locked and seen through one snapshot.
 
-use std::{collections::HashMap, time::Duration};
+use std::collections::HashMap;
 
-use tailrace_model::{Encoding, PgSnapshot, PgXid, TableId, TableSchema};
-use tokio::time::{Instant, sleep};
+use tailrace_model::{Encoding, PgSnapshot, TableId, TableSchema};
 
 use super::workers::yielded;
 use crate::{
@@ -14,8 +13,7 @@ use crate::{
 
 /// 8 MiB, which is also the least that is worth a second worker.
 const RANGE_BLOCKS: u64 = 1024;
-/// A commit becomes visible just after it is logged, or once a synchronous standby has it.
-const VISIBILITY_LIMIT: Duration = Duration::from_secs(10);
+const TRIES: u32 = 10;
 const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
 
 pub(super) struct View {
@@ -66,18 +64,14 @@ impl Target {
 
 impl View {
     /// Leaves `wire` in the transaction that holds the lock and the snapshot.
-    pub async fn open(wire: &mut Wire, table: &TableSchema, must_see: &[PgXid]) -> Result<Self> {
-        let start = Instant::now();
-        loop {
-            match Self::try_open(wire, table).await? {
-                Some(view) if must_see.iter().all(|&xid| view.snapshot.sees(xid)) => return Ok(view),
-                _ if start.elapsed() > VISIBILITY_LIMIT => {
-                    return Err(SourceError::new(Kind::Busy, "a commit in the stream is not yet visible"));
-                }
-                _ => wire.query("ROLLBACK").await?,
-            };
-            sleep((start.elapsed() / 4).min(Duration::from_millis(200))).await;
+    pub async fn open(wire: &mut Wire, table: &TableSchema) -> Result<Self> {
+        for _ in 0..TRIES {
+            if let Some(view) = Self::try_open(wire, table).await? {
+                return Ok(view);
+            }
+            wire.query("ROLLBACK").await?;
         }
+        Err(changed("was refreshed"))
     }
 
     /// `None` if a materialized view was refreshed between its snapshot and its lock.

@@ -220,6 +220,10 @@ BEGIN
     BEGIN
         IF TG_EVENT = 'ddl_command_start' THEN
             PERFORM tailrace.before_alter_table();
+            -- The first step of DETACH CONCURRENTLY commits by itself, and hides the partition.
+            IF current_query() ILIKE '%detach%' AND current_query() ILIKE '%concurrently%' THEN
+                notice := '{}';
+            END IF;
         ELSIF TG_EVENT = 'ddl_command_end' THEN
             IF TG_TAG IN ('CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW') THEN
                 rewritten := ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands() WHERE command_tag = TG_TAG);

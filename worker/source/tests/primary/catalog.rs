@@ -2,7 +2,7 @@ use tailrace_model::{
     Encoding, TableSchema, TypeForm, WireFormat,
     mirror::{Database, SequenceValue},
 };
-use tailrace_source::{CatalogReader, Reading, install, unlogged_changes_digest};
+use tailrace_source::{CatalogReader, Reading, install};
 use tailrace_testkit::{Need, in_dialect};
 
 use crate::support::{Primary, soon};
@@ -50,7 +50,12 @@ async fn upkeep_and_what_is_left_out_change_no_object() {
         differing.filter(|&key| before.objects.get(key) != after.objects.get(key)).collect();
     differing.dedup();
     assert_eq!(differing, [&format!("pg_class/{}", primary.table("u"))], "only its replica identity");
-    assert_eq!(before.tables, after.tables);
+    let but_for_files = |reading: &Reading| {
+        Vec::from_iter(
+            reading.tables.values().flatten().map(|table| TableSchema { file: 0, ..table.clone() }),
+        )
+    };
+    assert_eq!(but_for_files(&before), but_for_files(&after));
     assert!(before.horizon < after.horizon && before.snapshot.xmax() < after.snapshot.xmax());
 }
 
@@ -190,39 +195,6 @@ async fn the_servers_defaults_are_not_our_sessions() {
     assert_eq!(state.format, WireFormat::Text);
     let search_path: String = session.query_one("SHOW search_path", &[]).await.unwrap().get(0);
     assert!(search_path.starts_with("pg_catalog"), "{search_path}");
-}
-
-#[tokio::test]
-async fn the_digest_sees_what_fires_no_event_trigger() {
-    let primary = Primary::start(&[]);
-    primary.run("CREATE ROLE a; CREATE TABLE t (id int); ALTER TABLE t OWNER TO a");
-    let session = primary.source.connect().await.unwrap();
-    let mut before = unlogged_changes_digest(&session).await.unwrap();
-
-    let _temporary = primary.session("CREATE TEMP TABLE mine (id serial, body text)").await;
-    let _another = primary.session("SET ROLE pg_monitor; CREATE TEMP TABLE mine (id serial)").await;
-    primary.run("INSERT INTO t VALUES (1); VACUUM FREEZE");
-    assert_eq!(unlogged_changes_digest(&session).await.unwrap(), before);
-    for change in [
-        "CREATE ROLE b",
-        "ALTER ROLE b PASSWORD 'x'",
-        "GRANT a TO b",
-        "ALTER ROLE b SET work_mem = 999",
-        "ALTER DATABASE app SET work_mem = 999",
-        "REVOKE CONNECT ON DATABASE app FROM PUBLIC",
-        "GRANT SET ON PARAMETER log_statement TO b",
-        "REASSIGN OWNED BY a TO b",
-        "SELECT lo_create(0)",
-    ] {
-        primary.run(&in_dialect(change));
-        let after = unlogged_changes_digest(&session).await.unwrap();
-        assert_ne!(after, before, "{change}");
-        before = after;
-    }
-    assert_eq!(read(&primary).await.digest, before);
-
-    primary.run("ALTER SYSTEM SET TimeZone = 'Asia/Tokyo'; SELECT pg_reload_conf()");
-    soon(async { while unlogged_changes_digest(&session).await.unwrap() == before {} }).await;
 }
 
 #[tokio::test]

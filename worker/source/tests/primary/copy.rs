@@ -80,7 +80,7 @@ fn schema(primary: &Primary, name: &str) -> TableSchema {
 
 async fn copy(primary: &Primary, table: &TableSchema, sink: Keep) -> Result<Copied<Rows>, SourceError> {
     let (workers, progress) = (CopyWorkers::new(3), CopyProgress::default());
-    let copied = soon(copy_table(&primary.source, table, &[], &workers, &progress, || sink.clone())).await?;
+    let copied = soon(copy_table(&primary.source, table, &workers, &progress, || sink.clone())).await?;
     assert_eq!(progress.copied_rows.into_inner(), copied.parts.concat().len() as u64);
     Ok(copied)
 }
@@ -141,7 +141,7 @@ async fn workers_share_one_snapshot_of_a_large_table() {
 }
 
 #[tokio::test]
-async fn the_snapshot_follows_the_lock_and_the_commits_it_must_see() {
+async fn the_snapshot_follows_the_lock() {
     let primary = Primary::start(&[]);
     primary.run(
         "CREATE TABLE t AS SELECT 1 AS id; CREATE TABLE u AS TABLE t; CREATE MATERIALIZED VIEW m AS TABLE u",
@@ -161,17 +161,6 @@ async fn the_snapshot_follows_the_lock_and_the_commits_it_must_see() {
         let copied = committed.map(|()| copied.unwrap()).unwrap();
         assert!(ids(&copied) == [id] && copied.snapshot.sees(PgXid(xid)), "{rewrite}");
     }
-
-    let table = schema(&primary, "t");
-    let xid = primary.run("BEGIN; UPDATE t SET id = 4; SELECT txid_current(); PREPARE TRANSACTION 'late'");
-    let (must_see, workers, progress) =
-        ([PgXid(xid.parse().unwrap())], CopyWorkers::new(1), CopyProgress::default());
-    let meanwhile = async {
-        primary.until("EXISTS (SELECT FROM pg_stat_activity WHERE query = 'ROLLBACK')").await;
-        primary.run("COMMIT PREPARED 'late'");
-    };
-    let copying = copy_table(&primary.source, &table, &must_see, &workers, &progress, Keep::default);
-    assert_eq!(ids(&tokio::join!(copying, meanwhile).0.unwrap()), [4]);
 }
 
 #[tokio::test]
@@ -224,8 +213,7 @@ async fn many_tables_share_a_few_connections_that_then_close() {
     let (large, small) = (schema(&primary, "large"), schema(&primary, "small"));
     let (workers, progress) = (CopyWorkers::new(2), CopyProgress::default());
     let tables = (0..300).map(|at| if at % 100 == 0 { &large } else { &small });
-    let copies =
-        tables.map(|table| copy_table(&primary.source, table, &[], &workers, &progress, Keep::default));
+    let copies = tables.map(|table| copy_table(&primary.source, table, &workers, &progress, Keep::default));
     let copies = soon(try_join_all(copies)).await.unwrap();
     assert_eq!(copies.iter().map(|copied| ids(copied).len()).sum::<usize>(), 3 * 5000 + 297);
 
@@ -241,11 +229,11 @@ fn the_futures_can_move_between_threads() {
     fn sendable(_: impl Future + Send) {}
     let source = tailrace_source::Source::parse("host=unused.test user=u").unwrap();
     let table = TableSchema::default();
-    sendable(copy_table(&source, &table, &[], &CopyWorkers::new(1), &CopyProgress::default(), Keep::default));
+    sendable(copy_table(&source, &table, &CopyWorkers::new(1), &CopyProgress::default(), Keep::default));
     sendable(tailrace_source::create_slot(&source, &crate::support::replica("a")));
     sendable(async {
         let mut session = source.connect().await?;
-        tailrace_source::unlogged_changes_digest(&session).await?;
+        tailrace_source::Gate::open(source.connect().await?).await?.check(&[], &[]).await?;
         tailrace_source::CatalogReader::default().read(&mut session, Default::default(), false).await
     });
     sendable(tailrace_source::detach(&source, None));

@@ -6,6 +6,7 @@ mod connect;
 mod copy;
 mod detach_procedure;
 mod failover;
+mod gate;
 mod identities;
 mod increments;
 mod install;

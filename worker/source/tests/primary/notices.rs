@@ -164,8 +164,7 @@ async fn a_missing_value_has_the_bytes_that_a_copy_gives() {
     for format in [WireFormat::Binary, WireFormat::Text] {
         let table = listener.primary.read(format).await.tables.remove(&shape.table).flatten().unwrap();
         let (workers, progress) = (CopyWorkers::new(1), CopyProgress::default());
-        let copied =
-            copy_table(&listener.primary.source, &table, &[], &workers, &progress, Keep::default).await;
+        let copied = copy_table(&listener.primary.source, &table, &workers, &progress, Keep::default).await;
         let copied = copied.unwrap().parts.concat();
         let declared = table.columns.clone();
         let expected =

@@ -1,0 +1,134 @@
+//! Tells what a table's new file holds: the old rows, as after `VACUUM FULL`, or rows that no event announced.
+//!
+//! Why a refill cannot pass for the former. Only a rewrite that keeps every row also keeps each row's `xmin`. Any other
+//! code that fills a new file writes rows that are newer than the last census that saw the old one. The exception is
+//! a file that was filled earlier for another table and swapped in, and that census saw the other table too.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use tailrace_model::{Delta, PgSnapshot, PgXid, TableId, TableSchema};
+use tokio_postgres::{Client, Error, SimpleQueryMessage, types::Type};
+
+use super::Reading;
+
+const SAMPLE_ROWS: u32 = 1000;
+
+/// What the first rows of a table's new file show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NewFile {
+    /// It has at least so many.
+    pub rows: u64,
+    /// They were carried over from the old file.
+    pub has_old_rows: bool,
+}
+
+/// The files that the tables had when they were last read.
+#[derive(Clone, Debug, Default)]
+pub struct KnownFiles {
+    file_of: HashMap<TableId, u32>,
+    /// Which table's rows each file has, or had until the last census.
+    rows_of: HashMap<u32, Holder>,
+    /// Every transaction before this one had ended when the last census began.
+    counted: PgXid,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Holder {
+    Table(TableId),
+    /// pg_repack keeps this copy equal to the table, until it swaps the two files.
+    RepackOf(TableId),
+}
+
+impl KnownFiles {
+    /// `counted` is the `xmin` of a snapshot in which no other table had a file.
+    pub fn new<'a>(tables: impl Iterator<Item = &'a TableSchema>, counted: PgXid) -> Self {
+        let mut known = Self { counted, ..Self::default() };
+        tables.for_each(|table| known.learn(table));
+        known
+    }
+
+    /// Samples the tables that have another file now. One that is locked or gone is left out. It must run in the
+    /// reading's transaction.
+    pub(super) async fn sample(
+        &self,
+        client: &Client,
+        tables: &Delta<TableId, TableSchema>,
+        snapshot: &PgSnapshot,
+    ) -> Result<BTreeMap<TableId, NewFile>, Error> {
+        let mut found = BTreeMap::new();
+        let has_moved =
+            |table: &&TableSchema| self.file_of.get(&table.id).is_some_and(|&old| old != table.file);
+        for table in tables.values().flatten().filter(has_moved) {
+            let Some((rows, old_rows)) = first_rows(client, table.id, self.counted, snapshot).await? else {
+                continue;
+            };
+            let has_old_rows = match self.rows_of.get(&table.file) {
+                Some(holder) => *holder == Holder::RepackOf(table.id),
+                None => old_rows > 0,
+            };
+            found.insert(table.id, NewFile { rows, has_old_rows });
+        }
+        Ok(found)
+    }
+
+    pub(super) fn update(&mut self, reading: &Reading) {
+        if reading.complete {
+            self.file_of.clear();
+        }
+        for (id, table) in &reading.tables {
+            match table {
+                Some(table) => self.learn(table),
+                None => _ = self.file_of.remove(id),
+            }
+        }
+        if reading.scope.is_none() {
+            self.counted = reading.snapshot.xmin();
+            if self.rows_of.len() > self.file_of.len() {
+                let in_use: HashSet<_> = self.file_of.values().collect();
+                self.rows_of.retain(|file, _| in_use.contains(file));
+            }
+        }
+    }
+
+    /// Format 1 recorded no files.
+    fn learn(&mut self, table: &TableSchema) {
+        if table.file == 0 {
+            return;
+        }
+        let repacked = table.name.strip_prefix("table_").filter(|_| table.namespace == "repack");
+        let repacked = repacked.and_then(|oid| oid.parse().ok()).map(TableId);
+        self.file_of.insert(table.id, table.file);
+        self.rows_of.insert(table.file, repacked.map_or(Holder::Table(table.id), Holder::RepackOf));
+    }
+}
+
+/// Counts the first rows, and those of them that are older than `counted`. The lock is let go at once.
+async fn first_rows(
+    client: &Client,
+    table: TableId,
+    counted: PgXid,
+    snapshot: &PgSnapshot,
+) -> Result<Option<(u64, u64)>, Error> {
+    let name = client.query_typed_one("SELECT $1::regclass::text", &[(&table.0, Type::OID)]).await?;
+    // A visible row that seems to be from the future is frozen, and older than any.
+    let script = format!(
+        "SAVEPOINT sample; SET LOCAL lock_timeout = 100;
+         SELECT count(*), count(*) FILTER (WHERE age(xmin) < 0 OR age(xmin) - age('{newest}'::xid) > {distance})
+         FROM (SELECT xmin FROM ONLY {name} LIMIT {SAMPLE_ROWS}) first HAVING {literal}::regclass = '{table}'::regclass",
+        newest = snapshot.xmax().0 as u32,
+        distance = snapshot.xmax().0.saturating_sub(counted.0),
+        name = name.try_get::<_, &str>(0)?,
+        literal = postgres_protocol::escape::escape_literal(name.try_get(0)?),
+    );
+    let counts = |message: &SimpleQueryMessage| {
+        let SimpleQueryMessage::Row(row) = message else { return None };
+        row.get(0)?.parse().ok().zip(row.get(1)?.parse().ok())
+    };
+    let found = match client.simple_query(&script).await {
+        Ok(messages) => messages.iter().find_map(counts),
+        Err(error) if error.as_db_error().is_some() => None,
+        Err(error) => return Err(error),
+    };
+    client.batch_execute("ROLLBACK TO sample; RELEASE sample").await?;
+    Ok(found)
+}
