@@ -67,9 +67,15 @@ pub fn run_through_a_proxy(case: &str, primary: &Postgres) -> Result<()> {
             Step::CatchUp => Ok(()),
             Step::Query(query) => proxy.same(&query),
         }
+        .and_then(|()| {
+            let has_fallen_back = proxy.routes()?.contains_key("primary/node_error");
+            ensure!(!has_fallen_back, "a read failed on the node, and went to the primary");
+            Ok(())
+        })
         .with_context(|| format!("at line {line} of the case"))?;
     }
-    ensure!(proxy.routes()?.contains_key("node/read"), "no read went to the node: {:?}", proxy.routes()?);
+    let routes = proxy.routes()?;
+    ensure!(routes.contains_key("node/read"), "no read went to the node: {routes:?}");
     proxy.finish()?;
     replica.finish()
 }

@@ -12,9 +12,9 @@ use crate::settings::{ByteSize, Span};
 pub struct ProxySettings {
     /// A node that is further behind the primary gets no reads.
     pub max_lag: Span,
-    /// How long a read waits for a node to reach its session's last write, before it goes to the primary.
+    /// How long a read waits for a node to reach the writes that it must see, before it goes to the primary.
     pub max_wait: Span,
-    /// Whose writes a read must see: its own `session`'s, or those of `all` sessions of the same proxy.
+    /// Whose writes a read must see: those of `all` sessions of every proxy, or only its own `session`'s.
     pub consistency: Consistency,
     /// How many connections each proxy shares to the primary, and to each node.
     #[schemars(range(min = 1, max = 4096))]
@@ -42,7 +42,7 @@ impl Default for ProxySettings {
         Self {
             max_lag: Span(Duration::from_secs(5)),
             max_wait: Span(Duration::from_millis(250)),
-            consistency: Consistency::Session,
+            consistency: Consistency::All,
             pool_size: 30,
             pool_timeout: Span(Duration::from_secs(60)),
             max_clients: 10_000,
@@ -86,6 +86,10 @@ pub const SNAPSHOT: &str = "tailrace.snapshot";
 pub const LOOKUP: &str = "tailrace.lookup";
 /// A node's ParameterStatus: the plan that is being made may hold a result of a user's function, so it must not be kept.
 pub const FOLDED: &str = "tailrace.folded";
+/// A node's ParameterStatus, before a statement's rows: the catalog has changed since the last such report.
+pub const CATALOG: &str = "tailrace.catalog";
+/// A node's ParameterStatus: the name of a setting that a function has changed.
+pub const CHANGED: &str = "tailrace.changed";
 /// A node's ParameterStatus, before the error with which it refuses: the name of a [`Reason`].
 pub const REFUSED: &str = "tailrace.refused";
 /// For a client whose statement needs the primary, in a transaction that is on a node.
@@ -135,6 +139,9 @@ reasons! {
     Pipeline "pipeline" "what follows it in its transaction is not known yet",
     NoNode "no_node" "no node is available",
     Lag "lag" "no node is recent enough",
+    PoolFull "pool_full" "all connections to nodes are in use",
+    Refused "refused" "a node refuses it, or its user",
+    Error "error" "it fails on any server",
     NodeError "node_error" "a node failed to answer it",
 }
 

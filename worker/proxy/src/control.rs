@@ -1,15 +1,21 @@
 //! A connection on which the proxy itself asks the primary, as the source's user.
 
-use std::{io, rc::Rc, time::Duration};
+use std::{cell::RefCell, collections::HashMap, io, rc::Rc, time::Duration};
 
 use tailrace_source::{Session, Source, SourceError};
 use tokio::{sync::Mutex, time::timeout};
+use tokio_postgres::{Row, Statement, types::ToSql};
 
 const ANSWER_LIMIT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Control {
     source: Source,
-    session: Mutex<Option<Rc<Session>>>,
+    session: Mutex<Option<Rc<Link>>>,
+}
+
+struct Link {
+    session: Session,
+    prepared: RefCell<HashMap<&'static str, Statement>>,
 }
 
 impl Control {
@@ -22,12 +28,37 @@ impl Control {
         &self,
         question: impl AsyncFn(&Session) -> Result<T, E>,
     ) -> Result<T, SourceError> {
+        self.with_link(async |link: &Link| question(&link.session).await).await
+    }
+
+    /// For a frequent query with one row, which is planned once for each connection.
+    pub async fn ask_prepared(
+        &self,
+        sql: &'static str,
+        values: &[&(dyn ToSql + Sync)],
+    ) -> Result<Row, SourceError> {
+        self.with_link(async |link: &Link| {
+            let known = link.prepared.borrow().get(sql).cloned();
+            let statement = match known {
+                Some(statement) => statement,
+                None => link.session.prepare(sql).await?,
+            };
+            link.prepared.borrow_mut().entry(sql).or_insert_with(|| statement.clone());
+            link.session.query_one(&statement, values).await
+        })
+        .await
+    }
+
+    async fn with_link<T, E: Into<SourceError>>(
+        &self,
+        question: impl AsyncFn(&Link) -> Result<T, E>,
+    ) -> Result<T, SourceError> {
         let asked = async {
-            let mut session = self.connected().await?;
-            let mut answer = question(&session).await;
-            if answer.is_err() && session.is_closed() {
-                session = self.connected().await?;
-                answer = question(&session).await;
+            let mut link = self.connected().await?;
+            let mut answer = question(&link).await;
+            if answer.is_err() && link.session.is_closed() {
+                link = self.connected().await?;
+                answer = question(&link).await;
             }
             answer.map_err(Into::into)
         };
@@ -44,11 +75,14 @@ impl Control {
         }
     }
 
-    async fn connected(&self) -> Result<Rc<Session>, SourceError> {
+    async fn connected(&self) -> Result<Rc<Link>, SourceError> {
         let mut kept = self.session.lock().await;
         match &*kept {
-            Some(session) if !session.is_closed() => Ok(session.clone()),
-            _ => Ok(kept.insert(Rc::new(self.source.connect().await?)).clone()),
+            Some(link) if !link.session.is_closed() => Ok(link.clone()),
+            _ => {
+                let link = Link { session: self.source.connect().await?, prepared: RefCell::default() };
+                Ok(kept.insert(Rc::new(link)).clone())
+            }
         }
     }
 }

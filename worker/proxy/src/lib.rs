@@ -6,11 +6,12 @@
 
 mod cancel;
 mod control;
+mod definitions;
 mod listener;
 mod login;
 mod metrics;
+mod peers;
 mod position;
-mod routines;
 mod servers;
 mod session;
 mod settings;
@@ -42,10 +43,10 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     cancel::Cancellers,
     control::Control,
+    definitions::Definitions,
     login::Profiles,
     metrics::Metrics,
     position::Positions,
-    routines::Routines,
     servers::{Nodes, Server},
     sql::Analyzer,
 };
@@ -83,7 +84,7 @@ struct Proxy {
     positions: Positions,
     /// For questions about roles and functions, so that none delays a position.
     catalog: Control,
-    routines: Routines,
+    definitions: Definitions,
     profiles: Profiles,
     analyzer: Analyzer,
     cancellers: Cancellers,
@@ -133,7 +134,7 @@ async fn serve(
         nodes: Nodes::default(),
         positions: Positions::new(source.clone(), settings.max_lag.0),
         catalog: Control::new(source.clone()),
-        routines: Routines::default(),
+        definitions: Definitions::default(),
         profiles: Profiles::default(),
         analyzer: Analyzer::default(),
         cancellers: Cancellers::default(),

@@ -3,14 +3,17 @@
 //! Why no read is stale. Whatever a session has written or seen on the primary is in the WAL by the time that it hears
 //! of it. It then takes a ticket, which is filled with the end of the WAL by a question that is asked later still. A
 //! node reports the position of each version that it shows. A read runs only on a connection that has been seen to
-//! reach both, and a connection never goes back.
+//! reach both, and a node never goes back.
+//!
+//! Where a read must see all sessions' writes, the same is kept for all together. Other proxies' writes are unknown,
+//! so while there may be any, each read takes a ticket of its own.
 
 use std::{
     cell::{Cell, OnceCell, RefCell},
     collections::VecDeque,
     rc::Rc,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use tailrace_model::Lsn;
@@ -19,15 +22,32 @@ use tokio::{
     sync::Notify,
     time::{Instant, sleep, timeout, timeout_at},
 };
+use tokio_postgres::Row;
 use tracing::{info, warn};
 
-use crate::control::Control;
+use crate::{
+    control::Control,
+    peers::{Look, Peers},
+};
 
 /// How often the primary is asked while no read is waiting.
 const INTERVAL: Duration = Duration::from_millis(100);
 /// On a busy primary, someone's commit flushes the WAL within this time.
 const FLUSH_PATIENCE: Duration = Duration::from_millis(2);
 const COMPLAIN_AFTER: Duration = Duration::from_secs(10);
+/// How long transactions wait for this proxy to show itself to the others.
+const SHOWING_LIMIT: Duration = Duration::from_secs(5);
+
+/// Where the next record will go, and how far the WAL is flushed.
+const ENDS: &str =
+    "SELECT (pg_current_wal_insert_lsn() - '0/0')::int8, (pg_current_wal_flush_lsn() - '0/0')::int8";
+/// The same, with a look for other proxies. `$1` is this one's name.
+const ENDS_AND_PEERS: &str = "
+    SELECT (pg_current_wal_insert_lsn() - '0/0')::int8, (pg_current_wal_flush_lsn() - '0/0')::int8, pg_backend_pid(),
+           EXISTS (SELECT FROM pg_stat_get_activity(NULL) a JOIN pg_database d ON d.oid = datid
+                   WHERE application_name LIKE 'tailrace proxy %' AND application_name <> $1
+                     AND datname = current_database()),
+           pg_conf_load_time(), set_config('application_name', $1, false)";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Position {
@@ -55,6 +75,8 @@ pub(crate) struct Floor {
     on_nodes: Lsn,
     on_primary: Option<Ticket>,
     of_roles: Option<Ticket>,
+    /// For what other proxies' sessions may have written.
+    of_peers: Option<Ticket>,
 }
 
 impl Floor {
@@ -90,6 +112,13 @@ pub(crate) struct Positions {
     /// Where the primary was `maxLag` ago, if that is known.
     oldest_allowed: Cell<Option<Lsn>>,
     of_all: RefCell<Floor>,
+    name: String,
+    peers: Cell<Option<Peers>>,
+    /// It covers what other proxies wrote before this one was alone.
+    before_alone: Cell<Lsn>,
+    /// Since when questions have failed.
+    down_since: Cell<Option<Instant>>,
+    loaded_at: Cell<Option<SystemTime>>,
 }
 
 impl Positions {
@@ -105,6 +134,11 @@ impl Positions {
             flush_wanted: Notify::new(),
             oldest_allowed: Cell::default(),
             of_all: RefCell::default(),
+            name: format!("tailrace proxy {:016x}", rand::random::<u64>()),
+            peers: Cell::default(),
+            before_alone: Cell::default(),
+            down_since: Cell::default(),
+            loaded_at: Cell::default(),
         }
     }
 
@@ -127,14 +161,41 @@ impl Positions {
         }
     }
 
+    /// For a read that begins now, and must see what any session of any proxy has written or seen.
     pub fn of_all(&self) -> Floor {
-        self.of_all.borrow().clone()
+        let mut floor = self.of_all.borrow().clone();
+        match self.peers.get().is_some_and(|peers| peers.is_alone(Instant::now())) {
+            true => floor.on_nodes = floor.on_nodes.max(self.before_alone.get()),
+            false => floor.of_peers = Some(self.next.borrow().clone()),
+        }
+        floor
+    }
+
+    /// When the primary last read its configuration.
+    pub fn loaded_at(&self) -> Option<SystemTime> {
+        self.loaded_at.get()
+    }
+
+    /// Returns once other proxies must know of this one, so that their reads wait for what it commits.
+    pub async fn await_being_known(&self) {
+        let is_known = || self.peers.get().is_some_and(|peers| peers.is_known_to_all(Instant::now()));
+        if is_known() {
+            return;
+        }
+        let deadline = self.down_since.get().unwrap_or_else(Instant::now) + SHOWING_LIMIT;
+        while !is_known() && Box::pin(timeout_at(deadline, self.answered.notified())).await.is_ok() {}
     }
 
     /// What a node needs in order to answer, if that is known yet.
     pub fn known(&self, floor: &Floor) -> Option<Position> {
         let position = floor.position()?;
-        Some(Position { visible: position.visible.max(self.oldest_allowed.get()?), ..position })
+        let of_peers = match floor.of_peers.as_deref().map(OnceCell::get) {
+            Some(Some(&filled)) => filled,
+            // No other proxy can begin to write while the primary is down.
+            Some(None) if self.down_since.get().is_none() || self.peers.get()?.found_others() => return None,
+            _ => Lsn::default(),
+        };
+        Some(Position { visible: position.visible.max(of_peers).max(self.oldest_allowed.get()?), ..position })
     }
 
     /// As [`Self::known`], for a read that waits for it until the deadline.
@@ -162,10 +223,11 @@ impl Positions {
         loop {
             unfilled.retain(|ticket| Rc::strong_count(ticket) > 1);
             unfilled.push(self.next.take());
-            match self.control.ask(ends_of_wal).await {
+            match self.ask().await {
                 Ok((inserted, flushed)) => {
                     unfilled.drain(..).for_each(|ticket| _ = ticket.set(inserted));
                     answered_at = Instant::now();
+                    self.down_since.set(None);
                     self.flushed.set(flushed);
                     self.oldest_allowed.set(Some(remember(&mut history, answered_at, flushed, self.max_lag)));
                     self.answered.notify_waiters();
@@ -178,6 +240,8 @@ impl Positions {
                 Err(error) => {
                     // While the primary is down, the nodes have all that there is to be had.
                     self.oldest_allowed.set(error.is_transient().then(Lsn::default));
+                    self.down_since.update(|since| since.or(Some(answered_at)));
+                    self.answered.notify_waiters();
                     let is_news = !error.is_transient() || answered_at.elapsed() > COMPLAIN_AFTER;
                     if is_news && !std::mem::replace(&mut has_complained, true) {
                         warn!("the proxy cannot ask the primary for its position: {error}");
@@ -187,6 +251,23 @@ impl Positions {
                 }
             }
         }
+    }
+
+    /// Looks for other proxies too, unless it has just done so.
+    async fn ask(&self) -> Result<(Lsn, Lsn), SourceError> {
+        let (asked_at, before) = (Instant::now(), self.peers.get());
+        if before.is_some_and(|peers| asked_at < peers.looked_at() + INTERVAL) {
+            return ends_of_wal(&self.control.ask_prepared(ENDS, &[]).await?);
+        }
+        let row = self.control.ask_prepared(ENDS_AND_PEERS, &[&self.name]).await?;
+        let (ends, answered_at) = (ends_of_wal(&row)?, Instant::now());
+        let look = Look { asked_at, answered_at, backend: row.try_get(2)?, found_others: row.try_get(3)? };
+        if !before.is_some_and(|peers| peers.is_alone(answered_at)) {
+            self.before_alone.set(ends.1);
+        }
+        self.peers.set(Some(Peers::after(before, look)));
+        self.loaded_at.set(Some(row.try_get(4)?));
+        Ok(ends)
     }
 
     /// Nodes get only flushed WAL. A quiet primary may leave the end of its WAL unflushed for many seconds: after an
@@ -199,10 +280,11 @@ impl Positions {
             if self.flushed.get() >= awaited {
                 continue;
             }
-            let flush = async |session: &Session| match ends_of_wal(session).await? {
-                (_, flushed) if flushed >= awaited => Ok(flushed),
-                _ => session.emit_marker().await,
-            };
+            let flush =
+                async |session: &Session| match ends_of_wal(&session.query_typed_one(ENDS, &[]).await?)? {
+                    (_, flushed) if flushed >= awaited => Ok(flushed),
+                    _ => session.emit_marker().await,
+                };
             match self.control.ask(flush).await {
                 Ok(flushed) => self.flushed.set(flushed.max(self.flushed.get())),
                 Err(_) => self.awaited.set(Lsn::default()),
@@ -211,11 +293,7 @@ impl Positions {
     }
 }
 
-/// Where the next record will go, and how far the WAL is flushed.
-async fn ends_of_wal(session: &Session) -> Result<(Lsn, Lsn), SourceError> {
-    const ENDS: &str =
-        "SELECT (pg_current_wal_insert_lsn() - '0/0')::int8, (pg_current_wal_flush_lsn() - '0/0')::int8";
-    let row = session.query_typed_one(ENDS, &[]).await?;
+fn ends_of_wal(row: &Row) -> Result<(Lsn, Lsn), SourceError> {
     let end = |column: usize| row.try_get::<_, i64>(column).map(|end| Lsn(end.cast_unsigned()));
     Ok((end(0)?, end(1)?))
 }

@@ -3,14 +3,11 @@
 //! Why they are exact. The server is asked once the transaction is over, so rollbacks, `SET LOCAL` and `RESET` need no
 //! imitation. Values travel in hexadecimal, so neither they nor the session's own settings can change what the SQL means.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use tailrace_model::proxy::Consistency;
 
-use crate::{
-    servers::{Connection, Failure},
-    sql::Route,
-};
+use crate::{servers::Rows, sql::Route};
 
 const ROUTE: &str = "tailrace.route";
 const CONSISTENCY: &str = "tailrace.consistency";
@@ -19,7 +16,10 @@ const EXPLAIN: &str = "tailrace.explain_route";
 pub(crate) const OPTIONS: [&str; 3] = [ROUTE, CONSISTENCY, EXPLAIN];
 /// `pg_settings` leaves them out. They are set last and in this order, since they may give up the right to set others.
 const IDENTITY: [&str; 2] = ["session_authorization", "role"];
-const READ_ONLY: &str = "default_transaction_read_only";
+/// They last for one transaction.
+const OF_A_TRANSACTION: [&str; 3] =
+    ["transaction_deferrable", "transaction_isolation", "transaction_read_only"];
+pub(crate) const READ_ONLY: &str = "default_transaction_read_only";
 const APPLICATION_NAME: &str = "application_name";
 
 /// Takes a connection back to how it started, but for its prepared statements.
@@ -35,24 +35,29 @@ pub(crate) fn is_plain(name: &str) -> bool {
 }
 
 impl Settings {
-    /// What the session has set. Custom variables cannot be listed, so their names must be given.
-    pub async fn read<'a>(
-        connection: &mut Connection,
-        custom: impl Iterator<Item = &'a str>,
-    ) -> Result<Self, Failure> {
-        let names = custom.filter(|name| is_plain(name)).chain(IDENTITY);
-        let names: Vec<_> = names.map(|name| format!("('{name}')")).collect();
-        let sql = format!(
-            "SELECT name, pg_catalog.encode(pg_catalog.convert_to(setting, pg_catalog.getdatabaseencoding()), 'hex')
-             FROM (SELECT name, setting FROM pg_catalog.pg_settings WHERE source OPERATOR(pg_catalog.=) 'session'
-                   UNION ALL SELECT name, pg_catalog.current_setting(name, true) FROM (VALUES {}) given (name)) found",
-            names.join(", ")
-        );
-        let rows = connection.ask(&sql).await?.into_iter().filter_map(|row| match <[_; 2]>::try_from(row) {
-            Ok([Some(name), Some(value)]) => Some((name.to_ascii_lowercase(), value)),
+    /// The query for what the session has set. Custom variables cannot be listed, so their names must be given. Those
+    /// `of_code` may also be an extension's settings, which count only if the session has set them.
+    pub fn query<'a>(custom: impl Iterator<Item = &'a str>, of_code: &BTreeSet<String>) -> String {
+        let names = Vec::from_iter(custom.filter(|name| is_plain(name)).chain(IDENTITY)).join(",");
+        let of_code = Vec::from_iter(of_code.iter().map(String::as_str)).join(",");
+        format!(
+            "WITH listed AS (SELECT name, setting, source FROM pg_catalog.pg_settings)
+             SELECT name, pg_catalog.encode(pg_catalog.convert_to(setting, pg_catalog.getdatabaseencoding()), 'hex')
+             FROM (SELECT name, setting FROM listed WHERE source OPERATOR(pg_catalog.=) 'session'
+                   UNION ALL SELECT name, pg_catalog.current_setting(name, true) FROM (
+                       SELECT pg_catalog.unnest('{{{names}}}'::pg_catalog.text[]) UNION ALL
+                       SELECT * FROM pg_catalog.unnest('{{{of_code}}}'::pg_catalog.text[]) it
+                       WHERE NOT it OPERATOR(pg_catalog.=) ANY (SELECT pg_catalog.lower(name) FROM listed)) given (name)) found"
+        )
+    }
+
+    /// Of the answer to [`Self::query`].
+    pub fn of(rows: &Rows) -> Self {
+        let found = rows.iter().filter_map(|row| match &row[..] {
+            [Some(name), Some(value)] => Some((name.to_ascii_lowercase(), value.clone())),
             _ => None,
         });
-        Ok(Self(rows.filter(|(name, _)| is_plain(name) && !name.starts_with("transaction_")).collect()))
+        Self(found.filter(|(name, _)| is_plain(name) && !OF_A_TRANSACTION.contains(&name.as_str())).collect())
     }
 
     /// Less what a new connection has anyway.
@@ -85,14 +90,14 @@ impl Settings {
         self.0.keys().map(String::as_str).filter(|name| name.contains('.') && !OPTIONS.contains(name))
     }
 
-    pub fn has_all(&self, names: impl IntoIterator<Item = impl AsRef<str>>) -> bool {
-        names.into_iter().all(|name| self.0.contains_key(name.as_ref()))
+    pub fn has(&self, name: &str) -> bool {
+        self.0.contains_key(name)
     }
 
     /// Whether a connection that has had these can be made to look new but for `wanted`. A custom variable cannot be
     /// taken back: it would read as empty, where it should be missing.
     pub fn can_become(&self, wanted: &Self) -> bool {
-        wanted.has_all(self.custom_names())
+        self.custom_names().all(|name| wanted.has(name))
     }
 
     /// What is left of them on a connection where setting them was rolled back.

@@ -4,6 +4,7 @@ use std::{
     collections::BTreeMap,
     sync::atomic::{AtomicUsize, Ordering::SeqCst},
     thread,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Result, ensure};
@@ -26,7 +27,7 @@ fn ten_thousand_pairs_with_a_node_held_back_and_one_killed() -> Result<()> {
     const PAIRS: usize = 10_000;
     let script = "CREATE TABLE counters AS SELECT g AS id, 0 AS n FROM generate_series(0, 3) g;
                   ALTER TABLE counters ADD PRIMARY KEY (id); ALTER DATABASE app SET log_statement = none;";
-    let rig = Rig::with(script, "", "")?;
+    let rig = Rig::with(script, "", "consistency: session")?;
     let (held, mut doomed) = (another_node(&rig)?, another_node(&rig)?);
     rig.proxy.await_nodes(3)?;
     let mut hold = hold_back(&held, &rig.primary)?;
@@ -74,7 +75,7 @@ fn ten_thousand_pairs_with_a_node_held_back_and_one_killed() -> Result<()> {
 
 #[test]
 fn a_read_waits_for_its_write_and_else_goes_to_the_primary() -> Result<()> {
-    let rig = Rig::with("", "", "maxWait: 2s, maxLag: 5m")?;
+    let rig = Rig::with("", "", "maxWait: 2s, maxLag: 5m, consistency: session")?;
     let (writer, bystander, strict) = (rig.proxy.session()?, rig.proxy.session()?, rig.proxy.session()?);
     strict.sql("SET tailrace.consistency = 'all'")?;
     rig.proxy.until("the node has their positions", || Ok(rig.route(&bystander, COUNT)? == "node/read"))?;
@@ -128,22 +129,42 @@ fn every_kind_of_write_is_seen_at_once_on_a_node() -> Result<()> {
 }
 
 #[test]
-fn all_sessions_see_each_others_writes_when_the_proxy_is_so_set() -> Result<()> {
-    let rig = Rig::with("", "", "maxWait: 1m, consistency: all")?;
-    let (writer, reader, in_transaction) = (rig.proxy.session()?, rig.proxy.session()?, rig.proxy.session()?);
+fn all_sessions_of_all_proxies_see_each_others_writes() -> Result<()> {
+    let rig = Rig::with("", "", "maxWait: 1m")?;
+    let (reader, in_transaction, with_cursor) =
+        (rig.proxy.session()?, rig.proxy.session()?, rig.proxy.session()?);
     in_transaction.sql("BEGIN READ ONLY")?;
-    for count in 4..100 {
-        writer.sql(ADD)?;
-        let session = if count % 2 == 0 { &reader } else { &in_transaction };
-        assert_eq!(session.sql(&format!("{COUNT}; {PORT}"))?, format!("{count}\n{}", port_of(&rig.replica)));
+    with_cursor.sql("BEGIN READ ONLY; DECLARE a CURSOR FOR SELECT 1")?;
+    let mut count = 3;
+    let mut write_and_read = |writer: &Session| {
+        for session in [&reader, &in_transaction, &with_cursor] {
+            writer.sql(ADD)?;
+            count += 1;
+            assert_eq!(
+                session.sql(&format!("{COUNT}; {PORT}"))?,
+                format!("{count}\n{}", port_of(&rig.replica))
+            );
+        }
+        anyhow::Ok(())
+    };
+    // Long enough for the first proxy to take itself to be alone.
+    let (writer, started) = (rig.proxy.session()?, Instant::now());
+    while started.elapsed() < Duration::from_millis(1500) {
+        write_and_read(&writer)?;
     }
+    let second = Tailrace::proxy(&rig.replica)?.started()?;
+    second.await_nodes(1)?;
+    let writer = second.session()?;
+    (0..20).try_for_each(|_| write_and_read(&writer))?;
+    drop(writer);
+    second.finish()?;
     mentions(&in_transaction.refusal(ADD)?, &["25006"])?;
     rig.finish()
 }
 
 #[test]
 fn a_session_never_goes_back_to_an_older_node() -> Result<()> {
-    let rig = Rig::with("", "", "maxWait: 1s, maxLag: 5m")?;
+    let rig = Rig::with("", "", "maxWait: 1s, maxLag: 5m, consistency: session")?;
     let (session, occupant) = (rig.proxy.session()?, rig.proxy.session()?);
     rig.proxy.until("the node has their positions", || Ok(rig.route(&occupant, COUNT)? == "node/read"))?;
     // It makes the first node the busier one.
@@ -164,7 +185,7 @@ fn a_session_never_goes_back_to_an_older_node() -> Result<()> {
 
 #[test]
 fn a_node_beyond_max_lag_gets_no_reads() -> Result<()> {
-    let rig = Rig::with("", "", "maxLag: 1s")?;
+    let rig = Rig::with("", "", "maxLag: 1s, consistency: session")?;
     let session = rig.proxy.session()?;
     rig.proxy.until("the node gets reads", || Ok(rig.route(&session, COUNT)? == "node/read"))?;
     let in_transaction = rig.proxy.session()?;

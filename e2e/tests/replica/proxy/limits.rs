@@ -47,6 +47,8 @@ fn deep_nesting_and_too_many_statements_are_errors_like_any_other() -> Result<()
     raw.ask(&[query("BEGIN")])?;
     assert_eq!(raw.ask(&[query(&nested(400_000))])?, ["E 54001", "Z E"]);
     raw.ask(&[query("ROLLBACK")])?;
+    let comments = format!("SELECT {}{} 1", "/*".repeat(3000), "*/".repeat(3000));
+    assert!(raw.ask(&[query(&comments)])?.contains(&"C SELECT 1\\x00".to_owned()));
     // These nest without brackets, or are too long to be looked into. The primary refuses them.
     for sql in [
         format!("SELECT 1{}", "+1".repeat(45_000)),

@@ -85,3 +85,37 @@ fn tls_is_offered_bound_required_and_checked() -> Result<()> {
     proxy.finish()?;
     replica.finish()
 }
+
+#[test]
+fn a_pooled_connection_admits_nobody_whom_the_primary_rejects() -> Result<()> {
+    let rig = Rig::new(&format!("CREATE ROLE ann LOGIN PASSWORD '{PASSWORD}'; CREATE ROLE banned;"))?;
+    let (uri, direct) = (rig.proxy.uri_of("ann", PASSWORD), rig.primary.uri_of("ann", PASSWORD, "app"));
+    let open = Session::connect(&uri)?;
+    open.sql("SELECT pg_backend_pid()")?;
+    for (object, words) in [("ROLE ann", "for role"), ("DATABASE app", "for database")] {
+        rig.primary.sql(&format!("ALTER {object} CONNECTION LIMIT 1"))?;
+        mentions(&refusal(&uri), &["too many connections", words])?;
+        rig.primary.sql(&format!("ALTER {object} CONNECTION LIMIT -1"))?;
+    }
+    rig.primary.sql("ALTER ROLE ann CONNECTION LIMIT 2")?;
+    let second = Session::connect(&uri)?;
+    mentions(&refusal(&uri), &["too many connections"])?;
+    assert_eq!(second.sql("/* tailrace: primary */ SELECT 1")?, "1");
+    rig.primary.sql("ALTER ROLE ann CONNECTION LIMIT -1")?;
+
+    let others = "host all all 127.0.0.1/32 scram-sha-256\nhost replication all 127.0.0.1/32 scram-sha-256";
+    let reject = |who: &str| {
+        rig.primary.write_file("pg_hba.conf", &format!("host all {who} all reject\n{others}"))?;
+        rig.primary.control(&["reload"])
+    };
+    reject("ann")?;
+    rig.proxy.until("the primary rejects her", || Ok(Session::connect(&direct).is_err()))?;
+    mentions(&refusal(&uri), &["pg_hba.conf"])?;
+    reject("+banned")?;
+    rig.proxy.until("the primary admits her", || Ok(Session::connect(&direct).is_ok()))?;
+    let _pooled = Session::connect(&uri)?;
+    rig.primary.sql("GRANT banned TO ann")?;
+    mentions(&refusal(&uri), &["pg_hba.conf"])?;
+    assert_eq!(open.sql("/* tailrace: primary */ SELECT 1")?, "1");
+    rig.finish()
+}

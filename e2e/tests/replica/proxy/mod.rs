@@ -2,6 +2,7 @@
 
 mod clients;
 mod consistency;
+mod defaults;
 mod failures;
 mod limits;
 mod login;
@@ -9,6 +10,7 @@ mod protocol;
 mod raw;
 mod routing;
 mod sessions;
+mod state;
 
 use std::fs;
 

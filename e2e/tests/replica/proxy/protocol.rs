@@ -35,7 +35,30 @@ const STATEMENTS: &[&str] = &[
     "DEALLOCATE ALL",
     "COPY (SELECT 1) TO STDOUT",
     "DO $$ BEGIN RAISE NOTICE 'hello'; END $$",
+    "TABLE styler",
+    "SELECT sign_in('ada')",
+    "SELECT put('who', 'computed')",
+    "INSERT INTO signed DEFAULT VALUES",
+    "SET app.who = 'bob'",
+    "SET LOCAL app.who = 'briefly'",
+    "SELECT current_setting('app.who', true), current_user",
+    "SELECT current_setting('app.who', true), current_user",
+    "SHOW IntervalStyle",
+    "UPDATE pg_settings SET setting = 'postgres_verbose' WHERE name = 'IntervalStyle'",
+    "SELECT 9 AS n INTO TEMP marks UNION SELECT 8",
+    "DROP TABLE IF EXISTS pg_temp.marks",
+    "SELECT remember()",
+    "EXECUTE recall",
+    "DISCARD ALL",
 ];
+
+/// Changes a session's state in ways that the calling statement does not show.
+const CODE: &str = "
+    CREATE VIEW styler AS SELECT set_config('IntervalStyle', 'iso_8601', false);
+    CREATE FUNCTION sign_in(who text) RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.who', who, false) $$;
+    CREATE FUNCTION put(k text, v text) RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.' || k, v, false) $$;
+    CREATE FUNCTION remember() RETURNS void LANGUAGE plpgsql AS $$ BEGIN EXECUTE 'PREPARE recall AS SELECT 1'; END $$;
+    CREATE TABLE signed (who text DEFAULT sign_in('default'));";
 
 fn pick(choices: &[&'static str], rng: &mut StdRng) -> &'static str {
     choices[rng.random_range(0..choices.len())]
@@ -77,8 +100,8 @@ fn twins(rig: &Rig) -> Result<[Raw; 2]> {
 }
 
 fn rig_with_twin() -> Result<Rig> {
-    let rig = Rig::with("CREATE DATABASE twin;", "", &format!("{PATIENT}, poolSize: 2, consistency: all"))?;
-    psql(&rig.primary.uri_of("postgres", PASSWORD, "twin"), NOTES)?;
+    let rig = Rig::with(&format!("{CODE} CREATE DATABASE twin;"), "", &format!("{PATIENT}, poolSize: 2"))?;
+    psql(&rig.primary.uri_of("postgres", PASSWORD, "twin"), &format!("{NOTES}{CODE}"))?;
     Ok(rig)
 }
 
@@ -92,6 +115,11 @@ fn random_messages_get_the_primarys_answers() -> Result<()> {
         for _ in 0..300 {
             let (which, messages) = (rng.random_range(0..2), draw(&mut rng));
             history.push(format!("{which}: {}", messages.concat().escape_ascii()));
+            // Some state pins a session for good, and the rest of the run would then reach no node.
+            if !is_open[which] && rng.random_ratio(1, 15) {
+                history.insert(history.len() - 1, format!("{which}: a new session"));
+                sessions[which] = twins(&rig)?;
+            }
             let [got, want] = sessions[which].each_mut().map(|it| it.ask(&messages));
             let (got, want) = (got?, want?);
             // A read-only transaction loses its finished portals when it moves, and is refused once it cannot.
@@ -197,10 +225,12 @@ fn lookups_by_key_are_prepared_and_answer_as_before() -> Result<()> {
     ];
     let changes = [
         table,
+        "ALTER TABLE notes ALTER id TYPE int8",
         "SET DateStyle = German; ALTER TABLE notes ADD extra int",
         "ALTER TABLE keyed ADD d int DEFAULT 4",
         "ALTER TABLE keyed ALTER c TYPE text",
         "CREATE EXTENSION citext; ALTER TABLE keyed ALTER b TYPE citext",
+        "ALTER TABLE notes ALTER id TYPE real; UPDATE notes SET id = 3000000000 WHERE id = 2",
     ];
     for change in changes {
         same(&[query(change)])?;
@@ -210,6 +240,7 @@ fn lookups_by_key_are_prepared_and_answer_as_before() -> Result<()> {
             same(&[query(&sql)])?;
             same(&[query(&format!("SELECT a FROM keyed WHERE a = {a} AND b = {b}"))])?;
             same(&[query(&format!("SELECT * FROM notes WHERE id = {a}"))])?;
+            same(&[query("SELECT body FROM notes WHERE id = '3000000001'")])?;
             same(&[parse("", &sql), bind("", ""), message(b'D', b"P\0"), execute("", 0), sync()])?;
         }
     }

@@ -122,7 +122,7 @@ fn only_what_is_proven_goes_to_a_node() -> Result<()> {
             "setting",
             &["SELECT current_setting('max_connections')", "SELECT current_setting('app.unset', true)"],
         ),
-        ("node_error", &["SELECT ctid, xmin FROM notes"]),
+        ("refused", &["SELECT ctid, xmin FROM notes"]),
     ];
     for (reason, texts) in to_primary {
         texts
@@ -316,4 +316,31 @@ graphs:
     let matched = "SELECT count(*) FROM tailrace_graph.gql('web', 'MATCH (a)-[]->(b) RETURN b.body')";
     assert_eq!((session.sql(matched)?.as_str(), session.sql(PORT)?.as_str()), ("2", port_of(&replica)));
     replica.finish()
+}
+
+#[test]
+fn a_late_refusal_or_a_full_pool_sends_a_read_to_the_primary() -> Result<()> {
+    let script = "CREATE FUNCTION late(a int, b int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
+                  AS 'BEGIN IF a = b THEN RETURN random() < 2; END IF; RETURN true; END';";
+    let rig = Rig::with(script, "", &format!("{PATIENT}, poolSize: 1"))?;
+    let (session, occupant) = (rig.proxy.session()?, rig.proxy.session()?);
+    let rows =
+        |count: u32, more: &str| format!("SELECT repeat('x', 1000){more} FROM generate_series(1, {count}) g");
+    rig.expect_routes(
+        &session,
+        &[
+            (&format!("{}; SELECT random()", rows(200, "")), "primary/volatile_function"),
+            (&format!("{}; SELECT clock_timestamp()", rows(5000, "")), "primary/pipeline"),
+            (&rows(200, ", late(g, 200)"), "primary/volatile_function"),
+            (&format!("SELECT 1; {}", rows(5000, "")), READ),
+        ],
+    )?;
+    mentions(&session.refusal("SELECT nothing")?, &["42703"])?;
+    occupant.sql("BEGIN READ ONLY")?;
+    session.sql("SELECT 1")?;
+    assert_eq!(rig.proxy.routes()?["primary/error"], 1);
+    rig.expect_routes(&session, &[("TABLE marks", "primary/pool_full")])?;
+    occupant.sql("COMMIT")?;
+    rig.expect_routes(&session, &[("TABLE marks", READ)])?;
+    rig.finish()
 }

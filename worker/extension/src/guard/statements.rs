@@ -108,6 +108,7 @@ unsafe fn check_utility(statement: *mut pg_sys::Node) {
                 return Refusal::ServerAccess.raise("COPY with a file or a program");
             }
             NodeTag::T_CopyStmt => return proxied::check_copy(&*statement.cast()),
+            NodeTag::T_VariableShowStmt => return proxied::check_show(&*statement.cast()),
             NodeTag::T_LoadStmt => return Refusal::ServerAccess.raise("LOAD"),
             NodeTag::T_VariableSetStmt => return check_set(&*statement.cast()),
             _ => false,

@@ -1,6 +1,7 @@
 //! What a node does for the proxy: it says which position a session has seen, waits for one, and refuses what the
 //! primary might answer differently. docs/proxy.md describes the other side.
 
+mod changes;
 mod proof;
 
 use std::{
@@ -13,7 +14,7 @@ use pgrx::{
     GucContext, GucFlags, GucRegistry, GucSetting, PgSqlErrorCode, iter::TableIterator, name, pg_extern,
     pg_guard, pg_sys,
 };
-pub(crate) use proof::{check_copy, check_relation};
+pub(crate) use proof::{check_copy, check_relation, check_show};
 use tailrace_model::{
     Lsn,
     proxy::{self, Reason},
@@ -45,6 +46,7 @@ pub(crate) fn install() {
         NEXT_LOG = pg_sys::emit_log_hook;
         pg_sys::emit_log_hook = Some(keep_refusals_out_of_the_log);
         proof::install();
+        changes::install();
     }
 }
 
@@ -59,6 +61,7 @@ pub(crate) fn report_version(number: u64) {
     if !PROXIED.get() {
         return;
     }
+    changes::report_catalog();
     if REPORTED.get() != number {
         report(proxy::SHOWN, &reader().version(number).or_raise().lsn.to_string());
         REPORTED.set(number);

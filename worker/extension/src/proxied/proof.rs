@@ -21,7 +21,7 @@ use tailrace_model::{
     proxy::{FOLDED, Reason},
 };
 
-use super::{has_one_snapshot, is_checked, refuse, report};
+use super::{changes, has_one_snapshot, is_checked, refuse, report};
 use crate::{
     guard::{C_LANGUAGE, INTERNAL_LANGUAGE, cached_texts, with_cached_row},
     nodes,
@@ -38,7 +38,15 @@ const SERVER_STATE: &[&str] = &["inet_client_", "mxid_age", "pg_", "txid_", "ver
 const NOT_SERVER_STATE: &[&str] =
     &["pg_client_encoding", "pg_collation_for", "pg_encoding_", "pg_has_role", "pg_timezone_", "pg_typeof"];
 /// Settings that are the same on both sides, beside those that a node takes from the primary.
-const SESSION_SETTINGS: &[&str] = &["application_name", "client_encoding", "role", "session_authorization"];
+const SESSION_SETTINGS: &[&str] = &[
+    "application_name",
+    "client_encoding",
+    "is_superuser",
+    "role",
+    "server_encoding",
+    "session_authorization",
+    "transaction_isolation",
+];
 /// `age(xid)`, and `current_setting` with one argument and with two.
 const XID_AGE: u32 = 1181;
 const CURRENT_SETTING: [u32; 2] = [2077, 3294];
@@ -120,6 +128,20 @@ pub(crate) unsafe fn check_copy(copy: &pg_sys::CopyStmt) {
         let lock = pg_sys::AccessShareLock as _;
         // SAFETY: the name is valid, and no callback is given.
         check_relation(unsafe { pg_sys::RangeVarGetRelidExtended(copy.relation, lock, 0, None, null_mut()) });
+    }
+}
+
+/// # Safety
+/// The statement is PostgreSQL's.
+pub(crate) unsafe fn check_show(show: &pg_sys::VariableShowStmt) {
+    // SAFETY: the name is a C string.
+    let name = unsafe { CStr::from_ptr(show.name) };
+    // The proxy sends `SHOW` to a node only in a transaction that is read-only.
+    if is_checked()
+        && !is_shared_setting(name)
+        && !name.to_bytes().eq_ignore_ascii_case(b"transaction_read_only")
+    {
+        refuse(Reason::ServerState);
     }
 }
 
@@ -249,16 +271,26 @@ impl Walk {
                 _ if function.provolatile as u8 == pg_sys::PROVOLATILE_VOLATILE => {
                     refuse(Reason::VolatileFunction)
                 }
+                _ if sets_a_custom_variable(row) => refuse(Reason::Setting),
                 _ if function.prokind as u8 == pg_sys::PROKIND_AGGREGATE => {
                     self.check_aggregate(function.oid)
                 }
                 SQL_LANGUAGE if self.can_follow(function, row) => self.visit_body(function.oid, row),
                 INTERNAL_LANGUAGE if !is_immutable => refuse(Reason::UnknownFunction),
-                C_LANGUAGE => {}
+                INTERNAL_LANGUAGE => self.check_alias(function.oid),
+                C_LANGUAGE => changes::watch_settings(),
                 _ if is_immutable => {}
                 _ => refuse(Reason::UnknownFunction),
             }
         }
+    }
+
+    /// Another name for a built-in function is as harmless as that one, whatever it is declared to be.
+    unsafe fn check_alias(&mut self, id: Oid) {
+        let [name] =
+            cached_texts(SysCacheIdentifier::PROCOID, id, [pg_sys::Anum_pg_proc_prosrc]).unwrap_or_default();
+        // SAFETY: the name is a C string, and the caller's node stays the current one.
+        unsafe { self.check_function(pg_sys::fmgr_internal_function(name.as_ptr())) };
     }
 
     /// An aggregate is always marked immutable, whatever it is made of.
@@ -326,7 +358,20 @@ impl Walk {
     }
 }
 
-/// A custom variable that is not set here may be set in the primary's `postgresql.conf`.
+/// By its `SET` clause. The variable would stay behind, empty, for the next session to find.
+unsafe fn sets_a_custom_variable(function: pg_sys::HeapTuple) -> bool {
+    let (cache, column, mut is_null) = (SysCacheIdentifier::PROCOID, pg_sys::Anum_pg_proc_proconfig, false);
+    // SAFETY: it is a row of `pg_proc`, and the column is an array of texts.
+    let clauses = unsafe {
+        let value = pg_sys::SysCacheGetAttr(cache as _, function, column as _, &mut is_null);
+        if is_null {
+            return false;
+        }
+        CStr::from_ptr(pg_sys::OidOutputFunctionCall(pg_sys::F_ARRAY_OUT.into(), value))
+    };
+    clauses.to_bytes().contains(&b'.')
+}
+
 unsafe fn reads_shared_setting(call: *mut Node) -> bool {
     // SAFETY: the nodes' tags are checked, and the function's first argument is a text.
     unsafe {
@@ -334,10 +379,15 @@ unsafe fn reads_shared_setting(call: *mut Node) -> bool {
             .and_then(|call| nodes::items::<Node>(call.args).next())
             .and_then(|name| nodes::downcast::<pg_sys::Const>(nodes::without_labels(name), NodeTag::T_Const));
         let Some(name) = name.filter(|name| !name.constisnull) else { return false };
-        let name = CStr::from_ptr(pg_sys::text_to_cstring(name.constvalue.cast_mut_ptr()));
-        let is_named = |known: &&str| known.as_bytes().eq_ignore_ascii_case(name.to_bytes());
-        MIRRORED_SETTINGS.iter().chain(SESSION_SETTINGS).any(is_named)
-            || pg_sys::GetConfigOptionFlags(name.as_ptr(), true) & pg_sys::GUC_CUSTOM_PLACEHOLDER as c_int
-                != 0
+        is_shared_setting(CStr::from_ptr(pg_sys::text_to_cstring(name.constvalue.cast_mut_ptr())))
     }
+}
+
+/// A custom variable that is not set here may be set in the primary's `postgresql.conf`.
+fn is_shared_setting(name: &CStr) -> bool {
+    let is_named = |known: &&str| known.as_bytes().eq_ignore_ascii_case(name.to_bytes());
+    // SAFETY: the name is a C string, and need not be a setting's.
+    let flags = || unsafe { pg_sys::GetConfigOptionFlags(name.as_ptr(), true) };
+    MIRRORED_SETTINGS.iter().chain(SESSION_SETTINGS).any(is_named)
+        || flags() & pg_sys::GUC_CUSTOM_PLACEHOLDER as c_int != 0
 }

@@ -1,10 +1,11 @@
-//! Admits a client as the primary would: by its password there, and its right to connect.
+//! Admits a client as the primary would: by its password there, its right to connect and the limits on connections.
 
 mod opening;
 mod password;
 mod profile;
 mod roles;
 pub(crate) mod scram;
+mod start;
 
 use std::{
     rc::Rc,
@@ -17,8 +18,10 @@ use opening::Opening;
 pub(crate) use password::initial_response;
 pub(crate) use password::{Credential, salted};
 use profile::Identity;
-pub(crate) use profile::{Parameters, Profile, Profiles, Start};
+pub(crate) use profile::{Parameters, Profile, Profiles};
 pub(crate) use roles::defaults_digest;
+use roles::{Limit, Limits};
+pub(crate) use start::Start;
 use tokio::{
     net::TcpStream,
     sync::{OwnedSemaphorePermit, Semaphore},
@@ -30,7 +33,6 @@ use crate::{
     Proxy,
     position::Floor,
     servers::Claim,
-    settings::{self, Settings},
     wire::{END, PROTOCOL_3, Peer, Report, Severity, Startup, WireError, back, put, step},
 };
 
@@ -41,14 +43,15 @@ const DOWN_AFTER: Duration = Duration::from_millis(500);
 pub(crate) struct Admitted {
     pub client: Peer,
     pub login: Login,
+    pub start: Rc<Start>,
 }
 
 pub(crate) struct Login {
-    /// Its `start` is known.
     pub profile: Rc<Profile>,
     pub application_name: Option<Vec<u8>>,
     pub floor: Floor,
-    pub _seat: OwnedSemaphorePermit,
+    _seat: OwnedSemaphorePermit,
+    _tally: Rc<()>,
 }
 
 enum Refusal {
@@ -92,7 +95,7 @@ pub(crate) async fn admit(proxy: &Proxy, socket: TcpStream, seats: Arc<Semaphore
         _ => Err(WireError::Malformed.into()),
     };
     match outcome {
-        Ok(login) => return Some(Admitted { client: opening.client, login }),
+        Ok((login, start)) => return Some(Admitted { client: opening.client, login, start }),
         Err(Refusal::Said(report)) => {
             debug!("refused a login: {}", report.message().escape_debug());
             proxy.metrics.failed_logins.inc();
@@ -151,7 +154,7 @@ async fn log_in(
     opening: &mut Opening,
     wishes: Wishes,
     seats: Arc<Semaphore>,
-) -> Result<Login, Refusal> {
+) -> Result<(Login, Rc<Start>), Refusal> {
     let Wishes { user, database, application_name, others: parameters } = wishes;
     if proxy.shutdown.is_cancelled() {
         return Err(Report::new("57P03", "the proxy is shutting down").into());
@@ -161,10 +164,11 @@ async fn log_in(
             .into());
     }
     let floor = proxy.positions.floor_from_now();
-    let (role, floor) = match roles::look_up(&proxy.catalog, &user).await {
-        Ok(role) => {
+    let (role, limits, floor) = match roles::look_up(&proxy.catalog, &user).await {
+        Ok(found) => {
+            let (role, limits) = found.unzip();
             proxy.profiles.note(&user, role.as_ref());
-            (role, floor)
+            (role, limits.unwrap_or_default(), floor)
         }
         Err(error) => {
             // A primary that is only slow may have another password by now.
@@ -173,7 +177,7 @@ async fn log_in(
             let known = proxy.profiles.last_known(&user).filter(|_| is_down);
             let refusal =
                 || Report::new("57P03", "the proxy cannot reach the primary").hint("See the proxy's log.");
-            (Some(known.ok_or_else(refusal)?), Floor::default())
+            (Some(known.ok_or_else(refusal)?), Limits::default(), Floor::default())
         }
     };
     let secret = role
@@ -212,22 +216,33 @@ async fn log_in(
             .hint("Raise proxy.maxClients, or add a proxy.")
     };
     let seat = seats.try_acquire_owned().map_err(full)?;
+    let (tally, of_role, of_all) = proxy.profiles.count_in(&user);
+    // The clients count in place of the connections that they share.
+    let is_over = |limit: &Option<Limit>, clients: usize| {
+        let others =
+            |limit: &Limit| limit.backends.iter().filter(|&&it| !proxy.primary.has_backend(it)).count();
+        limit.as_ref().is_some_and(|limit| clients + others(limit) > limit.most)
+    };
+    if is_over(&limits.of_role, of_role) {
+        return Err(Report::new("53300", format!("too many connections for role \"{user}\"")).into());
+    } else if is_over(&limits.of_database, of_all) {
+        return Err(Report::new("53300", format!("too many connections for database \"{ours}\"")).into());
+    }
     let given = role.password.clone().map(|password| Credential::Password { user: user.clone(), password });
     let credential = given.unwrap_or(credential);
     let profile = proxy.profiles.get_or_add(Identity { user, role, parameters }, credential);
-    if profile.start.get().is_none() {
-        let start = first_connection(proxy, &profile).await?;
-        profile.start.get_or_init(|| start);
-    }
-    Ok(Login { profile, application_name, floor, _seat: seat })
-}
-
-/// It also has the primary judge the user and the parameters.
-async fn first_connection(proxy: &Proxy, profile: &Rc<Profile>) -> Result<Start, Report> {
-    let claim = Claim { profile, is_checked: false, settings: &Rc::default(), owner: &Rc::default() };
-    let mut lease = proxy.primary.lease(&claim).await?;
-    let settings = Settings::read(&mut lease.connection, settings::OPTIONS.into_iter()).await?;
-    let start = Start { greeting: lease.connection.greeting.clone(), settings };
-    lease.release();
-    Ok(start)
+    let start = match profile.start() {
+        Some(start) if profile.identity.role.is_secret_given => {
+            let claim = Claim {
+                profile: &profile,
+                is_checked: false,
+                settings: &Rc::default(),
+                owner: &Rc::default(),
+            };
+            proxy.primary.check_login(&claim).await.map(|()| start)?
+        }
+        Some(start) => start,
+        None => profile.read_start(proxy).await.map_err(Report::from)?,
+    };
+    Ok((Login { profile, application_name, floor, _seat: seat, _tally: tally }, start))
 }

@@ -1,6 +1,7 @@
 //! A connection to a server, with what the proxy knows of its state.
 
 use std::{
+    cell::Cell,
     io,
     rc::{Rc, Weak},
     time::Duration,
@@ -10,7 +11,7 @@ use bytes::BytesMut;
 use tailrace_model::{Lsn, proxy};
 use tokio::time::{Instant, timeout};
 
-use super::Claim;
+use super::{Claim, pool::Enrolment};
 use crate::{
     cancel::{Canceller, Key},
     login::{Parameters, Profile},
@@ -20,9 +21,8 @@ use crate::{
     wire::{self, END, HEADER_BYTES, Peer, Report, WireError, back, front, put},
 };
 
-/// `DISCARD ALL`, but for settings, prepared statements and plans.
-const FORGET: &str =
-    "CLOSE ALL; UNLISTEN *; SELECT pg_catalog.pg_advisory_unlock_all(); DISCARD TEMP; DISCARD SEQUENCES;";
+/// Of the statement and the portal that run between a client's messages.
+const ASIDE: &[u8] = b"tailrace proxy";
 
 /// A node that has stopped, on a machine that has not, is noticed in no other way.
 const NODE_ANSWER_LIMIT: Duration = Duration::from_secs(2);
@@ -33,6 +33,8 @@ pub(crate) enum Failure {
     Refused(Report),
     /// The connection cannot be used any more.
     Broken(String),
+    /// No connection became free in time.
+    Full,
 }
 
 impl From<WireError> for Failure {
@@ -46,6 +48,10 @@ impl From<Failure> for Report {
         match failure {
             Failure::Refused(report) => report,
             Failure::Broken(why) => Self::new("08006", format!("the proxy cannot reach the primary: {why}")),
+            Failure::Full => {
+                Self::new("53300", "none of the proxy's connections became free within proxy.poolTimeout")
+                    .hint("End long transactions, or raise proxy.poolSize.")
+            }
         }
     }
 }
@@ -62,16 +68,21 @@ pub(crate) struct Connection {
     pub is_checked: bool,
     pub settings: Rc<Settings>,
     pub prepared: Prepared,
-    /// A node has been seen to have this.
-    pub position: Position,
+    /// The node has been seen to have this. All connections to one run of its PostgreSQL share it.
+    pub position: Rc<Cell<Position>>,
     /// The position of the last version that a node has read here.
     pub shown: Lsn,
     /// What came for a listening session during the proxy's own queries.
     pub notifications: BytesMut,
     /// It must not serve another session.
     pub is_spent: bool,
+    /// Its session has called `nextval` itself, and may well ask for that value again.
+    pub has_sequences: bool,
     pub(super) owner: Weak<Canceller>,
     pub(super) idle_since: Instant,
+    /// Of the profile, when it was opened.
+    pub(super) generation: u32,
+    pub(super) _enrolment: Enrolment,
 }
 
 impl Connection {
@@ -85,23 +96,31 @@ impl Connection {
 
     /// Runs statements whose answers the client does not get. A node is told to wait for `patience`.
     pub async fn run(&mut self, sql: &[u8], patience: Duration) -> Result<Rows, Failure> {
+        self.send(sql);
+        self.answer(sql.starts_with(proxy::OWN_QUERY.as_bytes()), patience).await
+    }
+
+    fn send(&mut self, sql: &[u8]) {
+        self.prepared.forget_unnamed();
+        put(&mut self.peer.output, front::QUERY, &[sql, END]);
+    }
+
+    async fn answer(&mut self, keeps_rows: bool, patience: Duration) -> Result<Rows, Failure> {
         if !self.is_to_a_node {
-            return self.exchange(sql).await;
+            return self.receive(keeps_rows).await;
         }
-        let answer = timeout(patience + NODE_ANSWER_LIMIT, self.exchange(sql)).await;
+        let answer = timeout(patience + NODE_ANSWER_LIMIT, self.receive(keeps_rows)).await;
         answer.unwrap_or_else(|_| Err(Failure::Broken("it does not answer".into())))
     }
 
-    async fn exchange(&mut self, sql: &[u8]) -> Result<Rows, Failure> {
-        self.prepared.forget_unnamed();
-        put(&mut self.peer.output, front::QUERY, &[sql, END]);
+    async fn receive(&mut self, keeps_rows: bool) -> Result<Rows, Failure> {
         let mut outcome = Ok(Rows::new());
         loop {
             let message = self.peer.receive(Self::MESSAGE_LIMIT).await?;
             let body = &message[HEADER_BYTES..];
             match (message[0], &mut outcome) {
                 (back::READY, _) => return outcome,
-                (back::DATA_ROW, Ok(rows)) if sql.starts_with(proxy::OWN_QUERY.as_bytes()) => {
+                (back::DATA_ROW, Ok(rows)) if keeps_rows => {
                     rows.push(wire::row(body).ok_or(WireError::Malformed)?);
                 }
                 (back::ERROR, _) if Report::is_fatal(body) => {
@@ -109,33 +128,51 @@ impl Connection {
                 }
                 (back::ERROR, _) => outcome = Err(Failure::Refused(Report::of_server(body))),
                 (back::NOTIFICATION, _) => self.notifications.extend_from_slice(&message),
-                (back::PARAMETER_STATUS, _) => self.hear_position(body),
+                (back::PARAMETER_STATUS, _) => self.hear_node(body),
                 _ => {}
             }
         }
     }
 
-    /// Takes note of a ParameterStatus, if it is a node's position.
-    pub fn hear_position(&mut self, body: &[u8]) {
-        let reported = wire::parameter(body).filter(|(name, _)| *name == proxy::SHOWN.as_bytes());
-        if let Some(shown) = reported.and_then(|(_, value)| str::from_utf8(value).ok()?.parse().ok()) {
-            (self.shown, self.position.visible) = (shown, self.position.visible.max(shown));
+    /// Takes note of a ParameterStatus, if it tells of a node's position or catalog.
+    pub fn hear_node(&mut self, body: &[u8]) {
+        let Some((name, value)) = wire::parameter(body) else { return };
+        if name == proxy::CATALOG.as_bytes() {
+            self.prepared.forget_lookups();
+        } else if name == proxy::SHOWN.as_bytes()
+            && let Some(shown) = str::from_utf8(value).ok().and_then(|it| it.parse().ok())
+        {
+            self.shown = shown;
+            self.position.update(|it| Position { visible: it.visible.max(shown), ..it });
         }
     }
 
-    /// Has a node wait for a position, and returns the one that it then has.
-    pub(super) async fn reach(&mut self, wanted: Position, patience: Duration) -> Result<Position, Failure> {
+    /// Has a node wait for a position, and returns the one that it then has. A transaction keeps its portals.
+    pub async fn reach(&mut self, wanted: Position, patience: Duration) -> Result<Position, Failure> {
         let Position { visible, polled } = wanted;
         let sql = format!(
             "{}SELECT * FROM tailrace.reach('{visible}', '{polled}', {})",
             proxy::OWN_QUERY,
             patience.as_millis()
         );
-        let rows = self.run(sql.as_bytes(), patience).await?;
+        let output = &mut self.peer.output;
+        put(output, front::CLOSE, &[b"S", ASIDE, END]);
+        put(output, front::PARSE, &[ASIDE, END, sql.as_bytes(), END, &[0; 2]]);
+        put(output, front::BIND, &[ASIDE, END, ASIDE, END, &[0; 6]]);
+        put(output, front::EXECUTE, &[ASIDE, END, &[0; 4]]);
+        put(output, front::CLOSE, &[b"P", ASIDE, END]);
+        put(output, front::SYNC, &[]);
+        let rows = self.answer(true, patience).await?;
         let lsn = |column: usize| rows.first()?.get(column)?.as_ref()?.parse().ok();
         let (visible, polled) = lsn(0).zip(lsn(1)).ok_or(WireError::Malformed)?;
-        self.position = self.position.or_later(Position { visible, polled });
-        Ok(self.position)
+        self.position.update(|it| it.or_later(Position { visible, polled }));
+        Ok(self.position.get())
+    }
+
+    /// Returns once the server no longer counts it against a limit.
+    pub(super) async fn close(&mut self) {
+        put(&mut self.peer.output, front::TERMINATE, &[]);
+        let _ = timeout(NODE_ANSWER_LIMIT, self.peer.hang_up()).await;
     }
 
     pub(super) fn is_of(&self, claim: &Claim<'_>) -> bool {
@@ -145,6 +182,7 @@ impl Connection {
     pub(super) fn fits(&self, claim: &Claim<'_>) -> bool {
         Rc::ptr_eq(&self.profile, claim.profile)
             && self.is_checked == claim.is_checked
+            && (!self.is_to_a_node || self.generation == self.profile.generation())
             && (Rc::ptr_eq(&self.settings, claim.settings) || self.settings.can_become(claim.settings))
     }
 
@@ -153,22 +191,31 @@ impl Connection {
     pub(super) async fn hand_to(&mut self, claim: &Claim<'_>) -> Result<(), Failure> {
         let may_hold_anything = !self.is_of(claim) && !self.is_checked;
         if may_hold_anything || self.settings != *claim.settings {
-            Box::pin(self.reset(if may_hold_anything { FORGET } else { "" }, claim.settings)).await?;
+            Box::pin(self.reset(may_hold_anything, claim.settings)).await?;
         }
         (self.settings, self.owner) = (claim.settings.clone(), Rc::downgrade(claim.owner));
         Ok(())
     }
 
-    async fn reset(&mut self, forget: &str, settings: &Rc<Settings>) -> Result<(), Failure> {
+    async fn reset(&mut self, discards_all: bool, settings: &Rc<Settings>) -> Result<(), Failure> {
+        let broken = |failure| Failure::Broken(Report::from(failure).message().into());
         // A plan holds the results of functions that are declared immutable, even if they read a setting.
-        let replan = if self.settings == *settings { "" } else { "DISCARD PLANS;" };
-        let (clean, script) = (format!("{RESET}{forget}{replan}"), settings.script());
-        let mut outcome = self.ask(&format!("{clean}{script}")).await;
+        let (clean, script) = (format!("{RESET}DISCARD PLANS;"), settings.script());
+        // Under another search path, a key may be another table's.
+        self.prepared.forget_lookups();
+        if discards_all {
+            // It must be a query of its own.
+            self.send(b"DISCARD ALL");
+            (self.prepared, self.has_sequences) = (Prepared::default(), false);
+        }
+        self.send(format!("{}{clean}{script}", proxy::OWN_QUERY).as_bytes());
+        if discards_all {
+            self.answer(false, Duration::ZERO).await.map_err(broken)?;
+        }
+        let mut outcome = self.answer(false, Duration::ZERO).await;
         if matches!(outcome, Err(Failure::Refused(_))) {
             // Apart, to learn whose settings are at fault.
-            self.ask(&clean)
-                .await
-                .map_err(|failure| Failure::Broken(Report::from(failure).message().into()))?;
+            self.ask(&clean).await.map_err(broken)?;
             outcome = self.ask(&script).await;
             if outcome.is_err() {
                 (self.settings, self.owner) = (Rc::new(settings.taken_back()), Weak::new());

@@ -7,7 +7,7 @@ mod pool;
 
 use std::time::Duration;
 
-pub(crate) use connection::{Connection, Failure};
+pub(crate) use connection::{Connection, Failure, Rows};
 pub(crate) use nodes::{Need, Nodes};
 pub(crate) use pool::{Claim, Lease, Server};
 use tokio::time::sleep;

@@ -27,6 +27,8 @@ const COMPLAIN_AT_FAILURES: u32 = 20;
 /// How long a node is left alone after it failed, and after it was found behind.
 const REST_AFTER_FAILURE: Duration = Duration::from_millis(500);
 const REST_WHILE_BEHIND: Duration = Duration::from_millis(100);
+/// The longest that a read waits for a connection to a node, when the primary could answer it.
+const POOL_PATIENCE: Duration = Duration::from_millis(250);
 /// How long a node that is no longer ready has to finish its reads.
 const LAST_READS_LIMIT: Duration = Duration::from_secs(5);
 
@@ -41,6 +43,8 @@ pub(super) struct Health {
     behind: Cell<Option<(Position, Instant)>>,
     /// Only a guide to choosing: what counts is a connection's own position.
     last_seen: Cell<Position>,
+    /// A read has waited in vain for one of its connections. Until one is free, no other waits.
+    is_full: Cell<bool>,
 }
 
 impl Health {
@@ -114,18 +118,29 @@ impl Nodes {
     pub async fn lease(&self, claim: &Claim<'_>, need: &Need<'_>) -> Result<Lease, Reason> {
         let (mut tried, mut reason) = (need.failed.to_vec(), Reason::NoNode);
         while let Some(node) = self.choose(need, &tried, &mut reason) {
-            let mut lease = match node.lease(claim).await.inspect(|_| node.health.failures.set(0)) {
-                Ok(lease) if lease.connection.position.covers(need.position) => return Ok(lease),
+            let left = || need.deadline.saturating_duration_since(Instant::now());
+            let patience = match need.insists {
+                true => left(),
+                false if node.health.is_full.get() => Duration::ZERO,
+                false => left().min(POOL_PATIENCE),
+            };
+            let leased = match claim.profile.is_unwelcome_at(node.address) {
+                true => Err(Reason::Refused),
+                false => node.lease(claim, patience).await.map_err(|failure| blame(&node, claim, &failure)),
+            };
+            node.health.is_full.set(matches!(leased, Err(Reason::PoolFull)));
+            let mut lease = match leased.inspect(|_| node.health.failures.set(0)) {
+                Ok(lease) if lease.connection.position.get().covers(need.position) => return Ok(lease),
                 Ok(lease) => lease,
-                Err(failure) => {
-                    reason = blame(&node, &failure);
+                Err(why) => {
+                    reason = why;
                     tried.extend(node.address);
                     continue;
                 }
             };
             let patience = match node.health.behind.get() {
                 Some(_) if !need.insists => Duration::ZERO,
-                _ => need.deadline.saturating_duration_since(Instant::now()),
+                _ => left(),
             };
             reason = match Box::pin(lease.connection.reach(need.position, patience)).await {
                 Ok(has) => {
@@ -140,7 +155,7 @@ impl Nodes {
                     if matches!(failure, Failure::Refused(_)) {
                         lease.release();
                     }
-                    blame(&node, &failure)
+                    blame(&node, claim, &failure)
                 }
             };
             tried.extend(node.address);
@@ -212,10 +227,15 @@ impl Nodes {
 }
 
 /// A refusal may be of this session alone, as of a password that the node does not have yet.
-fn blame(node: &Server, failure: &Failure) -> Reason {
+fn blame(node: &Server, claim: &Claim<'_>, failure: &Failure) -> Reason {
     match failure {
+        Failure::Full => return Reason::PoolFull,
         Failure::Refused(report) => {
-            debug!(node = ?node.address, "a node refuses: {}", report.message().escape_debug())
+            debug!(node = ?node.address, "a node refuses: {}", report.message().escape_debug());
+            if report.sqlstate().starts_with("28") || report.sqlstate() == "53300" {
+                claim.profile.note_refusal(node.address);
+                return Reason::Refused;
+            }
         }
         Failure::Broken(why) => {
             debug!(node = ?node.address, "a node fails: {why}");

@@ -21,9 +21,43 @@ use crate::{
 /// Another protocol's greeting, read as a length, is far above this.
 const MAX_LOGIN_MESSAGE_BYTES: usize = 64 << 10;
 
+/// A server's defaults may change again while they are being corrected.
+const MAX_CORRECTIONS: usize = 3;
+
+/// A connection that starts as the first of its profile did.
 pub(super) async fn open(server: &Server, claim: &Claim<'_>) -> Result<Box<Connection>, Failure> {
-    let identity = &claim.profile.identity;
-    let mut parameters = identity.parameters.clone();
+    let Some(start) = claim.profile.start() else { return connect(server, claim, &[]).await };
+    let mut more = start.parameters(server.is_node());
+    let question = format!(
+        "SET LOCAL search_path = pg_catalog, pg_temp; SELECT {}, extract(epoch FROM pg_postmaster_start_time())",
+        defaults_digest("session_user")
+    );
+    for _ in 0..MAX_CORRECTIONS {
+        let mut connection = connect(server, claim, &more).await?;
+        let answer = connection.ask(&question).await?.concat();
+        let [Some(digest), Some(started)] = &answer[..] else { return Err(WireError::Malformed.into()) };
+        connection.position = server.position_since(started);
+        if *digest == claim.profile.identity.role.defaults_digest {
+            return Ok(connection);
+        }
+        let corrections = start.corrections(&mut connection, server.is_node()).await?;
+        if corrections.is_empty() {
+            return Ok(connection);
+        }
+        more.extend(corrections);
+        connection.close().await;
+    }
+    let report = Report::new("28000", "the server's defaults have changed since this session began");
+    Err(Failure::Refused(report.hint("Connect again.")))
+}
+
+pub(super) async fn connect(
+    server: &Server,
+    claim: &Claim<'_>,
+    more: &[(Vec<u8>, Vec<u8>)],
+) -> Result<Box<Connection>, Failure> {
+    let (identity, generation) = (&claim.profile.identity, claim.profile.generation());
+    let mut parameters = [&identity.parameters, more].concat();
     let mut add = |name: &str, value: &str| parameters.push((name.into(), value.into()));
     add("user", &identity.user);
     add("database", server.source.database());
@@ -38,7 +72,8 @@ pub(super) async fn open(server: &Server, claim: &Claim<'_>) -> Result<Box<Conne
             Ok((opened, is_standby))
         }
         Err(Failure::Broken(why)) => Err(SourceError::disconnected(io::Error::other(why))),
-        Err(Failure::Refused(report)) => {
+        Err(failure) => {
+            let report = Report::from(failure);
             let error = SourceError::from_server(&report.sqlstate(), "", &report.message(), None);
             refusal.set(Some(report));
             Err(error)
@@ -47,7 +82,7 @@ pub(super) async fn open(server: &Server, claim: &Claim<'_>) -> Result<Box<Conne
     let (peer, key, greeting) = (server.source.relay(&attempt).await).map_err(|error| {
         refusal.take().map_or_else(|| Failure::Broken(error.problem().cause), Failure::Refused)
     })?;
-    let mut connection = Box::new(Connection {
+    Ok(Box::new(Connection {
         peer,
         key,
         greeting,
@@ -60,17 +95,12 @@ pub(super) async fn open(server: &Server, claim: &Claim<'_>) -> Result<Box<Conne
         shown: Default::default(),
         notifications: Default::default(),
         is_spent: false,
+        has_sequences: false,
         owner: Rc::downgrade(claim.owner),
         idle_since: Instant::now(),
-    });
-    if server.is_node() {
-        // Ingest polls for them, so a node may still have older ones.
-        let sql = format!("SET LOCAL search_path = pg_catalog; SELECT {}", defaults_digest("session_user"));
-        if connection.ask(&sql).await? != [[Some(identity.role.defaults_digest.clone())]] {
-            return Err(Failure::Refused(Report::new("55000", "the node has other defaults for this role")));
-        }
-    }
-    Ok(connection)
+        generation,
+        _enrolment: server.enrol(key),
+    }))
 }
 
 async fn log_in(

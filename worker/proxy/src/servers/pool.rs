@@ -2,8 +2,9 @@
 
 use std::{
     cell::{Cell, RefCell},
+    collections::HashSet,
     net::SocketAddr,
-    rc::Rc,
+    rc::{Rc, Weak},
     sync::Arc,
     time::Duration,
 };
@@ -15,19 +16,24 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Connection, Failure, nodes::Health, open::open};
+use super::{
+    Connection, Failure,
+    nodes::Health,
+    open::{connect, open},
+};
 use crate::{
-    cancel::Canceller,
+    cancel::{Canceller, Key},
     login::Profile,
+    position::Position,
     settings::Settings,
     sql::Route,
     wire::{Peer, Report},
 };
 
 const IDLE_LIMIT: Duration = Duration::from_secs(60);
-/// While the pool has room, a connection to the primary waits this long for its last session. That spares resetting
-/// it, and keeps what `currval` needs.
-const RESERVED_FOR: Duration = Duration::from_secs(2);
+/// For this long after a server had no room for a connection, sessions share those that there are.
+const CROWDED_FOR: Duration = Duration::from_secs(1);
+const TOO_MANY_CONNECTIONS: &str = "53300";
 
 /// What a session needs of a connection.
 #[derive(Clone, Copy)]
@@ -43,12 +49,26 @@ pub(crate) struct Server {
     /// A node's.
     pub address: Option<SocketAddr>,
     pub(super) health: Health,
-    patience: Duration,
+    size: usize,
     slots: Arc<Semaphore>,
     /// The longest idle first.
     #[expect(clippy::vec_box, reason = "each moves to a lease and back for every transaction")]
     idle: RefCell<Vec<Box<Connection>>>,
     busy: Cell<usize>,
+    crowded_at: Cell<Option<Instant>>,
+    /// The process ids of all its connections.
+    backends: Rc<RefCell<HashSet<i32>>>,
+    /// When its PostgreSQL started, and the position that it has been seen to have since.
+    run: RefCell<(String, Weak<Cell<Position>>)>,
+}
+
+/// Keeps a connection among its server's.
+pub(super) struct Enrolment(Rc<RefCell<HashSet<i32>>>, i32);
+
+impl Drop for Enrolment {
+    fn drop(&mut self) {
+        self.0.borrow_mut().remove(&self.1);
+    }
 }
 
 /// Dropping it closes the connection, which is right whatever state that is in.
@@ -81,10 +101,13 @@ impl Server {
             source,
             address,
             health: Health::default(),
-            patience: settings.pool_timeout.0,
+            size: settings.pool_size.into(),
             slots: Arc::new(Semaphore::new(settings.pool_size.into())),
             idle: RefCell::default(),
             busy: Cell::new(0),
+            crowded_at: Cell::default(),
+            backends: Rc::default(),
+            run: RefCell::default(),
         })
     }
 
@@ -101,22 +124,53 @@ impl Server {
         self.busy.get()
     }
 
-    /// Sessions get their turns in the order in which they came.
-    pub async fn lease(self: &Rc<Self>, claim: &Claim<'_>) -> Result<Lease, Failure> {
+    pub(super) fn enrol(&self, [a, b, c, d, ..]: Key) -> Enrolment {
+        let process = i32::from_be_bytes([a, b, c, d]);
+        self.backends.borrow_mut().insert(process);
+        Enrolment(self.backends.clone(), process)
+    }
+
+    /// Whether the process is one of this proxy's connections.
+    pub fn has_backend(&self, process: i32) -> bool {
+        self.backends.borrow().contains(&process)
+    }
+
+    pub(super) fn position_since(&self, started: &str) -> Rc<Cell<Position>> {
+        let mut run = self.run.borrow_mut();
+        run.1.upgrade().filter(|_| run.0 == started).unwrap_or_else(|| {
+            let position = Rc::default();
+            *run = (started.into(), Rc::downgrade(&position));
+            position
+        })
+    }
+
+    /// Has the server judge a login. Its limits on connections come after the password, and are not asked about.
+    pub async fn check_login(&self, claim: &Claim<'_>) -> Result<(), Report> {
+        match connect(self, claim, &[]).await {
+            Ok(mut connection) => connection.close().await,
+            Err(Failure::Refused(report)) if report.sqlstate().starts_with("28") => return Err(report),
+            Err(_) => {}
+        }
+        Ok(())
+    }
+
+    /// Sessions get their turns in the order in which they came, unless that takes longer than `patience`.
+    pub async fn lease(self: &Rc<Self>, claim: &Claim<'_>, patience: Duration) -> Result<Lease, Failure> {
         self.busy.update(|busy| busy + 1);
         let server = Busy(self.clone());
         let slot = match self.slots.clone().try_acquire_owned() {
             Ok(slot) => slot,
-            Err(_) => Box::pin(self.await_slot()).await?,
+            Err(_) => Box::pin(self.await_slot(patience)).await?,
         };
         let mut failure = None;
         loop {
             // A server that has no room for one more may still have one that can be shared.
-            let (mut connection, is_new) = match self.take_idle(claim, failure.is_some()) {
+            let is_crowded = self.crowded_at.get().is_some_and(|at| at.elapsed() < CROWDED_FOR);
+            let (mut connection, is_new) = match self.take_idle(claim, is_crowded || failure.is_some()) {
                 Some(connection) => (connection, false),
                 None => match failure {
                     Some(failure) => return Err(failure),
-                    None => match Box::pin(open(self, claim)).await {
+                    None => match Box::pin(self.open(claim)).await {
                         Ok(connection) => (connection, true),
                         Err(error) => {
                             failure = Some(error);
@@ -129,6 +183,9 @@ impl Server {
                 Ok(()) => return Ok(Lease { connection, slot: Some(slot), server }),
                 Err(Failure::Refused(report)) => {
                     Lease { connection, slot: Some(slot), server }.release();
+                    if self.is_node() {
+                        return Err(Failure::Refused(report));
+                    }
                     let message = format!("the session's settings no longer hold: {}", report.message());
                     return Err(Failure::Refused(Report::new("28000", message).hint("Connect again.")));
                 }
@@ -138,29 +195,55 @@ impl Server {
         }
     }
 
-    async fn await_slot(&self) -> Result<OwnedSemaphorePermit, Failure> {
-        let slot = timeout(self.patience, self.slots.clone().acquire_owned()).await;
-        slot.ok().and_then(Result::ok).ok_or_else(|| {
-            let report =
-                Report::new("53300", "none of the proxy's connections became free within proxy.poolTimeout");
-            Failure::Refused(report.hint("End long transactions, or raise proxy.poolSize."))
-        })
+    /// If the server has no room, and no idle connection fits, one of those makes room.
+    async fn open(&self, claim: &Claim<'_>) -> Result<Box<Connection>, Failure> {
+        let opened = open(self, claim).await;
+        if !matches!(&opened, Err(Failure::Refused(report)) if report.sqlstate() == TOO_MANY_CONNECTIONS) {
+            return opened;
+        }
+        self.crowded_at.set(Some(Instant::now()));
+        let mut spare = {
+            let mut idle = self.idle.borrow_mut();
+            if idle.is_empty() || idle.iter().any(|it| it.fits(claim)) {
+                return opened;
+            }
+            let of_the_user =
+                idle.iter().position(|it| it.profile.identity.user == claim.profile.identity.user);
+            idle.remove(of_the_user.unwrap_or(0))
+        };
+        spare.close().await;
+        open(self, claim).await
+    }
+
+    async fn await_slot(&self, patience: Duration) -> Result<OwnedSemaphorePermit, Failure> {
+        let slot = timeout(patience, self.slots.clone().acquire_owned()).await;
+        slot.ok().and_then(Result::ok).ok_or(Failure::Full)
+    }
+
+    /// A connection to the primary waits for its last session, unless the pool is full. That spares resetting it,
+    /// and keeps what `currval` needs.
+    fn is_reserved(&self, connection: &Connection) -> bool {
+        !self.is_node() && connection.owner.strong_count() > 0
     }
 
     /// `None` leaves room for a new one.
     fn take_idle(&self, claim: &Claim<'_>, takes_any: bool) -> Option<Box<Connection>> {
         let mut idle = self.idle.borrow_mut();
         loop {
-            let is_full = idle.len() > self.slots.available_permits();
-            let is_free = |it: &Connection| {
-                self.is_node() || it.owner.strong_count() == 0 || it.idle_since.elapsed() > RESERVED_FOR
-            };
+            // As many again as the pool has may wait outside it, for a session that is likely to need `currval`.
+            let is_kept = |it: &Connection| it.has_sequences && self.is_reserved(it);
+            let kept = idle.iter().filter(|it| is_kept(it)).count();
+            let is_full = idle.len() - kept.min(self.size) > self.slots.available_permits();
+            let may_go = |it: &Connection| takes_any || kept > self.size || !is_kept(it);
+            let unreserved = idle.iter().position(|it| !self.is_reserved(it));
+            let shares = takes_any || is_full && unreserved.is_none();
             let found = (idle.iter().rposition(|it| it.is_of(claim) && it.fits(claim)))
-                .or_else(|| idle.iter().rposition(|it| is_free(it) && it.fits(claim)))
-                .or_else(|| idle.iter().position(|it| (is_full || takes_any) && it.fits(claim)));
+                .or_else(|| idle.iter().rposition(|it| !self.is_reserved(it) && it.fits(claim)))
+                .or_else(|| idle.iter().position(|it| shares && may_go(it) && it.fits(claim)));
             let Some(found) = found else {
                 if is_full {
-                    idle.remove(0);
+                    let spare = unreserved.or_else(|| idle.iter().position(|it| may_go(it)));
+                    idle.remove(spare.unwrap_or(0));
                 }
                 return None;
             };
@@ -174,7 +257,9 @@ impl Server {
     /// Returns how many stay idle.
     pub(super) fn close_unused(&self) -> usize {
         let mut idle = self.idle.borrow_mut();
-        idle.retain_mut(|it| it.idle_since.elapsed() < IDLE_LIMIT && it.peer.is_silent());
+        idle.retain_mut(|it| {
+            (self.is_reserved(it) || it.idle_since.elapsed() < IDLE_LIMIT) && it.peer.is_silent()
+        });
         idle.iter_mut().for_each(|it| it.peer.shrink());
         idle.len()
     }

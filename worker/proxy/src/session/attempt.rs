@@ -29,6 +29,7 @@ impl Session<'_> {
             return Ok(true);
         }
         let (mut wish, mut failed) = (self.wish(batch), Vec::new());
+        let (mut may_look_up, mut nodes_error) = (true, None);
         loop {
             let reason = match self.place(wish, batch, &failed).await {
                 Ok(reason) => reason,
@@ -39,12 +40,23 @@ impl Session<'_> {
                 }
                 Err(report) => return Err(End::Fatal(report)),
             };
-            match self.relay(batch).await? {
+            self.await_being_known().await;
+            match self.relay(batch, may_look_up).await? {
                 Ok(outcome) => {
+                    self.await_being_known().await;
+                    let is_own_fault = reason == Reason::NodeError
+                        && nodes_error.is_some()
+                        && nodes_error == outcome.sqlstate;
+                    let reason = if is_own_fault { Reason::Error } else { reason };
                     self.conclude(batch, &outcome, reason);
                     return Ok(outcome.is_ready);
                 }
-                Err(Again::Refused(reason)) => {
+                Err(Again::AsWritten) => {
+                    batch.analyses().for_each(|analysis| analysis.is_lookup.set(false));
+                    may_look_up = false;
+                }
+                Err(Again::Refused(reason, sqlstate)) => {
+                    nodes_error = sqlstate;
                     self.refusals.note(batch, reason);
                     wish = Wish::Primary(reason);
                 }
@@ -59,8 +71,17 @@ impl Session<'_> {
         }
     }
 
+    async fn await_being_known(&self) {
+        if self.held.as_ref().is_some_and(|lease| !lease.server().is_node()) {
+            self.proxy.positions.await_being_known().await;
+        }
+    }
+
     /// Leaves the session with the connection on which the batch is to run.
     async fn place(&mut self, wish: Wish, batch: &Batch, failed: &[SocketAddr]) -> Result<Reason, Report> {
+        if self.held.as_ref().is_some_and(|lease| lease.server().is_node()) {
+            self.replay.is_behind = !Box::pin(self.catch_up(batch)).await?;
+        }
         if let Some(reason) = self.reason_to_stay(wish) {
             return Ok(reason);
         }
@@ -100,17 +121,27 @@ impl Session<'_> {
         self.is_skipping = !batch.is_whole();
     }
 
-    async fn relay(&mut self, batch: &Batch) -> Result<Result<Outcome, Again>, End> {
+    async fn relay(&mut self, batch: &Batch, may_look_up: bool) -> Result<Result<Outcome, Again>, End> {
         let message_limit = self.message_limit();
         let Some(lease) = &mut self.held else { return Err(End::ServerLost) };
         let server = lease.server().clone();
         self.canceller.target.replace(Some((server.clone(), lease.connection.key)));
         let is_whole = self.status == IDLE && batch.is_whole() && batch.has_work();
         let mut relay = Relay {
-            may_look_up: is_whole
+            may_look_up: may_look_up
+                && is_whole
                 && lease.connection.is_checked
                 && batch.analyses().all(|it| it.steps == [Step::Read]),
-            lookups: Vec::new(),
+            has_looked_up: false,
+            may_move: lease.connection.is_checked && !batch.analyses().any(|it| it.needs_a_node),
+            before_last_read: batch
+                .steps()
+                .enumerate()
+                .filter(|(_, step)| step.may_be_refused())
+                .last()
+                .map_or(0, |it| it.0),
+            is_checked_late: batch.run().any(|it| it.is_checked_late.get()),
+            is_behind: self.replay.is_fixed && self.replay.is_behind,
             client: &mut self.client,
             lease,
             statements: &mut self.statements,
@@ -129,7 +160,16 @@ impl Session<'_> {
         let Relay { told, is_holding, passing, outcome, lease, .. } = relay;
         self.canceller.target.take();
         lease.connection.is_spent |= self.canceller.is_requested.get();
+        if outcome.is_folded {
+            batch.analyses().for_each(|analysis| analysis.is_checked_late.set(true));
+        }
+        let is_done = outcome.retry.is_none() && !outcome.is_lookup_stale;
+        lease.connection.is_spent |= !is_done && !outcome.changed.is_empty();
         let again = match (ran, outcome.retry) {
+            (Ok(()), None) if !is_done => {
+                Box::pin(self.leave(outcome.status)).await;
+                Again::AsWritten
+            }
             (Ok(()), None) => {
                 self.told = told;
                 self.statements.keep();
@@ -139,7 +179,7 @@ impl Session<'_> {
                 lease.connection.is_spent |=
                     batch.run().any(|analysis| !analysis.effects.variables.is_empty());
                 Box::pin(self.leave(outcome.status)).await;
-                Again::Refused(reason)
+                Again::Refused(reason, outcome.sqlstate)
             }
             (Err(End::ServerLost), _) if is_holding => {
                 server.note_failure();
@@ -166,6 +206,15 @@ impl Session<'_> {
                 true => self.pending.add_results(&analysis.effects),
                 false => self.pending.add(&analysis.effects),
             }
+        }
+        for name in &outcome.changed {
+            self.pending.raise(Flags::SETTINGS);
+            self.pending.sets(name);
+        }
+        // SQL's EXECUTE may have run a statement of the protocol.
+        let executed = batch.run().flat_map(|analysis| &analysis.executes);
+        for statement in executed.filter_map(|name| self.statements.get(name.as_bytes())) {
+            self.pending.add(&statement.analysis.effects);
         }
         (self.status, self.is_amid) = (outcome.status.unwrap_or(self.status), outcome.status.is_none());
         self.is_skipping = outcome.is_skipping;
@@ -194,8 +243,11 @@ impl Session<'_> {
     }
 }
 
-/// Why a batch that went to a node goes elsewhere.
+/// Why a batch that went to a node runs again.
 enum Again {
-    Refused(Reason),
+    /// With the SQLSTATE of the node's error.
+    Refused(Reason, Option<String>),
+    /// A prepared lookup could not stand in for it.
+    AsWritten,
     Lost(Option<SocketAddr>),
 }

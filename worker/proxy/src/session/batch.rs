@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::{End, Session};
 use crate::{
     sql::{Analysis, Step},
-    wire::{Request, WireError, front},
+    wire::{self, HEADER_BYTES, Request, WireError, front},
 };
 
 /// With more of either, a batch is routed without knowing what follows.
@@ -68,6 +68,11 @@ impl Batch {
         self.messages.iter().filter_map(|message| message.analysis.as_ref())
     }
 
+    /// The statements that it runs, in their order.
+    pub fn steps(&self) -> impl Iterator<Item = Step> {
+        self.run().flat_map(|analysis| analysis.steps.iter().copied())
+    }
+
     /// Of the statements that it runs.
     pub fn run(&self) -> impl Iterator<Item = &Rc<Analysis>> {
         self.messages.iter().filter(|message| message.runs()).filter_map(|message| message.analysis.as_ref())
@@ -114,12 +119,22 @@ impl Session<'_> {
                 }
                 Request::Bind { statement, .. } | Request::DescribeStatement(statement) => {
                     let is_its = |it: &&Message| matches!(it.request(), Request::Parse { name, .. } if name == statement);
-                    match batch.messages.iter().rfind(is_its) {
+                    let analysis = match batch.messages.iter().rfind(is_its) {
                         Some(parse) => parse.analysis.clone(),
                         None => self.statements.get(statement).map(|it| it.analysis.clone()),
+                    };
+                    match request {
+                        Request::Bind { rest, .. } => {
+                            analysis.map(|it| it.bound(|number| wire::bound_value(rest, number)))
+                        }
+                        _ => analysis,
                     }
                 }
-                Request::FunctionCall => Some(Rc::new(Analysis::function_call())),
+                Request::FunctionCall => {
+                    let function =
+                        message[HEADER_BYTES..].first_chunk().map_or(0, |oid| u32::from_be_bytes(*oid));
+                    Some(Rc::new(Analysis::function_call(function)))
+                }
                 Request::DescribePortal
                 | Request::Execute
                 | Request::CloseStatement(_)

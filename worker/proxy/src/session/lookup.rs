@@ -1,8 +1,9 @@
 //! Reads of one row by its key, which a node need plan only once for each connection.
 //!
 //! Why that changes nothing but the time. A node has said that the statement's conditions cover a unique index, so no
-//! value can call for another plan. A constant becomes a parameter of the type that the parser would have given it. If
-//! the prepared statement fails, as after DDL, it is dropped and the client's own text runs on the primary.
+//! value can call for another plan. A constant becomes a parameter of the type that the parser would have given it.
+//! That holds while the catalog does, and a node reports a change before any row. After that, or after an error, the
+//! prepared statements are dropped and the client's own text runs instead.
 
 use std::{ops::Range, rc::Rc};
 
@@ -12,13 +13,14 @@ use super::{
     relay::{NOTHING, Relay, Reply, name_of},
 };
 use crate::{
+    cancel::Key,
     sql::Analysis,
     wire::{END, front},
 };
 
 const INT4: u32 = 23;
-/// The integers and `uuid`.
-const EXACT_TYPES: [u32; 4] = [20, 21, INT4, 2950];
+/// No session's key, so no client's statement shares a name with a lookup.
+const OWNER: Key = [0xff; 8];
 /// The server infers it, as for a string constant.
 const UNSPECIFIED: u32 = 0;
 
@@ -54,28 +56,18 @@ impl Relay<'_> {
         if !(self.may_look_up && self.is_holding && analysis.is_lookup.get()) || has_local_constants(sql) {
             return None;
         }
-        let mut statement = Statement::named(sql, types, analysis.clone(), &Default::default());
+        let mut statement = Statement::named(sql, types, analysis.clone(), &OWNER);
         let name = statement.server_name?;
         match self.lease.connection.prepared.named.get(&name) {
-            Some(known) if known.get().is_some_and(|known| !types_last(types, &known.parameters)) => {
-                return None;
-            }
             Some(description) => statement.description = description.clone(),
-            None => self.prepare(&statement, statement.description.clone(), false),
+            None => {
+                self.prepare(&statement, statement.description.clone(), false);
+                self.lease.connection.prepared.lookups.insert(name);
+            }
         }
-        self.lookups.push(name);
+        self.has_looked_up = true;
         Some(Rc::new(statement))
     }
-}
-
-/// A parameter keeps its inferred type when its column gets another. With `text` against `citext`, that finds other rows.
-fn types_last(declared: &[u8], resolved: &[u8]) -> bool {
-    fn oids(types: &[u8]) -> &[[u8; 4]] {
-        types.get(2..).unwrap_or_default().as_chunks().0
-    }
-    let lasts =
-        |(at, oid)| oids(declared).get(at) == Some(oid) || EXACT_TYPES.contains(&u32::from_be_bytes(*oid));
-    oids(resolved).iter().enumerate().all(lasts)
 }
 
 /// The text with parameters in place of these constants, and their types and values as Parse and Bind have them.

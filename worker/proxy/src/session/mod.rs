@@ -17,6 +17,7 @@ pub(crate) use prepared::Prepared;
 use prepared::Statements;
 use relay::Owed;
 use route::{Refusals, Replay};
+use state::Pin;
 use tokio::time::{sleep, timeout};
 use told::Told;
 
@@ -65,6 +66,8 @@ pub(crate) struct Session<'a> {
     proxy: &'a Proxy,
     client: Peer,
     login: Login,
+    /// As far as the client has been told.
+    start: Rc<Start>,
     canceller: Rc<Canceller>,
     settings: Rc<Settings>,
     options: SessionOptions,
@@ -85,25 +88,24 @@ pub(crate) struct Session<'a> {
     /// Of the transaction so far.
     pending: Effects,
     replay: Replay,
-    /// It keeps its connection to the primary between transactions.
-    is_pinned: bool,
+    pin: Option<Pin>,
     while_pinned: Effects,
-    has_hidden_state: bool,
 }
 
 impl Drop for Session<'_> {
     fn drop(&mut self) {
         self.proxy.cancellers.remove(&self.canceller);
-        self.proxy.metrics.pinned.sub(self.is_pinned.into());
+        self.proxy.metrics.pinned.sub(self.pin.is_some().into());
     }
 }
 
 impl<'a> Session<'a> {
-    pub fn new(proxy: &'a Proxy, Admitted { client, login }: Admitted) -> Self {
+    pub fn new(proxy: &'a Proxy, Admitted { client, login, start }: Admitted) -> Self {
         Self {
             proxy,
             client,
             login,
+            start,
             canceller: proxy.cancellers.add(),
             settings: Rc::default(),
             options: SessionOptions::default(),
@@ -119,14 +121,9 @@ impl<'a> Session<'a> {
             owed: VecDeque::new(),
             pending: Effects::default(),
             replay: Replay::default(),
-            is_pinned: false,
+            pin: None,
             while_pinned: Effects::default(),
-            has_hidden_state: false,
         }
-    }
-
-    fn start(&self) -> &Start {
-        self.login.profile.start.get().expect("a login learns how its profile starts")
     }
 
     fn message_limit(&self) -> usize {
@@ -156,14 +153,23 @@ impl<'a> Session<'a> {
         loop {
             self.read_batch(&mut batch).await?;
             self.canceller.is_requested.set(false);
-            let is_ready = self.run(&batch).await?;
             if self.status == IDLE && !self.is_amid {
+                self.follow_reload().await;
+            }
+            let is_ready = self.run(&batch).await?;
+            let has_ended = self.status == IDLE && !self.is_amid;
+            let answers_first = has_ended && self.prepare_to_end();
+            if has_ended && !answers_first {
                 self.end_transaction().await?;
             }
             if is_ready {
                 put(&mut self.client.output, back::READY, &[&[self.status]]);
             }
             self.client.flush().await?;
+            if answers_first {
+                self.end_transaction().await?;
+                self.client.flush().await?;
+            }
             batch.messages.clear();
             batch.is_cut = false;
             self.client.shrink();
@@ -172,7 +178,7 @@ impl<'a> Session<'a> {
 
     fn greet(&mut self) {
         self.adopt(Settings::default());
-        for (name, value) in &self.start().greeting.clone() {
+        for (name, value) in &self.start.greeting {
             let own = self.login.application_name.as_ref().filter(|_| name == b"application_name");
             self.told.hear(name, value);
             put(&mut self.client.output, back::PARAMETER_STATUS, &[name, END, own.unwrap_or(value), END]);

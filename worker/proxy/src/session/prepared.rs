@@ -6,7 +6,7 @@
 
 use std::{cell::OnceCell, rc::Rc};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use lru::LruCache;
 use memchr::{memchr, memchr_iter, memrchr};
 use sha2::{Digest, Sha256};
@@ -15,7 +15,7 @@ use crate::{cancel::Key, sql::Analysis, wire::Report};
 
 const MAX_PER_SESSION: usize = 10_000;
 const MAX_PER_CONNECTION: usize = 1000;
-const PREFIX: &[u8] = b"tailrace_";
+pub(super) const PREFIX: &[u8] = b"tailrace_";
 
 /// A statement's name for its client, and on a server.
 type Name = Box<[u8]>;
@@ -89,11 +89,13 @@ pub(crate) struct Prepared {
     pub(super) unnamed: Option<Described>,
     /// What is left to close, such as an empty statement that a `DEALLOCATE` was to drop.
     pub(super) strays: Vec<Name>,
+    /// Those of `named` that stand for texts which no client has prepared.
+    pub(super) lookups: HashSet<ServerName>,
 }
 
 impl Default for Prepared {
     fn default() -> Self {
-        Self { named: LruCache::unbounded(), unnamed: None, strays: Vec::new() }
+        Self { named: LruCache::unbounded(), unnamed: None, strays: Vec::new(), lookups: HashSet::default() }
     }
 }
 
@@ -101,13 +103,17 @@ impl Prepared {
     /// Returns the one that must be closed to make room.
     pub(super) fn add(&mut self, name: ServerName, description: Described) -> Option<ServerName> {
         self.named.put(name, description);
-        (self.named.len() > MAX_PER_CONNECTION).then(|| self.named.pop_lru()).flatten().map(|(name, _)| name)
+        let (evicted, _) = (self.named.len() > MAX_PER_CONNECTION).then(|| self.named.pop_lru())??;
+        self.lookups.remove(&evicted);
+        Some(evicted)
     }
 
-    /// It is prepared anew when it is next needed, and closed before the next batch.
-    pub(super) fn distrust(&mut self, name: &ServerName) {
-        self.named.pop(name);
-        self.strays.push(name[..].into());
+    /// They are prepared anew when they are next needed, and closed before the next batch.
+    pub fn forget_lookups(&mut self) {
+        for name in self.lookups.drain() {
+            self.named.pop(&name);
+            self.strays.push(name[..].into());
+        }
     }
 
     /// A simple query ends it.

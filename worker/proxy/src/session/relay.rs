@@ -13,7 +13,7 @@ use super::{
 use crate::{
     cancel::Key,
     servers::Lease,
-    sql::{Analysis, Flags, MAX_DEPTH, Step},
+    sql::{Analysis, Flags, MAX_DEPTH, Route, Step},
     wire::{END, Peer, Report, Request, front, put},
 };
 
@@ -56,6 +56,12 @@ pub(super) struct Outcome {
     pub has_failed: bool,
     /// Nothing has been sent to the client, and the batch should go elsewhere.
     pub retry: Option<Reason>,
+    /// It should run again as it is, and not as a prepared lookup.
+    pub is_lookup_stale: bool,
+    /// The settings that a function has changed on a node.
+    pub changed: Vec<String>,
+    /// Of the last error.
+    pub sqlstate: Option<String>,
     pub has_snapshot: bool,
     pub is_lookup: bool,
     pub is_folded: bool,
@@ -79,7 +85,15 @@ pub(super) struct Relay<'a> {
     pub is_holding: bool,
     /// The batch is a whole transaction on a node that checks it.
     pub may_look_up: bool,
-    pub lookups: Vec<ServerName>,
+    pub has_looked_up: bool,
+    /// The node checks the batch, and the primary could answer it.
+    pub may_move: bool,
+    /// How many more statements must complete before the last one that a node might refuse is under way.
+    pub before_last_read: usize,
+    /// The node may refuse a statement after some of its rows.
+    pub is_checked_late: bool,
+    /// The transaction cannot leave its node, which lacks what its reads must see.
+    pub is_behind: bool,
     pub outcome: Outcome,
     pub copy: Copy,
     /// Bytes of a row that are still to come.
@@ -117,12 +131,14 @@ impl Relay<'_> {
             self.send(front::SYNC, &[], Reply::Synced, false);
         }
         self.exchange().await?;
-        if self.outcome.is_folded {
-            self.lookups.drain(..).for_each(|name| self.lease.connection.prepared.distrust(&name));
+        if self.outcome.is_folded && self.has_looked_up {
+            self.lease.connection.prepared.forget_lookups();
         }
         // SQL's own PREPARE may have taken the name of one that is gone.
         if batch.analyses().any(|analysis| analysis.effects.flags.any(Flags::OBJECTS)) {
-            self.lease.connection.prepared.strays.retain(|name| self.statements.get(name).is_some());
+            let is_ours =
+                |name: &[u8]| name.starts_with(prepared::PREFIX) || self.statements.get(name).is_some();
+            self.lease.connection.prepared.strays.retain(|name| is_ours(name));
         }
         Ok(())
     }
@@ -132,6 +148,7 @@ impl Relay<'_> {
             self.fail(report, matches!(request, Request::Query { .. }));
             return Ok(());
         }
+        message.analysis.iter().for_each(|analysis| self.expose(analysis));
         match request {
             Request::Query { sql } if self.look_up(sql, message) => self.statements.set(b"", None),
             Request::Query { .. } | Request::FunctionCall => {
@@ -221,13 +238,19 @@ impl Relay<'_> {
     }
 
     fn objection(&self, analysis: &Analysis) -> Option<Report> {
+        let needs_the_primary = analysis.effects.flags.any(Flags::OBJECTS | Flags::HIDDEN)
+            || analysis.hint == Some(Route::Primary)
+                && analysis.steps.iter().any(|step| step.may_be_refused());
         if analysis.is_too_deep {
             let message = format!("the statement's brackets nest more than {MAX_DEPTH} deep");
             Some(Report::new("54001", message).hint("Simplify it, or send it to the primary itself."))
-        } else if self.lease.server().is_node() && analysis.effects.flags.any(Flags::OBJECTS | Flags::HIDDEN)
-        {
+        } else if self.lease.server().is_node() && needs_the_primary {
             let report =
                 Report::new("0A000", "this statement needs the primary, and its transaction is on a node");
+            Some(report.hint(tailrace_model::proxy::REFUSAL_HINT))
+        } else if self.is_behind && analysis.steps.contains(&Step::Read) {
+            let report =
+                Report::new("0A000", "this transaction cannot leave its node, which is not recent enough");
             Some(report.hint(tailrace_model::proxy::REFUSAL_HINT))
         } else {
             None
@@ -284,6 +307,20 @@ impl Relay<'_> {
                 self.send(front::PARSE, &[name, END, END, &[0, 0]], Reply::Parsed(None), false);
                 self.lease.connection.prepared.strays.push(name.into());
                 self.statements.set(name, None);
+            }
+        }
+    }
+
+    /// `EXECUTE` may name a statement that the server knows by another name. It gets a copy for this batch.
+    fn expose(&mut self, analysis: &Analysis) {
+        for name in analysis.executes.iter().map(String::as_bytes) {
+            let strays = &mut self.lease.connection.prepared.strays;
+            if let Some(statement) = self.statements.get(name).cloned()
+                && !strays.iter().any(|it| **it == *name)
+            {
+                strays.push(name.into());
+                let parse = [name, END, &statement.sql, END, statement.types()];
+                self.send(front::PARSE, &parse, Reply::Parsed(None), false);
             }
         }
     }

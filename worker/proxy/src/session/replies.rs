@@ -17,6 +17,8 @@ use crate::{
 
 /// How much of an answer is gathered before the client gets it. Until then a read can still go elsewhere.
 const GATHERED_BYTES: usize = 64 << 10;
+/// How much is gathered while a node may yet refuse. With more, the batch goes to the primary.
+const MAX_UNSURE_BYTES: usize = 4 << 20;
 
 /// A node has its own values for these.
 const OWN_PARAMETERS: [&[u8]; 2] = [b"default_transaction_read_only", b"in_hot_standby"];
@@ -39,8 +41,15 @@ impl Relay<'_> {
             if self.take_reply()? {
                 continue;
             }
-            if self.outcome.retry.is_some() {
+            if self.outcome.retry.is_some() || self.outcome.is_lookup_stale {
                 self.client.output.clear();
+            } else if let Some(reason) = self.reason_to_doubt() {
+                if self.client.output.len() >= MAX_UNSURE_BYTES {
+                    self.outcome.retry = Some(reason);
+                    self.outcome.is_skipping = true;
+                    self.owed.clear();
+                    return Ok(());
+                }
             } else if !self.is_holding || self.client.output.len() >= GATHERED_BYTES {
                 self.is_holding = false;
                 self.client.flush().await?;
@@ -51,6 +60,17 @@ impl Relay<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Why the node might still refuse the batch, whatever it has answered so far.
+    fn reason_to_doubt(&self) -> Option<Reason> {
+        if !self.is_holding || !self.may_move {
+            None
+        } else if self.before_last_read > 0 {
+            Some(Reason::Pipeline)
+        } else {
+            (self.is_checked_late || self.outcome.is_folded).then_some(Reason::UnknownFunction)
+        }
     }
 
     async fn hear_more(&mut self) -> Result<(), End> {
@@ -172,6 +192,7 @@ impl Relay<'_> {
     }
 
     fn hear_completion(&mut self, tag: &[u8]) {
+        self.before_last_read = self.before_last_read.saturating_sub(usize::from(!tag.is_empty()));
         if matches!(tag, b"DEALLOCATE ALL\0" | b"DISCARD ALL\0") {
             self.statements.deallocate_all();
             self.lease.connection.prepared.named.clear();
@@ -183,13 +204,17 @@ impl Relay<'_> {
     fn hear_parameter(&mut self, body: &[u8]) -> bool {
         let Some((name, value)) = wire::parameter(body) else { return false };
         if self.lease.server().is_node() {
-            self.lease.connection.hear_position(body);
+            self.lease.connection.hear_node(body);
             if name == proxy::SNAPSHOT.as_bytes() {
                 self.outcome.has_snapshot = true;
             } else if name == proxy::LOOKUP.as_bytes() {
                 self.outcome.is_lookup = true;
             } else if name == proxy::FOLDED.as_bytes() {
                 self.outcome.is_folded = true;
+            } else if name == proxy::CATALOG.as_bytes() {
+                self.outcome.is_lookup_stale |= self.has_looked_up && self.is_holding;
+            } else if name == proxy::CHANGED.as_bytes() {
+                self.outcome.changed.push(String::from_utf8_lossy(value).into());
             } else if name == proxy::REFUSED.as_bytes() && self.is_holding {
                 self.outcome.retry.get_or_insert(Reason::named(value).unwrap_or(Reason::NodeError));
             }
@@ -213,12 +238,15 @@ impl Relay<'_> {
             // A function may have deallocated them.
             prepared.named.clear();
         }
-        // An error in a lifted constant would not say where in the client's text that is.
-        let is_of_a_lookup = !self.lookups.is_empty() && report.sqlstate().starts_with("22");
-        self.lookups.drain(..).for_each(|name| prepared.distrust(&name));
-        if self.is_holding && (is_of_a_lookup || may_be_the_nodes(&report.sqlstate())) {
-            self.outcome.retry.get_or_insert(Reason::NodeError);
+        if self.has_looked_up && self.is_holding {
+            // An error in a lifted constant would not say where in the client's text that is.
+            prepared.forget_lookups();
+            self.outcome.is_lookup_stale = true;
+        } else if self.is_holding && may_be_the_nodes(&report.sqlstate()) {
+            let is_deliberate = report.sqlstate() == "0A000" && report.advice().contains("on the primary");
+            self.outcome.retry.get_or_insert(if is_deliberate { Reason::Refused } else { Reason::NodeError });
         }
+        self.outcome.sqlstate = Some(report.sqlstate().into());
         self.statements.undo_since(failed.mark);
         self.outcome.has_failed = true;
         if self.copy == Copy::Running {

@@ -10,8 +10,8 @@ use tokio::time::Instant;
 
 use super::{Session, batch::Batch, relay::Outcome};
 use crate::{
-    position::Floor,
-    servers::{Claim, Lease, Need},
+    position::Position,
+    servers::{Claim, Failure, Lease, Need},
     sql::{Analysis, Route, Step},
     wire::{FAILED, IDLE, Report},
 };
@@ -20,6 +20,8 @@ const MAX_REPLAY_BYTES: usize = 64 << 10;
 /// How long a session keeps a statement from the nodes after one has refused it, and for how many it does so.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(5);
 const MAX_REFUSALS: usize = 64;
+/// How long a transaction that cannot move waits for its node at least.
+const FIXED_WAIT: Duration = Duration::from_secs(5);
 /// How long a statement waits that only a node can answer.
 const LONG_WAIT: Duration = Duration::from_secs(30);
 
@@ -37,6 +39,9 @@ pub(super) enum Wish {
 pub(super) struct Replay {
     script: Vec<u8>,
     pub is_fixed: bool,
+    has_snapshot: bool,
+    /// Its node lacks what the current batch must see.
+    pub is_behind: bool,
 }
 
 /// The statements that nodes have refused lately.
@@ -47,7 +52,7 @@ impl Refusals {
     pub fn note(&mut self, batch: &Batch, reason: Reason) {
         let mut analyses = batch.run();
         // These depend on more than the statement's shape, or may soon pass.
-        let lasts = ![Reason::Setting, Reason::Table, Reason::NodeError].contains(&reason);
+        let lasts = ![Reason::Setting, Reason::Table, Reason::Refused, Reason::NodeError].contains(&reason);
         if let (Some(only), None, true) = (analyses.next(), analyses.next(), lasts) {
             self.0.retain(|(_, _, at)| at.elapsed() < REFUSAL_MEMORY);
             if self.0.len() < MAX_REFUSALS {
@@ -74,8 +79,7 @@ impl Session<'_> {
         let mut in_transaction = self.status != IDLE;
         for analysis in batch.analyses() {
             // Only the primary knows what a new variable goes back to.
-            if !self.settings.has_all(&analysis.effects.variables) && analysis.steps.contains(&Step::Control)
-            {
+            if !self.knows(&analysis.effects.variables) && analysis.steps.contains(&Step::Control) {
                 return Wish::Primary(Reason::Setting);
             }
             for step in &analysis.steps {
@@ -110,21 +114,52 @@ impl Session<'_> {
         if !lease.server().is_node() {
             return Some(match wish {
                 Wish::Primary(reason) => reason,
-                _ if self.is_pinned => Reason::SessionState,
+                _ if self.pin.is_some() => Reason::SessionState,
                 _ => Reason::Transaction,
             });
         }
-        let is_recent = || {
-            let floor = if self.sees_all() { self.proxy.positions.of_all() } else { Floor::default() };
-            self.proxy.positions.known(&floor).is_some_and(|needed| lease.connection.position.covers(needed))
-        };
         let is_welcome = match wish {
             Wish::Node => true,
             Wish::ForcedNode => !lease.connection.is_checked,
             Wish::Primary(_) => false,
         };
         let reason = if lease.connection.is_checked { Reason::Read } else { Reason::Override };
-        (self.replay.is_fixed || is_welcome && is_recent()).then_some(reason)
+        (self.replay.is_fixed || is_welcome && !self.replay.is_behind).then_some(reason)
+    }
+
+    /// Returns whether the node of an open transaction has what the batch must see. It may wait for that.
+    pub(super) async fn catch_up(&mut self, batch: &Batch) -> Result<bool, Report> {
+        let Replay { is_fixed, has_snapshot, .. } = self.replay;
+        let reads = batch.steps().any(|step| matches!(step, Step::Read | Step::Cursor));
+        if !reads || has_snapshot || self.status == FAILED {
+            return Ok(true);
+        }
+        let patience = self.proxy.settings.max_wait.0.max(if is_fixed { FIXED_WAIT } else { Duration::ZERO });
+        let deadline = Instant::now() + patience;
+        let needed = self.needed(deadline).await;
+        let (Some(needed), Some(lease)) = (needed, &mut self.held) else { return Ok(false) };
+        // One that can move waits outside its transaction, since waiting may take its snapshot.
+        if is_fixed && !self.is_skipping && !lease.connection.position.get().covers(needed) {
+            let left = deadline.saturating_duration_since(Instant::now());
+            if let Err(Failure::Broken(why)) = lease.connection.reach(needed, left).await {
+                return Err(Report::new(
+                    "08006",
+                    format!("the proxy has lost the transaction's node: {why}"),
+                ));
+            }
+        }
+        Ok(lease.connection.position.get().covers(needed))
+    }
+
+    /// What a node must have in order to answer a read that begins now, if that is known by the deadline.
+    async fn needed(&self, deadline: Instant) -> Option<Position> {
+        let positions = &self.proxy.positions;
+        let of_all = self.sees_all().then(|| positions.of_all());
+        let own = positions.needed(&self.login.floor, deadline).await?;
+        match of_all {
+            Some(floor) => Some(own.or_later(positions.needed(&floor, deadline).await?)),
+            None => Some(own),
+        }
     }
 
     fn sees_all(&self) -> bool {
@@ -154,7 +189,13 @@ impl Session<'_> {
                 Err(reason) => reason,
             },
         };
-        Ok((self.proxy.primary.lease(&Claim { is_checked: false, ..claim }).await?, reason))
+        Ok((
+            self.proxy
+                .primary
+                .lease(&Claim { is_checked: false, ..claim }, self.proxy.settings.pool_timeout.0)
+                .await?,
+            reason,
+        ))
     }
 
     async fn find_node(
@@ -163,17 +204,13 @@ impl Session<'_> {
         batch: &Batch,
         failed: &[SocketAddr],
     ) -> Result<Lease, Reason> {
-        let (positions, nodes) = (&self.proxy.positions, &self.proxy.nodes);
+        let nodes = &self.proxy.nodes;
         if nodes.is_empty() {
             return Err(Reason::NoNode);
         }
         let insists = batch.analyses().any(|analysis| analysis.needs_a_node);
         let deadline = Instant::now() + if insists { LONG_WAIT } else { self.proxy.settings.max_wait.0 };
-        let needed = async |floor: &Floor| positions.needed(floor, deadline).await.ok_or(Reason::Lag);
-        let mut position = needed(&self.login.floor).await?;
-        if self.sees_all() {
-            position = position.or_later(needed(&positions.of_all()).await?);
-        }
+        let position = self.needed(deadline).await.ok_or(Reason::Lag)?;
         nodes.lease(claim, &Need { position, deadline, insists, preferred: self.last_node, failed }).await
     }
 
@@ -199,7 +236,12 @@ impl Session<'_> {
     pub(super) fn keep_for_replay(&mut self, batch: &Batch, outcome: &Outcome) {
         let has_cursor = batch.run().any(|analysis| analysis.steps.contains(&Step::Cursor));
         let is_amid = outcome.status.is_none_or(|status| status == FAILED) || outcome.open_portals != 0;
-        self.replay.is_fixed |= outcome.has_snapshot || outcome.has_failed || has_cursor || is_amid;
+        self.replay.has_snapshot |= outcome.has_snapshot;
+        self.replay.is_fixed |= outcome.has_snapshot
+            || !outcome.changed.is_empty()
+            || outcome.has_failed
+            || has_cursor
+            || is_amid;
         self.replay.is_fixed |= self.replay.script.len() + outcome.shaping.len() > MAX_REPLAY_BYTES;
         if !self.replay.is_fixed {
             self.replay.script.extend(&outcome.shaping);

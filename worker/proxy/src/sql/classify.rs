@@ -24,14 +24,14 @@ pub(super) fn step(statement: &NodeEnum, analysis: &mut Analysis) -> Step {
     let (step, flags) = match statement {
         N::SelectStmt(select) => match obstacle(select) {
             None => (Step::Read, Flags::DATA),
-            Some(Reason::Write) if select.into_clause.is_some() => write(Flags::OBJECTS),
-            Some(reason) => (Step::Primary(reason), Flags::DATA | Flags::TRIGGERS),
+            Some(Reason::Write) if makes_a_table(select) => write(Flags::OBJECTS),
+            Some(reason) => (Step::Primary(reason), Flags::DATA),
         },
         N::ExplainStmt(explain) => return inner(&explain.query, analysis),
         N::CopyStmt(copy) => {
             analysis.is_barrier |= copy.is_from;
             match &copy.query {
-                _ if copy.is_from || copy.is_program || !copy.filename.is_empty() => write(Flags::TRIGGERS),
+                _ if copy.is_from || copy.is_program || !copy.filename.is_empty() => write(Flags::NONE),
                 Some(_) => return inner(&copy.query, analysis),
                 None => (Step::Read, Flags::DATA),
             }
@@ -52,21 +52,18 @@ pub(super) fn step(statement: &NodeEnum, analysis: &mut Analysis) -> Step {
             state(Flags::SETTINGS | Flags::OBJECTS)
         }
         N::InsertStmt(_) | N::UpdateStmt(_) | N::DeleteStmt(_) | N::MergeStmt(_) | N::TruncateStmt(_) => {
-            write(Flags::TRIGGERS)
+            write(Flags::NONE)
         }
         N::LockStmt(_) | N::NotifyStmt(_) | N::ConstraintsSetStmt(_) | N::VacuumStmt(_) => write(Flags::NONE),
         N::ListenStmt(_) | N::UnlistenStmt(_) | N::PrepareStmt(_) => state(Flags::OBJECTS),
-        N::ExecuteStmt(_) => state(Flags::DATA | Flags::TRIGGERS),
-        N::LoadStmt(_) => state(Flags::HIDDEN),
-        N::CallStmt(_) => write(Flags::TRIGGERS),
-        N::DoStmt(block) => {
-            for code in block.args.iter().filter_map(|argument| string(option(argument)?.1)) {
-                analysis.effects.add(&Effects::of_code(code));
-            }
-            write(Flags::TRIGGERS | Flags::ROLES | Flags::DEFINITIONS)
+        N::ExecuteStmt(statement) => {
+            analysis.executes.push(statement.name.clone());
+            state(Flags::DATA)
         }
+        N::LoadStmt(_) => state(Flags::HIDDEN),
+        N::CallStmt(_) | N::DoStmt(_) => write(Flags::NONE),
         // Among them are those that change roles, of which no trigger tells.
-        _ => write(Flags::OBJECTS | Flags::ROLES | Flags::DEFINITIONS),
+        _ => write(Flags::OBJECTS | Flags::ROLES),
     };
     analysis.effects.raise(flags);
     step
@@ -75,6 +72,11 @@ pub(super) fn step(statement: &NodeEnum, analysis: &mut Analysis) -> Step {
 fn inner(statement: &Option<Box<Node>>, analysis: &mut Analysis) -> Step {
     let statement = statement.as_ref().and_then(|it| it.node.as_ref());
     statement.map_or(Step::Primary(Reason::Unparsed), |statement| step(statement, analysis))
+}
+
+/// `INTO` hangs on the leftmost `SELECT` of a set operation.
+fn makes_a_table(select: &SelectStmt) -> bool {
+    select.into_clause.is_some() || select.larg.as_deref().is_some_and(makes_a_table)
 }
 
 /// What shows at the top. A node finds those that lie deeper.
@@ -138,7 +140,6 @@ fn set(statement: &VariableSetStmt, effects: &mut Effects) -> Step {
     match statement.kind() {
         VariableSetKind::VarSetMulti if name == "transaction" => return Step::Control,
         VariableSetKind::VarSetMulti | VariableSetKind::VarResetAll => {}
-        _ if name == "seed" => effects.raise(Flags::HIDDEN),
         _ => effects.sets(&name),
     }
     if !statement.is_local {

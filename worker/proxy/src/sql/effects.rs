@@ -1,36 +1,62 @@
-//! What a statement may do to its session, beyond the rows that it reads and writes.
+//! What a text may do to its session that a server cannot list afterwards, and which names it mentions.
+//!
+//! Why none is missed. SQL and PL/pgSQL can name a custom variable only after `SET` or `RESET`, or in `set_config`, and
+//! can run other code only by its name or from a string. Where the name or the string is no constant, the text counts
+//! as making hidden state.
 
 use std::{collections::BTreeSet, ops::BitOr};
 
+use super::lexer::{Lexeme, Lexer};
 use crate::settings::is_plain;
 
-/// How many custom variables a session, and how many functions a transaction, is followed for.
-pub(crate) const MAX_NAMES: usize = 256;
+/// How many custom variables a session is followed for.
+pub(crate) const MAX_VARIABLES: usize = 256;
+const MAX_NAMES: usize = 4096;
+/// Of code in strings in code.
+const MAX_NESTING: usize = 8;
 
-const MAX_CALL_BYTES: usize = 1000;
+/// Is mentioned in place of names that are too many.
+pub(crate) const EVERY_NAME: &str = "<every name>";
+/// Is mentioned for a `%I` in a statement that `format` builds.
+pub(crate) const ANY_RELATION: &str = "<any relation>";
+
+/// Functions that keep state in their backend's memory, or run a string.
+pub(crate) const HIDING_FUNCTIONS: [&str; 7] = [
+    "setseed",
+    "dblink_connect",
+    "dblink_connect_u",
+    "query_to_xml",
+    "query_to_xml_and_xmlschema",
+    "ts_stat",
+    "ts_rewrite",
+];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Flags(u8);
 
 impl Flags {
     pub const NONE: Self = Self(0);
-    /// It may read or write data, so later reads must not be older.
+    /// It may read or write data, and so run users' code. Later reads must not be older.
     pub const DATA: Self = Self(1);
-    pub const TRIGGERS: Self = Self(2);
+    /// It may take or release an advisory lock of the session.
+    pub const LOCKS: Self = Self(2);
     pub const SETTINGS: Self = Self(4);
     /// It may make or end what a server can list: temporary objects, locks, cursors, channels, prepared statements.
     pub const OBJECTS: Self = Self(8);
     /// It may make state that no server can list.
     pub const HIDDEN: Self = Self(16);
     pub const ROLES: Self = Self(32);
-    pub const DEFINITIONS: Self = Self(64);
     /// It may end an object, and makes none.
-    pub const RELEASES: Self = Self(128);
-    /// Of code that the proxy does not follow.
-    pub const UNKNOWN: Self = Self(1 | 2 | 4 | 8 | 32 | 64);
+    pub const RELEASES: Self = Self(64);
+    /// Of a text that the proxy cannot parse.
+    pub const UNKNOWN: Self = Self(1 | 4 | 8 | 32);
 
     pub fn any(self, of: Self) -> bool {
         self.0 & of.0 != 0
+    }
+
+    pub fn only(self, of: Self) -> Self {
+        Self(self.0 & of.0)
     }
 }
 
@@ -47,121 +73,210 @@ pub(crate) struct Effects {
     pub flags: Flags,
     /// The custom variables that it may set, if only for its transaction.
     pub variables: BTreeSet<String>,
-    /// The names of the functions that it may call, in lower case.
-    pub calls: BTreeSet<String>,
+    /// The numbers of the parameters whose values name more of those.
+    pub naming_parameters: Vec<usize>,
+    /// Its words and operators, in lower case. Any may name something that runs users' code.
+    pub names: BTreeSet<String>,
 }
 
 impl Effects {
+    /// Of a client's text.
+    pub fn of_sql(sql: &str, is_standard: bool) -> Self {
+        let mut effects = Self::default();
+        effects.read(Lexer::new(sql, is_standard), 0);
+        effects
+    }
+
+    /// Of a definition in SQL or PL/pgSQL.
+    pub fn of_code(code: &str) -> Self {
+        let mut effects = Self::default();
+        effects.read_code(Some(code), 0);
+        effects
+    }
+
     pub fn raise(&mut self, flags: Flags) {
         self.flags = self.flags | flags;
     }
 
-    /// All but the calls.
+    /// All but the names.
     pub fn add_results(&mut self, other: &Self) {
         self.raise(other.flags);
         other.variables.iter().for_each(|name| self.sets(name));
+        if !other.naming_parameters.is_empty() {
+            self.raise(Flags::HIDDEN);
+        }
     }
 
     pub fn add(&mut self, other: &Self) {
         self.add_results(other);
-        other.calls.iter().for_each(|name| self.calls(name));
+        other.names.iter().for_each(|name| self.mentions(name));
     }
 
     pub fn sets(&mut self, name: &str) {
-        if !is_plain(name) || self.variables.len() >= MAX_NAMES {
+        if name.eq_ignore_ascii_case("seed") || !is_plain(name) || self.variables.len() >= MAX_VARIABLES {
             self.raise(Flags::HIDDEN);
         } else if name.contains('.') {
             self.variables.insert(name.to_ascii_lowercase());
         }
     }
 
-    /// A call of `set_config`, with the name if that is a constant.
-    pub fn configures(&mut self, name: Option<&str>, is_local: bool) {
-        name.inspect(|name| self.sets(name));
-        match (name, is_local) {
-            (_, true) => {}
-            (Some(_), false) => self.raise(Flags::SETTINGS),
-            (None, false) => self.raise(Flags::SETTINGS | Flags::HIDDEN),
+    fn mentions(&mut self, name: &str) {
+        let name = if self.names.len() < MAX_NAMES { name } else { EVERY_NAME };
+        if !self.names.contains(name) {
+            self.names.insert(name.to_owned());
         }
     }
 
-    /// `name` is in lower case. `set_config` is for the caller, who can see its arguments.
-    pub fn calls(&mut self, name: &str) {
-        if self.calls.contains(name) {
-            return;
-        }
-        self.raise(match name {
-            "currval" | "lastval" | "setseed" | "dblink_connect" | "dblink_connect_u" => Flags::HIDDEN,
-            _ if name.starts_with("pg_") && name.contains("advisory_") && !name.contains("_xact_") => {
-                Flags::OBJECTS
-            }
-            _ => Flags::NONE,
-        });
-        match self.calls.len() < MAX_NAMES {
-            true => _ = self.calls.insert(name.to_owned()),
-            false => self.raise(Flags::SETTINGS | Flags::OBJECTS),
+    fn read_code(&mut self, code: Option<&str>, nesting: usize) {
+        match code {
+            Some(code) if nesting < MAX_NESTING => self.read(Lexer::new(code, true), nesting + 1),
+            _ => self.raise(Flags::HIDDEN),
         }
     }
 
-    /// Of code in any language, by its words alone. Those in strings count, since a string may be executed. It may
-    /// find too much, which costs a question to the server.
-    pub fn of_code(code: &str) -> Self {
-        let (mut effects, code) = (Self::default(), code.to_lowercase());
-        let is_word = |c: char| c.is_alphanumeric() || "_$.".contains(c);
-        let (mut rest, mut in_update, mut after_set) = (code.as_str(), false, false);
-        while let Some(start) = rest.find(is_word) {
-            in_update &= !rest[..start].contains(';');
-            let word;
-            (word, rest) =
-                rest[start..].split_at(rest[start..].find(|c| !is_word(c)).unwrap_or(rest.len() - start));
-            let (name, arguments) = (
-                word.rsplit('.').next().unwrap_or(word),
-                rest.trim_start_matches('"').trim_start().strip_prefix('('),
-            );
-            match (name, arguments) {
-                _ if after_set && word.contains('.') => effects.sets(word),
-                ("set_config", Some(arguments)) => {
-                    effects.configures(first_literal(arguments), ends_in_true(arguments))
+    /// `nesting` is zero in a client's own text.
+    fn read(&mut self, mut lexer: Lexer<'_>, nesting: usize) {
+        let mut before = Lexeme::Other(b';');
+        // Whether the last word could be the name of a function, and not that of a table before its columns.
+        let mut may_be_called = true;
+        while let Some(token) = lexer.next() {
+            let begins = before == Lexeme::Other(b';') || before.is_any(&["begin", "then", "else", "loop"]);
+            match &token {
+                Lexeme::Escaped => self.raise(Flags::HIDDEN),
+                Lexeme::Operator(name) => self.mentions(name),
+                Lexeme::Word(word) => {
+                    if before != Lexeme::Other(b'.') {
+                        may_be_called = !before.is_any(&["into", "table", "exists", "copy"]);
+                    }
+                    self.mentions(word);
+                    self.read_word(word, lexer.clone(), begins, nesting);
                 }
-                ("insert" | "update" | "delete" | "merge" | "truncate", _) => {
-                    in_update |= name == "update";
-                    effects.raise(Flags::TRIGGERS);
+                Lexeme::Other(b'(') if may_be_called && before.is_any(&[ANY_RELATION]) => {
+                    self.raise(Flags::HIDDEN)
                 }
-                ("grant" | "revoke" | "reassign" | "role" | "user" | "database", _) if name == word => {
-                    effects.raise(Flags::ROLES)
-                }
-                // Code calls them right after its own `nextval`, and one such trigger would hold every writer.
-                ("currval" | "lastval", _) => {}
-                ("set", _) if in_update => {}
-                ("set" | "reset", None) => effects.raise(Flags::SETTINGS),
-                ("listen" | "unlisten" | "temp" | "temporary" | "prepare" | "hold", _) => {
-                    effects.raise(Flags::OBJECTS)
-                }
-                _ if word.starts_with("pg_temp") => effects.raise(Flags::OBJECTS),
-                (_, Some(_)) => effects.calls(name),
                 _ => {}
             }
-            after_set = word == "set" && !in_update || after_set && ["session", "local"].contains(&word);
+            before = token;
         }
-        effects
+    }
+
+    fn read_word(&mut self, word: &str, mut rest: Lexer<'_>, begins: bool, nesting: usize) {
+        let next_is = |words: &[&str]| rest.clone().next().is_some_and(|next| next.is_any(words));
+        let is_call = || rest.clone().take_mark(b'(');
+        match word {
+            "set" | "reset" => self.read_set(rest, begins),
+            "set_config" if is_call() => self.read_set_config(rest, nesting),
+            "do" if begins => self.read_block(rest, nesting),
+            "load" if begins && matches!(rest.clone().next(), Some(Lexeme::Text(_))) => {
+                self.raise(Flags::HIDDEN)
+            }
+            "execute" if nesting > 0 && !next_is(&["on", "function", "procedure"]) => {
+                self.read_code(executed(&mut rest).as_deref(), nesting)
+            }
+            "grant" | "revoke" | "reassign" if begins => self.raise(Flags::ROLES),
+            "create" | "alter" | "drop" if next_is(&["role", "user", "group", "database"]) => {
+                self.raise(Flags::ROLES)
+            }
+            // Code calls them right after its own `nextval`, and one such trigger would hold every writer.
+            "currval" | "lastval" if nesting == 0 && is_call() => self.raise(Flags::HIDDEN),
+            _ if HIDING_FUNCTIONS.contains(&word) && is_call() => self.raise(Flags::HIDDEN),
+            _ if word.starts_with("pg_") && word.contains("advisory_") && !word.contains("_xact_") => {
+                self.raise(Flags::OBJECTS | Flags::LOCKS)
+            }
+            _ => {}
+        }
+    }
+
+    /// The `SET` of an `UPDATE` may give a name too many, which is then found unset.
+    fn read_set(&mut self, mut rest: Lexer<'_>, begins: bool) {
+        let mut ahead = rest.clone();
+        if ahead.take_if(|next| next.is_any(&["session", "local"])) && !ahead.clone().take_mark(b'.') {
+            rest = ahead;
+        }
+        let mut parts = Vec::new();
+        while let Some(Lexeme::Word(part)) = rest.next() {
+            parts.push(part);
+            if parts.len() > MAX_VARIABLES || !rest.take_mark(b'.') {
+                break;
+            }
+        }
+        let name = parts.join(".");
+        if begins || name.contains('.') {
+            self.sets(&name);
+        }
+    }
+
+    fn read_set_config(&mut self, mut rest: Lexer<'_>, nesting: usize) {
+        self.raise(Flags::SETTINGS);
+        let name = rest.nth(1);
+        if rest.take_mark(b':') && rest.take_mark(b':') {
+            rest.take_if(|cast| cast.is_any(&["text", "varchar"]));
+        }
+        match name.filter(|_| rest.take_mark(b',')) {
+            Some(Lexeme::Text(Some(name))) => self.sets(&name),
+            Some(Lexeme::Parameter(number))
+                if nesting == 0 && self.naming_parameters.len() < MAX_VARIABLES =>
+            {
+                self.naming_parameters.push(number)
+            }
+            _ => self.raise(Flags::HIDDEN),
+        }
+    }
+
+    fn read_block(&mut self, rest: Lexer<'_>, nesting: usize) {
+        let parts = Vec::from_iter(rest.take(4).take_while(|part| *part != Lexeme::Other(b';')));
+        let is_ours = |keyword: &Lexeme<'_>, name: &Lexeme<'_>| {
+            keyword.is_any(&["language"]) && name.is_any(&["plpgsql"])
+        };
+        let code = match &parts[..] {
+            [Lexeme::Text(code)] => code.as_deref(),
+            [Lexeme::Text(code), keyword, name] if is_ours(keyword, name) => code.as_deref(),
+            [keyword, name, Lexeme::Text(code)] if is_ours(keyword, name) => code.as_deref(),
+            _ => None,
+        };
+        self.read_code(code, nesting);
     }
 }
 
-/// The first argument, if it is one string and no more.
-fn first_literal(arguments: &str) -> Option<&str> {
-    let (name, rest) =
-        arguments.trim_start().strip_prefix('\'')?.trim_start_matches('\'').split_once('\'')?;
-    let rest = rest.trim_start_matches('\'').trim_start();
-    (rest.starts_with(',') || rest.starts_with("::text,")).then_some(name)
+/// The statement of PL/pgSQL's `EXECUTE`, if it is a constant, or a `format` that puts in only names and constants.
+fn executed(rest: &mut Lexer<'_>) -> Option<String> {
+    let is_formatted = rest.take_if(|next| next.is_any(&["format"])) && rest.take_mark(b'(');
+    let Lexeme::Text(Some(text)) = rest.next()? else { return None };
+    let mut statement = text.into_owned();
+    if is_formatted {
+        statement = filled_in(&statement)?;
+        let mut depth = match rest.next()? {
+            Lexeme::Other(b',') => 1,
+            Lexeme::Other(b')') => 0,
+            _ => return None,
+        };
+        for _ in 0..MAX_VARIABLES {
+            if depth == 0 {
+                break;
+            }
+            let token = rest.next()?;
+            depth += i32::from(token == Lexeme::Other(b'(')) - i32::from(token == Lexeme::Other(b')'));
+        }
+        (depth == 0).then_some(())?;
+    }
+    let end = rest.next()?;
+    (end == Lexeme::Other(b';') || end.is_any(&["into", "using", "loop"])).then_some(statement)
 }
 
-fn ends_in_true(arguments: &str) -> bool {
-    let mut depth = 1;
-    let close = arguments.bytes().take(MAX_CALL_BYTES).position(|byte| {
-        depth += i32::from(byte == b'(') - i32::from(byte == b')');
-        depth == 0
-    });
-    close.and_then(|close| arguments[..close].rsplit_once(',')).is_some_and(|(_, last)| last.trim() == "true")
+fn filled_in(template: &str) -> Option<String> {
+    let (mut statement, mut rest) = (String::new(), template);
+    while let Some((text, specifier)) = rest.split_once('%') {
+        let specifier = specifier.trim_start_matches(|c: char| c.is_ascii_digit() || c == '$');
+        statement.push_str(text);
+        match specifier.as_bytes().first()? {
+            b'%' => statement.push('%'),
+            b'I' => statement.push_str(&format!(" \"{ANY_RELATION}\" ")),
+            b'L' => statement.push_str(" $1 "),
+            _ => return None,
+        }
+        rest = &specifier[1..];
+    }
+    Some(statement + rest)
 }
 
 #[cfg(test)]
@@ -169,30 +284,35 @@ mod tests {
     use super::*;
 
     #[test]
-    fn code_shows_its_state_by_its_words() {
-        let cases: [(&str, Flags, &[&str]); 10] = [
-            ("PERFORM set_config(key, f(a, b), true), lastval()", Flags::NONE, &[]),
-            ("REVOKE staff FROM clerk", Flags::ROLES, &[]),
-            ("BEGIN UPDATE t SET a = 1; RETURN lower(b); END", Flags::TRIGGERS, &[]),
-            (
-                "UPDATE t SET a = 1; SET SESSION App.Tenant = 4",
-                Flags::SETTINGS | Flags::TRIGGERS,
-                &["app.tenant"],
-            ),
-            ("PERFORM pg_catalog.set_config('app.user', $1, false)", Flags::SETTINGS, &["app.user"]),
-            ("EXECUTE 'SELECT set_config(''a.b'', ''1'', false)'", Flags::SETTINGS, &["a.b"]),
-            ("PERFORM set_config('app.' || key, v, false)", Flags::SETTINGS | Flags::HIDDEN, &[]),
-            ("CREATE TEMP TABLE t (a int)", Flags::OBJECTS, &[]),
-            ("SELECT pg_try_advisory_lock(1)", Flags::OBJECTS, &[]),
-            ("SELECT pg_advisory_xact_lock(1)", Flags::NONE, &[]),
+    fn code_gives_its_variables_names_or_hides_state() {
+        let known: [(&str, &[&str]); 8] = [
+            ("BEGIN UPDATE t SET seed = 1; RETURN lower(b); END", &[]),
+            ("-- Update it.\n SET SESSION App.\"user\" = 4; RESET local.a", &["app.user", "local.a"]),
+            ("PERFORM pg_catalog.set_config('app.user'::text, $1, false)", &["app.user"]),
+            ("EXECUTE 'SELECT set_config(''a.b'', ''1'', false)';", &["a.b"]),
+            ("EXECUTE format('SET a.b = %L', f(v));", &["a.b"]),
+            ("EXECUTE format('INSERT INTO %I.%I (a) VALUES ($1)', s, t) USING a;", &[]),
+            ("DO $x$ BEGIN SET a.c = 1; END $x$", &["a.c"]),
+            ("RAISE 'EXECUTE set_config(a' /* /* */ EXECUTE b */", &[]),
         ];
-        for (code, flags, variables) in cases {
+        for (code, variables) in known {
             let effects = Effects::of_code(code);
-            assert_eq!(
-                (effects.flags, Vec::from_iter(effects.variables.iter().map(String::as_str))),
-                (flags, variables.to_vec()),
-                "{code}"
-            );
+            assert!(!effects.flags.any(Flags::HIDDEN), "{code}");
+            assert_eq!(Vec::from_iter(&effects.variables), variables, "{code}");
+        }
+        for code in [
+            "PERFORM set_config('app.' || key, v, true)",
+            "SELECT set_config($1, $2, false)",
+            "EXECUTE 'SE' || 'T a.b = 1';",
+            "EXECUTE format('SET app.%I = 1', k);",
+            "EXECUTE format('SELECT %I(1)', k);",
+            "EXECUTE format('SELECT %s', k);",
+            "EXECUTE format('SELECT 1') || more;",
+            "SELECT U&\"set\\005fconfig\"(a, b, false)",
+            "BEGIN SET seed = 0.5; END",
+            "DO 'x' LANGUAGE plperl",
+        ] {
+            assert!(Effects::of_code(code).flags.any(Flags::HIDDEN), "{code}");
         }
     }
 }

@@ -3,17 +3,18 @@
 
 mod classify;
 mod effects;
+mod lexer;
 mod tokens;
 
 use std::{
     borrow::Cow,
     cell::{Cell, RefCell},
     num::NonZeroUsize,
-    ops::Range,
+    ops::{Range, RangeInclusive},
     rc::Rc,
 };
 
-pub(crate) use effects::{Effects, Flags, MAX_NAMES};
+pub(crate) use effects::{ANY_RELATION, EVERY_NAME, Effects, Flags, HIDING_FUNCTIONS, MAX_VARIABLES};
 use lru::LruCache;
 use pg_query::ParserOptions;
 use tailrace_model::proxy::Reason;
@@ -61,7 +62,14 @@ pub(crate) enum Step {
     Primary(Reason),
 }
 
-#[derive(Debug, Default)]
+impl Step {
+    /// Whether a node's check applies to it.
+    pub fn may_be_refused(self) -> bool {
+        matches!(self, Self::Read | Self::Show | Self::Cursor)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Analysis {
     pub steps: Vec<Step>,
     pub hint: Option<Route>,
@@ -69,38 +77,37 @@ pub(crate) struct Analysis {
     /// What follows it depends on its answer.
     pub is_barrier: bool,
     pub deallocates: Vec<String>,
+    pub executes: Vec<String>,
     pub needs_a_node: bool,
     pub is_too_deep: bool,
     /// If it reads one table by equalities alone, which of its tokens are the constants in those.
     pub keys: Option<Vec<usize>>,
     /// A node has said that they make a unique key.
     pub is_lookup: Cell<bool>,
+    /// A node has said that it calls a function whose queries are checked only as they run.
+    pub is_checked_late: Cell<bool>,
 }
 
 impl Analysis {
     fn of(sql: &str, tokens: Option<&Tokens<'_>>) -> Self {
-        let Some(tokens) = tokens else { return Self::unparsed(sql) };
+        let Some(tokens) = tokens else { return Self::unparsed(sql, true) };
         if tokens.depth() > MAX_DEPTH {
-            return Self {
-                steps: vec![Step::Primary(Reason::Unparsed)],
-                is_too_deep: true,
-                ..Self::default()
-            };
+            return Self::too_deep();
         }
         let parsed =
             (tokens.len() <= MAX_PARSED_TOKENS).then(|| pg_query::parse(sql, ParserOptions::DEFAULT));
-        let Some(Ok(parsed)) = parsed else { return Self::unparsed(sql) };
+        let Some(Ok(parsed)) = parsed else { return Self::unparsed(sql, true) };
         let (hint, needs_a_node) = (tokens.hint, tokens.needs_a_node());
-        let mut analysis = Self { hint, needs_a_node, effects: tokens.effects(), ..Self::default() };
-        let of_calls = match analysis.effects.flags {
-            _ if ["currval", "lastval"].iter().any(|&name| analysis.effects.calls.contains(name)) => {
-                Some(Reason::Sequence)
-            }
-            flags if flags.any(Flags::OBJECTS | Flags::HIDDEN) => Some(Reason::SessionState),
-            flags if flags.any(Flags::SETTINGS) || !analysis.effects.variables.is_empty() => {
-                Some(Reason::Setting)
-            }
-            _ => None,
+        let mut analysis =
+            Self { hint, needs_a_node, effects: Effects::of_sql(sql, true), ..Self::default() };
+        let Effects { flags, names, .. } = &analysis.effects;
+        let of_calls = if flags.any(Flags::HIDDEN) && (names.contains("currval") || names.contains("lastval"))
+        {
+            Some(Reason::Sequence)
+        } else if flags.any(Flags::OBJECTS | Flags::HIDDEN) {
+            Some(Reason::SessionState)
+        } else {
+            flags.any(Flags::SETTINGS).then_some(Reason::Setting)
         };
         for statement in parsed.protobuf.stmts.iter().filter_map(|it| it.stmt.as_ref()?.node.as_ref()) {
             let step = match (classify::step(statement, &mut analysis), of_calls) {
@@ -116,14 +123,34 @@ impl Analysis {
         analysis
     }
 
-    /// Of the protocol's own call of a function, which is how drivers use large objects.
-    pub fn function_call() -> Self {
-        let effects = Effects { flags: Flags::DATA, ..Effects::default() };
+    /// Of the protocol's own call of a function, which is how drivers use large objects. It gives only an OID.
+    pub fn function_call(function: u32) -> Self {
+        const OF_LARGE_OBJECTS: [RangeInclusive<u32>; 6] =
+            [715..=715, 764..=767, 952..=958, 964..=964, 1004..=1004, 3170..=3172];
+        let is_known = OF_LARGE_OBJECTS.iter().any(|known| known.contains(&function));
+        let flags = if is_known { Flags::DATA } else { Flags::DATA | Flags::HIDDEN };
+        let effects = Effects { flags, ..Effects::default() };
         Self { steps: vec![Step::Primary(Reason::UnknownFunction)], effects, ..Self::default() }
     }
 
-    fn unparsed(sql: &str) -> Self {
-        let mut effects = Effects::of_code(sql);
+    /// With the variables that its parameters name. `value` gives a parameter's by its number.
+    pub fn bound<'a>(self: Rc<Self>, value: impl Fn(usize) -> Option<&'a [u8]>) -> Rc<Self> {
+        if self.effects.naming_parameters.is_empty() {
+            return self;
+        }
+        let mut bound = Rc::unwrap_or_clone(self);
+        for number in std::mem::take(&mut bound.effects.naming_parameters) {
+            value(number).inspect(|name| bound.effects.sets(&String::from_utf8_lossy(name)));
+        }
+        Rc::new(bound)
+    }
+
+    fn too_deep() -> Self {
+        Self { steps: vec![Step::Primary(Reason::Unparsed)], is_too_deep: true, ..Self::default() }
+    }
+
+    fn unparsed(sql: &str, is_standard: bool) -> Self {
+        let mut effects = Effects::of_sql(sql, is_standard);
         effects.raise(Flags::UNKNOWN);
         Self { steps: vec![Step::Primary(Reason::Unparsed)], effects, is_barrier: true, ..Self::default() }
     }
@@ -147,10 +174,12 @@ impl Analyzer {
         let sql = sql.to_vec();
         let analysis = spawn_blocking(move || {
             let sql = String::from_utf8_lossy(&sql);
-            let is_parsed = is_standard && sql.len() <= MAX_PARSED_BYTES;
-            Analysis::of(&sql, is_parsed.then(|| Tokens::of(&sql)).flatten().as_ref())
+            match is_standard && sql.len() <= MAX_PARSED_BYTES {
+                true => Analysis::of(&sql, Tokens::of(&sql).as_ref()),
+                false => Analysis::unparsed(&sql, is_standard),
+            }
         });
-        Rc::new(analysis.await.unwrap_or_else(|_| Analysis::unparsed("")))
+        Rc::new(analysis.await.unwrap_or_else(|_| Analysis::too_deep()))
     }
 
     pub fn analyze_short(&self, sql: &[u8], is_standard: bool, keys: &mut Vec<Range<usize>>) -> Rc<Analysis> {
@@ -168,7 +197,7 @@ impl Analyzer {
                 }
                 analysis.clone()
             }
-            None => Rc::new(Analysis::unparsed(&sql)),
+            None => Rc::new(Analysis::unparsed(&sql, is_standard)),
         }
     }
 }
@@ -210,6 +239,19 @@ mod tests {
                 "{sql}"
             );
         }
+    }
+
+    #[test]
+    fn a_text_that_would_take_long_to_scan_is_not_parsed() {
+        let steps = |sql: String| {
+            Analyzer::default().analyze_short(sql.as_bytes(), true, &mut Vec::new()).steps.clone()
+        };
+        assert_eq!(
+            steps(format!("SELECT {}{} 1", "/*".repeat(3000), "*/".repeat(3000))),
+            [Primary(Reason::Unparsed)]
+        );
+        assert_eq!(steps(format!("SELECT 1 {}1", "+-".repeat(3000))), [Primary(Reason::Unparsed)]);
+        assert_eq!(steps(format!("SELECT 1 /* /* {} */ */", "-=*".repeat(3000))), [Read]);
     }
 
     #[test]

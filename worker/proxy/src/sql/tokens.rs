@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use pg_query::protobuf::{KeywordKind, ScanToken, Token};
+use pg_query::protobuf::{ScanToken, Token};
 use sha2::{Digest, Sha256};
 
-use super::{Effects, Route};
+use super::{Route, lexer::rescanned_bytes};
 
 pub(super) struct Tokens<'a> {
     sql: &'a str,
@@ -18,17 +18,20 @@ fn is(token: Option<&ScanToken>, kind: Token) -> bool {
     token.is_some_and(|token| token.token == kind as i32)
 }
 
-/// A longer call of `set_config` counts as one for the session.
-const MAX_CALL_TOKENS: usize = 200;
+/// A text is not scanned if that would read more again.
+const MAX_RESCANNED_BYTES: usize = 1 << 20;
 
 const OPEN: Token = Token::Ascii40;
 const CLOSE: Token = Token::Ascii41;
-const COMMA: Token = Token::Ascii44;
 const DOT: Token = Token::Ascii46;
 const SEMICOLON: Token = Token::Ascii59;
 
 impl<'a> Tokens<'a> {
     pub fn of(sql: &'a str) -> Option<Self> {
+        // No shorter text can cost that much, and most are shorter.
+        if sql.len() > MAX_RESCANNED_BYTES.isqrt() && rescanned_bytes(sql) > MAX_RESCANNED_BYTES {
+            return None;
+        }
         let (mut tokens, mut hint) = (pg_query::scan_tokens(sql).ok()?, None);
         tokens.retain(|token| {
             let is_comment = is(Some(token), Token::CComment) || is(Some(token), Token::SqlComment);
@@ -114,33 +117,6 @@ impl<'a> Tokens<'a> {
     pub fn needs_a_node(&self) -> bool {
         let is_ours = |at| self.names(at, "tailrace") || self.names(at, "tailrace_graph");
         (0..self.len()).any(|at| self.is(at + 1, DOT) && is_ours(at))
-    }
-
-    /// Of the functions that it calls, wherever they stand.
-    pub fn effects(&self) -> Effects {
-        let mut effects = Effects::default();
-        for (at, token) in self.tokens.iter().enumerate().filter(|&(at, _)| self.is(at + 1, OPEN)) {
-            if self.names(at, "set_config") {
-                self.set_config(at + 1, &mut effects);
-            } else if self.is(at, Token::Ident) || token.keyword_kind == KeywordKind::UnreservedKeyword as i32
-            {
-                effects.calls(&self.text(at).trim_matches('"').to_lowercase());
-            }
-        }
-        effects
-    }
-
-    fn set_config(&self, open: usize, effects: &mut Effects) {
-        let mut depth = 0;
-        let length = self.tokens[open..].iter().take(MAX_CALL_TOKENS).position(|token| {
-            depth += Self::depth_change(token);
-            depth == 0
-        });
-        let close = open + length.unwrap_or(0);
-        let is_local = self.is(close - 1, Token::TrueP) && self.is(close.saturating_sub(2), COMMA);
-        let is_literal = self.is(open + 1, Token::Sconst) && self.is(open + 2, COMMA);
-        let name = self.text(open + 1).strip_prefix('\'').and_then(|name| name.strip_suffix('\''));
-        effects.configures(name.filter(|_| is_literal), is_local);
     }
 }
 

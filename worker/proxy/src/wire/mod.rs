@@ -99,6 +99,21 @@ pub(crate) fn row(mut body: &[u8]) -> Option<Vec<Option<String>>> {
     values.collect()
 }
 
+/// The value of the parameter with this number, in what follows the names in a Bind.
+pub(crate) fn bound_value(mut rest: &[u8], number: usize) -> Option<&[u8]> {
+    use bytes::Buf;
+    let formats = usize::from(rest.try_get_u16().ok()?);
+    rest.split_off(..2 * formats + 2)?;
+    let mut value = None;
+    for _ in 0..number {
+        value = match usize::try_from(rest.try_get_i32().ok()?) {
+            Ok(length) => Some(rest.split_off(..length)?),
+            Err(_) => None,
+        };
+    }
+    value
+}
+
 /// The type and the modifier of each column of a RowDescription.
 pub(crate) fn column_types(body: &[u8]) -> Option<Vec<u8>> {
     let (mut columns, mut types) = (body.get(2..)?, Vec::new());

@@ -55,6 +55,11 @@ impl Report {
         self.field(b'M')
     }
 
+    /// Its hint.
+    pub fn advice(&self) -> Cow<'_, str> {
+        self.field(b'H')
+    }
+
     fn field(&self, wanted: u8) -> Cow<'_, str> {
         String::from_utf8_lossy(
             fields(&self.0).find(|&(kind, _)| kind == wanted).map_or(&[], |(_, text)| text),

@@ -1,0 +1,149 @@
+//! How the primary started a profile's first connection, and how later ones are made to start alike.
+//!
+//! A server reads the defaults of `ALTER ROLE` and `ALTER DATABASE` when a connection starts, and a session keeps them.
+//! Where they have changed since, the old values are given as startup parameters, which `RESET` goes back to.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Parameters, roles::defaults_of};
+use crate::{
+    servers::{Connection, Failure},
+    settings::{OPTIONS, READ_ONLY, Settings, is_plain},
+    wire::Report,
+};
+
+const CLIENT_ENCODING: &str = "client_encoding";
+/// Nodes do not take these from the primary, and a session must not notice where it runs.
+const FOR_NODES: [&str; 6] = [
+    CLIENT_ENCODING,
+    "client_min_messages",
+    "idle_in_transaction_session_timeout",
+    "lock_timeout",
+    "statement_timeout",
+    "transaction_timeout",
+];
+/// Of the settings that only superusers may give, those that change what a statement does.
+const PRIVILEGED: [&str; 2] = ["lo_compat_privileges", "session_replication_role"];
+
+struct Initial {
+    value: Vec<u8>,
+    /// The user may give it as a startup parameter.
+    is_settable: bool,
+    /// `ALTER ROLE` or `ALTER DATABASE` names it.
+    is_named: bool,
+    is_built_in: bool,
+}
+
+pub(crate) struct Start {
+    /// What the primary reports to the client.
+    pub greeting: Parameters,
+    pub settings: Settings,
+    initial: BTreeMap<String, Initial>,
+}
+
+impl Start {
+    /// The connection has no session's settings. `earlier` is from before the primary reloaded its configuration.
+    pub async fn read(
+        connection: &mut Connection,
+        variables: &BTreeSet<String>,
+        earlier: Option<&Self>,
+    ) -> Result<Self, Failure> {
+        let rows = connection.ask(&Settings::query(OPTIONS.into_iter(), variables)).await?;
+        let mut initial = read_initial(connection, earlier.into_iter().flat_map(Self::named)).await?;
+        let mut greeting = earlier.map_or(&connection.greeting, |it| &it.greeting).clone();
+        if let Some(earlier) = earlier {
+            for (name, it) in &mut initial {
+                it.is_named = earlier.initial.get(name).is_some_and(|it| it.is_named);
+            }
+            for (name, value) in &mut greeting {
+                let name = String::from_utf8_lossy(name).to_ascii_lowercase();
+                match (earlier.initial.get(&name), initial.get_mut(&name)) {
+                    // A reload does not change that of a running session.
+                    (Some(old), Some(new)) if name == CLIENT_ENCODING => new.value.clone_from(&old.value),
+                    (Some(old), Some(new)) if old.value != new.value => value.clone_from(&new.value),
+                    _ => {}
+                }
+            }
+        }
+        Ok(Self { greeting, settings: Settings::of(&rows), initial })
+    }
+
+    fn named(&self) -> impl Iterator<Item = &str> + Clone {
+        self.initial.iter().filter(|(_, it)| it.is_named).map(|(name, _)| name.as_str())
+    }
+
+    /// The startup parameters that every later connection needs.
+    pub fn parameters(&self, is_node: bool) -> Parameters {
+        let names = if is_node { &FOR_NODES[..] } else { &FOR_NODES[..1] };
+        let given = names.iter().filter_map(|&name| Some((name, self.initial.get(name)?)));
+        let given = given.filter(|(name, it)| !it.is_built_in || *name == CLIENT_ENCODING);
+        given.map(|(name, it)| (name.into(), it.value.clone())).collect()
+    }
+
+    /// The further parameters that a new connection would have needed, whose server has other defaults by now.
+    pub async fn corrections(
+        &self,
+        connection: &mut Connection,
+        is_node: bool,
+    ) -> Result<Parameters, Failure> {
+        let mut corrections = Parameters::new();
+        for (name, found) in read_initial(connection, self.named()).await? {
+            let wanted = self.initial.get(&name);
+            let is_at_stake = found.is_named || wanted.is_some_and(|it| it.is_named);
+            if !is_at_stake
+                || is_node && name == READ_ONLY
+                || wanted.is_some_and(|it| it.value == found.value)
+            {
+                continue;
+            }
+            match wanted {
+                Some(wanted) if found.is_settable => corrections.push((name.into(), wanted.value.clone())),
+                _ if !found.is_settable && !PRIVILEGED.contains(&name.as_str()) => {}
+                _ => {
+                    let message = format!("the default of {name} has changed since this session began");
+                    return Err(Failure::Refused(Report::new("28000", message).hint("Connect again.")));
+                }
+            }
+        }
+        // A custom variable whose default is gone is not found at all.
+        let query = Settings::query(self.named().filter(|it| it.contains('.')), &BTreeSet::new());
+        let present = Settings::of(&connection.ask(&query).await?);
+        for name in self.named().filter(|&name| name.contains('.') && !present.has(name)) {
+            corrections.push((name.into(), self.initial[name].value.clone()));
+        }
+        Ok(corrections)
+    }
+}
+
+/// All listed settings, and those that are not listed but have a default or are among `more`.
+async fn read_initial<'a>(
+    connection: &mut Connection,
+    more: impl Iterator<Item = &'a str>,
+) -> Result<BTreeMap<String, Initial>, Failure> {
+    let more = Vec::from_iter(more.filter(|name| is_plain(name)).chain(["role"])).join(",");
+    let defaults = defaults_of("session_user");
+    let query = |unlisted: &str| {
+        format!(
+            "SET LOCAL search_path = pg_catalog, pg_temp;
+             WITH named AS (SELECT DISTINCT lower(split_part(unnest(setconfig), '=', 1)) AS name FROM {defaults}),
+                  asked AS (TABLE named UNION SELECT unnest('{{{more}}}'::text[]))
+             SELECT name, encode(convert_to(coalesce(reset_val, current_setting(name, true)), getdatabaseencoding()), 'hex'),
+                    coalesce(context, 'user') = 'user' OR context = 'superuser' AND current_setting('is_superuser')::bool,
+                    name IN (TABLE named), source = 'default'
+             FROM (SELECT lower(name) AS name, reset_val, context, source FROM pg_settings) listed FULL JOIN asked USING (name)
+             WHERE context IS NOT NULL OR name = 'role' OR {unlisted}"
+        )
+    };
+    let rows = match connection.ask(&query("name LIKE '%.%'")).await {
+        // An extension may hide a setting of its own from the user.
+        Err(Failure::Refused(_)) => connection.ask(&query("false")).await?,
+        rows => rows?,
+    };
+    let read = |row: Vec<Option<String>>| {
+        let [name, value, is_settable, is_named, is_built_in] = row.try_into().ok()?;
+        let [is_settable, is_named, is_built_in] =
+            [is_settable, is_named, is_built_in].map(|it| it.as_deref() == Some("t"));
+        Some((name?, Initial { value: hex::decode(value?).ok()?, is_settable, is_named, is_built_in }))
+    };
+    Ok(rows.into_iter().filter_map(read).collect())
+}
