@@ -1,5 +1,6 @@
 use std::{
     fs,
+    hash::{DefaultHasher, Hash, Hasher},
     io::Write,
     os::unix::{fs::chown, process::CommandExt},
     path::{Path, PathBuf},
@@ -10,7 +11,7 @@ use anyhow::{Context, Result};
 use nix::unistd::{Uid, User};
 use tempfile::TempDir;
 
-use crate::{free_port, output, pg_bin, psql, scratch};
+use crate::{cache, free_port, output, pg_bin, psql, scratch};
 
 /// The password of the user `postgres`.
 pub const PASSWORD: &str = "scratch-password";
@@ -29,26 +30,56 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    /// `settings` are lines for postgresql.conf, and override the defaults.
+    /// `settings` are lines for postgresql.conf, and override the defaults. All such servers have one system identifier.
     pub fn start(settings: &[&str]) -> Result<Self> {
-        Self::prepare(pg_bin())?.initialize(DEFAULT_LOCALE, settings)
+        Self::prepare(pg_bin())?.copy_template(settings)
+    }
+
+    /// A cluster with a system identifier of its own.
+    pub fn start_unrelated() -> Result<Self> {
+        Self::start_in(DEFAULT_LOCALE, None)
     }
 
     /// `locale` has the flags of initdb that choose an encoding and a locale.
     pub fn start_in(locale: &[&str], locales: Option<&Path>) -> Result<Self> {
         let mut server = Self::prepare(pg_bin())?;
         server.locales = locales.map(Path::to_owned);
-        server.initialize(locale, &[])
+        server.initialize(locale)?;
+        server.launch(&[])?;
+        Ok(server)
     }
 
     /// As [`Self::start`], for a major version that `make test` has fetched.
     pub fn start_version(major: u32, settings: &[&str]) -> Result<Self> {
         let servers = std::env::var_os("TAILRACE_SERVERS").context("run the tests through make")?;
-        Self::prepare(Path::new(&servers).join(format!("postgres-{major}/bin")))?
-            .initialize(DEFAULT_LOCALE, settings)
+        Self::prepare(Path::new(&servers).join(format!("postgres-{major}/bin")))?.copy_template(settings)
     }
 
-    fn initialize(self, locale: &[&str], settings: &[&str]) -> Result<Self> {
+    /// Copying a data folder takes a tenth of initdb's time. The cache has one for each build of PostgreSQL.
+    fn copy_template(self, settings: &[&str]) -> Result<Self> {
+        let mut name = DefaultHasher::new();
+        (&self.bin, fs::metadata(self.bin.join("postgres"))?.modified()?, include_str!("postgres.rs"))
+            .hash(&mut name);
+        let template = cache().join(format!("templates/{:016x}", name.finish()));
+        let (data, unfinished) = (template.join("data"), template.join("unfinished"));
+        let copy = |from: &Path, to: &Path| output(Command::new("cp").arg("-aT").args([from, to]));
+        fs::create_dir_all(&template)?;
+        let lock = fs::File::create(template.join("lock"))?;
+        lock.lock()?;
+        if data.exists() {
+            lock.unlock()?;
+            copy(&data, &self.data_dir())?;
+        } else {
+            self.initialize(DEFAULT_LOCALE)?;
+            copy(&self.data_dir(), &unfinished)?;
+            fs::rename(unfinished, data)?;
+            lock.unlock()?;
+        }
+        self.launch(settings)?;
+        Ok(self)
+    }
+
+    fn initialize(&self, locale: &[&str]) -> Result<()> {
         let password = self.folder.path().join("password");
         fs::write(&password, PASSWORD)?;
         output(
@@ -60,9 +91,11 @@ impl Postgres {
                 .arg(self.data_dir()),
         )?;
         self.configure(&["wal_level = logical", "fsync = off", "max_prepared_transactions = 10"])?;
-        self.launch(settings)?;
-        psql(&self.uri_of("postgres", PASSWORD, "postgres"), "CREATE DATABASE app")?;
-        Ok(self)
+        let script = self.folder.path().join("script");
+        fs::write(&script, "CREATE DATABASE app")?;
+        let mut single = self.command("postgres")?;
+        single.args(["--single", "-c", "exit_on_error=on", "-D"]).arg(self.data_dir()).arg("postgres");
+        output(single.stdin(fs::File::open(script)?)).map(drop)
     }
 
     /// A hot standby of this server.

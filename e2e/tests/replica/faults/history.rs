@@ -154,7 +154,8 @@ fn a_dump_restored_into_a_new_cluster_is_followed_and_another_database_is_not() 
     primary.sql(LOST_COMMIT)?;
     replica.sync()?;
 
-    let restored = primary_with("CREATE TABLE takes_the_oids (a text, b text); DROP TABLE takes_the_oids")?;
+    let restored = Postgres::start_unrelated()?;
+    restored.sql("CREATE TABLE takes_the_oids (a text, b text); DROP TABLE takes_the_oids")?;
     replace(&primary, &restored)?;
     mentions(&await_fault(&replica, "PrimaryRefused")?, &["another database"])?;
     assert_eq!(primary.sql("SELECT count(*) FROM pg_replication_slots")?, "0");
