@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use tailrace_e2e::{
-    Tailrace,
+    Tailrace, family_of,
     pgbench::{self, SteadyWrites},
 };
 use tailrace_testkit::Postgres;
@@ -26,6 +26,7 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
     let primary = peers::pgbench_primary(sizes.of(4))?;
     let mut figures = cost_to_the_primary(&primary, sizes)?;
     figures.extend(cost_of_a_node(&primary, sizes)?);
+    figures.push(cost_when_idle(&primary, sizes)?);
     Ok(figures)
 }
 
@@ -58,9 +59,9 @@ fn cost_of_a_node(primary: &Postgres, sizes: Sizes) -> Result<Vec<Figure>> {
     let ingest = Tailrace::ingest(primary)?.started()?;
     let cpu_per_second = |nodes: &[Tailrace]| {
         let writes = SteadyWrites::start(&primary.uri(), PER_SECOND)?;
-        let (before, start) = (cpu_time(&ingest)?, Instant::now());
+        let (before, start) = (cpu_time(ingest.pid()?)?, Instant::now());
         thread::sleep(Duration::from_secs(sizes.of(4).into()));
-        let used = (cpu_time(&ingest)? - before).div_f64(start.elapsed().as_secs_f64());
+        let used = (cpu_time(ingest.pid()?)? - before).div_f64(start.elapsed().as_secs_f64());
         writes.stop()?;
         let digest = Digest::of(&primary.uri())?;
         nodes.iter().try_for_each(|node| node.sync().and_then(|()| digest.check("Tailrace", &node.uri())))?;
@@ -84,11 +85,36 @@ fn cost_of_a_node(primary: &Postgres, sizes: Sizes) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// Of all the process's threads, past and present.
-fn cpu_time(process: &Tailrace) -> Result<Duration> {
+/// Over a minute, so that what a replica does once a minute counts.
+fn cost_when_idle(primary: &Postgres, sizes: Sizes) -> Result<Figure> {
+    let (tables, grantees) = (sizes.of(1000), 200);
+    primary.sql(&format!(
+        r"SELECT format('CREATE ROLE r%s', n) FROM generate_series(1, {grantees}) n \gexec
+          SELECT format('CREATE TABLE t%s (id int PRIMARY KEY); GRANT SELECT ON t%1$s TO %s', n,
+                        (SELECT string_agg('r' || r, ',') FROM generate_series(1, {grantees}) r))
+          FROM generate_series(1, {tables}) n \gexec
+          VACUUM ANALYZE"
+    ))?;
+    let replica = Tailrace::attach(primary)?;
+    let postmaster = fs::read_to_string(primary.data_dir().join("postmaster.pid"))?;
+    let postmaster = postmaster.lines().next().context("postmaster.pid is empty")?.parse()?;
+    // The postmaster's time includes that of the children that have ended.
+    let used = || family_of(postmaster).filter_map(|pid| cpu_time(pid).ok()).sum::<Duration>();
+    let (before, start) = (used(), Instant::now());
+    thread::sleep(Duration::from_secs(sizes.of(65).into()));
+    let ours = used().saturating_sub(before).div_f64(start.elapsed().as_secs_f64());
+    replica.finish()?;
+    let work =
+        format!("The primary's CPU time in an idle second, with {} grants", grouped(tables * grantees));
+    let theirs = Duration::from_millis(10);
+    Ok(Figure { work, peer: "1% of a core", unit: Unit::Wait, ours, theirs, target: Some(1.0) })
+}
+
+/// Of all the process's threads, past and present, and of its children that have ended.
+fn cpu_time(pid: i32) -> Result<Duration> {
     const TICK: Duration = Duration::from_millis(10);
-    let stat = fs::read_to_string(format!("/proc/{}/stat", process.pid()?))?;
-    // utime and stime: see proc_pid_stat(5).
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
+    // utime, stime, cutime and cstime: see proc_pid_stat(5).
     let fields = stat.rsplit_once(')').context("the process has no name")?.1.split_whitespace();
-    Ok(TICK * fields.skip(11).take(2).map(str::parse::<u32>).sum::<Result<u32, _>>()?)
+    Ok(TICK * fields.skip(11).take(4).map(str::parse::<u32>).sum::<Result<u32, _>>()?)
 }
