@@ -51,7 +51,12 @@ fn latin1_is_stored_as_it_is_and_converted_for_each_client() -> Result<()> {
     replica.same_tables()?;
     primary.sql(r#"INSERT INTO more VALUES ('<?xml version="1.0" standalone="yes"?><a/>')"#)?;
     replica.sync()?;
-    replica.same("SELECT x::text FROM more ORDER BY 1")?;
+    replica.same("SELECT format('%s', x) FROM more ORDER BY 1")?;
+    // A keyless row is found by its bytes, which have the encoding in them.
+    primary.sql("CREATE TABLE lists (list aclitem[])")?;
+    replica.until("the stream is text", || Ok(replica.log().contains("continues as text")))?;
+    primary.sql("UPDATE more SET aclitem = NULL")?;
+    replica.same_tables()?;
     assert_eq!(
         sqlstate(&replica.sql("SELECT * FROM tailrace_graph.connected_components('g')").unwrap_err()),
         Some("0A000")

@@ -24,7 +24,7 @@ fn an_extension_without_its_library_fails_alone_until_that_is_installed() -> Res
          CREATE INDEX by_span ON readings (span);
          INSERT INTO readings VALUES (1, '1 .. 2');
          CREATE VIEW spans AS SELECT span FROM readings;
-         CREATE VIEW sizes AS SELECT seg_size(span) FROM spans;"
+         CREATE VIEW sizes AS SELECT seg_size(span::text::seg) FROM spans;"
     ))?;
     // Loaded at its start, the library stays with the primary when the file is gone.
     primary.configure(&[&format!("shared_preload_libraries = '{library}'")])?;

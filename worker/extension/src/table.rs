@@ -79,10 +79,7 @@ pub(crate) unsafe fn await_copies(snapshot: pg_sys::Snapshot, relations: impl It
 /// # Safety
 /// `relation` stays open, and `snapshot` is null or valid.
 pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot) -> Opened {
-    use PgSqlErrorCode::{
-        ERRCODE_FEATURE_NOT_SUPPORTED, ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-        ERRCODE_T_R_SERIALIZATION_FAILURE,
-    };
+    use PgSqlErrorCode::{ERRCODE_FEATURE_NOT_SUPPORTED, ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE};
     // SAFETY: the caller has the relation open.
     let (id, persistence) = unsafe { ((*relation).rd_id, (*(*relation).rd_rel).relpersistence) };
     // SAFETY: the caller has the relation open.
@@ -105,10 +102,7 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
         (is_compatible(&table.root, &current) && unsafe { has_columns(relation, &current.schema) })
             .then_some((table, current))
     });
-    let Some((table, current)) = found else {
-        let cause = format!("table \"{}\" was created or altered after this transaction's snapshot", name());
-        raise(ERRCODE_T_R_SERIALIZATION_FAILURE, cause, "Run the transaction again.");
-    };
+    let Some((table, current)) = found else { refuse_altered(&name()) };
     let (cause, fix) = match &table.root.contents {
         Contents::Rows(_) => return Opened { relation, table, current: current.schema.clone() },
         Contents::Copying(why) => {
@@ -124,6 +118,11 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
         ),
     };
     raise(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, format!("table \"{}\" {cause}", name()), fix)
+}
+
+pub(crate) fn refuse_altered(name: &str) -> ! {
+    let cause = format!("table \"{name}\" was created or altered after this transaction's snapshot");
+    raise(PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE, cause, "Run the transaction again.")
 }
 
 /// Whether an older version's rows can be shown with the columns and types that the table has now.

@@ -31,6 +31,7 @@ pub(super) struct Generated {
     writer: Writer,
     context: *mut pg_sys::ExprContext,
     columns: Vec<Computed>,
+    has_run: bool,
     /// For errors.
     task: String,
 }
@@ -49,6 +50,8 @@ struct Computed {
 struct Writer {
     user: pg_sys::Oid,
     settings: Vec<(CString, CString)>,
+    /// If a user's function is called.
+    of_extensions: Option<settings::OfExtensions>,
 }
 
 impl Generated {
@@ -68,18 +71,31 @@ impl Generated {
                 let writer = Writer::of((*(*relation).rd_rel).relowner, schema);
                 let columns =
                     writer.run(|| wanted().map(|it| Computed::of(relation, schema, storage, it)).collect());
-                Self { writer, context: pg_sys::CreateStandaloneExprContext(), columns, task: task.clone() }
+                Self {
+                    writer,
+                    context: pg_sys::CreateStandaloneExprContext(),
+                    columns,
+                    has_run: false,
+                    task: task.clone(),
+                }
             },
         )
     }
 
     /// The slot holds the row's other columns.
-    pub(super) unsafe fn compute(&self, slot: *mut pg_sys::TupleTableSlot) {
+    pub(super) unsafe fn compute(&mut self, slot: *mut pg_sys::TupleTableSlot) {
         // SAFETY: the slot is the relation's, so it has a place for each attribute.
         refusing_on_error(
             || self.task.clone(),
             || unsafe {
                 (*self.context).ecxt_scantuple = slot;
+                // The first call may load an extension, which only then has its settings.
+                if !std::mem::replace(&mut self.has_run, true) && self.writer.of_extensions.is_some() {
+                    let evaluate =
+                        |it: &Computed| _ = nodes::evaluate(it.expression, self.context, &mut false);
+                    self.writer.run(|| self.columns.iter().for_each(evaluate));
+                    self.writer.of_extensions = Some(settings::OfExtensions::now());
+                }
                 self.writer.run(|| self.columns.iter().for_each(|column| column.fill(slot, self.context)));
             },
         );
@@ -188,7 +204,8 @@ impl Writer {
         let own = format!("\"{}\"", schema.namespace.replace('"', "\"\""));
         let path = Vec::from_iter([database_path, &own].into_iter().filter(|it| !it.trim().is_empty()));
         values.push((c"search_path".into(), c_string(&path.join(", "))));
-        Self { user, settings: values }
+        let calls_users = schema.columns.iter().any(|column| column.generator.is_some());
+        Self { user, settings: values, of_extensions: calls_users.then(settings::OfExtensions::now) }
     }
 
     /// If `work` raises an error, the transaction's abort restores the user and the settings.
@@ -201,6 +218,7 @@ impl Writer {
             let restricted = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
             pg_sys::SetUserIdAndSecContext(self.user, flags | restricted as i32);
             let level = pg_sys::NewGUCNestLevel();
+            self.of_extensions.iter().for_each(|all| all.reset());
             self.settings.iter().for_each(|(name, value)| settings::ensure(name, value));
             let result = work();
             pg_sys::AtEOXact_GUC(false, level);

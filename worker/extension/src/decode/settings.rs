@@ -54,6 +54,41 @@ pub(super) fn default_of(name: &CStr) -> Option<CString> {
     }
 }
 
+/// The settings that any user may change, of the extensions that this session has loaded.
+pub(super) struct OfExtensions(Vec<*mut pg_sys::config_generic>);
+
+impl OfExtensions {
+    pub(super) fn now() -> Self {
+        // SAFETY: each setting has a name, and only a placeholder is ever freed.
+        unsafe {
+            let is_extensions = |it: &&*mut pg_sys::config_generic| {
+                let (it, name) = (&***it, CStr::from_ptr((***it).name).to_bytes());
+                it.context == pg_sys::GucContext::PGC_USERSET
+                    && it.flags & pg_sys::GUC_CUSTOM_PLACEHOLDER as i32 == 0
+                    && name.contains(&b'.')
+                    && !name.starts_with(b"tailrace")
+            };
+            Self(crate::compat::settings().iter().filter(is_extensions).copied().collect())
+        }
+    }
+
+    /// Gives each the database's value, as [`set`] does.
+    pub(super) unsafe fn reset(&self) {
+        const DATABASE: pg_sys::GucSource::Type = pg_sys::GucSource::PGC_S_DATABASE;
+        for &setting in &self.0 {
+            // SAFETY: a setting that is no placeholder lasts as long as the process.
+            unsafe {
+                let name = CStr::from_ptr((*setting).name);
+                if (*setting).reset_source > DATABASE {
+                    super::refuse(format!("the session has its own default for {}", name.to_string_lossy()));
+                } else if (*setting).source > DATABASE {
+                    set(name, std::ptr::null());
+                }
+            }
+        }
+    }
+}
+
 /// As [`set`], unless it has that value already. Some settings are slow to assign.
 pub(super) unsafe fn ensure(name: &CStr, value: &CStr) {
     // SAFETY: the name is a C string, and so is a value that is not null.

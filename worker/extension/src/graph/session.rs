@@ -108,6 +108,10 @@ impl Session {
                 Some(leaves) => leaves.iter().for_each(|leaf| unsafe {
                     let relation = pg_sys::relation_open(leaf.0.into(), pg_sys::AccessShareLock as _);
                     let opened = table::open(relation, pg_sys::GetActiveSnapshot());
+                    // The projection has enums by their labels.
+                    if opened.table.root.schema.types_changed != opened.current.types_changed {
+                        table::refuse_altered(&opened.current.name);
+                    }
                     stored_rows += opened.table.root.rows().map_or(0, |rows| rows.live_rows);
                     let state = opening.add_table(set, &opened.table).or_raise();
                     if !matches!(state, State::Ready(_)) {

@@ -181,9 +181,7 @@ impl Uses {
         // SAFETY: the caller passes a query, whose lists hold what their names say.
         unsafe {
             self.children(query.cast());
-            if !self.read.is_empty() {
-                self.visit_set_operation((*query).setOperations, None);
-            }
+            self.visit_set_operation((*query).setOperations, None);
         }
         self.queries.pop();
     }
@@ -246,6 +244,9 @@ impl Uses {
     }
 
     fn stored(&mut self, relation: Oid, column: &pg_sys::Var, mut parts: Held) -> Held {
+        if relation.to_u32() < pg_sys::FirstNormalObjectId {
+            return Held::new();
+        }
         // A partition's columns are stored as those of its siblings.
         // SAFETY: it only looks in the catalog, and gives a list of OIDs.
         let family =

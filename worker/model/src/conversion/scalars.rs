@@ -46,6 +46,8 @@ pub enum Scalar {
     OidVector,
     TsVector,
     Hstore,
+    /// That of pgvector.
+    Embedding,
 }
 
 impl Scalar {
@@ -100,6 +102,8 @@ impl Scalar {
                 Self::VersionedText
             }
             ("cube_out", "cube_send") => Self::Cube,
+            ("LWGEOM_out", "LWGEOM_send") | ("geography_out", "geography_send") => Self::Hex,
+            ("vector_out", "vector_send") => Self::Embedding,
             ("hstore_out", "hstore_send") => Self::Hstore,
             _ => return None,
         })
@@ -166,6 +170,11 @@ impl Scalar {
             Self::Int2Vector => vector(text, 21, Self::Int16, out)?,
             Self::OidVector => vector(text, 26, Self::Unsigned32, out)?,
             Self::TsVector => text_search_vector(input, out)?,
+            Self::Embedding => {
+                let dimensions = u16::try_from(words(text, b"[,]").count()).ok()?;
+                out.extend([dimensions, 0].into_iter().flat_map(u16::to_be_bytes));
+                words(text, b"[,]").try_for_each(|number| Self::Float32.convert(number, out))?;
+            }
             Self::Hstore => hstore(input, out)?,
         }
         Some(())
@@ -290,4 +299,17 @@ pub(super) fn xml(text: &[u8], encoding: &str, out: &mut Vec<u8>) -> Option<()> 
         out.extend([START, b"1.0", &attribute, b"?>", newline, text].concat());
     }
     Some(())
+}
+
+/// The types of contrib and of PostgreSQL itself are compared with a server, in the tests of `tailrace-source`.
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_vector_converts_to_what_pgvector_sends() {
+        let (vector, mut out) = (Scalar::of_functions("vector_out", "vector_send").unwrap(), Vec::new());
+        vector.convert(b"[0.1,1e-45,-0,3.4028235e+38]", &mut out).unwrap();
+        assert_eq!(hex::encode(out), "000400003dcccccd00000001800000007f7fffff");
+    }
 }

@@ -3,6 +3,7 @@
 
 mod catalog;
 mod connect;
+mod conversions;
 mod copy;
 mod detach_procedure;
 mod failover;
