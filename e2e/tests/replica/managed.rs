@@ -190,7 +190,7 @@ fn neither_an_ordinary_role_nor_the_replicas_gains_a_right() -> Result<()> {
         "SELECT tailrace.run_quietly('ALTER ROLE someone SUPERUSER')",
         "SELECT tailrace.settle_identity('marks'::regclass, false)",
         "CREATE FUNCTION tailrace.record_name(regclass) RETURNS text RETURN ''",
-        "REFRESH MATERIALIZED VIEW tailrace.signing_key",
+        "REFRESH MATERIALIZED VIEW tailrace.secret",
         "CALL tailrace.detach('any')",
         "SELECT tailrace.emit('{}', '1')",
     ];

@@ -4,10 +4,10 @@
 use std::{env, fs, path::Path, process::Command};
 
 use anyhow::Result;
-use tailrace_e2e::{READER, Tailrace, set_up};
+use tailrace_e2e::{READER, Tailrace, run_to_end, set_up};
 use tailrace_testkit::{Need, PASSWORD, Postgres, output, psql, scratch};
 
-use crate::fixtures::{CHANGE_NOTES, LOST_PRIMARY, NOTES, command, primary_with, traces};
+use crate::fixtures::{CHANGE_NOTES, LOST_PRIMARY, NOTES, command, one_problem, primary_with, traces};
 
 const SCHEMA: &str = "
     CREATE TYPE mood AS ENUM ('sad', 'glad');
@@ -111,19 +111,35 @@ fn what_each_release_stored_opens_whole() -> Result<()> {
     for_each_release(opens_whole)
 }
 
+/// A primary with the objects of the release.
+fn set_up_by(archive: &Path) -> Result<Postgres> {
+    let (primary, unpacked) = (primary_with(NOTES)?, scratch()?);
+    tar(&["-xz", "setup.sql"], archive, unpacked.path())?;
+    primary.sql(&fs::read_to_string(unpacked.path().join("setup.sql"))?)?;
+    primary.sql(&format!("ALTER USER {READER} PASSWORD '{PASSWORD}'"))?;
+    Ok(primary)
+}
+
 #[test]
 fn what_each_release_installed_on_a_primary_is_followed_and_removed() -> Result<()> {
     for_each_release(|archive| {
-        let (primary, unpacked) = (primary_with(NOTES)?, scratch()?);
-        tar(&["-xz", "setup.sql"], archive, unpacked.path())?;
-        primary.sql(&fs::read_to_string(unpacked.path().join("setup.sql"))?)?;
-        primary.sql(&format!("ALTER USER {READER} PASSWORD '{PASSWORD}'"))?;
-        let replica = Tailrace::run(&primary)?.as_reader(&primary).synced()?;
+        let primary = set_up_by(archive)?;
+        let replica = Tailrace::run(&primary)?.as_reader(&primary);
+        one_problem(
+            &run_to_end(&mut replica.command())?.failure()?,
+            &["converted"],
+            &["tailrace setup --print"],
+        )?;
+        // A setup for any role converts them, and keeps the rights of the others.
+        primary.sql(&command(&["setup", "--print", "--role", "another"])?.success()?)?;
+        let replica = replica.synced()?;
         primary.sql(&format!("ALTER TABLE marks ADD b text DEFAULT 'é'; {CHANGE_NOTES}"))?;
         replica.same_tables()?;
         replica.finish()?;
-        command(&["detach", "--source", &primary.uri()])?.success()?;
-        assert_eq!(traces(&primary)?, "");
+        for primary in [primary, set_up_by(archive)?] {
+            command(&["detach", "--source", &primary.uri()])?.success()?;
+            assert_eq!(traces(&primary)?, "");
+        }
         Ok(())
     })
 }

@@ -95,7 +95,7 @@ impl Session {
                    CASE WHEN NOT pg_is_in_recovery() THEN left(pg_walfile_name(pg_current_wal_lsn()), 8) END AS timeline,
                    EXISTS (SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace, pg_event_trigger
                            WHERE evtname = 'tailrace_rewrite' AND relispopulated
-                             AND (nspname, relname) = ('tailrace', 'signing_key')) AS is_set_up,
+                             AND (nspname, relkind) = ('tailrace', 'm')) AS is_set_up,
                    s.active IS TRUE AS active, pg_postmaster_start_time()::text AS started,
                    (current_setting('server_version_num')::int / 10000)::oid AS major,
                    pg_current_snapshot()::text AS snapshot,

@@ -9,8 +9,12 @@ DECLARE
     newest pg_catalog.xid8;
     deadline pg_catalog.timestamptz;
     target pg_catalog.oid;
+    routines pg_catalog.text;
+    key_objects pg_catalog.text;
+    detach_procedure pg_catalog.text;
+    triggers pg_catalog.text;
 BEGIN
-    IF EXISTS (SELECT FROM ({objects}) o WHERE starts_with(comment, '{label}') IS NOT TRUE) THEN
+    IF EXISTS (SELECT FROM ({objects}) o WHERE (comment ~ '{known_labels}') IS NOT TRUE) THEN
         RAISE duplicate_object USING
             MESSAGE = 'the schema or the publication named tailrace is not one that this Tailrace made';
     END IF;
@@ -20,6 +24,26 @@ BEGIN
         RAISE SQLSTATE 'TR003' USING MESSAGE = obstacle;
     END IF;
 
+    routines := $routines$
+{routines}
+    $routines$;
+    key_objects := $key_objects$
+{key_objects}
+    $key_objects$;
+    detach_procedure := $procedure${procedure}$procedure$;
+    triggers := $triggers$
+{triggers}
+    $triggers$;
+
+    deadline := clock_timestamp() + interval '{patience} s';
+    WHILE has.earlier_format LOOP
+{convert}
+        COMMIT;
+        PERFORM pg_sleep(0.5);
+    END LOOP;
+    COMMIT;
+    SELECT * INTO has FROM ({installed}) i;
+
     -- A transaction that is open now may have changes that were not published, so the copies that the new key
     -- causes must come after it. Repairing the triggers waits for that.
     IF has.altered_publication THEN
@@ -28,15 +52,17 @@ BEGIN
     END IF;
     IF NOT has.schema THEN
 {schema}
+        EXECUTE routines;
         COMMENT ON SCHEMA tailrace IS '{comment}';
-    END IF;
-    IF NOT has.procedure THEN
-        PERFORM tailrace.run_quietly($procedure${procedure}$procedure$);
     END IF;
     IF NOT has.triggers THEN
         SET LOCAL client_min_messages = warning;
         {drop_triggers}
-{triggers}
+        EXECUTE key_objects;
+        EXECUTE triggers;
+    END IF;
+    IF NOT has.procedure THEN
+        PERFORM tailrace.run_quietly(detach_procedure);
     END IF;
     COMMIT;
 
@@ -61,8 +87,8 @@ BEGIN
             BEGIN
                 IF target = 0 THEN
                     PERFORM tailrace.run_quietly($key$
-                        REFRESH MATERIALIZED VIEW tailrace.signing_key;
-                        COMMENT ON EVENT TRIGGER tailrace_ddl IS 'Tailrace copies every table again if this is disabled.'
+                        REFRESH MATERIALIZED VIEW tailrace.secret;
+                        COMMENT ON EVENT TRIGGER tailrace_ddl IS '{trigger_comment}'
                     $key$);
                     has.triggers := true;
                 ELSE

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use tailrace_model::ReplicaId;
 
-use super::{DROP_TRIGGERS, Installed, OBJECTS, TRIGGER_NAMES, label, waiting};
+use super::{DROP_TRIGGERS, Installed, OBJECTS, TRIGGER_NAMES, known_labels, waiting};
 use crate::{
     Source, SourceError,
     error::{Kind, Result},
@@ -75,7 +75,7 @@ fn steps() -> String {
         include_str!("detach.sql"),
         slots = SLOTS,
         objects = OBJECTS,
-        label = label(),
+        known_labels = known_labels(),
         triggers = TRIGGER_NAMES,
         drop_triggers = DROP_TRIGGERS,
         turn = waiting::TURN,

@@ -72,7 +72,7 @@ BEGIN
         EXIT WHEN cardinality(remaining) > 0;
         CONTINUE WHEN obstacle IS NOT NULL AND pending IS NULL;
 
-        SELECT array_agg(kind), bool_and(starts_with(comment, '{label}') IS TRUE), NOT bool_and(may_change) IS NOT FALSE
+        SELECT array_agg(kind), bool_and((comment ~ '{known_labels}') IS TRUE), NOT bool_and(may_change) IS NOT FALSE
         INTO kinds, are_ours, needs_administrator FROM ({objects}) o;
         EXIT WHEN kinds IS NULL;
         IF are_ours THEN
@@ -108,7 +108,11 @@ BEGIN
                 -- Nothing is dropped with CASCADE, which could take objects of the user's. A transaction in which
                 -- our triggers wrote a record has read this view, so this waits for it to end.
                 DROP VIEW tailrace.identities;
-                DROP MATERIALIZED VIEW IF EXISTS tailrace.signing_key;
+                IF (SELECT relkind FROM pg_class WHERE oid = to_regclass('tailrace.signing_key')) = 'v' THEN
+                    DROP VIEW tailrace.signing_key;
+                END IF;
+                -- Format 1 has the key in the second.
+                DROP MATERIALIZED VIEW IF EXISTS tailrace.secret, tailrace.signing_key;
                 DROP TABLE IF EXISTS tailrace.scratch;
                 IF EXISTS (SELECT FROM pg_class WHERE to_regprocedure(tailrace.record_name(oid)) IS NOT NULL) THEN
                     RAISE object_in_use USING MESSAGE = 'a table has not got its replica identity back yet';

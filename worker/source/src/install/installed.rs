@@ -1,6 +1,6 @@
 //! Which of our objects a database has, and whether they are really ours.
 
-use super::{COMMENT_PREFIX, FORMAT, TRIGGER_NAMES};
+use super::{COMMENT_PREFIX, FORMAT, TRIGGER_NAMES, label};
 use crate::{
     Session, SourceError,
     error::{Kind, Result},
@@ -21,9 +21,20 @@ pub(crate) const OBJECTS: &str = "
     JOIN pg_roles ON pg_roles.oid = owner";
 
 /// Holds for the row `p` of our publication unless someone has altered it.
-pub(crate) const PUBLISHES_ALL: &str =
-    "pubname = 'tailrace' AND pubinsert AND pubupdate AND pubdelete AND pubtruncate
+const PUBLISHES_ALL: &str = "pubname = 'tailrace' AND pubinsert AND pubupdate AND pubdelete AND pubtruncate
     AND NOT pubviaroot AND coalesce(to_jsonb(p) ->> 'pubgencols', 's') = 's'";
+
+/// A query for the transactions that last wrote the triggers and the publication. It gives NULL unless they are
+/// all as we made them, and any repair is complete.
+pub(crate) fn watchers() -> String {
+    format!(
+        "SELECT CASE WHEN count(*) = 4 THEN string_agg(writer, ' ' ORDER BY name) END FROM (
+             SELECT evtname, xmin::text FROM pg_event_trigger
+             WHERE evtname IN ('tailrace_ddl', 'tailrace_drop', 'tailrace_rewrite') AND evtenabled = 'A'
+               AND (evtname <> 'tailrace_ddl' OR obj_description(oid, 'pg_event_trigger') IS NOT NULL)
+             UNION ALL SELECT pubname, xmin::text FROM pg_publication p WHERE {PUBLISHES_ALL}) watcher (name, writer)"
+    )
+}
 
 /// A sentence that names the tables that no publication of all tables could leave writable, or NULL.
 pub(crate) const UNPUBLISHABLE: &str = "
@@ -37,13 +48,15 @@ pub(crate) const UNPUBLISHABLE: &str = "
 /// A query for one row, of what exists. The triggers count only if all four are enabled always, with what they need
 /// and a key that is newer than they are.
 pub(super) fn query() -> String {
+    let label = label();
     format!(
         "SELECT count(ours) > 0 AS schema,
                 EXISTS (SELECT FROM pg_proc WHERE proname = 'detach' AND pronamespace = min(ours)) AS procedure,
                 (SELECT count(*) = 4 AND count(obj_description(oid, 'pg_event_trigger')) > 0
                  FROM pg_event_trigger WHERE evtname = ANY ({TRIGGER_NAMES}) AND evtenabled = 'A') AND (
-                 SELECT count(*) = 2 FROM pg_class
-                 WHERE relname IN ('signing_key', 'scratch') AND relispopulated AND relnamespace = min(ours)) AS triggers,
+                 SELECT count(*) = 3 FROM pg_class WHERE relname IN ('secret', 'signing_key', 'scratch')
+                   AND relispopulated AND relnamespace = min(ours)) AS triggers,
+                EXISTS (SELECT FROM ({OBJECTS}) o WHERE NOT starts_with(comment, '{label}')) AS earlier_format,
                 EXISTS (SELECT FROM pg_publication WHERE pubname = 'tailrace') AS publication,
                 EXISTS (SELECT FROM pg_publication p WHERE pubname = 'tailrace' AND NOT ({PUBLISHES_ALL}))
                     AS altered_publication
@@ -68,6 +81,11 @@ impl Installed {
         for object in session.query_typed(OBJECTS, &[]).await? {
             recognize(object.try_get("kind")?, object.try_get("comment")?)?;
             may_install |= object.try_get::<_, bool>("may_change")?;
+        }
+        if found.try_get("earlier_format")? {
+            let faults =
+                vec!["Tailrace's objects on the primary are an earlier version's, and have to be converted"];
+            return Ok(Self { faults, may_install });
         }
         let mut faults = Vec::new();
         for (column, wanted, fault) in [
@@ -94,7 +112,7 @@ impl Installed {
 fn recognize(kind: &str, comment: Option<&str>) -> Result<()> {
     let format = comment.and_then(|text| text.strip_prefix(COMMENT_PREFIX)?.split('.').next()?.parse().ok());
     match format {
-        Some(FORMAT) => Ok(()),
+        Some(1..=FORMAT) => Ok(()),
         Some(other) => Err(SourceError::new(
             Kind::OtherFormat,
             format!("the {kind} tailrace on the primary has format {other}, and this version reads {FORMAT}"),

@@ -14,10 +14,12 @@
 
 mod detach;
 mod installed;
+mod server_files;
 pub(crate) mod waiting;
 
 pub use detach::{Detached, detach};
-pub(crate) use installed::{Installed, OBJECTS, PUBLISHES_ALL, UNPUBLISHABLE};
+pub(crate) use installed::{Installed, OBJECTS, UNPUBLISHABLE, watchers};
+pub(crate) use server_files::{ServerFile, is_unreadable};
 use tokio_postgres::types::Type;
 
 use crate::{
@@ -25,12 +27,12 @@ use crate::{
     error::{Kind, Result},
 };
 
-/// The version of everything in the SQL files and of the messages that they emit.
-const FORMAT: u32 = 1;
+/// The version of everything in the SQL files. `convert.sql` brings the earlier ones to it.
+const FORMAT: u32 = 2;
 const COMMENT_PREFIX: &str = "Tailrace format ";
+const TRIGGER_COMMENT: &str = "Tailrace copies every table again if this is disabled.";
 
-const SCHEMA: &str = concat!(
-    include_str!("schema.sql"),
+const ROUTINES: &str = concat!(
     include_str!("identities.sql"),
     include_str!("settling.sql"),
     include_str!("notices.sql"),
@@ -50,15 +52,39 @@ fn label() -> String {
     format!("{COMMENT_PREFIX}{FORMAT}.")
 }
 
+/// A regular expression for the labels of this format and of the earlier ones.
+fn known_labels() -> String {
+    format!("^{COMMENT_PREFIX}[1-{FORMAT}][.]")
+}
+
+/// Makes the script's functions and views whether or not they are there already.
+fn repeatable(script: &str) -> String {
+    script
+        .replace("CREATE FUNCTION tailrace.", "CREATE OR REPLACE FUNCTION tailrace.")
+        .replace("CREATE VIEW tailrace.", "CREATE OR REPLACE VIEW tailrace.")
+}
+
 fn complete_block() -> String {
+    let comment = format!("{} `tailrace detach` removes it.", label());
+    let convert = format!(
+        include_str!("convert.sql"),
+        watchers = watchers(),
+        comment = comment,
+        trigger_comment = TRIGGER_COMMENT,
+        drop_triggers = DROP_TRIGGERS,
+    );
     format!(
         include_str!("complete.sql"),
         objects = OBJECTS,
         installed = installed::query(),
         unpublishable = UNPUBLISHABLE,
-        label = label(),
-        comment = format_args!("{} `tailrace detach` removes it.", label()),
-        schema = SCHEMA,
+        known_labels = known_labels(),
+        comment = comment,
+        trigger_comment = TRIGGER_COMMENT,
+        convert = convert,
+        schema = include_str!("schema.sql"),
+        routines = repeatable(&[ROUTINES, &ServerFile::definitions()].concat()),
+        key_objects = repeatable(include_str!("key.sql")),
         procedure = detach::procedure(),
         drop_triggers = DROP_TRIGGERS,
         triggers = include_str!("triggers.sql"),

@@ -181,8 +181,8 @@ DECLARE
     signed pg_catalog.bytea := convert_to(format('%s:%s', pg_current_xact_id()::xid, body), 'UTF8');
     signature pg_catalog.text;
 BEGIN
-    SELECT encode(sha256(outer_pad || sha256(inner_pad || signed)), 'hex') INTO STRICT signature
-    FROM tailrace.signing_key;
+    SELECT encode(sha256(substr(pads, 97) || sha256(substr(pads, 33, 64) || signed)), 'hex') INTO STRICT signature
+    FROM tailrace.secret, tailrace.unseal(sealed::text) AS pads;
     PERFORM pg_logical_emit_message(
         true, 'tailrace', convert_to(format('{"v":1,"signature":"%s","notice":%s}', signature, body), 'UTF8'));
 END

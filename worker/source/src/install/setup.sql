@@ -43,10 +43,7 @@ BEGIN
     END LOOP;
 
 {complete}
-    PERFORM tailrace.run_quietly(format('
-        GRANT USAGE ON SCHEMA tailrace TO %1$I;
-        GRANT SELECT ON tailrace.signing_key, tailrace.identities TO %1$I;
-        GRANT EXECUTE ON FUNCTION tailrace.mend TO %1$I', reader));
+    PERFORM tailrace.run_quietly(format('SELECT tailrace.admit(%L)', reader));
     COMMIT;
     WHILE EXISTS (SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'advisory'
                                          AND (classid::int8 << 32 | objid::int8) = {turn}) LOOP

@@ -2,7 +2,7 @@ use std::{process::Command, time::Duration};
 
 use tailrace_model::WireFormat;
 use tailrace_source::{Detached, Source, create_slot, detach, install};
-use tailrace_testkit::{PASSWORD, output, pg_bin};
+use tailrace_testkit::{PASSWORD, output, pg_bin, psql};
 
 use crate::support::{Primary, refused, replica, soon};
 
@@ -72,8 +72,8 @@ async fn objects_that_are_not_ours_are_refused_and_kept() {
     );
     refused(install(source).await, "schema named tailrace", "Rename it");
     primary
-        .run("ALTER SCHEMA tailrace OWNER TO postgres; COMMENT ON SCHEMA tailrace IS 'Tailrace format 2.'");
-    refused(install(source).await, "has format 2", "version of Tailrace");
+        .run("ALTER SCHEMA tailrace OWNER TO postgres; COMMENT ON SCHEMA tailrace IS 'Tailrace format 3.'");
+    refused(install(source).await, "has format 3", "version of Tailrace");
 
     primary.run("DROP SCHEMA tailrace; ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO someone, PUBLIC");
     install(source).await.unwrap();
@@ -181,4 +181,47 @@ async fn the_key_is_private_and_outlasts_all_but_a_repair() {
     missed.batch_execute("COMMIT").await.unwrap();
     install(&primary.source).await.unwrap();
     assert_ne!(primary.key().await, key);
+}
+
+#[tokio::test]
+async fn a_member_of_pg_read_all_data_can_dump_the_database_and_cannot_read_the_key() {
+    let primary = Primary::start(&[]);
+    primary.run(&format!("CREATE USER analyst BYPASSRLS PASSWORD '{PASSWORD}' IN ROLE pg_read_all_data"));
+    install(&primary.source).await.unwrap();
+    let secret = primary.run("ANALYZE; SELECT encode(key, 'hex') FROM tailrace.signing_key");
+    let uri = primary.uri_of("analyst", PASSWORD, "app");
+    assert_eq!(psql(&uri, "SELECT count(*) FROM tailrace.signing_key").unwrap(), "0");
+    for query in
+        ["SELECT sealed::text FROM tailrace.secret", "SELECT FROM tailrace.secret WHERE sealed::text < 'k'"]
+    {
+        assert!(format!("{:#}", psql(&uri, query).unwrap_err()).contains("permission denied"), "{query}");
+    }
+    let seen = [
+        // What COPY would print, where it can read a materialized view.
+        primary.run("TABLE tailrace.secret"),
+        primary.run("SELECT encode(xml_send(sealed), 'escape') FROM tailrace.secret"),
+        psql(&uri, "TABLE pg_statistic; TABLE pg_statistic_ext_data; TABLE pg_description").unwrap(),
+        output(Command::new(pg_bin().join("pg_dump")).arg(&uri)).unwrap(),
+    ];
+    assert!(secret.len() == 64 && !seen.concat().contains(&secret));
+}
+
+/// A replica copies all tables again when its key is no longer the primary's.
+#[tokio::test]
+async fn converting_the_first_format_keeps_the_key_unless_the_triggers_were_disabled() {
+    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/../../e2e/stored/0.1.0.tar.gz");
+    let setup = output(Command::new("tar").args(["-xzOf", archive, "setup.sql"])).unwrap();
+    let primary = Primary::start(&[]);
+    install(&primary.source).await.unwrap();
+    let fresh = dump(&primary);
+    for (damage, keeps_key) in [("", true), ("ALTER EVENT TRIGGER tailrace_drop DISABLE", false)] {
+        detach(&primary.source, None).await.unwrap();
+        primary.run(&setup);
+        let key = primary.key().await;
+        primary.run(&format!("DROP OWNED BY tailrace_reader; {damage}"));
+        install(&primary.source).await.unwrap();
+        assert_eq!(primary.key().await == key, keeps_key);
+        primary.run("COMMENT ON MATERIALIZED VIEW tailrace.secret IS NULL");
+        assert_eq!(dump(&primary), fresh);
+    }
 }

@@ -239,6 +239,6 @@ async fn a_broken_trigger_loses_track_and_fails_no_statement() {
         let notices = listener.notices().await;
         assert!(matches!(&notices[..], [it] if it.lost_track && it.rewritten.len() == 1), "{notices:?}");
     }
-    listener.primary.sql("DROP MATERIALIZED VIEW tailrace.signing_key; ALTER TABLE t ADD b int").unwrap();
+    listener.primary.sql("DROP MATERIALIZED VIEW tailrace.secret; ALTER TABLE t ADD b int").unwrap();
     assert_eq!(listener.primary.read(WireFormat::Binary).await.key, None);
 }
