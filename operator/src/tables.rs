@@ -1,6 +1,5 @@
 //! What the worker says of tables, cut down to fit a status.
 
-use tailrace_model::settings::TableSelection;
 use tailrace_proto::{TableState, TableStatus};
 
 use crate::resources::{CopyProgress, TableReport, shortened};
@@ -51,44 +50,5 @@ pub(crate) fn report(table: &TableStatus) -> TableReport {
         detail: shortened(&table.detail, MAX_DETAIL_BYTES),
         copied_rows: is_copying(table).then(|| signed(table.copied_rows)),
         estimated_rows: is_copying(table).then(|| signed(table.estimated_rows)),
-    }
-}
-
-/// The first pattern of `tables.include` that matches none of the primary's tables.
-pub(crate) fn unmatched<'a>(include: &'a [String], tables: &[TableStatus]) -> Option<&'a String> {
-    let names: Vec<_> = tables.iter().map(|table| unquoted(&table.name)).collect();
-    include.iter().find(|&pattern| {
-        let selection = TableSelection { include: vec![pattern.clone()], exclude: Vec::new() };
-        // The two parts are matched joined by a dot, so it does not matter at which dot they are split.
-        !names
-            .iter()
-            .filter_map(|name| name.split_once('.'))
-            .any(|(schema, table)| selection.selects(schema, table))
-    })
-}
-
-fn unquoted(name: &str) -> String {
-    let (mut text, mut is_quoted, mut characters) = (String::new(), false, name.chars().peekable());
-    while let Some(character) = characters.next() {
-        if character != '"' || (is_quoted && characters.next_if_eq(&'"').is_some()) {
-            text.push(character);
-        } else {
-            is_quoted = !is_quoted;
-        }
-    }
-    text
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn patterns_are_matched_against_names_without_their_quotes() {
-        let tables = [r#""Sales.EU"."a""b""#, "public.orders"]
-            .map(|name| TableStatus { name: name.into(), ..Default::default() });
-        let patterns = [r#"Sales.EU.a"b"#, "public.*", "public.order"].map(String::from);
-        assert_eq!(unmatched(&patterns, &tables).unwrap(), "public.order");
-        assert_eq!(unmatched(&patterns[..2], &tables), None);
     }
 }

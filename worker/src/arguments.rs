@@ -96,6 +96,9 @@ pub enum Command {
     Check {
         #[command(flatten)]
         source: SourceFlag,
+        /// Settings, in YAML, whose table patterns are tried
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
     },
     /// Print the SQL that an administrator runs once, so that Tailrace needs no superuser
     Setup {

@@ -57,7 +57,9 @@ fn execute(command: Command) -> Result<()> {
             Command::Resync { api, tables } => resync::request(&api.address, tables).await,
             Command::Rebuild { api, graph } => rebuild::request(&api.address, graph).await,
             Command::Verify { api, tables } => verify::request(&api.address, tables).await,
-            Command::Check { source } => primary::check(&source.parse()?).await,
+            Command::Check { source, config } => {
+                primary::check(&source.parse()?, &config::load(config.as_deref())?.tables).await
+            }
             Command::Setup { role, source, .. } => primary::print_setup(role, source),
             Command::Completions { shell } => failure::print(&arguments::completions(shell)),
             Command::Detach { source, replica } => primary::detach(&source.parse()?, replica).await,

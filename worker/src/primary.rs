@@ -1,12 +1,12 @@
 //! `check`, `setup` and `detach`.
 
 use anyhow::{Result, ensure};
-use tailrace_model::ReplicaId;
+use tailrace_model::{ReplicaId, settings::TableSelection};
 use tailrace_source::{Detached, Source};
 
 use crate::failure::{AlreadyExplained, print};
 
-pub async fn check(source: &Source) -> Result<()> {
+pub async fn check(source: &Source, tables: &TableSelection) -> Result<()> {
     let requirements = tailrace_source::check(source).await?;
     for requirement in &requirements {
         print(&match &requirement.problem {
@@ -17,6 +17,13 @@ pub async fn check(source: &Source) -> Result<()> {
         })?;
     }
     let missed = requirements.iter().filter(|requirement| requirement.problem.is_some()).count();
+    for pattern in tailrace_source::unmatched_patterns(source, tables).await? {
+        print(&format!(
+            "advice  {} in {} matches no table. Check its spelling.\n",
+            pattern.text,
+            pattern.list.name()
+        ))?;
+    }
     print(&match missed {
         0 => format!("{source} is ready for a replica.\n"),
         _ => format!("{source} misses {missed} of {} requirements.\n", requirements.len()),

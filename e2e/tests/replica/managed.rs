@@ -26,7 +26,7 @@ fn names(misses: &[String]) -> Vec<&str> {
 }
 
 /// Leaves the role its tables, and no catalog that is closed to the public.
-fn hide_password_hashes(primary: &Postgres) -> Result<()> {
+pub fn hide_password_hashes(primary: &Postgres) -> Result<()> {
     let script = format!(
         "REVOKE pg_read_all_data FROM {READER}; GRANT SELECT ON ALL TABLES IN SCHEMA public, information_schema TO {READER};
          ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO {READER}"
@@ -52,6 +52,8 @@ fn check_names_each_thing_that_the_role_lacks() -> Result<()> {
     primary.sql(&format!("ALTER USER {READER} RESET ALL; REVOKE CONNECT ON DATABASE app FROM PUBLIC"))?;
     set_up(&primary)?;
     let with_options = reader_uri(&primary) + "?options=-ctimezone%3DUTC";
+    command(&["check", "--source", &with_options])?.success()?;
+    primary.sql(&format!("REVOKE EXECUTE ON FUNCTION tailrace.file_settings FROM {READER}"))?;
     mentions(&command(&["check", "--source", &with_options])?.stdout, &["has its own TimeZone,"])?;
     assert_eq!(misses(&primary, &[])?, [""; 0]);
     primary.sql("ALTER EVENT TRIGGER tailrace_drop DISABLE")?;

@@ -138,7 +138,7 @@ fn values_reach_only_those_who_may_read_them() -> Result<()> {
 
     primary.sql("ALTER TABLE open RENAME TO secret_too; ALTER TABLE secret RENAME TO told")?;
     replica.sync()?;
-    assert_eq!(replica.sql(ANALYZED)?, "by_case|upper\nguarded|word\ntold|word\nwhole|word");
+    assert_eq!(replica.sql(ANALYZED)?, "guarded|word\nwhole|word");
     replica.finish()
 }
 

@@ -44,7 +44,7 @@ pub(super) fn judge(
         _ if observed.ingest.is_none() => applied.clone(),
         _ => following(observed),
     };
-    let tables = tables(spec, observed);
+    let tables = tables(observed);
     let ready = match (spec, observed.answer()) {
         _ if applied.reason != Reason::Applied => applied.clone(),
         (Some(spec), _) if spec.suspend => suspended(),
@@ -113,10 +113,10 @@ fn following(observed: &Observed) -> Finding {
 }
 
 /// Unknown until the worker has read the primary's catalog.
-fn tables(spec: Option<&ReplicaDatabaseSpec>, observed: &Observed) -> Option<Finding> {
+fn tables(observed: &Observed) -> Option<Finding> {
     let worker = observed.answer().filter(|worker| worker.ready || !worker.tables.is_empty())?;
     let (all, summary) = (&worker.tables, tables::describe(&worker.tables));
-    let unmatched = spec.and_then(|spec| tables::unmatched(&spec.settings.tables.include, all));
+    let unmatched = worker.unmatched_include.first();
     Some(if tables::count(all, TableState::Failed) > 0 {
         Finding::with_fix(
             Reason::TablesFailed,
@@ -125,11 +125,7 @@ fn tables(spec: Option<&ReplicaDatabaseSpec>, observed: &Observed) -> Option<Fin
         )
     } else if let Some(pattern) = unmatched {
         let cause = format!("{pattern:?} in tables.include matches no table of the primary");
-        Finding::with_fix(
-            Reason::UnknownTable,
-            cause,
-            "Write it as schema.table, in the primary's upper and lower case.",
-        )
+        Finding::with_fix(Reason::UnknownTable, cause, "Write it as schema.table, quoted as in SQL.")
     } else {
         Finding::new(
             if worker.ready && tables::progress(all).is_none() { Reason::Copied } else { Reason::Copying },

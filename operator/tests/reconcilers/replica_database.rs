@@ -127,6 +127,7 @@ fn the_status_shows_lag_copies_and_trouble_within_bounds() -> Result<()> {
     assert!(status.to_string().len() < 16_000);
 
     ingest.script().status.tables = vec![table(0, TableState::Ready)];
+    ingest.script().status.unmatched_include = vec!["pubic.orders".into()];
     assert!(bed.await_condition(SHOP, "TablesReady", "False", "UnknownTable")?.contains("pubic.orders"));
     assert_eq!(bed.kubectl.get(SHOP, ".status['copy', 'tablesInTrouble']")?, "");
     Ok(())

@@ -14,6 +14,7 @@ mod login;
 mod mirror;
 mod nodes;
 mod planner;
+mod primary_settings;
 mod proxied;
 mod pushdown;
 mod sample;
@@ -34,6 +35,7 @@ pub extern "C-unwind" fn _PG_init() {
     }
     shared::install();
     login::install();
+    primary_settings::install();
     version::install();
     planner::install();
     inexact::install();

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, convert::Infallible, mem, sync::Arc, time::Dura
 use anyhow::Result;
 use parking_lot::Mutex;
 use tailrace_model::Problem;
-use tailrace_source::{CatalogReader, KnownFiles, Probe, Reading, Session, SourceError};
+use tailrace_source::{CatalogReader, Probe, Reading, Session, SourceError};
 use tokio::{
     sync::Notify,
     time::{Instant, sleep, timeout_at},
@@ -55,10 +55,9 @@ impl Requests {
     }
 }
 
-pub(crate) async fn run(replica: Arc<Replica>, files: KnownFiles) -> Result<()> {
+/// `catalog` outlasts a session, so that the statistics are not fetched again.
+pub(crate) async fn run(replica: Arc<Replica>, mut catalog: CatalogReader) -> Result<()> {
     let keep_watching = async {
-        // It outlasts a session, so that the statistics are not fetched again.
-        let mut catalog = CatalogReader::new(&replica.settings.tables, files);
         loop {
             let Err(error) = watch(&replica, &mut catalog).await;
             // The log writer reports a primary that is away.
@@ -181,6 +180,7 @@ impl Watcher<'_> {
         self.unchecked.append(&mut reading.touched);
         self.read_completely.take_if(|_| reading.key.is_none());
         *replica.witnesses.lock() = self.catalog.witnesses().into();
+        replica.status.lock().unmatched_patterns = self.catalog.unmatched_patterns().into();
         replica.format.follow(&reading);
         replica.mailbox.send(Mail::Catalog(Box::new(reading), request));
         if is_sound {

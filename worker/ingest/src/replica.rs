@@ -103,6 +103,7 @@ pub(crate) struct Status {
     pub(crate) primary_lsn: Lsn,
     pub(crate) retained_wal_bytes: u64,
     pub(crate) copies: HashMap<TableId, CopyStatus>,
+    pub(crate) unmatched_patterns: Vec<tailrace_model::TablePattern>,
 }
 
 pub(crate) struct CopyStatus {

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use tailrace_model::{Lsn, Problem};
-use tailrace_source::{KnownFiles, SourceError};
+use tailrace_source::{CatalogReader, KnownFiles, SourceError};
 use tokio::{
     sync::watch,
     task::JoinSet,
@@ -117,6 +117,7 @@ async fn start(replica: &Arc<Replica>, parts: &mut JoinSet<Result<()>>) -> Resul
     let stored = replica.catalog.load(checkpoint.xid)?;
     let committer = Committer::new(replica.clone(), log_dir, &checkpoint, &stored)?;
     let files = KnownFiles::new(stored.roots.values().map(|root| &*root.schema), checkpoint.counted);
+    let catalog = CatalogReader::new(&replica.settings.tables, &stored.objects, files);
 
     let (jobs, queue) = mpsc::sync_channel(1);
     let cursor = log.cursor(checkpoint.replay_from);
@@ -124,7 +125,7 @@ async fn start(replica: &Arc<Replica>, parts: &mut JoinSet<Result<()>>) -> Resul
     parts.spawn_blocking(move || committer.run(&queue));
     parts.spawn_blocking(move || Reader::new(for_reader, checkpoint, stored, cursor, jobs)?.run());
     parts.spawn_blocking(move || stream::run(&for_stream, log));
-    parts.spawn(monitor::run(replica.clone(), files));
+    parts.spawn(monitor::run(replica.clone(), catalog));
     if Fault::OF_A_RUN.into_iter().any(|fault| replica.faults.is_active(fault)) {
         tokio::spawn(replica.stop.clone().run_until_cancelled_owned(await_recovery(for_faults, log_end)));
     }

@@ -7,6 +7,7 @@ mod generator;
 pub mod graph;
 mod ids;
 pub mod key;
+pub mod login_rules;
 mod lsn;
 pub mod mirror;
 mod parameters;
@@ -17,6 +18,7 @@ mod schema;
 pub mod settings;
 mod snapshot;
 mod storage;
+mod table_pattern;
 mod text;
 mod user_type;
 
@@ -32,5 +34,6 @@ pub use schema::{Column, Delta, IndexPart, IndexSchema, Objects, TableSchema, pa
 pub use settings::Settings;
 pub use snapshot::PgSnapshot;
 pub use storage::{ObjectStore, Storage};
+pub use table_pattern::{TableList, TablePattern};
 pub use text::decode_text;
 pub use user_type::{TypeForm, UserType};

@@ -3,6 +3,7 @@
 //! | Key | Value, as JSON |
 //! |---|---|
 //! | `database` | [`Database`] |
+//! | `excluded/OID`, `excluded-schema/OID` | The patterns of `tables.exclude` that hold on to a table or a schema |
 //! | `sequence/OID` | [`SequenceValue`] |
 //! | `statistics/OID/COLUMN/INHERITED` | Not JSON: a [`StatisticsEntry`] |
 //! | `CATALOG/KEY/...`, such as `pg_attribute/16384/1` | The row's mirrored columns in order, each as text or null |
@@ -23,13 +24,17 @@ use serde::{Deserialize, Serialize};
 pub use sort_order::{DEFAULT_COLLATION, sort_order_query};
 pub use statistics::{SUMMARY_COLUMNS, StatisticsEntry, StatisticsKey};
 
-use crate::{Objects, Problem};
+use crate::{Objects, Problem, login_rules::LoginRules};
 
 /// The names of the values in each catalog's entries, which depend on the primary's version.
 pub type CatalogColumns = BTreeMap<&'static str, Vec<String>>;
 
 /// The version of the form that this module describes.
 pub const FORMAT: u32 = 1;
+
+/// How the keys begin. Each table that the `tables` setting leaves out has an entry, which only ingest reads.
+pub const EXCLUDED_TABLES: &str = "excluded/";
+pub const EXCLUDED_SCHEMAS: &str = "excluded-schema/";
 
 /// The OIDs of a node's own objects. initdb stops below them, and users' objects start above.
 pub const NODE_OIDS: Range<u32> = 16_000..16_384;
@@ -46,6 +51,9 @@ pub const AGENT_ROLE: &str = "pg_tailrace";
 
 /// The setting that tells a node that its empty `pg_largeobject` is not the primary's.
 pub const HAS_LARGE_OBJECTS: &str = "tailrace.primary_has_large_objects";
+
+/// Beside a node's data folder: the settings that it takes only as it starts, each name and value ending in a zero.
+pub const START_SETTINGS_FILE: &str = "start-settings";
 
 /// The settings that change what a query means or how its answer is printed. A node has the primary's.
 pub const MIRRORED_SETTINGS: &[&str] = &[
@@ -84,8 +92,11 @@ pub struct Database {
     pub locale: BTreeMap<String, String>,
     /// The answer to [`sort_order_query`] for the default collation, and for each that an object uses.
     pub sort_orders: BTreeMap<u32, String>,
-    /// The server's defaults for the settings that affect answers.
+    /// The server's defaults for the settings that affect answers, custom variables among them.
     pub settings: BTreeMap<String, String>,
+    /// `None` if `pg_hba.conf` cannot be read.
+    #[serde(default)]
+    pub login_rules: Option<LoginRules>,
 }
 
 impl Database {
@@ -154,6 +165,7 @@ mod tests {
             locale: BTreeMap::new(),
             sort_orders: BTreeMap::new(),
             settings: BTreeMap::new(),
+            login_rules: None,
         };
         assert_eq!(Database::of(&[database.entry()].into()), Ok(database.clone()));
         database.format += 1;

@@ -4,10 +4,9 @@ use std::{borrow::Cow, fmt, time::Duration};
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
-use wildmatch::WildMatch;
 
 use crate::{
-    Postgresql, Problem, Storage,
+    Postgresql, Problem, Storage, TableList, TablePattern,
     graph::{self, GraphSettings},
     proxy::ProxySettings,
 };
@@ -127,6 +126,7 @@ impl Settings {
         {
             return Err(Problem::new(format!("{field} is out of range"), format!("Make it {wanted}.")));
         }
+        self.tables.patterns()?;
         graph::validate(&self.graphs)?;
         self.postgresql.validate()?;
         self.storage.object_store.as_ref().map_or(Ok(()), |store| store.validate())
@@ -136,20 +136,22 @@ impl Settings {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct TableSelection {
-    /// Patterns for `schema.table`, in which `*` is any text and `?` one character. Empty means all tables.
+    /// Patterns for `schema.table`, quoted as in SQL, in which `*` is any text and `?` one character. A name without
+    /// a schema is in `public`. A table's partitions and children go with it. Empty means all tables.
     #[schemars(inner(length(min = 1, max = 256)))]
     pub include: Vec<String>,
-    /// Patterns for tables to leave out, even if included.
+    /// Patterns for tables to leave out, even if included. A name without a schema counts in every schema. A table
+    /// that has matched stays out when it is renamed or moved.
     #[schemars(inner(length(min = 1, max = 256)))]
     pub exclude: Vec<String>,
 }
 
 impl TableSelection {
-    pub fn selects(&self, namespace: &str, name: &str) -> bool {
-        let table = format!("{namespace}.{name}");
-        let any =
-            |patterns: &[String]| patterns.iter().any(|pattern| WildMatch::new(pattern).matches(&table));
-        (self.include.is_empty() || any(&self.include)) && !any(&self.exclude)
+    pub fn patterns(&self) -> Result<Vec<TablePattern>, Problem> {
+        let included = self.include.iter().map(|text| TablePattern::parse(TableList::Include, text));
+        included
+            .chain(self.exclude.iter().map(|text| TablePattern::parse(TableList::Exclude, text)))
+            .collect()
     }
 }
 
@@ -277,14 +279,5 @@ mod tests {
         for text in fractions.into_iter().chain(["999999999y".repeat(6), "999999999ns1month".into()]) {
             assert!(Span::try_from(text.clone()).is_ok(), "{text}");
         }
-    }
-
-    #[test]
-    fn exclusion_wins_over_inclusion() {
-        let tables = TableSelection { include: vec!["public.*".into()], exclude: vec!["*.audit_*".into()] };
-        assert!(tables.selects("public", "orders"));
-        assert!(!tables.selects("public", "audit_2024"));
-        assert!(!tables.selects("other", "orders"));
-        assert!(TableSelection::default().selects("any", "thing"));
     }
 }

@@ -121,7 +121,7 @@ impl Node {
             let work = async {
                 tokio::select! {
                     error = follower.run() => error,
-                    never = steward.follow_settings(changes, settings, tls.is_some()) => match never {},
+                    never = steward.follow_settings(changes, settings) => match never {},
                     never = steward.follow_certificate(tls) => match never {},
                 }
             };

@@ -8,7 +8,6 @@ pub struct Access {
     pub(crate) is_utf8: bool,
     pub(crate) password_hashes: bool,
     pub(crate) statistics: bool,
-    pub(crate) configuration_files: bool,
 }
 
 /// `pg_authid` without its passwords. A row's address and writer are made up, to change when the row does.
@@ -24,16 +23,13 @@ impl Access {
         const QUERY: &str = "
             SELECT (current_setting('server_version_num')::int / 10000)::oid,
                    has_table_privilege('pg_authid', 'SELECT'), has_table_privilege('pg_statistic', 'SELECT'),
-                   has_table_privilege('pg_file_settings', 'SELECT')
-                       AND has_function_privilege('pg_show_all_file_settings()', 'EXECUTE'),
                    getdatabaseencoding() = 'UTF8'";
         let granted = client.query_typed_one(QUERY, &[]).await?;
         Ok(Self {
             major: granted.try_get(0)?,
-            is_utf8: granted.try_get(4)?,
+            is_utf8: granted.try_get(3)?,
             password_hashes: granted.try_get(1)? && can_read(client, "pg_authid").await?,
             statistics: granted.try_get(2)? && can_read(client, "pg_statistic").await?,
-            configuration_files: granted.try_get(3)?,
         })
     }
 

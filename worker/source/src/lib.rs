@@ -11,6 +11,7 @@ mod error;
 mod fuzz;
 mod gate;
 mod install;
+mod login_rules;
 mod notice;
 mod passwords;
 pub mod pgoutput;
@@ -22,7 +23,7 @@ mod subtransactions;
 mod wire;
 
 pub use access::Access;
-pub use catalog::{CatalogReader, KnownFiles, MAX_SCOPE, NewFile, Reading, Witness};
+pub use catalog::{CatalogReader, KnownFiles, MAX_SCOPE, NewFile, Reading, Witness, unmatched_patterns};
 pub use commit_marks::{CommitMark, CommitMarks};
 pub use connect::{Source, Transport, end_point_hash};
 pub use copy::{Copied, CopyProgress, CopyWorkers, RowSink, copy_table};

@@ -1,7 +1,6 @@
 use std::{
     ops::{Deref, DerefMut},
     str::FromStr,
-    sync::Arc,
     time::Duration,
 };
 
@@ -16,7 +15,6 @@ use crate::{
     connect::{AlreadyEncrypted, Binding, Connection, Login, Transport},
     error::{Kind, Result},
     notice::EMIT_MARKER,
-    passwords::Keyring,
     requirements, slot_name,
 };
 
@@ -26,7 +24,7 @@ pub struct Session {
     is_standby: bool,
     pub(crate) memo: Memo,
     access: OnceCell<Access>,
-    keyring: Arc<Keyring>,
+    pub(crate) source: Source,
     _hang_up: DropGuard,
 }
 
@@ -70,9 +68,9 @@ impl Session {
         self.access.get_or_try_init(|| Access::read(&self.client)).await.copied()
     }
 
-    /// Those that count in place of the primary's.
+    /// Those that stand in for hashes that the primary hides or lacks. It must run outside a transaction.
     pub async fn passwords(&self) -> Result<Passwords, tokio_postgres::Error> {
-        Ok(self.keyring.current(self.access().await?.password_hashes))
+        self.source.keyring.valid(self).await
     }
 
     /// Commits a message in a transaction of its own, and returns the message's position. Whatever an
@@ -168,8 +166,8 @@ impl Connection for Session {
                 () = abandoned => {}
             }
         });
-        let (memo, access, keyring) = (Memo::default(), OnceCell::new(), login.keyring.clone());
-        Ok(Self { client, is_standby, memo, access, keyring, _hang_up: hang_up })
+        let (memo, access, source) = (Memo::default(), OnceCell::new(), login.source.clone());
+        Ok(Self { client, is_standby, memo, access, source, _hang_up: hang_up })
     }
 
     async fn run(&mut self, script: &str) -> Result<()> {

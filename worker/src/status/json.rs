@@ -53,6 +53,7 @@ pub fn status(status: &ReplicaStatus, meter: &Meter) -> Value {
         "lag_seconds": status.lag_seconds,
         "retained_wal_bytes": status.retained_wal_bytes,
         "tables": Vec::from_iter(tables),
+        "unmatched_patterns": { "include": status.unmatched_include, "exclude": status.unmatched_exclude },
         "graphs": Vec::from_iter(graphs),
         "nodes": Vec::from_iter(nodes),
     })

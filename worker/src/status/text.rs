@@ -38,6 +38,11 @@ pub fn status(status: &ReplicaStatus, meter: &Meter, table_limit: usize) -> Stri
         true => ["node".into(), format!("{}: ready, at {}", node.name, Lsn(node.visible_lsn))],
         false => ["node".into(), format!("{}: not ready", node.name)],
     }));
+    for (list, patterns) in [("include", &status.unmatched_include), ("exclude", &status.unmatched_exclude)] {
+        rows.extend(
+            patterns.iter().map(|it| ["pattern".into(), format!("{it} in tables.{list} matches no table")]),
+        );
+    }
     rows.extend(status.graphs.iter().map(|graph| {
         let size = format!("{} nodes and {} edges", graph.node_rows, graph.edge_rows);
         let note = if graph.detail.is_empty() { &size } else { &graph.detail };

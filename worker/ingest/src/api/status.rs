@@ -3,7 +3,10 @@
 use std::{sync::atomic::Ordering, time::Instant};
 
 use tailrace_graph::State;
-use tailrace_model::graph::{GRAPHS, Generation};
+use tailrace_model::{
+    TableList,
+    graph::{GRAPHS, Generation},
+};
 use tailrace_proto::{
     Fault, GraphStatus, NodeStatus, Phase, Problem, ReplicaStatus, ResyncProgress, TableState, TableStatus,
 };
@@ -44,6 +47,9 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
         fix: problem.fix,
     });
     let is_ready = published.as_ref().is_some_and(|published| published.checkpoint.ready);
+    let unmatched = |list| {
+        status.unmatched_patterns.iter().filter(|it| it.list == list).map(|it| it.text.clone()).collect()
+    };
     let phase = match () {
         () if published.is_none() && status.copies.is_empty() => Phase::Startup,
         () if status.replaying || status.applied_lsn < minimum_lsn => Phase::Replaying,
@@ -68,6 +74,8 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
         tables,
         graphs: published.as_ref().map(|published| of_graphs(&published.roots)).unwrap_or_default(),
         run: replica.run,
+        unmatched_include: unmatched(TableList::Include),
+        unmatched_exclude: unmatched(TableList::Exclude),
         faults: faults.collect(),
         nodes: nodes.collect(),
         postgres_major: stored.as_ref().unwrap_or(&replica.identity).postgres_major,

@@ -20,7 +20,9 @@ use std::{
 };
 
 use anyhow::Result;
-use tailrace_model::{Delta, Lsn, Objects, PgSnapshot, PgXid, TableId, TableSchema, TypeForm, UserType};
+use tailrace_model::{
+    Delta, Lsn, Objects, PgSnapshot, PgXid, TableId, TableSchema, TypeForm, UserType, mirror::EXCLUDED_TABLES,
+};
 use tailrace_source::{MAX_SCOPE, NewFile, Reading};
 use tailrace_store::Contents;
 
@@ -269,6 +271,8 @@ impl Reader {
         self.graphs.are_stale |= was_stale || objects.keys().any(|key| key.starts_with("pg_"));
         self.graphs.columns = Some(columns);
         let settings_changed = objects.keys().any(|key| super::generated::has_settings(key));
+        let reselected = objects.keys().filter_map(|key| key.strip_prefix(EXCLUDED_TABLES)?.parse().ok());
+        self.schema.reshaped.extend(reselected.map(TableId).filter(|id| self.tables.contains_key(id)));
         unrecorded.objects.extend(objects);
         unrecorded.types.extend(types);
         unrecorded.namespaces.extend(namespaces);
@@ -357,8 +361,7 @@ impl Reader {
         let (id, mut schema) = (declared.id, declared.clone());
         let is_converted = self.convert_text_columns(&declared)?;
         self.complete_generators(&mut schema);
-        let is_selected =
-            schema.is_system() || self.replica.settings.tables.selects(&schema.namespace, &schema.name);
+        let is_selected = !self.schema.objects.contains_key(&format!("{EXCLUDED_TABLES}{}", id.0));
         let excluded = || State::Unreadable(Contents::Excluded);
         let is_new = !self.tables.contains_key(&id);
         let table =

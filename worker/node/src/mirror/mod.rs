@@ -27,7 +27,7 @@ use tokio_postgres::{Client, error::SqlState, types::Type};
 
 pub(crate) use self::collations::sorts_otherwise;
 use self::{changes::Changes, locks::Locker};
-use crate::postgres::{Baseline, PrimarySettings, Server};
+use crate::postgres::{AccessRules, Baseline, PrimarySettings, Server};
 
 /// How long queries may keep a schema change waiting: a standby's default.
 const GRACE: Duration = Duration::from_secs(30);
@@ -47,6 +47,7 @@ pub(crate) struct Mirror {
     applied: Objects,
     database: Database,
     primary_settings: PrimarySettings,
+    access_rules: AccessRules,
     rows_since_vacuum: usize,
 }
 
@@ -67,6 +68,7 @@ impl Mirror {
             applied,
             database: server.database().clone(),
             primary_settings: server.primary_settings(),
+            access_rules: server.access_rules(),
             rows_since_vacuum: 0,
         })
     }
@@ -118,15 +120,18 @@ impl Mirror {
     }
 
     async fn follow_database(&mut self, database: Database) -> Result<()> {
-        let Database { name, settings, sort_orders, .. } = database.clone();
+        let Database { name, settings, sort_orders, login_rules, .. } = database.clone();
         ensure!(
-            database == Database { name, settings, sort_orders, ..self.database.clone() },
+            database == Database { name, settings, sort_orders, login_rules, ..self.database.clone() },
             "the primary's database has been replaced by another, so this node has to start again"
         );
         if database.sort_orders != self.database.sort_orders {
             collations::check_default(&self.client, &database).await?;
         }
-        if database.settings != self.database.settings {
+        if (&database.settings, &database.login_rules)
+            != (&self.database.settings, &self.database.login_rules)
+        {
+            self.access_rules.follow(database.login_rules.as_ref())?;
             self.primary_settings.write(&database.settings)?;
             self.client.batch_execute("SELECT pg_reload_conf()").await?;
         }

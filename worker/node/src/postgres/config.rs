@@ -1,15 +1,11 @@
 use std::{
-    collections::BTreeMap,
     net::{IpAddr, SocketAddr},
     path::{Path, PathBuf},
 };
 
-use anyhow::{Result, ensure};
-use tailrace_model::{Problem, mirror::AGENT_ROLE};
+use anyhow::Result;
 
-use super::{ClientTls, Home, home::write_for_server, parameters};
-
-const ACCESS_RULES: &str = "pg_hba.conf";
+use super::{AccessRules, ClientTls, Home, PrimarySettings, home::write_for_server, parameters};
 
 /// `postgresql.parameters` can name none of these.
 const FIXED: &[(&str, &str)] = &[
@@ -72,44 +68,6 @@ pub(super) fn agent_settings(
     AGENT_SETTINGS.iter().chain(of_this_version)
 }
 
-/// The file with the primary's defaults, which can change while the server runs.
-#[derive(Clone)]
-pub(crate) struct PrimarySettings(PathBuf);
-
-impl PrimarySettings {
-    pub(super) fn in_home(home: &Home) -> Self {
-        Self(home.file("primary.conf"))
-    }
-
-    /// They count from the next start or reload.
-    pub(crate) fn write(&self, settings: &BTreeMap<String, String>) -> Result<()> {
-        let is_plain =
-            |name: &String| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.".contains(&byte));
-        ensure!(settings.keys().all(is_plain), "ingest sent a setting with an impossible name");
-        let lines: String = settings.iter().map(|(name, value)| line(name, value)).collect();
-        write_for_server(&self.0, lines.as_bytes())
-    }
-}
-
-/// They count from the next start or reload.
-pub(super) fn write_access_rules(home: &Home, requires_tls: bool, has_tls: bool) -> Result<()> {
-    ensure!(
-        has_tls || !requires_tls,
-        Problem::new(
-            "requireTls is set, and this node has no certificate for its clients",
-            "Give it --client-tls-dir, a folder with tls.crt and tls.key, or turn requireTls off."
-        )
-    );
-    // `md5` uses SCRAM for a role whose password is stored that way. The agent has a password too, because
-    // a client could reach the socket through dblink.
-    let mut rules = format!("local all {AGENT_ROLE} scram-sha-256\nhost all {AGENT_ROLE} all reject\n");
-    if requires_tls {
-        rules.push_str("hostnossl all all all reject\n");
-    }
-    rules.push_str("host all all all md5\n");
-    write_for_server(&home.file(ACCESS_RULES), rules.as_bytes())
-}
-
 /// Writes the server's main configuration file, and returns its path.
 pub(super) fn write(
     home: &Home,
@@ -125,8 +83,8 @@ pub(super) fn write(
     let path = |path: &Path| path.to_string_lossy().into_owned();
     let chosen = [
         ("include", path(&parameters::path(home))),
-        ("include", path(&PrimarySettings::in_home(home).0)),
-        ("hba_file", path(&home.file(ACCESS_RULES))),
+        ("include", path(&home.file(PrimarySettings::FILE))),
+        ("hba_file", path(&AccessRules::path(home))),
         ("ssl", has_tls.to_string()),
         ("ssl_cert_file", path(&ClientTls::path(home))),
         ("ssl_key_file", path(&ClientTls::path(home))),

@@ -18,6 +18,7 @@ use tailrace_model::Problem;
 
 /// A node's disposable folder. The agent owns it and the files directly in it, and the server's user owns
 /// the folders inside.
+#[derive(Clone)]
 pub(crate) struct Home {
     claim: Arc<Claim>,
     start: u64,

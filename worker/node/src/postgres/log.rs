@@ -22,10 +22,15 @@ pub(super) struct Heard {
 pub(super) async fn relay(stderr: ChildStderr, heard: watch::Sender<Heard>) {
     let mut stderr = BufReader::new(stderr);
     let mut bytes = Vec::new();
-    let mut level = Level::WARN;
+    let (mut level, mut is_secret, mut is_cut) = (Level::WARN, false, false);
     while (&mut stderr).take(LINE_LIMIT).read_until(b'\n', &mut bytes).await.is_ok_and(|length| length > 0) {
         let line = String::from_utf8_lossy(&bytes).trim_end().to_owned();
+        let goes_on = std::mem::replace(&mut is_cut, !bytes.ends_with(b"\n")) || line.starts_with('\t');
         bytes.clear();
+        is_secret = goes_on && is_secret || tells_a_value(&line);
+        if is_secret {
+            continue;
+        }
         // A tab continues the message before. What has neither form comes from outside PostgreSQL's logging.
         if !line.starts_with('\t') {
             level = level_of(&line).unwrap_or(Level::WARN);
@@ -43,6 +48,13 @@ pub(super) async fn relay(stderr: ChildStderr, heard: watch::Sender<Heard>) {
             heard.last_lines.push_back(line);
         });
     }
+}
+
+/// A reload logs each setting's new value, and the primary's custom variables can hold secrets.
+fn tells_a_value(line: &str) -> bool {
+    let name =
+        line.strip_prefix("00000 LOG:  parameter \"").and_then(|rest| rest.split_once("\" changed to "));
+    name.is_some_and(|(name, _)| name.contains('.'))
 }
 
 /// A message begins with its SQLSTATE and severity. A client's mistake is no trouble of the node's.

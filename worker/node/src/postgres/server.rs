@@ -27,7 +27,7 @@ use tokio::{
 use tokio_postgres::{Client, Config, NoTls};
 
 use super::{
-    Baseline, ClientTls, Home, PrimarySettings, config,
+    AccessRules, Baseline, ClientTls, Home, PrimarySettings, config,
     log::{self, Heard},
     parameters,
     programs::Programs,
@@ -50,6 +50,7 @@ pub(crate) struct Server {
     agent_password: String,
     database: Database,
     primary_settings: PrimarySettings,
+    access_rules: AccessRules,
     programs: Programs,
     baseline: Mutex<Option<Baseline>>,
 }
@@ -65,14 +66,15 @@ impl Server {
     ) -> Result<Self> {
         let database = Database::of(objects)?;
         let programs = Programs::find(database.major_version).await?;
-        config::write_access_rules(home, settings.require_tls, tls.is_some())?;
+        let access_rules = AccessRules::new(home, tls.is_some());
+        access_rules.require_tls(settings.require_tls)?;
+        access_rules.follow(database.login_rules.as_ref())?;
         parameters::write(&programs, home, &settings.postgresql).await?;
         wait_until_free(listen).await?;
 
         let (library, agent_password) = (programs.copy_library(home)?, secrets::new_password());
         setup::create_cluster(&programs, home, &database, &agent_password).await?;
-        let primary_settings = PrimarySettings::in_home(home);
-        primary_settings.write(&database.settings)?;
+        let primary_settings = PrimarySettings::create(home, &database.settings)?;
         if let Some(tls) = tls {
             let mut tls = tls.lock();
             tls.look_again();
@@ -98,6 +100,7 @@ impl Server {
             agent_password,
             database,
             primary_settings,
+            access_rules,
             programs,
             baseline,
         };
@@ -171,6 +174,10 @@ impl Server {
 
     pub(crate) fn primary_settings(&self) -> PrimarySettings {
         self.primary_settings.clone()
+    }
+
+    pub(crate) fn access_rules(&self) -> AccessRules {
+        self.access_rules.clone()
     }
 
     pub(super) fn programs(&self) -> &Programs {

@@ -13,7 +13,7 @@ use tokio::{
 use tokio_postgres::Client;
 use tracing::{info, warn};
 
-use super::{ClientTls, Home, Server, config, parameters, programs::Programs};
+use super::{AccessRules, ClientTls, Home, Server, parameters, programs::Programs};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
@@ -31,11 +31,13 @@ pub(crate) struct Steward {
     session: Client,
     home: Arc<Home>,
     programs: Programs,
+    access_rules: AccessRules,
 }
 
 impl Steward {
     pub(crate) async fn connect(server: &Server, home: Arc<Home>) -> Result<Self> {
-        Ok(Self { session: server.connect().await?, home, programs: server.programs().clone() })
+        let (programs, access_rules) = (server.programs().clone(), server.access_rules());
+        Ok(Self { session: server.connect().await?, home, programs, access_rules })
     }
 
     /// Whatever it cannot apply leaves the server as it was, and is tried again.
@@ -43,7 +45,6 @@ impl Steward {
         &self,
         mut settings: watch::Receiver<Settings>,
         first: Settings,
-        has_tls: bool,
     ) -> Infallible {
         // `None` after a failure, which may have left either value in the file.
         let (mut requires_tls, mut chosen) = (Some(first.require_tls), Some(first.postgresql));
@@ -51,7 +52,7 @@ impl Steward {
         while !matches!(timeout(RETRY_INTERVAL, settings.changed()).await, Ok(Err(_))) {
             let new = settings.borrow_and_update().clone();
             if requires_tls != Some(new.require_tls) {
-                let written = config::write_access_rules(&self.home, new.require_tls, has_tls);
+                let written = self.access_rules.require_tls(new.require_tls);
                 let is_applied = self.reload("requireTls", written, &mut tls_complaint).await;
                 requires_tls = is_applied.then_some(new.require_tls);
             }

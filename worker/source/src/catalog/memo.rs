@@ -1,19 +1,16 @@
-use std::{
-    collections::{BTreeMap, HashMap},
-    time::SystemTime,
-};
+use std::collections::HashMap;
 
 use tokio::sync::Mutex;
 use tokio_postgres::{Error, Statement};
 
+use super::configuration::Configuration;
 use crate::Session;
 
 /// What a session keeps so that polling the catalog is cheap.
 #[derive(Default)]
 pub(crate) struct Memo {
     statements: Mutex<HashMap<String, Statement>>,
-    /// The server's defaults, and when the session had loaded its configuration.
-    pub(super) settings: Mutex<Option<(SystemTime, BTreeMap<String, String>)>>,
+    pub(super) configuration: Mutex<Configuration>,
     /// By collation. `None` for one that the primary cannot use.
     pub(super) sort_orders: Mutex<HashMap<u32, Option<String>>>,
 }

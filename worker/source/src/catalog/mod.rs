@@ -4,6 +4,7 @@
 //! read after that snapshot was taken, so no commit that the snapshot saw ends after it.
 //! Only the sample of a new file reads a user's table, and it waits for no DDL for more than a moment.
 
+mod configuration;
 mod database;
 pub(crate) mod digest;
 mod files;
@@ -15,7 +16,9 @@ mod owners;
 mod rows;
 mod schemas;
 mod scope;
+mod selection;
 mod sequences;
+mod settings;
 mod statistics;
 mod tables;
 mod tracked;
@@ -36,15 +39,17 @@ pub use owners::Witness;
 use rows::{Queries, Rows};
 use schemas::Schemas;
 pub use scope::MAX_SCOPE;
+use selection::Selection;
+pub use selection::unmatched_patterns;
 use statistics::{Effort, Statistics};
 use tailrace_model::{
-    Delta, Lsn, PgSnapshot, PgXid, TableId, TableSchema, UserType, WireFormat,
+    Delta, Lsn, Objects, PgSnapshot, PgXid, TableId, TablePattern, TableSchema, UserType, WireFormat,
     mirror::{CatalogColumns, Database, TEXT_SETTINGS},
     settings::TableSelection,
 };
 use tokio_postgres::{Client, IsolationLevel, Row, types::FromSql};
 
-use crate::{Access, Passwords, Session, SigningKey, SourceError, session::parse};
+use crate::{Access, Passwords, Session, SigningKey, SourceError, login_rules::RulesInForce, session::parse};
 
 /// The primary's schema at one moment.
 #[derive(Debug)]
@@ -88,6 +93,8 @@ pub struct CatalogReader {
     statistics: Statistics,
     files: KnownFiles,
     owners: Owners,
+    selection: Selection,
+    login_rules: RulesInForce,
 }
 
 /// What a reading is for.
@@ -115,9 +122,16 @@ struct Previous {
 }
 
 impl CatalogReader {
-    /// Its readings have the statistics of these tables only.
-    pub fn new(selection: &TableSelection, files: KnownFiles) -> Self {
-        Self { statistics: Statistics::of(selection), files, ..Self::default() }
+    /// Its readings tell which tables the selection leaves out, and have no statistics of those. `stored` has the
+    /// entries of the last run, some of which the primary cannot tell again.
+    pub fn new(selection: &TableSelection, stored: &Objects, files: KnownFiles) -> Self {
+        let (selection, login_rules) = (Selection::new(selection, stored), RulesInForce::stored_in(stored));
+        Self { selection, login_rules, files, ..Self::default() }
+    }
+
+    /// The selection's patterns that matched no table in the last reading.
+    pub fn unmatched_patterns(&self) -> &[TablePattern] {
+        self.selection.unmatched()
     }
 
     /// For the [gate](crate::Gate), as of the last reading.
@@ -223,19 +237,24 @@ impl CatalogReader {
                 (rows, Schemas::default(), objects, None)
             }
         };
-        let (known_database, touched) = known.unzip();
+        let (known_database, mut touched) = known.unzip();
         let differences = schemas.update(client, touched.as_ref(), &rows.left_out, at_least).await?;
         rows.set_passwords(&mut objects, &passwords);
+        objects.extend(self.selection.update(client, touched.as_mut()).await?);
         let new_files = self.files.sample(client, &differences.tables, &snapshot).await?;
         if access.statistics {
             let effort = if purpose == Purpose::Statistics { Effort::Share } else { Effort::Least };
-            objects.extend(self.statistics.update(client, &rows, touched.as_ref(), effort).await?);
+            objects.extend(
+                self.statistics.update(client, &rows, &self.selection, touched.as_ref(), effort).await?,
+            );
         }
         transaction.commit().await?;
 
+        session.memo.configuration.lock().await.note_names(&objects);
         let (database, key) = try_join(database::read(session), key::read(session)).await?;
         let mut entries = sequences::poll(session, touched.as_ref().map(|it| &it.sequences[..])).await?;
-        entries.extend((known_database.as_ref() != Some(&database)).then(|| database.entry()));
+        entries
+            .extend((known_database.as_ref() != Some(&database)).then(|| self.login_rules.entry(&database)));
         objects.extend(entries.into_iter().map(|(key, value)| (key, Some(value))));
         let is_scoped = touched.as_ref().is_some_and(|touched| touched.is_scoped);
         let has_marker = purpose != Purpose::News

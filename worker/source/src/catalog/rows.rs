@@ -228,7 +228,7 @@ impl Changes {
         Touched {
             is_scoped: false,
             catalogs: self.0.keys().copied().filter(|&name| self.rows(&[name]).next().is_some()).collect(),
-            relations: subjects(&["pg_attribute", "pg_class"]).chain(owners).collect(),
+            relations: subjects(&["pg_attribute", "pg_class", "pg_inherits"]).chain(owners).collect(),
             types: subjects(&["pg_enum", "pg_range", "pg_type"]).collect(),
             sequences: subjects(&["pg_class", "pg_sequence"]).filter(is_sequence).collect(),
         }

@@ -12,12 +12,11 @@ use std::{
 use tailrace_model::{
     Delta,
     mirror::{SUMMARY_COLUMNS, StatisticsEntry, StatisticsKey as Key},
-    settings::TableSelection,
 };
 use tokio::time::Instant;
 use tokio_postgres::{Client, Error, Row, error::SqlState, types::Type};
 
-use super::{memo::prepared, rows::Rows, schemas::Touched, types::Types};
+use super::{memo::prepared, rows::Rows, schemas::Touched, selection::Selection, types::Types};
 use crate::Session;
 
 /// A column whose row is larger gets only its summary. So do those that come after [`MAX_BYTES`] in all.
@@ -45,8 +44,7 @@ const LISTING: &str = "
 
 /// The tables that are in `$1` or have an index in it, or all. Each has its indexes' OIDs and its own.
 const TABLES: &str = "
-    SELECT (SELECT nspname::text FROM pg_namespace WHERE oid = relnamespace), relname::text,
-           ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = c.oid) || c.oid
+    SELECT c.oid, ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = c.oid) || c.oid
     FROM pg_class c WHERE relkind IN ('r', 'm', 'p', 'f') AND c.oid >= 16384
       AND ($1 IS NULL OR c.oid = ANY ($1 || ARRAY(SELECT indrelid FROM pg_index WHERE indexrelid = ANY ($1))))";
 
@@ -59,8 +57,8 @@ pub(super) enum Effort {
 
 #[derive(Default)]
 pub(super) struct Statistics {
-    /// None if it has all tables.
-    selection: Option<TableSelection>,
+    /// Whether some tables may be excluded.
+    is_selective: bool,
     columns: BTreeMap<Key, Column>,
     /// Those whose entry is missing or old.
     wanted: BTreeSet<Key>,
@@ -88,11 +86,6 @@ struct Column {
 type Entries = Delta<String, Vec<u8>>;
 
 impl Statistics {
-    pub fn of(selection: &TableSelection) -> Self {
-        let selection = (*selection != TableSelection::default()).then(|| selection.clone());
-        Self { selection, ..Self::default() }
-    }
-
     /// Whether a reading with [`Effort::Share`] has something to do. It must run outside a transaction.
     pub async fn have_news(&mut self, session: &Session) -> Result<bool, Error> {
         let query = match self.listed {
@@ -111,16 +104,15 @@ impl Statistics {
         &mut self,
         client: &Client,
         rows: &Rows,
+        selection: &Selection,
         touched: Option<&Touched>,
         effort: Effort,
     ) -> Result<Entries, Error> {
         let mut entries = Entries::new();
-        let lists_all = |touched: &Touched| {
-            effort == Effort::Share && self.stamp_is_new
-                || self.selection.is_some() && touched.catalogs.contains("pg_namespace")
-        };
-        let relations = touched.filter(|touched| !lists_all(touched)).map(|it| it.relations.clone());
-        let types = self.list(client, rows, relations, &mut entries).await?;
+        self.is_selective = selection.has_patterns();
+        let lists_all = effort == Effort::Share && self.stamp_is_new;
+        let relations = touched.filter(|_| !lists_all).map(|it| it.relations.clone());
+        let types = self.list(client, rows, selection, relations, &mut entries).await?;
         self.follow_types(client, types, touched).await?;
         if effort == Effort::Share || !self.has_fetched {
             self.fetch_wanted(client, &mut entries).await?;
@@ -137,13 +129,14 @@ impl Statistics {
         &mut self,
         client: &Client,
         rows: &Rows,
+        selection: &Selection,
         mut relations: Option<BTreeSet<u32>>,
         entries: &mut Entries,
     ) -> Result<BTreeSet<u32>, Error> {
         if relations.as_ref().is_some_and(BTreeSet::is_empty) {
             return Ok(BTreeSet::new());
         }
-        let excluded = self.excluded(client, &mut relations).await?;
+        let excluded = Self::excluded(client, selection, &mut relations).await?;
         let among = relations.as_ref().map(Vec::from_iter);
         let found = client.query_typed(LISTING, &[(&among, Type::OID_ARRAY)]).await?;
         let present: BTreeMap<Key, (u32, u32)> = (found.iter())
@@ -179,19 +172,21 @@ impl Statistics {
         self.columns.range(first..).take_while(move |(key, _)| key.relation == relation)
     }
 
-    /// The tables outside the selection, with their indexes. A table's name decides for its indexes, so those
+    /// The tables outside the selection, with their indexes. A table decides for its indexes, so those
     /// are added to `relations`.
     async fn excluded(
-        &self,
         client: &Client,
+        selection: &Selection,
         relations: &mut Option<BTreeSet<u32>>,
     ) -> Result<HashSet<u32>, Error> {
         let mut excluded = HashSet::new();
-        let Some(selection) = &self.selection else { return Ok(excluded) };
+        if !selection.has_patterns() {
+            return Ok(excluded);
+        }
         let among: Option<Vec<u32>> = relations.as_ref().map(|oids| oids.iter().copied().collect());
         for table in client.query_typed(TABLES, &[(&among, Type::OID_ARRAY)]).await? {
-            let oids: Vec<u32> = table.try_get(2)?;
-            if !selection.selects(table.try_get(0)?, table.try_get(1)?) {
+            let oids: Vec<u32> = table.try_get(1)?;
+            if !selection.selects(table.try_get(0)?) {
                 excluded.extend(&oids);
             }
             if let Some(relations) = relations {
@@ -274,7 +269,7 @@ impl Statistics {
     /// Nothing records which children a parent's values came from, and one may be excluded.
     fn may_have_details(&mut self, key: &Key) -> bool {
         let Some(column) = self.columns.get(key) else { return false };
-        !(key.inherited && self.selection.is_some())
+        !(key.inherited && self.is_selective)
             && self.bytes - column.detail_bytes < MAX_BYTES
             && self.types.facts(column.type_oid).is_binary
     }

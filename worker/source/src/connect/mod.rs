@@ -10,8 +10,6 @@ mod tls;
 mod transport;
 mod verifier;
 
-use std::sync::Arc;
-
 pub(crate) use passfile::split_fields;
 pub(crate) use source::Binding;
 pub use source::Source;
@@ -24,8 +22,9 @@ pub use transport::Transport;
 use crate::{
     SourceError,
     error::{Kind, Result},
-    passwords::Keyring,
+    passwords::Password,
     requirements,
+    wire::{Given, Trial},
 };
 
 /// Set after the login, so that `pg_settings.reset_val` still shows what the primary's own clients get.
@@ -63,7 +62,7 @@ pub(crate) struct Login<'a> {
     pub options: &'a str,
     pub password: Option<String>,
     pub binding: Binding,
-    pub keyring: &'a Arc<Keyring>,
+    pub source: &'a Source,
 }
 
 impl Login<'_> {
@@ -104,6 +103,15 @@ impl Source {
         Err(failure.expect("a source has at least one host"))
     }
 
+    /// Fails unless the primary takes this password for this user.
+    pub(crate) async fn try_password(&self, user: &str, password: &Password) -> Result<()> {
+        let (given, text) =
+            password.plain().map_or_else(|| (Given::Hash, password.hash()), |plain| (Given::Password, plain));
+        let theirs =
+            Self { user: user.into(), password: Some(text.into()), options: String::new(), ..self.clone() };
+        theirs.open::<Trial>(given).await.map(drop)
+    }
+
     async fn open_host<C: Connection>(&self, host: &Host, mode: C::Mode) -> Result<C> {
         let (first, fallback) = match self.tls.mode {
             _ if host.is_socket() => (Encryption::Off, None),
@@ -133,7 +141,7 @@ impl Source {
             options: &self.options,
             password: self.password.clone().or_else(|| passfile::look_up(self, host)),
             binding: self.binding,
-            keyring: &self.keyring,
+            source: self,
         };
         let transport = Transport::open(self, host, encryption).await?;
         self.in_time(async {

@@ -1,5 +1,7 @@
 //! Users' passwords from a file, for primaries that show no hashes. No error quotes a line.
 
+mod vetting;
+
 use std::{
     collections::BTreeMap,
     fs::File,
@@ -11,7 +13,8 @@ use std::{
 use postgres_protocol::password::scram_sha_256;
 use tailrace_model::{Problem, decode_text};
 
-use crate::connect::split_fields;
+use self::vetting::Vetting;
+use crate::{Session, connect::split_fields};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -52,7 +55,7 @@ impl PartialEq for Password {
 /// By role.
 pub type Passwords = BTreeMap<String, Arc<Password>>;
 
-/// The passwords that count in place of the primary's.
+/// The passwords that Tailrace has been given.
 #[derive(Default)]
 pub(crate) struct Keyring {
     /// The source's own login, so that someone can log in even without a file.
@@ -60,6 +63,7 @@ pub(crate) struct Keyring {
     file: Option<PathBuf>,
     /// What the file last held without a mistake, and the mistake that was last logged.
     known: Mutex<(Passwords, Option<Problem>)>,
+    vetting: tokio::sync::Mutex<Vetting>,
 }
 
 impl Keyring {
@@ -68,7 +72,8 @@ impl Keyring {
     }
 
     pub fn with_file(&self, path: &Path) -> Result<Self, Problem> {
-        Ok(Self { own: self.own.clone(), file: Some(path.into()), known: Mutex::new((read(path)?, None)) })
+        let known = Mutex::new((read(path)?, None));
+        Ok(Self { own: self.own.clone(), file: Some(path.into()), known, ..Self::default() })
     }
 
     pub fn has_own(&self) -> bool {
@@ -79,8 +84,14 @@ impl Keyring {
         self.file.is_some()
     }
 
+    /// Those that the primary takes too.
+    pub async fn valid(&self, session: &Session) -> Result<Passwords, tokio_postgres::Error> {
+        let listed = self.current(session.access().await?.password_hashes);
+        self.vetting.lock().await.keep_valid(session, listed).await
+    }
+
     /// Reads the file again, so that a change needs no restart.
-    pub fn current(&self, primary_shows_hashes: bool) -> Passwords {
+    fn current(&self, primary_shows_hashes: bool) -> Passwords {
         let (known, logged) = &mut *self.known.lock().unwrap_or_else(PoisonError::into_inner);
         match self.file.as_deref().map(read) {
             Some(Ok(mut found)) => {

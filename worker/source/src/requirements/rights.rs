@@ -1,5 +1,6 @@
 //! What a role that is not a superuser needs.
 
+use serde::de::IgnoredAny;
 use tailrace_model::{Problem, mirror::MIRRORED_SETTINGS};
 use tokio_postgres::types::Type;
 
@@ -7,7 +8,8 @@ use super::{Outcome, Requirement, need};
 use crate::{
     Session, Source,
     error::{Kind, Result},
-    install::{Installed, triggers_refusal},
+    install::{Installed, ServerFile, triggers_refusal},
+    login_rules,
 };
 
 /// Those without which a replica cannot run.
@@ -48,6 +50,9 @@ pub(super) async fn advised(source: &Source, session: &Session, is_set_up: bool)
                ARRAY(SELECT name FROM unnest($1) name, pg_db_role_setting, unnest(setconfig) own
                      WHERE pg_get_userbyid(setrole) = current_user AND lower(split_part(own, '=', 1)) = lower(name)
                        AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
+                     UNION SELECT split_part(own, '=', 1) FROM pg_db_role_setting, unnest(setconfig) own
+                     WHERE pg_get_userbyid(setrole) = current_user AND split_part(own, '=', 1) LIKE '%.%'
+                       AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
                      UNION SELECT name FROM unnest($1) name
                      WHERE replace($2, '-', '_') ~* ('(^|[[:space:]])(_c|__)?' || name || '=')),
                quote_ident(current_user)";
@@ -80,7 +85,8 @@ pub(super) async fn advised(source: &Source, session: &Session, is_set_up: bool)
             ),
         )
     });
-    let own_settings = settings.filter(|_| !access.configuration_files).map(|names| {
+    let reads_files = ServerFile::FileSettings.read::<IgnoredAny>(session).await?.is_some();
+    let own_settings = settings.filter(|_| !reads_files).map(|names| {
         Problem::new(
             format!("the user {role} has its own {names}, which hides the server's from nodes"),
             format!("Run ALTER ROLE {role} RESET for each, or take it out of the source's options."),
@@ -93,12 +99,15 @@ pub(super) async fn advised(source: &Source, session: &Session, is_set_up: bool)
             "Give --passwords a file with one user:password on each line. On Kubernetes, set source.passwordsSecretRef.",
         )
     });
+    let unknown_rules =
+        login_rules::read(session).await?.and_then(|rules| rules.doubt).map(login_rules::problem_of);
     let all = [
         ("read rights", unreadable),
         ("tables' owners", unalterable),
         ("triggers' settings", unsettable),
         ("the role's settings", own_settings),
         ("passwords", no_passwords),
+        ("pg_hba.conf", unknown_rules),
     ];
     Ok(all.map(|(name, problem)| Requirement { name, problem }).into())
 }

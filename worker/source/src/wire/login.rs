@@ -19,35 +19,18 @@ use crate::{
 /// Another protocol's greeting, read as a length, is far above this.
 const MAX_LOGIN_MESSAGE_BYTES: usize = 64 << 10;
 
-const ACCEPTED: u32 = 0;
+pub(super) const ACCEPTED: u32 = 0;
 const CLEARTEXT: u32 = 3;
-const MD5: u32 = 5;
-const SASL: u32 = 10;
-const SASL_CONTINUE: u32 = 11;
+pub(super) const MD5: u32 = 5;
+pub(super) const SASL: u32 = 10;
+pub(super) const SASL_CONTINUE: u32 = 11;
 const SASL_FINAL: u32 = 12;
 
 impl Connection for Wire {
     type Mode = Mode;
 
     async fn log_in(transport: Transport, login: &Login<'_>, mode: Mode) -> Result<Self> {
-        let mut wire = Self {
-            transport,
-            received: BytesMut::new(),
-            unsent: BytesMut::new(),
-            message_limit: MAX_LOGIN_MESSAGE_BYTES,
-            is_standby: false,
-            server_encoding: String::new(),
-            pid: 0,
-        };
-        let parameters = [
-            ("user", login.user),
-            ("database", login.database),
-            ("options", login.options),
-            ("application_name", NAME),
-            ("client_encoding", "UTF8"),
-        ];
-        let replication = (mode == Mode::Replication).then_some(("replication", "database"));
-        wire.send(|out| frontend::startup_message(parameters.into_iter().chain(replication), out)).await?;
+        let mut wire = Self::greet(transport, login, mode).await?;
         wire.authenticate(login).await?;
         while wire.receive().await?.tag != tag::READY {}
         wire.message_limit = MAX_MESSAGE_BYTES;
@@ -83,7 +66,30 @@ fn scram_failed(error: io::Error) -> SourceError {
 }
 
 impl Wire {
-    async fn authenticate(&mut self, login: &Login<'_>) -> Result<()> {
+    /// Sends the startup message.
+    pub(super) async fn greet(transport: Transport, login: &Login<'_>, mode: Mode) -> Result<Self> {
+        let mut wire = Self {
+            transport,
+            received: BytesMut::new(),
+            unsent: BytesMut::new(),
+            message_limit: MAX_LOGIN_MESSAGE_BYTES,
+            is_standby: false,
+            server_encoding: String::new(),
+            pid: 0,
+        };
+        let parameters = [
+            ("user", login.user),
+            ("database", login.database),
+            ("options", login.options),
+            ("application_name", NAME),
+            ("client_encoding", "UTF8"),
+        ];
+        let replication = (mode == Mode::Replication).then_some(("replication", "database"));
+        wire.send(|out| frontend::startup_message(parameters.into_iter().chain(replication), out)).await?;
+        Ok(wire)
+    }
+
+    pub(super) async fn authenticate(&mut self, login: &Login<'_>) -> Result<()> {
         let password = || login.password.as_deref().map(str::as_bytes).ok_or_else(Login::no_password);
         let (method, mut data) = self.challenge().await?;
         match method {
@@ -117,7 +123,7 @@ impl Wire {
         scram.finish(&self.expect(SASL_FINAL).await?).map_err(scram_failed)
     }
 
-    async fn challenge(&mut self) -> Result<(u32, Bytes)> {
+    pub(super) async fn challenge(&mut self) -> Result<(u32, Bytes)> {
         let mut frame = self.receive().await?;
         match frame.body.try_get_u32() {
             Ok(step) if frame.tag == tag::AUTHENTICATION => Ok((step, frame.body)),
@@ -125,7 +131,7 @@ impl Wire {
         }
     }
 
-    async fn expect(&mut self, step: u32) -> Result<Bytes> {
+    pub(super) async fn expect(&mut self, step: u32) -> Result<Bytes> {
         match self.challenge().await? {
             (sent, data) if sent == step => Ok(data),
             _ => Err(SourceError::unexpected("the steps of a login out of order")),

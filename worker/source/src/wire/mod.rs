@@ -2,6 +2,7 @@
 //! tokio-postgres lacks, and COPY, which it hands over a row at a time. Messages are slices of large reads.
 
 mod login;
+mod trial;
 
 use std::{io, str::FromStr};
 
@@ -10,6 +11,7 @@ use futures::FutureExt;
 pub use login::scram_binding;
 use postgres_protocol::message::frontend;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+pub(crate) use trial::{Given, Trial};
 
 use crate::{
     SourceError,

@@ -1,0 +1,97 @@
+//! The node's `pg_hba.conf`: its own rules, and then the primary's.
+
+use std::{path::PathBuf, sync::Arc};
+
+use anyhow::{Result, ensure};
+use parking_lot::Mutex;
+use tailrace_model::{
+    Problem,
+    login_rules::{Clients, LoginRules, Rule, Verdict},
+    mirror::AGENT_ROLE,
+};
+
+use super::{Home, home::write_for_server};
+
+/// What is written counts from the next start or reload.
+#[derive(Clone)]
+pub(crate) struct AccessRules {
+    path: PathBuf,
+    has_tls: bool,
+    /// `requireTls`, and the primary's rules.
+    written: Arc<Mutex<(bool, Vec<Rule>)>>,
+}
+
+impl AccessRules {
+    pub(super) fn path(home: &Home) -> PathBuf {
+        home.file("pg_hba.conf")
+    }
+
+    pub(super) fn new(home: &Home, has_tls: bool) -> Self {
+        Self { path: Self::path(home), has_tls, written: Arc::default() }
+    }
+
+    pub(super) fn require_tls(&self, requires_tls: bool) -> Result<()> {
+        ensure!(
+            self.has_tls || !requires_tls,
+            Problem::new(
+                "requireTls is set, and this node has no certificate for its clients",
+                "Give it --client-tls-dir, a folder with tls.crt and tls.key, or turn requireTls off."
+            )
+        );
+        let mut written = self.written.lock();
+        self.write(requires_tls, &written.1)?;
+        written.0 = requires_tls;
+        Ok(())
+    }
+
+    /// Where the primary's rules cannot be read, a password is enough.
+    pub(crate) fn follow(&self, primarys: Option<&LoginRules>) -> Result<()> {
+        let rules = primarys
+            .map_or_else(|| vec![Rule::for_all(Clients::All, Verdict::Password)], |it| it.rules.clone());
+        let mut written = self.written.lock();
+        self.write(written.0, &rules)?;
+        written.1 = rules;
+        Ok(())
+    }
+
+    fn write(&self, requires_tls: bool, primarys: &[Rule]) -> Result<()> {
+        // The agent has a password too, because a client could reach the socket through dblink.
+        let mut lines = format!("local all {AGENT_ROLE} scram-sha-256\nhost all {AGENT_ROLE} all reject\n");
+        if requires_tls {
+            lines.push_str("hostnossl all all all reject\n");
+        }
+        lines.extend(primarys.iter().filter(|rule| self.has_tls || rule.tls != Some(true)).map(line));
+        write_for_server(&self.path, lines.as_bytes())
+    }
+}
+
+fn line(rule: &Rule) -> String {
+    let kind = rule.tls.map_or("host", |tls| if tls { "hostssl" } else { "hostnossl" });
+    let database = |name: &String| match name.as_str() {
+        "all" | "sameuser" | "samerole" | "samegroup" | "replication" => name.clone(),
+        _ => quoted(name),
+    };
+    let user = |name: &String| match name.strip_prefix('+') {
+        Some(group) => format!("+{}", quoted(group)),
+        None if name == "all" => name.clone(),
+        None => quoted(name),
+    };
+    let clients = match &rule.clients {
+        Clients::All => "all".to_owned(),
+        Clients::Network { address, mask } => format!("{address} {mask}"),
+        Clients::HostName(name) => quoted(name),
+    };
+    let method = match rule.verdict {
+        Verdict::Reject => "reject",
+        // It uses SCRAM for a role whose password is stored that way.
+        Verdict::Password => "md5",
+        Verdict::Scram => "scram-sha-256",
+    };
+    let (databases, users) =
+        (Vec::from_iter(rule.databases.iter().map(database)), Vec::from_iter(rule.users.iter().map(user)));
+    format!("{kind} {} {} {clients} {method}\n", databases.join(","), users.join(","))
+}
+
+fn quoted(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\"").replace('\n', " "))
+}

@@ -1,0 +1,55 @@
+//! What the primary has from its configuration files, which is read again only when it has loaded them.
+
+use std::{collections::BTreeSet, time::SystemTime};
+
+use tailrace_model::{Delta, login_rules::LoginRules};
+use tokio_postgres::Error;
+
+use super::settings::{self, ServerSettings};
+use crate::{Session, login_rules};
+
+#[derive(Default)]
+pub(super) struct Configuration {
+    /// With the session's `pg_conf_load_time()`.
+    rules: Option<(SystemTime, Option<LoginRules>)>,
+    /// With that time and a hash of our role's own defaults, which decide what a session of ours can tell.
+    settings: Option<((SystemTime, i32), ServerSettings)>,
+    /// The custom variables that the catalog may name.
+    mentioned: BTreeSet<String>,
+}
+
+impl Configuration {
+    /// It must run outside a transaction.
+    pub async fn read(
+        &mut self,
+        session: &Session,
+        loaded: SystemTime,
+        own_defaults: i32,
+    ) -> Result<(ServerSettings, Option<LoginRules>), Error> {
+        let stamp = (loaded, own_defaults);
+        if let (Some((since, settings)), Some((_, rules))) = (&self.settings, &self.rules)
+            && *since == stamp
+        {
+            return Ok((settings.clone(), rules.clone()));
+        }
+        // A new session has the postmaster's settings and its time. Ours must do while no other is let in.
+        let new = if self.rules.is_some() { session.source.connect().await.ok() } else { None };
+        let session = new.as_ref().unwrap_or(session);
+        let rules = match &self.rules {
+            Some((since, rules)) if *since == loaded => rules.clone(),
+            _ => login_rules::read(session).await?,
+        };
+        let settings = settings::read(session, &self.mentioned).await?;
+        (self.rules, self.settings) = (Some((loaded, rules.clone())), Some((stamp, settings.clone())));
+        Ok((settings, rules))
+    }
+
+    /// Takes note of the variables that these new catalog entries name, unless all names are known without them.
+    pub fn note_names(&mut self, entries: &Delta<String, Vec<u8>>) {
+        if self.settings.as_ref().is_none_or(|(_, settings)| !settings.knows_all_names) {
+            let known = self.mentioned.len();
+            self.mentioned.extend(settings::mentioned_in(entries));
+            self.settings.take_if(|_| self.mentioned.len() > known);
+        }
+    }
+}
