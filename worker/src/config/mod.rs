@@ -1,3 +1,5 @@
+mod limits;
+
 use std::{
     fmt::Display,
     fs::File,
@@ -57,6 +59,7 @@ fn parse(bytes: &[u8]) -> Result<Settings, Problem> {
     }
     let text = decode_text(bytes)
         .ok_or_else(|| Problem::new("the file is not UTF-8 or UTF-16", "Save it as UTF-8."))?;
+    limits::check(&text)?;
     let invalid = |cause: &dyn Display| {
         let cause = cause.to_string();
         let advice =
@@ -81,7 +84,8 @@ fn nearest_name(complaint: &str) -> Option<&str> {
     let after =
         complaint.split_once("unknown field `").or_else(|| complaint.split_once("unknown variant `"))?.1;
     let (unknown, expected) = after.rsplit_once("`, expected ")?;
-    let distance = |valid: &&str| strsim::damerau_levenshtein(&unknown.to_lowercase(), &valid.to_lowercase());
+    let start = String::from_iter(unknown.chars().take(64)).to_lowercase();
+    let distance = |valid: &&str| strsim::damerau_levenshtein(&start, &valid.to_lowercase());
     expected.split('`').skip(1).step_by(2).min_by_key(distance)
 }
 
@@ -125,12 +129,33 @@ mod tests {
     }
 
     #[test]
+    fn nesting_and_aliases_have_limits() {
+        let graphs = |columns: &str, nodes, graphs| {
+            let (nodes, graphs) = (",*n".repeat(nodes), "- *g\n".repeat(graphs));
+            format!(
+                "graphs:\n- &g {{name: a, nodes: [&n {{table: t, filterColumns: [{columns}]}}{nodes}]}}\n{graphs}"
+            )
+        };
+        assert_eq!(parse(graphs("x", 200, 0).as_bytes()).unwrap().graphs[0].nodes.len(), 201);
+        for text in [
+            format!("graphs: {}", "[".repeat(200_000)),
+            format!("graphs: {}", "{a: ".repeat(200_000)),
+            format!("# \u{2028}graphs: {}", "[".repeat(200_000)),
+            graphs(&"x,".repeat(20_000), 20_000, 20_000),
+            graphs(&"x".repeat(500_000), 20_000, 0),
+        ] {
+            let cause = parse(text.as_bytes()).unwrap_err().cause;
+            assert!(cause.contains("32 levels, 100000 values and 4 MiB"), "{cause}");
+        }
+    }
+
+    #[test]
     fn a_mistake_is_named_with_its_line() {
         let mistakes: [(&[u8], &str, &str); 6] = [
             (b"copyWorker: 2", "`copyWorker`", "line 1"),
             (b"copyWorkers: 2\ntables:\n  exclud: []", "`exclud`", "line 3"),
             (b"\nmaxStaleness: soon", "\"soon\"", "line 2"),
-            (b"tables:\n\tinclude: []", "cannot start any token", "line 2"),
+            (b"tables:\n\tinclude: []", "tabs", "line 2"),
             (b"copyWorkers: 0", "copyWorkers", "out of range"),
             (b"tables: {exclude: [gr\xf6\xdfe]}", "not UTF-8", "UTF-16"),
         ];
