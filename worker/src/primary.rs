@@ -16,6 +16,9 @@ pub async fn check(source: &Source, tables: &TableSelection) -> Result<()> {
             }
         })?;
     }
+    for advice in tailrace_source::advice(source).await? {
+        print(&format!("advice  {advice}\n"))?;
+    }
     let missed = requirements.iter().filter(|requirement| requirement.problem.is_some()).count();
     for pattern in tailrace_source::unmatched_patterns(source, tables).await? {
         print(&format!(

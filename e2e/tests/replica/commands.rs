@@ -80,7 +80,7 @@ fn check_names_every_miss_and_changes_nothing() -> Result<()> {
     let primary = primary_with(NOTES)?;
     let before = everything_on(&primary)?;
     let passed = run_to_end(tailrace(&["check"])?.env("TAILRACE_SOURCE", primary.uri()))?.success()?;
-    mentions(&passed, &["wal_level"])?;
+    mentions(&passed, &["wal_level", "advice  max_slot_wal_keep_size"])?;
     assert!(!passed.contains("Fix: "), "{passed}");
     assert_eq!(everything_on(&primary)?, before);
 
@@ -92,6 +92,7 @@ fn check_names_every_miss_and_changes_nothing() -> Result<()> {
 
     primary.configure(&[
         "wal_level = replica",
+        "max_slot_wal_keep_size = 1GB",
         "max_replication_slots = 0",
         "synchronous_standby_names = '*'",
     ])?;
@@ -99,6 +100,7 @@ fn check_names_every_miss_and_changes_nothing() -> Result<()> {
     let missed = command(&["check", "--source", &primary.uri()])?.failure()?;
     mentions(&missed, &["wal_level", "max_replication_slots", "synchronous_standby_names"])?;
     assert_eq!(missed.matches("Fix: ").count(), 3, "{missed}");
+    assert!(!missed.contains("max_slot_wal_keep_size"), "{missed}");
     Ok(())
 }
 

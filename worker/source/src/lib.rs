@@ -32,7 +32,7 @@ pub use gate::{Finding, Gate};
 pub use install::{Detached, detach, install, keep_writable, setup_script};
 pub use notice::{SchemaNotice, ShapeColumn, SigningKey, TableShape};
 pub use passwords::{Password, Passwords};
-pub use requirements::{Requirement, check, require};
+pub use requirements::{Requirement, advice, check, require};
 pub use session::{Probe, Session, SlotInfo};
 pub use slot::{create_slot, drop_slot, slot_name, timeline_end};
 pub use stream::{Stream, StreamEvent};

@@ -1,9 +1,11 @@
 //! What the primary must be like.
 
+mod advice;
 mod rights;
 
 use std::ops::RangeInclusive;
 
+pub use advice::advice;
 use tailrace_model::{Problem, ReplicaId};
 use tokio_postgres::{Row, types::Type};
 
