@@ -1,5 +1,5 @@
-//! A relay between ingest and its primary, which can break the line, or hold a copy back after it has its
-//! lock and its snapshot.
+//! A relay between ingest and its primary, which can break the line, alter a value, or hold a copy back after
+//! it has its lock and its snapshot.
 
 use std::{
     io::{self, Read, Write},
@@ -35,6 +35,8 @@ struct State {
     closed_to: Option<&'static str>,
     /// COPY commands caught since it was closed.
     caught: usize,
+    /// A text that is to be replaced once, and with what.
+    garbled: Option<[&'static str; 2]>,
     dropped: bool,
 }
 
@@ -67,6 +69,11 @@ impl Gate {
         (state.closed_to, state.caught) = (Some(table), 0);
     }
 
+    /// The next time that the primary sends this text, ingest gets the other, which is as long.
+    pub fn garble(&self, sent: &'static str, received: &'static str) {
+        self.shared.state().garbled = Some([sent, received]);
+    }
+
     pub fn set_line(&self, line: Line) {
         let mut state = self.shared.state();
         state.line = line;
@@ -94,6 +101,15 @@ impl Drop for Gate {
 }
 
 impl State {
+    fn garble(&mut self, bytes: &mut [u8]) {
+        if let Some([sent, received]) = self.garbled
+            && let Some(at) = bytes.windows(sent.len()).position(|part| part == sent.as_bytes())
+        {
+            bytes[at..][..sent.len()].copy_from_slice(received.as_bytes());
+            self.garbled = None;
+        }
+    }
+
     fn break_connections(&mut self) {
         for (client, is_mute) in self.clients.extract_if(.., |_| self.line != Line::Sound) {
             is_mute.store(true, Ordering::SeqCst);
@@ -118,7 +134,8 @@ impl Shared {
         drop(state);
         thread::scope(|scope| {
             scope.spawn(|| {
-                pump(server, client, &is_mute, |_| {
+                pump(server, client, &is_mute, |answer| {
+                    self.state().garble(answer);
                     while held.load(Ordering::SeqCst) && self.state().closed_to.is_some() {
                         thread::sleep(Duration::from_millis(5));
                     }
@@ -140,12 +157,12 @@ fn pump(
     mut from: &TcpStream,
     mut to: &TcpStream,
     is_mute: &AtomicBool,
-    before_passing: impl Fn(&[u8]),
+    before_passing: impl Fn(&mut [u8]),
 ) -> io::Result<()> {
     to.set_nodelay(true)?;
     let mut buffer = vec![0; 1 << 16];
     while let Ok(length @ 1..) = from.read(&mut buffer) {
-        before_passing(&buffer[..length]);
+        before_passing(&mut buffer[..length]);
         if !is_mute.load(Ordering::SeqCst) && to.write_all(&buffer[..length]).is_err() {
             break;
         }

@@ -41,18 +41,18 @@ fn await_same(primary: &Postgres, replica: &Tailrace, query: &str) -> Result<()>
 #[test]
 fn a_resync_repairs_a_wrong_row() -> Result<()> {
     let primary = primary_with(NOTES)?;
-    let mut replica = Tailrace::run(&primary)?;
-    replica.start_with_failpoint("corrupt-update")?;
-    replica.sync()?;
-    primary.sql("UPDATE notes SET body = 'right' WHERE id = 7")?;
+    let (gate, replica) = Gate::with_replica(&primary)?;
+    let replica = replica.synced()?;
+    gate.garble("the right body", "the wrong body");
+    primary.sql("UPDATE notes SET body = 'the right ' || 'body' WHERE id = 7")?;
     replica.sync()?;
     let row = "SELECT body FROM notes WHERE id = 7";
-    assert_eq!(replica.sql(row)?, "note 7");
+    assert_eq!(replica.sql(row)?, "the wrong body");
     assert!(replica.same_tables().is_err(), "the comparison misses a wrong row");
 
     command(&["resync", "--api", replica.api(), "notes"])?.success()?;
     replica.same_tables()?;
-    assert_eq!(replica.sql(row)?, "right");
+    assert_eq!(replica.sql(row)?, "the right body");
     replica.finish()
 }
 

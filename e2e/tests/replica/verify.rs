@@ -16,10 +16,10 @@ fn verify(replica: &Tailrace, tables: &[&str]) -> Result<Outcome> {
 fn it_names_the_table_with_a_wrong_row_and_no_other_under_load() -> Result<()> {
     let primary = primary_with(NOTES)?;
     pgbench::initialize(&primary.uri(), 1)?;
-    let mut replica = Tailrace::run(&primary)?;
-    replica.start_with_failpoint("corrupt-update")?;
-    replica.sync()?;
-    primary.sql("UPDATE notes SET body = 'right' WHERE id = 7")?;
+    let (gate, replica) = Gate::with_replica(&primary)?;
+    let replica = replica.synced()?;
+    gate.garble("the right body", "the wrong body");
+    primary.sql("UPDATE notes SET body = 'the right ' || 'body' WHERE id = 7")?;
     let writes = pgbench::SteadyWrites::start(&primary.uri(), 200)?;
 
     let report = verify(&replica, &[])?.failure()?;

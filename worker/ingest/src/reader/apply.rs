@@ -20,7 +20,6 @@ use super::{
 };
 use crate::{
     committer::Stored,
-    failpoint,
     memtable::ROW_OVERHEAD_BYTES,
     verify::Noted,
     write_cache::{Entry, EntryKind, Origin},
@@ -197,10 +196,6 @@ impl Editor<'_> {
             }
             None => return Err(Broken::Identity),
         };
-        if failpoint::fires("corrupt-update") {
-            self.rows.read(id, self.schema, self.files, &mut scratch.old)?;
-            return self.add(&scratch.old);
-        }
         let keeps_generated = self.schema.columns.iter().any(|column| column.kept_unless_changed.is_some());
         if !keeps_generated && !new.values().any(|value| matches!(value, Value::Unchanged)) {
             return self.insert(new, &mut scratch.new);
