@@ -1,6 +1,6 @@
 //! A node starts again by itself, whatever happens to its PostgreSQL.
 
-use std::thread;
+use std::{net::TcpListener, thread};
 
 use anyhow::{Context, Result};
 use nix::{
@@ -9,7 +9,7 @@ use nix::{
 };
 use tailrace_e2e::{Session, Tailrace, api, parent_of, sqlstate};
 
-use crate::fixtures::{CHANGE_NOTES, NOTES, joined, primary_with};
+use crate::fixtures::{CHANGE_NOTES, NOTES, command, joined, mentions, primary_with};
 
 const STARTS_AGAIN: &[&str] = &["the node starts again", "terminated by signal 9"];
 
@@ -41,6 +41,37 @@ fn clients_get_through_again_after_each_death_in_postgres() -> Result<()> {
     kill(backend_of(&crashing)?, Signal::SIGKILL)?;
     primary.sql(CHANGE_NOTES)?;
     await_restart(&replica, 2)?;
+    replica.finish()
+}
+
+#[test]
+fn the_status_says_why_a_node_cannot_start() -> Result<()> {
+    let primary = primary_with(NOTES)?;
+    let expected = [STARTS_AGAIN, &["could not bind", "could not create"]].concat();
+    let replica = Tailrace::run(&primary)?.expecting(&expected).synced()?;
+    let status = |flags: &[&str]| command(&[&["status", "--api", replica.api()], flags].concat())?.success();
+    let json = || Ok::<serde_json::Value, anyhow::Error>(status(&["--json"])?.parse()?);
+    replica.until("it is ready", || Ok(json()?["nodes"][0]["ready"] == true))?;
+
+    // The agent is held, so that the port is taken before its next start.
+    let backend = backend_of(&replica.session()?)?;
+    replica.signal(Signal::SIGSTOP)?;
+    kill_postmaster_of(backend)?;
+    let mut squatter = None;
+    let taken = replica.until("the port is free", || {
+        squatter = TcpListener::bind(replica.flag("--listen")).ok();
+        Ok(squatter.is_some())
+    });
+    replica.signal(Signal::SIGCONT)?;
+    taken?;
+    replica.until("three starts have failed", || Ok(replica.log().matches(STARTS_AGAIN[0]).count() > 3))?;
+    let failing = json()?;
+    assert!(failing["ready"] == false && failing["nodes"][0]["failure"].is_string(), "{failing}");
+    mentions(&status(&[])?, &["not ready, since no node", "starts again: "])?;
+
+    drop(squatter);
+    replica.until("it is ready again", || Ok(json()?["ready"] == true))?;
+    assert!(json()?["nodes"][0]["failure"].is_null());
     replica.finish()
 }
 

@@ -16,6 +16,8 @@ const ANSWER_LASTS: Duration = Duration::from_secs(15);
 pub(crate) struct Lag {
     /// A position of the primary that has not been applied, and since when it is known.
     lacked: Option<(Lsn, Instant)>,
+    /// The primary's position as this run or an earlier one last heard it.
+    pub(crate) last_primary: Lsn,
     /// When the primary last answered a poll, unless the connection has failed since.
     pub(crate) answered_at: Option<Instant>,
 }
@@ -23,6 +25,9 @@ pub(crate) struct Lag {
 impl Lag {
     /// `primary` is zero until this run has heard from it.
     pub(crate) fn measure(&mut self, primary: Lsn, applied: Lsn, faults: &Faults) -> Duration {
+        if primary > Lsn(0) {
+            self.last_primary = primary;
+        }
         // A stream that hangs, or whose slot is taken, has these faults too, while the primary goes on.
         let is_away = faults.is_active(Fault::PrimaryUnreachable) || faults.is_active(Fault::PrimarySilent);
         if is_away && self.answered_at.is_none_or(|at| at.elapsed() > ANSWER_LASTS) {

@@ -15,6 +15,9 @@ use tonic::Status;
 const PRESENCE: Duration = Duration::from_secs(5);
 /// By then, every living node has found a restarted ingest.
 const ROLL_CALL: Duration = Duration::from_secs(2);
+/// Longer than a node's pause between two starts.
+const FAILURE_LASTS: Duration = Duration::from_secs(30);
+const MAX_FAILURE_CHARS: usize = 1000;
 const MAX_NODES: usize = 4096;
 const MAX_NAME_BYTES: usize = 320;
 
@@ -31,13 +34,21 @@ pub(crate) struct Leases {
     /// Leases are not stored, so until one's duration after this, a node may hold one that we do not know of.
     started: Instant,
     nodes: Mutex<BTreeMap<String, (Instant, Lease)>>,
+    /// Why nodes had to start again, and when. They hold nothing meanwhile.
+    failures: Mutex<BTreeMap<String, (Instant, String)>>,
     /// Of readers within ingest.
     holds: Mutex<Vec<Weak<Xid>>>,
 }
 
 impl Leases {
     pub(crate) fn new(duration: Duration) -> Self {
-        Self { duration, started: Instant::now(), nodes: Mutex::default(), holds: Mutex::default() }
+        Self {
+            duration,
+            started: Instant::now(),
+            nodes: Mutex::default(),
+            failures: Mutex::default(),
+            holds: Mutex::default(),
+        }
     }
 
     /// `change` gets the node's lease, or one on everything if it has none.
@@ -47,17 +58,34 @@ impl Leases {
         now: Instant,
         change: impl FnOnce(&mut Lease),
     ) -> Result<(), Status> {
-        if node.is_empty() || node.len() > MAX_NAME_BYTES {
-            return Err(Status::invalid_argument(format!("a node's name has 1 to {MAX_NAME_BYTES} bytes")));
-        }
         let mut nodes = self.nodes.lock();
-        if nodes.len() >= MAX_NODES && !nodes.contains_key(&node) {
-            return Err(Status::resource_exhausted(format!("a replica serves at most {MAX_NODES} nodes")));
-        }
-        let (renewed, lease) = nodes.entry(node).or_insert((now, Lease::default()));
+        check_room(&nodes, &node)?;
+        let (renewed, lease) = nodes.entry(node.clone()).or_insert((now, Lease::default()));
         *renewed = now;
         change(lease);
+        if lease.ready {
+            self.failures.lock().remove(&node);
+        }
         Ok(())
+    }
+
+    pub(crate) fn note_failure(&self, node: String, now: Instant, cause: &str) -> Result<(), Status> {
+        let mut nodes = self.nodes.lock();
+        let mut failures = self.failures.lock();
+        failures.retain(|_, (noted, _)| now < *noted + FAILURE_LASTS);
+        check_room(&failures, &node)?;
+        if let Some((_, lease)) = nodes.get_mut(&node) {
+            lease.ready = false;
+        }
+        failures.insert(node, (now, cause.chars().take(MAX_FAILURE_CHARS).collect()));
+        Ok(())
+    }
+
+    /// By node, of those that have not been ready since.
+    pub(crate) fn failures(&self, now: Instant) -> BTreeMap<String, String> {
+        let failures = self.failures.lock();
+        let recent = failures.iter().filter(|(_, (noted, _))| now < *noted + FAILURE_LASTS);
+        recent.map(|(node, (_, cause))| (node.clone(), cause.clone())).collect()
     }
 
     /// Keeps every file that this checkpoint or a later one replaces, until the result is dropped.
@@ -94,6 +122,16 @@ impl Leases {
         let present = nodes.iter().filter(|(_, (renewed, _))| now < *renewed + PRESENCE);
         present.map(|(name, (_, lease))| (name.clone(), *lease)).collect()
     }
+}
+
+fn check_room<T>(nodes: &BTreeMap<String, T>, node: &str) -> Result<(), Status> {
+    if node.is_empty() || node.len() > MAX_NAME_BYTES {
+        return Err(Status::invalid_argument(format!("a node's name has 1 to {MAX_NAME_BYTES} bytes")));
+    }
+    if nodes.len() >= MAX_NODES && !nodes.contains_key(node) {
+        return Err(Status::resource_exhausted(format!("a replica serves at most {MAX_NODES} nodes")));
+    }
+    Ok(())
 }
 
 #[cfg(test)]

@@ -228,12 +228,11 @@ pub(crate) async fn poll(replica: &Replica, session: &Session) -> Result<Option<
     status.retained_wal_bytes = probe.wal_lsn.0.saturating_sub(kept_from.0);
     replica.metrics.retained_wal_bytes.set(status.retained_wal_bytes as i64);
     replica.metrics.lag_bytes.set(status.lag_bytes() as i64);
-    replica.metrics.lag_seconds.set(status.lag_seconds());
-    let followed_timeline = status.followed_timeline;
+    let (commit_age, followed_timeline) = (status.lag_seconds(), status.followed_timeline);
     drop(status);
     replica.lag.lock().answered_at = Some(Instant::now().into_std());
     // So that the time counts even while no node asks.
-    replica.measure_lag();
+    replica.metrics.lag_seconds.set(commit_age.max(replica.measure_lag().as_secs_f64()));
     let Some(timeline) = followed_timeline else { return Ok(None) };
     if timeline != probe.timeline || probe.slot.is_none() {
         // The stream hangs on to a primary that has been replaced.

@@ -36,6 +36,12 @@ struct State {
     visible_lsn: Lsn,
 }
 
+/// Tells ingest why the node has to start again, for its status. Ingest may be the cause, so it tries only once.
+pub(crate) async fn report_failure(ingest: &Ingest, failure: String) {
+    let request = RenewLeaseRequest { node: ingest.node.clone(), failure, ..Default::default() };
+    let _ = timeout(RENEWAL_INTERVAL, ingest.client.clone().renew_lease(request)).await;
+}
+
 impl State {
     fn note_lapse(&mut self) {
         if self.renewed.take_if(|renewed| renewed.elapsed() > self.duration).is_some() {
@@ -100,6 +106,7 @@ impl Lease {
                 visible_lsn: state.visible_lsn.0,
                 ready: self.readiness.is_ready(),
                 address: address.map(|address| address.to_string()).unwrap_or_default(),
+                failure: String::new(),
             };
             (Instant::now(), request)
         };

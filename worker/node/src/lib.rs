@@ -82,7 +82,9 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
         pause = if std::mem::take(&mut past.has_served) { FIRST_PAUSE } else { LONGEST_PAUSE.min(pause * 2) };
         warn!("the node starts again in {pause:?}: {error:#}");
         node.metrics.restarts.inc();
-        if shutdown.run_until_cancelled(sleep(pause)).await.is_none() {
+        let wait =
+            async { tokio::join!(lease::report_failure(&node.ingest, format!("{error:#}")), sleep(pause)) };
+        if shutdown.run_until_cancelled(wait).await.is_none() {
             break;
         }
         ended = async {

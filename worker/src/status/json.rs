@@ -2,7 +2,7 @@ use serde_json::{Value, json};
 use tailrace_model::{Lsn, Problem};
 use tailrace_proto::ReplicaStatus;
 
-use super::{pace::Meter, phase_name, state_name};
+use super::{is_ready, pace::Meter, phase_name, state_name};
 
 pub fn status(status: &ReplicaStatus, meter: &Meter) -> Value {
     let tables = status.tables.iter().map(|table| {
@@ -18,10 +18,14 @@ pub fn status(status: &ReplicaStatus, meter: &Meter) -> Value {
             "seconds_left": pace.and_then(|pace| pace.seconds_left),
         })
     });
-    let nodes = status
-        .nodes
-        .iter()
-        .map(|node| json!({ "name": node.name, "ready": node.ready, "visible_lsn": Lsn(node.visible_lsn).to_string() }));
+    let nodes = status.nodes.iter().map(|node| {
+        json!({
+            "name": node.name,
+            "ready": node.ready,
+            "visible_lsn": Lsn(node.visible_lsn).to_string(),
+            "failure": (!node.failure.is_empty()).then_some(&node.failure),
+        })
+    });
     let faults = status
         .faults
         .iter()
@@ -42,7 +46,7 @@ pub fn status(status: &ReplicaStatus, meter: &Meter) -> Value {
         "slot": status.slot,
         "generation": status.generation,
         "state": phase_name(status.phase()),
-        "ready": status.ready,
+        "ready": is_ready(status),
         "connected": status.connected,
         "problem": status.problem.as_ref().map(|problem| Problem::new(&problem.cause, &problem.fix)),
         "faults": Vec::from_iter(faults),

@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::Result;
-use tailrace_proto::{GetStatusRequest, Phase, TableState};
+use tailrace_proto::{GetStatusRequest, Phase, ReplicaStatus, TableState};
 
 use self::pace::{Meter, SHORTEST_SPAN};
 use crate::{
@@ -52,6 +52,11 @@ pub async fn show(address: &str, watch: bool, as_json: bool) -> Result<()> {
         reached = true;
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
+}
+
+/// Ingest alone is ready once it has the first copy. With nodes, a client must find one that answers.
+fn is_ready(status: &ReplicaStatus) -> bool {
+    status.ready && (status.nodes.is_empty() || status.nodes.iter().any(|node| node.ready))
 }
 
 fn phase_name(phase: Phase) -> &'static str {

@@ -2,6 +2,7 @@ use tailrace_model::Lsn;
 use tailrace_proto::{ReplicaStatus, TableState, TableStatus};
 
 use super::{
+    is_ready,
     pace::{Meter, Pace},
     phase_name, state_name,
 };
@@ -10,6 +11,9 @@ const BAR_WIDTH: u64 = 20;
 
 pub fn status(status: &ReplicaStatus, meter: &Meter, table_limit: usize) -> String {
     let readiness = match (status.connected, status.ready) {
+        (_, true) if !is_ready(status) => "not ready, since no node answers clients",
+        (true, true) if status.problem.is_some() => "serving, but not following the primary",
+        (true, true) if status.nodes.is_empty() => "waiting for a node",
         (true, true) => "ready",
         (true, false) => "not ready before the first copy is in",
         (false, true) => "serving, but not connected to the primary",
@@ -36,6 +40,9 @@ pub fn status(status: &ReplicaStatus, meter: &Meter, table_limit: usize) -> Stri
     }
     rows.extend(status.nodes.iter().map(|node| match node.ready {
         true => ["node".into(), format!("{}: ready, at {}", node.name, Lsn(node.visible_lsn))],
+        false if !node.failure.is_empty() => {
+            ["node".into(), format!("{}: starts again: {}", node.name, node.failure)]
+        }
         false => ["node".into(), format!("{}: not ready", node.name)],
     }));
     for (list, patterns) in [("include", &status.unmatched_include), ("exclude", &status.unmatched_exclude)] {

@@ -82,6 +82,15 @@ fn ingest_waits_out_a_full_disk_and_nodes_keep_answering() -> Result<()> {
         })?;
         assert_eq!(session.sql("SELECT count(*) FROM marks")?, "3");
         if room == 0 {
+            // Ingest starts over again and again meanwhile, and must not forget how far behind it is.
+            let mut last = 0.0;
+            ingest.until("the lag has grown to two seconds", || {
+                let status = api::status(ingest.api(), TOKEN)?;
+                let is_behind = status.primary_lsn > status.applied_lsn && status.lag_seconds > 0.0;
+                assert!(is_behind || last == 0.0, "{status:?}");
+                last = status.lag_seconds;
+                Ok(last > 2.0)
+            })?;
             ingest.kill()?;
             ingest.start()?;
             ingest

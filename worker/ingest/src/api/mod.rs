@@ -119,7 +119,12 @@ impl Ingest for Api {
         &self,
         request: Request<proto::RenewLeaseRequest>,
     ) -> Reply<proto::RenewLeaseResponse> {
-        let proto::RenewLeaseRequest { node, oldest_xid, visible_lsn, ready, address } = request.into_inner();
+        let proto::RenewLeaseRequest { node, oldest_xid, visible_lsn, ready, address, failure } =
+            request.into_inner();
+        if !failure.is_empty() {
+            self.replica().leases.note_failure(node, Instant::now(), &failure)?;
+            return Ok(Response::new(proto::RenewLeaseResponse {}));
+        }
         let address = address.parse().ok();
         let renewed = Lease { oldest: Xid(oldest_xid), visible_lsn: Lsn(visible_lsn), ready, address };
         self.replica().leases.renew(node, Instant::now(), |lease| *lease = renewed)?;

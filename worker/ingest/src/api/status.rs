@@ -24,9 +24,7 @@ const BACKLOG_BYTES: u64 = 16 << 20;
 
 pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
     let (published, minimum_lsn) = (replica.feed.published(), replica.feed.minimum_lsn());
-    let nodes = replica.leases.present(Instant::now()).into_iter();
-    let nodes =
-        nodes.map(|(name, lease)| NodeStatus { name, visible_lsn: lease.visible_lsn.0, ready: lease.ready });
+    let (behind_for, last_primary_lsn) = (replica.measure_lag(), replica.lag.lock().last_primary);
     // The log writer updates the stored identity, and not the run's.
     let stored = replica.catalog.identity().ok().flatten();
     let status = replica.status.lock();
@@ -67,19 +65,35 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
         connected: status.connected,
         problem: problem.map(|problem| Problem { cause: problem.cause, fix: problem.fix }),
         xid: status.xid.0,
-        primary_lsn: status.primary_lsn.max(status.applied_lsn).0,
+        primary_lsn: last_primary_lsn.max(status.applied_lsn).0,
         applied_lsn: status.applied_lsn.0,
         retained_wal_bytes: status.retained_wal_bytes,
-        lag_seconds: status.lag_seconds(),
+        lag_seconds: status.lag_seconds().max(behind_for.as_secs_f64()),
         tables,
         graphs: published.as_ref().map(|published| of_graphs(&published.roots)).unwrap_or_default(),
         run: replica.run,
         unmatched_include: unmatched(TableList::Include),
         unmatched_exclude: unmatched(TableList::Exclude),
         faults: faults.collect(),
-        nodes: nodes.collect(),
+        nodes: of_nodes(replica),
         postgres_major: stored.as_ref().unwrap_or(&replica.identity).postgres_major,
     }
+}
+
+/// Those that hold a lease, and those that are between two starts.
+fn of_nodes(replica: &Replica) -> Vec<NodeStatus> {
+    let mut failures = replica.leases.failures(Instant::now());
+    let mut nodes =
+        Vec::from_iter(replica.leases.present(Instant::now()).into_iter().map(|(name, lease)| {
+            let failure = failures.remove(&name).unwrap_or_default();
+            NodeStatus { name, visible_lsn: lease.visible_lsn.0, ready: lease.ready, failure }
+        }));
+    nodes.extend(failures.into_iter().map(|(name, failure)| NodeStatus {
+        name,
+        failure,
+        ..Default::default()
+    }));
+    nodes
 }
 
 pub(super) fn of_resync(replica: &Replica, request: &Resync, roots: &Roots) -> ResyncProgress {
