@@ -61,6 +61,7 @@ cases! {
     compound_and_text_keys
     copy_upsert_triggers
     cross_type_numbers
+    cursors_without_scroll
     ddl_mixed_with_writes
     deferrable_key
     detach_concurrently_cancelled

@@ -141,6 +141,48 @@ fn what_a_node_cannot_do_or_keeps_to_itself_is_refused() -> Result<()> {
 }
 
 #[test]
+fn what_would_come_from_the_nodes_own_transactions_or_blocks_is_refused() -> Result<()> {
+    let primary = primary_with(
+        "CREATE TABLE t AS SELECT pg_current_xact_id() AS writer;
+         CREATE FUNCTION alias(xid) RETURNS int LANGUAGE internal IMMUTABLE AS 'xid_age';
+         CREATE VIEW settled AS SELECT * FROM t WHERE writer < pg_snapshot_xmin(pg_current_snapshot());",
+    )?;
+    let replica = Tailrace::attach(&primary)?;
+    let proxy = Tailrace::proxy(&replica)?.started()?;
+    proxy.await_nodes(1)?;
+    let session = replica.session()?;
+    // Through the proxy, these give what they give on the primary.
+    let steady = [
+        "TABLE settled",
+        "SELECT txid_visible_in_snapshot(writer::text::int8, txid_current_snapshot()) FROM t",
+        "SELECT pg_xact_status(writer), txid_status(writer::text::int8) FROM t",
+        "SELECT age(xid(writer)) > 0 FROM t",
+        "SELECT alias(xid(writer)) > 0 FROM t",
+        "SELECT mxid_age('1')",
+        "TABLE pg_prepared_xacts",
+        "SELECT * FROM t TABLESAMPLE BERNOULLI (50) REPEATABLE (1)",
+    ];
+    let others = [
+        "SELECT pg_xact_commit_timestamp(xid(writer)) FROM t",
+        "SELECT pg_xact_commit_timestamp_origin('3')",
+        "SELECT pg_last_committed_xact()",
+        "SELECT pg_get_multixact_members('1')",
+        "SELECT next_xid FROM pg_control_checkpoint()",
+        "SELECT pg_export_snapshot()",
+    ];
+    for query in steady.into_iter().chain(others) {
+        let refusal = session.refusal(query)?;
+        assert!(refusal.starts_with("0A000") && refusal.contains("on the primary"), "{query}: {refusal}");
+    }
+    for query in steady {
+        assert_eq!(proxy.sql(query)?, primary.sql(query)?, "{query}");
+    }
+    replica.same("SELECT pg_visible_in_snapshot(writer, '1:2:'), pg_current_xact_id_if_assigned() FROM t")?;
+    proxy.finish()?;
+    replica.finish()
+}
+
+#[test]
 fn adminpack_writes_no_file() -> Result<()> {
     if Need::Before(17).is_unmet() {
         return Ok(());

@@ -20,6 +20,7 @@ mod gate;
 mod generator;
 mod graphs;
 mod guards;
+mod hidden_rows;
 mod history;
 mod indexes;
 mod ingest_away;

@@ -5,7 +5,7 @@ use serde_json::Value;
 use tailrace_e2e::{Session, Tailrace};
 use tailrace_testkit::Postgres;
 
-use crate::fixtures::primary_with;
+use crate::fixtures::{mentions, primary_with};
 
 const ROWS: u64 = 200_000;
 /// An extent of such narrow rows has 32,768.
@@ -135,6 +135,35 @@ fn workers_in_a_subquery_gather_the_same_join_keys_as_their_leader() -> Result<(
     let below = plan.split_once("SubPlan 1").context("there is no subquery")?.1;
     assert_eq!(below.matches("Parallel Hash Join").count(), 2, "{plan}");
     replica.same(&format!("{settings} {query}"))?;
+    replica.finish()
+}
+
+/// Pruning calls the function while the outer query starts, between the starts of its scans.
+#[test]
+fn a_nested_query_leaves_the_join_keys_of_leader_and_workers_alone() -> Result<()> {
+    let primary = primary()?;
+    primary.sql(
+        "CREATE FUNCTION first_shop() RETURNS int LANGUAGE sql STABLE PARALLEL SAFE AS 'SELECT min(id) FROM shops';
+         CREATE TABLE items AS SELECT g AS id FROM generate_series(1, 90000) g;
+         CREATE TABLE stock (shop int PRIMARY KEY) PARTITION BY LIST (shop);
+         CREATE TABLE stock_0 PARTITION OF stock FOR VALUES IN (0);
+         CREATE TABLE stock_rest PARTITION OF stock DEFAULT;
+         INSERT INTO stock SELECT generate_series(0, 9999); ANALYZE",
+    )?;
+    let replica = attach(&primary)?;
+    let building = "SELECT count(*) FROM tailrace.indexes WHERE state = 'not_ready'";
+    replica.until("the indexes are built", || Ok(replica.sql(building)? == "0"))?;
+    let settings = "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0;
+                    SET join_collapse_limit = 1; SET enable_parallel_append = off; SET enable_mergejoin = off;";
+    let joined = "SELECT count(*) FROM sales JOIN items USING (id)";
+    for query in [
+        format!("{joined}, stock WHERE stock.shop = first_shop() UNION ALL SELECT count(*) FROM shops"),
+        format!("{joined} UNION ALL SELECT count(*) FROM stock WHERE shop = first_shop()"),
+    ] {
+        let plan = replica.sql(&format!("{settings} EXPLAIN {query}"))?;
+        mentions(&plan, &["Parallel Hash Join", "Join Filter Keys", "Subplans Removed"])?;
+        replica.same(&format!("{settings} {query}"))?;
+    }
     replica.finish()
 }
 

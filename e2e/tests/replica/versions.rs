@@ -50,6 +50,36 @@ fn repeatable_read_keeps_one_version_while_read_committed_moves_on() -> Result<(
     replica.finish()
 }
 
+/// No query is open between the stable function's two reads, and a newer version is taken there.
+#[test]
+fn a_stable_function_keeps_its_version_around_a_volatile_one() -> Result<()> {
+    let primary = primary_with(&format!(
+        "{NOTES}
+         CREATE FUNCTION await_row(wanted int) RETURNS bool LANGUAGE plpgsql VOLATILE AS $$ BEGIN
+           SET application_name = waiting;
+           WHILE NOT EXISTS (SELECT FROM notes WHERE id = wanted) LOOP PERFORM pg_sleep(0.01); END LOOP;
+           RETURN true;
+         END $$;
+         CREATE FUNCTION growth() RETURNS int LANGUAGE plpgsql STABLE AS $$
+         DECLARE before int := (SELECT count(*) FROM notes); done bool := await_row(0);
+         BEGIN RETURN (SELECT count(*) FROM notes) - before; END $$;"
+    ))?;
+    let replica = Tailrace::attach(&primary)?;
+    let waiting = "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'waiting'";
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| replica.sql("DO $$ BEGIN ASSERT growth() = 0; END $$"));
+        replica.until("the function waits", || Ok(replica.sql(waiting)? == "1"))?;
+        // Each is a checkpoint, after which the agent drops the versions that nobody holds.
+        for _ in 0..2 {
+            primary.sql("TRUNCATE marks")?;
+            replica.sync()?;
+        }
+        primary.sql("INSERT INTO notes VALUES (0)")?;
+        joined(reader)
+    })?;
+    replica.finish()
+}
+
 #[test]
 fn only_a_volatile_function_sees_commits_made_during_its_statement() -> Result<()> {
     let body = "$$

@@ -1,6 +1,6 @@
 //! Which collations compare text as its bytes compare.
 
-use std::{ffi::CStr, ptr, sync::LazyLock};
+use std::{ffi::CStr, ptr, sync::OnceLock};
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -13,11 +13,13 @@ pub(crate) unsafe fn equates_by_bytes(collation: Oid) -> bool {
 }
 
 pub(crate) unsafe fn sorts_by_bytes(collation: Oid) -> bool {
+    // An error on the way would poison a `LazyLock` for the rest of the session.
+    static DEFAULT_IS_C_UTF8: OnceLock<bool> = OnceLock::new();
     // SAFETY: a query is being planned or run, so the session has its database.
-    static DEFAULT_IS_C_UTF8: LazyLock<bool> = LazyLock::new(|| unsafe { default_collation_is_c_utf8() });
+    let default_is_c_utf8 = || *DEFAULT_IS_C_UTF8.get_or_init(|| unsafe { default_collation_is_c_utf8() });
     // SAFETY: the collation is from a query's expression, so it exists.
     let is_c = unsafe { compat::collates_as_c(collation) };
-    is_c || (collation == pg_sys::DEFAULT_COLLATION_OID && *DEFAULT_IS_C_UTF8)
+    is_c || (collation == pg_sys::DEFAULT_COLLATION_OID && default_is_c_utf8())
 }
 
 /// From glibc 2.35 on, `C.UTF-8` is defined to sort by bytes.

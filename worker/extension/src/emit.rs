@@ -69,7 +69,6 @@ impl Emitter {
                 }
             }
             if !self.check(node, row, conditions) {
-                nodes::count_filtered(plan, 1);
                 return None;
             }
             Some(if (*plan).ps_ProjInfo.is_null() {

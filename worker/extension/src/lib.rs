@@ -8,6 +8,7 @@ mod emit;
 mod functions;
 mod graph;
 mod guard;
+mod hidden_rows;
 mod index_scan;
 mod inexact;
 mod login;
@@ -18,6 +19,7 @@ mod primary_settings;
 mod proxied;
 mod pushdown;
 mod sample;
+mod scroll;
 mod shared;
 mod table;
 mod version;
@@ -42,6 +44,7 @@ pub extern "C-unwind" fn _PG_init() {
     index_scan::install();
     pushdown::install();
     graph::install();
+    scroll::install();
     guard::install();
     proxied::install();
 }

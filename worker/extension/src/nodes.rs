@@ -69,6 +69,21 @@ pub(crate) unsafe fn custom_expressions(node: *mut pg_sys::CustomScanState) -> *
     unsafe { (*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs }
 }
 
+/// Keeps one flag with a plan, in a form that PostgreSQL can copy and send to workers.
+pub(crate) fn set_private_flag(plan: &mut pg_sys::CustomScan, flag: bool) {
+    if flag {
+        // SAFETY: null is the empty list.
+        plan.custom_private = unsafe { pg_sys::lappend_int(ptr::null_mut(), 1) };
+    }
+}
+
+/// # Safety
+/// `plan` is valid.
+pub(crate) unsafe fn private_flag(plan: *mut pg_sys::CustomScan) -> bool {
+    // SAFETY: the caller vouches for the plan.
+    !unsafe { (*plan).custom_private }.is_null()
+}
+
 /// The numbers of the relation's columns that the expressions use, rising. 0 is the whole row.
 ///
 /// # Safety

@@ -1,9 +1,12 @@
 //! TABLESAMPLE. Sampling methods choose blocks and rows in them, so a scan's rows are dealt into blocks.
 
-use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+use pgrx::{
+    PgSqlErrorCode,
+    pg_sys::{self, ffi::pg_guard_ffi_boundary},
+};
 use tailrace_store::shared::{Direction, Everything, Row, Scan};
 
-use crate::shared::{OrRaise, check_interrupts, reader};
+use crate::shared::{OrRaise, check_interrupts, raise, reader};
 
 const BLOCK_ROWS: usize = 128;
 
@@ -30,6 +33,12 @@ impl Sample {
 
     /// False once the method wants no more.
     pub(crate) unsafe fn next_block(&mut self, scan: &mut Scan, state: *mut pg_sys::SampleScanState) -> bool {
+        // SAFETY: the sample scan is running.
+        if !unsafe { (*state).repeatable }.is_null() {
+            let cause =
+                "cannot execute TABLESAMPLE with REPEATABLE: rows on a Tailrace node lie in other blocks";
+            raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, cause, "Run it on the primary.");
+        }
         // SAFETY: a running sample scan has its method.
         let block = match unsafe { (*(*state).tsmroutine).NextSampleBlock } {
             // SAFETY: this is how PostgreSQL's own tables call the method.

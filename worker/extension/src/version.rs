@@ -5,8 +5,17 @@
 //! snapshot's command id is unused, and it starts as zero in every new snapshot. We put the version there. It
 //! then goes wherever the snapshot is copied or sent. Under REPEATABLE READ every snapshot of a transaction
 //! gets the first one's version. A new version is always the head, which only rises, so no session goes back.
+//!
+//! A version stays pinned while a snapshot with it lives. PostgreSQL's own counts tell that, so it holds through
+//! nested queries, planning, cursors and caught errors.
 
-use std::{cell::Cell, ffi::c_int, sync::atomic::Ordering, thread, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    ffi::c_int,
+    sync::atomic::Ordering,
+    thread,
+    time::Duration,
+};
 
 use pgrx::{PgSqlErrorCode, pg_guard, pg_sys};
 use tailrace_model::MAX_BACKENDS;
@@ -24,20 +33,18 @@ const STAMP: u32 = 1 << 31;
 thread_local! {
     /// The version that this transaction last used, or zero.
     static LAST_USED: Cell<u64> = const { Cell::new(0) };
-    /// Too high after a caught error, which only keeps versions for longer.
-    static OPEN_QUERIES: Cell<usize> = const { Cell::new(0) };
+    static HAS_PINNED: Cell<bool> = const { Cell::new(false) };
+    /// The snapshots with a version that may still be in use. Each is registered once, so that it is not freed.
+    static STAMPED: RefCell<Vec<pg_sys::Snapshot>> = const { RefCell::new(Vec::new()) };
 }
 
 static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
-static mut NEXT_END: pg_sys::ExecutorEnd_hook_type = None;
 
 pub(crate) fn install() {
     // SAFETY: the postmaster has one thread, and the callbacks stay loaded.
     unsafe {
         NEXT_START = pg_sys::ExecutorStart_hook;
         pg_sys::ExecutorStart_hook = Some(executor_start);
-        NEXT_END = pg_sys::ExecutorEnd_hook;
-        pg_sys::ExecutorEnd_hook = Some(executor_end);
         pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
     }
 }
@@ -53,6 +60,8 @@ pub(crate) unsafe fn of(snapshot: pg_sys::Snapshot) -> u64 {
     // SAFETY: the caller vouches for the snapshot.
     if let Some(snapshot) = unsafe { snapshot.as_mut() }.filter(|snapshot| snapshot.copied) {
         snapshot.curcid = number as u32 | STAMP;
+        // SAFETY: the caller vouches for the snapshot.
+        unsafe { track(snapshot) };
     }
     if is_parallel_worker() {
         LAST_USED.set(number);
@@ -71,24 +80,53 @@ pub(crate) unsafe fn if_decided(snapshot: pg_sys::Snapshot) -> Option<u64> {
         let head = shared::reader().control().head();
         return Some(head - u64::from((head as u32).wrapping_sub(stamp) & !STAMP));
     }
+    (LAST_USED.get() != 0 && has_one_version()).then(|| LAST_USED.get())
+}
+
+fn has_one_version() -> bool {
     // SAFETY: it reads this process's global.
-    let repeatable = unsafe { pg_sys::XactIsoLevel } >= pg_sys::XACT_REPEATABLE_READ as c_int;
-    (LAST_USED.get() != 0 && (repeatable || is_parallel_worker())).then(|| LAST_USED.get())
+    is_parallel_worker() || unsafe { pg_sys::XactIsoLevel } >= pg_sys::XACT_REPEATABLE_READ as c_int
+}
+
+/// # Safety
+/// The snapshot is valid, and not one of PostgreSQL's static ones.
+unsafe fn track(snapshot: pg_sys::Snapshot) {
+    if !has_one_version() && !STAMPED.with_borrow(|stamped| stamped.iter().rev().any(|&it| it == snapshot)) {
+        // SAFETY: a snapshot is used in a transaction, which has its owner.
+        unsafe { pg_sys::RegisterSnapshotOnOwner(snapshot, pg_sys::TopTransactionResourceOwner) };
+        STAMPED.with_borrow_mut(|stamped| stamped.push(snapshot));
+    }
+}
+
+/// Lets go of the tracked snapshots that meet the condition, and returns whether any is left.
+fn untrack(is_done: impl Fn(&pg_sys::SnapshotData) -> bool) -> bool {
+    STAMPED.with_borrow_mut(|stamped| {
+        // SAFETY: each is registered with the transaction's owner, which keeps it valid until it is taken out here.
+        unsafe {
+            for snapshot in stamped.extract_if(.., |snapshot| is_done(&**snapshot)) {
+                pg_sys::UnregisterSnapshotFromOwner(snapshot, pg_sys::TopTransactionResourceOwner);
+            }
+        }
+        !stamped.is_empty()
+    })
 }
 
 fn pin_head() -> u64 {
     let control = shared::reader().control();
-    if OPEN_QUERIES.get() == 0 {
+    if !untrack(|snapshot| snapshot.active_count == 0 && snapshot.regd_count == 1) {
         control.unpin(backend());
     }
     // SAFETY: it reads this process's global.
-    LAST_USED.set(control.pin_head(backend(), unsafe { pg_sys::MyProcPid }));
+    let number = control.pin_head(backend(), unsafe { pg_sys::MyProcPid });
+    HAS_PINNED.set(true);
     // Grants and functions have no lock to wait on, and a version's rows must not be read under older ones.
     await_catalog();
     // SAFETY: PostgreSQL does this whenever it takes a lock, so callers expect it.
     unsafe { pg_sys::AcceptInvalidationMessages() };
-    proxied::report_version(LAST_USED.get());
-    LAST_USED.get()
+    proxied::report_version(number);
+    // Only now, or a query after a caught error would take the version without these steps.
+    LAST_USED.set(number);
+    number
 }
 
 /// Waits while the catalog may not be the head's. The agent has all its locks by then, so this is short.
@@ -125,7 +163,6 @@ unsafe extern "C-unwind" fn executor_start(query: *mut pg_sys::QueryDesc, flags:
             table::await_copies((*query).snapshot, entries.map(|entry| (*entry).relid));
             of((*query).snapshot);
         }
-        OPEN_QUERIES.set(OPEN_QUERIES.get() + 1);
         match NEXT_START {
             Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, flags)),
             None => pg_sys::standard_ExecutorStart(query, flags),
@@ -135,30 +172,23 @@ unsafe extern "C-unwind" fn executor_start(query: *mut pg_sys::QueryDesc, flags:
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn executor_end(query: *mut pg_sys::QueryDesc) {
-    // SAFETY: the query is PostgreSQL's, and goes on unchanged.
-    unsafe {
-        match NEXT_END {
-            Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| next(query)),
-            None => pg_sys::standard_ExecutorEnd(query),
-        }
-    }
-    OPEN_QUERIES.set(OPEN_QUERIES.get().saturating_sub(1));
-}
-
-#[pg_guard]
 unsafe extern "C-unwind" fn transaction_event(
     event: pg_sys::XactEvent::Type,
     _argument: *mut std::ffi::c_void,
 ) {
     use pg_sys::XactEvent::{
         XACT_EVENT_ABORT, XACT_EVENT_COMMIT, XACT_EVENT_PARALLEL_ABORT, XACT_EVENT_PARALLEL_COMMIT,
+        XACT_EVENT_PRE_COMMIT,
     };
+    if event == XACT_EVENT_PRE_COMMIT {
+        untrack(|_| true);
+    }
     if [XACT_EVENT_COMMIT, XACT_EVENT_ABORT, XACT_EVENT_PARALLEL_COMMIT, XACT_EVENT_PARALLEL_ABORT]
         .contains(&event)
     {
-        OPEN_QUERIES.set(0);
-        if LAST_USED.replace(0) != 0 {
+        // An abort unregisters them by itself.
+        STAMPED.with_borrow_mut(Vec::clear);
+        if (LAST_USED.replace(0) != 0) | HAS_PINNED.replace(false) {
             shared::reader().end_transaction(backend());
         }
     }

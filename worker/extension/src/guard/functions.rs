@@ -1,5 +1,5 @@
-//! Functions that write, or reach the server's files. They are known by their C code, not by their names in
-//! SQL, so another declaration of the same code is refused too.
+//! Functions that write, reach the server's files, or answer from its own transaction counters. They are known by
+//! their C code, not by their names in SQL, so another declaration of the same code is refused too.
 
 use std::{
     collections::BTreeMap,
@@ -14,7 +14,7 @@ use pgrx::{
 };
 
 use super::{
-    Refusal::{self, LargeObjects, ServerAccess, Write},
+    Refusal::{self, LargeObjects, ServerAccess, Transactions, Write},
     is_agent,
     missing::missing_library,
     raise, users_code,
@@ -35,6 +35,16 @@ const SYMBOLS: &[(&str, Refusal)] = &[
     ("pg_read_binary_file", ServerAccess),
     ("pg_read_file", ServerAccess),
     ("pg_stat_file", ServerAccess),
+    ("mxid_age", Transactions),
+    ("pg_control_checkpoint", Transactions),
+    ("pg_current_snapshot", Transactions),
+    ("pg_export_snapshot", Transactions),
+    ("pg_get_multixact_members", Transactions),
+    ("pg_last_committed_xact", Transactions),
+    ("pg_prepared_xact", Transactions),
+    ("pg_xact_commit_timestamp", Transactions),
+    ("pg_xact_status", Transactions),
+    ("xid_age", Transactions),
     ("brin_desummarize_", Write),
     ("brin_summarize_", Write),
     ("gin_clean_pending_list", Write),

@@ -53,6 +53,7 @@ enum Refusal {
     Write,
     ServerAccess,
     LargeObjects,
+    Transactions,
 }
 
 impl Refusal {
@@ -69,6 +70,10 @@ impl Refusal {
             Self::LargeObjects => (
                 PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
                 format!("cannot execute {what}: large objects are not replicated"),
+            ),
+            Self::Transactions => (
+                PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
+                format!("cannot execute {what}: a Tailrace node does not have the primary's transaction ids"),
             ),
         };
         raise(code, message, "Run it on the primary.");

@@ -77,6 +77,10 @@ impl Index<'_> {
     ) -> impl Iterator<Item = Condition> {
         // SAFETY: the caller passes the planner's list of restrictions.
         unsafe { items::<pg_sys::RestrictInfo>(restrictions) }.filter_map(move |source| {
+            // SAFETY: the index has its relation.
+            if !unsafe { pg_sys::restriction_is_securely_promotable(source, (*self.info).rel) } {
+                return None;
+            }
             // SAFETY: each restriction has a clause.
             let (test, value_type, value) = unsafe { self.test_of(part, (*source).clause.cast()) }?;
             Some(Condition { bound: Bound { part, test, value_type }, value, source })

@@ -132,6 +132,9 @@ unsafe extern "C-unwind" fn execute(node: *mut pg_sys::CustomScanState) -> *mut 
             if let Some(slot) = emitter.emit(node, &row, [(*node).ps.qual, ptr::null_mut()]) {
                 return slot;
             }
+            if !spec.meets_hidden_rows {
+                nodes::count_filtered(node.cast(), 1);
+            }
             check_interrupts();
         }
         ptr::null_mut()

@@ -15,7 +15,7 @@ use super::{
     spec::{Spec, Test},
 };
 use crate::{
-    compat,
+    compat, hidden_rows,
     nodes::{self, Methods},
     shared::OrRaise,
     table,
@@ -67,6 +67,10 @@ pub(crate) unsafe fn add_paths(root: *mut pg_sys::PlannerInfo, rel: *mut pg_sys:
         }
         let alone = pg_sys::get_baserel_parampathinfo(root, rel, (*rel).lateral_relids);
         for index in indexes(root, rel, table) {
+            // The primary could not use it, so it would tell more of hidden rows here.
+            if !(*index.info).indpred.is_null() && !(*index.info).predOK && hidden_rows::may_be_met(root) {
+                continue;
+            }
             for parameters in [alone].into_iter().chain(join_parameters(&index)) {
                 add_paths_with(&index, parameters);
             }
@@ -158,7 +162,9 @@ unsafe fn path(
         let custom = nodes::make::<pg_sys::CustomPath>(NodeTag::T_CustomPath);
         custom.flags = compat::SUPPORTS_PROJECTION;
         custom.methods = &PATH_METHODS.0;
-        custom.custom_private = Spec { index: (*index.info).indexoid, order, bounds: Vec::new() }.to_list();
+        let meets_hidden_rows = hidden_rows::may_be_met(index.root);
+        custom.custom_private =
+            Spec { index: (*index.info).indexoid, order, meets_hidden_rows, bounds: Vec::new() }.to_list();
         let path = &mut custom.path;
         path.pathtype = NodeTag::T_CustomScan;
         path.pathtarget = rel.reltarget;
@@ -209,6 +215,11 @@ unsafe extern "C-unwind" fn plan(
         let decided = index.decided_by_keys(&conditions);
         let others = nodes::items(restrictions).filter(|restriction| !decided.contains(restriction));
         scan.scan.plan.qual = pg_sys::extract_actual_clauses(nodes::list(others), false);
+        // Our partial index has all rows. Those that the primary's lacks must not reach a policy's subqueries.
+        if spec.meets_hidden_rows && (*index.info).predOK {
+            let predicate = pg_sys::copyObjectImpl((*index.info).indpred.cast());
+            scan.scan.plan.qual = pg_sys::list_concat(predicate.cast(), scan.scan.plan.qual);
+        }
         scan.custom_private = spec.to_list();
         scan.custom_exprs = nodes::list(
             conditions.iter().map(|used| used.value).chain(decided.iter().map(|&it| (*it).clause.cast())),

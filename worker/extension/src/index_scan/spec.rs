@@ -29,6 +29,7 @@ pub(super) struct Bound {
 pub(super) struct Spec {
     pub(super) index: pg_sys::Oid,
     pub(super) order: Order,
+    pub(super) meets_hidden_rows: bool,
     /// By part. All parts but the last have one, which fixes their value.
     pub(super) bounds: Vec<Bound>,
 }
@@ -61,7 +62,8 @@ impl Spec {
             .bounds
             .iter()
             .flat_map(|bound| [bound.part as u32, bound.test as u32, bound.value_type.to_u32()]);
-        let words = [self.index.to_u32(), self.order as u32].into_iter().chain(bounds);
+        let words =
+            [self.index.to_u32(), self.order as u32, self.meets_hidden_rows.into()].into_iter().chain(bounds);
         // SAFETY: the list is null, or the list of integers that the last call gave.
         words.fold(ptr::null_mut(), |list, word| unsafe { pg_sys::lappend_int(list, word as c_int) })
     }
@@ -81,7 +83,8 @@ impl Spec {
         Self {
             index: word(0).into(),
             order: ORDERS[word(1) as usize],
-            bounds: (2..cells.len()).step_by(3).map(bound).collect(),
+            meets_hidden_rows: word(2) != 0,
+            bounds: (3..cells.len()).step_by(3).map(bound).collect(),
         }
     }
 }

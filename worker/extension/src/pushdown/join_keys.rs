@@ -27,11 +27,6 @@ use super::{
 };
 use crate::nodes;
 
-thread_local! {
-    /// Whether a scan has been made since the last query was looked at. It spares lookups the search.
-    static HAS_NEW_SCAN: Cell<bool> = const { Cell::new(false) };
-}
-
 pub(super) struct JoinKeys {
     join: *mut pg_sys::HashJoinState,
     /// Of the outer key.
@@ -111,14 +106,12 @@ unsafe fn tap_point(
     }
 }
 
-pub(super) fn note_scan() {
-    HAS_NEW_SCAN.set(true);
-}
-
 /// # Safety
 /// The query has just been started.
 pub(crate) unsafe fn connect(query: *mut pg_sys::QueryDesc) {
-    if !HAS_NEW_SCAN.replace(false) {
+    // It spares lookups the search. Only the plan may decide, since the leader and its workers must agree.
+    // SAFETY: a query has its statement.
+    if unsafe { nodes::items::<()>((*(*query).plannedstmt).rtable) }.nth(1).is_none() {
         return;
     }
     // Each node comes with whether it may be run more than once.

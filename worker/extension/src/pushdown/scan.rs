@@ -15,7 +15,7 @@ use tailrace_store::shared::{Direction, Scan};
 
 use super::{
     counts::{Count, Counts},
-    join_keys::{self, JoinKeys},
+    join_keys::JoinKeys,
     sieve::{Pushdown, Task},
 };
 use crate::{
@@ -50,6 +50,8 @@ pub(super) struct State {
 /// It begins as zeros.
 struct Shared {
     next_part: AtomicUsize,
+    /// How many join filters follow.
+    filters: AtomicUsize,
     /// Those of the workers that have finished.
     counts: Counts,
 }
@@ -73,6 +75,15 @@ impl State {
         self.shared = shared.cast();
         // SAFETY: the leader sized the memory by `shared_bytes`, and wrote each filter's length before workers start.
         unsafe {
+            let filters = &(*self.shared).filters;
+            if is_leader {
+                filters.store(self.hosted.len(), Relaxed);
+            }
+            assert_eq!(
+                filters.load(Relaxed),
+                self.hosted.len(),
+                "a worker has other join filters than its leader"
+            );
             let mut next = NonNull::new_unchecked(shared).cast::<Shared>().add(1).cast::<AtomicU64>();
             for keys in &self.hosted {
                 if is_leader {
@@ -87,13 +98,14 @@ impl State {
 }
 
 #[pg_guard]
-pub(super) unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
+pub(super) unsafe extern "C-unwind" fn create(plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
     let mut base = CustomScanState { methods: &METHODS.0, ..Default::default() };
     base.ss.ps.type_ = NodeTag::T_CustomScanState;
-    let (node, pushed, joins, aggregation, counts) = Default::default();
+    // SAFETY: PostgreSQL passes the plan that `scan_plan` made, or a copy.
+    let meets_hidden_rows = unsafe { nodes::private_flag(plan) };
     let state = State {
         base,
-        task: Task { node, pushed, joins, aggregation, counts },
+        task: Task { meets_hidden_rows, ..Task::default() },
         open: None,
         shared: ptr::null(),
         hosted: Vec::new(),
@@ -110,7 +122,6 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _state: *mut pg_sy
         // This also checks the right to call the conditions' functions.
         task.pushed = pg_sys::ExecInitQual(nodes::custom_expressions(node), node.cast());
     }
-    join_keys::note_scan();
 }
 
 #[pg_guard]
@@ -131,8 +142,9 @@ unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut pg_sys::
             let Some(row) = scan.next(reader, direction, pushdown).or_raise() else { break ptr::null_mut() };
             match pushdown.emitter.emit(node.cast(), &row, pushdown.unchecked) {
                 Some(slot) => break slot,
-                None => check_interrupts(),
+                None => nodes::count_filtered(node.cast(), 1),
             }
+            check_interrupts();
         };
         if reader.fetches() != fetches {
             task.counts.add(Count::Fetched, (reader.fetches() - fetches) as usize);
@@ -192,9 +204,10 @@ unsafe extern "C-unwind" fn rewind_shared(
     unsafe { (*node.cast::<State>()).enter_shared(shared, true) };
 }
 
+#[pg_guard]
 unsafe extern "C-unwind" fn join_shared(
     node: *mut CustomScanState,
-    _: *mut pg_sys::shm_toc,
+    _contents: *mut pg_sys::shm_toc,
     shared: *mut c_void,
 ) {
     // SAFETY: `create` made the node, and the leader's `share` set the memory up.
@@ -237,7 +250,9 @@ unsafe extern "C-unwind" fn explain(
             let names = CString::new(names.join(&b", "[..])).unwrap_or_default();
             pg_sys::ExplainPropertyText(c"Join Filter Keys".as_ptr(), names.as_ptr(), output);
         }
-        if (*output).analyze {
+        if task.is_row_by_row() {
+            pg_sys::ExplainPropertyText(c"Pushdown".as_ptr(), c"off while rows are hidden".as_ptr(), output);
+        } else if (*output).analyze {
             task.counts.explain(output);
         }
     }

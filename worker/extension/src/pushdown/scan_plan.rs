@@ -13,7 +13,7 @@ use super::{
     translate::{self, Translator},
 };
 use crate::{
-    compat,
+    compat, hidden_rows,
     nodes::{self, Methods},
     table,
 };
@@ -68,7 +68,7 @@ pub(crate) unsafe fn add_paths(
     }
     // SAFETY: the arguments are the planner's, and new nodes live as long as its own.
     unsafe {
-        let [pushed, others] = divide(schema, (*rel).relid, (*rel).baserestrictinfo);
+        let [pushed, others] = divide(schema, (*rel).relid, (*rel).baserestrictinfo, true);
         let mut checking = pg_sys::QualCost::default();
         pg_sys::cost_qual_eval(&mut checking, others, root);
         let passing =
@@ -122,6 +122,7 @@ unsafe fn divide(
     schema: &TableSchema,
     relation: pg_sys::Index,
     restrictions: *mut pg_sys::List,
+    may_reorder: bool,
 ) -> [*mut pg_sys::List; 2] {
     let resolve = |var: &pg_sys::Var| {
         translate::stored(schema, var.varattno).filter(|_| i64::from(var.varno) == i64::from(relation))
@@ -140,7 +141,9 @@ unsafe fn divide(
         let is_translated = unsafe { translator.predicate(clause.cast(), false) }.is_some();
         let may_overtake = |&other: &*mut RestrictInfo| {
             // SAFETY: it is one of them.
-            !translator.may_fail && (leakproof || unsafe { (*other).security_level } >= security_level)
+            may_reorder
+                && !translator.may_fail
+                && (leakproof || unsafe { (*other).security_level } >= security_level)
         };
         if is_translated && others.iter().all(may_overtake) { &mut pushed } else { &mut others }
             .push(restriction);
@@ -160,8 +163,9 @@ unsafe extern "C-unwind" fn plan(
     // SAFETY: the arguments are the planner's, for a path that `add_paths` made.
     unsafe {
         let table = table::for_planning((**(*root).simple_rte_array.add((*rel).relid as usize)).relid);
+        let meets_hidden_rows = hidden_rows::may_be_met(root);
         let [pushed, others] = table.map_or([ptr::null_mut(), restrictions], |table| {
-            divide(&table.root.schema, (*rel).relid, restrictions)
+            divide(&table.root.schema, (*rel).relid, restrictions, !meets_hidden_rows)
         });
         let scan = nodes::make::<pg_sys::CustomScan>(NodeTag::T_CustomScan);
         scan.flags = (*path).flags;
@@ -169,6 +173,7 @@ unsafe extern "C-unwind" fn plan(
         scan.scan.scanrelid = (*rel).relid;
         scan.scan.plan.targetlist = targets;
         scan.scan.plan.qual = pg_sys::extract_actual_clauses(others, false);
+        nodes::set_private_flag(scan, meets_hidden_rows);
         scan.custom_exprs = pg_sys::extract_actual_clauses(pushed, false);
         &mut scan.scan.plan
     }

@@ -28,6 +28,7 @@ use crate::{
 };
 
 /// What the plan asks of a scan, whichever version it reads.
+#[derive(Default)]
 pub(super) struct Task {
     pub(super) node: *mut pg_sys::ScanState,
     /// PostgreSQL's form of the pushed conditions.
@@ -36,12 +37,24 @@ pub(super) struct Task {
     pub(super) joins: Vec<(i16, Rc<JoinKeys>)>,
     pub(super) aggregation: Option<Request>,
     pub(super) counts: Rc<Counts>,
+    pub(super) meets_hidden_rows: bool,
+}
+
+impl Task {
+    /// Whether the scan must leave all work to PostgreSQL, for the reason in [`crate::hidden_rows`].
+    ///
+    /// # Safety
+    /// The node has been started.
+    pub(super) unsafe fn is_row_by_row(&self) -> bool {
+        // SAFETY: the caller vouches for the node.
+        self.meets_hidden_rows && !unsafe { (*self.node).ps.instrument }.is_null()
+    }
 }
 
 pub(super) struct Pushdown {
     node: *mut pg_sys::ScanState,
     pushed: *mut pg_sys::ExprState,
-    /// `None` if this version of the table does not store a column as the plan expected.
+    /// `None` if the scan goes row by row, or this version of the table does not store a column as the plan expected.
     filter: Option<Predicate>,
     parameters: Parameters,
     joins: Vec<(usize, Rc<JoinKeys>)>,
@@ -86,20 +99,22 @@ impl Pushdown {
         unsafe {
             let conditions = nodes::custom_expressions(task.node.cast());
             let filter = nodes::items(conditions).map(|condition| translator.predicate(condition, false));
-            let joins = task.joins.iter().filter_map(|(number, keys)| {
+            let uses_columns = !task.is_row_by_row();
+            let joins = task.joins.iter().filter(|_| uses_columns).filter_map(|(number, keys)| {
                 let (at, encoding) = translate::stored(&schema, *number)?;
                 (encoding == keys.encoding).then(|| (at, keys.clone()))
             });
             Self {
                 node: task.node,
                 pushed: task.pushed,
-                filter: filter.collect::<Option<_>>().map(Predicate::All),
+                filter: filter.collect::<Option<_>>().filter(|_| uses_columns).map(Predicate::All),
                 parameters: Parameters::new(task.node.cast(), translator.sources),
                 joins: joins.collect(),
                 counts: task.counts.clone(),
                 partials: task
                     .aggregation
                     .as_ref()
+                    .filter(|_| uses_columns)
                     .and_then(|request| Partials::new(request, task.node.cast(), &opened)),
                 emitter: Emitter::new(opened, conditions),
                 next_part: ptr::null(),
