@@ -2,12 +2,13 @@
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help setup build install run lint test fuzz bench
+.PHONY: help setup build install run lint test fuzz asserts bench
 
 PREFIX ?= /usr/local
 # Only some shells expand the tilde in PREFIX=~/.local.
 override PREFIX := $(patsubst ~/%,$(HOME)/%,$(PREFIX))
 SECONDS := 600
+SEEDS := 0..50
 CACHE ?= $(or $(TAILRACE_CACHE),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/tailrace)
 BIN := $(CACHE)/target/release
 RUFF := $(CACHE)/conda/ruff/bin/ruff
@@ -31,6 +32,7 @@ PACKAGES := build-essential clang libclang-dev \
   $(if $(filter /usr/lib/postgresql/%,$(PG_BIN)),postgresql-$(PG) postgresql-server-dev-$(PG))
 TEST_PACKAGES := default-jdk-headless libpostgresql-jdbc-java locales \
   python3-django python3-psycopg python3-psycopg2 python3-sqlalchemy
+ASSERTS_PACKAGES := bison bzip2 flex libicu-dev libssl-dev libxml2-dev pkg-config zlib1g-dev
 ROCKSDB_VERSION := $(shell sed -n '/^name = "librocksdb-sys"$$/{n;s/^version = "\(.*\)"$$/\1/p;}' Cargo.lock)
 
 export TAILRACE_CACHE := $(CACHE)
@@ -62,6 +64,7 @@ help:
 	@echo 'make run       start a sample primary and a replica of it; SOURCE=uri follows a real primary'
 	@echo 'make test      format, lint, unit and black-box tests; ONLY=text runs the tests so named'
 	@echo 'make fuzz      damaged input for each parser, all at once; SECONDS=n sets how long ($(SECONDS))'
+	@echo 'make asserts   the generators on a PostgreSQL with assertions; SEEDS=a..b sets their seeds ($(SEEDS))'
 	@echo 'make bench     benchmarks, each beside its peer; ONLY=name runs one'
 	@echo 'make build     build everything into $(BIN)'
 	@echo 'make install   install tailrace, its extension and the kubectl plugin under PREFIX ($(PREFIX))'
@@ -121,6 +124,14 @@ test: kubernetes-test-tools setup $(if $(ONLY),,lint) build
 
 fuzz: setup
 	@scripts/fuzz.sh '$(SECONDS)' $(CARGO_FLAGS)
+
+# Only the servers are others. The extension is the ordinary build.
+asserts: ASSERTING := $(TAILRACE_SERVERS)/postgres-$(PG)-asserts
+asserts: build
+	@scripts/install-packages.sh $(TEST_PACKAGES) $(ASSERTS_PACKAGES)
+	@scripts/build-asserting-postgres.sh $(PG) '$(ASSERTING)'
+	@PG_BIN='$(ASSERTING)/bin' TAILRACE_SEEDS='$(SEEDS)' TAILRACE_QUERY_SEEDS='$(SEEDS)' TAILRACE_PROTOCOL_SEEDS='$(SEEDS)' \
+	  scripts/count-tests.sh cargo test $(CARGO_FLAGS) --test replica -- --test-threads 1 generator:: queries:: proxy::protocol::
 
 bench: build $(if $(filter operator,$(or $(ONLY),operator)),kubernetes-test-tools)
 	@scripts/install-packages.sh pgbouncer sysbench

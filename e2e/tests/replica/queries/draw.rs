@@ -151,6 +151,7 @@ impl<'a> Draw<'a> {
                 format!("${}", parameters.len())
             }
             (_, 0) => format!("unchanged({value})"),
+            (_, 6) => format!("after_scan({value})"),
             (_, 1..3) => format!("CASE WHEN now() > '2001-01-01' THEN {value} END"),
             // Without the cast, `= ANY` would take it for a set.
             (_, 3..6) => format!("(SELECT {value})::{type_name}"),

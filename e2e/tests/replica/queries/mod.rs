@@ -18,6 +18,7 @@ mod dice;
 mod draw;
 mod failing;
 mod joins;
+mod nested;
 mod numbers;
 mod query;
 mod rig;
@@ -96,9 +97,14 @@ impl Run<'_> {
     fn ask(&self, servers: &Servers, query: &Query, examine: bool) -> Result<Option<String>> {
         let (answer, report) = servers.compare(query)?;
         locked(self.tally).count(query, &answer);
-        if examine && matches!(answer, Answer::Rows(_)) {
+        if (examine || query.is_parallel) && matches!(answer, Answer::Rows(_)) {
             let (on, off) = (servers.plan(query, "on")?, servers.plan(query, "off")?);
-            locked(self.tally).count_plan(&on);
+            if examine {
+                locked(self.tally).count_plan(&on);
+            }
+            if query.is_parallel {
+                locked(self.tally).count_parallel_plan(query, &on);
+            }
             ensure!(
                 PUSHED.iter().all(|(step, _)| !off.contains(step)),
                 "with pushdown off, the plan is\n{off}"

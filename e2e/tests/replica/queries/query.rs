@@ -5,6 +5,7 @@ use rand::{SeedableRng, rngs::StdRng};
 use super::{
     dice::Dice,
     draw::{Draw, Parameter},
+    nested,
     shapes::{SHAPES, Select},
     survey::Relation,
 };
@@ -38,6 +39,7 @@ pub struct Query {
     pub shared_settings: &'static str,
     pub node_settings: String,
     pub is_hashed: bool,
+    pub is_parallel: bool,
     delivery: Delivery,
 }
 
@@ -65,8 +67,11 @@ impl Query {
         };
         let must_list =
             select.is_ordered || select.tolerance.is_some() || matches!(delivery, Delivery::Cursor(..));
+        // Workers are slow to start.
+        let is_parallel = draw.one_in(if shape.name == nested::SHAPE { 2 } else { 80 });
         Self {
             shape: shape.name,
+            is_parallel,
             is_hashed: select.rows > LONG_ANSWER && !must_list && (select.rows > 1_000 || !draw.one_in(10)),
             shared_settings: draw.one_of(&[
                 "",
@@ -74,7 +79,7 @@ impl Query {
                 "SET TimeZone = 'America/New_York';",
                 "SET TimeZone = 6;",
             ]),
-            node_settings: node_settings(&mut draw),
+            node_settings: node_settings(&mut draw, is_parallel),
             select,
             delivery,
         }
@@ -133,17 +138,18 @@ fn execute(parameters: &[Parameter], run: usize) -> String {
     format!("EXECUTE p ({})", Vec::from_iter(parameters.iter().map(|it| it.values[run].as_str())).join(", "))
 }
 
-fn node_settings(draw: &mut Draw) -> String {
+fn node_settings(draw: &mut Draw, is_parallel: bool) -> String {
     let mut settings = Vec::from_iter(PLANNER_SETTINGS.map(|(times, setting)| draw.maybe(times, setting)));
     settings.push(match draw.below(10) {
-        0 => "SET enable_hashjoin = off; SET enable_mergejoin = on; SET enable_nestloop = off;",
+        // Without sorts, the planner would fall back on nested loops.
+        0 => "SET enable_hashjoin = off; SET enable_mergejoin = on; SET enable_sort = on; SET enable_nestloop = off;",
         1 | 2 if draw.pairs <= MOST_PAIRS => "SET enable_hashjoin = off; SET enable_mergejoin = off;",
         3 if draw.pairs <= MOST_PAIRS => "SET enable_hashjoin = off; SET enable_material = off;",
         4..6 if draw.pairs <= 10 * MOST_PAIRS => "",
         _ => "SET enable_nestloop = off;",
     });
-    // Workers are slow to start.
-    if draw.one_in(80) {
+    if is_parallel {
+        settings.push(draw.maybe(2, "SET enable_parallel_append = off;"));
         settings.extend([PARALLEL, draw.maybe(3, "SET parallel_leader_participation = off;")]);
     }
     settings.retain(|setting| !setting.is_empty());

@@ -4,6 +4,7 @@ use super::{
     dice::Dice,
     draw::{Draw, Field, Source, canonical},
     joins::Input,
+    nested,
     numbers::FLOAT_LIMIT,
     types::{Family, Width},
 };
@@ -14,7 +15,7 @@ pub struct Shape {
     pub select: fn(&mut Draw) -> Select,
 }
 
-pub static SHAPES: [Shape; 11] = [
+pub static SHAPES: [Shape; 12] = [
     Shape { name: "rows", weight: 21, select: |draw| draw.input_to(Draw::rows) },
     Shape { name: "totals", weight: 13, select: |draw| draw.input_to(Draw::totals) },
     Shape { name: "groups", weight: 19, select: |draw| draw.input_to(Draw::groups) },
@@ -24,6 +25,7 @@ pub static SHAPES: [Shape; 11] = [
     Shape { name: "set operation", weight: 2, select: |draw| draw.set_operation() },
     Shape { name: "correlated", weight: 7, select: |draw| draw.correlated() },
     Shape { name: "recursive", weight: 2, select: |draw| draw.recursive() },
+    Shape { name: nested::SHAPE, weight: 3, select: |draw| draw.nested() },
     Shape { name: "float sum", weight: 4, select: |draw| draw.float_sum() },
     Shape { name: "may fail", weight: 9, select: |draw| draw.may_fail() },
 ];

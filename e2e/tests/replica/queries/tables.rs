@@ -8,6 +8,7 @@ use tailrace_testkit::in_dialect;
 
 use super::{
     dice::Dice,
+    nested,
     types::{DEFINITIONS, TYPES, Type, quoted},
 };
 
@@ -104,7 +105,11 @@ pub fn draw(random: &mut StdRng) -> (Vec<Table>, Scripts) {
     let (created, copied) = (each(&Table::create), each(&|table, random| table.write(Wave::Copied, random)));
     let (older, altered) = (each(&|table, random| table.write(Wave::Older, random)), each(&Table::alter));
     let scripts = Scripts {
-        before_attach: format!("{}\nCREATE ROLE reader;\n{created}\n{copied}", in_dialect(DEFINITIONS)),
+        before_attach: format!(
+            "{}\nCREATE ROLE reader;\n{created}\n{copied}\n{}",
+            in_dialect(DEFINITIONS),
+            nested::FUNCTIONS
+        ),
         after_attach: format!("{older}\n{altered}"),
         flushed: each(&|table, random| table.write(Wave::Flushed, random)),
         pending: each(&|table, random| table.write(Wave::Pending, random)),
