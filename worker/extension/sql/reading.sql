@@ -11,8 +11,8 @@ CREATE FUNCTION tailrace.wait_for_lsn(lsn pg_lsn, timeout_ms integer) RETURNS bo
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'wait_for_lsn_wrapper';
 
 -- For the proxy.
-CREATE FUNCTION tailrace.reach(INOUT visible pg_lsn, INOUT polled pg_lsn, timeout_ms integer)
-    RETURNS SETOF record STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'reach_wrapper';
+CREATE FUNCTION tailrace.reach(lsn pg_lsn, timeout_ms integer) RETURNS pg_lsn
+    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'reach_wrapper';
 
 CREATE FUNCTION tailrace.table_states()
     RETURNS TABLE (schema_name text, table_name text, state text, detail text, rows bigint)

@@ -86,6 +86,8 @@ pub const SNAPSHOT: &str = "tailrace.snapshot";
 pub const LOOKUP: &str = "tailrace.lookup";
 /// A node's ParameterStatus: the plan that is being made may hold a result of a user's function, so it must not be kept.
 pub const FOLDED: &str = "tailrace.folded";
+/// A node's ParameterStatus: the statement that is being planned reads the time at which its transaction began.
+pub const CLOCK: &str = "tailrace.clock";
 /// A node's ParameterStatus, before a statement's rows: the catalog has changed since the last such report.
 pub const CATALOG: &str = "tailrace.catalog";
 /// A node's ParameterStatus: the name of a setting that a function has changed.
@@ -134,7 +136,7 @@ reasons! {
     ServerState "server_state" "it shows the server's own state or catalog",
     Setting "setting" "it changes a setting, or needs one that nodes do not have",
     SessionState "session_state" "the session has state that cannot move",
-    Transaction "transaction" "its transaction is on the primary, or is not declared read-only",
+    Transaction "transaction" "its transaction is on the primary, is not declared read-only, or must keep its now()",
     Unparsed "unparsed" "the proxy cannot parse it",
     Pipeline "pipeline" "what follows it in its transaction is not known yet",
     NoNode "no_node" "no node is available",

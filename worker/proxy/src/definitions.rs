@@ -9,7 +9,7 @@
 
 use std::{
     cell::{Cell, RefCell},
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeSet, HashMap, HashSet},
     rc::Rc,
 };
 
@@ -22,8 +22,6 @@ use crate::{
     sql::{ANY_RELATION, EVERY_NAME, Effects, Flags, HIDING_FUNCTIONS},
 };
 
-/// What passes from code to whatever reaches it.
-const INHERITED: [Flags; 2] = [Flags::HIDDEN, Flags::ROLES];
 /// Code that sets other custom variables than these counts as making hidden state.
 const MAX_VARIABLES: usize = 1024;
 /// Stands for every statement, since a cast can run without being named.
@@ -134,8 +132,8 @@ pub(crate) struct Summary {
     pub variables: BTreeSet<String>,
     /// Whether any code takes advisory locks. Listing locks briefly stops all others who take one.
     pub has_locks: bool,
-    /// By name, where there are any.
-    flags: HashMap<String, Flags>,
+    /// The names that lead to code which may make hidden state.
+    hiding: HashSet<String>,
 }
 
 #[derive(Default)]
@@ -179,10 +177,9 @@ fn definitions(rows: &[Row]) -> Result<Vec<Definition>, tokio_postgres::Error> {
 }
 
 impl Summary {
-    /// What the code may do that a text with these names reaches.
-    pub fn reached_by(&self, names: &BTreeSet<String>) -> Flags {
-        let of = |name: &str| self.flags.get(name).copied().unwrap_or_default();
-        names.iter().fold(of(ALWAYS), |flags, name| flags | of(name))
+    /// Whether a text with these names can reach code that may make hidden state.
+    pub fn is_hiding(&self, names: &BTreeSet<String>) -> bool {
+        self.hiding.contains(ALWAYS) || names.iter().any(|name| self.hiding.contains(name))
     }
 
     async fn read(control: &Control, digest: String) -> Result<Self, SourceError> {
@@ -194,7 +191,7 @@ impl Summary {
         let (mut summary, mut users) = spawn_blocking(move || Self::of(texts))
             .await
             .map_err(|error| SourceError::disconnected(error.into()))?;
-        if !summary.flags.is_empty() {
+        if !summary.hiding.is_empty() {
             let uses = control.ask(async |session: &Session| session.query_typed(USES, &[]).await).await?;
             for (user, used, is_relation) in definitions(&uses)? {
                 let users = users.entry(used.unwrap_or_default().to_ascii_lowercase()).or_default();
@@ -205,7 +202,7 @@ impl Summary {
         Ok(Self { digest, ..summary })
     }
 
-    /// With each definition's own flags, and by name the definitions that mention it.
+    /// With the definitions that make hidden state themselves, and by name the definitions that mention it.
     fn of(texts: Vec<Definition>) -> (Self, HashMap<String, Vec<String>>) {
         let (mut summary, mut users) = (Self::default(), HashMap::<_, Vec<_>>::new());
         for (name, text, is_relation) in texts {
@@ -216,7 +213,7 @@ impl Summary {
             } else {
                 summary.variables.append(&mut effects.variables);
             }
-            summary.raise(&name, effects.flags);
+            summary.hiding.extend(effects.flags.any(Flags::HIDDEN).then(|| name.clone()));
             if is_relation {
                 users.entry(name.clone()).or_default().push(ANY_RELATION.into());
             }
@@ -225,23 +222,12 @@ impl Summary {
         (summary, users)
     }
 
-    /// Returns whether any flag is new.
-    fn raise(&mut self, name: &str, flags: Flags) -> bool {
-        let before = self.flags.get(name).copied().unwrap_or_default();
-        let after = INHERITED.into_iter().fold(before, |all, flag| all | flags.only(flag));
-        if after != before {
-            self.flags.insert(name.to_owned(), after);
-        }
-        after != before
-    }
-
     fn spread(&mut self, users: &HashMap<String, Vec<String>>) {
-        let mut changed = Vec::from_iter(self.flags.keys().cloned());
-        while let Some(used) = changed.pop() {
-            let flags = self.flags[&used];
+        let mut found = Vec::from_iter(self.hiding.iter().cloned());
+        while let Some(used) = found.pop() {
             for user in users.get(&used).into_iter().flatten().map(String::as_str).chain([EVERY_NAME]) {
-                if self.raise(user, flags) {
-                    changed.push(user.to_owned());
+                if self.hiding.insert(user.to_owned()) {
+                    found.push(user.to_owned());
                 }
             }
         }

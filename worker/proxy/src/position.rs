@@ -49,24 +49,6 @@ const ENDS_AND_PEERS: &str = "
                      AND datname = current_database()),
            pg_conf_load_time(), set_config('application_name', $1, false)";
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Position {
-    /// Of commits.
-    pub visible: Lsn,
-    /// Of what ingest has to poll for, such as roles.
-    pub polled: Lsn,
-}
-
-impl Position {
-    pub fn covers(self, other: Self) -> bool {
-        self.visible >= other.visible && self.polled >= other.polled
-    }
-
-    pub fn or_later(self, other: Self) -> Self {
-        Self { visible: self.visible.max(other.visible), polled: self.polled.max(other.polled) }
-    }
-}
-
 type Ticket = Rc<OnceCell<Lsn>>;
 
 /// What a session, or all sessions, have written or seen.
@@ -74,28 +56,19 @@ type Ticket = Rc<OnceCell<Lsn>>;
 pub(crate) struct Floor {
     on_nodes: Lsn,
     on_primary: Option<Ticket>,
-    of_roles: Option<Ticket>,
     /// For what other proxies' sessions may have written.
     of_peers: Option<Ticket>,
 }
 
 impl Floor {
-    /// `None` until its tickets are filled.
-    fn position(&self) -> Option<Position> {
-        let filled =
-            |ticket: &Option<Ticket>| ticket.as_ref().map_or(Some(Lsn::default()), |it| it.get().copied());
-        Some(Position {
-            visible: filled(&self.on_primary)?.max(self.on_nodes),
-            polled: filled(&self.of_roles)?,
-        })
+    /// `None` until its ticket is filled.
+    fn position(&self) -> Option<Lsn> {
+        self.on_primary.as_ref().map_or(Some(self.on_nodes), |ticket| Some(self.on_nodes.max(*ticket.get()?)))
     }
 
     /// No node is ahead of the primary. Forgetting what they showed lets a session go on after a failover.
-    fn take(&mut self, ticket: &Ticket, changed_roles: bool) {
+    fn take(&mut self, ticket: &Ticket) {
         (self.on_nodes, self.on_primary) = (Lsn::default(), Some(ticket.clone()));
-        if changed_roles {
-            self.of_roles = Some(ticket.clone());
-        }
     }
 }
 
@@ -144,14 +117,12 @@ impl Positions {
 
     /// For a new session, which sees all that was committed before it began.
     pub fn floor_from_now(&self) -> Floor {
-        let mut floor = Floor { of_roles: self.of_all.borrow().of_roles.clone(), ..Floor::default() };
-        floor.take(&self.next.borrow(), false);
-        floor
+        Floor { on_primary: Some(self.next.borrow().clone()), ..Floor::default() }
     }
 
-    pub fn saw_primary(&self, floor: &mut Floor, changed_roles: bool) {
+    pub fn saw_primary(&self, floor: &mut Floor) {
         for floor in [floor, &mut self.of_all.borrow_mut()] {
-            floor.take(&self.next.borrow(), changed_roles);
+            floor.take(&self.next.borrow());
         }
     }
 
@@ -187,7 +158,7 @@ impl Positions {
     }
 
     /// What a node needs in order to answer, if that is known yet.
-    pub fn known(&self, floor: &Floor) -> Option<Position> {
+    pub fn known(&self, floor: &Floor) -> Option<Lsn> {
         let position = floor.position()?;
         let of_peers = match floor.of_peers.as_deref().map(OnceCell::get) {
             Some(Some(&filled)) => filled,
@@ -195,15 +166,15 @@ impl Positions {
             Some(None) if self.down_since.get().is_none() || self.peers.get()?.found_others() => return None,
             _ => Lsn::default(),
         };
-        Some(Position { visible: position.visible.max(of_peers).max(self.oldest_allowed.get()?), ..position })
+        Some(position.max(of_peers).max(self.oldest_allowed.get()?))
     }
 
     /// As [`Self::known`], for a read that waits for it until the deadline.
-    pub async fn needed(&self, floor: &Floor, deadline: Instant) -> Option<Position> {
+    pub async fn needed(&self, floor: &Floor, deadline: Instant) -> Option<Lsn> {
         loop {
             if let Some(position) = self.known(floor) {
-                if position.visible > self.flushed.get().max(self.awaited.get()) {
-                    self.awaited.set(position.visible);
+                if position > self.flushed.get().max(self.awaited.get()) {
+                    self.awaited.set(position);
                     self.flush_wanted.notify_one();
                 }
                 return Some(position);

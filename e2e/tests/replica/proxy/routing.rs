@@ -233,6 +233,10 @@ fn only_transactions_that_are_declared_read_only_go_to_a_node() -> Result<()> {
     );
     mentions(&session.refusal("DELETE FROM notes")?, &["25006"])?;
     session.sql("ROLLBACK")?;
+    for _ in 0..2 {
+        let began = session.sql("BEGIN READ ONLY").and(session.sql("SELECT current_timestamp"))?;
+        assert_eq!(session.sql("SELECT now() FROM pg_database LIMIT 1; COMMIT")?, began);
+    }
 
     rig.expect_routes(
         &session,

@@ -10,10 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use pgrx::{
-    GucContext, GucFlags, GucRegistry, GucSetting, PgSqlErrorCode, iter::TableIterator, name, pg_extern,
-    pg_guard, pg_sys,
-};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PgSqlErrorCode, pg_extern, pg_guard, pg_sys};
 pub(crate) use proof::{check_copy, check_relation, check_show};
 use tailrace_model::{
     Lsn,
@@ -127,16 +124,10 @@ unsafe extern "C-unwind" fn keep_refusals_out_of_the_log(error: *mut pg_sys::Err
     }
 }
 
-/// Waits for both positions, and returns those that the node then has.
+/// Waits for a position, and returns the one that the node then has.
 #[pg_extern]
-fn reach(
-    visible: i64,
-    polled: i64,
-    timeout_ms: i32,
-) -> TableIterator<'static, (name!(visible, i64), name!(polled, i64))> {
+fn reach(lsn: i64, timeout_ms: i32) -> i64 {
     let deadline = Instant::now() + Duration::from_millis(timeout_ms.max(0) as u64);
-    await_position(Reached::Polled, Lsn(polled as u64), deadline);
-    await_position(Reached::Visible, Lsn(visible as u64), deadline);
-    let has = |kind| reader().control().reached(kind).0 as i64;
-    TableIterator::once((has(Reached::Visible), has(Reached::Polled)))
+    await_position(Reached::Visible, Lsn(lsn as u64), deadline);
+    reader().control().reached(Reached::Visible).0 as i64
 }

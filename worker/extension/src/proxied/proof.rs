@@ -18,7 +18,7 @@ use pgrx::{
 };
 use tailrace_model::{
     mirror::{MIRRORED_SETTINGS, NODE_OIDS},
-    proxy::{FOLDED, Reason},
+    proxy::{CLOCK, FOLDED, Reason},
 };
 
 use super::{changes, has_one_snapshot, is_checked, refuse, report};
@@ -31,6 +31,8 @@ use crate::{
 
 /// Volatile functions that give as good an answer on any server.
 const HARMLESS: &[&str] = &["clock_timestamp", "gen_random_uuid", "pg_sleep", "random", "timeofday"];
+/// They depend on when the transaction began.
+const CLOCKS: &[&str] = &["age", "now", "transaction_timestamp"];
 const SEQUENCE_FUNCTIONS: &[&str] = &["currval", "lastval", "nextval", "setval"];
 /// How the names begin of the built-in stable functions that show a server's own state.
 const SERVER_STATE: &[&str] = &["inet_client_", "mxid_age", "pg_", "txid_", "version"];
@@ -176,6 +178,13 @@ impl Walk {
                 NodeTag::T_Query => return self.visit_query(node.cast()),
                 NodeTag::T_TableSampleClause => refuse(Reason::VolatileFunction),
                 NodeTag::T_NextValueExpr => refuse(Reason::Sequence),
+                // Those before it are dates and times.
+                NodeTag::T_SQLValueFunction
+                    if (*node.cast::<pg_sys::SQLValueFunction>()).op
+                        < pg_sys::SQLValueFunctionOp::SVFOP_CURRENT_ROLE =>
+                {
+                    report(CLOCK, "")
+                }
                 NodeTag::T_CoerceToDomain => {
                     self.visit_domain((*node.cast::<pg_sys::CoerceToDomain>()).resulttype)
                 }
@@ -247,6 +256,7 @@ impl Walk {
             _ if CURRENT_SETTING.contains(&id.to_u32()) && !unsafe { reads_shared_setting(self.node) } => {
                 refuse(Reason::Setting)
             }
+            _ if CLOCKS.contains(&name) => report(CLOCK, ""),
             _ if begins(SERVER_STATE) && !begins(NOT_SERVER_STATE) => refuse(Reason::ServerState),
             _ => {}
         }

@@ -15,7 +15,6 @@ use super::{Claim, pool::Enrolment};
 use crate::{
     cancel::{Canceller, Key},
     login::{Parameters, Profile},
-    position::Position,
     session::Prepared,
     settings::{RESET, Settings},
     wire::{self, END, HEADER_BYTES, Peer, Report, WireError, back, front, put},
@@ -69,7 +68,7 @@ pub(crate) struct Connection {
     pub settings: Rc<Settings>,
     pub prepared: Prepared,
     /// The node has been seen to have this. All connections to one run of its PostgreSQL share it.
-    pub position: Rc<Cell<Position>>,
+    pub position: Rc<Cell<Lsn>>,
     /// The position of the last version that a node has read here.
     pub shown: Lsn,
     /// What came for a listening session during the proxy's own queries.
@@ -143,18 +142,13 @@ impl Connection {
             && let Some(shown) = str::from_utf8(value).ok().and_then(|it| it.parse().ok())
         {
             self.shown = shown;
-            self.position.update(|it| Position { visible: it.visible.max(shown), ..it });
+            self.position.update(|it| it.max(shown));
         }
     }
 
     /// Has a node wait for a position, and returns the one that it then has. A transaction keeps its portals.
-    pub async fn reach(&mut self, wanted: Position, patience: Duration) -> Result<Position, Failure> {
-        let Position { visible, polled } = wanted;
-        let sql = format!(
-            "{}SELECT * FROM tailrace.reach('{visible}', '{polled}', {})",
-            proxy::OWN_QUERY,
-            patience.as_millis()
-        );
+    pub async fn reach(&mut self, wanted: Lsn, patience: Duration) -> Result<Lsn, Failure> {
+        let sql = format!("{}SELECT tailrace.reach('{wanted}', {})", proxy::OWN_QUERY, patience.as_millis());
         let output = &mut self.peer.output;
         put(output, front::CLOSE, &[b"S", ASIDE, END]);
         put(output, front::PARSE, &[ASIDE, END, sql.as_bytes(), END, &[0; 2]]);
@@ -163,9 +157,13 @@ impl Connection {
         put(output, front::CLOSE, &[b"P", ASIDE, END]);
         put(output, front::SYNC, &[]);
         let rows = self.answer(true, patience).await?;
-        let lsn = |column: usize| rows.first()?.get(column)?.as_ref()?.parse().ok();
-        let (visible, polled) = lsn(0).zip(lsn(1)).ok_or(WireError::Malformed)?;
-        self.position.update(|it| it.or_later(Position { visible, polled }));
+        let has = rows
+            .concat()
+            .into_iter()
+            .flatten()
+            .find_map(|has| has.parse().ok())
+            .ok_or(WireError::Malformed)?;
+        self.position.update(|it| it.max(has));
         Ok(self.position.get())
     }
 

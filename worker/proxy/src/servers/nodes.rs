@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use tailrace_model::proxy::Reason;
+use tailrace_model::{Lsn, proxy::Reason};
 use tailrace_proto::{Client, ListNodesRequest};
 use tokio::{
     task::spawn_local,
@@ -17,7 +17,6 @@ use tokio_util::sync::CancellationToken;
 use tracing::{debug, info, warn};
 
 use super::{Claim, Failure, Lease, Server};
-use crate::position::Position;
 
 const LIST_INTERVAL: Duration = Duration::from_millis(100);
 const LIST_LIMIT: Duration = Duration::from_secs(5);
@@ -40,9 +39,9 @@ pub(super) struct Health {
     /// Since it last gave a connection.
     failures: Cell<u32>,
     /// A position that it did not reach in time, and when it was last asked. Until it has that, no read waits for it.
-    behind: Cell<Option<(Position, Instant)>>,
-    /// Only a guide to choosing: what counts is a connection's own position.
-    last_seen: Cell<Position>,
+    behind: Cell<Option<(Lsn, Instant)>>,
+    /// Only a guide to choosing: what counts is the position that a connection has.
+    last_seen: Cell<Lsn>,
     /// A read has waited in vain for one of its connections. Until one is free, no other waits.
     is_full: Cell<bool>,
 }
@@ -56,21 +55,21 @@ impl Health {
         self.failed_at.get().is_none_or(|at| at.elapsed() > REST_AFTER_FAILURE)
     }
 
-    fn may_have(&self, position: Position) -> bool {
-        self.behind.get().is_none_or(|(_, asked)| {
-            self.last_seen.get().covers(position) || asked.elapsed() > REST_WHILE_BEHIND
-        })
+    fn may_have(&self, position: Lsn) -> bool {
+        self.behind
+            .get()
+            .is_none_or(|(_, asked)| self.last_seen.get() >= position || asked.elapsed() > REST_WHILE_BEHIND)
     }
 
-    fn note(&self, wanted: Position, has: Position) {
+    fn note(&self, wanted: Lsn, has: Lsn) {
         self.last_seen.set(has);
         let missed = match self.behind.get() {
             // A position of a primary that has since failed over may never come.
-            Some((missed, _)) if missed.visible <= wanted.visible || has.covers(missed) => missed,
-            Some(_) if has.covers(wanted) => return,
+            Some((missed, _)) if missed <= wanted || has >= missed => missed,
+            Some(_) if has >= wanted => return,
             _ => wanted,
         };
-        self.behind.set((!has.covers(missed)).then(|| (missed, Instant::now())));
+        self.behind.set((has < missed).then(|| (missed, Instant::now())));
     }
 }
 
@@ -89,7 +88,7 @@ impl Server {
 
 /// What a read needs of a node.
 pub(crate) struct Need<'a> {
-    pub position: Position,
+    pub position: Lsn,
     /// How long it may wait for that.
     pub deadline: Instant,
     /// It waits also for a node that is known to be behind, since the primary could not answer it.
@@ -130,7 +129,7 @@ impl Nodes {
             };
             node.health.is_full.set(matches!(leased, Err(Reason::PoolFull)));
             let mut lease = match leased.inspect(|_| node.health.failures.set(0)) {
-                Ok(lease) if lease.connection.position.get().covers(need.position) => return Ok(lease),
+                Ok(lease) if lease.connection.position.get() >= need.position => return Ok(lease),
                 Ok(lease) => lease,
                 Err(why) => {
                     reason = why;
@@ -145,7 +144,7 @@ impl Nodes {
             reason = match Box::pin(lease.connection.reach(need.position, patience)).await {
                 Ok(has) => {
                     node.health.note(need.position, has);
-                    if has.covers(need.position) {
+                    if has >= need.position {
                         return Ok(lease);
                     }
                     lease.release();

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use tailrace_model::proxy::ProxySettings;
+use tailrace_model::{Lsn, proxy::ProxySettings};
 use tailrace_source::Source;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
@@ -24,7 +24,6 @@ use super::{
 use crate::{
     cancel::{Canceller, Key},
     login::Profile,
-    position::Position,
     settings::Settings,
     sql::Route,
     wire::{Peer, Report},
@@ -59,7 +58,7 @@ pub(crate) struct Server {
     /// The process ids of all its connections.
     backends: Rc<RefCell<HashSet<i32>>>,
     /// When its PostgreSQL started, and the position that it has been seen to have since.
-    run: RefCell<(String, Weak<Cell<Position>>)>,
+    run: RefCell<(String, Weak<Cell<Lsn>>)>,
 }
 
 /// Keeps a connection among its server's.
@@ -135,7 +134,7 @@ impl Server {
         self.backends.borrow().contains(&process)
     }
 
-    pub(super) fn position_since(&self, started: &str) -> Rc<Cell<Position>> {
+    pub(super) fn position_since(&self, started: &str) -> Rc<Cell<Lsn>> {
         let mut run = self.run.borrow_mut();
         run.1.upgrade().filter(|_| run.0 == started).unwrap_or_else(|| {
             let position = Rc::default();

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     sql::{Flags, Step},
-    wire::{IDLE, Report, Request, Severity},
+    wire::{IDLE, IN_TRANSACTION, Report, Request, Severity},
 };
 
 /// After this many nodes have failed on a read, the read may be why.
@@ -157,11 +157,23 @@ impl Session<'_> {
             parameter_types: Vec::new(),
         };
         let ran = relay.run(batch, !self.is_amid).await;
-        let Relay { told, is_holding, passing, outcome, lease, .. } = relay;
+        let Relay { told, is_holding, passing, mut outcome, lease, may_move, .. } = relay;
         self.canceller.target.take();
         lease.connection.is_spent |= self.canceller.is_requested.get();
         if outcome.is_folded {
             batch.analyses().for_each(|analysis| analysis.is_checked_late.set(true));
+        }
+        if outcome.reads_clock {
+            batch.analyses().for_each(|analysis| analysis.reads_clock.set(true));
+        }
+        // `now()` would change if the transaction moved later, so it moves before the client has seen that.
+        outcome.reads_clock = may_move && batch.run().any(|analysis| analysis.reads_clock.get());
+        if outcome.reads_clock
+            && is_holding
+            && !outcome.has_snapshot
+            && outcome.status == Some(IN_TRANSACTION)
+        {
+            outcome.retry.get_or_insert(Reason::Transaction);
         }
         let is_done = outcome.retry.is_none() && !outcome.is_lookup_stale;
         lease.connection.is_spent |= !is_done && !outcome.changed.is_empty();
@@ -225,7 +237,7 @@ impl Session<'_> {
                 self.keep_for_replay(batch, outcome);
             }
         } else if self.pending.flags.any(Flags::DATA) {
-            self.proxy.positions.saw_primary(&mut self.login.floor, false);
+            self.proxy.positions.saw_primary(&mut self.login.floor);
         }
         let statements = batch.run().count();
         if outcome.is_lookup && statements == 1 {

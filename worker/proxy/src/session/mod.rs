@@ -158,7 +158,7 @@ impl<'a> Session<'a> {
             }
             let is_ready = self.run(&batch).await?;
             let has_ended = self.status == IDLE && !self.is_amid;
-            let answers_first = has_ended && self.prepare_to_end();
+            let answers_first = has_ended && self.can_answer_first();
             if has_ended && !answers_first {
                 self.end_transaction().await?;
             }
@@ -214,7 +214,7 @@ impl<'a> Session<'a> {
         match unasked {
             Some(message) if message[0] != back::ERROR => {
                 // Whoever is notified will want to read what it is about.
-                self.proxy.positions.saw_primary(&mut self.login.floor, false);
+                self.proxy.positions.saw_primary(&mut self.login.floor);
                 self.client.output.extend_from_slice(&message);
                 return Ok(self.client.flush().await?);
             }

@@ -65,6 +65,7 @@ pub(super) struct Outcome {
     pub has_snapshot: bool,
     pub is_lookup: bool,
     pub is_folded: bool,
+    pub reads_clock: bool,
     /// Portals that were bound, less those that ran to their end.
     pub open_portals: isize,
     /// On a node, the texts that have begun, shaped or ended a transaction.

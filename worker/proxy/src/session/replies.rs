@@ -211,6 +211,8 @@ impl Relay<'_> {
                 self.outcome.is_lookup = true;
             } else if name == proxy::FOLDED.as_bytes() {
                 self.outcome.is_folded = true;
+            } else if name == proxy::CLOCK.as_bytes() {
+                self.outcome.reads_clock = true;
             } else if name == proxy::CATALOG.as_bytes() {
                 self.outcome.is_lookup_stale |= self.has_looked_up && self.is_holding;
             } else if name == proxy::CHANGED.as_bytes() {

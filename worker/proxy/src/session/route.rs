@@ -1,16 +1,19 @@
 //! Chooses the server for a batch.
 //!
-//! Why a read-only transaction can move. Until it has a snapshot that lasts, a cursor or an error, all that it has done
+//! Why a read-only transaction can move. Until it has a snapshot that lasts, a cursor or an error, and
+//! until it has shown `now()`, all that it has done
 //! is to say how it runs. Those statements are kept, and run again on the next server.
 
 use std::{net::SocketAddr, rc::Rc, time::Duration};
 
-use tailrace_model::proxy::{Consistency, Reason};
+use tailrace_model::{
+    Lsn,
+    proxy::{Consistency, Reason},
+};
 use tokio::time::Instant;
 
 use super::{Session, batch::Batch, relay::Outcome};
 use crate::{
-    position::Position,
     servers::{Claim, Failure, Lease, Need},
     sql::{Analysis, Route, Step},
     wire::{FAILED, IDLE, Report},
@@ -22,6 +25,8 @@ const REFUSAL_MEMORY: Duration = Duration::from_secs(5);
 const MAX_REFUSALS: usize = 64;
 /// How long a transaction that cannot move waits for its node at least.
 const FIXED_WAIT: Duration = Duration::from_secs(5);
+/// And one that can move at most. Its own locks may be what holds the node back.
+const MOVABLE_WAIT: Duration = Duration::from_millis(250);
 /// How long a statement waits that only a node can answer.
 const LONG_WAIT: Duration = Duration::from_secs(30);
 
@@ -40,6 +45,7 @@ pub(super) struct Replay {
     script: Vec<u8>,
     pub is_fixed: bool,
     has_snapshot: bool,
+    has_read: bool,
     /// Its node lacks what the current batch must see.
     pub is_behind: bool,
 }
@@ -92,7 +98,8 @@ impl Session<'_> {
                     }
                     Step::Show => (!in_transaction && !is_forced).then_some(Reason::ServerState),
                     Step::Cursor => (!in_transaction).then_some(Reason::SessionState),
-                    Step::Read => self.refusals.of(analysis).filter(|_| !is_forced),
+                    Step::Read => (self.refusals.of(analysis))
+                        .filter(|&reason| !is_forced && (in_transaction || reason != Reason::Transaction)),
                     Step::End | Step::Control | Step::Neutral => None,
                 };
                 if let Some(reason) = obstacle {
@@ -129,7 +136,7 @@ impl Session<'_> {
 
     /// Returns whether the node of an open transaction has what the batch must see. It may wait for that.
     pub(super) async fn catch_up(&mut self, batch: &Batch) -> Result<bool, Report> {
-        let Replay { is_fixed, has_snapshot, .. } = self.replay;
+        let Replay { is_fixed, has_snapshot, has_read, .. } = self.replay;
         let reads = batch.steps().any(|step| matches!(step, Step::Read | Step::Cursor));
         if !reads || has_snapshot || self.status == FAILED {
             return Ok(true);
@@ -138,26 +145,35 @@ impl Session<'_> {
         let deadline = Instant::now() + patience;
         let needed = self.needed(deadline).await;
         let (Some(needed), Some(lease)) = (needed, &mut self.held) else { return Ok(false) };
-        // One that can move waits outside its transaction, since waiting may take its snapshot.
-        if is_fixed && !self.is_skipping && !lease.connection.position.get().covers(needed) {
+        // Before its first read it waits outside the transaction, which might take its one snapshot by waiting.
+        if (is_fixed || has_read) && !self.is_skipping && lease.connection.position.get() < needed {
             let left = deadline.saturating_duration_since(Instant::now());
-            if let Err(Failure::Broken(why)) = lease.connection.reach(needed, left).await {
-                return Err(Report::new(
-                    "08006",
-                    format!("the proxy has lost the transaction's node: {why}"),
-                ));
+            match lease.connection.reach(needed, if is_fixed { left } else { left.min(MOVABLE_WAIT) }).await {
+                Ok(_) => {}
+                Err(Failure::Broken(why)) if is_fixed => {
+                    return Err(Report::new(
+                        "08006",
+                        format!("the proxy has lost the transaction's node: {why}"),
+                    ));
+                }
+                Err(Failure::Broken(_)) => {
+                    lease.server().note_failure();
+                    self.held = None;
+                    return Ok(false);
+                }
+                Err(_) => return Ok(false),
             }
         }
-        Ok(lease.connection.position.get().covers(needed))
+        Ok(lease.connection.position.get() >= needed)
     }
 
     /// What a node must have in order to answer a read that begins now, if that is known by the deadline.
-    async fn needed(&self, deadline: Instant) -> Option<Position> {
+    async fn needed(&self, deadline: Instant) -> Option<Lsn> {
         let positions = &self.proxy.positions;
         let of_all = self.sees_all().then(|| positions.of_all());
         let own = positions.needed(&self.login.floor, deadline).await?;
         match of_all {
-            Some(floor) => Some(own.or_later(positions.needed(&floor, deadline).await?)),
+            Some(floor) => Some(own.max(positions.needed(&floor, deadline).await?)),
             None => Some(own),
         }
     }
@@ -236,6 +252,8 @@ impl Session<'_> {
     pub(super) fn keep_for_replay(&mut self, batch: &Batch, outcome: &Outcome) {
         let has_cursor = batch.run().any(|analysis| analysis.steps.contains(&Step::Cursor));
         let is_amid = outcome.status.is_none_or(|status| status == FAILED) || outcome.open_portals != 0;
+        self.replay.has_read |= batch.steps().any(|step| step == Step::Read);
+        self.replay.is_fixed |= outcome.reads_clock;
         self.replay.has_snapshot |= outcome.has_snapshot;
         self.replay.is_fixed |= outcome.has_snapshot
             || !outcome.changed.is_empty()

@@ -35,18 +35,10 @@ pub(super) enum Pin {
 }
 
 impl Session<'_> {
-    /// Returns whether the client can be answered before [`Self::end_transaction`]. The server is then asked while
-    /// the answer travels.
-    pub(super) fn prepare_to_end(&mut self) -> bool {
-        let Some(lease) = &self.held else { return false };
-        let is_checked = lease.connection.is_checked;
-        if !is_checked && self.pending.flags.any(Flags::DATA) {
-            self.pending.raise(self.proxy.definitions.last_known().reached_by(&self.pending.names));
-        }
-        if self.pending.flags.any(Flags::ROLES) {
-            self.proxy.positions.saw_primary(&mut self.login.floor, true);
-        }
-        !lease.server().is_node()
+    /// Whether the client can be answered before [`Self::end_transaction`]. The server is then asked while the answer
+    /// travels. A client that has changed its state by name may be owed a warning first.
+    pub(super) fn can_answer_first(&self) -> bool {
+        self.held.as_ref().is_some_and(|lease| !lease.server().is_node())
             && !self.pending.flags.any(Flags::SETTINGS | Flags::OBJECTS | Flags::RELEASES)
     }
 
@@ -91,24 +83,21 @@ impl Session<'_> {
 
     async fn take_stock(&mut self, lease: &mut Lease, effects: &Effects) -> Result<(), End> {
         let (definitions, is_node) = (&self.proxy.definitions, lease.server().is_node());
+        let is_checked = lease.connection.is_checked;
         let (known, control) = (definitions.last_known(), &self.proxy.catalog);
         let check = async { if is_node { Ok(known.clone()) } else { definitions.current(control).await } };
         let (mut has_objects, current) = tokio::join!(self.read_state(lease, effects, &known), check);
-        let mut flags = effects.flags;
+        let reaches = |code: &Summary| !is_checked && code.is_hiding(&effects.names);
+        let mut is_hidden = effects.flags.any(Flags::HIDDEN) || reaches(&known);
         if let Ok(current) = &current
             && !Rc::ptr_eq(current, &known)
         {
-            flags = flags | current.reached_by(&effects.names);
+            is_hidden |= reaches(current);
             if has_objects.is_ok()
                 && (&current.variables, current.has_locks) != (&known.variables, known.has_locks)
             {
                 has_objects = self.read_state(lease, effects, current).await;
             }
-            if flags.any(Flags::ROLES) {
-                self.proxy.positions.saw_primary(&mut self.login.floor, true);
-            }
-        } else if self.pin.is_some() {
-            flags = flags | known.reached_by(&effects.names);
         }
         self.client.output.unsplit(lease.connection.notifications.split());
         let pin = match has_objects {
@@ -118,7 +107,7 @@ impl Session<'_> {
             _ if current.is_err() => Some(Pin::Unsure),
             Ok(has_objects) => has_objects.then_some(Pin::Objects),
         };
-        let is_hidden = flags.any(Flags::HIDDEN) || self.settings.custom_names().count() > MAX_VARIABLES;
+        is_hidden |= self.settings.custom_names().count() > MAX_VARIABLES;
         let pin = if is_hidden || self.pin == Some(Pin::Hidden) { Some(Pin::Hidden) } else { pin };
         if pin.is_some() && is_node {
             let report = Report::new("0A000", "the session has made state on a node, where it cannot stay");

@@ -62,8 +62,7 @@ pub(super) fn step(statement: &NodeEnum, analysis: &mut Analysis) -> Step {
         }
         N::LoadStmt(_) => state(Flags::HIDDEN),
         N::CallStmt(_) | N::DoStmt(_) => write(Flags::NONE),
-        // Among them are those that change roles, of which no trigger tells.
-        _ => write(Flags::OBJECTS | Flags::ROLES),
+        _ => write(Flags::OBJECTS),
     };
     analysis.effects.raise(flags);
     step
@@ -172,7 +171,7 @@ fn transaction(statement: &TransactionStmt) -> (Step, Flags) {
         TransStmtRollback => (Step::End, Flags::NONE),
         TransStmtSavepoint | TransStmtRelease | TransStmtRollbackTo => (Step::Control, Flags::NONE),
         TransStmtPrepare | TransStmtCommitPrepared | TransStmtRollbackPrepared | Undefined => {
-            (Step::Primary(Reason::Write), Flags::DATA | Flags::ROLES)
+            (Step::Primary(Reason::Write), Flags::DATA)
         }
     }
 }

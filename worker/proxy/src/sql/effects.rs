@@ -45,18 +45,13 @@ impl Flags {
     pub const OBJECTS: Self = Self(8);
     /// It may make state that no server can list.
     pub const HIDDEN: Self = Self(16);
-    pub const ROLES: Self = Self(32);
     /// It may end an object, and makes none.
-    pub const RELEASES: Self = Self(64);
+    pub const RELEASES: Self = Self(32);
     /// Of a text that the proxy cannot parse.
-    pub const UNKNOWN: Self = Self(1 | 4 | 8 | 32);
+    pub const UNKNOWN: Self = Self(1 | 4 | 8);
 
     pub fn any(self, of: Self) -> bool {
         self.0 & of.0 != 0
-    }
-
-    pub fn only(self, of: Self) -> Self {
-        Self(self.0 & of.0)
     }
 }
 
@@ -172,10 +167,6 @@ impl Effects {
             }
             "execute" if nesting > 0 && !next_is(&["on", "function", "procedure"]) => {
                 self.read_code(executed(&mut rest).as_deref(), nesting)
-            }
-            "grant" | "revoke" | "reassign" if begins => self.raise(Flags::ROLES),
-            "create" | "alter" | "drop" if next_is(&["role", "user", "group", "database"]) => {
-                self.raise(Flags::ROLES)
             }
             // Code calls them right after its own `nextval`, and one such trigger would hold every writer.
             "currval" | "lastval" if nesting == 0 && is_call() => self.raise(Flags::HIDDEN),

@@ -86,6 +86,8 @@ pub(crate) struct Analysis {
     pub is_lookup: Cell<bool>,
     /// A node has said that it calls a function whose queries are checked only as they run.
     pub is_checked_late: Cell<bool>,
+    /// A node has said that it reads the time at which its transaction began.
+    pub reads_clock: Cell<bool>,
 }
 
 impl Analysis {

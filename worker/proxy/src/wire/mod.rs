@@ -64,8 +64,9 @@ pub(crate) mod step {
     pub const SASL_FINAL: u32 = 12;
 }
 
-/// What ReadyForQuery says outside a transaction, and in one that has failed.
+/// What ReadyForQuery says outside a transaction, in one, and in one that has failed.
 pub(crate) const IDLE: u8 = b'I';
+pub(crate) const IN_TRANSACTION: u8 = b'T';
 pub(crate) const FAILED: u8 = b'E';
 /// Ends a string.
 pub(crate) const END: &[u8] = b"\0";

@@ -28,7 +28,7 @@ const SILENCE_LIMIT_MILLIS: u64 = 5000;
 struct Words {
     head: AtomicU64,
     /// In the order of [`Reached`].
-    reached: [AtomicU64; 3],
+    reached: [AtomicU64; 2],
     /// These three are milliseconds on the monotonic clock. Two are zero until the node is first ready.
     ready_since: AtomicU64,
     serve_until: AtomicU64,
@@ -60,9 +60,7 @@ struct Pin {
 pub enum Reached {
     /// Every commit, in the tables that can be read.
     Visible,
-    /// Also what has to be polled for, such as roles.
-    Polled,
-    /// And no table is waiting for its copy.
+    /// Also what has to be polled for, and no table is waiting for its copy.
     Settled,
 }
 
@@ -103,7 +101,7 @@ impl Control {
 
     pub fn reach(&self, visible: Lsn, polled: Lsn, is_copying: bool) {
         let (words, settled) = (self.words(), if is_copying { Lsn::default() } else { polled });
-        let pairs = words.reached.iter().zip([visible, polled, settled]);
+        let pairs = words.reached.iter().zip([visible, settled]);
         if pairs.filter(|(word, lsn)| word.fetch_max(lsn.0, SeqCst) < lsn.0).count() > 0 {
             words.advances.fetch_add(1, SeqCst);
             // SAFETY: the address is that of a live, aligned 32-bit word.
