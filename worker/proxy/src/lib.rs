@@ -44,7 +44,7 @@ use crate::{
     cancel::Cancellers,
     control::Control,
     definitions::Definitions,
-    login::Profiles,
+    login::{Profiles, Rules},
     metrics::Metrics,
     position::Positions,
     servers::{Nodes, Server},
@@ -86,6 +86,7 @@ struct Proxy {
     catalog: Control,
     definitions: Definitions,
     profiles: Profiles,
+    rules: Rules,
     analyzer: Analyzer,
     cancellers: Cancellers,
     metrics: Metrics,
@@ -136,6 +137,7 @@ async fn serve(
         catalog: Control::new(source.clone()),
         definitions: Definitions::default(),
         profiles: Profiles::default(),
+        rules: Rules::default(),
         analyzer: Analyzer::default(),
         cancellers: Cancellers::default(),
         metrics: Metrics::register(&options.registry)?,
@@ -149,6 +151,7 @@ async fn serve(
         };
         tokio::join!(
             shared.positions.follow(&options.ready),
+            shared.rules.follow(&shared),
             shared.nodes.follow(ingest, node_at),
             servers::tidy(&shared.primary, &shared.nodes, &shared.metrics),
         )

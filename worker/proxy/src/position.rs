@@ -92,6 +92,8 @@ pub(crate) struct Positions {
     /// Since when questions have failed.
     down_since: Cell<Option<Instant>>,
     loaded_at: Cell<Option<SystemTime>>,
+    /// A node that has it has the primary's present configuration.
+    after_reload: Cell<Lsn>,
 }
 
 impl Positions {
@@ -112,6 +114,7 @@ impl Positions {
             before_alone: Cell::default(),
             down_since: Cell::default(),
             loaded_at: Cell::default(),
+            after_reload: Cell::default(),
         }
     }
 
@@ -166,7 +169,7 @@ impl Positions {
             Some(None) if self.down_since.get().is_none() || self.peers.get()?.found_others() => return None,
             _ => Lsn::default(),
         };
-        Some(position.max(of_peers).max(self.oldest_allowed.get()?))
+        Some(position.max(of_peers).max(self.after_reload.get()).max(self.oldest_allowed.get()?))
     }
 
     /// As [`Self::known`], for a read that waits for it until the deadline.
@@ -237,7 +240,12 @@ impl Positions {
             self.before_alone.set(ends.1);
         }
         self.peers.set(Some(Peers::after(before, look)));
-        self.loaded_at.set(Some(row.try_get(4)?));
+        let loaded_at = row.try_get(4)?;
+        if self.loaded_at.get().is_some_and(|known| known != loaded_at) {
+            // A reload writes no WAL, so it needs a marker for nodes to be waited for.
+            self.after_reload.set(self.control.ask(Session::emit_marker).await?);
+        }
+        self.loaded_at.set(Some(loaded_at));
         Ok(ends)
     }
 

@@ -31,6 +31,13 @@ pub(crate) async fn read(session: &Session) -> Result<Option<LoginRules>, Error>
     Ok(Some(LoginRules::new(&lines, is_newer, loaded_at, &own)))
 }
 
+impl Session {
+    /// The primary's rules, unless they cannot be read. It must run outside a transaction.
+    pub async fn login_rules(&self) -> Result<Option<LoginRules>, Error> {
+        read(self).await
+    }
+}
+
 /// The rules that were last known to be in force, which outlast a file that is not.
 #[derive(Default)]
 pub(crate) struct RulesInForce(Option<LoginRules>);

@@ -27,6 +27,7 @@ fn each_session_is_its_own_user_on_both_sides() -> Result<()> {
     rig.primary
         .write_file("pg_hba.conf", "host all all 127.0.0.1/32 md5\nhost replication all 127.0.0.1/32 md5")?;
     rig.primary.control(&["reload"])?;
+    rig.replica.sync()?;
     let uri = |user, password| rig.proxy.uri_of(user, password);
     for user in ["modern", "dated"] {
         let session = Session::connect(&uri(user, "first"))?;
@@ -117,5 +118,19 @@ fn a_pooled_connection_admits_nobody_whom_the_primary_rejects() -> Result<()> {
     rig.primary.sql("GRANT banned TO ann")?;
     mentions(&refusal(&uri), &["pg_hba.conf"])?;
     assert_eq!(open.sql("/* tailrace: primary */ SELECT 1")?, "1");
+
+    // The primary admits the proxy's connection, and would not admit the client's own.
+    let secret = Secret::new(&["unused"], &[], &Authority::new("ours")?.issue("127.0.0.1")?).mount()?;
+    let with_tls =
+        Tailrace::proxy(&rig.replica)?.with("--client-tls-dir", secret.path().display().to_string());
+    rig.primary.write_file("pg_hba.conf", &format!("hostssl all ann all reject\n{others}"))?;
+    rig.primary.control(&["reload"])?;
+    let with_tls = with_tls.started()?;
+    with_tls.await_nodes(1)?;
+    let log_in =
+        |mode: &str| psql(&format!("{}?sslmode={mode}", with_tls.uri_of("ann", PASSWORD)), "SELECT 1");
+    assert_eq!(log_in("disable")?, "1");
+    mentions(&format!("{:?}", log_in("require")), &["pg_hba.conf does not admit", "with TLS"])?;
+    with_tls.finish()?;
     rig.finish()
 }

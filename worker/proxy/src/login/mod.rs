@@ -4,10 +4,12 @@ mod opening;
 mod password;
 mod profile;
 mod roles;
+mod rules;
 pub(crate) mod scram;
 mod start;
 
 use std::{
+    net::IpAddr,
     rc::Rc,
     sync::Arc,
     time::{Duration, SystemTime},
@@ -21,6 +23,7 @@ use profile::Identity;
 pub(crate) use profile::{Parameters, Profile, Profiles};
 pub(crate) use roles::defaults_digest;
 use roles::{Limit, Limits};
+pub(crate) use rules::Rules;
 pub(crate) use start::Start;
 use tokio::{
     net::TcpStream,
@@ -79,6 +82,7 @@ impl From<WireError> for Refusal {
 
 /// `None` if the connection is over.
 pub(crate) async fn admit(proxy: &Proxy, socket: TcpStream, seats: Arc<Semaphore>) -> Option<Admitted> {
+    let address = socket.peer_addr().ok()?.ip();
     let mut opening = opening::open(socket, proxy.certificate.as_ref()).await.ok()?;
     let message = std::mem::take(&mut opening.message);
     let outcome = match Startup::decode(&message) {
@@ -88,7 +92,7 @@ pub(crate) async fn admit(proxy: &Proxy, socket: TcpStream, seats: Arc<Semaphore
         }
         Some(Startup::Login { version, parameters }) => {
             match Wishes::read(&mut opening.client, version, &parameters) {
-                Ok(wishes) => log_in(proxy, &mut opening, wishes, seats).await,
+                Ok(wishes) => log_in(proxy, &mut opening, address, wishes, seats).await,
                 Err(report) => Err(report.into()),
             }
         }
@@ -152,6 +156,7 @@ impl Wishes {
 async fn log_in(
     proxy: &Proxy,
     opening: &mut Opening,
+    address: IpAddr,
     wishes: Wishes,
     seats: Arc<Semaphore>,
 ) -> Result<(Login, Rc<Start>), Refusal> {
@@ -211,6 +216,7 @@ async fn log_in(
     } else if !role.may_connect {
         return Err(Report::new("42501", format!("permission denied for database \"{ours}\"")).into());
     }
+    rules::check(proxy, opening, address, &user, &role).await?;
     let full = |_| {
         Report::new("53300", "sorry, too many clients already")
             .hint("Raise proxy.maxClients, or add a proxy.")

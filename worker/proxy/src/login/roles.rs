@@ -17,9 +17,10 @@ pub(crate) struct Role {
     pub(super) valid_until: SystemTime,
     pub(super) may_log_in: bool,
     pub(super) may_connect: bool,
-    /// Changes with whatever `pg_hba.conf` goes by: when it was loaded, and the role's memberships. The role then gets
-    /// a new profile, whose first connection the primary judges.
-    rules_stamp: String,
+    /// When the primary last loaded `pg_hba.conf`, and the roles that this one is in. After a change to either it gets a
+    /// new profile, whose first connection the primary judges.
+    pub(super) loaded_at: SystemTime,
+    pub(super) groups: Vec<String>,
     /// Of `ALTER ROLE` and `ALTER DATABASE`, whose settings a server reads only when a connection starts.
     pub defaults_digest: String,
 }
@@ -65,9 +66,10 @@ pub(super) async fn look_up(control: &Control, user: &str) -> Result<Option<(Rol
                     rolcanlogin, datallowconn AND has_database_privilege(r.oid, d.oid, 'CONNECT'), {},
                     (WITH RECURSIVE groups (id) AS (
                          SELECT r.oid UNION SELECT roleid FROM pg_auth_members JOIN groups ON member = id)
-                     SELECT pg_conf_load_time() || string_agg(id::regrole::text, ',' ORDER BY id) FROM groups),
+                     SELECT array_agg(pg_get_userbyid(id)::text ORDER BY id) FROM groups),
                     rolconnlimit, CASE WHEN rolconnlimit >= 0 AND NOT rolsuper THEN ARRAY({CLIENTS} usesysid = r.oid) END,
-                    datconnlimit, CASE WHEN datconnlimit >= 0 AND NOT rolsuper THEN ARRAY({CLIENTS} datid = d.oid) END
+                    datconnlimit, CASE WHEN datconnlimit >= 0 AND NOT rolsuper THEN ARRAY({CLIENTS} datid = d.oid) END,
+                    pg_conf_load_time()
              FROM {} r, pg_database d WHERE rolname = $1::name AND datname = current_database()",
             defaults_digest("rolname"),
             session.access().await?.roles(),
@@ -89,7 +91,8 @@ pub(super) async fn look_up(control: &Control, user: &str) -> Result<Option<(Rol
                 may_log_in: row.try_get(2)?,
                 may_connect: row.try_get(3)?,
                 defaults_digest: row.try_get(4)?,
-                rules_stamp: row.try_get(5)?,
+                groups: row.try_get(5)?,
+                loaded_at: row.try_get(10)?,
             };
             Ok::<_, tokio_postgres::Error>((role, Limits { of_role: limit(6)?, of_database: limit(8)? }))
         });
