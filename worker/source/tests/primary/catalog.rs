@@ -3,9 +3,9 @@ use tailrace_model::{
     mirror::{Database, SequenceValue},
 };
 use tailrace_source::{CatalogReader, Reading, install};
-use tailrace_testkit::{Need, in_dialect};
+use tailrace_testkit::Need;
 
-use crate::support::{Primary, soon};
+use crate::support::Primary;
 
 async fn read(primary: &Primary) -> Reading {
     primary.read(WireFormat::Binary).await

@@ -107,7 +107,7 @@ const TYPES: &[(&str, &str, &str)] = &[
 
 async fn rows_of(primary: &Primary, table: &TableSchema) -> Vec<Vec<u8>> {
     let (workers, progress) = (CopyWorkers::new(1), CopyProgress::default());
-    let copied = copy_table(&primary.source, table, &[], &workers, &progress, Keep::default).await;
+    let copied = copy_table(&primary.source, table, &workers, &progress, Keep::default).await;
     copied.unwrap().parts.concat()
 }
 
