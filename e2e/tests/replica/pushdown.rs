@@ -138,7 +138,7 @@ fn workers_in_a_subquery_gather_the_same_join_keys_as_their_leader() -> Result<(
     replica.finish()
 }
 
-/// Pruning calls the function while the outer query starts, between the starts of its scans.
+/// Pruning calls the function while the outer query starts, after the last of its scans that use no index.
 #[test]
 fn a_nested_query_leaves_the_join_keys_of_leader_and_workers_alone() -> Result<()> {
     let primary = primary()?;
@@ -146,7 +146,7 @@ fn a_nested_query_leaves_the_join_keys_of_leader_and_workers_alone() -> Result<(
         "CREATE FUNCTION first_shop() RETURNS int LANGUAGE sql STABLE PARALLEL SAFE AS 'SELECT min(id) FROM shops';
          CREATE TABLE items AS SELECT g AS id FROM generate_series(1, 90000) g;
          CREATE TABLE stock (shop int PRIMARY KEY) PARTITION BY LIST (shop);
-         CREATE TABLE stock_0 PARTITION OF stock FOR VALUES IN (0);
+         CREATE TABLE stock_none PARTITION OF stock FOR VALUES IN (-1);
          CREATE TABLE stock_rest PARTITION OF stock DEFAULT;
          INSERT INTO stock SELECT generate_series(0, 9999); ANALYZE",
     )?;

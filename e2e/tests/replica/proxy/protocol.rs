@@ -108,7 +108,8 @@ fn rig_with_twin() -> Result<Rig> {
 #[test]
 fn random_messages_get_the_primarys_answers() -> Result<()> {
     let rig = rig_with_twin()?;
-    for seed in seeds("TAILRACE_PROTOCOL_SEEDS", 0..10)? {
+    let seeds = seeds("TAILRACE_PROTOCOL_SEEDS", 0..10)?;
+    for &seed in &seeds {
         let (mut rng, mut history) = (StdRng::seed_from_u64(seed), Vec::new());
         let mut sessions = [twins(&rig)?, twins(&rig)?];
         let (mut exceptions, mut is_open) = (0, [false; 2]);
@@ -143,7 +144,7 @@ fn random_messages_get_the_primarys_answers() -> Result<()> {
         }
         assert!(exceptions <= 5, "seed {seed} has {exceptions} exceptions");
     }
-    assert!(rig.proxy.routes()?["node/read"] > 100, "{:?}", rig.proxy.routes()?);
+    assert!(rig.proxy.routes()?["node/read"] > 10 * seeds.len() as u64, "{:?}", rig.proxy.routes()?);
     rig.finish()
 }
 
