@@ -97,6 +97,7 @@ fn every_call_of_the_api_needs_the_token() -> Result<()> {
                 client.renew_lease(RenewLeaseRequest::default()).await.err(),
                 client.list_nodes(tailrace_proto::ListNodesRequest::default()).await.err(),
                 client.poll(tailrace_proto::PollRequest::default()).await.err(),
+                client.get_sequences(tailrace_proto::GetSequencesRequest::default()).await.err(),
                 client.get_catalog(GetCatalogRequest::default()).await.err(),
                 client.read_file(ReadFileRequest::default()).await.err(),
                 client.report_damage(tailrace_proto::ReportDamageRequest::default()).await.err(),

@@ -217,3 +217,20 @@ fn a_stream_of_findings_does_not_hold_nodes_back() -> Result<()> {
     replica.same_tables()?;
     replica.finish()
 }
+
+#[test]
+fn a_sequence_shows_the_primarys_value_or_is_refused() -> Result<()> {
+    let primary = primary_with("CREATE SEQUENCE ids")?;
+    let replica = Tailrace::run(&primary)?.expecting(&["primary"]).synced()?;
+    let (admin, node) = (Session::connect(&primary.uri())?, replica.session()?);
+    node.sql("BEGIN ISOLATION LEVEL REPEATABLE READ; PREPARE last AS SELECT last_value FROM ids")?;
+    // Most calls write no WAL.
+    for query in ["EXECUTE last", "SELECT last_value FROM pg_sequences"].repeat(2) {
+        assert_eq!(admin.sql("SELECT nextval('ids')")?, node.sql(query)?);
+    }
+    node.sql("COMMIT")?;
+    primary.control(&["stop"])?;
+    let refusal = node.refusal("EXECUTE last")?;
+    assert!(refusal.starts_with("0A000") && refusal.contains("on the primary"), "{refusal}");
+    replica.finish()
+}

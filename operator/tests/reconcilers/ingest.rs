@@ -119,6 +119,13 @@ impl ingest_server::Ingest for Scripted {
         for_nodes_only()
     }
 
+    async fn get_sequences(
+        &self,
+        _: Request<tailrace_proto::GetSequencesRequest>,
+    ) -> Answer<tailrace_proto::GetSequencesResponse> {
+        for_nodes_only()
+    }
+
     async fn get_catalog(&self, _: Request<GetCatalogRequest>) -> Answer<Self::GetCatalogStream> {
         for_nodes_only()
     }

@@ -12,8 +12,6 @@ CREATE FUNCTION tailrace.mirror_create_file(relation oid) RETURNS void
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'mirror_create_file_wrapper';
 CREATE FUNCTION tailrace.mirror_drop_file(file oid) RETURNS void
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'mirror_drop_file_wrapper';
-CREATE FUNCTION tailrace.mirror_set_sequence(sequence oid, last_value bigint, is_called boolean) RETURNS void
-    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'mirror_set_sequence_wrapper';
 
 CREATE FUNCTION tailrace.mirror_lock(relation oid) RETURNS void
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'mirror_lock_wrapper';

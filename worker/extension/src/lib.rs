@@ -20,6 +20,7 @@ mod proxied;
 mod pushdown;
 mod sample;
 mod scroll;
+mod sequences;
 mod shared;
 mod table;
 mod version;
@@ -45,6 +46,7 @@ pub extern "C-unwind" fn _PG_init() {
     pushdown::install();
     graph::install();
     scroll::install();
+    sequences::install();
     guard::install();
     proxied::install();
 }

@@ -14,7 +14,7 @@ use std::{
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use tailrace_model::{Generation, Lsn, Settings, StorageId, TableId, Xid, graph::GraphSettings};
-use tailrace_source::{CopyProgress, CopyWorkers, Source, Witness};
+use tailrace_source::{CopyProgress, CopyWorkers, Session, Source, Witness};
 use tailrace_store::Directory;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio_util::sync::CancellationToken;
@@ -68,6 +68,8 @@ pub(crate) struct Replica {
     pub(crate) status: Mutex<Status>,
     /// The log reader notes the changes of one table at a time.
     pub(crate) verifying: tokio::sync::Mutex<()>,
+    /// Opened when a node first reads a sequence.
+    pub(crate) sequence_session: tokio::sync::Mutex<Option<Session>>,
     /// To the log reader.
     pub(crate) mailbox: Mailbox<Mail>,
     pub(crate) monitor: Requests,
@@ -176,6 +178,7 @@ impl Replica {
             write_cache,
             status: Mutex::new(Status { applied_lsn, ..Status::default() }),
             verifying: Default::default(),
+            sequence_session: Default::default(),
             damage_checks: damage::Checks::default(),
             mailbox: Mailbox::default(),
             monitor: Requests::default(),

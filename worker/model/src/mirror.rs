@@ -4,7 +4,6 @@
 //! |---|---|
 //! | `database` | [`Database`] |
 //! | `excluded/OID`, `excluded-schema/OID` | The patterns of `tables.exclude` that hold on to a table or a schema |
-//! | `sequence/OID` | [`SequenceValue`] |
 //! | `statistics/OID/COLUMN/INHERITED` | Not JSON: a [`StatisticsEntry`] |
 //! | `CATALOG/KEY/...`, such as `pg_attribute/16384/1` | The row's mirrored columns in order, each as text or null |
 //!
@@ -123,26 +122,6 @@ impl Database {
 
     pub fn entry(&self) -> (String, Vec<u8>) {
         (Self::KEY.to_owned(), to_json(self))
-    }
-}
-
-/// A sequence's state when it was polled. Without one, a node keeps the state that it has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SequenceValue {
-    pub oid: u32,
-    /// None until the first `nextval` after it was created or restarted.
-    pub last_value: Option<i64>,
-}
-
-impl SequenceValue {
-    pub const PREFIX: &str = "sequence/";
-
-    pub fn key(oid: u32) -> String {
-        format!("{}{oid}", Self::PREFIX)
-    }
-
-    pub fn entry(&self) -> (String, Vec<u8>) {
-        (Self::key(self.oid), to_json(self))
     }
 }
 

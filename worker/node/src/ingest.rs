@@ -14,10 +14,11 @@ use std::{
 use anyhow::{Result, bail};
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tailrace_model::{Delta, Objects, Problem, Settings, TableId, Xid};
+use tailrace_model::{Delta, Objects, Problem, SequenceValue, Settings, TableId, Xid};
 use tailrace_proto::{
     self as proto, CatalogClient, Client, Credentials, EventBatch, WriteCacheClient, event::Kind,
 };
+use tailrace_store::shared::SequencesAnswer;
 use tailrace_store::{FileName, FileSource, shared::Control};
 use tokio::{net::lookup_host, runtime::Handle, sync::Notify, time::sleep};
 use tonic::{Code, Response, Status, Streaming};
@@ -253,6 +254,14 @@ impl Ingest {
         let status = self.client.clone().get_status(proto::GetStatusRequest {}).await;
         let faults = status.map(|status| status.into_inner().faults).unwrap_or_default();
         faults.iter().any(|fault| PRIMARY_IS_DOWN.contains(&fault.kind.as_str()))
+    }
+
+    pub(crate) async fn sequences(&self, only: Option<u32>) -> SequencesAnswer {
+        let answer = self.client.clone().get_sequences(proto::GetSequencesRequest { id: only }).await;
+        let sequences = answer.map_err(|status| status.message().to_owned())?.into_inner().sequences;
+        let value =
+            |proto::Sequence { id, last_value, is_called }| SequenceValue { oid: id, last_value, is_called };
+        Ok(sequences.into_iter().map(value).collect())
     }
 
     pub(crate) fn request_poll(&self) {

@@ -11,6 +11,7 @@ use pgrx::{
     },
     prelude::*,
 };
+use tailrace_model::SequenceValue;
 
 use super::require_agent;
 use crate::compat;
@@ -57,22 +58,17 @@ fn mirror_drop_file(file: pg_sys::Oid) {
     }
 }
 
-/// Like `setval`, without its bounds: the value may have been polled after they changed.
-#[pg_extern]
-fn mirror_set_sequence(sequence: pg_sys::Oid, last_value: i64, is_called: bool) {
-    require_agent();
+/// Like `setval`, without its bounds, which may have changed on the primary.
+pub(crate) fn set_sequence(sequence: &PgRelation, value: SequenceValue) {
+    assert!(sequence.is_sequence());
     // SAFETY: `fill_sequence` made the page, and it is locked while its one row is changed.
     unsafe {
-        let sequence = PgRelation::with_lock(sequence, pg_sys::AccessShareLock as _);
-        if !sequence.is_sequence() {
-            error!("relation {} is not a sequence", sequence.oid().to_u32());
-        }
-        with_page(&sequence, 0, |page| {
+        with_page(sequence, 0, |page| {
             let first_item = &*(*page.cast::<pg_sys::PageHeaderData>()).pd_linp.as_ptr();
             let header: pg_sys::HeapTupleHeader = page.add(first_item.lp_off() as usize).cast();
             let row = header.byte_add((*header).t_hoff.into()).cast::<SequenceRow>();
-            (*row).last_value = last_value;
-            (*row).is_called = is_called;
+            (*row).last_value = value.last_value;
+            (*row).is_called = value.is_called;
         });
     }
 }

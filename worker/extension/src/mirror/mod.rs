@@ -6,6 +6,7 @@ mod files;
 mod signals;
 mod statistics;
 
+pub(crate) use files::set_sequence;
 use pgrx::prelude::*;
 
 use crate::{compat, guard};

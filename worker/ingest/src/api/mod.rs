@@ -2,6 +2,7 @@
 
 mod catalog;
 mod gauges;
+mod sequences;
 mod status;
 mod subscription;
 mod verify;
@@ -140,6 +141,13 @@ impl Ingest for Api {
     async fn poll(&self, _: Request<proto::PollRequest>) -> Reply<proto::PollResponse> {
         self.replica().monitor.request_poll();
         Ok(Response::new(proto::PollResponse {}))
+    }
+
+    async fn get_sequences(
+        &self,
+        request: Request<proto::GetSequencesRequest>,
+    ) -> Reply<proto::GetSequencesResponse> {
+        sequences::get(&self.replica(), request.into_inner().id).await.map(Response::new)
     }
 
     async fn get_catalog(&self, request: Request<proto::GetCatalogRequest>) -> Reply<Self::GetCatalogStream> {

@@ -106,6 +106,9 @@ impl Fetcher {
                 self.ingest.request_poll();
                 Ok(())
             }
+            Some(Request::Sequences(only)) => {
+                return backend.write_all(&serde_json::to_vec(&self.ingest.sequences(only).await)?).await;
+            }
             None => Err(Refusal::CannotFetch("the agent does not know this request".into())),
         };
         match outcome {

@@ -4,10 +4,9 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use tailrace_model::{Objects, mirror::SequenceValue};
 use tokio_postgres::{Transaction, error::SqlState, types::Type};
 
-use super::changes::{Changes, ObjectDelta, Row, entries};
+use super::changes::{Changes, Row};
 
 /// The relations whose rows change, and the files that they had.
 pub(super) struct Touched {
@@ -56,32 +55,6 @@ impl Touched {
                 groups.extend(<[_; 2]>::from(group.split_at(group.len() / 2)));
             }
         }
-        Ok(())
-    }
-
-    /// Sets the sequences that have moved. A value can be polled before its sequence's rows are read, so
-    /// those that are new get theirs too.
-    pub async fn set_sequences(
-        &self,
-        transaction: &Transaction<'_>,
-        applied: &Objects,
-        delta: &ObjectDelta,
-    ) -> Result<()> {
-        let moved = entries(delta, SequenceValue::PREFIX).filter_map(|(_, entry)| entry.as_ref());
-        let keys = self.relations.iter().map(|&oid| SequenceValue::key(oid));
-        let earlier = keys.filter(|key| !delta.contains_key(key)).filter_map(|key| applied.get(&key));
-        let (mut oids, mut values) = (Vec::new(), Vec::new());
-        for entry in moved.chain(earlier) {
-            let SequenceValue { oid, last_value } = serde_json::from_slice(entry)?;
-            oids.push(oid);
-            values.push(last_value);
-        }
-        if oids.is_empty() {
-            return Ok(());
-        }
-        let set = "SELECT tailrace.mirror_set_sequence(seqrelid, coalesce(value, seqstart), value IS NOT NULL)
-                   FROM unnest($1::oid[], $2::int8[]) polled (seqrelid, value) JOIN pg_sequence USING (seqrelid)";
-        transaction.execute(set, &[&oids, &values]).await?;
         Ok(())
     }
 }

@@ -99,7 +99,6 @@ impl Mirror {
             collations::check_others(&mut transaction, &self.database).await?;
         }
         stored.after_writing(&mut transaction).await?;
-        stored.set_sequences(&transaction, &self.applied, &delta).await?;
         let history_rows = history::write(&transaction, &delta).await?;
         caches::invalidate(&transaction, &changes).await?;
         let statistics_rows = statistics::write(&transaction, &self.applied, &delta).await?;

@@ -17,7 +17,6 @@ mod rows;
 mod schemas;
 mod scope;
 mod selection;
-mod sequences;
 mod settings;
 mod statistics;
 mod tables;
@@ -252,10 +251,10 @@ impl CatalogReader {
 
         session.memo.configuration.lock().await.note_names(&objects);
         let (database, key) = try_join(database::read(session), key::read(session)).await?;
-        let mut entries = sequences::poll(session, touched.as_ref().map(|it| &it.sequences[..])).await?;
-        entries
-            .extend((known_database.as_ref() != Some(&database)).then(|| self.login_rules.entry(&database)));
-        objects.extend(entries.into_iter().map(|(key, value)| (key, Some(value))));
+        if known_database.as_ref() != Some(&database) {
+            let (key, value) = self.login_rules.entry(&database);
+            objects.insert(key, Some(value));
+        }
         let is_scoped = touched.as_ref().is_some_and(|touched| touched.is_scoped);
         let has_marker = purpose != Purpose::News
             || touched.is_none()

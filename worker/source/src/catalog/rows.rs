@@ -11,7 +11,7 @@ use std::{
 use futures::future::try_join_all;
 use tailrace_model::{
     Delta, PgSnapshot,
-    mirror::{CATALOGS, CatalogColumns, FIRST_INITDB_OID, LAYOUT_QUERY, Layout, SequenceValue},
+    mirror::{CATALOGS, CatalogColumns, FIRST_INITDB_OID, LAYOUT_QUERY, Layout},
 };
 use tokio_postgres::{Client, Error, Row, Statement};
 
@@ -108,15 +108,12 @@ impl Rows {
             let gone = changed.deleted.iter().filter(|row| !self.catalogs[name].has(&row.key));
             for row in gone.filter(|row| !self.left_out.contains(row.subject)) {
                 entries.insert(row.key.to_string(), None);
-                if *name == "pg_sequence" {
-                    entries.insert(SequenceValue::key(row.subject.oid()), None);
-                }
             }
         }
         if !self.update_left_out(client, &changes).await? {
             return Ok(None);
         }
-        let touched = Touched { is_scoped, ..changes.touched(&self.catalogs["pg_sequence"]) };
+        let touched = Touched { is_scoped, ..changes.touched() };
         let owners = changes.rows(&["pg_index", "pg_inherits", "pg_rewrite", "pg_trigger"]);
         let owners: BTreeSet<u32> = owners.filter_map(|row| row.related).map(Address::oid).collect();
         let owners: Vec<_> = owners.iter().map(|oid| format!("pg_class/{oid}")).collect();
@@ -218,19 +215,17 @@ impl Changes {
         &written ^ &deleted
     }
 
-    fn touched(&self, sequences: &Tracked) -> Touched {
+    fn touched(&self) -> Touched {
         let subjects = |catalogs| self.rows(catalogs).map(|row| row.subject.oid());
         let owners = self
             .rows(&["pg_attrdef", "pg_index", "pg_trigger"])
             .filter_map(|row| row.related)
             .map(Address::oid);
-        let is_sequence = |oid: &u32| sequences.has(&format!("pg_sequence/{oid}"));
         Touched {
             is_scoped: false,
             catalogs: self.0.keys().copied().filter(|&name| self.rows(&[name]).next().is_some()).collect(),
             relations: subjects(&["pg_attribute", "pg_class", "pg_inherits"]).chain(owners).collect(),
             types: subjects(&["pg_enum", "pg_range", "pg_type"]).collect(),
-            sequences: subjects(&["pg_class", "pg_sequence"]).filter(is_sequence).collect(),
         }
     }
 }

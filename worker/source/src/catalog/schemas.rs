@@ -28,7 +28,6 @@ pub(super) struct Touched {
     pub catalogs: BTreeSet<&'static str>,
     pub relations: BTreeSet<u32>,
     pub types: BTreeSet<u32>,
-    pub sequences: Vec<u32>,
 }
 
 #[derive(Default)]

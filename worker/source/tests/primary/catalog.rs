@@ -1,11 +1,8 @@
-use tailrace_model::{
-    Encoding, TableSchema, TypeForm, WireFormat,
-    mirror::{Database, SequenceValue},
-};
-use tailrace_source::{CatalogReader, Reading, install};
+use tailrace_model::{Encoding, SequenceValue, TableSchema, TypeForm, WireFormat, mirror::Database};
+use tailrace_source::{CatalogReader, Reading, install, read_sequences};
 use tailrace_testkit::Need;
 
-use crate::support::Primary;
+use crate::support::{Primary, soon};
 
 async fn read(primary: &Primary) -> Reading {
     primary.read(WireFormat::Binary).await
@@ -69,9 +66,8 @@ async fn reading_waits_for_no_lock() {
     let _migration = primary.session("BEGIN; DROP TABLE t").await;
     let state = read(&primary).await;
     assert_eq!(table(&state, "t").columns.len(), 2);
-    let sequences = state.objects.into_iter().filter(|(key, _)| key.starts_with(SequenceValue::PREFIX));
-    let free = SequenceValue { oid: primary.table("free").0, last_value: Some(9) };
-    assert_eq!(Vec::from_iter(sequences.map(|(key, value)| (key, value.unwrap()))), [free.entry()]);
+    let free = SequenceValue { oid: primary.table("free").0, last_value: 9, is_called: true };
+    assert_eq!(soon(read_sequences(&primary.source.connect().await.unwrap(), None)).await.unwrap(), [free]);
 }
 
 #[tokio::test]

@@ -28,7 +28,7 @@ mod usage;
 
 pub use batch::{Row, RowBatch};
 pub use control::{Control, HEARTBEAT, Reached};
-pub use fetch::{Paths, REQUEST_BYTES, Refusal, Request};
+pub use fetch::{Paths, REQUEST_BYTES, Refusal, Request, SequencesAnswer};
 pub use index_scan::{IndexScan, Order};
 pub use item::{Cached, RootName, read_sealed};
 pub use keyed::Version;

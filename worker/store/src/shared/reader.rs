@@ -8,7 +8,7 @@ use roaring::RoaringTreemap;
 use tailrace_model::{FileId, TableId, TableSchema};
 
 use super::{
-    CacheKind, Cached, Control, Paths, Request, RootName, Version,
+    CacheKind, Cached, Control, Paths, Request, RootName, SequencesAnswer, Version,
     kept::{Entry, Kept},
     keyed::{self, DAMAGED, Keyed, Lane},
     open::OpenExtents,
@@ -153,6 +153,17 @@ impl Reader {
         Request::Poll.send(&self.paths).map(drop)
     }
 
+    /// Has the primary asked for one sequence's value, or for all.
+    pub fn sequences(&self, only: Option<u32>) -> Result<SequencesAnswer> {
+        let answer = Request::await_answer(Request::Sequences(only).send(&self.paths)?, || self.may_wait())?;
+        Ok(serde_json::from_slice(&answer).map_err(std::io::Error::from)?)
+    }
+
+    fn may_wait(&self) -> Result<()> {
+        self.check_interrupts();
+        Ok(self.control.check_heartbeat()?)
+    }
+
     /// Counts the items that this backend has waited for.
     pub fn fetches(&self) -> u64 {
         self.fetches.get()
@@ -246,15 +257,12 @@ impl Reader {
     }
 
     fn fetch(&self, items: &[Cached], version: &Version) -> Result<()> {
-        let go_on = || {
-            self.check_interrupts();
-            Ok(self.control.check_heartbeat()?)
-        };
         self.fetches.update(|fetches| fetches + items.len() as u64);
         let sent = Vec::from_iter(
             items.iter().map(|&item| Request::Fetch(item, version.checkpoint).send(&self.paths)),
         );
-        let answered = sent.into_iter().try_for_each(|agent| Request::await_answer(agent?, go_on));
+        let answered =
+            sent.into_iter().try_for_each(|agent| Request::await_outcome(agent?, || self.may_wait()));
         // The lease no longer covers a version that was dropped, which is then the real cause.
         answered.or_else(|error| self.version(version.number).and(Err(error)))
     }

@@ -1,0 +1,48 @@
+//! Reads sequences as they are now. They are outside snapshots, so that is what any query on the primary sees.
+
+use tailrace_model::SequenceValue;
+use tokio_postgres::{Error, SimpleQueryMessage, types::Type};
+
+use crate::{Session, SourceError};
+
+/// Reading a sequence locks it, and the primary's lock table allows 64 locks to a transaction by default.
+const BATCH: usize = 50;
+
+const LASTING: &str = "
+    SELECT seqrelid, seqrelid::regclass::text FROM pg_sequence
+    WHERE ($1 IS NULL OR seqrelid = $1) AND (SELECT relpersistence FROM pg_class WHERE oid = seqrelid) <> 't'";
+
+/// One sequence, or all. Those that are gone, locked or closed to us are left out.
+pub async fn read_sequences(session: &Session, only: Option<u32>) -> Result<Vec<SequenceValue>, SourceError> {
+    let listed = session.query_typed(LASTING, &[(&only, Type::OID)]).await?;
+    // A view that has taken a sequence's name has no `tableoid`, so its code never runs.
+    let select = |row: &tokio_postgres::Row| {
+        format!("SELECT tableoid, last_value, is_called FROM {};", row.get::<_, &str>(1))
+    };
+    let queries = Vec::from_iter(listed.iter().map(select));
+    let mut values = Vec::new();
+    for batch in queries.chunks(BATCH) {
+        if let Some(found) = read(session, &batch.concat()).await? {
+            values.extend(found);
+        } else if batch.len() > 1 {
+            for query in batch {
+                values.extend(read(session, query).await?.unwrap_or_default());
+            }
+        }
+    }
+    Ok(values)
+}
+
+async fn read(session: &Session, queries: &str) -> Result<Option<Vec<SequenceValue>>, Error> {
+    let value = |message: &SimpleQueryMessage| {
+        let SimpleQueryMessage::Row(row) = message else { return None };
+        let (oid, last_value) = (row.get(0)?.parse().ok()?, row.get(1)?.parse().ok()?);
+        Some(SequenceValue { oid, last_value, is_called: row.get(2)? == "t" })
+    };
+    // Statements that are sent together are one transaction, which ends by itself.
+    match session.simple_query(&format!("SET LOCAL lock_timeout = 200; {queries}")).await {
+        Ok(messages) => Ok(Some(messages.iter().filter_map(value).collect())),
+        Err(error) if error.as_db_error().is_some() => Ok(None),
+        Err(error) => Err(error),
+    }
+}
