@@ -32,7 +32,7 @@ Its data in {} is of no use after that.",
             let user = user_of(source).map(|user| format!(" -U {}", quoted(user))).unwrap_or_default();
             println!(
                 "
-Connect to the replica, with any of the primary's users and passwords:
+Connect to the replica, as any user that the primary admits from here by a password:
   psql -h 127.0.0.1 -p {} -d {}{user}
 
 {detach}

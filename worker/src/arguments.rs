@@ -139,7 +139,7 @@ pub struct SourceFlag {
     /// The database, instead of the one that --source names
     #[arg(long, value_name = "NAME")]
     database: Option<String>,
-    /// Lines of user:password, which count in place of the primary's password hashes
+    /// Lines of user:password, for the users whose password hashes the primary hides
     #[arg(long, value_name = "FILE", env = "TAILRACE_PASSWORDS")]
     passwords: Option<PathBuf>,
 }

@@ -4,6 +4,8 @@ use anyhow::Result;
 use tailrace_e2e::{READER, Tailrace, set_up};
 use tailrace_testkit::{PASSWORD, Postgres, psql};
 
+use crate::fixtures::mentions;
+
 const SCHEMA: &str = "
     CREATE EXTENSION pg_trgm;
     CREATE TABLE cases AS SELECT unnest('{file,included,argument,deep,own,open}'::text[]) AS region;
@@ -74,6 +76,18 @@ fn where_the_files_cannot_be_read_it_has_those_that_the_catalog_names() -> Resul
     ))?;
     let replica = Tailrace::run(&primary)?.as_reader(&primary).synced()?;
     assert_eq!(as_bob(&replica, ANSWERS)?, "open\nown\nt");
+    for unknown in
+        ["current_setting('app.token', true)", "setting('app.' || 'token')", "current_setting('app.token')"]
+    {
+        mentions(
+            &replica.session()?.refusal(&format!("SELECT {unknown}"))?,
+            &["0A000", "app.token", "on the primary"],
+        )?;
+    }
+    assert_eq!(
+        as_bob(&replica, "SET app.token = mine; SELECT setting('app.token'), setting('TimeZone') > ''")?,
+        "mine|t"
+    );
     primary.sql(
         "CREATE VIEW token AS SELECT current_setting('app.token', true); GRANT SELECT ON token TO bob",
     )?;

@@ -123,8 +123,8 @@ pub struct Source {
     /// `sslcert` and `sslkey` to name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tls_secret_ref: Option<SecretRef>,
-    /// Users' passwords, one `user:password` to a line, in a Secret of this namespace. They count in place of the
-    /// primary's hashes, which a managed service may not show. A change restarts no pod.
+    /// Users' passwords, one `user:password` to a line, in a Secret of this namespace. They stand in for the
+    /// hashes that a managed service hides, while the primary takes them. A change restarts no pod.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub passwords_secret_ref: Option<SecretKeyRef>,
 }

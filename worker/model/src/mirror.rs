@@ -51,6 +51,11 @@ pub const AGENT_ROLE: &str = "pg_tailrace";
 /// The setting that tells a node that its empty `pg_largeobject` is not the primary's.
 pub const HAS_LARGE_OBJECTS: &str = "tailrace.primary_has_large_objects";
 
+/// The setting that lists the custom variables which the primary may have and a node lacks, between commas.
+pub const UNKNOWN_SETTINGS: &str = "tailrace.unknown_settings";
+/// In that list, it makes the others the only ones that are known.
+pub const ALL_BUT: &str = "*";
+
 /// Beside a node's data folder: the settings that it takes only as it starts, each name and value ending in a zero.
 pub const START_SETTINGS_FILE: &str = "start-settings";
 

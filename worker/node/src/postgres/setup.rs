@@ -14,11 +14,12 @@ use tracing::info;
 
 use super::{Home, baseline, programs::Programs, ready_made, secrets};
 
-const OWN_OBJECTS: [&str; 5] = [
+const OWN_OBJECTS: [&str; 6] = [
     include_str!("../../../extension/sql/graph.sql"),
     include_str!("../../../extension/sql/reading.sql"),
     include_str!("../../../extension/sql/mirroring.sql"),
     include_str!("../../../extension/sql/history.sql"),
+    include_str!("../../../extension/sql/settings.sql"),
     include_str!("../../../extension/sql/unavailable.sql"),
 ];
 

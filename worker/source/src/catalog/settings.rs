@@ -2,7 +2,8 @@
 //!
 //! No view lists a custom variable, or a setting of an extension that is not loaded. So names are gathered from
 //! the configuration files and the postmaster's arguments or, where those cannot be read, from the text of the
-//! catalog. A session is then asked for each value, so it is the one in force, however the server got it.
+//! catalog. A session is then asked for each value, so it is the one in force, however the server got it. A node
+//! is told which names remain unknown, and refuses to read them.
 //!
 //! Why no secret spreads. On a node every role can read such a variable, so the values are read as a role that has
 //! no right to settings. One that our own role, the database or the connection has overridden is never taken from
@@ -10,7 +11,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tailrace_model::{Delta, mirror::MIRRORED_SETTINGS};
+use tailrace_model::{
+    Delta,
+    mirror::{ALL_BUT, MIRRORED_SETTINGS, UNKNOWN_SETTINGS},
+};
 use tokio_postgres::{Error, SimpleQueryMessage, SimpleQueryRow};
 
 use crate::{
@@ -89,6 +93,7 @@ pub(super) async fn read(session: &Session, mentioned: &BTreeSet<String>) -> Res
     let own = rows(session, &format!("SELECT lower(split_part(own, '=', 1)) FROM ({OWN_DEFAULTS}) o (own)"))
         .await?;
     let options = session.source.options.to_ascii_lowercase().replace('-', "_");
+    let (mut unknown, mut unset) = (names.clone(), Vec::new());
     for (name, value) in public_values(session, names, &sources).await? {
         let is_overridden =
             own.iter().any(|row| row.get(0) == Some(name)) || options.contains(&format!("{name}="));
@@ -100,8 +105,15 @@ pub(super) async fn read(session: &Session, mentioned: &BTreeSet<String>) -> Res
             }
             value => value,
         };
-        values.extend(value.map(|value| (name.to_owned(), value)));
+        match value {
+            Some(value) => _ = values.insert(name.to_owned(), value),
+            None if is_overridden && (!knows_all_names || given.contains_key(name)) => continue,
+            None => unset.push(name),
+        }
+        unknown.remove(name);
     }
+    let listed = if knows_all_names { Vec::from_iter(unknown) } else { [vec![ALL_BUT], unset].concat() };
+    values.insert(UNKNOWN_SETTINGS.to_owned(), listed.join(","));
     Ok(ServerSettings { values, knows_all_names })
 }
 

@@ -108,11 +108,12 @@ BEGIN
                 -- Nothing is dropped with CASCADE, which could take objects of the user's. A transaction in which
                 -- our triggers wrote a record has read this view, so this waits for it to end.
                 DROP VIEW tailrace.identities;
-                IF (SELECT relkind FROM pg_class WHERE oid = to_regclass('tailrace.signing_key')) = 'v' THEN
-                    DROP VIEW tailrace.signing_key;
+                IF (SELECT relkind FROM pg_class WHERE oid = to_regclass('tailrace.signing_key')) = 'm' THEN
+                    DROP MATERIALIZED VIEW tailrace.signing_key; -- Format 1.
+                ELSE
+                    DROP VIEW IF EXISTS tailrace.signing_key;
+                    DROP MATERIALIZED VIEW IF EXISTS tailrace.secret;
                 END IF;
-                -- Format 1 has the key in the second.
-                DROP MATERIALIZED VIEW IF EXISTS tailrace.secret, tailrace.signing_key;
                 DROP TABLE IF EXISTS tailrace.scratch;
                 IF EXISTS (SELECT FROM pg_class WHERE to_regprocedure(tailrace.record_name(oid)) IS NOT NULL) THEN
                     RAISE object_in_use USING MESSAGE = 'a table has not got its replica identity back yet';
