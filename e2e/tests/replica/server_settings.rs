@@ -4,7 +4,7 @@ use anyhow::Result;
 use tailrace_e2e::{READER, Tailrace, set_up};
 use tailrace_testkit::{PASSWORD, Postgres, psql};
 
-use crate::fixtures::mentions;
+use crate::fixtures::{command, mentions};
 
 const SCHEMA: &str = "
     CREATE EXTENSION pg_trgm;
@@ -72,9 +72,11 @@ fn a_node_has_them_from_the_files_and_the_command_line() -> Result<()> {
 fn where_the_files_cannot_be_read_it_has_those_that_the_catalog_names() -> Result<()> {
     let primary = primary()?;
     primary.sql(&format!(
-        "REVOKE EXECUTE ON FUNCTION tailrace.file_settings, tailrace.command_line_settings FROM {READER}"
+        "REVOKE EXECUTE ON FUNCTION tailrace.login_rules, tailrace.file_settings, tailrace.command_line_settings FROM {READER}"
     ))?;
     let replica = Tailrace::run(&primary)?.as_reader(&primary).synced()?;
+    let checked = command(&["check", "--source", replica.flag("--source")])?.stdout;
+    mentions(&checked, &["pg_hba.conf cannot be read", "arguments cannot be read"])?;
     assert_eq!(as_bob(&replica, ANSWERS)?, "open\nown\nt");
     for unknown in
         ["current_setting('app.token', true)", "setting('app.' || 'token')", "current_setting('app.token')"]
