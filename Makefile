@@ -116,11 +116,13 @@ lint: setup lint-kubernetes
 	'$(CACHE)/conda/cargo-deny/bin/cargo-deny' --locked check --hide-inclusion-graph licenses sources
 	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
 
-# The tools come first, so that a missing micromamba shows before the long build.
+# The tools come first, so that a missing micromamba shows before the long build. Most tests spend most of their time
+# waiting for a server.
+test: export RUST_TEST_THREADS ?= $(shell echo $$((3 * $$(nproc))))
 test: kubernetes-test-tools setup $(if $(ONLY),,lint) build
 	@scripts/install-packages.sh $(TEST_PACKAGES)
 	@scripts/fetch-programs.sh node postgres-13 postgres-17
-	@scripts/count-tests.sh cargo test $(CARGO_FLAGS) --no-fail-fast $(ONLY)
+	@scripts/count-tests.sh cargo test $(CARGO_FLAGS) --tests --no-fail-fast $(ONLY)
 
 fuzz: setup
 	@scripts/fuzz.sh '$(SECONDS)' $(CARGO_FLAGS)

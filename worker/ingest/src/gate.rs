@@ -21,6 +21,7 @@ const RETRIES_AT_ONCE: u32 = 2;
 const LONGEST_RETRY: Duration = Duration::from_millis(50);
 /// Other databases' WAL moves the position too, and must not have the primary asked without a break.
 const PAUSE_FOR_POSITIONS: Duration = Duration::from_millis(2);
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
 /// A reload of the configuration writes no WAL.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
@@ -40,6 +41,8 @@ pub(crate) struct Queue {
     /// Of the last check.
     snapshot: Option<PgSnapshot>,
     checked_at: Instant,
+    /// When a check last vouched for a position that is no commit's.
+    moved_at: Instant,
     /// How many checks in a row have not let the first commit pass.
     misses: u32,
     /// The last position that has arrived, that has left the queue, and that is vouched for.
@@ -57,6 +60,7 @@ impl Queue {
             described: HashMap::new(),
             snapshot: None,
             checked_at: now,
+            moved_at: now,
             misses: 0,
             arrived: Lsn(0),
             passed: Lsn(0),
@@ -144,7 +148,8 @@ impl Queue {
         } else if self.passed > self.vouched {
             PAUSE_FOR_POSITIONS
         } else {
-            LONGEST_PAUSE
+            // What moved the position may have been a commit that was not visible yet.
+            (4 * (self.checked_at - self.moved_at)).clamp(FIRST_PAUSE, LONGEST_PAUSE)
         };
         self.checked_at + pause
     }
@@ -161,6 +166,9 @@ impl Queue {
             if sees(&snapshot, commit) {
                 commit.described.clear();
             }
+        }
+        if self.arrived > self.vouched {
+            self.moved_at = now;
         }
         self.misses = self.misses.saturating_add((!self.is_empty()).into());
         (self.snapshot, self.checked_at, self.vouched) =

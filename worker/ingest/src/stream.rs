@@ -5,7 +5,9 @@ use std::{convert::Infallible, io, thread, time::Duration};
 
 use anyhow::Result;
 use tailrace_model::{DurableLsn, Lsn, Problem, WireFormat};
-use tailrace_source::{CommitMarks, Gate, Source, SourceError, Stream, StreamEvent, Subtransactions};
+use tailrace_source::{
+    CommitMarks, Finding, Gate, Source, SourceError, Stream, StreamEvent, Subtransactions,
+};
 use tailrace_store::failpoint::{self, Step};
 use tokio::{
     task::JoinSet,
@@ -322,13 +324,17 @@ impl Writer<'_> {
             let check =
                 async { connection.gate(&self.replica.source).await?.check(&described, &witnesses).await };
             let (snapshot, finding) = Self::in_time(self.replica, check).await?;
-            if let Some(finding) = finding {
-                let json = serde_json::to_vec(&Logged { after: self.log.lsn(), finding })
-                    .map_err(io::Error::from)?;
-                self.log.append(Record::Finding(&json));
-            }
+            self.append_finding(finding)?;
             connection.queue.checked(snapshot, Instant::now());
         }
+    }
+
+    fn append_finding(&mut self, finding: Option<Finding>) -> io::Result<()> {
+        if let Some(finding) = finding {
+            let json = serde_json::to_vec(&Logged { after: self.log.lsn(), finding })?;
+            self.log.append(Record::Finding(&json));
+        }
+        Ok(())
     }
 
     /// True if the primary wants a reply.
@@ -352,6 +358,7 @@ impl Writer<'_> {
                     let aborts = Self::in_time(self.replica, aborts).await?;
                     aborts.iter().for_each(|abort| self.log.append(Record::Message(abort)));
                 }
+                self.append_finding(Finding::requested_by(&message))?;
                 self.log.append(Record::Message(&message));
                 Ok(false)
             }

@@ -16,7 +16,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use tailrace_model::Lsn;
+use tailrace_model::{Lsn, mirror::CATALOGS};
 use tailrace_source::{Session, Source, SourceError};
 use tokio::{
     sync::Notify,
@@ -28,6 +28,7 @@ use tracing::{info, warn};
 use crate::{
     control::Control,
     peers::{Look, Peers},
+    sql::{Effects, Flags},
 };
 
 /// How often the primary is asked while no read is waiting.
@@ -77,6 +78,8 @@ pub(crate) struct Positions {
     max_lag: Duration,
     /// For the next question, which has not been asked yet.
     next: RefCell<Ticket>,
+    /// A census must come before the next question.
+    needs_census: Cell<bool>,
     wanted: Notify,
     answered: Notify,
     flushed: Cell<Lsn>,
@@ -102,6 +105,7 @@ impl Positions {
             control: Control::new(source),
             max_lag,
             next: RefCell::default(),
+            needs_census: Cell::default(),
             wanted: Notify::new(),
             answered: Notify::new(),
             flushed: Cell::default(),
@@ -126,6 +130,14 @@ impl Positions {
     pub fn saw_primary(&self, floor: &mut Floor) {
         for floor in [floor, &mut self.of_all.borrow_mut()] {
             floor.take(&self.next.borrow());
+        }
+    }
+
+    /// As [`Self::saw_primary`], after statements with these effects.
+    pub fn ran_on_primary(&self, floor: &mut Floor, effects: &Effects) {
+        self.saw_primary(floor);
+        if changes_catalog_unannounced(effects) {
+            self.needs_census.set(true);
         }
     }
 
@@ -229,6 +241,9 @@ impl Positions {
 
     /// Looks for other proxies too, unless it has just done so.
     async fn ask(&self) -> Result<(Lsn, Lsn), SourceError> {
+        if self.needs_census.take() {
+            self.control.ask(Session::request_census).await.inspect_err(|_| self.needs_census.set(true))?;
+        }
         let (asked_at, before) = (Instant::now(), self.peers.get());
         if before.is_some_and(|peers| asked_at < peers.looked_at() + INTERVAL) {
             return ends_of_wal(&self.control.ask_prepared(ENDS, &[]).await?);
@@ -270,6 +285,15 @@ impl Positions {
             }
         }
     }
+}
+
+/// Commands on roles and direct edits of a catalog put nothing in the stream, so a position alone does not cover them.
+fn changes_catalog_unannounced(effects: &Effects) -> bool {
+    let has_any = |words: &[&str]| words.iter().any(|&word| effects.names.contains(word));
+    let is_catalog = |name: &String| name.starts_with("pg_") && CATALOGS.iter().any(|it| it.name == name);
+    (effects.flags.any(Flags::OBJECTS)
+        && has_any(&["database", "grant", "group", "reassign", "revoke", "role", "user"]))
+        || (effects.names.iter().any(is_catalog) && has_any(&["delete", "insert", "update"]))
 }
 
 fn ends_of_wal(row: &Row) -> Result<(Lsn, Lsn), SourceError> {

@@ -25,7 +25,7 @@ use tailrace_model::{PgSnapshot, PgXid};
 use tokio_postgres::Statement;
 
 use crate::{
-    Session, SourceError,
+    NAME, Session, SourceError,
     catalog::{Witness, digest},
     session::parse,
 };
@@ -76,6 +76,25 @@ fn stamps_query() -> String {
 pub struct Finding {
     /// The relations from which the change can be found, as in a notice. None if it could be anywhere.
     pub scope: Option<BTreeSet<u32>>,
+}
+
+/// Any role may send it, and costs replicas no more with that than with a DDL command.
+const CENSUS_REQUEST: &str = r#"{"v":1,"census":true}"#;
+
+impl Session {
+    /// Has every replica take a census before it passes the position after this call.
+    pub async fn request_census(&self) -> Result<(), SourceError> {
+        let emit = format!("SELECT pg_logical_emit_message(true, '{NAME}', '{CENSUS_REQUEST}'::text)");
+        Ok(self.batch_execute(&emit).await?)
+    }
+}
+
+impl Finding {
+    /// The finding that a message of the stream asks for.
+    pub fn requested_by(message: &[u8]) -> Option<Self> {
+        let is_request = message.first() == Some(&b'M') && message.ends_with(CENSUS_REQUEST.as_bytes());
+        is_request.then_some(Self { scope: None })
+    }
 }
 
 pub struct Gate {

@@ -237,7 +237,7 @@ impl Session<'_> {
                 self.keep_for_replay(batch, outcome);
             }
         } else if self.pending.flags.any(Flags::DATA) {
-            self.proxy.positions.saw_primary(&mut self.login.floor);
+            self.proxy.positions.ran_on_primary(&mut self.login.floor, &self.pending);
         }
         let statements = batch.run().count();
         if outcome.is_lookup && statements == 1 {
