@@ -36,8 +36,8 @@ fn an_excluded_table_stays_out_until_its_pattern_is_removed() -> Result<()> {
 
     primary.sql(&format!(
         "ALTER TABLE keys RENAME TO old; ALTER TABLE audit RENAME TO log; ALTER SCHEMA vault RENAME TO cellar;
-         ALTER TABLE log DETACH PARTITION part; ALTER TABLE adopted INHERIT old; {}",
-        tables(&["cellar.silver"])
+         ALTER TABLE log DETACH PARTITION part; ALTER TABLE adopted INHERIT old; CREATE SCHEMA repack; {}",
+        tables(&["cellar.silver", &primary.sql("SELECT 'repack.table_' || 'secrets'::regclass::oid")?])
     ))?;
     replica.sync()?;
     assert_eq!([replica.sql(READY)?, replica.sql(ANALYZED)?], ["open"; 2]);

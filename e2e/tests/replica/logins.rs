@@ -71,8 +71,13 @@ fn a_node_admits_whom_the_primarys_rules_admit() -> Result<()> {
            host all named localhost md5
            host all rejected,member,by_ident,limited all md5"#
     );
-    let second =
-        format!("host all postgres,{READER} all md5\nhost samerole all all reject\nhost all here all trust");
+    let second = format!(
+        r#"host all postgres,{READER} all md5
+           host samerole all all reject
+           host all "all","+the crew" all md5
+           host "all" all all md5
+           host all here all trust # not "all""#
+    );
     for (rules, expected) in [(&first, &["app", "here", "named"][..]), (&second, &["here"])] {
         load(&primary, rules)?;
         // The primary would wait for its RADIUS server.
@@ -129,6 +134,20 @@ fn a_file_that_the_primary_has_not_loaded_admits_nobody() -> Result<()> {
         replica.finish()?;
     }
     Ok(())
+}
+
+#[test]
+fn nor_does_a_list_of_users_that_it_has_not_loaded() -> Result<()> {
+    let primary = with_users(&["ann"], "")?;
+    primary.write_file("staff", "postgres")?;
+    load(&primary, "host all @staff all md5")?;
+    eventually("the list is newer than its last load", || {
+        primary.write_file("staff", "postgres,ann")?;
+        Ok(primary.sql("SELECT (pg_stat_file('staff')).modification > pg_conf_load_time()")? == "t")
+    })?;
+    let replica = Tailrace::run(&primary)?.expecting(&["rules in force are unknown"]).synced()?;
+    assert_eq!(admitted(&["ann"], |user| replica.uri_of(user, PASSWORD)), [""; 0]);
+    replica.finish()
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! A node has the primary's custom variables and extensions' settings, however the server got them.
 
 use anyhow::Result;
-use tailrace_e2e::{READER, Tailrace, set_up};
+use tailrace_e2e::{READER, Tailrace, eventually, set_up};
 use tailrace_testkit::{PASSWORD, Postgres, psql};
 
 use crate::fixtures::{command, mentions};
@@ -66,6 +66,19 @@ fn a_node_has_them_from_the_files_and_the_command_line() -> Result<()> {
         replica.finish()?;
     }
     Ok(())
+}
+
+#[test]
+fn a_line_that_was_removed_counts_until_the_reload() -> Result<()> {
+    let primary = primary()?;
+    eventually("the file is newer than its last load", || {
+        primary.write_file("more.conf", "app.other = 1")?;
+        Ok(primary.sql("SELECT (pg_stat_file('more.conf')).modification > pg_conf_load_time()")? == "t")
+    })?;
+    let replica = Tailrace::attach(&primary)?;
+    assert_eq!(as_bob(&replica, ANSWERS)?, "open\nown\nt");
+    mentions(&replica.session()?.refusal("SELECT current_setting('app.token', true)")?, &["on the primary"])?;
+    replica.finish()
 }
 
 #[test]

@@ -27,6 +27,9 @@ pub struct FileLine {
     /// With a `kind`, it means that the line is loaded and cannot match, as `hostssl` cannot without TLS.
     pub has_error: bool,
     pub needs_certificate: bool,
+    /// The keywords and groups that the line has in quotes, which the view leaves out.
+    #[serde(skip)]
+    pub quoted: Vec<String>,
 }
 
 /// The replica's own connection, as the primary sees it.
@@ -179,16 +182,13 @@ impl FileLine {
 
     fn rule(&self, tls: Option<bool>, clients: Clients) -> Rule {
         let verdict = self.verdict();
-        // A name that was not UTF-8 could be any.
-        let names = |names: &Option<Vec<String>>| {
-            let is_lost =
-                |name: &String| verdict == Verdict::Reject && name.contains(char::REPLACEMENT_CHARACTER);
-            names
-                .iter()
-                .flatten()
-                .map(|name| if is_lost(name) { "all".into() } else { name.clone() })
-                .collect()
+        let name = |name: &String| match verdict {
+            // A name that was not UTF-8 could be any.
+            Verdict::Reject if name.contains(char::REPLACEMENT_CHARACTER) => "all".into(),
+            Verdict::Password | Verdict::Scram if self.quoted.contains(name) => format!("\"{name}\""),
+            _ => name.clone(),
         };
+        let names = |names: &Option<Vec<String>>| names.iter().flatten().map(name).collect();
         Rule { tls, databases: names(&self.databases), users: names(&self.users), clients, verdict }
     }
 

@@ -18,7 +18,11 @@ pub(crate) async fn read(session: &Session) -> Result<Option<LoginRules>, Error>
         SELECT pg_conf_load_time(), convert_to(session_user::text, getdatabaseencoding()),
                inet_client_addr(), inet_server_addr(),
                (SELECT ssl FROM pg_stat_get_activity(pg_backend_pid())) IS TRUE";
-    let Some(lines) = ServerFile::LoginRules.read::<Vec<FileLine>>(session).await? else { return Ok(None) };
+    let Some(mut lines) = ServerFile::LoginRules.read::<Vec<FileLine>>(session).await? else {
+        return Ok(None);
+    };
+    let quoted: Vec<Vec<String>> = ServerFile::QuotedLoginNames.read(session).await?.unwrap_or_default();
+    lines.iter_mut().zip(quoted).for_each(|(line, quoted)| line.quoted = quoted);
     let is_newer = ServerFile::LoginRulesAreNewer.read(session).await?.unwrap_or(false);
     let row = session.query_typed_one(OWN, &[]).await?;
     let loaded_at: SystemTime = row.try_get(0)?;

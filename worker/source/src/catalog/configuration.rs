@@ -44,12 +44,10 @@ impl Configuration {
         Ok((settings, rules))
     }
 
-    /// Takes note of the variables that these new catalog entries name, unless all names are known without them.
+    /// Takes note of the variables that these new catalog entries name.
     pub fn note_names(&mut self, entries: &Delta<String, Vec<u8>>) {
-        if self.settings.as_ref().is_none_or(|(_, settings)| !settings.knows_all_names) {
-            let known = self.mentioned.len();
-            self.mentioned.extend(settings::mentioned_in(entries));
-            self.settings.take_if(|_| self.mentioned.len() > known);
-        }
+        let known = self.mentioned.len();
+        self.mentioned.extend(settings::mentioned_in(entries));
+        self.settings.take_if(|_| self.mentioned.len() > known);
     }
 }

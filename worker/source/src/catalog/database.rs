@@ -30,9 +30,8 @@ pub(super) async fn read(session: &Session) -> Result<Database, Error> {
     let row = session.query_one(&prepared(session, &query).await?, &[]).await?;
     let locale = LOCALE_COLUMNS.iter().zip(row.try_get::<_, Vec<Option<String>>>(4)?);
     let loaded: SystemTime = row.try_get(6)?;
-    let (server, login_rules) =
+    let (mut settings, login_rules) =
         session.memo.configuration.lock().await.read(session, loaded, row.try_get(8)?).await?;
-    let mut settings = server.values;
     settings.insert(HAS_LARGE_OBJECTS.to_owned(), row.try_get::<_, bool>(5)?.to_string());
     Ok(Database {
         format: FORMAT,

@@ -4,6 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tailrace_model::Delta;
 
+/// `pg_default_acl` and `pg_user_mapping`, whose rows stay with their role.
+const NEVER_REASSIGNED: [u32; 2] = [826, 1418];
+
 /// One of a role's objects. `REASSIGN OWNED` takes all that the role has, so one is enough to show it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Witness {
@@ -44,5 +47,5 @@ fn ownership(key: &str) -> Option<Witness> {
     let [_, database, class, object, _, role, kind] = Vec::from_iter(key.split('/')).try_into().ok()?;
     let witness =
         Witness { role: role.parse().ok()?, class: class.parse().ok()?, object: object.parse().ok()? };
-    (database != "0" && kind == "o").then_some(witness)
+    (database != "0" && kind == "o" && !NEVER_REASSIGNED.contains(&witness.class)).then_some(witness)
 }

@@ -16,13 +16,15 @@ use tokio_postgres::{Client, Error, types::Type};
 use super::schemas::Touched;
 use crate::{Source, SourceError};
 
-/// The tables in `$1` with their ancestors, or all.
+/// The tables in `$1` with their ancestors, or all. pg_repack's copy of a table, and its log, count as children.
 const TABLES: &str = "
     WITH RECURSIVE wanted (id) AS (
         SELECT unnest($1)
         UNION SELECT inhparent FROM wanted, LATERAL (SELECT inhparent FROM pg_inherits WHERE inhrelid = id OFFSET 0) i)
     SELECT c.oid, relnamespace, nspname::text, relname::text,
-           ARRAY(SELECT inhparent FROM pg_inherits WHERE inhrelid = c.oid ORDER BY inhseqno)
+           ARRAY(SELECT inhparent FROM pg_inherits WHERE inhrelid = c.oid ORDER BY inhseqno) || ARRAY(
+               SELECT id::int8::oid FROM substring(relname::text FROM '^(?:table|log)_([0-9]{1,10})$') id
+               WHERE nspname = 'repack' AND id::int8 < 4294967296)
     FROM pg_class c, LATERAL (SELECT nspname FROM pg_namespace WHERE oid = relnamespace OFFSET 0) n
     WHERE relkind IN ('r', 'm', 'p', 'f') AND relpersistence <> 't' AND c.oid >= 16384 AND nspname <> 'tailrace'
       AND ($1 IS NULL OR c.oid = ANY (ARRAY(TABLE wanted)))";

@@ -1,9 +1,9 @@
 //! The server's defaults for the settings that affect answers.
 //!
 //! No view lists a custom variable, or a setting of an extension that is not loaded. So names are gathered from
-//! the configuration files and the postmaster's arguments or, where those cannot be read, from the text of the
-//! catalog. A session is then asked for each value, so it is the one in force, however the server got it. A node
-//! is told which names remain unknown, and refuses to read them.
+//! the configuration files, the postmaster's arguments and the text of the catalog. A session is then asked for each
+//! value, so it is the one in force, however the server got it. A node is told which names remain unknown, and refuses
+//! to read them.
 //!
 //! Why no secret spreads. On a node every role can read such a variable, so the values are read as a role that has
 //! no right to settings. One that our own role, the database or the connection has overridden is never taken from
@@ -45,13 +45,7 @@ pub(super) const OWN_DEFAULTS: &str = "
     WHERE (setrole = 0 OR pg_get_userbyid(setrole) = session_user)
       AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))";
 
-#[derive(Clone)]
-pub(super) struct ServerSettings {
-    pub values: BTreeMap<String, String>,
-    /// Whether every place that can set a custom variable was read.
-    pub knows_all_names: bool,
-}
-
+pub(super) type ServerSettings = BTreeMap<String, String>;
 type Given = Vec<(String, Option<String>)>;
 
 /// The session must be new, since it keeps the defaults that it began with. `mentioned` has the names that the
@@ -59,7 +53,9 @@ type Given = Vec<(String, Option<String>)>;
 pub(super) async fn read(session: &Session, mentioned: &BTreeSet<String>) -> Result<ServerSettings, Error> {
     let in_files = ServerFile::FileSettings.read::<Given>(session).await?;
     let in_arguments = ServerFile::CommandLineSettings.read::<Given>(session).await?;
-    let knows_all_names = in_files.is_some() && in_arguments.is_some();
+    // A line that was removed stays in force until the next reload.
+    let are_newer = ServerFile::SettingsAreNewer.read(session).await? == Some(true);
+    let knows_all_names = in_files.is_some() && in_arguments.is_some() && !are_newer;
     let mut given = BTreeMap::new();
     for (name, value) in [in_files, in_arguments].into_iter().flatten().flatten() {
         let known = given.entry(name).or_insert(None);
@@ -86,9 +82,7 @@ pub(super) async fn read(session: &Session, mentioned: &BTreeSet<String>) -> Res
     }
 
     let mut names = BTreeSet::from_iter(given.keys().chain(sources.keys()).map(String::as_str));
-    if !knows_all_names {
-        names.extend(mentioned.iter().map(String::as_str).chain(WELL_KNOWN.iter().copied()));
-    }
+    names.extend(mentioned.iter().map(String::as_str).chain(WELL_KNOWN.iter().copied()));
     names.retain(|&name| is_custom(name) && sources.get(name).is_none_or(|source| source != "default"));
     let own = rows(session, &format!("SELECT lower(split_part(own, '=', 1)) FROM ({OWN_DEFAULTS}) o (own)"))
         .await?;
@@ -114,7 +108,7 @@ pub(super) async fn read(session: &Session, mentioned: &BTreeSet<String>) -> Res
     }
     let listed = if knows_all_names { Vec::from_iter(unknown) } else { [vec![ALL_BUT], unset].concat() };
     values.insert(UNKNOWN_SETTINGS.to_owned(), listed.join(","));
-    Ok(ServerSettings { values, knows_all_names })
+    Ok(values)
 }
 
 /// The session's values for those of these names that any role may read. `defined` has the ones that an extension

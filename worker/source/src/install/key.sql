@@ -64,7 +64,8 @@ BEGIN
         GRANT USAGE ON SCHEMA tailrace TO %1$I;
         GRANT SELECT ON tailrace.secret, tailrace.signing_key, tailrace.identities TO %1$I;
         GRANT EXECUTE ON FUNCTION tailrace.mend, tailrace.may_read_key, tailrace.login_rules,
-            tailrace.login_rules_are_newer, tailrace.file_settings, tailrace.command_line_settings TO %1$I', reader);
+            tailrace.login_rules_are_newer, tailrace.quoted_login_names, tailrace.settings_are_newer,
+            tailrace.file_settings, tailrace.command_line_settings TO %1$I', reader);
 END
 $$;
 

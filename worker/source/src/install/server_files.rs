@@ -10,12 +10,28 @@ use tokio_postgres::{Error, error::SqlState, types::Type};
 use super::OBJECTS;
 use crate::Session;
 
+/// The place of each rule of `pg_hba.conf`, and the lines of its files without their comments.
+const LOGIN_LINES: &str = "
+    WITH rules (file, number, place) AS (
+        SELECT coalesce(to_jsonb(r) ->> 'file_name', current_setting('hba_file')), line_number, row_number() OVER ()
+        FROM pg_hba_file_rules r),
+    lines AS (
+        SELECT file, number, split_part(line, '#', 1) AS line
+        FROM (SELECT file FROM rules UNION SELECT current_setting('hba_file')) files,
+             string_to_table(encode(pg_read_binary_file(file), 'escape'), chr(10)) WITH ORDINALITY l (line, number))";
+const ANY_IS_NEWER: &str =
+    "SELECT to_json(bool_or((pg_stat_file(file, true)).modification > pg_conf_load_time()) IS TRUE)";
+
 #[derive(Clone, Copy)]
 pub(crate) enum ServerFile {
     /// The lines of `pg_hba.conf` as it is now, which need not be as it was loaded.
     LoginRules,
-    /// Whether it was written after the configuration was last loaded.
+    /// Whether it, or a file that it names, was written after the configuration was last loaded.
     LoginRulesAreNewer,
+    /// For each of those lines, the keywords and groups that it has in quotes, which makes them plain names.
+    QuotedLoginNames,
+    /// Whether a file of settings was written after it was loaded.
+    SettingsAreNewer,
     /// `[name, value]` for the settings that a node could take. The value is null if it may be a secret.
     FileSettings,
     /// The same for the postmaster's arguments.
@@ -23,13 +39,21 @@ pub(crate) enum ServerFile {
 }
 
 impl ServerFile {
-    const ALL: [Self; 4] =
-        [Self::LoginRules, Self::LoginRulesAreNewer, Self::FileSettings, Self::CommandLineSettings];
+    const ALL: [Self; 6] = [
+        Self::LoginRules,
+        Self::LoginRulesAreNewer,
+        Self::QuotedLoginNames,
+        Self::SettingsAreNewer,
+        Self::FileSettings,
+        Self::CommandLineSettings,
+    ];
 
     fn function(self) -> &'static str {
         match self {
             Self::LoginRules => "login_rules",
             Self::LoginRulesAreNewer => "login_rules_are_newer",
+            Self::QuotedLoginNames => "quoted_login_names",
+            Self::SettingsAreNewer => "settings_are_newer",
             Self::FileSettings => "file_settings",
             Self::CommandLineSettings => "command_line_settings",
         }
@@ -54,11 +78,22 @@ impl ServerFile {
                     'needs_certificate', EXISTS (SELECT FROM unnest(options) o WHERE starts_with(o, 'clientcert=')))), '[]')
                 FROM pg_hba_file_rules"
                 .to_owned(),
-            Self::LoginRulesAreNewer => "
-                SELECT to_json(bool_or((pg_stat_file(file, true)).modification > pg_conf_load_time()) IS TRUE)
-                FROM (SELECT to_jsonb(r) ->> 'file_name' FROM pg_hba_file_rules r
-                      UNION SELECT current_setting('hba_file')) files (file)"
-                .to_owned(),
+            Self::LoginRulesAreNewer => format!(
+                r#"{LOGIN_LINES} {ANY_IS_NEWER} FROM (
+                       SELECT file FROM lines
+                       UNION SELECT CASE WHEN named[1] ~ '^/' THEN '' ELSE regexp_replace(file, '[^/]*$', '') END || named[1]
+                       FROM lines, regexp_matches(line, '(?:^|[[:space:],])@([^[:space:],]+)', 'g') named) files"#
+            ),
+            Self::QuotedLoginNames => format!(
+                r#"{LOGIN_LINES} SELECT coalesce(json_agg(ARRAY(
+                       SELECT (regexp_matches(line, '"(all|sameuser|samerole|samegroup|[+][^"]*)"', 'g'))[1])
+                       ORDER BY place), '[]')
+                   FROM rules LEFT JOIN lines USING (file, number)"#
+            ),
+            Self::SettingsAreNewer => format!(
+                "{ANY_IS_NEWER} FROM (SELECT sourcefile FROM pg_file_settings UNION SELECT sourcefile FROM pg_settings
+                                      UNION VALUES (current_setting('config_file')), ('postgresql.auto.conf')) files (file)"
+            ),
             Self::FileSettings => settings(
                 "SELECT name, CASE WHEN applied THEN setting END, seqno FROM pg_file_settings WHERE name IS NOT NULL",
             ),

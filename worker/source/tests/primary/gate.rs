@@ -21,7 +21,11 @@ async fn open(primary: &Primary) -> (Gate, Vec<Witness>) {
 #[tokio::test]
 async fn it_sees_what_fires_no_event_trigger() {
     let primary = Primary::start(&[]);
-    primary.run("CREATE ROLE a; CREATE TABLE t (id int); ALTER TABLE t OWNER TO a");
+    primary.run(
+        "CREATE ROLE a; ALTER DEFAULT PRIVILEGES FOR ROLE a GRANT SELECT ON TABLES TO PUBLIC;
+         CREATE FOREIGN DATA WRAPPER w; CREATE SERVER s FOREIGN DATA WRAPPER w; CREATE USER MAPPING FOR a SERVER s;
+         CREATE TABLE t (id int); ALTER TABLE t OWNER TO a",
+    );
     let (mut gate, witnesses) = open(&primary).await;
     let mut check = async || gate.check(&[], &witnesses).await.unwrap().1;
 
