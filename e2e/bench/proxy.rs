@@ -1,4 +1,4 @@
-//! The proxy and PgBouncer, in front of the same node.
+//! The proxy and PgBouncer, in front of the same node, and of the primary.
 
 use std::{
     fs,
@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use nix::{libc, unistd::Uid};
 use tailrace_e2e::{Process, Session, Tailrace, eventually};
-use tailrace_testkit::{PASSWORD, free_port, scratch};
+use tailrace_testkit::{PASSWORD, Postgres, free_port, scratch};
 use tempfile::TempDir;
 use tokio_postgres::NoTls;
 
@@ -21,12 +21,14 @@ use crate::{
 };
 
 const PGBOUNCER: &str = "PgBouncer";
+const WRITE: &str =
+    "\\set aid random(1, 100000)\nUPDATE pgbench_accounts SET abalance = abalance + 1 WHERE aid = :aid;\n";
 const IDLE_LIMIT_MB: f64 = 200.0;
 
 pub fn run(sizes: Sizes) -> Result<Vec<Row>> {
     let primary = peers::pgbench_primary(sizes.of(20))?;
     let replica = Tailrace::attach(&primary)?;
-    let (proxy, peer) = (Tailrace::proxy(&replica)?.started()?, PgBouncer::start(&replica)?);
+    let (proxy, peer) = (Tailrace::proxy(&replica)?.started()?, PgBouncer::start(replica.flag("--listen"))?);
     proxy.await_nodes(1)?;
     let digest = Digest::of(&primary.uri())?;
     digest.check("the proxy", &proxy.uri())?;
@@ -51,10 +53,37 @@ pub fn run(sizes: Sizes) -> Result<Vec<Row>> {
     }
     let mut rows = report::rows(&figures);
     rows.extend([share_on_the_node(&proxy)?, idle_clients(&proxy, sizes.of(5000))?]);
+    rows.extend(report::rows(&writes(&primary, &proxy, sizes)?));
     proxy.finish()?;
     drop(peer);
     replica.finish()?;
     Ok(rows)
+}
+
+/// Commits do not wait for the disk, which would hide what the proxy adds.
+fn writes(primary: &Postgres, proxy: &Tailrace, sizes: Sizes) -> Result<Vec<Figure>> {
+    let folder = scratch()?;
+    let script = folder.path().join("write.sql");
+    fs::write(&script, WRITE)?;
+    let uri = primary.uri();
+    let address = uri.rsplit_once('@').and_then(|(_, rest)| rest.split('/').next());
+    let peer = PgBouncer::start(address.context("the primary has no address")?)?;
+    primary.sql("ALTER ROLE postgres SET synchronous_commit = off")?;
+    let work = format!("--file={}", script.display());
+    let turn = |uri: &str| select::time_of(uri, &work, "simple", sizes.of(3));
+    turn(&proxy.uri()).and(turn(&peer.uri))?;
+    let run = |_| {
+        let turns = [turn(&proxy.uri())?, turn(&peer.uri)?, turn(&peer.uri)?, turn(&proxy.uri())?];
+        Ok(Figure {
+            work: "An `UPDATE` of one row through the proxy".into(),
+            peer: PGBOUNCER,
+            unit: Unit::Transaction,
+            ours: (turns[0] + turns[3]) / 2,
+            theirs: (turns[1] + turns[2]) / 2,
+            target: None,
+        })
+    };
+    (0..sizes.runs()).map(run).collect()
 }
 
 fn share_on_the_node(proxy: &Tailrace) -> Result<Row> {
@@ -124,13 +153,13 @@ struct PgBouncer {
 }
 
 impl PgBouncer {
-    fn start(node: &Tailrace) -> Result<Self> {
+    fn start(server: &str) -> Result<Self> {
         let (folder, port) = (scratch()?, free_port()?);
         let (users, settings) = (folder.path().join("users"), folder.path().join("pgbouncer.ini"));
-        let (host, node_port) = node.flag("--listen").split_once(':').context("the node has no address")?;
+        let (host, server_port) = server.split_once(':').context("the server has no port")?;
         fs::write(&users, format!("\"postgres\" \"{PASSWORD}\"\n"))?;
         let text = format!(
-            "[databases]\napp = host={host} port={node_port}\n\
+            "[databases]\napp = host={host} port={server_port}\n\
              [pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\npool_mode = transaction\n\
              auth_type = scram-sha-256\nauth_file = {}\nignore_startup_parameters = options\n",
             users.display()

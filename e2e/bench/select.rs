@@ -54,7 +54,12 @@ pub fn check(readers: &Readers) -> Result<()> {
 }
 
 pub fn time_per_transaction(uri: &str, protocol: &str, seconds: u32) -> Result<Duration> {
-    let arguments = ["--select-only", "--protocol", protocol, "--no-vacuum", "--client=4", "--jobs=2"];
+    time_of(uri, "--select-only", protocol, seconds)
+}
+
+/// `work` is the option that chooses pgbench's script.
+pub fn time_of(uri: &str, work: &str, protocol: &str, seconds: u32) -> Result<Duration> {
+    let arguments = [work, "--protocol", protocol, "--no-vacuum", "--client=4", "--jobs=2"];
     let printed = output(
         pgbench::command(uri, &[&arguments[..], &["--time", &seconds.to_string()]].concat())?
             .env("LC_ALL", "C"),

@@ -86,6 +86,10 @@ fn feed(bytes: &[u8], analyzer: &Analyzer, secret: &Secret) -> u64 {
 
 #[test]
 fn no_bytes_crash_a_parser() {
+    std::thread::Builder::new().stack_size(crate::STACK_BYTES).spawn(feed_many).unwrap().join().unwrap();
+}
+
+fn feed_many() {
     let (analyzer, secret) = (Analyzer::default(), Secret::parse(&scram_sha_256(b"password")).unwrap());
     tailrace_testkit::fuzz::run(&samples(), 100_000, |mut bytes, rng| {
         // Most get a true length, or little would get past the header.

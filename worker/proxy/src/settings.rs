@@ -25,9 +25,64 @@ const APPLICATION_NAME: &str = "application_name";
 /// Takes a connection back to how it started, but for its prepared statements.
 pub(crate) const RESET: &str = "SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL;";
 
-/// Names, with their values in hexadecimal.
+/// By their names, in lower case.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub(crate) struct Settings(BTreeMap<String, String>);
+pub(crate) struct Settings(BTreeMap<String, Value>);
+
+#[derive(Clone, PartialEq, Eq)]
+struct Value {
+    hex: String,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Set,
+    /// It is set, and is a real number.
+    Real,
+    /// The session has named it and left it at its default. It only has to exist.
+    Reset,
+}
+
+impl Value {
+    fn bytes(&self) -> Vec<u8> {
+        hex::decode(&self.hex).unwrap_or_default()
+    }
+
+    fn number(&self) -> Option<f64> {
+        str::from_utf8(&self.bytes()).ok()?.trim().parse().ok()
+    }
+
+    /// An expression that gives it to a setting which is at its default.
+    fn assignment(&self, name: &str) -> String {
+        let set = format!(
+            "pg_catalog.set_config('{name}', pg_catalog.convert_from(pg_catalog.decode('{}', 'hex'), \
+             pg_catalog.getdatabaseencoding()), false)",
+            self.hex
+        );
+        let reset = format!("pg_catalog.set_config('{name}', NULL, false)");
+        match self.kind {
+            Kind::Set | Kind::Real => set,
+            // An extension that is loaded on this connection may not take an empty value.
+            Kind::Reset if self.hex.is_empty() => reset,
+            // It is an extension's. The user may have no right to it, and the value may lack digits.
+            Kind::Reset => format!(
+                "CASE WHEN '{name}' OPERATOR(pg_catalog.=) ANY (SELECT pg_catalog.lower(name) FROM pg_catalog.pg_settings)
+                      THEN NULL WHEN {reset} OPERATOR(pg_catalog.=) '' THEN {set} END"
+            ),
+        }
+    }
+}
+
+/// To the six digits that a server shows.
+fn rounded(number: f64) -> Option<f64> {
+    format!("{number:.5e}").parse().ok()
+}
+
+/// Whether it is a number that a server would show in full.
+pub(crate) fn is_short(text: &str) -> bool {
+    text.trim().parse().is_ok_and(|number| rounded(number) == Some(number))
+}
 
 /// Whether a name can stand in SQL as it is.
 pub(crate) fn is_plain(name: &str) -> bool {
@@ -36,26 +91,38 @@ pub(crate) fn is_plain(name: &str) -> bool {
 
 impl Settings {
     /// The query for what the session has set. Custom variables cannot be listed, so their names must be given. Those
-    /// `of_code` may also be an extension's settings, which count only if the session has set them.
+    /// `of_code` may also be an extension's settings, which count only if the session has set them. Whether an
+    /// empty variable is at its default shows only by resetting it, which the end of the query's transaction undoes.
     pub fn query<'a>(custom: impl Iterator<Item = &'a str>, of_code: &BTreeSet<String>) -> String {
         let names = Vec::from_iter(custom.filter(|name| is_plain(name)).chain(IDENTITY)).join(",");
         let of_code = Vec::from_iter(of_code.iter().map(String::as_str)).join(",");
         format!(
-            "WITH listed AS (SELECT name, setting, source FROM pg_catalog.pg_settings)
-             SELECT name, pg_catalog.encode(pg_catalog.convert_to(setting, pg_catalog.getdatabaseencoding()), 'hex')
-             FROM (SELECT name, setting FROM listed WHERE source OPERATOR(pg_catalog.=) 'session'
-                   UNION ALL SELECT name, pg_catalog.current_setting(name, true) FROM (
-                       SELECT pg_catalog.unnest('{{{names}}}'::pg_catalog.text[]) UNION ALL
-                       SELECT * FROM pg_catalog.unnest('{{{of_code}}}'::pg_catalog.text[]) it
-                       WHERE NOT it OPERATOR(pg_catalog.=) ANY (SELECT pg_catalog.lower(name) FROM listed)) given (name)) found"
+            "WITH listed AS (SELECT name, setting, source, vartype FROM pg_catalog.pg_settings),
+                  unlisted AS MATERIALIZED (
+                      SELECT DISTINCT name, pg_catalog.current_setting(name, true) AS setting
+                      FROM pg_catalog.unnest(pg_catalog.array_cat('{{{names}}}'::pg_catalog.text[], '{{{of_code}}}')) name
+                      WHERE NOT name OPERATOR(pg_catalog.=) ANY (SELECT pg_catalog.lower(name) FROM listed))
+             SELECT name, pg_catalog.encode(pg_catalog.convert_to(setting, pg_catalog.getdatabaseencoding()), 'hex'), kind
+             FROM (SELECT name, setting, CASE WHEN source OPERATOR(pg_catalog.=) 'session' THEN vartype ELSE 'reset' END AS kind
+                   FROM listed WHERE source OPERATOR(pg_catalog.=) 'session'
+                                  OR pg_catalog.lower(name) OPERATOR(pg_catalog.=) ANY ('{{{names}}}')
+                   UNION ALL
+                   SELECT name, setting, CASE WHEN setting OPERATOR(pg_catalog.<>) '' THEN NULL
+                                              WHEN pg_catalog.set_config(name, NULL, true) OPERATOR(pg_catalog.=) '' THEN 'reset' END
+                   FROM unlisted WHERE setting IS NOT NULL) found"
         )
     }
 
     /// Of the answer to [`Self::query`].
     pub fn of(rows: &Rows) -> Self {
-        let found = rows.iter().filter_map(|row| match &row[..] {
-            [Some(name), Some(value)] => Some((name.to_ascii_lowercase(), value.clone())),
-            _ => None,
+        let found = rows.iter().filter_map(|row| {
+            let [Some(name), Some(hex), kind] = &row[..] else { return None };
+            let kind = match kind.as_deref() {
+                Some("reset") => Kind::Reset,
+                Some("real") => Kind::Real,
+                _ => Kind::Set,
+            };
+            Some((name.to_ascii_lowercase(), Value { hex: hex.clone(), kind }))
         });
         Self(found.filter(|(name, _)| is_plain(name) && !OF_A_TRANSACTION.contains(&name.as_str())).collect())
     }
@@ -63,9 +130,31 @@ impl Settings {
     /// Less what a new connection has anyway.
     pub fn beyond(mut self, start: &Self) -> Self {
         self.0.retain(|name, value| match start.0.get(name) {
-            Some(initial) => initial != value,
-            None => !(value.is_empty() && OPTIONS.contains(&name.as_str())),
+            Some(initial) => initial.hex != value.hex || value.kind == Kind::Real,
+            None => !(value.hex.is_empty() && OPTIONS.contains(&name.as_str())),
         });
+        self
+    }
+
+    /// The names of the real numbers that are set.
+    pub fn reals(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().filter(|(_, value)| value.kind == Kind::Real).map(|(name, _)| name.as_str())
+    }
+
+    /// Whether it has a number with more digits than a server shows.
+    pub fn is_long(&self, name: &str) -> bool {
+        self.0.get(name).and_then(Value::number).is_some_and(|number| rounded(number) != Some(number))
+    }
+
+    /// An extension's setting shows all its digits until the extension is loaded. Those are kept.
+    pub fn with_digits_of(mut self, before: &Self) -> Self {
+        for (name, value) in self.0.iter_mut().filter(|(_, value)| value.kind == Kind::Real) {
+            if let Some(old) =
+                before.0.get(name).filter(|old| old.number().and_then(rounded) == value.number())
+            {
+                value.hex.clone_from(&old.hex);
+            }
+        }
         self
     }
 
@@ -81,7 +170,8 @@ impl Settings {
         if let Some(name) = application_name {
             // As PostgreSQL cleans it.
             let printable = name.iter().map(|&byte| if (b' '..=b'~').contains(&byte) { byte } else { b'?' });
-            self.0.entry(APPLICATION_NAME.into()).or_insert_with(|| hex::encode(Vec::from_iter(printable)));
+            let value = Value { hex: hex::encode(Vec::from_iter(printable)), kind: Kind::Set };
+            self.0.entry(APPLICATION_NAME.into()).or_insert(value);
         }
         self
     }
@@ -102,18 +192,14 @@ impl Settings {
 
     /// What is left of them on a connection where setting them was rolled back.
     pub fn taken_back(&self) -> Self {
-        Self(self.custom_names().map(|name| (name.to_owned(), String::new())).collect())
+        let empty = Value { hex: String::new(), kind: Kind::Reset };
+        Self(self.custom_names().map(|name| (name.to_owned(), empty.clone())).collect())
     }
 
     /// Statements that set them.
     pub fn script(&self) -> String {
         let others = self.0.iter().filter(|(name, _)| !IDENTITY.contains(&name.as_str()));
-        let set = |(name, value)| {
-            format!(
-                "SELECT pg_catalog.set_config('{name}', pg_catalog.convert_from(pg_catalog.decode('{value}', 'hex'), \
-                 pg_catalog.getdatabaseencoding()), false) IS NULL;"
-            )
-        };
+        let set = |(name, value): (&String, &Value)| format!("SELECT {} IS NULL;", value.assignment(name));
         others.chain(IDENTITY.iter().filter_map(|&name| self.0.get_key_value(name))).map(set).collect()
     }
 
@@ -121,8 +207,7 @@ impl Settings {
     pub fn options(&self, start: &Self) -> (SessionOptions, Vec<String>) {
         let mut complaints = Vec::new();
         let mut choose = |name: &str, choices: &[&str]| {
-            let value =
-                hex::decode(self.0.get(name).or(start.0.get(name))?).ok().filter(|it| !it.is_empty())?;
+            let value = self.0.get(name).or(start.0.get(name)).filter(|it| !it.hex.is_empty())?.bytes();
             let chosen = choices.iter().position(|choice| choice.as_bytes().eq_ignore_ascii_case(&value));
             if chosen.is_none() {
                 complaints.push(format!("{name} is ignored, since it is none of {}", choices.join(", ")));

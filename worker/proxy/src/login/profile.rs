@@ -57,7 +57,7 @@ impl Profile {
     /// The first time, it also has the primary judge the user and the parameters.
     pub(super) async fn read_start(self: &Rc<Self>, proxy: &Proxy) -> Result<Rc<Start>, Failure> {
         let (loaded_at, earlier) = (proxy.positions.loaded_at(), self.start());
-        let code = proxy.definitions.current(&proxy.catalog).await.unwrap_or_default();
+        let code = proxy.definitions.since(&proxy.catalog, Instant::now()).await.unwrap_or_default();
         let claim =
             Claim { profile: self, is_checked: false, settings: &Rc::default(), owner: &Rc::default() };
         let mut lease = proxy.primary.lease(&claim, proxy.settings.pool_timeout.0).await?;

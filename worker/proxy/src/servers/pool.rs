@@ -123,6 +123,12 @@ impl Server {
         self.busy.get()
     }
 
+    /// Whether one more session could have a connection at once.
+    pub fn has_room(&self) -> bool {
+        self.slots.available_permits() > 0
+            && self.crowded_at.get().is_none_or(|at| at.elapsed() >= CROWDED_FOR)
+    }
+
     pub(super) fn enrol(&self, [a, b, c, d, ..]: Key) -> Enrolment {
         let process = i32::from_be_bytes([a, b, c, d]);
         self.backends.borrow_mut().insert(process);

@@ -8,6 +8,7 @@ mod relay;
 mod replies;
 mod route;
 mod state;
+mod stateless;
 mod told;
 
 use std::{collections::VecDeque, io, net::SocketAddr, rc::Rc, time::Duration};
@@ -18,12 +19,14 @@ use prepared::Statements;
 use relay::Owed;
 use route::{Refusals, Replay};
 use state::Pin;
+use stateless::Presumed;
 use tokio::time::{sleep, timeout};
 use told::Told;
 
 use crate::{
     Proxy,
     cancel::Canceller,
+    definitions::Summary,
     login::{Admitted, Login, Start},
     servers::{Connection, Lease},
     settings::{SessionOptions, Settings},
@@ -90,6 +93,9 @@ pub(crate) struct Session<'a> {
     replay: Replay,
     pin: Option<Pin>,
     while_pinned: Effects,
+    presumed: Option<Box<Presumed>>,
+    /// The definitions as they have been seen since before the first statement whose effects are not settled.
+    code: Vec<Rc<Summary>>,
 }
 
 impl Drop for Session<'_> {
@@ -123,6 +129,8 @@ impl<'a> Session<'a> {
             replay: Replay::default(),
             pin: None,
             while_pinned: Effects::default(),
+            presumed: None,
+            code: Vec::new(),
         }
     }
 
@@ -151,11 +159,21 @@ impl<'a> Session<'a> {
         self.client.flush().await?;
         let mut batch = Batch::default();
         loop {
-            self.read_batch(&mut batch).await?;
+            if let Err(end) = self.read_batch(&mut batch).await {
+                // So that its connection can serve others.
+                if self.is_unconfirmed() {
+                    self.confirm().await?;
+                }
+                return Err(end);
+            }
             self.canceller.is_requested.set(false);
+            if self.is_unconfirmed() {
+                Box::pin(self.confirm_before(&batch)).await?;
+            }
             if self.status == IDLE && !self.is_amid {
                 self.follow_reload().await;
             }
+            self.note_code(&batch).await;
             let is_ready = self.run(&batch).await?;
             let has_ended = self.status == IDLE && !self.is_amid;
             let answers_first = has_ended && self.can_answer_first();
@@ -189,6 +207,9 @@ impl<'a> Session<'a> {
 
     /// Meanwhile a server that the session holds may send notifications, or end the session.
     async fn await_client(&mut self) -> Result<(), End> {
+        if self.is_unconfirmed() && Box::pin(self.hear_client_or_confirm()).await? {
+            return Ok(());
+        }
         let may_end = self.status == IDLE && !self.is_amid;
         let shutdown = &self.proxy.shutdown;
         let drained = async {

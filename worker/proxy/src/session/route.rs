@@ -168,7 +168,7 @@ impl Session<'_> {
     }
 
     /// What a node must have in order to answer a read that begins now, if that is known by the deadline.
-    async fn needed(&self, deadline: Instant) -> Option<Lsn> {
+    pub(super) async fn needed(&self, deadline: Instant) -> Option<Lsn> {
         let positions = &self.proxy.positions;
         let of_all = self.sees_all().then(|| positions.of_all());
         let own = positions.needed(&self.login.floor, deadline).await?;

@@ -1,13 +1,14 @@
 //! The end of a transaction: what the session takes along, and whether it can let go of its connection.
 //!
-//! Why no state is lost. Whatever ran unchecked may have run users' code, so the server is asked for the session's
+//! Why no state is lost. Unless the transaction is proven to have made none, the server is asked for the session's
 //! settings and objects. Settings follow the session. Objects pin it, as does state that cannot be asked for.
 
-use std::rc::Rc;
+use std::{collections::BTreeSet, rc::Rc};
 
-use super::{End, Session};
+use tokio::time::Instant;
+
+use super::{End, Session, batch::Batch};
 use crate::{
-    definitions::Summary,
     servers::{Failure, Lease},
     settings::{OPTIONS, Settings},
     sql::{Effects, Flags, MAX_VARIABLES},
@@ -35,6 +36,21 @@ pub(super) enum Pin {
 }
 
 impl Session<'_> {
+    /// Notes the definitions before a batch runs. If it may remove one that its transaction uses, they are read now.
+    pub(super) async fn note_code(&mut self, batch: &Batch) {
+        let definitions = &self.proxy.definitions;
+        if self.code.is_empty() {
+            self.code.push(definitions.last_known());
+        }
+        if self.pin != Some(Pin::Hidden)
+            && batch.run().any(|analysis| analysis.effects.may_remove_code())
+            && let Ok(current) = Box::pin(definitions.since(&self.proxy.catalog, Instant::now())).await
+            && !self.code.iter().any(|seen| Rc::ptr_eq(seen, &current))
+        {
+            self.code.push(current);
+        }
+    }
+
     /// Whether the client can be answered before [`Self::end_transaction`]. The server is then asked while the answer
     /// travels. A client that has changed its state by name may be owed a warning first.
     pub(super) fn can_answer_first(&self) -> bool {
@@ -43,14 +59,27 @@ impl Session<'_> {
     }
 
     pub(super) async fn end_transaction(&mut self) -> Result<(), End> {
-        let Some(mut lease) = self.held.take() else { return Ok(()) };
+        let Some(lease) = &mut self.held else {
+            self.code.clear();
+            return Ok(());
+        };
+        lease.connection.has_sequences |=
+            self.pending.names.contains("nextval") || self.pending.names.contains("setval");
         self.replay = Default::default();
         let mut effects = std::mem::take(&mut self.pending);
         if !self.knows(&effects.variables) {
             effects.raise(Flags::SETTINGS);
         }
-        lease.connection.has_sequences |=
-            effects.names.contains("nextval") || effects.names.contains("setval");
+        match self.presume_stateless(effects) {
+            Ok(()) if self.may_postpone() => Ok(()),
+            Ok(()) => self.confirm().await,
+            Err(effects) => self.settle(effects).await,
+        }
+    }
+
+    /// Learns what state these effects have made, and releases the connection unless that pins the session.
+    pub(super) async fn settle(&mut self, mut effects: Effects) -> Result<(), End> {
+        let Some(mut lease) = self.held.take() else { return Ok(()) };
         let telling = match self.pin {
             Some(Pin::Hidden) => Flags::SETTINGS,
             Some(Pin::Objects) => Flags::SETTINGS | Flags::OBJECTS | Flags::RELEASES,
@@ -65,6 +94,9 @@ impl Session<'_> {
         }
         if must_ask {
             Box::pin(self.take_stock(&mut lease, &effects)).await?;
+        }
+        if must_ask || self.pin.is_none() {
+            self.code.clear();
         }
         if self.pin.is_some() {
             self.while_pinned = effects;
@@ -82,23 +114,36 @@ impl Session<'_> {
     }
 
     async fn take_stock(&mut self, lease: &mut Lease, effects: &Effects) -> Result<(), End> {
-        let (definitions, is_node) = (&self.proxy.definitions, lease.server().is_node());
-        let is_checked = lease.connection.is_checked;
-        let (known, control) = (definitions.last_known(), &self.proxy.catalog);
-        let check = async { if is_node { Ok(known.clone()) } else { definitions.current(control).await } };
-        let (mut has_objects, current) = tokio::join!(self.read_state(lease, effects, &known), check);
-        let reaches = |code: &Summary| !is_checked && code.is_hiding(&effects.names);
-        let mut is_hidden = effects.flags.any(Flags::HIDDEN) || reaches(&known);
+        let (definitions, control) = (&self.proxy.definitions, &self.proxy.catalog);
+        let is_node = lease.server().is_node();
+        self.code.push(definitions.last_known());
+        let check = async {
+            if is_node {
+                Ok(definitions.last_known())
+            } else {
+                definitions.since(control, Instant::now()).await
+            }
+        };
+        let question = self.question(effects);
+        let (mut answer, current) = tokio::join!(lease.connection.ask(&question), check);
         if let Ok(current) = &current
-            && !Rc::ptr_eq(current, &known)
+            && !self.code.iter().any(|seen| Rc::ptr_eq(seen, current))
         {
-            is_hidden |= reaches(current);
-            if has_objects.is_ok()
-                && (&current.variables, current.has_locks) != (&known.variables, known.has_locks)
-            {
-                has_objects = self.read_state(lease, effects, current).await;
+            self.code.push(current.clone());
+            let wider = self.question(effects);
+            if answer.is_ok() && wider != question {
+                answer = lease.connection.ask(&wider).await;
             }
         }
+        let mut is_hidden = effects.flags.any(Flags::HIDDEN)
+            || !lease.connection.is_checked && self.code.iter().any(|code| code.is_hiding(&effects.names));
+        let has_objects = answer.map(|mut rows| {
+            let has_objects = rows.pop().is_none_or(|last| last != [Some("f".to_owned())]);
+            let found = Settings::of(&rows);
+            is_hidden |= !is_node && self.may_lack_digits(&found, effects);
+            self.adopt_from(lease, found);
+            has_objects
+        });
         self.client.output.unsplit(lease.connection.notifications.split());
         let pin = match has_objects {
             Err(Failure::Broken(_)) => return Err(End::ServerLost),
@@ -118,19 +163,27 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// Adopts the connection's settings, and returns whether it has objects.
-    async fn read_state(
-        &mut self,
-        lease: &mut Lease,
-        effects: &Effects,
-        code: &Summary,
-    ) -> Result<bool, Failure> {
+    /// The query for the connection's settings, with a last row that says whether it has objects.
+    fn question(&self, effects: &Effects) -> String {
         let names = self.settings.custom_names().chain(effects.variables.iter().map(String::as_str));
-        let settings = Settings::query(names.chain(OPTIONS), &code.variables);
-        let locks = if code.has_locks || effects.flags.any(Flags::LOCKS) { OR_LOCKS } else { "" };
-        let mut rows = lease.connection.ask(&format!("{settings};{HAS_OBJECTS}{locks}")).await?;
-        let has_objects = rows.pop().is_none_or(|last| last != [Some("f".to_owned())]);
-        let mut found = Settings::of(&rows).beyond(&self.start.settings);
+        let of_code = BTreeSet::from_iter(self.code.iter().flat_map(|code| &code.variables).cloned());
+        let settings = Settings::query(names.chain(OPTIONS), &of_code);
+        let has_locks = effects.flags.any(Flags::LOCKS) || self.code.iter().any(|code| code.has_locks);
+        format!("{settings};{HAS_OBJECTS}{}", if has_locks { OR_LOCKS } else { "" })
+    }
+
+    /// A server shows only six digits of a real number. Those are all only if a short constant has set it.
+    fn may_lack_digits(&self, found: &Settings, effects: &Effects) -> bool {
+        let ran_code = effects.flags.any(Flags::CODE)
+            || effects.flags.any(Flags::DATA)
+                && self.code.iter().any(|code| code.is_stateful(&effects.names));
+        // A long value that was known may have come back with a rollback.
+        let was_long = |name| effects.variables.contains(name) && self.settings.is_long(name);
+        found.reals().any(|name| ran_code || effects.inexact.contains(name) || was_long(name))
+    }
+
+    fn adopt_from(&mut self, lease: &mut Lease, found: Settings) {
+        let mut found = found.with_digits_of(&self.settings).beyond(&self.start.settings);
         if lease.server().is_node() {
             found = found.read_only_as(&self.settings);
         }
@@ -138,7 +191,6 @@ impl Session<'_> {
             lease.connection.settings = Rc::new(found.clone());
             self.adopt(found);
         }
-        Ok(has_objects)
     }
 
     pub(super) fn adopt(&mut self, settings: Settings) {

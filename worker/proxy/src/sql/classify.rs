@@ -54,7 +54,8 @@ pub(super) fn step(statement: &NodeEnum, analysis: &mut Analysis) -> Step {
         N::InsertStmt(_) | N::UpdateStmt(_) | N::DeleteStmt(_) | N::MergeStmt(_) | N::TruncateStmt(_) => {
             write(Flags::NONE)
         }
-        N::LockStmt(_) | N::NotifyStmt(_) | N::ConstraintsSetStmt(_) | N::VacuumStmt(_) => write(Flags::NONE),
+        N::LockStmt(_) | N::NotifyStmt(_) | N::ConstraintsSetStmt(_) => write(Flags::NONE),
+        N::VacuumStmt(_) => write(Flags::CODE),
         N::ListenStmt(_) | N::UnlistenStmt(_) | N::PrepareStmt(_) => state(Flags::OBJECTS),
         N::ExecuteStmt(statement) => {
             analysis.executes.push(statement.name.clone());

@@ -7,11 +7,15 @@
 use std::{collections::BTreeSet, ops::BitOr};
 
 use super::lexer::{Lexeme, Lexer};
-use crate::settings::is_plain;
+use crate::settings::{is_plain, is_short};
 
 /// How many custom variables a session is followed for.
 pub(crate) const MAX_VARIABLES: usize = 256;
 const MAX_NAMES: usize = 4096;
+/// PostgreSQL cuts longer names short.
+const MAX_NAME_BYTES: usize = 63;
+/// A constant of more tokens counts as long. Each digit is one.
+const MAX_CONSTANT_TOKENS: usize = 32;
 /// Of code in strings in code.
 const MAX_NESTING: usize = 8;
 
@@ -31,6 +35,12 @@ pub(crate) const HIDING_FUNCTIONS: [&str; 7] = [
     "ts_rewrite",
 ];
 
+/// How the statements begin that may change a setting, make an object or fire an event trigger, but for `CREATE`.
+const STATEFUL_COMMANDS: [&str; 19] = [
+    "alter", "analyse", "analyze", "cluster", "comment", "discard", "drop", "explain", "grant", "import",
+    "listen", "prepare", "reassign", "refresh", "reindex", "reset", "revoke", "security", "set",
+];
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Flags(u8);
 
@@ -47,6 +57,10 @@ impl Flags {
     pub const HIDDEN: Self = Self(16);
     /// It may end an object, and makes none.
     pub const RELEASES: Self = Self(32);
+    /// It may run code that makes state, where neither the kind of its statements nor its names show that.
+    pub const CODE: Self = Self(64);
+    /// All by which it may make state.
+    pub const STATE: Self = Self(Self::SETTINGS.0 | Self::OBJECTS.0 | Self::HIDDEN.0 | Self::CODE.0);
     /// Of a text that the proxy cannot parse.
     pub const UNKNOWN: Self = Self(1 | 4 | 8);
 
@@ -68,6 +82,8 @@ pub(crate) struct Effects {
     pub flags: Flags,
     /// The custom variables that it may set, if only for its transaction.
     pub variables: BTreeSet<String>,
+    /// The settings that it may give another value than a [short](is_short) constant.
+    pub inexact: BTreeSet<String>,
     /// The numbers of the parameters whose values name more of those.
     pub naming_parameters: Vec<usize>,
     /// Its words and operators, in lower case. Any may name something that runs users' code.
@@ -97,6 +113,7 @@ impl Effects {
     pub fn add_results(&mut self, other: &Self) {
         self.raise(other.flags);
         other.variables.iter().for_each(|name| self.sets(name));
+        other.inexact.iter().for_each(|name| self.sets_inexactly(name));
         if !other.naming_parameters.is_empty() {
             self.raise(Flags::HIDDEN);
         }
@@ -115,7 +132,25 @@ impl Effects {
         }
     }
 
+    pub fn sets_inexactly(&mut self, name: &str) {
+        self.sets(name);
+        if self.inexact.len() < MAX_VARIABLES {
+            self.inexact.insert(name.to_ascii_lowercase());
+        } else {
+            self.raise(Flags::HIDDEN);
+        }
+    }
+
+    pub fn may_remove_code(&self) -> bool {
+        self.flags.any(Flags::OBJECTS | Flags::CODE)
+            && ["alter", "drop", "replace"].iter().any(|&word| self.names.contains(word))
+    }
+
     fn mentions(&mut self, name: &str) {
+        // In another encoding than UTF-8 it is not spelled as in the catalog.
+        if name.contains(char::REPLACEMENT_CHARACTER) || name.len() > MAX_NAME_BYTES {
+            self.raise(Flags::CODE);
+        }
         let name = if self.names.len() < MAX_NAMES { name } else { EVERY_NAME };
         if !self.names.contains(name) {
             self.names.insert(name.to_owned());
@@ -158,10 +193,27 @@ impl Effects {
     fn read_word(&mut self, word: &str, mut rest: Lexer<'_>, begins: bool, nesting: usize) {
         let next_is = |words: &[&str]| rest.clone().next().is_some_and(|next| next.is_any(words));
         let is_call = || rest.clone().take_mark(b'(');
+        let is_command = word == "create"
+            || word == "hold"
+            || word == "into" && next_is(&["global", "local", "pg_temp", "temp", "temporary"])
+            || begins && STATEFUL_COMMANDS.contains(&word);
+        // `TRUNCATE ... CASCADE` and `table_to_xml` reach tables that no word names.
+        if nesting > 0 && is_command || word == "cascade" || word.contains("_to_xml") {
+            self.raise(Flags::CODE);
+        }
         match word {
             "set" | "reset" => self.read_set(rest, begins),
             "set_config" if is_call() => self.read_set_config(rest, nesting),
             "do" if begins => self.read_block(rest, nesting),
+            // A function may be called and dropped in its transaction, so that no catalog ever shows it.
+            "as" if self.creates_a_routine() => {
+                if let Some(Lexeme::Text(body)) = rest.next() {
+                    self.read_code(body.as_deref(), nesting)
+                }
+            }
+            "language" if self.creates_a_routine() && !rest.clone().next().is_some_and(is_readable) => {
+                self.raise(Flags::HIDDEN)
+            }
             "load" if begins && matches!(rest.clone().next(), Some(Lexeme::Text(_))) => {
                 self.raise(Flags::HIDDEN)
             }
@@ -178,6 +230,10 @@ impl Effects {
         }
     }
 
+    fn creates_a_routine(&self) -> bool {
+        self.names.contains("create") && (self.names.contains("function") || self.names.contains("procedure"))
+    }
+
     /// The `SET` of an `UPDATE` may give a name too many, which is then found unset.
     fn read_set(&mut self, mut rest: Lexer<'_>, begins: bool) {
         let mut ahead = rest.clone();
@@ -192,7 +248,10 @@ impl Effects {
             }
         }
         let name = parts.join(".");
-        if begins || name.contains('.') {
+        let is_assigned = rest.take_if(|next| next.is_any(&["to"]) || *next == Lexeme::Operator("="));
+        if begins && is_assigned && !is_short_constant(rest, b';') {
+            self.sets_inexactly(&name);
+        } else if begins || name.contains('.') {
             self.sets(&name);
         }
     }
@@ -204,7 +263,8 @@ impl Effects {
             rest.take_if(|cast| cast.is_any(&["text", "varchar"]));
         }
         match name.filter(|_| rest.take_mark(b',')) {
-            Some(Lexeme::Text(Some(name))) => self.sets(&name),
+            Some(Lexeme::Text(Some(name))) if is_short_constant(rest, b',') => self.sets(&name),
+            Some(Lexeme::Text(Some(name))) => self.sets_inexactly(&name),
             Some(Lexeme::Parameter(number))
                 if nesting == 0 && self.naming_parameters.len() < MAX_VARIABLES =>
             {
@@ -227,6 +287,23 @@ impl Effects {
         };
         self.read_code(code, nesting);
     }
+}
+
+fn is_readable(language: Lexeme<'_>) -> bool {
+    matches!(language, Lexeme::Word(name) | Lexeme::Text(Some(name)) if name == "sql" || name == "plpgsql")
+}
+
+/// Whether all up to the mark `end` is `DEFAULT`, or a [short](is_short) number with or without quotes.
+fn is_short_constant(rest: Lexer<'_>, end: u8) -> bool {
+    let mut text = String::new();
+    for (count, token) in rest.take_while(|token| *token != Lexeme::Other(end)).enumerate() {
+        match token {
+            Lexeme::Text(Some(part)) | Lexeme::Word(part) if count < MAX_CONSTANT_TOKENS => text += &part,
+            Lexeme::Other(byte) if count < MAX_CONSTANT_TOKENS => text.push(byte.into()),
+            _ => return false,
+        }
+    }
+    text == "default" || is_short(&text)
 }
 
 /// The statement of PL/pgSQL's `EXECUTE`, if it is a constant, or a `format` that puts in only names and constants.
@@ -275,6 +352,20 @@ mod tests {
     use super::*;
 
     #[test]
+    fn only_a_short_constant_sets_exactly() {
+        let is_exact = |sql| Effects::of_sql(sql, true).inexact.is_empty();
+        for sql in ["SET a = 1.1; SET b TO '0.123456'", "SET a = 1e10", "SET a TO DEFAULT", "RESET a"] {
+            assert!(is_exact(sql), "{sql}");
+        }
+        assert!(is_exact("SELECT set_config('a', '0.5', false)"));
+        for sql in
+            ["SET a = 0.1234567", "SET SESSION a TO 1234567", "SELECT set_config('a', '1' || b, false)"]
+        {
+            assert!(!is_exact(sql), "{sql}");
+        }
+    }
+
+    #[test]
     fn code_gives_its_variables_names_or_hides_state() {
         let known: [(&str, &[&str]); 8] = [
             ("BEGIN UPDATE t SET seed = 1; RETURN lower(b); END", &[]),
@@ -302,6 +393,7 @@ mod tests {
             "SELECT U&\"set\\005fconfig\"(a, b, false)",
             "BEGIN SET seed = 0.5; END",
             "DO 'x' LANGUAGE plperl",
+            "CREATE FUNCTION f() RETURNS void AS 'x' LANGUAGE plperl",
         ] {
             assert!(Effects::of_code(code).flags.any(Flags::HIDDEN), "{code}");
         }

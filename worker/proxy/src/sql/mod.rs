@@ -142,7 +142,7 @@ impl Analysis {
         }
         let mut bound = Rc::unwrap_or_clone(self);
         for number in std::mem::take(&mut bound.effects.naming_parameters) {
-            value(number).inspect(|name| bound.effects.sets(&String::from_utf8_lossy(name)));
+            value(number).inspect(|name| bound.effects.sets_inexactly(&String::from_utf8_lossy(name)));
         }
         Rc::new(bound)
     }

@@ -67,7 +67,9 @@ impl<'a> Tokens<'a> {
         for (at, token) in self.tokens.iter().enumerate() {
             let begins = at == 0 || self.is(at - 1, SEMICOLON);
             keeps_constants |= begins
-                && [Token::Do, Token::Set, Token::BeginP, Token::Start].iter().any(|&it| self.is(at, it))
+                && [Token::Create, Token::Do, Token::Set, Token::BeginP, Token::Start]
+                    .iter()
+                    .any(|&it| self.is(at, it))
                 || self.names(at, "set_config");
             match [Token::Iconst, Token::Fconst, Token::Sconst].iter().position(|&kind| is(Some(token), kind))
             {

@@ -189,7 +189,7 @@ END
 $$;
 
 -- The stream does not say which subtransaction a message is from, so the notice does. Only a row's xmin tells
--- it. The row is found again by its address, which SERIALIZABLE does not count as reading the table.
+-- it. The row stays until a later one replaces it, so the proxy can tell by this table whether any DDL has committed.
 -- A short lock_timeout of the user's must not lose a notice while VACUUM FULL passes by.
 CREATE FUNCTION tailrace.announce(notice jsonb) RETURNS void LANGUAGE plpgsql
 SET enable_tidscan = on
@@ -200,7 +200,15 @@ DECLARE
     subtransaction pg_catalog.xid;
 BEGIN
     INSERT INTO tailrace.scratch DEFAULT VALUES RETURNING ctid, xmin INTO STRICT address, subtransaction;
-    DELETE FROM tailrace.scratch WHERE ctid = address;
+    -- Only now and then, since it reads the table, which SERIALIZABLE would hold against the transaction.
+    IF (address::text::point)[1]::int % 16 = 0 AND current_setting('transaction_isolation') <> 'serializable' THEN
+        BEGIN
+            DELETE FROM tailrace.scratch
+            WHERE ctid = ANY (ARRAY(SELECT ctid FROM tailrace.scratch WHERE ctid <> address FOR UPDATE SKIP LOCKED));
+        EXCEPTION WHEN serialization_failure THEN
+            NULL; -- Another has deleted them.
+        END;
+    END IF;
     PERFORM tailrace.emit(notice, subtransaction);
 EXCEPTION WHEN OTHERS THEN
     RAISE WARNING 'Tailrace cannot announce this command: %', SQLERRM;

@@ -99,7 +99,8 @@ async fn ddl_is_announced_with_what_it_rewrote() {
         ("BEGIN; ALTER TABLE t ADD b int; PREPARE TRANSACTION 'p'; COMMIT PREPARED 'p'", &["t+2"]),
     ];
     listener.expect(cases).await;
-    assert_eq!(listener.primary.run("SELECT count(*) FROM tailrace.scratch"), "0");
+    listener.primary.run("DO $$ BEGIN FOR n IN 1..100 LOOP COMMENT ON TABLE t IS ''; END LOOP; END $$");
+    assert_eq!(listener.primary.run("SELECT count(*) BETWEEN 1 AND 32 FROM tailrace.scratch"), "t");
 }
 
 #[tokio::test]
