@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use tailrace_e2e::{Session, Tailrace, api, eventually};
 use tailrace_testkit::{PASSWORD, Postgres};
 
-use crate::fixtures::primary_with;
+use crate::fixtures::{logging_primary_with, primary_with};
 
 /// Unlike `sync`, this has ingest look for nothing.
 fn await_answer(session: &Session, query: &str, unlike: &str) -> Result<String> {
@@ -232,5 +232,34 @@ fn a_sequence_shows_the_primarys_value_or_is_refused() -> Result<()> {
     primary.control(&["stop"])?;
     let refusal = node.refusal("EXECUTE last")?;
     assert!(refusal.starts_with("0A000") && refusal.contains("on the primary"), "{refusal}");
+    replica.finish()
+}
+
+#[test]
+fn a_function_asks_for_its_own_sequence_and_a_list_for_all_at_once() -> Result<()> {
+    let primary = logging_primary_with(
+        "DO $$ BEGIN FOR n IN 1..300 LOOP EXECUTE format('CREATE SEQUENCE s%s; SELECT setval(''s%1$s'', %1$s)', n); END LOOP; END $$;
+         CREATE SEQUENCE locked; CREATE ROLE stranger;
+         CREATE FUNCTION inlined(regclass) RETURNS bigint LANGUAGE sql AS 'SELECT pg_sequence_last_value($1)'",
+    )?;
+    let replica = Tailrace::attach(&primary)?;
+    let (admin, node) = (Session::connect(&primary.uri())?, replica.session()?);
+    let logged = |text: &str| anyhow::Ok(std::fs::read_to_string(primary.log_path())?.matches(text).count());
+    admin.sql("BEGIN; DROP SEQUENCE locked")?;
+    replica.same(
+        "SELECT pg_sequence_last_value('s1'), inlined('s2');
+         SELECT last_value FROM pg_sequences WHERE sequencename = 's3';
+         SET jit = on; SET jit_above_cost = 0; SELECT pg_sequence_last_value('s4')",
+    )?;
+    assert_eq!(logged("is_called FROM")?, 4);
+    replica.same("SELECT sequencename, last_value FROM pg_sequences WHERE sequencename <> 'locked'")?;
+    let round_trips = logged("SET LOCAL lock_timeout = 200")?;
+    assert!(round_trips < 60, "{round_trips}");
+    let refusal = node.refusal("TABLE pg_sequences")?;
+    assert!(refusal.starts_with("0A000") && refusal.contains("locked"), "{refusal}");
+    admin.sql("ROLLBACK; SELECT nextval(seqrelid) FROM pg_sequence")?;
+    replica.same("TABLE pg_sequences; SET ROLE stranger; TABLE pg_sequences")?;
+    let peek = "SET ROLE stranger; SELECT pg_sequence_last_value('s1')";
+    assert_eq!(node.sql(peek).ok(), admin.sql(peek).ok());
     replica.finish()
 }

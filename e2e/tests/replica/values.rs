@@ -93,6 +93,7 @@ fn a_value_that_did_not_arrive_whole_is_only_printed() -> Result<()> {
                E'<?xml version="1.0"?>\n\n\n<a>b</a>', 'a & (b & c)', '0-00-000000-0', 'a.b', '=r/postgres');
            CREATE VIEW shown AS SELECT id, s, x FROM t;
            CREATE FUNCTION inlined() RETURNS SETOF text LANGUAGE sql STABLE AS 'SELECT x::text FROM t';
+           CREATE FUNCTION ids() RETURNS SETOF int LANGUAGE sql STABLE AS 'SELECT id FROM t';
            CREATE FUNCTION assigned() RETURNS text LANGUAGE plpgsql STABLE
            AS 'DECLARE v text; BEGIN SELECT x INTO v FROM t; RETURN v; END';"#,
     )?;
@@ -100,6 +101,9 @@ fn a_value_that_did_not_arrive_whole_is_only_printed() -> Result<()> {
     replica.same(
         "SELECT s::text, list[1], (h).s, (h).n + 1, h::text, x, x IS NULL, to_json(t), array_length(list, 1) FROM t;
          SELECT v::text FROM (SELECT unnest(xpath('/a/text()', x)) v FROM t) found;
+         SELECT s, x FROM t JOIN ids() found ON found = id;
+         SELECT v::text FROM t, XMLTABLE('/a' PASSING x COLUMNS v xml PATH '.' DEFAULT '<none/>');
+         SELECT v FROM t, XMLTABLE('/a' PASSING x COLUMNS v xml PATH 'none' DEFAULT x);
          SELECT s, x FROM shown UNION ALL SELECT s, (SELECT x) FROM t;
          SELECT book = '0-00-000000-0', path <@ 'a', acl = '=r/postgres', seg_lower('1.2345678'), '<a/>'::xml::text FROM t",
     )?;
@@ -118,6 +122,9 @@ fn a_value_that_did_not_arrive_whole_is_only_printed() -> Result<()> {
         "SELECT ARRAY[x]::text[] FROM t",
         "SELECT q = 'a & (b & c)' FROM t",
         "SELECT * FROM inlined()",
+        "SELECT x, shown FROM t, inlined() shown",
+        "SELECT v::text FROM t, XMLTABLE('/a' PASSING x COLUMNS v xml PATH 'none' DEFAULT x)",
+        "SELECT (SELECT (found.*).v::text) FROM t, XMLTABLE('/a' PASSING x COLUMNS v xml PATH 'none' DEFAULT x) found",
         "SELECT assigned()",
     ] {
         refuses(&replica, query, "can only print")?;
@@ -176,5 +183,45 @@ fn a_generated_column_that_could_differ_is_refused() -> Result<()> {
     )?;
     replica.sync()?;
     mentions(&reader.refusal("FETCH 1 c")?, &["0A000", "changed while it was read"])?;
+    replica.finish()
+}
+
+#[test]
+fn a_generated_column_keeps_what_text_search_gave_when_its_row_was_written() -> Result<()> {
+    let expressions = [
+        "to_tsvector('own', body)",
+        "to_tsvector(config, body)",
+        "by_name(body)",
+        "by_parts(body)",
+        "array_to_tsvector(ts_lexize('stems', body))",
+        "to_tsvector('simple', body)",
+    ];
+    let primary = primary_with(
+        "CREATE TEXT SEARCH DICTIONARY stems (TEMPLATE = snowball, language = english);
+         CREATE TEXT SEARCH CONFIGURATION own (COPY = english);
+         ALTER TEXT SEARCH CONFIGURATION own ALTER MAPPING FOR asciiword WITH stems;
+         CREATE FUNCTION by_name(text) RETURNS tsvector LANGUAGE sql IMMUTABLE AS $$SELECT to_tsvector('own', $1)$$;
+         CREATE FUNCTION by_parts(text) RETURNS tsvector LANGUAGE plpgsql IMMUTABLE
+         AS $$BEGIN RETURN to_tsvector(('o' || 'wn')::regconfig, $1); END$$;",
+    )?;
+    for (at, expression) in expressions.iter().enumerate() {
+        primary.sql(&format!(
+            "CREATE TABLE t{at} (body text, config regconfig, words tsvector GENERATED ALWAYS AS ({expression}) STORED)"
+        ))?;
+    }
+    let replica = Tailrace::attach(&primary)?;
+    for change in [
+        "DICTIONARY stems (language = german)",
+        "CONFIGURATION own ALTER MAPPING FOR asciiword WITH english_stem",
+        "CONFIGURATION own DROP MAPPING FOR asciiword",
+        "CONFIGURATION simple ALTER MAPPING FOR asciiword WITH english_stem",
+    ] {
+        for at in 0..expressions.len() {
+            primary.sql(&format!("INSERT INTO t{at} VALUES ('running', 'own')"))?;
+        }
+        replica.same_tables()?;
+        primary.sql(&format!("ALTER TEXT SEARCH {change}"))?;
+        replica.same_tables()?;
+    }
     replica.finish()
 }

@@ -1,6 +1,7 @@
 //! The extension that makes a PostgreSQL server a query node. Its SQL objects are in `sql/`.
 
 mod access_method;
+mod builtins;
 mod collation;
 mod compat;
 mod decode;

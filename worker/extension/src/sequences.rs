@@ -1,42 +1,66 @@
 //! Gives a statement that reads a sequence the primary's value of that moment.
 //!
-//! Why it is exact. A sequence is outside snapshots, so the primary too shows its newest value at any version. One
-//! backend at a time asks and stores the answer, so no statement meets a value from before it began.
+//! Why it is exact. A sequence is outside snapshots, so the primary too shows its newest value at any version. Each
+//! value was asked for after the statement began and took its version. A scan reads it from the sequence's page, and
+//! one backend at a time asks and stores there, so an older answer never replaces a newer.
 
 use std::{
+    cell::RefCell,
     collections::HashMap,
-    ffi::{c_int, c_void},
-    iter::from_fn,
-    ptr::null_mut,
+    ffi::{CStr, c_int},
+    num::NonZero,
 };
 
 use pgrx::{
     PgRelation,
-    pg_sys::{ObjectAccessType, Oid, ffi::pg_guard_ffi_boundary},
+    pg_sys::{Datum, FunctionCallInfo, Oid, ffi::pg_guard_ffi_boundary},
     prelude::*,
 };
+use tailrace_model::SequenceValue;
 
 use crate::{
+    builtins::{self, Code},
     guard, mirror, nodes,
     shared::{OrRaise, raise, reader},
+    version,
 };
 
 /// `pg_sequence_last_value`, and from 18 on `pg_get_sequence_data`.
-const READING_FUNCTIONS: [u32; 2] = [4032, 6427];
+const LAST_VALUE: u32 = 4032;
+const SEQUENCE_DATA: u32 = 6427;
 const PG_SEQUENCE: Oid = Oid::from_u32(2224);
 const SHARE: pg_sys::LOCKMODE = pg_sys::AccessShareLock as _;
 const EXCLUSIVE: pg_sys::LOCKMODE = pg_sys::ExclusiveLock as _;
 
+/// Asking for this many sequences one by one takes about as long as asking at once for all that a page of
+/// `pg_sequence` lists.
+const CALLS_PER_PAGE: usize = 8;
+
+/// What a statement's calls have asked for.
+#[derive(Default)]
+struct Asked {
+    /// The statement's start, and its version.
+    since: (pg_sys::TimestampTz, u64),
+    calls: usize,
+    /// Each serves one call, so that a loop sees a sequence move.
+    ahead: Option<HashMap<u32, SequenceValue>>,
+}
+
+thread_local! {
+    static ASKED: RefCell<Asked> = RefCell::default();
+}
+
 static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
-static mut NEXT_ACCESS: pg_sys::object_access_hook_type = None;
+static mut OWN_LAST_VALUE: Option<Code> = None;
+static mut OWN_SEQUENCE_DATA: Option<Code> = None;
 
 pub(crate) fn install() {
     // SAFETY: the postmaster has one thread, and no session yet.
     unsafe {
         NEXT_START = pg_sys::ExecutorStart_hook;
         pg_sys::ExecutorStart_hook = Some(executor_start);
-        NEXT_ACCESS = pg_sys::object_access_hook;
-        pg_sys::object_access_hook = Some(object_access);
+        OWN_LAST_VALUE = builtins::replace(LAST_VALUE, last_value);
+        OWN_SEQUENCE_DATA = builtins::replace(SEQUENCE_DATA, sequence_data);
     }
 }
 
@@ -44,79 +68,107 @@ pub(crate) fn install() {
 unsafe extern "C-unwind" fn executor_start(query: *mut pg_sys::QueryDesc, flags: c_int) {
     // SAFETY: the query is PostgreSQL's, has its plan, and goes on unchanged.
     let entries = unsafe {
+        let plan = (*query).plannedstmt;
+        if (*plan).jitFlags != 0 && calls_a_reader(plan) {
+            (*plan).jitFlags = 0;
+        }
         match NEXT_START {
             Some(next) => pg_guard_ffi_boundary(|| next(query, flags)),
             None => pg_sys::standard_ExecutorStart(query, flags),
         }
-        nodes::items::<pg_sys::RangeTblEntry>((*(*query).plannedstmt).rtable).map(|entry| &*entry)
+        nodes::items::<pg_sys::RangeTblEntry>((*plan).rtable).map(|entry| &*entry)
     };
     // The privileges have been checked by now.
     if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
         let sequences = entries.filter(|entry| entry.relkind as u8 == pg_sys::RELKIND_SEQUENCE);
-        sequences.for_each(|entry| refresh(Some(entry.relid)));
+        sequences.for_each(|entry| refresh(entry.relid));
     }
 }
 
-/// It sees a function before any argument is known.
+unsafe fn calls_a_reader(plan: *mut pg_sys::PlannedStmt) -> bool {
+    // SAFETY: any plan can be printed.
+    let text = unsafe { CStr::from_ptr(pg_sys::nodeToString(plan.cast())) }.to_string_lossy();
+    [LAST_VALUE, SEQUENCE_DATA].iter().any(|function| text.contains(&format!("funcid {function} ")))
+}
+
 #[pg_guard]
-unsafe extern "C-unwind" fn object_access(
-    access: ObjectAccessType::Type,
-    class: Oid,
-    object: Oid,
-    part: c_int,
-    argument: *mut c_void,
-) {
-    if access == ObjectAccessType::OAT_FUNCTION_EXECUTE && READING_FUNCTIONS.contains(&object.to_u32()) {
-        refresh(None);
-    }
-    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
+unsafe extern "C-unwind" fn last_value(call: FunctionCallInfo) -> Datum {
+    let rights = pg_sys::ACL_SELECT | pg_sys::ACL_USAGE;
+    // SAFETY: the call is PostgreSQL's, whose own code raises the errors.
     unsafe {
-        if let Some(next) = NEXT_ACCESS {
-            pg_guard_ffi_boundary(|| next(access, class, object, part, argument));
+        let own = OWN_LAST_VALUE.expect("it was replaced");
+        let (here, sequence) = (pg_guard_ffi_boundary(|| own(call)), argument(call));
+        let may_read = pg_sys::pg_class_aclcheck(sequence, pg_sys::GetUserId(), rights as _)
+            == pg_sys::AclResult::ACLCHECK_OK;
+        if !may_read || guard::is_agent() {
+            return here;
         }
+        let value = for_call(sequence);
+        (*call).isnull = !value.is_called;
+        value.last_value.into()
     }
 }
 
-fn refresh(only: Option<Oid>) {
-    // SAFETY: it reads this process's global.
-    if guard::is_agent() || unsafe { pg_sys::ParallelWorkerNumber >= 0 } {
-        return;
-    }
-    let wanted = only.map_or_else(all_sequences, |oid| vec![oid]);
-    if wanted.is_empty() {
-        return;
-    }
-    // SAFETY: any address can be locked, and an error releases the lock.
-    unsafe { pg_sys::LockDatabaseObject(PG_SEQUENCE, Oid::INVALID, 0, EXCLUSIVE) };
-    let values = reader().sequences(only.map(Oid::to_u32)).or_raise().unwrap_or_else(|why| refuse(&why));
-    let values: HashMap<_, _> = values.into_iter().map(|value| (value.oid, value)).collect();
-    for oid in wanted {
-        // SAFETY: the result is null for a sequence that was dropped meanwhile.
-        let sequence = unsafe { pg_sys::try_relation_open(oid, SHARE) };
-        if sequence.is_null() {
-            continue;
+#[pg_guard]
+unsafe extern "C-unwind" fn sequence_data(call: FunctionCallInfo) -> Datum {
+    let [first, second] = [1, 2].map(|field| NonZero::new(field).expect("it is not zero"));
+    // SAFETY: the call is PostgreSQL's, whose own code gives a row: of NULLs if the sequence may not be read.
+    unsafe {
+        let own = OWN_SEQUENCE_DATA.expect("it was replaced");
+        let here = pg_guard_ffi_boundary(|| own(call));
+        let mut row = PgHeapTuple::from_composite_datum(here);
+        if guard::is_agent() || matches!(row.get_by_index::<i64>(first), Ok(None)) {
+            return here;
         }
-        let Some(&value) = values.get(&oid.to_u32()) else { refuse("one is locked there, or gone") };
-        // SAFETY: it is open, and is closed once, after its last use.
-        unsafe {
-            mirror::set_sequence(&PgRelation::from_pg(sequence), value);
-            pg_sys::relation_close(sequence, SHARE);
-        }
+        let value = for_call(argument(call));
+        let filled = row.set_by_index(first, value.last_value).and(row.set_by_index(second, value.is_called));
+        filled.ok().and(row.into_composite_datum()).expect("the row has these fields")
     }
-    // SAFETY: this backend holds the lock.
-    unsafe { pg_sys::UnlockDatabaseObject(PG_SEQUENCE, Oid::INVALID, 0, EXCLUSIVE) };
 }
 
-fn all_sequences() -> Vec<Oid> {
-    // SAFETY: the catalog is open during the scan, and each of its rows begins with the sequence's OID.
-    unsafe {
+unsafe fn argument(call: FunctionCallInfo) -> Oid {
+    // SAFETY: both functions are strict, and take a `regclass`.
+    Oid::from_u32(unsafe { pgrx::pg_getarg_datum_raw(call, 0) }.value() as u32)
+}
+
+/// Asks for that sequence alone, until the statement has made so many calls that asking for all costs no more.
+fn for_call(sequence: Oid) -> SequenceValue {
+    // SAFETY: the catalog is open while its size is taken.
+    let (start, pages) = unsafe {
         let catalog = PgRelation::with_lock(PG_SEQUENCE, SHARE);
-        let scan =
-            pg_sys::systable_beginscan(catalog.as_ptr(), Oid::INVALID, false, null_mut(), 0, null_mut());
-        let rows = from_fn(|| Some(pg_sys::systable_getnext(scan)).filter(|row| !row.is_null()));
-        let all = rows.map(|row| *pg_sys::heap_tuple_get_struct::<Oid>(row)).collect();
-        pg_sys::systable_endscan(scan);
-        all
+        let pages =
+            pg_sys::RelationGetNumberOfBlocksInFork(catalog.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM);
+        (pg_sys::GetCurrentStatementStartTimestamp(), pages as usize)
+    };
+    let (since, mut asked) = ((start, version::last_used()), ASKED.take());
+    if asked.since != since {
+        asked = Asked { since, ..Asked::default() };
+    }
+    asked.calls += 1;
+    if asked.ahead.is_none() && asked.calls > pages * CALLS_PER_PAGE {
+        let all = reader().sequences(None).or_raise().unwrap_or_default();
+        asked.ahead = Some(all.into_iter().map(|value| (value.oid, value)).collect());
+    }
+    let value = asked.ahead.as_mut().and_then(|ahead| ahead.remove(&sequence.to_u32()));
+    ASKED.set(asked);
+    value.unwrap_or_else(|| ask(sequence))
+}
+
+fn ask(sequence: Oid) -> SequenceValue {
+    let mut values =
+        reader().sequences(Some(sequence.to_u32())).or_raise().unwrap_or_else(|why| refuse(&why));
+    values.pop().unwrap_or_else(|| refuse("this one is locked there, or gone"))
+}
+
+fn refresh(sequence: Oid) {
+    // SAFETY: any address can be locked, and an error releases the lock. The statement has locked the relation.
+    unsafe {
+        if guard::is_agent() || pg_sys::ParallelWorkerNumber >= 0 {
+            return;
+        }
+        pg_sys::LockDatabaseObject(PG_SEQUENCE, sequence, 0, EXCLUSIVE);
+        mirror::set_sequence(&PgRelation::with_lock(sequence, SHARE), ask(sequence));
+        pg_sys::UnlockDatabaseObject(PG_SEQUENCE, sequence, 0, EXCLUSIVE);
     }
 }
 

@@ -83,6 +83,11 @@ pub(crate) unsafe fn if_decided(snapshot: pg_sys::Snapshot) -> Option<u64> {
     (LAST_USED.get() != 0 && has_one_version()).then(|| LAST_USED.get())
 }
 
+/// The version that this transaction last took, or zero.
+pub(crate) fn last_used() -> u64 {
+    LAST_USED.get()
+}
+
 fn has_one_version() -> bool {
     // SAFETY: it reads this process's global.
     is_parallel_worker() || unsafe { pg_sys::XactIsoLevel } >= pg_sys::XACT_REPEATABLE_READ as c_int

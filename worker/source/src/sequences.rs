@@ -8,9 +8,13 @@ use crate::{Session, SourceError};
 /// Reading a sequence locks it, and the primary's lock table allows 64 locks to a transaction by default.
 const BATCH: usize = 50;
 
+/// Only a sequence that is asked for by itself is worth waiting for.
 const LASTING: &str = "
     SELECT seqrelid, seqrelid::regclass::text FROM pg_sequence
-    WHERE ($1 IS NULL OR seqrelid = $1) AND (SELECT relpersistence FROM pg_class WHERE oid = seqrelid) <> 't'";
+    WHERE (seqrelid = $1 OR $1 IS NULL AND seqrelid NOT IN (
+               SELECT relation FROM pg_locks JOIN pg_database d ON d.oid = database
+               WHERE datname = current_database() AND locktype = 'relation' AND mode = 'AccessExclusiveLock'))
+      AND (SELECT relpersistence FROM pg_class WHERE oid = seqrelid) <> 't'";
 
 /// One sequence, or all. Those that are gone, locked or closed to us are left out.
 pub async fn read_sequences(session: &Session, only: Option<u32>) -> Result<Vec<SequenceValue>, SourceError> {

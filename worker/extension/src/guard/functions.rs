@@ -3,8 +3,7 @@
 
 use std::{
     collections::BTreeMap,
-    ffi::{CStr, CString, c_char, c_int, c_void},
-    slice,
+    ffi::{CStr, CString, c_int, c_void},
     sync::LazyLock,
 };
 
@@ -19,6 +18,7 @@ use super::{
     missing::missing_library,
     raise, users_code,
 };
+use crate::builtins::{self, Builtin};
 
 /// How the names of PostgreSQL's own C functions begin. The first match counts.
 const SYMBOLS: &[(&str, Refusal)] = &[
@@ -72,32 +72,9 @@ pub(crate) const C_LANGUAGE: u32 = 13;
 /// Extensions that work on the server's files.
 const LIBRARIES: &[&str] = &["adminpack", "file_fdw", "pg_logicalinspect", "pg_surgery", "pg_walinspect"];
 
-/// An entry of PostgreSQL's table of built-in functions.
-#[repr(C)]
-struct Builtin {
-    oid: Oid,
-    arguments: i16,
-    is_strict: bool,
-    returns_set: bool,
-    symbol: *const c_char,
-    code: *const c_void,
-}
-
-unsafe extern "C" {
-    static fmgr_builtins: [Builtin; 0];
-    static fmgr_nbuiltins: c_int;
-}
-
 static REFUSED_BUILTINS: LazyLock<BTreeMap<u32, Refusal>> = LazyLock::new(|| {
-    // SAFETY: the table is constant, and has that many entries.
-    unsafe {
-        slice::from_raw_parts((&raw const fmgr_builtins).cast::<Builtin>(), fmgr_nbuiltins as usize)
-            .iter()
-            .filter_map(|builtin| {
-                Some((builtin.oid.to_u32(), refusal_of_symbol(CStr::from_ptr(builtin.symbol))?))
-            })
-            .collect()
-    }
+    let refused = |it: &Builtin| Some((it.oid.to_u32(), refusal_of_symbol(it.symbol())?));
+    builtins::all().iter().filter_map(refused).collect()
 });
 
 static mut NEXT_ACCESS: pg_sys::object_access_hook_type = None;

@@ -21,7 +21,10 @@ use pgrx::{
 use tailrace_model::{Column, Encoding, TableSchema};
 pub(crate) use types::prints_inexactly;
 
-use self::{types::inexact_parts, uses::Uses};
+use self::{
+    types::inexact_parts,
+    uses::{CHECKED_MARK, Uses},
+};
 use crate::decode::refuse;
 
 thread_local! {
@@ -78,11 +81,11 @@ fn is_clients_query() -> bool {
 }
 
 /// For each table that a plan scans, with the numbers of the columns that it uses.
-pub(crate) fn check_scan(schema: &TableSchema, used: &[i16]) {
+pub(crate) fn check_scan(entry: &pg_sys::RangeTblEntry, schema: &TableSchema, used: &[i16]) {
     let columns = schema.columns.iter().filter(|column| used.contains(&0) || used.contains(&column.number));
-    if let Some(part) =
-        columns.flat_map(lossy_parts).find(|part| !CHECKED.with_borrow(|it| it.contains(part)))
-    {
+    let is_checked =
+        |part: &Oid| entry.enrtuples == CHECKED_MARK && CHECKED.with_borrow(|it| it.contains(part));
+    if let Some(part) = columns.flat_map(lossy_parts).find(|part| !is_checked(part)) {
         refuse_use(part);
     }
 }

@@ -9,11 +9,11 @@ use std::{
 
 use pgrx::{
     pg_guard,
-    pg_sys::{self, Node, NodeTag, Oid, RTEKind, SysCacheIdentifier, ffi::pg_guard_ffi_boundary},
+    pg_sys::{self, Node, NodeTag, Oid, RTEKind, ffi::pg_guard_ffi_boundary},
 };
 
 use super::{inexact_parts, lossy_parts, refuse_use};
-use crate::{guard::with_cached_row, nodes, table};
+use crate::{nodes, table};
 
 /// Built-in functions that see no more of a value than its text and whether it is NULL.
 const PRINTING: &[&str] = &[
@@ -49,7 +49,10 @@ const PRINTING: &[&str] = &[
 ];
 /// And those that only pass it on.
 const PASSING: &[&str] = &["array_agg", "first_value", "lag", "last_value", "lead", "nth_value", "unnest"];
-const SQL_LANGUAGE: u32 = 14;
+
+/// Marks the tables of a checked query, in a field that a table's entry does not use. The planner copies it to
+/// partitions. The tables of a function's body, which the planner may add, lack it.
+pub(super) const CHECKED_MARK: f64 = -1.0;
 
 unsafe extern "C-unwind" {
     fn find_all_inheritors(
@@ -72,8 +75,6 @@ pub(super) struct Uses {
     read: Vec<Oid>,
     /// The types that something looks into.
     examined: Vec<Oid>,
-    /// The planner may put a function's body in its place.
-    may_inline: bool,
 }
 
 #[pg_guard]
@@ -101,7 +102,7 @@ impl Uses {
             }
         }
         uses.conclude();
-        if uses.may_inline { Vec::new() } else { uses.read }
+        uses.read
     }
 
     pub(super) unsafe fn check_expression(expression: *mut Node, relation: Oid) {
@@ -148,7 +149,6 @@ impl Uses {
                     self.visit_query(node.cast());
                     return Held::new();
                 }
-                T_RangeTblFunction => self.may_inline |= is_inlined(&*node.cast()),
                 _ => {}
             }
             let held = self.children(node);
@@ -180,6 +180,10 @@ impl Uses {
         self.queries.push(query);
         // SAFETY: the caller passes a query, whose lists hold what their names say.
         unsafe {
+            let entries = nodes::items::<pg_sys::RangeTblEntry>((*query).rtable);
+            for table in entries.filter(|&entry| (*entry).rtekind == RTEKind::RTE_RELATION) {
+                (*table).enrtuples = CHECKED_MARK;
+            }
             self.children(query.cast());
             self.visit_set_operation((*query).setOperations, None);
         }
@@ -228,19 +232,32 @@ impl Uses {
             match entry.rtekind {
                 RTEKind::RTE_RELATION => self.stored(entry.relid, column, parts),
                 // No function in FROM is given an inexact value that it could return.
-                RTEKind::RTE_FUNCTION | RTEKind::RTE_TABLEFUNC => Held::new(),
+                RTEKind::RTE_FUNCTION => Held::new(),
+                // `XMLTABLE` parses what it finds in the document, but passes a default on as it is.
+                RTEKind::RTE_TABLEFUNC => self.visit_at(level, None, (*entry.tablefunc).coldefexprs.cast()),
                 RTEKind::RTE_SUBQUERY if number > 0 && (*query).setOperations.is_null() => {
-                    let inner = self.queries.split_off(level + 1);
-                    self.queries.push(entry.subquery);
-                    let held =
-                        self.visit(pg_sys::get_tle_by_resno((*entry.subquery).targetList, number).cast());
-                    self.queries.truncate(level + 1);
-                    self.queries.extend(inner);
-                    held
+                    let target = pg_sys::get_tle_by_resno((*entry.subquery).targetList, number);
+                    self.visit_at(level, Some(entry.subquery), target.cast())
                 }
                 _ => parts,
             }
         }
+    }
+
+    /// Visits an expression of an outer query, or of one of its subqueries.
+    unsafe fn visit_at(
+        &mut self,
+        level: usize,
+        subquery: Option<*mut pg_sys::Query>,
+        node: *mut Node,
+    ) -> Held {
+        let inner = self.queries.split_off(level + 1);
+        self.queries.extend(subquery);
+        // SAFETY: the caller passes null or an expression.
+        let held = unsafe { self.visit(node) };
+        self.queries.truncate(level + 1);
+        self.queries.extend(inner);
+        held
     }
 
     fn stored(&mut self, relation: Oid, column: &pg_sys::Var, mut parts: Held) -> Held {
@@ -299,18 +316,5 @@ unsafe fn calls_one_of(node: *mut Node, built_in: &[&str]) -> bool {
         };
         function.to_u32() < pg_sys::FirstGenbkiObjectId
             && built_in.contains(&&*CStr::from_ptr(pg_sys::get_func_name(function)).to_string_lossy())
-    }
-}
-
-unsafe fn is_inlined(function: &pg_sys::RangeTblFunction) -> bool {
-    // SAFETY: the expression's tag is checked, and the row is one of `pg_proc`.
-    unsafe {
-        let call = nodes::downcast::<pg_sys::FuncExpr>(function.funcexpr, NodeTag::T_FuncExpr);
-        let language =
-            |row| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang.to_u32();
-        call.is_some_and(|call| {
-            call.funcretset
-                && with_cached_row(SysCacheIdentifier::PROCOID, call.funcid, language) == Some(SQL_LANGUAGE)
-        })
     }
 }

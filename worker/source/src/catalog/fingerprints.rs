@@ -8,7 +8,11 @@ use tokio_postgres::{Client, Error, Row, types::Type};
 /// For each generated column of the tables in `$1`, a stamp of its expression and of all that it could call.
 ///
 /// In 14 the column has the expression's dependencies. PostgreSQL does not record what a function's body calls, so any function whose name is in it counts.
-/// Replacing a function writes its dependencies anew, which shows a change that was undone. A GRANT does not.
+/// Replacing a function or a configuration writes its dependencies anew, which shows a change that was undone. A GRANT
+/// does not.
+///
+/// Nor is it recorded which text search configuration or dictionary is chosen by a function, a column, a setting or a
+/// thesaurus. Then all of them count. The types 3734 and 3769 are `regconfig` and `regdictionary`.
 ///
 /// After the stamp come the parts of a [`Generator`]: whether a user's object is used, whether one is newer than the
 /// column, the settings that the functions name, and something in them whose result is never the same twice.
@@ -29,7 +33,22 @@ const GENERATORS: &str = r"
             WHERE class = 'pg_proc'::regclass AND caller.oid = object AND caller.probin IS NULL
               AND callee.oid >= 16384 AND strpos(lower(caller.prosrc), lower(callee.proname)) > 0
               AND (SELECT nspname !~ '^(pg_temp_|tailrace$)' FROM pg_namespace
-                   WHERE oid = callee.pronamespace)) next),
+                   WHERE oid = callee.pronamespace)
+          UNION ALL
+            SELECT * FROM (SELECT tableoid, oid FROM pg_ts_config UNION ALL SELECT tableoid, oid FROM pg_ts_dict) every
+            WHERE CASE class
+                WHEN 'pg_attrdef'::regclass THEN (
+                    SELECT adbin::text ~ '(?<!const)type(id)? (3734|3769)\M'
+                        -- PostgreSQL records no use of `simple`.
+                        OR every.oid < 10000 AND adbin::text ~ 'consttype (3734|3769)\M'
+                    FROM pg_attrdef WHERE oid = object)
+                WHEN 'pg_proc'::regclass THEN (
+                    SELECT oid >= 16384 AND concat(prosrc, pg_get_function_sqlbody(oid))
+                        ~* 'to_tsvector|to_tsquery|ts_(headline|lexize|debug)|unaccent_dict|@@'
+                    FROM pg_proc WHERE oid = object)
+                WHEN 'pg_ts_dict'::regclass THEN (
+                    SELECT dictinitoption ~* '\mdictionary\M' FROM pg_ts_dict WHERE oid = object)
+                END) next),
     sources AS (
         SELECT relation, number, lower(coalesce(pg_get_function_sqlbody(oid), prosrc)) AS source
         FROM used JOIN pg_proc ON (class, object) = (tableoid, oid) WHERE probin IS NULL AND prolang <> 12)
@@ -42,16 +61,16 @@ const GENERATORS: &str = r"
             FROM pg_proc WHERE oid = object)
         WHEN 'pg_ts_dict'::regclass THEN (SELECT xmin::text FROM pg_ts_dict WHERE oid = object)
         WHEN 'pg_ts_config'::regclass THEN (SELECT array_agg(xmin::text ORDER BY maptokentype, mapseqno)::text
-                                            FROM pg_ts_config_map WHERE mapcfg = object)
+                                            FROM pg_ts_config_map WHERE mapcfg = object) || (
+            SELECT coalesce(max(xmin::text), '') FROM pg_depend WHERE (classid, objid, deptype) = (class, object, 'n'))
         END)::text ORDER BY class, object)::text,
         bool_or(class <> 'pg_attrdef'::regclass AND object >= 16384),
         bool_or(object >= 16384 AND EXISTS (
             SELECT FROM pg_attrdef own, (
                 SELECT xmin, cmin FROM pg_depend
-                WHERE class = 'pg_proc'::regclass AND (classid, objid, deptype) = (class, object, 'n')
-                UNION ALL SELECT xmin, cmin FROM pg_ts_dict WHERE (tableoid, oid) = (class, object)
-                UNION ALL SELECT xmin, cmin FROM pg_ts_config_map
-                WHERE class = 'pg_ts_config'::regclass AND mapcfg = object) written
+                WHERE class IN ('pg_proc'::regclass, 'pg_ts_config'::regclass)
+                  AND (classid, objid, deptype) = (class, object, 'n')
+                UNION ALL SELECT xmin, cmin FROM pg_ts_dict WHERE (tableoid, oid) = (class, object)) written
             WHERE (adrelid, adnum) = (relation, number)
               AND (age(written.xmin), own.cmin::text::int8) < (age(own.xmin), written.cmin::text::int8))),
         ARRAY(SELECT DISTINCT name[1]
