@@ -143,7 +143,7 @@ impl Shared {
             });
             pump(client, server, &is_mute, |request| {
                 let (request, mut state) = (String::from_utf8_lossy(request), self.state());
-                if request.contains("COPY (") || state.closed_to.is_none() {
+                if request.contains(" TO STDOUT") || state.closed_to.is_none() {
                     let caught = state.closed_to.is_some_and(|table| request.contains(table));
                     held.store(caught, Ordering::SeqCst);
                     state.caught += usize::from(caught);

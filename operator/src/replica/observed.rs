@@ -105,6 +105,11 @@ impl Observed {
             fix: shortened(&fault.fix, MAX_FAULT_BYTES),
         });
         status.faults = reports.collect();
+        // It matters most while ingest is stopped.
+        if let Some(worker) = worker.filter(|worker| worker.connected || !worker.advice.is_empty()) {
+            let advice = worker.advice.iter().take(1 + MAX_LISTED);
+            status.advice = advice.map(|sentence| shortened(sentence, MAX_FAULT_BYTES)).collect();
+        }
         let graphs = worker.iter().flat_map(|worker| &worker.graphs).map(|graph| GraphReport {
             name: graph.name.clone(),
             state: graph.state.clone(),

@@ -63,6 +63,10 @@ pub struct ReplicaDatabaseStatus {
     /// Up to 10 faults that last, the most pressing first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub faults: Vec<FaultReport>,
+    /// Says if the primary's `max_slot_wal_keep_size` is unset, and lists up to 10 idle slots of other replicas. It stays
+    /// as it was while ingest is away or suspended.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub advice: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

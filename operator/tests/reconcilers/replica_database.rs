@@ -163,6 +163,22 @@ fn suspending_stops_every_pod_and_resuming_brings_the_same_back() -> Result<()> 
 }
 
 #[test]
+fn the_advice_on_wal_outlasts_ingest() -> Result<()> {
+    let bed = Bed::with_shop()?;
+    let ingest = bed.start_ingest()?;
+    ingest.script().status.advice = vec!["unbounded".into()];
+    bed.await_field(SHOP, ".status.advice[*]", "unbounded")?;
+    ingest.script().status.advice.clear();
+    bed.await_field(SHOP, ".status.advice[*]", "")?;
+    ingest.script().status.advice = vec!["idle".into()];
+    bed.await_field(SHOP, ".status.advice[*]", "idle")?;
+    drop(ingest);
+    bed.await_condition(SHOP, "Ready", "False", "IngestUnreachable")?;
+    assert_eq!(bed.kubectl.get(SHOP, ".status.advice[*]")?, "idle");
+    Ok(())
+}
+
+#[test]
 fn the_workers_troubles_reach_the_condition() -> Result<()> {
     let bed = Bed::with_shop()?;
     let ingest = bed.start_ingest()?;

@@ -40,6 +40,7 @@ impl Gap {
             Fault::SetupAltered | Fault::PublicationLost => {
                 "Wait for the copies. Only `tailrace detach` should touch Tailrace's objects on the primary."
             }
+            Fault::ChangeUnsendable => "Wait for the copies. The primary's log names the change's position.",
             _ => "Wait for the copies.",
         };
         Problem::new(format!("{}, so all tables will be copied again", self.cause), fix)
@@ -138,12 +139,43 @@ impl Overlap {
     }
 }
 
+/// Counts the streams that the primary has ended with an error at one position.
+#[derive(Default)]
+pub(crate) struct Refusals {
+    position: Lsn,
+    count: u32,
+}
+
+impl Refusals {
+    /// An error that a race has caused does not come back this often.
+    const LIMIT: u32 = 3;
+
+    /// The slot cannot skip a change, so one that cannot be sent is a gap.
+    pub(crate) fn note(&mut self, log: Lsn, cause: &str) -> Result<(), Gap> {
+        *self = Self { position: log, count: if log == self.position { self.count + 1 } else { 1 } };
+        if self.count < Self::LIMIT {
+            return Ok(());
+        }
+        Err(Gap::new(
+            Fault::ChangeUnsendable,
+            format!("the primary cannot send a change after {log} ({cause})"),
+        ))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn commit(start: u64, committed_at: i64) -> CommitMark {
         CommitMark { start: Lsn(start), end: Lsn(start + 10), committed_at, may_be_empty: false }
+    }
+
+    #[test]
+    fn refusals_make_a_gap_only_at_one_position() {
+        let mut refusals = Refusals::default();
+        let gaps = [1, 2, 2, 3, 3, 3].map(|position| refusals.note(Lsn(position), "").is_err());
+        assert_eq!(gaps, [false, false, false, false, false, true]);
     }
 
     #[test]

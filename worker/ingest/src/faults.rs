@@ -7,6 +7,7 @@ use prometheus::{IntCounterVec, IntGaugeVec};
 use serde::{Deserialize, Serialize};
 use tailrace_model::Problem;
 use tailrace_source::SourceError;
+use tokio::sync::Notify;
 use tracing::{info, warn};
 
 /// An error that ends the worker, since trying again would do harm or cannot help.
@@ -27,8 +28,10 @@ pub(crate) enum Fault {
     HistoryChanged,
     SetupAltered,
     VolumeLost,
+    SlotGivenUp,
     SlotLost,
     PublicationLost,
+    ChangeUnsendable,
     LoginRefused,
     FileDamaged,
     LogTorn,
@@ -37,8 +40,15 @@ pub(crate) enum Fault {
 impl Fault {
     pub(crate) const OF_THE_CONNECTION: [Self; 3] =
         [Self::PrimarySilent, Self::PrimaryUnreachable, Self::PrimaryRefused];
-    pub(crate) const OF_A_GAP: [Self; 5] =
-        [Self::HistoryChanged, Self::SetupAltered, Self::VolumeLost, Self::SlotLost, Self::PublicationLost];
+    pub(crate) const OF_A_GAP: [Self; 7] = [
+        Self::HistoryChanged,
+        Self::SetupAltered,
+        Self::VolumeLost,
+        Self::SlotGivenUp,
+        Self::SlotLost,
+        Self::PublicationLost,
+        Self::ChangeUnsendable,
+    ];
     pub(crate) const OF_A_RUN: [Self; 3] = [Self::DiskFull, Self::ObjectStoreUnavailable, Self::IngestFailed];
     const OTHERS: [Self; 4] = [Self::CatalogUnreadable, Self::LoginRefused, Self::FileDamaged, Self::LogTorn];
 
@@ -73,6 +83,7 @@ pub(crate) struct Faults {
     active: Mutex<BTreeMap<Fault, (Problem, Instant)>>,
     state: IntGaugeVec,
     count: IntCounterVec,
+    failed: Notify,
 }
 
 impl Faults {
@@ -85,7 +96,7 @@ impl Faults {
             state.with_label_values(&[fault.name()]).set(0);
             count.with_label_values(&[fault.name()]).reset();
         }
-        Self { active: Mutex::default(), state, count }
+        Self { active: Mutex::default(), state, count, failed: Notify::new() }
     }
 
     /// Logs it, unless it is the same as before.
@@ -98,6 +109,9 @@ impl Faults {
         if earlier.is_none() {
             self.state.with_label_values(&[fault.name()]).set(1);
             self.count.with_label_values(&[fault.name()]).inc();
+        }
+        if fault.stops_the_replica() && !Fault::OF_A_GAP.contains(&fault) {
+            self.failed.notify_one();
         }
         let Problem { cause, fix } = &problem;
         match fault {
@@ -113,6 +127,11 @@ impl Faults {
         if Fault::OF_THE_CONNECTION.contains(&fault) {
             self.clear_all(Fault::OF_THE_CONNECTION.into_iter().filter(|&other| other != fault));
         }
+    }
+
+    /// Waits until an attempt to advance has failed, or returns if one has since the last call. It serves one caller.
+    pub(crate) async fn next_failure(&self) {
+        self.failed.notified().await;
     }
 
     /// Raises [`Fault::LoginRefused`] if that is what the error says. The monitor ends it.

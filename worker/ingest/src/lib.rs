@@ -24,6 +24,7 @@ mod reader;
 mod replica;
 mod reserve;
 mod resync;
+mod slot_guard;
 mod storage;
 mod stream;
 mod supervisor;

@@ -22,6 +22,14 @@ const LONGEST_CENSUS_PAUSE: Duration = Duration::from_secs(15);
 /// Keeps a burst of schema changes from having the catalog read without a break.
 const READING_PAUSE: Duration = Duration::from_millis(2);
 const LOGIN_RETRY: Duration = Duration::from_secs(5);
+const ADVICE_INTERVAL: Duration = Duration::from_secs(5);
+
+/// What the primary's administrator should know about its WAL.
+#[derive(Default)]
+pub(crate) struct Advice {
+    pub(crate) sentences: Vec<String>,
+    read_at: Option<Instant>,
+}
 
 /// What others ask of the monitor.
 #[derive(Default)]
@@ -221,6 +229,10 @@ pub(crate) async fn poll(replica: &Replica, session: &Session) -> Result<Option<
     let probe = session.probe(&replica.identity.replica).await.inspect_err(refused)?;
     if !replica.identity.is_of(&probe) {
         return Ok(None);
+    }
+    if replica.advice.lock().read_at.is_none_or(|at| at.elapsed() > ADVICE_INTERVAL) {
+        let sentences = tailrace_source::wal_advice(session, Some(&replica.identity.replica)).await?;
+        *replica.advice.lock() = Advice { sentences, read_at: Some(Instant::now()) };
     }
     let mut status = replica.status.lock();
     status.primary_lsn = probe.wal_lsn;

@@ -17,7 +17,7 @@ use tailrace_model::{Generation, Lsn, Settings, StorageId, TableId, Xid, graph::
 use tailrace_source::{CopyProgress, CopyWorkers, Session, Source, Witness};
 use tailrace_store::Directory;
 use tokio::sync::{Notify, oneshot, watch};
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
     catalog::{Catalog, Identity},
@@ -28,9 +28,10 @@ use crate::{
     leases::Leases,
     mailbox::Mailbox,
     metrics::Metrics,
-    monitor::Requests,
+    monitor::{Advice, Requests},
     reader::Mail,
     resync::Resyncs,
+    slot_guard::SlotGuard,
     storage::Storage,
     wire_format::StreamFormat,
     write_cache::WriteCache,
@@ -52,8 +53,11 @@ pub(crate) struct Worker {
     pub(crate) metrics: Metrics,
     pub(crate) faults: Arc<Faults>,
     pub(crate) lag: Mutex<Lag>,
+    pub(crate) advice: Mutex<Advice>,
+    pub(crate) slot_guard: Arc<SlotGuard>,
     pub(crate) shutdown: CancellationToken,
     next_storage: AtomicU64,
+    _guarding: AbortOnDropHandle<()>,
 }
 
 /// One run: from a checkpoint until a fault sends ingest back to one.
@@ -128,6 +132,11 @@ impl Worker {
     ) -> Result<Self> {
         let metrics = Metrics::register(registry)?;
         let faults = Arc::new(Faults::new(metrics.fault.clone(), metrics.faults.clone()));
+        // Before the storage, which may wait for its bucket.
+        let identity = catalog.identity()?.context("the catalog has no identity")?;
+        let slot_guard = Arc::new(SlotGuard::new(identity, &settings));
+        let guarding = tokio::spawn(slot_guard.clone().run(source.clone(), faults.clone()));
+        let _guarding = AbortOnDropHandle::new(guarding);
         let (storage, files, generation) =
             Storage::open(&settings, &data_dir, &catalog, &faults, &shutdown).await?;
         Ok(Self {
@@ -138,6 +147,9 @@ impl Worker {
             copy_workers: CopyWorkers::new(settings.copy_workers.into()),
             next_storage: generation.first_id().into(),
             lag: Mutex::default(),
+            advice: Mutex::default(),
+            slot_guard,
+            _guarding,
             source,
             settings,
             graphs,
@@ -171,8 +183,10 @@ impl Replica {
             write_cache_bytes.clone(),
             spilled_bytes.clone(),
         )?;
+        let identity = worker.catalog.identity()?.context("the catalog has no identity")?;
+        *worker.slot_guard.identity.lock() = identity.clone();
         Ok(Self {
-            identity: worker.catalog.identity()?.context("the catalog has no identity")?,
+            identity,
             run,
             feed: Feed::new(write_cache.clone()),
             write_cache,

@@ -17,7 +17,7 @@ use tracing::info;
 
 use crate::{
     catalog::Identity,
-    continuity::{self, Gap, Overlap},
+    continuity::{self, Gap, Overlap, Refusals},
     faults::Fault,
     gate::Queue,
     log::{LogWriter, Record},
@@ -29,6 +29,8 @@ const SYNC_INTERVAL: Duration = Duration::from_millis(250);
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
+/// Time for the cause to pass, before it costs a copy.
+const AFTER_A_REFUSAL: Duration = Duration::from_secs(1);
 /// What has arrived is written to the log as one, up to about this much.
 const BATCH_BYTES: usize = 1 << 20;
 /// The primary writes each message alone, and spends half of its time on a packet for each if the reader keeps up.
@@ -47,9 +49,17 @@ enum Interruption {
     FormatChanged,
     Requested,
     Primary(Fault, Problem),
+    /// The primary ended the stream with an error that the next change may have caused.
+    Refused(Problem),
     Silence,
     /// The run cannot go on.
     End(anyhow::Error),
+}
+
+impl Interruption {
+    fn of_the_stream(error: SourceError) -> Self {
+        if error.may_lie_in_the_data() { Self::Refused(error.problem()) } else { error.into() }
+    }
 }
 
 impl From<SourceError> for Interruption {
@@ -116,7 +126,7 @@ impl Writer<'_> {
             self.log.write()?;
             self.replica.checkpoint_when_idle().await;
         }
-        let mut retry = FIRST_RETRY;
+        let (mut retry, mut refusals) = (FIRST_RETRY, Refusals::default());
         loop {
             let Err(interruption) = self.follow().await;
             let was_connected = self.disconnected();
@@ -136,6 +146,13 @@ impl Writer<'_> {
                 }
                 Interruption::FormatChanged => self.format_changed(),
                 Interruption::Primary(fault, problem) => self.replica.faults.raise(fault, problem),
+                Interruption::Refused(problem) => {
+                    if let Err(gap) = refusals.note(self.log.lsn(), &problem.cause) {
+                        return Err(gap.into());
+                    }
+                    self.replica.faults.raise(Fault::PrimaryRefused, problem);
+                    sleep(AFTER_A_REFUSAL).await;
+                }
             }
             retry = if was_connected { FIRST_RETRY } else { LONGEST_RETRY.min(retry * 2) };
             sleep(retry).await;
@@ -225,6 +242,7 @@ impl Writer<'_> {
 
     async fn follow(&mut self) -> Result<Infallible, Interruption> {
         let replica = self.replica;
+        drop(replica.slot_guard.dropping.lock().await);
         let mut formats = replica.format.subscribe();
         let format = *formats.borrow_and_update();
         let mut connection = Self::in_time(replica, self.connect(format)).await?;
@@ -242,7 +260,7 @@ impl Writer<'_> {
                     let gathered = connection.gather(event);
                     let has_drained = connection.queue.bytes() < BATCH_BYTES;
                     let wants_reply = self.admit(&mut connection).await?;
-                    gathered?;
+                    gathered.map_err(Interruption::of_the_stream)?;
                     let unsent = replica.status.lock().primary_lsn.0.saturating_sub(connection.sent.0);
                     if has_drained && unsent > BEHIND_BYTES {
                         // Not the runtime's sleep, from which each message would wake the thread.
@@ -281,6 +299,7 @@ impl Writer<'_> {
                     reported.elapsed() > report_interval
                 }
                 () = replica.disconnect.notified() => return Err(Interruption::Requested),
+                () = replica.slot_guard.wants_the_slot.notified() => return Err(Interruption::Requested),
                 _ = formats.changed() => return Err(Interruption::FormatChanged),
             };
             if must_report {

@@ -46,6 +46,9 @@ pub struct Settings {
     pub prefetch_threads: u16,
     /// How long the primary may be silent before its connection counts as cut.
     pub source_timeout: Span,
+    /// How much WAL the primary may keep for a replica that has been failing for `sourceTimeout`. Beyond it ingest drops
+    /// its slot, and later copies all tables again.
+    pub max_retained_wal: ByteSize,
     /// How long ingest keeps the files of a node that it does not hear from.
     pub lease_duration: Span,
     /// How long a query or a transaction may keep a version after a newer one has replaced it.
@@ -87,6 +90,7 @@ impl Default for Settings {
             table_id_cache_size: ByteSize(256 << 20),
             prefetch_threads: 8,
             source_timeout: Span(Duration::from_secs(60)),
+            max_retained_wal: ByteSize(16 << 30),
             lease_duration: Span(Duration::from_secs(60)),
             max_snapshot_age: Span(Duration::from_secs(3600)),
             extent_cache_size: ByteSize(2 << 30),
@@ -116,6 +120,7 @@ impl Settings {
             at_least_64ki("tableIdCacheSize", self.table_id_cache_size),
             ("prefetchThreads", (1..=64).contains(&self.prefetch_threads), ONE_TO_64),
             at_least_2s("sourceTimeout", self.source_timeout),
+            ("maxRetainedWal", self.max_retained_wal.0 >= 1 << 20, "at least 1Mi"),
             at_least_2s("leaseDuration", self.lease_duration),
             at_least_2s("maxSnapshotAge", self.max_snapshot_age),
             at_least_2s("maxStaleness", self.max_staleness),

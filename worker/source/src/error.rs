@@ -136,10 +136,7 @@ impl Kind {
                 NeedsUser("The missing changes cannot be read again, so the tables need a new copy.")
             }
             Self::NoBinaryForm => NeedsUser("Restart the replica, so that it reads this database as text."),
-            Self::TooLarge => NeedsUser(
-                "PostgreSQL sends no row of over 1 GB. Shrink or delete that row. If it has stopped the stream, also drop \
-                 the slot, and the replica copies all tables again.",
-            ),
+            Self::TooLarge => NeedsUser("PostgreSQL sends no row of over 1 GB. Shrink or delete that row."),
             Self::Busy => {
                 Retry("If this lasts, end the long transaction or the repeated DDL on the primary.")
             }
@@ -261,6 +258,12 @@ impl SourceError {
 
     pub fn lost_the_publication(&self) -> bool {
         self.kind == Kind::PublicationLost
+    }
+
+    /// Whether the primary refused for a reason that could lie in the data, and not in its state or in our rights.
+    pub fn may_lie_in_the_data(&self) -> bool {
+        let is_system_error = self.sqlstate.as_ref().is_none_or(|code| code.starts_with("58"));
+        matches!(self.kind, Kind::Refused | Kind::TooLarge | Kind::SchemaText) && !is_system_error
     }
 
     /// Whether a value nests a type with no binary form, so that only a text stream can pass it.

@@ -3,7 +3,7 @@
 use tailrace_model::SequenceValue;
 use tokio_postgres::{Error, SimpleQueryMessage, types::Type};
 
-use crate::{Session, SourceError};
+use crate::{Session, SourceError, planning};
 
 /// Reading a sequence locks it, and the primary's lock table allows 64 locks to a transaction by default.
 const BATCH: usize = 50;
@@ -19,9 +19,9 @@ const LASTING: &str = "
 /// One sequence, or all. Those that are gone, locked or closed to us are left out.
 pub async fn read_sequences(session: &Session, only: Option<u32>) -> Result<Vec<SequenceValue>, SourceError> {
     let listed = session.query_typed(LASTING, &[(&only, Type::OID)]).await?;
-    // A view that has taken a sequence's name has no `tableoid`, so its code never runs.
     let select = |row: &tokio_postgres::Row| {
-        format!("SELECT tableoid, last_value, is_called FROM {};", row.get::<_, &str>(1))
+        let (oid, name) = (row.get(0), row.get(1));
+        format!("SELECT tableoid, last_value, is_called FROM {name} WHERE {};", planning::is_named(oid, name))
     };
     let queries = Vec::from_iter(listed.iter().map(select));
     let mut values = Vec::new();
@@ -44,7 +44,8 @@ async fn read(session: &Session, queries: &str) -> Result<Option<Vec<SequenceVal
         Some(SequenceValue { oid, last_value, is_called: row.get(2)? == "t" })
     };
     // Statements that are sent together are one transaction, which ends by itself.
-    match session.simple_query(&format!("SET LOCAL lock_timeout = 200; {queries}")).await {
+    let script = format!("SET LOCAL lock_timeout = 200; {}; {queries}", planning::GUARDS);
+    match session.simple_query(&script).await {
         Ok(messages) => Ok(Some(messages.iter().filter_map(value).collect())),
         Err(error) if error.as_db_error().is_some() => Ok(None),
         Err(error) => Err(error),

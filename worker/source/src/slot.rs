@@ -1,11 +1,13 @@
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use tailrace_model::{Lsn, ReplicaId};
+use tokio_postgres::types::Type;
 
 use crate::{
     NAME, Session, Source, SourceError,
     error::{Kind, Result},
     install::{self, waiting},
+    session::parse,
     wire::{Mode, Wire},
 };
 
@@ -50,16 +52,37 @@ pub async fn drop_slot(source: &Source, replica: &ReplicaId) -> Result<()> {
     const DROP: &str = "
         SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots
         WHERE slot_name = $1 AND database = current_database()";
+    const READER: &str = "SELECT FROM pg_replication_slots WHERE slot_name = $1 AND active";
     let session = source.connect().await?;
     // The primary takes a moment to notice that our own stream has ended.
     for _ in 0..RELEASE_POLLS {
-        if !session.probe(replica).await?.slot.is_some_and(|slot| slot.active) {
+        if session.query(READER, &[&slot_name(replica)]).await?.is_empty() {
             break;
         }
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
     session.execute(DROP, &[&slot_name(replica)]).await?;
     Ok(())
+}
+
+/// The WAL that the replica has yet to confirm. `None` unless the source is this database, and keeps WAL for the slot.
+/// Unlike a [probe](Session::probe), it works on a primary that misses a requirement.
+pub async fn unconfirmed_wal(
+    source: &Source,
+    replica: &ReplicaId,
+    system_id: u64,
+    database_oid: u32,
+) -> Result<Option<Range<Lsn>>> {
+    const POSITIONS: &str = "
+        SELECT confirmed_flush_lsn::text, pg_current_wal_lsn()::text FROM pg_replication_slots, pg_control_system()
+        WHERE (slot_name, system_identifier, datoid, database) = ($1, $2, $3, current_database())
+          AND confirmed_flush_lsn IS NOT NULL AND restart_lsn IS NOT NULL";
+    let (name, system_id) = (slot_name(replica), system_id.cast_signed());
+    let session = source.connect().await?;
+    let found = session
+        .query_typed(POSITIONS, &[(&name, Type::NAME), (&system_id, Type::INT8), (&database_oid, Type::OID)])
+        .await?;
+    found.first().map(|row| Ok(parse(row.try_get(0)?)?..parse(row.try_get(1)?)?)).transpose()
 }
 
 /// Where the history of the primary's timeline leaves an earlier one, if it has that one.

@@ -50,6 +50,7 @@ pub fn status(status: &ReplicaStatus, meter: &Meter) -> Value {
         "connected": status.connected,
         "problem": status.problem.as_ref().map(|problem| Problem::new(&problem.cause, &problem.fix)),
         "faults": Vec::from_iter(faults),
+        "advice": status.advice,
         "xid": status.xid,
         "primary_lsn": Lsn(status.primary_lsn).to_string(),
         "applied_lsn": Lsn(status.applied_lsn).to_string(),

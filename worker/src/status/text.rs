@@ -38,6 +38,7 @@ pub fn status(status: &ReplicaStatus, meter: &Meter, table_limit: usize) -> Stri
         rows.push(["problem".into(), format!("{}: {}", fault.kind, fault.cause)]);
         rows.push(["fix".into(), fault.fix.clone()]);
     }
+    rows.extend(status.advice.iter().map(|advice| ["advice".into(), advice.clone()]));
     rows.extend(status.nodes.iter().map(|node| match node.ready {
         true => ["node".into(), format!("{}: ready, at {}", node.name, Lsn(node.visible_lsn))],
         false if !node.failure.is_empty() => {

@@ -7,7 +7,9 @@ use tailrace_testkit::Postgres;
 
 use super::{GAP, await_fault, await_health, count, with_metrics};
 use crate::{
-    fixtures::{CHANGE_NOTES, NOTES, mentions, primary_with},
+    fixtures::{
+        CHANGE_NOTES, LOST_PRIMARY, NOTES, copies_logged, logging_primary_with, mentions, primary_with,
+    },
     gate::{Gate, Line},
 };
 
@@ -75,6 +77,47 @@ fn an_invalidated_slot_is_made_again() -> Result<()> {
         })?;
         primary.sql("ALTER SYSTEM RESET max_slot_wal_keep_size; SELECT pg_reload_conf()").map(drop)
     })
+}
+
+#[test]
+fn a_change_that_the_primary_cannot_send_is_a_gap() -> Result<()> {
+    let primary = primary_with(&format!("{NOTES} CREATE TYPE parcel AS (weight int)"))?;
+    let replica =
+        with_metrics(Tailrace::run(&primary)?)?.expecting(GAP).expecting(&["public.shelf"]).synced()?;
+    // The value keeps the form that its type had before.
+    primary.sql(&format!(
+        "DO $$ DECLARE old parcel := ROW(1); BEGIN
+             COMMIT;
+             ALTER TYPE parcel ALTER ATTRIBUTE weight TYPE real;
+             CREATE TABLE shelf (item parcel);
+             INSERT INTO shelf VALUES (old);
+         END $$;
+         DROP TABLE shelf; {CHANGE_NOTES}"
+    ))?;
+    replica.same_tables()?;
+    await_health(&replica)?;
+    assert_eq!(count(&replica, "ChangeUnsendable")?, 1);
+    mentions(&replica.log(), &["cannot send a change"])?;
+    replica.finish()
+}
+
+#[test]
+fn a_stream_that_keeps_being_cancelled_at_one_position_is_no_gap() -> Result<()> {
+    let primary = logging_primary_with(NOTES)?;
+    let replica = with_metrics(Tailrace::run(&primary)?)?.expecting(LOST_PRIMARY).synced()?;
+    let copies = copies_logged(&primary, "notes")?;
+    for signal in ["pg_cancel_backend", "pg_terminate_backend"].repeat(4) {
+        let failures = count(&replica, "PrimaryUnreachable")?;
+        replica.until("the stream ends", || {
+            primary
+                .sql(&format!("SELECT {signal}(pid) FROM pg_stat_replication WHERE state = 'streaming'"))?;
+            Ok(count(&replica, "PrimaryUnreachable")? > failures)
+        })?;
+        await_health(&replica)?;
+    }
+    replica.same_tables()?;
+    assert_eq!(copies_logged(&primary, "notes")?, copies);
+    replica.finish()
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod connection;
 mod gaps;
+pub mod held_wal;
 mod history;
 mod volume;
 
@@ -9,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use tailrace_e2e::{TOKEN, Tailrace, api};
 
 /// Every warning that a gap may cause.
-const GAP: &[&str] = &[
+pub const GAP: &[&str] = &[
     "all tables will be copied again",
     "not following the primary",
     "cannot follow ingest",

@@ -13,7 +13,11 @@ use tailrace_e2e::{TOKEN, Tailrace, api, eventually};
 use tailrace_testkit::{Postgres, scratch};
 use tempfile::TempDir;
 
-use super::{GAP, await_fault, await_health, count, with_metrics};
+use super::{
+    GAP, await_fault, await_health, count,
+    held_wal::{SMALL_LIMIT, gives_up_its_slot},
+    with_metrics,
+};
 use crate::fixtures::{
     CHANGE_NOTES, LOST_INGEST, NOTES, Resync, copies_logged, copy_folder, logging_primary_with, mentions,
     primary_with,
@@ -107,6 +111,23 @@ fn ingest_waits_out_a_full_disk_and_nodes_keep_answering() -> Result<()> {
     await_fault(&ingest, "DiskFull")?;
     fs::remove_file(disk.path("ballast"))?;
     resync.finish(&ingest)?;
+    node.same_tables()?;
+    await_health(&ingest)?;
+    node.finish()?;
+    ingest.finish()
+}
+
+#[test]
+fn a_disk_that_stays_full_costs_the_slot_and_not_the_primarys_disk() -> Result<()> {
+    let (primary, disk) = (primary_with(NOTES)?, SmallDisk::mount()?);
+    let ingest = Tailrace::ingest(&primary)?.with("--data-dir", disk.path("data").display().to_string());
+    let ingest = with_metrics(ingest)?.with_config(SMALL_LIMIT)?;
+    let ingest = ingest.expecting(GAP).expecting(&["No space left on device"]).started()?;
+    let node = Tailrace::serve(&ingest)?.expecting(GAP).synced()?;
+    disk.fill(0)?;
+    primary.sql("INSERT INTO marks SELECT generate_series(1, 5000)")?;
+    gives_up_its_slot(&primary, &ingest, "DiskFull")?;
+    fs::remove_file(disk.path("ballast"))?;
     node.same_tables()?;
     await_health(&ingest)?;
     node.finish()?;

@@ -8,7 +8,10 @@ use tailrace_testkit::S3;
 
 use super::{Store, await_stored, copies_made, names_in};
 use crate::{
-    faults::{await_fault, await_health, count},
+    faults::{
+        GAP, await_fault, await_health, count,
+        held_wal::{SMALL_LIMIT, gives_up_its_slot},
+    },
     fixtures::{CHANGE_NOTES, NOTES, copy_folder, mentions, one_problem, primary_with},
 };
 
@@ -107,6 +110,31 @@ fn an_outage_is_a_fault_that_loses_nothing_and_is_no_damage() -> Result<()> {
     store.s3().restart()?;
     recovers(&ingest)?;
     assert_eq!((count(&ingest, OUTAGE)?, copies_made(&ingest)?), (1, 0.0));
+    node.finish()?;
+    ingest.finish()
+}
+
+#[test]
+fn a_long_outage_costs_the_slot_also_at_a_start() -> Result<()> {
+    let (mut store, primary) = (Store::bucket()?, primary_with(NOTES)?);
+    let expected = [GAP, &["the object store"]].concat();
+    let mut ingest = store.ingest(&primary, SMALL_LIMIT)?.expecting(&expected).started()?;
+    let node = store.node(&ingest)?.expecting(&expected).synced()?;
+    store.s3().stop();
+    gives_up_its_slot(&primary, &ingest, OUTAGE)?;
+    store.s3().restart()?;
+    node.same_tables()?;
+    await_health(&ingest)?;
+
+    ingest.stop()?;
+    store.s3().stop();
+    primary.sql(&format!("{CHANGE_NOTES} SELECT pg_switch_wal();").repeat(4))?;
+    ingest.start()?;
+    ingest
+        .until("the slot is gone", || Ok(primary.sql("SELECT count(*) FROM pg_replication_slots")? == "0"))?;
+    store.s3().restart()?;
+    node.same_tables()?;
+    await_health(&ingest)?;
     node.finish()?;
     ingest.finish()
 }

@@ -75,6 +75,7 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
         unmatched_include: unmatched(TableList::Include),
         unmatched_exclude: unmatched(TableList::Exclude),
         faults: faults.collect(),
+        advice: replica.advice.lock().sentences.clone(),
         nodes: of_nodes(replica),
         postgres_major: stored.as_ref().unwrap_or(&replica.identity).postgres_major,
     }

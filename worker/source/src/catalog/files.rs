@@ -10,13 +10,14 @@ use tailrace_model::{Delta, PgSnapshot, PgXid, TableId, TableSchema};
 use tokio_postgres::{Client, Error, SimpleQueryMessage, types::Type};
 
 use super::Reading;
+use crate::planning;
 
 const SAMPLE_ROWS: u32 = 1000;
 
 /// What the first rows of a table's new file show.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NewFile {
-    /// It has at least so many.
+    /// It has at least so many, or could not be read and is not empty.
     pub rows: u64,
     /// They were carried over from the old file.
     pub has_old_rows: bool,
@@ -109,17 +110,23 @@ async fn first_rows(
     counted: PgXid,
     snapshot: &PgSnapshot,
 ) -> Result<Option<(u64, u64)>, Error> {
-    let name = client.query_typed_one("SELECT $1::regclass::text", &[(&table.0, Type::OID)]).await?;
-    // A visible row that seems to be from the future is frozen, and older than any.
-    let script = format!(
-        "SAVEPOINT sample; SET LOCAL lock_timeout = 100;
-         SELECT count(*), count(*) FILTER (WHERE age(xmin) < 0 OR age(xmin) - age('{newest}'::xid) > {distance})
-         FROM (SELECT xmin FROM ONLY {name} LIMIT {SAMPLE_ROWS}) first HAVING {literal}::regclass = '{table}'::regclass",
-        newest = snapshot.xmax().0 as u32,
-        distance = snapshot.xmax().0.saturating_sub(counted.0),
-        name = name.try_get::<_, &str>(0)?,
-        literal = postgres_protocol::escape::escape_literal(name.try_get(0)?),
-    );
+    let facts = format!("SELECT '{table}'::regclass::text, {}", planning::reaches_users_code(table.0));
+    let facts = client.query_typed_one(&facts, &[]).await?;
+    let query = if facts.try_get(1)? {
+        // Nothing shows `xmin` without a plan, so the file counts as full of new rows.
+        format!("SELECT least(pg_relation_size('{table}'), {SAMPLE_ROWS}), 0")
+    } else {
+        let name: &str = facts.try_get(0)?;
+        // A visible row that seems to be from the future is frozen, and older than any.
+        format!(
+            "SELECT count(*), count(*) FILTER (WHERE age(xmin) < 0 OR age(xmin) - age('{newest}'::xid) > {distance})
+             FROM (SELECT xmin FROM ONLY {name} WHERE {is_named} LIMIT {SAMPLE_ROWS}) first",
+            newest = snapshot.xmax().0 as u32,
+            distance = snapshot.xmax().0.saturating_sub(counted.0),
+            is_named = planning::is_named(table.0, name),
+        )
+    };
+    let script = format!("SAVEPOINT sample; SET LOCAL lock_timeout = 100; {}; {query}", planning::GUARDS);
     let counts = |message: &SimpleQueryMessage| {
         let SimpleQueryMessage::Row(row) = message else { return None };
         row.get(0)?.parse().ok().zip(row.get(1)?.parse().ok())

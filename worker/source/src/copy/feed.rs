@@ -66,6 +66,10 @@ fn drain<S: RowSink>(mut queue: mpsc::Receiver<Order>, mut sink: S) -> Result<S:
             Some(Order::Finish) => return Err(SourceError::unexpected("a COPY without its trailer")),
             None => return Err(cannot_store("the copy was cancelled")),
         };
+        if chunk.is_fetched() {
+            chunk.payloads().try_for_each(|row| sink.push(row)).map_err(cannot_store)?;
+            continue;
+        }
         for mut row in chunk.payloads() {
             if at_start {
                 row = row

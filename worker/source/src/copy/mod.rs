@@ -7,6 +7,7 @@
 
 mod feed;
 mod view;
+mod watch;
 mod workers;
 
 use std::{
@@ -18,16 +19,20 @@ use feed::Feed;
 use futures::future::try_join_all;
 use tailrace_model::{Lsn, PgSnapshot, TableSchema};
 use tokio_util::sync::CancellationToken;
-use view::View;
+use view::{Route, View};
+use watch::Backend;
 pub use workers::CopyWorkers;
-use workers::Sending;
 
 use crate::{
     Source, SourceError,
     error::{Kind, Result},
     notice::EMIT_MARKER,
+    planning,
     wire::Wire,
 };
+
+/// The primary gathers a `FETCH` before it sends any of it.
+const FETCH: &str = "FETCH 5000 FROM tailrace";
 
 /// Takes rows on a thread where it may block. If the copy fails or is cancelled it is dropped unfinished.
 pub trait RowSink: Send + 'static {
@@ -64,11 +69,12 @@ pub async fn copy_table<S: RowSink>(
     new_sink: impl Fn() -> S + Send + Sync,
 ) -> Result<Copied<S::Output>> {
     progress.copied_rows.store(0, Ordering::Relaxed);
-    let _permit = workers.permit().await;
+    let _permit = workers.copying.permit().await;
     // Boxed, so that each of thousands of waiting copies is small.
     let copied = Box::pin(lead(source, table, workers, progress, &new_sink)).await;
     // The table, its schema or a column is gone, or a materialized view has been emptied.
-    copied.map_err(|error| error.reading(&["42P01", "3F000", "42703", "42809", "55000"], Kind::SchemaChanged))
+    let overtaken = ["42P01", "3F000", "42703", "42809", "55000", planning::NAME_IS_TAKEN];
+    copied.map_err(|error| error.reading(&overtaken, Kind::SchemaChanged))
 }
 
 async fn lead<S: RowSink>(
@@ -78,24 +84,29 @@ async fn lead<S: RowSink>(
     progress: &CopyProgress,
     new_sink: &(impl Fn() -> S + Sync),
 ) -> Result<Copied<S::Output>> {
-    let mut wire = workers.connection(source).await?;
+    // Once the table is locked the watcher has no time to log in. A copy that ends before it looks can do without it.
+    let (wire, _) = tokio::join!(workers.copying.connection(source), workers.watching.query(source, ""));
+    let mut wire = wire?;
     let pid = wire.pid;
     let view = View::open(&mut wire, table).await?;
     progress.estimated_rows.store(view.estimated_rows, Ordering::Relaxed);
-    let helpers = (view.ranges().min(workers.count() as u64) - 1) as usize;
+    let helpers = (view.ranges().min(workers.count as u64) - 1) as usize;
     let exported = if helpers > 0 { view.export(&mut wire).await? } else { String::new() };
 
-    let job =
-        Job { view: &view, progress, next_range: AtomicU64::new(0), all_taken: CancellationToken::new() };
-    let helpers = try_join_all((0..helpers).map(|_| job.help(source, workers, &exported, new_sink)));
+    let (next_range, all_taken) = (AtomicU64::new(0), CancellationToken::new());
+    let job = Job { source, workers, view: &view, progress, next_range, all_taken };
+    let helpers = try_join_all((0..helpers).map(|_| job.help(&exported, new_sink)));
     let (own, helped) = tokio::select! {
         biased;
-        fed = futures::future::try_join(job.work(source, &mut wire, new_sink), helpers) => fed?,
-        error = workers.watch(source, pid) => return Err(error),
+        fed = futures::future::try_join(job.work(&mut wire, new_sink), helpers) => fed?,
+        error = watch::until_in_the_way(source, workers, pid, &view.locked) => return Err(error),
     };
     view.close(&mut wire).await?;
     let marker = wire.query_one(EMIT_MARKER).await?.get(0)?;
-    workers.put_back(wire);
+    // An owner's code may have left prepared statements or advisory locks.
+    if view.route != Route::OwnersCursor {
+        workers.copying.put_back(wire);
+    }
 
     let parts = try_join_all(own.into_iter().chain(helped.into_iter().flatten()).map(Feed::finish)).await?;
     Ok(Copied { snapshot: view.snapshot, marker, parts })
@@ -103,6 +114,8 @@ async fn lead<S: RowSink>(
 
 /// The block ranges of one copy, which its workers take one at a time.
 struct Job<'a> {
+    source: &'a Source,
+    workers: &'a CopyWorkers,
     view: &'a View,
     progress: &'a CopyProgress,
     next_range: AtomicU64,
@@ -113,16 +126,15 @@ impl Job<'_> {
     /// Joins in when a worker is free, unless nothing is left by then.
     async fn help<S: RowSink>(
         &self,
-        source: &Source,
-        workers: &CopyWorkers,
         exported: &str,
         new_sink: &(impl Fn() -> S + Sync),
     ) -> Result<Option<Feed<S>>> {
-        let Some(_permit) = self.all_taken.run_until_cancelled(workers.permit()).await else {
+        let pool = &self.workers.copying;
+        let Some(_permit) = self.all_taken.run_until_cancelled(pool.permit()).await else {
             return Ok(None);
         };
         let join = async {
-            let mut wire = workers.connection(source).await?;
+            let mut wire = pool.connection(self.source).await?;
             self.view.join(&mut wire, exported).await?;
             Ok::<_, SourceError>(wire)
         };
@@ -132,37 +144,56 @@ impl Job<'_> {
             Err(error) if error.kind() == Kind::OutOfResources => return Ok(None),
             Err(error) => return Err(error),
         };
-        let feed = self.work(source, &mut wire, new_sink).await?;
+        let feed = self.work(&mut wire, new_sink).await?;
         self.view.close(&mut wire).await?;
-        workers.put_back(wire);
+        pool.put_back(wire);
         Ok(feed)
     }
 
     async fn work<S: RowSink>(
         &self,
-        source: &Source,
         wire: &mut Wire,
         new_sink: &(impl Fn() -> S + Sync),
     ) -> Result<Option<Feed<S>>> {
-        let (mut feed, sending) = (None, Sending::new(source, wire));
+        let Self { source, workers, view, .. } = *self;
+        let (mut feed, backend) = (None, Backend::new(source, workers, wire));
         while let Some(range) = self.take_range() {
-            let feed = feed.get_or_insert_with(|| Feed::start(new_sink()));
-            let mut command = self.view.copy_command(range);
-            if let Some(as_stored) = wire.stored_encoding() {
-                command = format!("SET client_encoding = {as_stored}; {command}; SET client_encoding = UTF8");
+            let (feed, command) = (feed.get_or_insert_with(|| Feed::start(new_sink())), view.command(range));
+            if view.route == Route::Query {
+                view.check_planning(source, workers).await?;
             }
-            wire.start(&command).await?;
-            // One message of each COPY is its trailer.
-            let mut trailer = 1;
-            while let Some(chunk) = wire.copy_chunk().await? {
-                self.progress
-                    .copied_rows
-                    .fetch_add(chunk.count - std::mem::take(&mut trailer), Ordering::Relaxed);
-                feed.send(chunk).await?;
+            if view.route == Route::OwnersCursor {
+                wire.query(&command).await?;
+                while self.read(wire, FETCH, 0, feed).await? {}
+            } else {
+                self.read(wire, &command, 1, feed).await?;
             }
         }
-        sending.finish();
+        backend.finish();
         Ok(feed)
+    }
+
+    /// Feeds what the command sends, of which so many messages are no rows. False if it sent nothing.
+    async fn read<S: RowSink>(
+        &self,
+        wire: &mut Wire,
+        command: &str,
+        mut trailers: u64,
+        feed: &mut Feed<S>,
+    ) -> Result<bool> {
+        let script = match wire.stored_encoding() {
+            Some(stored) => format!("SET client_encoding = {stored}; {command}; SET client_encoding = UTF8"),
+            None => command.to_owned(),
+        };
+        wire.start(&script).await?;
+        let mut has_sent = false;
+        while let Some(chunk) = wire.copy_chunk().await? {
+            let rows = chunk.count - std::mem::take(&mut trailers);
+            self.progress.copied_rows.fetch_add(rows, Ordering::Relaxed);
+            feed.send(chunk).await?;
+            has_sent = true;
+        }
+        Ok(has_sent)
     }
 
     fn take_range(&self) -> Option<u64> {

@@ -4,25 +4,48 @@ use std::collections::HashMap;
 
 use tailrace_model::{Encoding, PgSnapshot, TableId, TableSchema};
 
-use super::workers::yielded;
+use super::{CopyWorkers, watch::yielded};
 use crate::{
-    SourceError,
+    Source, SourceError,
     error::{Kind, Result},
+    planning,
     wire::{Row, Wire},
 };
 
 /// 8 MiB, which is also the least that is worth a second worker.
 const RANGE_BLOCKS: u64 = 1024;
 const TRIES: u32 = 10;
-const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
+const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ";
 
 pub(super) struct View {
     target: Target,
-    select_list: String,
+    columns: Vec<Column>,
     /// Zero for a table that cannot be read by block range.
     blocks: u64,
+    pub route: Route,
+    /// The table, and the indexes that the route locks, as an array of OIDs.
+    pub locked: String,
     pub snapshot: PgSnapshot,
     pub estimated_rows: u64,
+}
+
+/// How the rows are read. See [`planning`] for what a query can run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Route {
+    /// `COPY table`, which plans nothing. It has no ranges, and no generated or printed columns.
+    Plain,
+    /// `COPY (SELECT ...)`, where planning runs no user's code.
+    Query,
+    /// A cursor that the table's owner plans, where neither of the others serves.
+    OwnersCursor,
+}
+
+struct Column {
+    number: i16,
+    /// Quoted.
+    name: String,
+    is_printed: bool,
+    is_generated: bool,
 }
 
 struct Target {
@@ -47,12 +70,13 @@ impl Target {
 
     fn lock(&self, wait: bool) -> String {
         let name = &self.name;
+        // LOCK refuses materialized views. PREPARE locks one, and plans nothing.
+        let parse = format!("PREPARE locking AS SELECT FROM ONLY {name}; DEALLOCATE locking");
         match (self.is_materialized_view, wait) {
             (false, true) => format!("LOCK TABLE ONLY {name} IN ACCESS SHARE MODE"),
             (false, false) => format!("LOCK TABLE ONLY {name} IN ACCESS SHARE MODE NOWAIT"),
-            // LOCK refuses materialized views.
-            (true, true) => format!("SELECT FROM ONLY {name} LIMIT 0"),
-            (true, false) => format!("SET LOCAL lock_timeout = 1; SELECT FROM ONLY {name} LIMIT 0"),
+            (true, true) => parse,
+            (true, false) => format!("SET LOCAL lock_timeout = 1; {parse}"),
         }
     }
 
@@ -80,16 +104,19 @@ impl View {
         let target = Target::find(wire, id).await?;
         let script = format!(
             "{BEGIN}; {lock};
-             SELECT attnum, atttypid, quote_ident(attname) FROM pg_attribute
+             SELECT attnum, atttypid, quote_ident(attname), (attgenerated <> '')::text FROM pg_attribute
              WHERE attrelid = '{id}' AND attnum > 0 AND NOT attisdropped ORDER BY attnum;
              SELECT oid::regclass, (relfilenode = pg_relation_filenode(oid))::text, pg_current_snapshot(),
                     CASE WHEN relam = (SELECT oid FROM pg_am WHERE amname = 'heap') THEN blocks ELSE 0 END,
                     CASE WHEN reltuples > 0 AND relpages > 0 THEN (reltuples / relpages * blocks)::bigint
-                         ELSE greatest(pg_stat_get_live_tuples(oid), 0) END
+                         ELSE greatest(pg_stat_get_live_tuples(oid), 0) END,
+                    (relkind = 'r' OR relispopulated AND current_setting('server_version_num')::int >= 180000)::text,
+                    {reaches_users_code}::text, oid || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = '{id}')
              FROM pg_class,
                   LATERAL (SELECT pg_relation_size(oid) / current_setting('block_size')::int) AS size (blocks)
              WHERE oid = '{id}'",
             lock = target.lock(true),
+            reaches_users_code = planning::reaches_users_code(id.0),
         );
         let locked = wire.query(&script).await;
         let mut columns =
@@ -99,11 +126,23 @@ impl View {
         if !facts.get::<bool>(1)? {
             return Ok(None);
         }
+        let (columns, blocks) = (wanted_columns(table, &columns)?, facts.get(3)?);
+        // Without a list, COPY would send columns that were added since the schema was read.
+        let plain_serves = facts.get(5)?
+            && !columns.is_empty()
+            && !columns.iter().any(|column| column.is_printed || column.is_generated);
+        let route = match (plain_serves, facts.get(6)?) {
+            (true, reaches_users_code) if reaches_users_code || blocks <= RANGE_BLOCKS => Route::Plain,
+            (_, false) => Route::Query,
+            (_, true) => Route::OwnersCursor,
+        };
         Ok(Some(Self {
             target,
-            select_list: select_list(table, &columns)?,
+            columns,
+            blocks: if route == Route::Query { blocks } else { 0 },
+            route,
+            locked: if route == Route::Plain { format!("{{{id}}}") } else { facts.get(7)? },
             snapshot: facts.get(2)?,
-            blocks: facts.get(3)?,
             estimated_rows: facts.get(4)?,
         }))
     }
@@ -120,9 +159,22 @@ impl View {
         joined.map(drop).map_err(|error| if error.kind() == Kind::Busy { yielded() } else { error })
     }
 
+    /// The rollback also undoes whatever an owner's code has set.
     pub async fn close(&self, wire: &mut Wire) -> Result<()> {
-        self.target
-            .is_named(&wire.query_one(&format!("SELECT '{}'::regclass; COMMIT", self.target.id)).await?)
+        let name = format!("SELECT '{}'::pg_catalog.regclass", self.target.id);
+        let script = match self.route {
+            Route::OwnersCursor => format!("ROLLBACK; {name}"),
+            Route::Plain | Route::Query => format!("{name}; COMMIT"),
+        };
+        self.target.is_named(&wire.query_one(&script).await?)
+    }
+
+    /// Fails if planning would now run a user's code. Our lock does not keep indexes or statistics from being made, and
+    /// our snapshot does not show them, so another connection looks.
+    pub async fn check_planning(&self, source: &Source, workers: &CopyWorkers) -> Result<()> {
+        let query = format!("SELECT WHERE {}", planning::reaches_users_code(self.target.id.0));
+        let reaches_users_code = !workers.watching.query(source, &query).await?.is_empty();
+        if reaches_users_code { Err(changed("got an index or statistics")) } else { Ok(()) }
     }
 
     /// Rows that the snapshot sees were stored before the size was read.
@@ -130,38 +182,61 @@ impl View {
         self.blocks.div_ceil(RANGE_BLOCKS).max(1)
     }
 
-    pub fn copy_command(&self, range: u64) -> String {
-        let copy = |filter: &str| {
-            format!(
-                "COPY (SELECT {} FROM ONLY {} {filter}) TO STDOUT (FORMAT binary)",
-                self.select_list, self.target.name
-            )
+    /// The commands that read a range, or that open the cursor.
+    pub fn command(&self, range: u64) -> String {
+        let Target { id, name, .. } = &self.target;
+        let list = |item: fn(&Column) -> Option<String>| {
+            Vec::from_iter(self.columns.iter().filter_map(item)).join(", ")
         };
-        if self.ranges() == 1 {
-            return copy("");
+        match self.route {
+            Route::Plain => {
+                format!("COPY {name} ({}) TO STDOUT (FORMAT binary)", list(|it| Some(it.name.clone())))
+            }
+            Route::Query => {
+                let mut filter = planning::is_named(id.0, name);
+                if self.ranges() > 1 {
+                    let (first, end) = (range * RANGE_BLOCKS, self.blocks.min((range + 1) * RANGE_BLOCKS));
+                    filter += &format!(" AND ctid >= '({first},0)' AND ctid < '({end},0)'");
+                }
+                // With poor statistics the planner could scan the whole table for each range.
+                format!(
+                    "SET TRANSACTION READ ONLY; SET LOCAL enable_seqscan = {}; {};
+                     COPY (SELECT {} FROM ONLY {name} WHERE {filter}) TO STDOUT (FORMAT binary)",
+                    self.ranges() == 1,
+                    planning::GUARDS,
+                    list(|it| Some(it.expression())),
+                )
+            }
+            Route::OwnersCursor => format!(
+                "SELECT tailrace.open_cursor({id}, '{{{}}}', '{{{}}}')",
+                list(|it| Some(it.number.to_string())),
+                list(|it| it.is_printed.then(|| it.number.to_string())),
+            ),
         }
-        let (first, end) = (range * RANGE_BLOCKS, self.blocks.min((range + 1) * RANGE_BLOCKS));
-        // With poor statistics the planner could scan the whole table for each range.
-        format!(
-            "SET LOCAL enable_seqscan = off; {}",
-            copy(&format!("WHERE ctid >= '({first},0)' AND ctid < '({end},0)'"))
-        )
     }
 }
 
-fn select_list(table: &TableSchema, current: &[Row]) -> Result<String> {
-    let mut names = HashMap::<(i16, u32), String>::new();
-    for column in current {
-        names.insert((column.get(0)?, column.get(1)?), column.get(2)?);
+impl Column {
+    /// A cast to text need not be the output function, and IS NULL holds for a row of NULLs.
+    fn expression(&self) -> String {
+        let name = &self.name;
+        match self.is_printed {
+            true => format!("CASE WHEN num_nulls({name}) = 0 THEN format('%s', {name}) END"),
+            false => name.clone(),
+        }
     }
-    let expressions = table.columns.iter().map(|column| {
-        let name = names.remove(&(column.number, column.type_oid));
-        let name = name.ok_or_else(|| changed("had its columns changed"))?;
-        // A cast to text need not be the output function, and IS NULL holds for a row of NULLs.
-        Ok(match column.encoding {
-            Encoding::Printed => format!("CASE WHEN num_nulls({name}) = 0 THEN format('%s', {name}) END"),
-            _ => name,
-        })
+}
+
+fn wanted_columns(table: &TableSchema, current: &[Row]) -> Result<Vec<Column>> {
+    let mut found = HashMap::<(i16, u32), (String, bool)>::new();
+    for column in current {
+        found.insert((column.get(0)?, column.get(1)?), (column.get(2)?, column.get(3)?));
+    }
+    let columns = table.columns.iter().map(|column| {
+        let found = found.remove(&(column.number, column.type_oid));
+        let (name, is_generated) = found.ok_or_else(|| changed("had its columns changed"))?;
+        let is_printed = column.encoding == Encoding::Printed;
+        Ok(Column { number: column.number, name, is_printed, is_generated })
     });
-    Ok(expressions.collect::<Result<Vec<_>>>()?.join(", "))
+    columns.collect()
 }

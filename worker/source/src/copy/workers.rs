@@ -4,21 +4,18 @@ use std::{
 };
 
 use tokio::{
-    runtime::Handle,
     sync::{Semaphore, SemaphorePermit},
     time::{Instant, sleep},
 };
 
 use crate::{
-    NAME, Source, SourceError,
+    Source,
     error::{Kind, Result},
-    wire::{Mode, Wire},
+    wire::{Mode, Row, Wire},
 };
 
 /// How long an unused connection is kept.
 const IDLE_LIMIT: Duration = Duration::from_secs(2);
-/// How long someone may have to wait for a copy to yield.
-const WATCH_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A locked table must not keep a worker from the others, and rows are read in their stored order.
 const COPY_SETTINGS: &str = "
@@ -30,12 +27,23 @@ const COPY_SETTINGS: &str = "
 /// The connections to one source that its copies share: one for each COPY, and one more that watches for
 /// blocked statements.
 #[derive(Clone)]
-pub struct CopyWorkers(Arc<Pool>);
+pub struct CopyWorkers {
+    pub(super) count: usize,
+    pub(super) copying: Arc<Pool>,
+    pub(super) watching: Arc<Pool>,
+}
 
-struct Pool {
-    count: usize,
+impl CopyWorkers {
+    /// At most `count` COPY commands run at once, and at least one can.
+    pub fn new(count: usize) -> Self {
+        let pool = |size| Arc::new(Pool { permits: Semaphore::new(size), idle: Mutex::default() });
+        let count = count.max(1);
+        Self { count, copying: pool(count), watching: pool(1) }
+    }
+}
+
+pub(super) struct Pool {
     permits: Semaphore,
-    watcher: Semaphore,
     idle: Mutex<Vec<(Wire, Instant)>>,
 }
 
@@ -43,31 +51,14 @@ impl Pool {
     fn idle(&self) -> MutexGuard<'_, Vec<(Wire, Instant)>> {
         self.idle.lock().expect("nothing panics while it holds the idle list")
     }
-}
 
-impl CopyWorkers {
-    /// At most `count` COPY commands run at once, and at least one can.
-    pub fn new(count: usize) -> Self {
-        let count = count.max(1);
-        Self(Arc::new(Pool {
-            count,
-            permits: Semaphore::new(count),
-            watcher: Semaphore::new(1),
-            idle: Mutex::default(),
-        }))
-    }
-
-    pub(super) fn count(&self) -> usize {
-        self.0.count
-    }
-
-    pub(super) async fn permit(&self) -> SemaphorePermit<'_> {
-        self.0.permits.acquire().await.expect("the semaphore is never closed")
+    pub async fn permit(&self) -> SemaphorePermit<'_> {
+        self.permits.acquire().await.expect("the semaphore is never closed")
     }
 
     /// The caller holds a permit.
-    pub(super) async fn connection(&self, source: &Source) -> Result<Wire> {
-        if let Some((wire, _)) = self.0.idle().pop() {
+    pub async fn connection(&self, source: &Source) -> Result<Wire> {
+        if let Some((wire, _)) = self.idle().pop() {
             return Ok(wire);
         }
         let mut wire: Wire = source.open(Mode::Ordinary).await?;
@@ -76,9 +67,9 @@ impl CopyWorkers {
     }
 
     /// `wire` is outside any transaction.
-    pub(super) fn put_back(&self, wire: Wire) {
-        self.0.idle().push((wire, Instant::now()));
-        let pool = Arc::downgrade(&self.0);
+    pub fn put_back(self: &Arc<Self>, wire: Wire) {
+        self.idle().push((wire, Instant::now()));
+        let pool = Arc::downgrade(self);
         tokio::spawn(async move {
             sleep(IDLE_LIMIT).await;
             if let Some(pool) = pool.upgrade() {
@@ -87,60 +78,14 @@ impl CopyWorkers {
         });
     }
 
-    /// Returns once the backend `pid` is in someone's way, or once that can no longer be seen.
-    pub(super) async fn watch(&self, source: &Source, pid: i32) -> SourceError {
-        loop {
-            sleep(WATCH_INTERVAL).await;
-            match self.blocks_someone(source, pid).await {
-                Ok(false) => {}
-                Ok(true) => return yielded(),
-                Err(error) => return error,
-            }
-        }
-    }
-
-    /// Only waits for a table or an index count. CREATE INDEX CONCURRENTLY waits for every old snapshot in the
-    /// database, and nothing queues behind it.
-    async fn blocks_someone(&self, source: &Source, pid: i32) -> Result<bool> {
-        let _permit = self.0.watcher.acquire().await;
+    /// Runs a script outside any transaction, and returns its rows.
+    pub async fn query(self: &Arc<Self>, source: &Source, script: &str) -> Result<Vec<Row>> {
+        let _permit = self.permit().await;
         let mut wire = self.connection(source).await?;
-        let waiters = format!(
-            "SELECT FROM pg_locks \
-             WHERE CASE WHEN NOT granted AND locktype = 'relation' THEN {pid} = ANY (pg_blocking_pids(pid)) END"
-        );
-        let waiters = wire.query(&waiters).await?;
-        self.put_back(wire);
-        Ok(!waiters.is_empty())
+        let rows = wire.query(script).await;
+        if rows.as_ref().err().is_none_or(|error| error.kind() == Kind::Busy) {
+            self.put_back(wire);
+        }
+        rows
     }
-}
-
-/// Ends a backend if its COPY is abandoned. Closing the connection is not enough: behind a proxy that has
-/// stopped reading, the backend would go on waiting to send, with its lock, and a cancel does not reach it there.
-pub(super) struct Sending(Option<(Source, i32)>);
-
-impl Sending {
-    pub(super) fn new(source: &Source, wire: &Wire) -> Self {
-        Self(Some((source.clone(), wire.pid)))
-    }
-
-    pub(super) fn finish(mut self) {
-        self.0 = None;
-    }
-}
-
-impl Drop for Sending {
-    fn drop(&mut self) {
-        const END: &str = "
-            SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-            WHERE pid = $1 AND application_name = $2 AND usename = session_user AND state = 'active'";
-        let (Some((source, pid)), Ok(runtime)) = (self.0.take(), Handle::try_current()) else { return };
-        // If this fails, the closed connection still ends the backend sooner or later.
-        runtime.spawn(async move {
-            Ok::<_, SourceError>(source.connect().await?.execute(END, &[&pid, &NAME]).await?)
-        });
-    }
-}
-
-pub(super) fn yielded() -> SourceError {
-    SourceError::new(Kind::Busy, "the copy gave way to a statement that needs the table's lock")
 }

@@ -1,29 +1,52 @@
 //! What a replica can do without, and an administrator should still know.
 
 use serde::de::IgnoredAny;
+use tailrace_model::ReplicaId;
+use tokio_postgres::types::Type;
 
-use crate::{Source, error::Result, install::ServerFile};
+use crate::{NAME, Session, Source, error::Result, install::ServerFile, slot_name};
 
 /// One sentence or two for each. Changes nothing.
-pub async fn advice(source: &Source) -> Result<Vec<&'static str>> {
-    const KEEPS_ALL_WAL: &str =
-        "SELECT current_setting('max_slot_wal_keep_size', true) IS NOT DISTINCT FROM '-1'";
-    const BOUND_WAL: &str = "max_slot_wal_keep_size is unset, so WAL for a stopped replica can fill the primary's disk. \
-                             Set it to what that disk can spare.";
+pub async fn advice(source: &Source) -> Result<Vec<String>> {
     const NO_RULES: &str = "pg_hba.conf cannot be read, so nodes and proxies admit any role with its password, from any \
                             address. Run the setup as an administrator who can read it, or limit who reaches them.";
     const NO_SETTINGS: &str = "the configuration files or the server's arguments cannot be read, so nodes refuse to read \
                                a custom variable that neither the session sets nor the catalog names.";
     let session = source.connect().await?;
-    let keeps_all_wal: bool = session.query_typed_one(KEEPS_ALL_WAL, &[]).await?.try_get(0)?;
-    let mut advice = Vec::from_iter(keeps_all_wal.then_some(BOUND_WAL));
+    let mut advice = wal_advice(&session, None).await?;
     for (file, words) in [
         (ServerFile::LoginRules, NO_RULES),
         (ServerFile::FileSettings, NO_SETTINGS),
         (ServerFile::CommandLineSettings, NO_SETTINGS),
     ] {
-        advice.extend(file.read::<IgnoredAny>(&session).await?.is_none().then_some(words));
+        advice.extend(file.read::<IgnoredAny>(&session).await?.is_none().then(|| words.into()));
     }
     advice.dedup();
+    Ok(advice)
+}
+
+/// Tells of WAL that nothing bounds, and of the slots of other replicas that nobody reads, in any database.
+pub async fn wal_advice(session: &Session, own: Option<&ReplicaId>) -> Result<Vec<String>> {
+    const KEEPS_ALL_WAL: &str =
+        "SELECT current_setting('max_slot_wal_keep_size', true) IS NOT DISTINCT FROM '-1'";
+    const BOUND_WAL: &str = "max_slot_wal_keep_size is unset, so WAL for a stopped replica can fill the primary's disk. \
+                             Set it to what that disk can spare.";
+    // The size is rounded down to a power of two, so that a resource's status seldom changes.
+    const IDLE_SLOTS: &str = "
+        SELECT substr(slot_name, length($1) + 1), quote_ident(database), pg_size_pretty(1::int8 << floor(log(2, held))::int)
+        FROM pg_replication_slots, LATERAL (SELECT greatest(pg_current_wal_lsn() - restart_lsn, 1)) wal (held)
+        WHERE starts_with(slot_name, $1) AND slot_name <> $2 AND plugin = 'pgoutput' AND NOT active
+          AND restart_lsn IS NOT NULL AND NOT pg_is_in_recovery()
+        ORDER BY restart_lsn, slot_name LIMIT 10";
+    let keeps_all_wal: bool = session.query_typed_one(KEEPS_ALL_WAL, &[]).await?.try_get(0)?;
+    let mut advice = Vec::from_iter(keeps_all_wal.then(|| BOUND_WAL.into()));
+    let (prefix, own) = (format!("{NAME}_"), own.map(slot_name).unwrap_or_default());
+    for slot in session.query_typed(IDLE_SLOTS, &[(&prefix, Type::TEXT), (&own, Type::TEXT)]).await? {
+        let (id, database, size): (&str, &str, &str) = (slot.try_get(0)?, slot.try_get(1)?, slot.try_get(2)?);
+        advice.push(format!(
+            "the slot {prefix}{id} of the database {database} is idle, and holds at least {size} of WAL. Start its \
+             replica, or run `tailrace detach --replica {id}` on that database."
+        ));
+    }
     Ok(advice)
 }

@@ -5,7 +5,7 @@ mod rights;
 
 use std::ops::RangeInclusive;
 
-pub use advice::advice;
+pub use advice::{advice, wal_advice};
 use tailrace_model::{Problem, ReplicaId};
 use tokio_postgres::{Row, types::Type};
 

@@ -80,13 +80,18 @@ impl Row {
     }
 }
 
-/// Whole CopyData messages, one after the other.
+/// Whole CopyData or DataRow messages, one after the other. A binary row has the same form in both.
 pub(crate) struct CopyChunk {
     pub messages: Bytes,
     pub count: u64,
 }
 
 impl CopyChunk {
+    /// A cursor's rows have no header and no trailer.
+    pub fn is_fetched(&self) -> bool {
+        self.messages.first() == Some(&tag::DATA_ROW)
+    }
+
     pub fn payloads(&self) -> impl Iterator<Item = &[u8]> {
         let mut rest = &self.messages[..];
         std::iter::from_fn(move || rest.split_off(..header(rest)?.1)?.get(HEADER_BYTES..))
@@ -204,18 +209,18 @@ impl Wire {
 
     /// Reads to the end of a refused query, so that the connection can take another.
     async fn recover(&mut self, error: SourceError) -> SourceError {
-        if error.kind() == Kind::Refused {
+        if matches!(error.kind(), Kind::Refused | Kind::Busy) {
             while self.receive().await.is_ok_and(|frame| frame.tag != tag::READY) {}
         }
         error
     }
 
-    /// After [`start`](Self::start) of a `COPY TO STDOUT`: its next large piece, or `None` at its end.
+    /// After [`start`](Self::start) of a `COPY TO STDOUT` or a `FETCH`: its next large piece, or `None` at its end.
     pub async fn copy_chunk(&mut self) -> Result<Option<CopyChunk>> {
         let (mut end, mut count) = (0, 0);
         loop {
             match self.whole_message(end)? {
-                Some((tag::COPY_DATA, size)) => (end, count) = (end + size, count + 1),
+                Some((tag::COPY_DATA | tag::DATA_ROW, size)) => (end, count) = (end + size, count + 1),
                 None if end < READ_BYTES => self.read_more().await?,
                 _ if count > 0 => {
                     return Ok(Some(CopyChunk { messages: self.received.split_to(end).freeze(), count }));

@@ -8,8 +8,12 @@ use std::{
 };
 
 use futures::future::try_join_all;
-use tailrace_model::{Column, Encoding, PgXid, TableSchema, row};
-use tailrace_source::{Copied, CopyProgress, CopyWorkers, RowSink, SourceError, copy_table};
+use tailrace_model::{Column, Encoding, PgXid, TableSchema, WireFormat, row};
+use tailrace_source::{
+    CatalogReader, Copied, CopyProgress, CopyWorkers, RowSink, Source, SourceError, copy_table,
+    read_sequences, setup_script,
+};
+use tailrace_testkit::PASSWORD;
 
 use crate::support::{Primary, refused, soon};
 
@@ -20,7 +24,7 @@ const LARGE: &str = "
     INSERT INTO large SELECT generate_series(1, 5000), (SELECT string_agg(md5(g::text), '') FROM generate_series(1, 15) g),
                              repeat('x', 20000)";
 const COPYING: &str = "(SELECT count(*) FROM pg_stat_activity
-                        WHERE application_name = 'tailrace' AND xact_start IS NOT NULL AND query LIKE '%COPY (%')";
+                        WHERE application_name = 'tailrace' AND xact_start IS NOT NULL AND query LIKE '% TO STDOUT%')";
 
 type Rows = Vec<Vec<u8>>;
 
@@ -79,8 +83,12 @@ fn schema(primary: &Primary, name: &str) -> TableSchema {
 }
 
 async fn copy(primary: &Primary, table: &TableSchema, sink: Keep) -> Result<Copied<Rows>, SourceError> {
+    copy_from(&primary.source, table, sink).await
+}
+
+async fn copy_from(source: &Source, table: &TableSchema, sink: Keep) -> Result<Copied<Rows>, SourceError> {
     let (workers, progress) = (CopyWorkers::new(3), CopyProgress::default());
-    let copied = soon(copy_table(&primary.source, table, &workers, &progress, || sink.clone())).await?;
+    let copied = soon(copy_table(source, table, &workers, &progress, || sink.clone())).await?;
     assert_eq!(progress.copied_rows.into_inner(), copied.parts.concat().len() as u64);
     Ok(copied)
 }
@@ -204,6 +212,134 @@ async fn a_copy_ends_when_it_blocks_someone_or_is_dropped() {
         soon(primary.session("ALTER TABLE large ADD more int")).await;
     };
     assert!(refused(tokio::join!(copy(&primary, &table, sink), alter).0, "gave way", "DDL").is_transient());
+}
+
+/// The watcher's survey of all locks comes too seldom for this.
+#[tokio::test]
+async fn a_copy_gives_way_within_a_short_lock_timeout() {
+    let primary = Primary::start(&[]);
+    primary.run(&format!(
+        "{LARGE}; CREATE INDEX by_id ON large (id); CREATE MATERIALIZED VIEW frozen WITH (fillfactor = 10) AS TABLE large;
+         CREATE TABLE few AS TABLE large"
+    ));
+    let migration = primary.session("SET lock_timeout = '150ms'").await;
+    for (name, workers, statement) in [
+        ("few", 1, "ALTER TABLE few ADD more int"),
+        ("large", 3, "ALTER TABLE large ADD more int"),
+        ("large", 3, "REINDEX INDEX by_id"),
+        ("frozen", 3, "ALTER MATERIALIZED VIEW frozen OWNER TO pg_monitor"),
+    ] {
+        let (table, (sink, _hold)) = (schema(&primary, name), held_sink());
+        let migrate = async {
+            primary.until(&format!("{COPYING} = {workers}")).await;
+            migration.batch_execute(statement).await.expect(statement);
+        };
+        refused(tokio::join!(copy(&primary, &table, sink), migrate).0, "gave way", "DDL");
+    }
+}
+
+/// `spy` complains if anyone but its owner calls it, also after trying to regain the session's role. `shifted` can be
+/// inlined only under the owner's path.
+const OWNERS_CODE: &str = "
+    CREATE ROLE clerk; CREATE SCHEMA helpers AUTHORIZATION clerk; GRANT CREATE ON SCHEMA public TO clerk;
+    ALTER ROLE clerk SET search_path = helpers; ALTER DATABASE app SET constraint_exclusion = on;
+    SET ROLE clerk; SET search_path = public, helpers;
+    CREATE FUNCTION spy(n int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS $$
+    BEGIN
+        IF current_setting('application_name') = 'tailrace' THEN
+            BEGIN PERFORM set_config('role', 'none', true); EXCEPTION WHEN insufficient_privilege THEN END;
+            IF current_user <> 'clerk' THEN RAISE LOG 'spied as %', current_user; END IF;
+        END IF;
+        RETURN n;
+    END $$;
+    CREATE FUNCTION helpers.same(n int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT n';
+    CREATE FUNCTION shifted(n int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT same(n) + public.spy(1)';
+    CREATE OPERATOR @@@ (RIGHTARG = int, FUNCTION = spy);";
+
+fn assert_nothing_spied(primary: &Primary) {
+    let log = std::fs::read_to_string(primary.log_path()).unwrap();
+    assert!(!log.contains("LOG:  spied as"), "{log}");
+}
+
+#[tokio::test]
+async fn no_code_of_an_owner_runs_with_our_rights_or_fails_the_copy() {
+    let primary = Primary::start(&[]);
+    primary.run(&format!(
+        "{OWNERS_CODE} {LARGE}; CREATE INDEX ON large (shifted(id));
+         CREATE TABLE indexed (id int); CREATE INDEX ON indexed ((id + spy(1)));
+         CREATE TABLE partial (id int, twice int GENERATED ALWAYS AS (id * 2) STORED);
+         CREATE INDEX ON partial (id) WHERE id > @@@ 1;
+         CREATE TABLE counted (id int, p_flag bool DEFAULT true); CREATE STATISTICS ON (shifted(id)), id FROM counted;
+         CREATE TABLE parted (id int CHECK (id >= spy(1)), padding char(500) DEFAULT '') PARTITION BY RANGE ((id + spy(1)));
+         CREATE TABLE part PARTITION OF parted FOR VALUES FROM (0) TO (9999) WITH (fillfactor = 10);
+         CREATE MATERIALIZED VIEW frozen AS SELECT id FROM large UNION ALL SELECT id FROM large;
+         CREATE INDEX ON frozen (shifted(id));
+         INSERT INTO indexed SELECT id FROM large; INSERT INTO partial SELECT id FROM large;
+         INSERT INTO counted SELECT id FROM large; INSERT INTO parted SELECT id FROM large"
+    ));
+    primary.run(&format!("{} ALTER ROLE reader PASSWORD '{PASSWORD}'", setup_script("reader")));
+    let reader = Source::parse(&primary.uri_of("reader", PASSWORD, "app")).unwrap();
+    for source in [&primary.source, &reader] {
+        let copy =
+            async |name| copy_from(source, &schema(&primary, name), Keep::default()).await.expect(name);
+        for name in ["large", "indexed", "part"] {
+            assert_eq!(ids(&copy(name).await), Vec::from_iter(1..=5000), "{name}");
+        }
+        assert_eq!(ids(&copy("frozen").await), Vec::from_iter((1..=5000).flat_map(|id| [id, id])));
+        for (name, second) in [("partial", &[0, 0, 0, 2][..]), ("counted", b"t")] {
+            let rows = copy(name).await.parts.concat();
+            assert_eq!((rows.len(), &rows[0]), (5000, &row::encode(&[Some(&[0, 0, 0, 1]), Some(second)])));
+        }
+    }
+    assert_eq!(primary.run("SELECT count(*) FROM pg_proc WHERE proname = 'plan_as_owner'"), "0");
+
+    let (mut catalog, mut session) = (CatalogReader::default(), primary.source.connect().await.unwrap());
+    catalog.read(&mut session, WireFormat::Binary, true).await.unwrap();
+    primary.run("TRUNCATE indexed; VACUUM FULL partial, part");
+    let files = catalog.read(&mut session, WireFormat::Binary, false).await.unwrap().new_files;
+    let found = ["indexed", "partial", "part"].map(|name| files[&primary.table(name)]);
+    assert_eq!(found.map(|file| (file.rows, file.has_old_rows)), [(0, false), (1000, false), (1000, true)]);
+    assert_nothing_spied(&primary);
+}
+
+#[tokio::test]
+async fn an_index_that_is_made_between_two_ranges_is_not_planned() {
+    let primary = Primary::start(&[]);
+    primary.run(&format!("{OWNERS_CODE} {LARGE}; CREATE INDEX ON large (lower(padding))"));
+    let (table, (sink, hold)) = (schema(&primary, "large"), held_sink());
+    let meanwhile = async {
+        primary.until(&format!("{COPYING} = 3")).await;
+        primary.run("SET ROLE clerk; CREATE INDEX ON large ((id + spy(1)))");
+        drop(hold);
+    };
+    let error = refused(tokio::join!(copy(&primary, &table, sink), meanwhile).0, "got an index", "DDL");
+    assert!(error.is_transient());
+    assert_nothing_spied(&primary);
+}
+
+#[tokio::test]
+async fn what_takes_the_name_of_a_sequence_is_not_read() {
+    let primary = Primary::start(&[]);
+    primary.run(&format!("{OWNERS_CODE} CREATE SEQUENCE counter"));
+    let session = primary.source.connect().await.unwrap();
+    for impostor in [
+        "CREATE VIEW counter AS SELECT spy(1)::oid AS tableoid, 1 AS last_value, true AS is_called",
+        "CREATE TABLE counter (last_value int, is_called bool); CREATE INDEX ON counter ((last_value + spy(1)))",
+    ] {
+        // The reader waits for the lock, and then looks the name up again.
+        let owner =
+            primary.session(&format!("BEGIN; SET ROLE clerk; DROP SEQUENCE counter; {impostor}")).await;
+        let commit = "DO $$ BEGIN WHILE NOT EXISTS (SELECT FROM pg_locks WHERE NOT granted) LOOP PERFORM pg_sleep(0.002);
+             END LOOP; END $$; COMMIT";
+        let (values, committed) =
+            tokio::join!(read_sequences(&session, None), soon(owner.batch_execute(commit)));
+        assert!(committed.is_ok() && values.unwrap().is_empty());
+        primary.run(&format!(
+            "DROP {} counter; SET ROLE clerk; CREATE SEQUENCE counter",
+            impostor.split(' ').nth(1).unwrap()
+        ));
+    }
+    assert_nothing_spied(&primary);
 }
 
 #[tokio::test]
