@@ -2,6 +2,7 @@
 
 mod catch_up;
 mod chart;
+mod ddl;
 mod first_copy;
 mod graph;
 mod key_lookup;
@@ -55,6 +56,7 @@ enum Benchmark {
     KeyLookup,
     SmallCache,
     ManyTables,
+    Ddl,
     LargeTransaction,
     Operator,
     Soak,
@@ -114,6 +116,7 @@ impl Benchmark {
             Self::KeyLookup => key_lookup::run(sizes),
             Self::SmallCache => small_cache::run(sizes),
             Self::ManyTables => many_tables::run(sizes),
+            Self::Ddl => ddl::run(sizes),
             Self::LargeTransaction => large_transaction::run(sizes),
             Self::Operator => operator::run(sizes),
             Self::Soak => soak::run(sizes, &charts.join("soak.svg")),

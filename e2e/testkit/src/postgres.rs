@@ -51,8 +51,23 @@ impl Postgres {
 
     /// As [`Self::start`], for a major version that `make test` has fetched.
     pub fn start_version(major: u32, settings: &[&str]) -> Result<Self> {
-        let servers = std::env::var_os("TAILRACE_SERVERS").context("run the tests through make")?;
-        Self::prepare(Path::new(&servers).join(format!("postgres-{major}/bin")))?.copy_template(settings)
+        Self::prepare(fetched_bin(major)?)?.copy_template(settings)
+    }
+
+    /// The new cluster that `pg_upgrade` makes of this one, on the same port: of a fetched major version, or the same.
+    pub fn upgraded(self, major: Option<u32>) -> Result<Self> {
+        self.control(&["stop"])?;
+        let mut new = Self::prepare(major.map_or_else(|| Ok(self.bin.clone()), fetched_bin)?)?;
+        new.port = self.port;
+        new.run_initdb(DEFAULT_LOCALE)?;
+        let mut upgrade = new.command("pg_upgrade")?;
+        upgrade.current_dir(new.folder.path()).env("PGPASSWORD", PASSWORD).args(["-U", "postgres"]);
+        upgrade.args(["-p", &self.port.to_string(), "-P", &self.port.to_string()]);
+        output(
+            upgrade.arg("-b").arg(&self.bin).arg("-d").arg(self.data_dir()).arg("-D").arg(new.data_dir()),
+        )?;
+        new.launch(&[])?;
+        Ok(new)
     }
 
     /// Copying a data folder takes a tenth of initdb's time. The cache has one for each build of PostgreSQL.
@@ -79,7 +94,7 @@ impl Postgres {
         Ok(self)
     }
 
-    fn initialize(&self, locale: &[&str]) -> Result<()> {
+    fn run_initdb(&self, locale: &[&str]) -> Result<()> {
         let password = self.folder.path().join("password");
         fs::write(&password, PASSWORD)?;
         output(
@@ -90,7 +105,11 @@ impl Postgres {
                 .arg(password)
                 .arg(self.data_dir()),
         )?;
-        self.configure(&["wal_level = logical", "fsync = off", "max_prepared_transactions = 10"])?;
+        self.configure(&["wal_level = logical", "fsync = off", "max_prepared_transactions = 10"])
+    }
+
+    fn initialize(&self, locale: &[&str]) -> Result<()> {
+        self.run_initdb(locale)?;
         let script = self.folder.path().join("script");
         fs::write(&script, "CREATE DATABASE app")?;
         let mut single = self.command("postgres")?;
@@ -208,6 +227,11 @@ fn give_to_server(path: &Path) -> Result<()> {
         chown(path, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
     }
     Ok(())
+}
+
+fn fetched_bin(major: u32) -> Result<PathBuf> {
+    let servers = std::env::var_os("TAILRACE_SERVERS").context("run the tests through make")?;
+    Ok(Path::new(&servers).join(format!("postgres-{major}/bin")))
 }
 
 fn as_server(program: &Path) -> Result<Command> {

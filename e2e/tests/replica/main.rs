@@ -38,6 +38,7 @@ mod parameters;
 mod plans;
 mod pod;
 mod proxy;
+mod publication;
 mod pushdown;
 mod queries;
 mod random;

@@ -4,7 +4,7 @@
 use std::{env, fs, path::Path, process::Command};
 
 use anyhow::Result;
-use tailrace_e2e::{READER, Tailrace, run_to_end, set_up};
+use tailrace_e2e::{READER, Tailrace, eventually, run_to_end, set_up};
 use tailrace_testkit::{Need, PASSWORD, Postgres, output, psql, scratch};
 
 use crate::fixtures::{CHANGE_NOTES, LOST_PRIMARY, NOTES, command, one_problem, primary_with, traces};
@@ -140,6 +140,43 @@ fn what_each_release_installed_on_a_primary_is_followed_and_removed() -> Result<
             command(&["detach", "--source", &primary.uri()])?.success()?;
             assert_eq!(traces(&primary)?, "");
         }
+        Ok(())
+    })
+}
+
+#[test]
+fn what_each_release_installed_outlasts_pg_upgrade_and_is_then_removed() -> Result<()> {
+    const KEYS: &str = "
+        CREATE TABLE coded (code int NOT NULL UNIQUE); ALTER TABLE coded REPLICA IDENTITY USING INDEX coded_code_key;
+        CREATE TABLE opted_out (id int PRIMARY KEY); ALTER TABLE opted_out REPLICA IDENTITY NOTHING;
+        INSERT INTO coded VALUES (1); INSERT INTO opted_out VALUES (1);";
+    const CHANGE_KEYS: &str = "UPDATE coded SET code = code + 1; UPDATE opted_out SET id = id + 1;";
+    let chosen = "SELECT string_agg(relreplident, '' ORDER BY relname) FROM pg_class WHERE relname IN ('coded', 'opted_out')";
+    for_each_release(|archive| {
+        let primary = set_up_by(archive)?;
+        primary.sql(KEYS)?;
+        let mut replica = Tailrace::run(&primary)?.expecting(&["another cluster"]).synced()?;
+        primary.sql(&format!("{CHANGE_KEYS} {CHANGE_NOTES}"))?;
+        replica.same_tables()?;
+        replica.stop()?;
+        // From 17 on, pg_upgrade wants a slot read to its end, or dropped.
+        let drop_slot = "SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots";
+        eventually("the slot is dropped", || Ok(primary.sql(drop_slot).is_ok()))?;
+
+        let mut primary = primary.upgraded(None)?;
+        replica.start()?;
+        primary.sql(&format!("{CHANGE_KEYS} {CHANGE_NOTES} CREATE TABLE later AS SELECT 1 AS n"))?;
+        replica.until("it has the new cluster's rows", || Ok(replica.sql("TABLE later").is_ok()))?;
+        primary.sql(&format!("{CHANGE_KEYS} {CHANGE_NOTES}"))?;
+        replica.same_tables()?;
+        replica.finish()?;
+
+        if Need::Before(17).is_met() {
+            primary = primary.upgraded(Some(17))?;
+            primary.sql(&format!("ALTER TABLE notes DROP CONSTRAINT notes_pkey; {CHANGE_NOTES}"))?;
+        }
+        command(&["detach", "--source", &primary.uri()])?.success()?;
+        assert_eq!([traces(&primary)?, primary.sql(chosen)?], ["", "in"]);
         Ok(())
     })
 }

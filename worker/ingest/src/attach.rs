@@ -108,9 +108,9 @@ pub(crate) async fn attach(replica: &Replica) -> Result<Checkpoint> {
     }
     replica.storage.await_claim_check().await?;
     tailrace_source::drop_slot(&replica.source, id).await?;
-    tailrace_source::install(&replica.source).await?;
+    let stored = replica.catalog.load(last.xid)?.objects;
     failpoint::before(Step::SlotCreation);
-    let lsn = tailrace_source::create_slot(&replica.source, id).await?;
+    let lsn = tailrace_source::create_slot(&replica.source, id, &replica.settings.tables, &stored).await?;
     failpoint::after(Step::SlotCreation);
     let checkpoint = Checkpoint {
         xid: last.xid.next(),

@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 use tailrace_model::{FileId, Lsn, PgXid, TypeForm, WireFormat, Xid};
-use tailrace_source::{CommitMark, SigningKey};
+use tailrace_source::{CommitMark, SigningKey, TableName};
 
 use crate::{continuity::Gap, log::Position};
 
@@ -47,4 +47,7 @@ pub(crate) struct Staged {
     pub(crate) type_forms: Vec<(u32, Option<TypeForm>)>,
     /// A trigger failed, so later notices may build on a change that was missed.
     pub(crate) lost_track: bool,
+    /// Names that tables have had, and that the settings exclude.
+    #[serde(default)]
+    pub(crate) excluded_names: Vec<TableName>,
 }

@@ -78,6 +78,9 @@ pub(crate) fn spawn(replica: Arc<Replica>, request: Request) -> AbortOnDropHandl
 
 async fn copy(replica: &Replica, request: &Request) -> Result<Copy, SourceError> {
     let Request { schema, storage, progress, .. } = request;
+    if !schema.is_system() {
+        replica.lister.list(schema.id).await?;
+    }
     let unreserved = Arc::new(AtomicU64::new(0));
     let new_sink = || Sink {
         writer: SegmentWriter::new(replica.files.clone(), schema.clone()),

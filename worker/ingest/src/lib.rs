@@ -13,6 +13,7 @@ mod feed;
 mod gate;
 mod lag;
 mod leases;
+mod lister;
 mod log;
 mod mailbox;
 mod memory;

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, convert::Infallible, mem, sync::Arc, time::Dura
 use anyhow::Result;
 use parking_lot::Mutex;
 use tailrace_model::Problem;
-use tailrace_source::{CatalogReader, Probe, Reading, Session, SourceError};
+use tailrace_source::{CatalogReader, Probe, Reading, Session, SourceError, TableName};
 use tokio::{
     sync::Notify,
     time::{Instant, sleep, timeout_at},
@@ -44,6 +44,7 @@ struct Wanted {
     number: u64,
     /// The relations to which the reading may be kept, if one is wanted.
     reading: Option<Option<BTreeSet<u32>>>,
+    names: Vec<TableName>,
     poll: bool,
 }
 
@@ -54,6 +55,13 @@ impl Requests {
         (wanted.number, wanted.reading) = (wanted.number + 1, Some(scope));
         self.bell.notify_one();
         wanted.number
+    }
+
+    /// Returns the least number of a request whose reading knows that the table has had this name.
+    pub(crate) fn note_name(&self, had: TableName) -> u64 {
+        let mut wanted = self.wanted.lock();
+        wanted.names.push(had);
+        wanted.number + 1
     }
 
     /// Asks for every change so far to be looked for.
@@ -95,8 +103,9 @@ async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infalli
         census_at: now,
         awaited_census_at: now,
         poll_is_awaited: false,
-        unchecked: BTreeSet::new(),
-        checked_at: now,
+        unchecked: None,
+        checked_at: None,
+        excluded: None,
     };
     loop {
         // Before the probe, so that its position covers the request.
@@ -125,9 +134,11 @@ struct Watcher<'a> {
     census_at: Instant,
     awaited_census_at: Instant,
     poll_is_awaited: bool,
-    /// Changed tables, which a trigger that failed may have left without an identity.
-    unchecked: BTreeSet<u32>,
-    checked_at: Instant,
+    /// Changed tables, which a trigger that failed may have left without an identity. None stands for all.
+    unchecked: Option<BTreeSet<u32>>,
+    checked_at: Option<Instant>,
+    /// What the primary was last told of the excluded tables.
+    excluded: Option<Vec<u32>>,
 }
 
 impl Watcher<'_> {
@@ -148,6 +159,7 @@ impl Watcher<'_> {
 
         let (request, wanted) = {
             let mut wanted = replica.monitor.wanted.lock();
+            wanted.names.drain(..).for_each(|had| self.catalog.note_name(&had));
             (wanted.number, wanted.reading.take())
         };
         let (format, began, reads) = (|| replica.format.get(), Instant::now(), complete || wanted.is_some());
@@ -180,12 +192,15 @@ impl Watcher<'_> {
         if reads {
             sleep(READING_PAUSE).await;
         }
-        self.keep_writable().await
+        self.review().await
     }
 
     fn pass_on(&mut self, reading: Option<Reading>, request: u64, is_sound: bool) {
         let (replica, Some(mut reading)) = (self.replica, reading) else { return };
-        self.unchecked.append(&mut reading.touched);
+        match &mut self.unchecked {
+            Some(unchecked) if !reading.complete => unchecked.append(&mut reading.touched),
+            _ => (self.unchecked, self.excluded) = (None, None),
+        }
         self.read_completely.take_if(|_| reading.key.is_none());
         *replica.witnesses.lock() = self.catalog.witnesses().into();
         replica.status.lock().unmatched_patterns = self.catalog.unmatched_patterns().into();
@@ -196,16 +211,24 @@ impl Watcher<'_> {
         }
     }
 
-    async fn keep_writable(&mut self) -> Result<(), SourceError> {
-        // Without a key, the repair that comes next sees to all tables.
-        if self.read_completely.is_some()
-            && !self.unchecked.is_empty()
-            && self.checked_at.elapsed() >= POLL_INTERVAL
-        {
-            let tables = Vec::from_iter(mem::take(&mut self.unchecked));
-            self.unchecked.extend(tailrace_source::keep_writable(&self.session, &tables).await?);
-            self.checked_at = Instant::now();
+    /// Keeps the publication's list and the identities right where the triggers could not.
+    async fn review(&mut self) -> Result<(), SourceError> {
+        // Without a key the functions may not be ours. A repair comes next.
+        if self.read_completely.is_none() || self.checked_at.is_some_and(|at| at.elapsed() < POLL_INTERVAL) {
+            return Ok(());
         }
+        let is_quiet = self.unchecked.as_ref().is_some_and(BTreeSet::is_empty);
+        if !is_quiet || self.session.is_awaited_by_a_trigger().await? {
+            let excluded = self.catalog.excluded_tables();
+            let news = (self.excluded.as_ref() != Some(&excluded)).then_some(&excluded[..]);
+            let tables = self.unchecked.take().map(Vec::from_iter);
+            let review = self.session.review(&self.replica.identity.replica, news, tables.as_deref()).await?;
+            (self.unchecked, self.excluded) = (Some(BTreeSet::from_iter(review.pending)), Some(excluded));
+            if !review.unlisted.is_empty() {
+                self.replica.mailbox.send(Mail::Unlisted(review.unlisted));
+            }
+        }
+        self.checked_at = Some(Instant::now());
         Ok(())
     }
 }

@@ -26,6 +26,7 @@ use crate::{
     feed::Feed,
     lag::Lag,
     leases::Leases,
+    lister::Lister,
     mailbox::Mailbox,
     metrics::Metrics,
     monitor::{Advice, Requests},
@@ -77,6 +78,7 @@ pub(crate) struct Replica {
     /// To the log reader.
     pub(crate) mailbox: Mailbox<Mail>,
     pub(crate) monitor: Requests,
+    pub(crate) lister: Lister,
     /// From the monitor, for the gate.
     pub(crate) witnesses: Mutex<Arc<[Witness]>>,
     /// Asks the log writer to close its stream, and check the primary again.
@@ -196,6 +198,7 @@ impl Replica {
             damage_checks: damage::Checks::default(),
             mailbox: Mailbox::default(),
             monitor: Requests::default(),
+            lister: Lister::default(),
             witnesses: Mutex::default(),
             disconnect: Notify::new(),
             format: StreamFormat::default(),

@@ -22,6 +22,7 @@ use crate::{
     committer::Committer,
     continuity::Gap,
     faults::{Fatal, Fault},
+    lister,
     log::LogWriter,
     monitor,
     reader::Reader,
@@ -126,6 +127,7 @@ async fn start(replica: &Arc<Replica>, parts: &mut JoinSet<Result<()>>) -> Resul
     parts.spawn_blocking(move || Reader::new(for_reader, checkpoint, stored, cursor, jobs)?.run());
     parts.spawn_blocking(move || stream::run(&for_stream, log));
     parts.spawn(monitor::run(replica.clone(), catalog));
+    parts.spawn(lister::run(replica.clone()));
     if Fault::OF_A_RUN.into_iter().any(|fault| replica.faults.is_active(fault)) {
         tokio::spawn(replica.stop.clone().run_until_cancelled_owned(await_recovery(for_faults, log_end)));
     }

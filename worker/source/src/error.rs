@@ -28,7 +28,8 @@ pub(crate) enum Kind {
     Encoding,
     SchemaText,
     NoPgoutput,
-    VirtualColumn,
+    NoIdentity,
+    NotOwner,
     NoFreeSlot,
     NoFreeSender,
     SynchronousStandby,
@@ -108,9 +109,10 @@ impl Kind {
             Self::NoPgoutput => {
                 NeedsUser("Add pgoutput to that setting, and reload the primary's configuration.")
             }
-            Self::VirtualColumn => NeedsUser(
-                "Give each of these tables a primary key as its replica identity, or make its generated columns STORED.",
+            Self::NoIdentity => NeedsUser(
+                "Give the table a primary key of ordinary columns as its replica identity, or exclude it.",
             ),
+            Self::NotOwner => NeedsUser("Grant the table's owner to the administrator who ran the setup."),
             Self::NoFreeSlot => NeedsUser(
                 "Drop an unused slot (`tailrace detach` drops Tailrace's), or raise max_replication_slots \
                  and restart the primary.",
@@ -250,6 +252,11 @@ impl SourceError {
     /// Whether the primary turned this user or password away. Connections that are open do not notice that.
     pub fn refused_the_login(&self) -> bool {
         matches!(self.kind, Kind::Password | Kind::NotAdmitted)
+    }
+
+    /// Whether another transaction is in the way.
+    pub fn is_busy(&self) -> bool {
+        self.kind == Kind::Busy
     }
 
     pub fn lost_the_slot(&self) -> bool {

@@ -8,7 +8,7 @@
 //! |---|---|
 //! | Roles, their settings, the database's own row, our triggers | Another [digest](crate::catalog::digest) |
 //! | A reload of the configuration | Another load time |
-//! | `REASSIGN OWNED` | A [witness](Witness) that has another owner |
+//! | `REASSIGN OWNED` | A [witness](Witness) that has changed hands |
 //! | A table that was made or refilled without a trigger | One of the newest files |
 //! | A table's or an index's catalog rows written directly, or by a first step of `CONCURRENTLY` | The primary describes the table again before its next row, and its rows have other writers |
 //!
@@ -16,7 +16,7 @@
 //! edit of a catalog. A [census](crate::CatalogReader::read_news) finds the rest.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeSet, HashMap, HashSet},
     time::SystemTime,
 };
 
@@ -44,11 +44,12 @@ const IS_RECENT: &str = "age(xmin) BETWEEN 0 AND age($1::oid::text::xid)";
 fn check_query(digest: &str) -> String {
     format!(
         "SELECT pg_current_snapshot()::text, ({digest}), pg_conf_load_time(),
-                ARRAY(SELECT object FROM unnest($2::oid[], $3::oid[], $4::oid[]) witness (role, class, object)
-                      WHERE NOT EXISTS (
-                          SELECT FROM pg_shdepend WHERE (dbid, classid, objid, deptype) = ($5, class, object, 'o')
+                ARRAY(SELECT concat(object, ' ', xmin)
+                      FROM unnest($2::oid[], $3::oid[], $4::oid[]) witness (role, class, object) LEFT JOIN LATERAL (
+                          SELECT xmin FROM pg_shdepend WHERE (dbid, classid, objid, deptype) = ($5, class, object, 'o')
                             -- The cast keeps the lookup off the index that lists all of the role's objects.
-                            AND refobjid::int8 = role::int8 OFFSET 0)),
+                            AND refobjid::int8 = role::int8 OFFSET 0) ownership ON true
+                      WHERE xmin IS NULL OR {IS_RECENT}),
                 ARRAY(SELECT (newest.oid::int8 << 32) | relfilenode::int8
                       FROM (SELECT 0::oid UNION ALL SELECT oid FROM pg_tablespace WHERE oid >= 16384
                             UNION ALL SELECT 1663) spaces (space), LATERAL (
@@ -112,7 +113,8 @@ pub struct Gate {
 struct Answer {
     digest: String,
     loaded: SystemTime,
-    given_away: Vec<u32>,
+    /// The witnesses that are gone or have changed hands, each with the last transaction that gave it to its role.
+    given_away: HashSet<String>,
 }
 
 impl Gate {
@@ -152,13 +154,13 @@ impl Gate {
             .query_one(&self.check, &[&since, &roles, &classes, &objects, &self.database])
             .await?;
         let snapshot: PgSnapshot = parse(row.try_get(0)?)?;
-        let now = Answer { digest: row.try_get(1)?, loaded: row.try_get(2)?, given_away: row.try_get(3)? };
+        let given_away = HashSet::from_iter(row.try_get::<_, Vec<String>>(3)?);
+        let now = Answer { digest: row.try_get(1)?, loaded: row.try_get(2)?, given_away };
         let Some(last) = &self.last else {
             (self.since, self.last) = (snapshot.xmin(), Some(now));
             return Ok((snapshot, Some(Finding { scope: None })));
         };
-        let is_anywhere = now.digest != last.digest
-            || now.given_away.iter().any(|object| !last.given_away.contains(object));
+        let is_anywhere = now.digest != last.digest || !now.given_away.is_subset(&last.given_away);
         let has_reloaded = now.loaded != last.loaded;
 
         if self.file_of.len().max(self.stamp_of.len()) > MAX_TABLES {

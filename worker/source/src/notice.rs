@@ -39,6 +39,10 @@ pub struct SchemaNotice {
     pub subtransaction: u32,
     /// Tables and materialized views whose rows changed without row events.
     pub rewritten: Vec<TableId>,
+    /// They were only put in the publication, or taken out.
+    pub is_listing: bool,
+    /// Of the tables that the command may have made, renamed or moved.
+    pub names: Vec<TableName>,
     pub shapes: Vec<TableShape>,
     /// The enums and composites that the command may have changed, as it left them.
     pub types: Vec<(u32, TypeForm)>,
@@ -46,6 +50,14 @@ pub struct SchemaNotice {
     pub scope: Option<Vec<u32>>,
     /// The trigger failed, so `shapes` and `types` may lack something.
     pub lost_track: bool,
+}
+
+/// A name that a table has had.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TableName {
+    pub table: TableId,
+    pub schema: String,
+    pub name: String,
 }
 
 /// What a transaction has done to a table's columns so far. Columns that it does not mention are as they were.

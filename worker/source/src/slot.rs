@@ -1,10 +1,11 @@
 use std::{ops::Range, time::Duration};
 
-use tailrace_model::{Lsn, ReplicaId};
+use tailrace_model::{Lsn, Objects, ReplicaId, settings::TableSelection};
 use tokio_postgres::types::Type;
 
 use crate::{
     NAME, Session, Source, SourceError,
+    catalog::selected_tables,
     error::{Kind, Result},
     install::{self, waiting},
     session::parse,
@@ -17,34 +18,55 @@ pub fn slot_name(replica: &ReplicaId) -> String {
     format!("{NAME}_{replica}")
 }
 
-/// Makes the replica's slot unless it exists, and returns its confirmed position. Every snapshot taken after
+/// Installs what is missing, publishes the selected tables, and makes the replica's slot unless it exists. `stored`
+/// is as for a [reader](crate::CatalogReader::new). Returns the slot's confirmed position. Every snapshot taken after
 /// this returns sees each commit that the slot will not send.
-pub async fn create_slot(source: &Source, replica: &ReplicaId) -> Result<Lsn> {
+pub async fn create_slot(
+    source: &Source,
+    replica: &ReplicaId,
+    tables: &TableSelection,
+    stored: &Objects,
+) -> Result<Lsn> {
     let session = source.connect().await?;
     if confirmed(&session, replica).await?.is_none() {
         waiting::take_turn(&session).await?;
-        if confirmed(&session, replica).await?.is_none() {
-            // Another replica's detach may have removed everything since `install`. Now none can.
-            install::complete(source, &session).await?;
-            let name = slot_name(replica);
-            let version: i32 = session
-                .query_one("SELECT current_setting('server_version_num')::int", &[])
-                .await?
-                .try_get(0)?;
-            // From 17 on, a standby can keep a copy of the slot, so that a failover needs no new copy of the tables.
-            let failover = if version >= 170_000 { ", failover => true" } else { "" };
-            let create = format!("SELECT FROM pg_create_logical_replication_slot($1, 'pgoutput'{failover})");
-            waiting::explained(source, "make the slot", async {
-                Ok(session.execute(&create, &[&name]).await?)
-            })
-            .await?;
+        let was_untouched = session.query_typed(install::OBJECTS, &[]).await?.is_empty();
+        let made = make_slot(source, &session, replica, tables, stored).await;
+        let ended = waiting::end_turn(&session).await;
+        if made.is_err()
+            && was_untouched
+            && let Err(error) = install::detach(source, Some(replica)).await
+        {
+            tracing::warn!("cannot remove what this attach has installed, so run `tailrace detach`: {error}");
         }
-        waiting::end_turn(&session).await?;
+        made.and(ended)?;
     }
     // A commit can be in the WAL before the slot's position, and not yet be visible.
     waiting::explained(source, "start copying", waiting::for_writers(&session)).await?;
     let gone = || SourceError::new(Kind::Busy, format!("the new slot {} was dropped", slot_name(replica)));
     confirmed(&session, replica).await?.ok_or_else(gone)
+}
+
+/// The caller has the turn, so that no other replica's detach removes anything meanwhile.
+async fn make_slot(
+    source: &Source,
+    session: &Session,
+    replica: &ReplicaId,
+    tables: &TableSelection,
+    stored: &Objects,
+) -> Result<()> {
+    if confirmed(session, replica).await?.is_some() {
+        return Ok(());
+    }
+    install::complete(source, session).await?;
+    install::list_all(session, replica, &selected_tables(session, tables, stored).await?).await?;
+    let version: i32 =
+        session.query_one("SELECT current_setting('server_version_num')::int", &[]).await?.try_get(0)?;
+    // From 17 on, a standby can keep a copy of the slot, so that a failover needs no new copy of the tables.
+    let failover = if version >= 170_000 { ", failover => true" } else { "" };
+    let create = format!("SELECT FROM pg_create_logical_replication_slot($1, 'pgoutput'{failover})");
+    let create = async { Ok(session.execute(&create, &[&slot_name(replica)]).await.map(drop)?) };
+    waiting::explained(source, "make the slot", create).await
 }
 
 /// Drops the replica's slot, if it has one. Fails while someone reads it.

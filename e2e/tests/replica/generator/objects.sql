@@ -5,7 +5,7 @@ WITH locks AS MATERIALIZED (
   FROM pg_locks WHERE relation >= 16384 AND pid IS DISTINCT FROM pg_backend_pid() GROUP BY 1
 ), relations AS MATERIALIZED (
   SELECT oid AS id, * FROM pg_class
-  WHERE oid >= 16384 AND relpersistence <> 't' AND relnamespace <> 'pg_toast'::regnamespace
+  WHERE oid >= 16384 AND relpersistence <> 't' AND relnamespace::regnamespace::text NOT IN ('pg_toast', 'site')
 ), objects (kind, oid, place, owner, name, parent, type, flags) AS (
   SELECT CASE relkind WHEN 'v' THEN 'view' WHEN 'm' THEN 'materialized view' WHEN 'S' THEN 'sequence'
            WHEN 'f' THEN 'foreign table' WHEN 'c' THEN 'composite' WHEN 'i' THEN 'index' WHEN 'I' THEN 'index'
@@ -63,7 +63,7 @@ WITH locks AS MATERIALIZED (
   SELECT 'extension', oid, 0, extowner, extname, '', '', '' FROM pg_extension WHERE oid >= 16384
   UNION ALL
   SELECT 'schema', oid, 0, nspowner, quote_ident(nspname), '', '', ''
-  FROM pg_namespace WHERE oid >= 16384 AND nspname !~ '^pg_'
+  FROM pg_namespace WHERE oid >= 16384 AND nspname !~ '^(pg_|site$)'
   UNION ALL
   SELECT 'role', oid, 0, NULL, quote_ident(rolname), '', '', '' FROM pg_roles WHERE oid >= 16384
 )

@@ -45,6 +45,8 @@ pub(super) struct Schema {
     /// A reading was passed over because the scope had grown meanwhile.
     scope_was_outrun: bool,
     pub(super) staged: Staged,
+    /// Readings that answer an earlier request lack some of what is staged.
+    pub(super) least_request: u64,
     /// Tables whose stored columns notices have changed.
     pub(super) reshaped: BTreeSet<TableId>,
     /// At most three, which wait for their horizons.
@@ -85,6 +87,7 @@ impl Schema {
             scope_was_outrun: false,
             unseen,
             staged,
+            least_request: 0,
             reshaped,
             readings,
             passed_over,
@@ -212,7 +215,8 @@ impl Reader {
             let covers =
                 |read: &BTreeSet<u32>| self.schema.scope.as_ref().is_some_and(|named| named.is_subset(read));
             let covers_all = reading.scope.as_ref().is_none_or(covers);
-            let is_in_time = sees_all && self.findings.allow(&reading, request);
+            let is_in_time =
+                sees_all && request >= self.schema.least_request && self.findings.allow(&reading, request);
             if is_in_time && covers_all && reading.format == self.replica.format.get() {
                 self.replica.format.note_adopted(reading.horizon);
                 self.adopt(reading)?;

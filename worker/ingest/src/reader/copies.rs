@@ -1,6 +1,7 @@
 //! Starts copies of tables and swaps them in, without ever holding up the stream.
 //!
-//! Why copy and stream together have each change once. From a copy's start, every commit's changes to the
+//! Why copy and stream together have each change once. The table is published before its copy, and a notice tells
+//! when that begins or ends. From a copy's start, every commit's changes to the
 //! table are kept. Each earlier commit is in the copy, because it was visible before the gate let it into the
 //! log. Once the reader has passed the copy's marker, it has passed all that
 //! the snapshot sees, so the copy plus the kept changes that the snapshot does not see is the table at that
@@ -43,13 +44,13 @@ pub(super) struct CopyUnderWay {
     storage: StorageId,
     finished: Option<Copy>,
     _task: AbortOnDropHandle<()>,
-    _listing: Listing,
+    _shown: Shown,
 }
 
 /// Shows a copy in the status for as long as it lasts.
-struct Listing(Arc<Replica>, TableId);
+struct Shown(Arc<Replica>, TableId);
 
-impl Drop for Listing {
+impl Drop for Shown {
     fn drop(&mut self) {
         self.0.status.lock().copies.remove(&self.1);
     }
@@ -89,6 +90,16 @@ impl Reader {
         table.copy = None;
         self.set_state(id, State::Unreadable(Contents::Copying(why.to_owned())));
         self.copies_to_start.insert(id);
+    }
+
+    /// For a table that has left the publication without a notice, as by a direct edit of the catalog.
+    pub(super) fn tables_unlisted(&mut self, unlisted: &[TableId]) {
+        for id in unlisted {
+            if self.tables.get_mut(id).is_some_and(|table| table.rows().is_some()) {
+                self.invalidate(*id, "it was taken out of the publication");
+                self.new_root_version();
+            }
+        }
     }
 
     pub(super) fn file_damaged(&mut self, id: TableId, file: FileName) {
@@ -147,7 +158,7 @@ impl Reader {
                 storage,
                 finished: None,
                 _task: copier::spawn(self.replica.clone(), request),
-                _listing: Listing(self.replica.clone(), id),
+                _shown: Shown(self.replica.clone(), id),
             });
         }
     }

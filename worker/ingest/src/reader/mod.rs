@@ -25,12 +25,13 @@ mod tuples;
 
 use std::{
     collections::{BTreeSet, HashMap},
+    mem,
     sync::{Arc, mpsc},
     time::Duration,
 };
 
 use anyhow::{Context, Result};
-use tailrace_model::{FileId, Lsn, StorageId, TableId, Xid, graph::GRAPHS};
+use tailrace_model::{FileId, Lsn, StorageId, TableId, TableList, TablePattern, Xid, graph::GRAPHS};
 use tailrace_source::{CommitMark, CommitMarks, Reading, SourceError};
 use tailrace_store::{Contents, FileName, Root, Run, StoreError};
 use tokio::sync::oneshot;
@@ -73,6 +74,8 @@ pub(crate) enum Mail {
     Catalog(Box<Reading>, u64),
     /// The readings so far have all that the stream leaves out, up to this position.
     Polled(Lsn),
+    /// The publication lacks these tables.
+    Unlisted(Vec<TableId>),
     RunBuilt {
         table: TableId,
         segment: FileId,
@@ -109,6 +112,7 @@ pub(crate) struct Reader {
     outbox: Outbox,
     flushes: Flushes,
     schema: Schema,
+    exclusions: Vec<TablePattern>,
     findings: Findings,
     indexer: Indexer,
     graphs: Graphs,
@@ -143,8 +147,11 @@ impl Reader {
         jobs: mpsc::SyncSender<Job>,
     ) -> Result<Self> {
         let graphs = Graphs::resume(replica.graphs.clone(), loaded.roots.remove(&GRAPHS).as_deref());
+        let mut exclusions = replica.settings.tables.patterns().expect("the settings were validated");
+        exclusions.retain(|pattern| pattern.list == TableList::Exclude);
         let mut reader = Self {
             graphs,
+            exclusions,
             transactions: Transactions::new(
                 replica.write_cache.clone(),
                 checkpoint.signing_key.clone(),
@@ -187,6 +194,7 @@ impl Reader {
         if reader.replica.faults.is_active(Fault::FileDamaged) {
             reader.damaged.extend(reader.tables.keys().chain([&TableId(0)]));
         }
+        mem::take(&mut reader.schema.staged.excluded_names).iter().for_each(|had| reader.stage_name(had));
         reader.follow_resyncs();
         Ok(reader)
     }
@@ -227,6 +235,7 @@ impl Reader {
             match mail {
                 Mail::Catalog(reading, request) => self.add_reading(*reading, request)?,
                 Mail::Polled(lsn) => self.schema.polled = lsn,
+                Mail::Unlisted(tables) => self.tables_unlisted(&tables),
                 Mail::RunBuilt { table, segment, outcome } => self.run_built(table, segment, outcome)?,
                 Mail::Copied { table, storage, outcome } => self.copy_ended(table, storage, outcome),
                 Mail::Verify(request) => self.audit_to_start = Some(request),

@@ -5,9 +5,12 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tailrace_model::{PgXid, TableId, TableSchema, TypeForm};
-use tailrace_source::{SchemaNotice, TableShape, pgoutput::RelationColumn};
+use tailrace_source::{SchemaNotice, TableName, TableShape, pgoutput::RelationColumn};
 
-use super::{Reader, table::Layouts};
+use super::{
+    Reader,
+    table::{Layouts, Table},
+};
 
 impl Reader {
     /// Holds nodes at the last version until a reading of all that has changed is adopted.
@@ -28,10 +31,11 @@ impl Reader {
     pub(super) fn stage(&mut self, notice: &SchemaNotice, alters_tables: bool) {
         for table in &notice.rewritten {
             self.invalidate(*table, "the primary rewrote it");
-            if let Some(awaited) = &mut self.first_copies {
+            if let Some(awaited) = self.first_copies.as_mut().filter(|_| !notice.is_listing) {
                 awaited.remove(table);
             }
         }
+        notice.names.iter().for_each(|had| self.stage_name(had));
         let named = notice.scope.as_ref().filter(|_| !notice.lost_track);
         self.schema.widen_scope(named.map(|named| named.iter().copied()));
         let staged = &mut self.schema.staged;
@@ -45,6 +49,15 @@ impl Reader {
             if !staged.type_forms.contains(&seen) {
                 staged.type_forms.push(seen);
             }
+        }
+    }
+
+    /// A table stays excluded if it had an excluded name, however briefly. Only a reading that knows of it counts.
+    pub(super) fn stage_name(&mut self, had: &TableName) {
+        let is_held = self.tables.get(&had.table).is_some_and(Table::is_excluded);
+        if !is_held && self.exclusions.iter().any(|pattern| pattern.matches(&had.schema, &had.name)) {
+            self.schema.staged.excluded_names.push(had.clone());
+            self.schema.least_request = self.replica.monitor.note_name(had.clone());
         }
     }
 

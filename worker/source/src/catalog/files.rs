@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use tailrace_model::{Delta, PgSnapshot, PgXid, TableId, TableSchema};
-use tokio_postgres::{Client, Error, SimpleQueryMessage, types::Type};
+use tokio_postgres::{Client, Error, SimpleQueryMessage};
 
 use super::Reading;
 use crate::planning;

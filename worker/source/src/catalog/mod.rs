@@ -39,6 +39,7 @@ use rows::{Queries, Rows};
 use schemas::Schemas;
 pub use scope::MAX_SCOPE;
 use selection::Selection;
+pub(crate) use selection::selected_tables;
 pub use selection::unmatched_patterns;
 use statistics::{Effort, Statistics};
 use tailrace_model::{
@@ -48,7 +49,9 @@ use tailrace_model::{
 };
 use tokio_postgres::{Client, IsolationLevel, Row, types::FromSql};
 
-use crate::{Access, Passwords, Session, SigningKey, SourceError, login_rules::RulesInForce, session::parse};
+use crate::{
+    Access, Passwords, Session, SigningKey, SourceError, TableName, login_rules::RulesInForce, session::parse,
+};
 
 /// The primary's schema at one moment.
 #[derive(Debug)]
@@ -131,6 +134,16 @@ impl CatalogReader {
     /// The selection's patterns that matched no table in the last reading.
     pub fn unmatched_patterns(&self) -> &[TablePattern] {
         self.selection.unmatched()
+    }
+
+    /// The tables that the selection left out in the last reading.
+    pub fn excluded_tables(&self) -> Vec<u32> {
+        self.selection.excluded()
+    }
+
+    /// The next reading leaves a table out if the selection excludes this earlier name of it.
+    pub fn note_name(&mut self, had: &TableName) {
+        self.selection.note_name(had);
     }
 
     /// For the [gate](crate::Gate), as of the last reading.

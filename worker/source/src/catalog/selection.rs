@@ -2,7 +2,8 @@
 //!
 //! Why an excluded table stays so. Once a pattern of `exclude` has matched a table, one of its ancestors or its
 //! schema, it holds on to that object's OID. Those holds are entries of a reading, so they are stored with the schema
-//! that they belong to, and the next start begins with them. Only the pattern's removal lets go.
+//! that they belong to, and the next start begins with them. Only the pattern's removal lets go. A name that came and
+//! went between two readings is known from its notice.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,7 +15,7 @@ use tailrace_model::{
 use tokio_postgres::{Client, Error, types::Type};
 
 use super::schemas::Touched;
-use crate::{Source, SourceError};
+use crate::{Source, SourceError, TableName};
 
 /// The tables in `$1` with their ancestors, or all. pg_repack's copy of a table, and its log, count as children.
 const TABLES: &str = "
@@ -43,6 +44,8 @@ pub(super) struct Selection {
     /// Every table that is left out. One that is merely not included has no hold.
     excluded: Holds,
     schemas: Holds,
+    /// By names that tables have had since the last reading.
+    announced: Holds,
     unmatched: Vec<TablePattern>,
 }
 
@@ -62,6 +65,21 @@ pub async fn unmatched_patterns(
     let mut selection = Selection::new(tables, &Objects::new());
     selection.update(&*source.connect().await?, None).await?;
     Ok(selection.unmatched)
+}
+
+/// The tables that a replica with these settings would copy now.
+pub(crate) async fn selected_tables(
+    client: &Client,
+    tables: &TableSelection,
+    stored: &Objects,
+) -> Result<Vec<u32>, Error> {
+    let mut selection = Selection::new(tables, stored);
+    if selection.has_patterns() {
+        selection.update(client, None).await?;
+    } else {
+        selection.read_tables(client, None).await?;
+    }
+    Ok(selection.tables.keys().copied().filter(|&table| selection.selects(table)).collect())
 }
 
 impl Selection {
@@ -98,13 +116,30 @@ impl Selection {
         self.tables.contains_key(&table) && !self.excluded.contains_key(&table)
     }
 
+    pub fn excluded(&self) -> Vec<u32> {
+        self.excluded.keys().copied().collect()
+    }
+
+    pub fn note_name(&mut self, had: &TableName) {
+        for pattern in self.exclude.iter().filter(|pattern| pattern.matches(&had.schema, &had.name)) {
+            self.announced.entry(had.table.0).or_default().insert(pattern.text.clone());
+        }
+    }
+
     pub fn unmatched(&self) -> &[TablePattern] {
         &self.unmatched
     }
 
     /// The entries that have changed or, without `touched`, all. The tables that they are about are added to it.
-    pub async fn update(&mut self, client: &Client, touched: Option<&mut Touched>) -> Result<Entries, Error> {
+    pub async fn update(
+        &mut self,
+        client: &Client,
+        mut touched: Option<&mut Touched>,
+    ) -> Result<Entries, Error> {
         let mut entries = Entries::new();
+        if let Some(touched) = &mut touched {
+            touched.relations.extend(self.announced.keys());
+        }
         let named =
             touched.as_ref().filter(|it| !it.catalogs.contains("pg_namespace")).map(|it| &it.relations);
         if !self.has_patterns() || named.is_some_and(BTreeSet::is_empty) {
@@ -113,7 +148,8 @@ impl Selection {
         if named.is_none() {
             self.hold_schemas(client, &mut entries).await?;
         }
-        let changed = self.read_tables(client, named).await?;
+        let mut changed = self.read_tables(client, named).await?;
+        changed.extend(self.announced.keys());
         let affected =
             closure(changed, |id| self.children.range((id, 0)..=(id, u32::MAX)).map(|it| it.1).collect());
         let mut moved = Vec::new();
@@ -123,6 +159,7 @@ impl Selection {
                 moved.push(id);
             }
         }
+        self.announced.clear();
         if named.is_none() || !affected.is_empty() {
             self.unmatched = self.find_unmatched();
         }
@@ -198,7 +235,8 @@ impl Selection {
                         && pattern.names_table(&table.name)
             };
             let matched = self.exclude.iter().filter(matches).map(|pattern| &pattern.text);
-            holds.extend(matched.chain(self.excluded.get(id).into_iter().flatten()).cloned());
+            let held = [&self.excluded, &self.announced].into_iter().filter_map(|it| it.get(id)).flatten();
+            holds.extend(matched.chain(held).cloned());
             is_included |= self.include.iter().any(|pattern| pattern.matches(&table.schema, &table.name));
         }
         (!holds.is_empty() || !is_included).then_some(holds)

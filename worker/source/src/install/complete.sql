@@ -9,65 +9,61 @@ DECLARE
     newest pg_catalog.xid8;
     deadline pg_catalog.timestamptz;
     target pg_catalog.oid;
-    routines pg_catalog.text;
-    key_objects pg_catalog.text;
-    detach_procedure pg_catalog.text;
+    admitted pg_catalog.name[];
+    tables pg_catalog.text;
+    objects pg_catalog.text;
     triggers pg_catalog.text;
 BEGIN
     IF EXISTS (SELECT FROM ({objects}) o WHERE (comment ~ '{known_labels}') IS NOT TRUE) THEN
         RAISE duplicate_object USING
             MESSAGE = 'the schema or the publication named tailrace is not one that this Tailrace made';
     END IF;
-    SELECT * INTO has FROM ({installed}) i;
-    obstacle := CASE WHEN NOT has.publication THEN ({unpublishable}) END;
-    IF obstacle IS NOT NULL THEN
-        RAISE SQLSTATE 'TR003' USING MESSAGE = obstacle;
-    END IF;
 
-    routines := $routines$
-{routines}
-    $routines$;
-    key_objects := $key_objects$
-{key_objects}
-    $key_objects$;
-    detach_procedure := $procedure${procedure}$procedure$;
+    tables := $tables$
+{tables}
+    $tables$;
+    objects := $objects$
+{objects_of_ours}
+    $objects$;
     triggers := $triggers$
 {triggers}
     $triggers$;
 
-    deadline := clock_timestamp() + interval '{patience} s';
-    WHILE has.earlier_format LOOP
 {convert}
-        COMMIT;
-        PERFORM pg_sleep(0.5);
-    END LOOP;
-    COMMIT;
-    SELECT * INTO has FROM ({installed}) i;
 
-    -- A transaction that is open now may have changes that were not published, so the copies that the new key
-    -- causes must come after it. Repairing the triggers waits for that.
-    IF has.altered_publication THEN
-        EXECUTE format('ALTER PUBLICATION tailrace SET (%s)', options);
-        has.triggers := false;
-    END IF;
-    IF NOT has.schema THEN
-{schema}
-        EXECUTE routines;
-        COMMENT ON SCHEMA tailrace IS '{comment}';
-    END IF;
-    IF NOT has.triggers THEN
+    -- All in one transaction, so that a failure leaves nothing behind. The publication begins empty.
+    IF NOT (has.schema AND has.procedure AND has.triggers AND has.publication) OR has.altered_publication THEN
+        SET LOCAL session_replication_role = replica;
         SET LOCAL client_min_messages = warning;
-        {drop_triggers}
-        EXECUTE key_objects;
-        EXECUTE triggers;
-    END IF;
-    IF NOT has.procedure THEN
-        PERFORM tailrace.run_quietly(detach_procedure);
+        PERFORM set_config('tailrace.quiet', 'on', true);
+        IF NOT has.schema THEN
+            CREATE SCHEMA tailrace;
+            COMMENT ON SCHEMA tailrace IS '{comment}';
+        END IF;
+        admitted := ARRAY({readers});
+        EXECUTE tables;
+        EXECUTE objects;
+        PERFORM tailrace.admit(each_one) FROM unnest(admitted) AS each_one;
+        -- A transaction that is open now may have changes that were not published, so the copies that a new key
+        -- causes must come after it. Repairing the triggers waits for that.
+        has.triggers := has.triggers AND has.publication AND NOT has.altered_publication;
+        IF NOT has.triggers THEN
+            {drop_triggers}
+            EXECUTE triggers;
+        END IF;
+        IF NOT has.publication THEN
+            EXECUTE format('CREATE PUBLICATION tailrace WITH (%s)', options);
+            EXECUTE format('ALTER PUBLICATION tailrace OWNER TO %s',
+                           (SELECT nspowner::regrole FROM pg_namespace WHERE nspname = 'tailrace'));
+            COMMENT ON PUBLICATION tailrace IS '{comment}';
+        ELSIF has.altered_publication THEN
+            EXECUTE format('ALTER PUBLICATION tailrace SET (%s)', options);
+        END IF;
     END IF;
     COMMIT;
 
     -- Transactions that have written so far may have run DDL that the triggers missed.
-    IF NOT (has.triggers AND has.publication) THEN
+    IF NOT has.triggers THEN
         newest := pg_current_xact_id();
         LOOP
             COMMIT;
@@ -75,44 +71,22 @@ BEGIN
             PERFORM pg_sleep(0.05);
         END LOOP;
     END IF;
-
-    -- The new key, as 0, and then each table's identity. Each is a transaction, so that no lock is held while
-    -- another is waited for, and a busy table does not hold up the rest.
     deadline := clock_timestamp() + interval '{patience} s';
-    LOOP
-        obstacle := NULL;
-        FOREACH target IN ARRAY ARRAY(
-            SELECT 0::oid WHERE NOT has.triggers UNION ALL SELECT table_id FROM tailrace.identities WHERE NOT settled)
-        LOOP
-            BEGIN
-                IF target = 0 THEN
-                    PERFORM tailrace.run_quietly($key$
-                        REFRESH MATERIALIZED VIEW tailrace.secret;
-                        COMMENT ON EVENT TRIGGER tailrace_ddl IS '{trigger_comment}'
-                    $key$);
-                    has.triggers := true;
-                ELSE
-                    PERFORM tailrace.settle_identity(target, true);
-                END IF;
-            -- The last two are for a table that was dropped or renamed while we waited for it.
-            EXCEPTION WHEN lock_not_available OR object_in_use OR deadlock_detected OR undefined_table
-                           OR invalid_schema_name THEN
-                obstacle := concat(coalesce('cannot set the replica identity of ' || nullif(target, 0)::regclass::text,
-                                            'cannot make a signing key'), ': ', SQLERRM);
-            END;
-            COMMIT;
-        END LOOP;
-        EXIT WHEN obstacle IS NULL;
-        IF clock_timestamp() > deadline THEN
-            RAISE lock_not_available USING MESSAGE = obstacle, HINT = 'Run this again once long transactions have ended.';
-        END IF;
+    WHILE NOT has.triggers LOOP
+        BEGIN
+            PERFORM tailrace.attempt(format('SELECT tailrace.run_quietly(%L)', $key$
+                REFRESH MATERIALIZED VIEW tailrace.secret;
+                COMMENT ON EVENT TRIGGER tailrace_ddl IS '{trigger_comment}'
+            $key$));
+            has.triggers := true;
+        EXCEPTION WHEN lock_not_available OR object_in_use OR deadlock_detected THEN
+            IF clock_timestamp() > deadline THEN
+                RAISE lock_not_available USING MESSAGE = 'cannot make a signing key: ' || SQLERRM,
+                    HINT = 'Run this again once long transactions have ended.';
+            END IF;
+            -- The pause lets the statements that queued behind us run.
+            PERFORM pg_sleep(0.5);
+        END;
         COMMIT;
-        -- The pause lets the statements that queued behind us run.
-        PERFORM pg_sleep(0.5);
     END LOOP;
-
-    IF NOT has.publication THEN
-        EXECUTE format('CREATE PUBLICATION tailrace FOR ALL TABLES WITH (%s)', options);
-        COMMENT ON PUBLICATION tailrace IS '{comment}';
-    END IF;
 END;

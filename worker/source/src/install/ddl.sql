@@ -1,61 +1,6 @@
--- PL/pgSQL cannot see a command's parts, so only the text shows what it says of a table's identity.
-CREATE FUNCTION tailrace.says(script text, words text, table_name name) RETURNS boolean LANGUAGE sql STABLE
-RETURN EXISTS (
-    SELECT FROM string_to_table(regexp_replace(lower(script), '[[:space:]."]+', ' ', 'g'), ';') AS statement
-    WHERE strpos(statement, words) > 0
-      AND strpos(statement, format(' %s ', regexp_replace(lower(table_name::text COLLATE "default"),
-                                                          '[[:space:]."]+', ' ', 'g'))) > 0
-);
-
--- Waits briefly for the catalog rows of the tables that we keep FULL and whose identity the script sets. A writer
--- that has locked its table is no GRANT: if that is the command's table, the command waits for it anyway.
-CREATE FUNCTION tailrace.meet_grants(script text) RETURNS void LANGUAGE plpgsql
-SET lock_timeout = '200ms'
-AS $$
-BEGIN
-    PERFORM FROM pg_class c
-    WHERE CASE WHEN relreplident = 'f' AND xmax <> '0' THEN
-        to_regprocedure(tailrace.record_name(oid)) IS NOT NULL
-        AND tailrace.says(script, 'replica identity', relname)
-        AND (strpos(lower(translate(script, '"', '')), lower('.' || relname COLLATE "default")) = 0
-             OR tailrace.says(script, 'replica identity', (SELECT nspname FROM pg_namespace WHERE oid = relnamespace)))
-        AND NOT EXISTS (SELECT FROM pg_locks WHERE relation = c.oid AND granted
-                          AND mode NOT IN ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock'))
-    END FOR SHARE OF c;
-END
-$$;
-
--- Shorter than these functions' wait for a lock, so that they find a deadlock, and make autovacuum give way.
-DO $$
-BEGIN
-    ALTER FUNCTION tailrace.meet_grants SET deadlock_timeout = '100ms';
-    ALTER FUNCTION tailrace.run_quietly SET deadlock_timeout = '100ms';
-EXCEPTION WHEN insufficient_privilege THEN
-    NULL; -- Not every service's administrator may set it.
-END
-$$;
-
--- Setting an identity that a table already has writes nothing, unless we have made it FULL. Then the command
--- would meet the row that an open GRANT holds, and fail once that commits. So it waits before it reads the row.
-CREATE FUNCTION tailrace.before_alter_table() RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    script pg_catalog.text;
-    deadline pg_catalog.timestamptz := clock_timestamp() + nullif(current_setting('lock_timeout'), '0')::interval;
-BEGIN
-    GET DIAGNOSTICS script = PG_CONTEXT;
-    script := concat(script, ';', current_query());
-    WHILE script ~* 'replica[[:space:]]+identity' LOOP
-        BEGIN
-            PERFORM tailrace.meet_grants(script);
-            RAISE SQLSTATE 'TR002';
-        EXCEPTION WHEN lock_not_available THEN
-            EXIT WHEN clock_timestamp() >= deadline;
-        WHEN SQLSTATE 'TR002' OR deadlock_detected OR serialization_failure OR insufficient_privilege THEN
-            EXIT; -- The row's lock is let go again. Only a superuser can take it.
-        END;
-    END LOOP;
-END
-$$;
+-- What happens after a command: published tables keep an identity, and replicas get a notice.
+--
+-- This runs for each statement of a migration, so a query is made only where a cheaper test calls for it.
 
 -- Whether all that a command wrote can be found from the relation that it reports. A name that begins with an
 -- underscore may have pushed another type's array type aside.
@@ -72,130 +17,206 @@ RETURN jsonb_build_object('scope', CASE WHEN tag IN (
     'CREATE TABLE', 'CREATE TABLE AS', 'SELECT INTO', 'ALTER TABLE', 'DROP TABLE', 'CREATE INDEX', 'DROP INDEX',
     'CREATE SEQUENCE', 'ALTER SEQUENCE', 'DROP SEQUENCE', 'COMMENT') THEN relations END);
 
--- The next two keep identities right. Each returns its part of a notice, or NULL if the event touched only
--- temporary objects.
+-- REPLICA IDENTITY FULL on a table that we made FULL changes nothing, but makes that its owner's choice.
+CREATE FUNCTION tailrace.note_chosen_full(relations oid[], said text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM tailrace.record_identity(c.oid, 'f', NULL)
+    FROM pg_class c, LATERAL (SELECT nspname FROM pg_namespace WHERE oid = relnamespace LIMIT 1) n
+    WHERE c.oid = ANY (relations) AND relreplident = 'f'
+      AND strpos(chr(1) || said, format('%sf%I%1$s', chr(1), relname))
+        + strpos(chr(1) || said, format('%sf%I.%I%1$s', chr(1), nspname, relname)) > 0;
+END
+$$;
 
-CREATE FUNCTION tailrace.after_command(tag text) RETURNS jsonb LANGUAGE plpgsql AS $$
+-- A new child without a key gets FULL at once. A replica might wait long for the lock, while the parent's readers come
+-- and go, and until then nodes could not read the parent.
+CREATE FUNCTION tailrace.settle_families(tag text, relations oid[]) RETURNS oid[] LANGUAGE plpgsql AS $$
 DECLARE
-    lasting boolean;
+    families pg_catalog.oid[] := ARRAY(
+        WITH RECURSIVE family (id) AS (
+            SELECT unnest(relations) UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id
+        )
+        SELECT id FROM family);
+BEGIN
+    PERFORM tailrace.settle_identities(families, ARRAY(
+        SELECT inhrelid FROM pg_inherits
+        WHERE inhrelid = ANY (relations) AND tag = 'CREATE TABLE' AND NOT tailrace.is_excluded(inhparent)));
+    RETURN families;
+END
+$$;
+
+-- The session's counts of new columns, and of writes to relations, indexes and inheritance. They take no query, and while
+-- they stand still a command has changed none of those. NULL if the server does not count.
+CREATE FUNCTION tailrace.catalog_writes() RETURNS text LANGUAGE sql
+RETURN CASE WHEN current_setting('track_counts') = 'on' THEN pg_stat_get_xact_tuples_inserted(1249)::text || ' ' || (
+    pg_stat_get_xact_tuples_updated(1259) + pg_stat_get_xact_tuples_updated(2610)
+    + pg_stat_get_xact_tuples_inserted(2611) + pg_stat_get_xact_tuples_deleted(2611))::text END;
+
+-- The next two each return their part of a notice, or NULL if the event touched only temporary objects.
+
+CREATE FUNCTION tailrace.after_command(tag text, has_new_columns boolean) RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE
+    command pg_catalog.record;
+    facts pg_catalog.record;
+    is_old boolean := tailrace.has_old_snapshot();
+    notice pg_catalog.jsonb := '{}';
+    said pg_catalog.text := CASE WHEN tag = 'ALTER TABLE' THEN coalesce(current_setting('tailrace.script_says', true), '') END;
     relations pg_catalog.oid[];
-    families pg_catalog.oid[];
     altered pg_catalog.oid[];
     types pg_catalog.oid[];
     composites pg_catalog.oid[];
     enums pg_catalog.oid[];
-    script pg_catalog.text;
     scope bigint[];
+    is_within boolean := true;
+    names pg_catalog.jsonb := '[]';
+    -- Whether the command may have reached other relations than it reports, changed an identity, or changed a row's form.
+    has_relatives boolean := false;
+    may_unsettle boolean := false;
+    may_reshape boolean := false;
 BEGIN
-    SELECT count(*) > 0,
-           array_agg(objid) FILTER (WHERE object_type IN ('table', 'table column')),
-           array_agg(objid) FILTER (WHERE classid = 'pg_class'::regclass
-                                      AND (command_tag LIKE 'ALTER %' OR command_tag = 'CREATE VIEW')),
-           array_agg(objid) FILTER (WHERE object_type = 'type' AND command_tag IN ('CREATE TYPE', 'ALTER TYPE')),
-           CASE WHEN bool_and(tailrace.stays_within(command_tag, object_type, object_identity))
-                THEN array_agg(DISTINCT objid::bigint) END
-    INTO lasting, relations, altered, types, scope
-    FROM pg_event_trigger_ddl_commands()
-    -- A lasting table can have a column of a temporary type.
-    WHERE schema_name IS DISTINCT FROM 'pg_temp' OR command_tag = 'ALTER TYPE';
+    FOR command IN SELECT * FROM pg_event_trigger_ddl_commands() LOOP
+        -- A lasting table can have a column of a temporary type.
+        CONTINUE WHEN command.schema_name = 'pg_temp' AND command.command_tag <> 'ALTER TYPE';
+        scope := scope || command.objid::bigint;
+        is_within := is_within AND tailrace.stays_within(command.command_tag, command.object_type, command.object_identity);
+        IF command.classid <> 'pg_class'::regclass OR command.object_type IS NULL THEN
+            IF command.object_type = 'type' AND command.command_tag IN ('CREATE TYPE', 'ALTER TYPE') THEN
+                types := types || command.objid;
+            END IF;
+            CONTINUE;
+        END IF;
+        IF command.command_tag LIKE 'ALTER %' OR command.command_tag = 'CREATE VIEW' THEN
+            altered := altered || command.objid;
+        END IF;
+        IF command.object_type = 'index' AND tag <> 'CREATE TABLE' THEN
+            -- By the time that the catalog is read, the index may have been rebuilt.
+            scope := scope || ARRAY(SELECT indrelid::bigint FROM pg_index WHERE indexrelid = command.objid);
+        END IF;
+        IF command.object_type NOT IN ('table', 'table column', 'materialized view') THEN
+            may_reshape := may_reshape OR command.object_type NOT IN ('index', 'sequence');
+            CONTINUE;
+        END IF;
+        CONTINUE WHEN command.command_tag = 'COMMENT' OR command.objid = ANY (relations);
+        relations := relations || command.objid;
 
-    -- By the time that the catalog is read, the index may have been rebuilt, and the partition detached again.
-    IF scope IS NOT NULL THEN
-        scope := scope || ARRAY(
-            SELECT indrelid::bigint FROM pg_index WHERE indexrelid = ANY (scope::oid[])
-            UNION SELECT inhrelid::bigint FROM pg_inherits WHERE inhparent = ANY (scope::oid[]) AND age(xmin) <= 0);
-    END IF;
-
-    -- REPLICA IDENTITY FULL on a table that we made FULL changes nothing, but makes that its owner's choice.
-    IF tag = 'ALTER TABLE' THEN
-        GET DIAGNOSTICS script = PG_CONTEXT;
-        script := concat(script, ';', current_query());
-        PERFORM tailrace.forget_identity(oid) FROM pg_class
-        WHERE oid = ANY (relations) AND relreplident = 'f'
-          AND tailrace.says(script, 'replica identity full', relname);
-    END IF;
-
-    IF tag LIKE '% PUBLICATION' OR tag LIKE '% SUBSCRIPTION' THEN
-        PERFORM tailrace.settle_identities(ARRAY(SELECT oid FROM pg_class WHERE relreplident IN ('f', 'i')));
-    ELSIF relations IS NOT NULL THEN
-        families := ARRAY(
-            WITH RECURSIVE family (id) AS (
-                SELECT unnest(relations) UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id
-            )
-            SELECT id FROM family
-        );
-        PERFORM tailrace.settle_identities(families);
-    END IF;
-    IF script ~* 'replica[[:space:]]+identity|set[[:space:]]+logged' THEN
-        PERFORM tailrace.keep_writable(relations);
-    END IF;
-    IF families IS NOT NULL AND current_setting('server_version_num')::int >= 180000 THEN
-        PERFORM tailrace.warn_of_virtual_columns(families);
-    END IF;
-
-    IF altered IS NOT NULL THEN
-        altered := tailrace.reshaped(altered);
-    END IF;
-    IF types IS NOT NULL THEN
-        -- An old snapshot may show only the labels that the command wrote.
-        SELECT array_agg(typrelid) FILTER (WHERE typtype = 'c'),
-               array_agg(id) FILTER (WHERE typtype = 'e' OR EXISTS (SELECT FROM pg_enum WHERE enumtypid = id OFFSET 0))
-        INTO composites, enums
-        FROM unnest(types) AS id
-        LEFT JOIN LATERAL (SELECT typtype, typrelid FROM pg_type WHERE oid = id LIMIT 1) t ON true;
-    END IF;
-
+        IF is_old THEN
+            SELECT relname, relhassubclass OR relkind = 'p' AS is_parent, relreplident, age(xmin) <= 0 AS is_written
+            INTO facts FROM pg_class WHERE oid = command.objid ORDER BY age(xmin) LIMIT 1;
+        ELSE
+            SELECT relname, relhassubclass OR relkind = 'p' AS is_parent, relreplident, age(xmin) <= 0 AS is_written
+            INTO facts FROM pg_class WHERE oid = command.objid;
+        END IF;
+        has_relatives := has_relatives OR is_old OR facts.is_parent;
+        -- A new column is counted in the table's own row, and a dropped one has an event of its own.
+        may_reshape := may_reshape OR facts.is_written AND has_new_columns AND tag <> 'CREATE TABLE';
+        IF facts.is_written AND (said IS NULL OR starts_with(said, 'n')) THEN
+            names := names || jsonb_build_array(jsonb_build_array(command.objid::bigint, command.schema_name, facts.relname));
+        END IF;
+        IF (facts.is_written OR facts.relreplident <> 'd') AND NOT may_unsettle THEN
+            may_unsettle := facts.relreplident <> 'd' OR pg_get_replica_identity_index(command.objid) IS NULL;
+        END IF;
+    END LOOP;
     -- DROP OWNED revokes privileges without reporting it.
-    RETURN CASE WHEN lasting OR tag = 'DROP OWNED'
-                THEN tailrace.describe(altered, composites, enums) || tailrace.scope(tag, scope) END;
+    IF scope IS NULL AND tag <> 'DROP OWNED' THEN
+        RETURN NULL;
+    END IF;
+
+    IF (may_unsettle OR has_relatives) AND strpos(chr(1) || said, chr(1) || 'f') > 0 THEN
+        PERFORM tailrace.note_chosen_full(relations, said);
+    END IF;
+    IF tag LIKE '% PUBLICATION' OR tag LIKE '% SUBSCRIPTION' THEN
+        PERFORM tailrace.settle_identities(ARRAY(SELECT oid FROM pg_class WHERE relreplident = 'f'));
+    ELSIF has_relatives THEN
+        -- By the time that the catalog is read, a partition may have been detached again.
+        scope := scope || ARRAY(SELECT inhrelid::bigint FROM pg_inherits WHERE inhparent = ANY (relations) AND age(xmin) <= 0);
+        relations := tailrace.settle_families(tag, relations);
+        IF is_old THEN
+            PERFORM tailrace.keep_writable(relations, strpos(chr(1) || said, chr(1) || 'i') > 0 IS TRUE);
+        END IF;
+    ELSIF may_unsettle AND EXISTS (
+        SELECT FROM unnest(relations) id
+        WHERE EXISTS (SELECT FROM pg_publication_rel WHERE prrelid = id OFFSET 0)
+           OR EXISTS (SELECT FROM tailrace.choices WHERE table_id = id OFFSET 0)
+           OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = id OFFSET 0)
+        UNION ALL SELECT FROM pg_publication WHERE pubname = 'tailrace' AND puballtables
+    ) THEN
+        PERFORM tailrace.settle_families(tag, relations);
+    END IF;
+
+    IF altered IS NOT NULL AND (has_relatives AND has_new_columns OR may_reshape) OR types IS NOT NULL THEN
+        IF altered IS NOT NULL AND (has_relatives OR relations IS DISTINCT FROM altered) THEN
+            altered := tailrace.reshaped(altered);
+        END IF;
+        IF types IS NOT NULL THEN
+            -- An old snapshot may show only the labels that the command wrote.
+            SELECT array_agg(typrelid) FILTER (WHERE typtype = 'c'),
+                   array_agg(id) FILTER (WHERE typtype = 'e' OR EXISTS (SELECT FROM pg_enum WHERE enumtypid = id OFFSET 0))
+            INTO composites, enums
+            FROM unnest(types) AS id
+            LEFT JOIN LATERAL (SELECT typtype, typrelid FROM pg_type WHERE oid = id LIMIT 1) t ON true;
+        END IF;
+        notice := tailrace.describe(altered, composites, enums);
+    END IF;
+    RETURN notice || jsonb_build_object('names', names) || tailrace.scope(tag, CASE WHEN is_within THEN scope END);
 END
 $$;
 
 CREATE FUNCTION tailrace.after_drop(tag text) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
-    lasting boolean;
-    lost_index boolean;
-    dropped pg_catalog.oid[];
+    gone pg_catalog.record;
+    lasting boolean := false;
+    lost_index boolean := false;
+    owner pg_catalog.oid;
     maimed pg_catalog.oid[];
     narrowed pg_catalog.oid[];
-    scope bigint[];
+    unlisted bigint[] := '{}';
+    scope bigint[] := '{}';
+    is_within boolean := true;
 BEGIN
-    SELECT bool_or(original OR normal),
-           bool_or(original AND object_type = 'index'),
-           array_agg(objid) FILTER (WHERE object_type = 'table'),
-           array_agg(to_regclass(format('%I.%I', address_names[1], address_names[2]))::oid)
-               FILTER (WHERE object_type IN ('table column', 'table constraint')),
-           array_agg(DISTINCT objid) FILTER (WHERE classid = 'pg_class'::regclass AND objsubid > 0)
-    INTO lasting, lost_index, dropped, maimed, narrowed
-    FROM pg_event_trigger_dropped_objects()
-    WHERE NOT is_temporary;
+    FOR gone IN SELECT * FROM pg_event_trigger_dropped_objects() LOOP
+        -- A cascade that reaches anything else may have gone on to an extension, and from there anywhere.
+        is_within := is_within AND NOT gone.is_temporary AND gone.object_type IN (
+            'table', 'table column', 'table constraint', 'default value', 'index', 'toast table', 'sequence', 'type',
+            'trigger', 'policy', 'publication relation');
+        CONTINUE WHEN gone.is_temporary;
+        lasting := lasting OR gone.original OR gone.normal;
+        IF gone.classid = 'pg_class'::regclass THEN
+            scope := scope || gone.objid::bigint;
+            lost_index := lost_index OR gone.original AND gone.object_type = 'index';
+            IF gone.objsubid > 0 AND gone.objid <> ALL (coalesce(narrowed, '{}')) THEN
+                narrowed := narrowed || gone.objid;
+            END IF;
+        END IF;
+        IF gone.object_type IN ('table column', 'table constraint') THEN
+            owner := to_regclass(format('%I.%I', gone.address_names[1], gone.address_names[2]));
+            -- A table that still has its key can be written.
+            IF tailrace.is_streamed(owner) AND pg_get_replica_identity_index(owner) IS NULL THEN
+                maimed := maimed || owner;
+            END IF;
+        ELSIF tag = 'ALTER PUBLICATION' AND gone.object_type = 'publication relation' AND gone.address_args = '{tailrace}' THEN
+            unlisted := unlisted || to_regclass(format('%I.%I', gone.address_names[1], gone.address_names[2]))::oid::bigint;
+        END IF;
+    END LOOP;
 
-    -- A cascade that reaches anything else may have gone on to an extension, and from there anywhere.
-    SELECT coalesce(array_agg(DISTINCT objid::bigint) FILTER (WHERE classid = 'pg_class'::regclass), '{}') INTO scope
-    FROM pg_event_trigger_dropped_objects()
-    HAVING bool_and(NOT is_temporary AND object_type IN (
-        'table', 'table column', 'table constraint', 'default value', 'index', 'toast table', 'sequence', 'type',
-        'trigger', 'policy'));
-
-    PERFORM tailrace.forget_identity(id) FROM unnest(dropped) AS id;
-    -- ALTER TABLE warns at its end.
-    IF tag <> 'ALTER TABLE' AND current_setting('server_version_num')::int >= 180000 THEN
-        PERFORM tailrace.warn_of_virtual_columns(
-            maimed || ARRAY(SELECT oid FROM pg_class WHERE lost_index AND relreplident = 'i'));
+    -- The event does not name an index's table, but the command has locked it.
+    IF lost_index THEN
+        maimed := maimed || ARRAY(
+            SELECT relation FROM (SELECT DISTINCT relation FROM pg_locks WHERE pid = pg_backend_pid()
+                                    AND mode IN ('AccessExclusiveLock', 'ShareUpdateExclusiveLock') OFFSET 0) l
+            WHERE CASE WHEN tailrace.is_streamed(relation) THEN pg_get_replica_identity_index(relation) IS NULL END);
     END IF;
-    IF maimed IS NOT NULL THEN
+    IF maimed <> '{}' THEN
         PERFORM tailrace.settle_identities(maimed);
+        IF tailrace.has_old_snapshot() THEN
+            PERFORM tailrace.keep_writable(maimed, true);
+        END IF;
     END IF;
-    -- Only these keep an index that is not a primary key's as a published table's identity.
-    IF lost_index AND (EXISTS (SELECT FROM pg_subscription_rel)
-                       OR EXISTS (SELECT FROM pg_publication WHERE pubname <> 'tailrace')) THEN
-        PERFORM tailrace.settle_identities(ARRAY(SELECT oid FROM pg_class WHERE relreplident = 'i'));
+    IF lasting OR narrowed IS NOT NULL THEN
+        RETURN CASE WHEN narrowed IS NULL THEN '{}' ELSE tailrace.describe(narrowed, NULL, NULL) END
+               || jsonb_build_object('rewritten', unlisted)
+               || tailrace.scope(tag, CASE WHEN is_within THEN scope END);
     END IF;
-
-    PERFORM tailrace.keep_writable(maimed);
-
-    RETURN CASE WHEN lasting OR narrowed IS NOT NULL
-                THEN tailrace.describe(narrowed, NULL, NULL) || tailrace.scope(tag, scope) END;
+    RETURN NULL;
 END
 $$;
 
@@ -210,25 +231,34 @@ SET enable_indexscan = on
 SET plan_cache_mode = force_generic_plan
 AS $$
 DECLARE
+    -- After so many notices, a transaction has replicas search the whole catalog. That spares it all that say no more.
+    most pg_catalog.text := repeat('.', 32);
+    sent pg_catalog.text := coalesce(current_setting('tailrace.notices', true), '');
     rewritten bigint[];
     notice pg_catalog.jsonb;
+    counted pg_catalog.text;
+    written pg_catalog.text;
     cause pg_catalog.text;
 BEGIN
     IF current_setting('session_replication_role') = 'replica' AND current_setting('tailrace.quiet', true) = 'on' THEN
         RETURN;
     END IF;
+    IF TG_EVENT = 'ddl_command_end' THEN
+        counted := current_setting('tailrace.written', true);
+        written := set_config('tailrace.written', tailrace.catalog_writes(), true);
+        IF sent = most AND (TG_TAG IN ('COMMENT', 'CREATE FUNCTION', 'CREATE INDEX', 'CREATE SEQUENCE', 'GRANT', 'REVOKE')
+                            OR TG_TAG = 'ALTER TABLE' AND written = counted AND written <> ''
+                               AND current_setting('tailrace.script_says', true) IN ('', 'n' || chr(1))) THEN
+            RETURN;
+        END IF;
+    END IF;
     BEGIN
-        IF TG_EVENT = 'ddl_command_start' THEN
-            PERFORM tailrace.before_alter_table();
-            -- The first step of DETACH CONCURRENTLY commits by itself, and hides the partition.
-            IF current_query() ILIKE '%detach%' AND current_query() ILIKE '%concurrently%' THEN
-                notice := '{}';
-            END IF;
-        ELSIF TG_EVENT = 'ddl_command_end' THEN
+        IF TG_EVENT = 'ddl_command_end' THEN
             IF TG_TAG IN ('CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW') THEN
                 rewritten := ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands() WHERE command_tag = TG_TAG);
             END IF;
-            notice := tailrace.after_command(TG_TAG);
+            notice := tailrace.after_command(
+                TG_TAG, (split_part(written, ' ', 1) = nullif(split_part(counted, ' ', 1), '')) IS NOT TRUE);
         ELSIF TG_EVENT = 'sql_drop' THEN
             notice := tailrace.after_drop(TG_TAG);
         ELSE
@@ -246,8 +276,15 @@ BEGIN
         RAISE WARNING 'Tailrace cannot examine this command: %', SQLERRM;
         notice := '{"lost_track": true}';
     END;
-    IF notice IS NOT NULL THEN
-        PERFORM tailrace.announce(notice || jsonb_build_object('rewritten', coalesce(rewritten, '{}')));
+    IF rewritten IS NOT NULL THEN
+        notice := notice || jsonb_build_object('rewritten', rewritten);
     END IF;
+    IF sent <> most AND notice IS NOT NULL THEN
+        -- It is undone with the subtransaction, as the notice is.
+        sent := set_config('tailrace.notices', sent || '.', true);
+    ELSIF notice IS NULL OR '{"names": [], "rewritten": [], "shapes": [], "types": []}' @> (notice - 'scope') THEN
+        RETURN;
+    END IF;
+    PERFORM tailrace.announce(CASE WHEN sent = most THEN notice - 'scope' ELSE notice END);
 END
 $$;

@@ -14,6 +14,10 @@ const SLOTS: &str = "
     WHERE database = current_database() AND plugin = 'pgoutput' AND starts_with(slot_name, 'tailrace_')
     ORDER BY 1";
 
+const LISTED: &str = "
+    SELECT pubname, prrelid::regclass AS listed FROM pg_publication_rel JOIN pg_publication p ON p.oid = prpubid
+    WHERE pubname IN ('tailrace', 'tailrace_next')";
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 pub struct Detached {
     pub dropped_slots: Vec<String>,
@@ -74,6 +78,7 @@ fn steps() -> String {
     format!(
         include_str!("detach.sql"),
         slots = SLOTS,
+        listed = LISTED,
         objects = OBJECTS,
         known_labels = known_labels(),
         triggers = TRIGGER_NAMES,

@@ -9,6 +9,7 @@ DECLARE
     deadline pg_catalog.timestamptz;
     holder pg_catalog.record;
     slot pg_catalog.text;
+    statement pg_catalog.text;
     kinds pg_catalog.text[];
     are_ours boolean;
     -- What showed an owner to be an administrator goes before the schema does.
@@ -90,6 +91,21 @@ BEGIN
                 DROP PUBLICATION tailrace;
                 uninstalled := true;
                 EXIT;
+            ELSIF (SELECT count(*) > 500 FROM ({listed}) l) THEN
+                -- Dropping a publication takes a lock for each of its tables. A busy table is left for that.
+                pending := NULL;
+                FOR holder IN SELECT * FROM ({listed}) l ORDER BY random() LIMIT 200 LOOP
+                    BEGIN
+                        EXECUTE format('LOCK TABLE ONLY %s IN SHARE UPDATE EXCLUSIVE MODE NOWAIT', holder.listed);
+                        PERFORM tailrace.alter_listing(holder.pubname, 'DROP', ARRAY[holder.listed::oid]);
+                        target := holder.listed;
+                    EXCEPTION WHEN lock_not_available OR insufficient_privilege THEN
+                        NULL;
+                    END;
+                END LOOP;
+                IF target IS NULL THEN
+                    RAISE object_in_use USING MESSAGE = 'too many published tables are locked';
+                END IF;
             ELSIF 'publication' = ANY (kinds) OR EXISTS (
                 SELECT FROM pg_event_trigger WHERE evtname = ANY ({triggers})
             ) THEN
@@ -97,27 +113,32 @@ BEGIN
                 pending := NULL;
                 SET LOCAL client_min_messages = warning;
                 {drop_triggers}
-                DROP PUBLICATION IF EXISTS tailrace;
+                DROP PUBLICATION IF EXISTS tailrace, tailrace_next;
             ELSIF pending IS NULL THEN
+                -- Format 1 has no such table.
+                IF to_regclass('tailrace.choices') IS NOT NULL THEN
+                    PERFORM tailrace.save_choices();
+                END IF;
                 pending := ARRAY(SELECT table_id FROM tailrace.identities WHERE recorded);
             ELSIF cardinality(pending) > 0 THEN
                 target := pending[1];
                 pending := pending[2:];
                 PERFORM tailrace.settle_identity(target, false);
             ELSE
-                -- Nothing is dropped with CASCADE, which could take objects of the user's. A transaction in which
-                -- our triggers wrote a record has read this view, so this waits for it to end.
-                DROP VIEW tailrace.identities;
-                IF (SELECT relkind FROM pg_class WHERE oid = to_regclass('tailrace.signing_key')) = 'm' THEN
-                    DROP MATERIALIZED VIEW tailrace.signing_key; -- Format 1.
-                ELSE
-                    DROP VIEW IF EXISTS tailrace.signing_key;
-                    DROP MATERIALIZED VIEW IF EXISTS tailrace.secret;
-                END IF;
-                DROP TABLE IF EXISTS tailrace.scratch;
-                IF EXISTS (SELECT FROM pg_class WHERE to_regprocedure(tailrace.record_name(oid)) IS NOT NULL) THEN
+                -- A transaction in which our triggers wrote a record has read this view, so this waits for it to end.
+                ALTER VIEW tailrace.identities RENAME TO last_identities;
+                IF EXISTS (SELECT FROM tailrace.last_identities WHERE recorded) THEN
                     RAISE object_in_use USING MESSAGE = 'a table has not got its replica identity back yet';
                 END IF;
+                -- Nothing is dropped with CASCADE, which could take objects of the user's.
+                FOR statement IN
+                    SELECT format('DROP %s %s', CASE relkind WHEN 'v' THEN 'VIEW' WHEN 'm' THEN 'MATERIALIZED VIEW' ELSE 'TABLE' END,
+                                  string_agg(oid::regclass::text, ', '))
+                    FROM pg_class WHERE relnamespace = to_regnamespace('tailrace') AND relkind IN ('v', 'm', 'r')
+                    GROUP BY relkind ORDER BY strpos('vmr', relkind::text)
+                LOOP
+                    EXECUTE statement;
+                END LOOP;
                 EXECUTE 'DROP ROUTINE ' || (SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc
                                             WHERE pronamespace = to_regnamespace('tailrace'));
                 DROP SCHEMA tailrace;

@@ -1,5 +1,5 @@
 -- It commits, so it can have neither definer's rights nor settings of its own.
-CREATE PROCEDURE tailrace.detach(replica text) LANGUAGE plpgsql AS $detach$
+CREATE OR REPLACE PROCEDURE tailrace.detach(replica text) LANGUAGE plpgsql AS $detach$
 DECLARE
     dropped pg_catalog.text[];
     remaining pg_catalog.text[];
@@ -7,7 +7,7 @@ DECLARE
     needs_administrator boolean := false;
 BEGIN
     SET LOCAL search_path = pg_catalog, pg_temp;
-    -- Privileges would not do: pg_read_all_data opens every schema, and a restore may leave them out.
+    -- Privileges would not do: a restore may leave them out.
     IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'tailrace' AND pg_has_role(nspowner, 'USAGE')) THEN
         RAISE insufficient_privilege USING
             MESSAGE = 'only a superuser or the owner of the schema tailrace can detach a replica';

@@ -1,11 +1,4 @@
--- A table whose identity we made FULL has a record: an empty function, whose comment holds the identity that
--- its owner chose. A row in a logged table would stop the user's own subscriptions, and one object for all
--- tables would make unrelated DDL queue on its lock.
---
--- The schema's OID is in the name so that a record restored from a dump, where tables have other OIDs,
--- matches nothing.
-CREATE FUNCTION tailrace.record_name(table_id oid) RETURNS text LANGUAGE sql STABLE
-RETURN format('tailrace.identity_%s_%s()', table_id, to_regnamespace('tailrace')::oid);
+-- Which replica identity a table needs while it is published, and how it gets that and its own back.
 
 -- Whether the stream lacks a column's values, so that nodes compute them.
 CREATE FUNCTION tailrace.is_computed(generated "char") RETURNS boolean LANGUAGE sql STABLE
@@ -13,71 +6,84 @@ RETURN generated <> '' AND current_setting('server_version_num')::int < 180000;
 
 -- With FULL, a column that is not published makes UPDATE and DELETE fail: one outside a list in the user's own
 -- publication or, from 18 on, a generated one. JSON gives null for what an older version's catalog lacks.
-CREATE FUNCTION tailrace.rules_out_full(table_id oid) RETURNS boolean LANGUAGE sql STABLE
-RETURN EXISTS (
-    SELECT FROM pg_publication_rel listed JOIN pg_publication p ON p.oid = listed.prpubid
-    WHERE to_jsonb(listed) ->> 'prattrs' IS NOT NULL AND (p.pubupdate OR p.pubdelete)
-      AND (listed.prrelid = table_id
-           OR p.pubviaroot AND listed.prrelid IN (SELECT pg_partition_ancestors(table_id)))
-) OR EXISTS (
-    SELECT FROM pg_attribute
-    WHERE attrelid = table_id AND (attgenerated = 'v' OR attgenerated = 's' AND EXISTS (
-        SELECT FROM pg_publication p WHERE to_jsonb(p) ->> 'pubgencols' = 'n' AND (pubupdate OR pubdelete)))
-);
+CREATE FUNCTION tailrace.rules_out_full(table_id oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN EXISTS (
+        SELECT FROM pg_publication_rel listed JOIN pg_publication p ON p.oid = listed.prpubid
+        WHERE to_jsonb(listed) ->> 'prattrs' IS NOT NULL AND (p.pubupdate OR p.pubdelete) AND pubname <> 'tailrace'
+          AND listed.prrelid = ANY (ARRAY(SELECT pg_partition_ancestors(table_id)::oid) || table_id)
+          AND (listed.prrelid = table_id OR p.pubviaroot)
+    ) OR EXISTS (
+        SELECT FROM pg_attribute
+        WHERE attrelid = table_id AND (attgenerated = 'v' OR attgenerated = 's' AND EXISTS (
+            SELECT FROM pg_publication p WHERE to_jsonb(p) ->> 'pubgencols' = 'n' AND (pubupdate OR pubdelete))));
+END
+$$;
 
+-- `tailrace_next` and a publication of all tables exist only until a conversion ends.
 CREATE VIEW tailrace.identities AS
 SELECT c.oid AS table_id,
+       listing.is_listed,
        c.relreplident = 'f' AS is_full,
-       record.id IS NOT NULL AS recorded,
+       record.identity <> 'f' IS TRUE AS recorded,
        choice.identity AS chosen,
        key.indexrelid AS chosen_index,
-       verdict.needs_full,
-       CASE WHEN verdict.needs_full THEN c.relreplident = 'f' ELSE record.id IS NULL END AS settled,
-       CASE WHEN verdict.needs_full THEN c.relreplident <> 'f' AND key.indexrelid IS NULL
-            WHEN c.relreplident = 'f' AND choice.identity <> 'f' THEN tailrace.rules_out_full(c.oid)
+       need.identity <> 'none' AS is_publishable,
+       need.identity = 'full' AS needs_full,
+       CASE WHEN need.identity = 'full' THEN c.relreplident = 'f' OR NOT listing.is_listed
+            ELSE record.identity <> 'f' IS NOT TRUE AND (need.identity = 'own' OR NOT listing.is_listed) END AS settled,
+       CASE WHEN c.relreplident <> 'f' THEN listing.is_listed AND key.indexrelid IS NULL
+            WHEN record.identity <> 'f' OR need.identity = 'none' THEN tailrace.rules_out_full(c.oid)
             ELSE false END AS refuses_writes
 FROM pg_class c
-CROSS JOIN LATERAL (SELECT to_regprocedure(tailrace.record_name(c.oid))::oid AS id OFFSET 0) record
+CROSS JOIN LATERAL (
+    SELECT EXISTS (
+        SELECT FROM pg_publication p WHERE pubname IN ('tailrace', 'tailrace_next') AND CASE
+            WHEN puballtables THEN pg_relation_is_publishable(c.oid)
+            ELSE EXISTS (SELECT FROM pg_publication_rel WHERE (prrelid, prpubid) = (c.oid, p.oid) OFFSET 0) END
+    ) AS is_listed OFFSET 0
+) listing
+LEFT JOIN LATERAL (
+    SELECT * FROM tailrace.choices WHERE table_id = c.oid AND home = tableoid ORDER BY made DESC LIMIT 1
+) record ON true
 CROSS JOIN LATERAL (
     -- Anything but FULL is a newer choice than the record's.
-    SELECT CASE WHEN c.relreplident = 'f' THEN obj_description(record.id, 'pg_proc')::jsonb END AS saved OFFSET 0
-) note
-CROSS JOIN LATERAL (SELECT coalesce(note.saved ->> 'identity', c.relreplident::text) AS identity) choice
+    SELECT CASE WHEN c.relreplident = 'f' THEN coalesce(record.identity, 'f') ELSE c.relreplident END::text AS identity
+) choice
 LEFT JOIN LATERAL (
     -- The index that the chosen identity stands on. A rename keeps its OID, and a rebuild its name.
-    SELECT i.*
-    FROM pg_index i JOIN pg_class named ON named.oid = i.indexrelid
-    WHERE i.indrelid = c.oid AND i.indimmediate AND i.indisvalid AND i.indexprs IS NULL AND i.indpred IS NULL
+    SELECT indexrelid, indisprimary, EXISTS (
+               SELECT FROM pg_attribute
+               WHERE attrelid = c.oid AND tailrace.is_computed(attgenerated)
+                 AND attnum = ANY ((indkey::int2[])[0 : indnkeyatts - 1])) AS is_computed
+    FROM pg_index
+    WHERE indrelid = c.oid AND indimmediate AND indisvalid AND indexprs IS NULL AND indpred IS NULL
       AND CASE choice.identity
-              WHEN 'd' THEN i.indisprimary
-              WHEN 'i' THEN i.indisreplident OR i.indexrelid = (note.saved ->> 'index')::oid
-                            OR named.relname = note.saved ->> 'index_name'
+              WHEN 'd' THEN indisprimary
+              WHEN 'i' THEN indisreplident OR c.relreplident = 'f' AND (indexrelid = record.index_id
+                            OR (SELECT relname FROM pg_class WHERE oid = indexrelid LIMIT 1) = record.index_name)
           END
-    ORDER BY i.indexrelid = (note.saved ->> 'index')::oid DESC
+    ORDER BY indexrelid = record.index_id DESC
     LIMIT 1
 ) key ON true
 CROSS JOIN LATERAL (
     SELECT CASE
-        WHEN NOT pg_relation_is_publishable(c.oid) OR choice.identity = 'f' THEN false
-        WHEN key.indexrelid IS NULL THEN true
-        WHEN key.indisprimary AND NOT EXISTS (
-            SELECT FROM pg_attribute
-            WHERE attrelid = c.oid AND tailrace.is_computed(attgenerated)
-              AND attnum = ANY ((key.indkey::int2[])[0 : key.indnkeyatts - 1])
-        ) THEN false
+        WHEN NOT pg_relation_is_publishable(c.oid) THEN 'none'
+        WHEN NOT key.is_computed THEN 'own'
+        WHEN choice.identity = 'f' THEN CASE
+            WHEN EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attgenerated = 'v') THEN 'none' ELSE 'own' END
+        WHEN tailrace.rules_out_full(c.oid) THEN 'none'
         -- The user's own subscription finds its rows by this index.
-        WHEN NOT key.indisprimary AND EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = c.oid) THEN false
-        ELSE NOT tailrace.rules_out_full(c.oid)
-    END AS needs_full OFFSET 0
-) verdict
+        WHEN NOT key.indisprimary AND EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = c.oid) THEN 'none'
+        ELSE 'full'
+    END AS identity OFFSET 0
+) need
 WHERE c.relkind = 'r' AND c.relpersistence <> 't';
 
--- All our DDL on the user's behalf runs here. As `replica` it fires none of the user's ordinary event
--- triggers; ours see both settings, the first of which no ordinary role can set, and do nothing. A lock is
--- waited for only briefly.
+-- All our DDL runs here. As `replica` it fires none of the user's ordinary event triggers; ours see both settings,
+-- the first of which no ordinary role can set, and do nothing.
 CREATE FUNCTION tailrace.run_quietly(statement text) RETURNS void LANGUAGE plpgsql
 SET session_replication_role = replica
-SET lock_timeout = '200ms'
 AS $$
 BEGIN
     -- Only a superuser could put this in a clause.
@@ -87,41 +93,34 @@ BEGIN
 END
 $$;
 
-CREATE FUNCTION tailrace.forget_identity(target oid) RETURNS void LANGUAGE plpgsql AS $$
-BEGIN
-    IF to_regprocedure(tailrace.record_name(target)) IS NOT NULL THEN
-        PERFORM tailrace.run_quietly('DROP FUNCTION ' || tailrace.record_name(target));
-    END IF;
-END
-$$;
-
 CREATE FUNCTION tailrace.record_identity(target oid, chosen text, chosen_index oid) RETURNS void
 LANGUAGE plpgsql AS $$
-DECLARE
-    entry pg_catalog.text := tailrace.record_name(target);
-    saved pg_catalog.jsonb := jsonb_build_object('identity', chosen);
-    adopter pg_catalog.name;
 BEGIN
-    IF chosen = 'i' THEN
-        saved := saved || jsonb_build_object(
-            'index', chosen_index, 'index_name', (SELECT relname FROM pg_class WHERE oid = chosen_index));
-    END IF;
-    PERFORM tailrace.forget_identity(target);
-    PERFORM tailrace.run_quietly(format(
-        'CREATE FUNCTION %s RETURNS void LANGUAGE sql AS %L; COMMENT ON FUNCTION %1$s IS %3$L', entry, '', saved));
-
-    -- Whatever is made during an extension's script joins the extension.
-    SELECT extname INTO adopter
-    FROM pg_depend JOIN pg_extension e ON e.oid = refobjid
-    WHERE classid = 'pg_proc'::regclass AND objid = to_regprocedure(entry) AND deptype = 'e';
-    IF FOUND THEN
-        PERFORM tailrace.run_quietly(format('ALTER EXTENSION %I DROP FUNCTION %s', adopter, entry));
-    END IF;
+    INSERT INTO tailrace.choices VALUES (
+        target, chosen::"char", chosen_index, (SELECT relname FROM pg_class WHERE oid = chosen_index LIMIT 1),
+        'tailrace.choices'::regclass);
 END
 $$;
 
+-- Brings back what a crash has emptied, drops what no longer counts, and saves the rest.
+CREATE FUNCTION tailrace.save_choices() RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF NOT EXISTS ((TABLE tailrace.choices EXCEPT TABLE tailrace.saved_choices)
+                   UNION ALL (TABLE tailrace.saved_choices EXCEPT TABLE tailrace.choices)
+                   UNION ALL SELECT * FROM tailrace.choices WHERE pg_relation_filenode(table_id) IS NULL) THEN
+        RETURN;
+    END IF;
+    INSERT INTO tailrace.choices TABLE tailrace.saved_choices EXCEPT TABLE tailrace.choices;
+    DELETE FROM tailrace.choices c
+    WHERE identity = 'f' OR home <> tableoid OR pg_relation_filenode(table_id) IS NULL
+       OR EXISTS (SELECT FROM tailrace.choices WHERE table_id = c.table_id AND (made, ctid) > (c.made, c.ctid));
+    PERFORM tailrace.run_quietly('REFRESH MATERIALIZED VIEW tailrace.saved_choices');
+END
+$$;
+
+-- It has no ONLY, which TimescaleDB refuses. PostgreSQL itself never passes an identity on to children.
 CREATE FUNCTION tailrace.set_identity(target oid, clause text) RETURNS void LANGUAGE sql
-RETURN tailrace.run_quietly(format('ALTER TABLE ONLY %s REPLICA IDENTITY %s', target::regclass, clause));
+RETURN tailrace.run_quietly(format('ALTER TABLE %s REPLICA IDENTITY %s', target::regclass, clause));
 
 -- USING INDEX evaluates an index's expressions before it refuses the index, and the table's owner can give another
 -- index that name at any moment. So this runs as that owner, through a function that no one else ever sees.
@@ -130,7 +129,7 @@ DECLARE
     owner pg_catalog.regrole := (SELECT relowner FROM pg_class WHERE oid = target ORDER BY age(xmin) LIMIT 1);
     errand pg_catalog.text := format('tailrace.use_index_%s()', target);
     handover pg_catalog.text := format('ALTER FUNCTION %s OWNER TO %s', errand, owner);
-    statement pg_catalog.text := format('ALTER TABLE ONLY %s REPLICA IDENTITY USING INDEX %I', target::regclass,
+    statement pg_catalog.text := format('ALTER TABLE %s REPLICA IDENTITY USING INDEX %I', target::regclass,
                                         (SELECT relname FROM pg_class WHERE oid = chosen ORDER BY age(xmin) LIMIT 1));
 BEGIN
     IF NOT (has_schema_privilege(owner, 'tailrace', 'CREATE')
@@ -144,7 +143,8 @@ BEGIN
 END
 $$;
 
--- Gives a table FULL if it needs that and we are following, and otherwise what its owner chose.
+-- Gives a table FULL if it needs that and we are following it, and otherwise what its owner chose. One that cannot
+-- be published leaves the publication first.
 CREATE FUNCTION tailrace.settle_identity(target oid, following boolean) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     state pg_catalog.record;
@@ -152,13 +152,15 @@ BEGIN
     IF pg_relation_is_publishable(target) IS NULL THEN
         RETURN; -- It has been dropped.
     END IF;
-    PERFORM tailrace.run_quietly(format('LOCK TABLE ONLY %s', target::regclass));
+    EXECUTE format('LOCK TABLE ONLY %s', target::regclass);
     -- Under REPEATABLE READ, a version from before another's DDL may be visible beside our own.
     SELECT * INTO state FROM tailrace.identities WHERE table_id = target ORDER BY settled LIMIT 1;
+    IF state.is_listed AND NOT (following AND state.is_publishable) THEN
+        PERFORM tailrace.unlist(ARRAY[target]);
+    END IF;
 
     IF following AND state.needs_full THEN
         IF NOT state.is_full THEN
-            -- In this order, an attempt that has to wait leaves no dead record behind.
             PERFORM tailrace.set_identity(target, 'FULL');
             PERFORM tailrace.record_identity(target, state.chosen, state.chosen_index);
         END IF;
@@ -169,10 +171,10 @@ BEGIN
             EXCEPTION WHEN wrong_object_type OR feature_not_supported OR insufficient_privilege THEN
                 NULL; -- The owner can no longer make it the identity. FULL keeps the user's publications working.
             END;
-        ELSIF state.is_full AND state.chosen <> 'f' THEN
+        ELSIF state.is_full THEN
             PERFORM tailrace.set_identity(target, CASE state.chosen WHEN 'd' THEN 'DEFAULT' ELSE 'NOTHING' END);
         END IF;
-        PERFORM tailrace.forget_identity(target);
+        PERFORM tailrace.record_identity(target, 'f', NULL);
     END IF;
 END
 $$;

@@ -7,7 +7,8 @@ use crate::{
 };
 
 /// The objects that have our name, each with its comment if an administrator owns it. Anyone could copy our comment,
-/// and we run the schema's functions. Only an administrator can make an event trigger or publish all tables.
+/// and we run the schema's functions. Only an administrator can make an event trigger, or publish all tables as format 1
+/// did.
 pub(crate) const OBJECTS: &str = "
     SELECT kind, pg_has_role(owner, 'USAGE') AS may_change,
            CASE WHEN rolsuper OR rolname = current_user OR owner IN (
@@ -36,15 +37,6 @@ pub(crate) fn watchers() -> String {
     )
 }
 
-/// A sentence that names the tables that no publication of all tables could leave writable, or NULL.
-pub(crate) const UNPUBLISHABLE: &str = "
-    SELECT 'once published, these tables would refuse UPDATE and DELETE, since they have a virtual generated column '
-           || 'and no key as their replica identity: ' || string_agg(oid::regclass::text, ', ' ORDER BY oid)
-    FROM (SELECT oid FROM pg_class WHERE relkind = 'r' AND relpersistence = 'p'
-            AND oid IN (SELECT attrelid FROM pg_attribute WHERE attgenerated = 'v') OFFSET 0) c
-    WHERE CASE WHEN current_setting('server_version_num')::int >= 180000
-               THEN pg_get_replica_identity_index(oid) IS NULL END";
-
 /// A query for one row, of what exists. The triggers count only if all four are enabled always, with what they need
 /// and a key that is newer than they are.
 pub(super) fn query() -> String {
@@ -54,7 +46,8 @@ pub(super) fn query() -> String {
                 EXISTS (SELECT FROM pg_proc WHERE proname = 'detach' AND pronamespace = min(ours)) AS procedure,
                 (SELECT count(*) = 4 AND count(obj_description(oid, 'pg_event_trigger')) > 0
                  FROM pg_event_trigger WHERE evtname = ANY ({TRIGGER_NAMES}) AND evtenabled = 'A') AND (
-                 SELECT count(*) = 3 FROM pg_class WHERE relname IN ('secret', 'signing_key', 'scratch')
+                 SELECT count(*) = 6 FROM pg_class
+                 WHERE relname IN ('secret', 'signing_key', 'scratch', 'choices', 'saved_choices', 'exclusions')
                    AND relispopulated AND relnamespace = min(ours)) AS triggers,
                 EXISTS (SELECT FROM ({OBJECTS}) o WHERE NOT starts_with(comment, '{label}')) AS earlier_format,
                 EXISTS (SELECT FROM pg_publication WHERE pubname = 'tailrace') AS publication,

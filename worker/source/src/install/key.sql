@@ -57,55 +57,8 @@ $$;
 
 CREATE VIEW tailrace.signing_key AS SELECT key FROM tailrace.visible_key() AS key;
 
--- What the role of a replica needs.
-CREATE FUNCTION tailrace.admit(reader name) RETURNS void LANGUAGE plpgsql AS $$
-BEGIN
-    EXECUTE format('
-        GRANT USAGE ON SCHEMA tailrace TO %1$I;
-        GRANT SELECT ON tailrace.secret, tailrace.signing_key, tailrace.identities TO %1$I;
-        GRANT EXECUTE ON FUNCTION tailrace.mend, tailrace.may_read_key, tailrace.login_rules,
-            tailrace.login_rules_are_newer, tailrace.quoted_login_names, tailrace.settings_are_newer,
-            tailrace.file_settings, tailrace.command_line_settings TO %1$I', reader);
-END
-$$;
-
-CREATE UNLOGGED TABLE IF NOT EXISTS tailrace.scratch () WITH (vacuum_truncate = false);
-
 DO $$
-DECLARE
-    statement pg_catalog.text;
 BEGIN
-    -- The triggers run as the schema's owner, also if another administrator has added to it.
-    FOR statement IN
-        SELECT format('ALTER %s OWNER TO %s', object, nspowner::regrole) FROM pg_namespace n, LATERAL (
-            SELECT 'ROUTINE ' || oid::regprocedure, proowner FROM pg_proc WHERE pronamespace = n.oid
-            UNION ALL SELECT 'TABLE ' || oid::regclass, relowner FROM pg_class
-            WHERE relnamespace = n.oid AND relkind IN ('r', 'm', 'v')
-            UNION ALL SELECT format('STATISTICS tailrace.%I', stxname), stxowner FROM pg_statistic_ext
-            WHERE stxnamespace = n.oid) o (object, owner)
-        WHERE nspname = 'tailrace' AND owner <> nspowner
-    LOOP
-        EXECUTE statement;
-    END LOOP;
-
-    -- ALTER DEFAULT PRIVILEGES may have let others in, and anyone may call a new function. Those that the views
-    -- call stay open, since their readers call them.
-    FOR statement IN
-        SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', oid::regclass,
-                               CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
-        FROM pg_class, aclexplode(relacl)
-        WHERE relnamespace = 'tailrace'::regnamespace AND relname IN ('secret', 'signing_key', 'scratch')
-          AND grantee <> relowner
-      UNION
-        SELECT format('REVOKE ALL ON FUNCTION %s FROM %s', oid::regprocedure,
-                      CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
-        FROM pg_proc, aclexplode(coalesce(proacl, acldefault('f', proowner)))
-        WHERE pronamespace = 'tailrace'::regnamespace AND prokind = 'f' AND grantee <> proowner
-          AND proname NOT IN ('record_name', 'is_computed', 'rules_out_full', 'unseal', 'visible_key')
-          AND NOT starts_with(proname, 'identity_')
-    LOOP
-        EXECUTE statement;
-    END LOOP;
     IF NOT (SELECT relispopulated FROM pg_class WHERE oid = 'tailrace.secret'::regclass) THEN
         REFRESH MATERIALIZED VIEW tailrace.secret;
     END IF;

@@ -1,11 +1,9 @@
 //! Tailrace's objects on the primary, which all replicas of a database share.
 //!
-//! A published table with no replica identity refuses UPDATE and DELETE, so the order matters. First come the
-//! event triggers, which see to every later DDL. Then we wait out the transactions whose DDL they missed, and
-//! give the existing tables their identities. Only then is anything published.
+//! The publication begins empty, so installing touches no table. `listing.sql` tells how tables get into it.
 //!
 //! Triggers that were missing or disabled may have missed DDL, and a new signing key tells every replica so. It
-//! comes after that wait, so all that was missed is visible by then. A comment on a trigger, written with the
+//! comes once the transactions that were open have ended, so all that was missed is visible by then. A comment on a trigger, written with the
 //! key, says that the repair is complete, so an interrupted one is done again.
 //!
 //! The SQL runs as an administrator, so it must never run a user's code. Names are looked up under a fixed search
@@ -14,18 +12,17 @@
 
 mod detach;
 mod installed;
+mod listing;
 mod server_files;
 pub(crate) mod waiting;
 
 pub use detach::{Detached, detach};
-pub(crate) use installed::{Installed, OBJECTS, UNPUBLISHABLE, watchers};
+pub(crate) use installed::{Installed, OBJECTS, watchers};
+pub use listing::{LISTING_BATCH, Listing, Review};
+pub(crate) use listing::{list_all, triggers_refusal};
 pub(crate) use server_files::{ServerFile, is_unreadable};
-use tokio_postgres::types::Type;
 
-use crate::{
-    Session, Source, SourceError,
-    error::{Kind, Result},
-};
+use crate::{Session, Source, error::Result};
 
 /// The version of everything in the SQL files. `convert.sql` brings the earlier ones to it.
 const FORMAT: u32 = 2;
@@ -34,9 +31,11 @@ const TRIGGER_COMMENT: &str = "Tailrace copies every table again if this is disa
 
 const ROUTINES: &str = concat!(
     include_str!("identities.sql"),
-    include_str!("settling.sql"),
     include_str!("cursor.sql"),
     include_str!("notices.sql"),
+    include_str!("listing.sql"),
+    include_str!("settling.sql"),
+    include_str!("before.sql"),
     include_str!("ddl.sql")
 );
 const TRIGGER_NAMES: &str = "'{tailrace_alter, tailrace_ddl, tailrace_drop, tailrace_rewrite}'";
@@ -46,7 +45,10 @@ const DROP_TRIGGERS: &str = "
     DROP EVENT TRIGGER IF EXISTS tailrace_drop;
     DROP EVENT TRIGGER IF EXISTS tailrace_rewrite;";
 
-const MEND: &str = "SELECT tailrace.mend($1)";
+/// A query for the roles that a setup has admitted.
+const READERS: &str = "
+    SELECT pg_get_userbyid(grantee) FROM pg_proc, aclexplode(proacl)
+    WHERE oid = to_regprocedure('tailrace.mend(oid)') AND grantee NOT IN (0, proowner)";
 
 /// How the comment on our schema and our publication begins.
 fn label() -> String {
@@ -67,29 +69,38 @@ fn repeatable(script: &str) -> String {
 
 fn complete_block() -> String {
     let comment = format!("{} `tailrace detach` removes it.", label());
+    let (installed, patience) = (installed::query(), waiting::PATIENCE.as_secs());
     let convert = format!(
         include_str!("convert.sql"),
+        installed = installed,
         watchers = watchers(),
+        readers = READERS,
         comment = comment,
         trigger_comment = TRIGGER_COMMENT,
         drop_triggers = DROP_TRIGGERS,
+        patience = patience,
     );
+    let objects = [
+        ROUTINES,
+        &ServerFile::definitions(),
+        &detach::procedure(),
+        ";\n",
+        include_str!("key.sql"),
+        include_str!("privileges.sql"),
+    ];
     format!(
         include_str!("complete.sql"),
         objects = OBJECTS,
-        installed = installed::query(),
-        unpublishable = UNPUBLISHABLE,
+        readers = READERS,
         known_labels = known_labels(),
         comment = comment,
         trigger_comment = TRIGGER_COMMENT,
         convert = convert,
-        schema = include_str!("schema.sql"),
-        routines = repeatable(&[ROUTINES, &ServerFile::definitions()].concat()),
-        key_objects = repeatable(include_str!("key.sql")),
-        procedure = detach::procedure(),
+        tables = include_str!("tables.sql"),
+        objects_of_ours = repeatable(&objects.concat()),
         drop_triggers = DROP_TRIGGERS,
         triggers = include_str!("triggers.sql"),
-        patience = waiting::PATIENCE.as_secs(),
+        patience = patience,
     )
 }
 
@@ -104,37 +115,15 @@ pub fn setup_script(role: &str) -> String {
     format!(include_str!("setup.sql"), role = role, turn = waiting::TURN, complete = complete_block())
 }
 
-/// Installs whatever is missing, and corrects any table's identity that is wrong. With nothing to do it takes
-/// no lock and waits for nobody.
+/// Installs whatever is missing. With nothing to do it takes no lock and waits for nobody.
 pub async fn install(source: &Source) -> Result<()> {
     let session = source.connect().await?;
     if Installed::read(&session).await?.faults.is_empty() {
-        match mend_identities(&session).await {
-            // A detach is removing the schema.
-            Err(error) if error.kind() == Kind::Refused => {}
-            outcome => return outcome,
-        }
+        return Ok(());
     }
     waiting::take_turn(&session).await?;
     complete(source, &session).await?;
     waiting::end_turn(&session).await
-}
-
-/// Gives an identity to those of these tables that refuse writes for want of one, because a trigger failed or did
-/// not fire. Returns the ones to ask about again.
-pub async fn keep_writable(session: &Session, tables: &[u32]) -> Result<Vec<u32>> {
-    const REFUSING: &str =
-        "SELECT table_id FROM tailrace.identities WHERE table_id = ANY ($1) AND refuses_writes";
-    let mut left = Vec::new();
-    for table in session.query_typed(REFUSING, &[(&tables, Type::OID_ARRAY)]).await? {
-        let id: u32 = table.try_get(0)?;
-        match session.execute(MEND, &[&id]).await {
-            Ok(_) => {}
-            Err(error) if error.as_db_error().is_some() => left.push(id),
-            Err(error) => return Err(error.into()),
-        }
-    }
-    Ok(left)
 }
 
 /// The caller has the turn.
@@ -144,36 +133,8 @@ pub(crate) async fn complete(source: &Source, session: &Session) -> Result<()> {
         return installed.usable();
     }
     let block = format!("DO $install$ {} $install$", complete_block());
-    let done =
-        waiting::explained(source, "publish the tables", async { Ok(session.batch_execute(&block).await?) });
-    done.await.map_err(|error| error.reading(&["TR003"], Kind::VirtualColumn))
-}
-
-/// A table that is busy, or that is not ours to alter, is left for the next time. The replica can follow the others.
-async fn mend_identities(session: &Session) -> Result<()> {
-    const PENDING: &str =
-        "SELECT table_id, table_id::regclass::text FROM tailrace.identities WHERE NOT settled";
-    for table in session.query(PENDING, &[]).await? {
-        let (id, name): (u32, &str) = (table.try_get(0)?, table.try_get(1)?);
-        if let Err(error) = session.execute(MEND, &[&id]).await {
-            // The table may have been dropped or renamed while we waited for it.
-            let error = SourceError::from(error).reading(&["42P01", "3F000", "42501"], Kind::Busy);
-            let error = error.context(format_args!("cannot set the replica identity of {name}"));
-            if error.kind() != Kind::Busy {
-                return Err(error);
-            }
-            tracing::warn!("{}", error.problem().cause);
-        }
-    }
-    Ok(())
-}
-
-/// Why the triggers' owner cannot make the settings that they work under, if so. The objects must be ours.
-pub(crate) async fn triggers_refusal(session: &Session) -> Result<Option<String>> {
-    match session.execute(MEND, &[&0u32]).await {
-        Ok(_) => Ok(None),
-        Err(error) => Ok(Some(error.as_db_error().map(|said| said.message().to_owned()).ok_or(error)?)),
-    }
+    waiting::explained(source, "install its objects", async { Ok(session.batch_execute(&block).await?) })
+        .await
 }
 
 #[cfg(test)]

@@ -210,7 +210,9 @@ BEGIN
         END;
     END IF;
     PERFORM tailrace.emit(notice, subtransaction);
-EXCEPTION WHEN OTHERS THEN
+EXCEPTION WHEN object_not_in_prerequisite_state THEN
+    NULL; -- A restore has not made its key yet.
+WHEN OTHERS THEN
     RAISE WARNING 'Tailrace cannot announce this command: %', SQLERRM;
     BEGIN
         PERFORM tailrace.emit(

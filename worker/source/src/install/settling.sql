@@ -4,6 +4,14 @@
 -- ours must wait. A command that would leave a table refusing writes must not commit, so it waits as if the lock
 -- were its own: without limit, or until its lock_timeout or a deadlock fails it. Each attempt looks for a deadlock
 -- anew, so the one to fail is this command, and not the transaction that it waits for.
+CREATE FUNCTION tailrace.attempt(statement text) RETURNS void LANGUAGE plpgsql
+SET lock_timeout = '200ms'
+AS $$
+BEGIN
+    EXECUTE statement;
+END
+$$;
+
 CREATE FUNCTION tailrace.keep_trying(statement text, target oid, refuses_writes boolean) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
@@ -13,7 +21,7 @@ DECLARE
 BEGIN
     LOOP
         BEGIN
-            EXECUTE statement;
+            PERFORM tailrace.attempt(statement);
             RETURN;
         EXCEPTION WHEN OTHERS THEN
             CONTINUE WHEN SQLSTATE = '55P03' AND (deadline IS NULL OR clock_timestamp() < deadline);
@@ -34,13 +42,16 @@ BEGIN
 END
 $$;
 
-CREATE FUNCTION tailrace.settle_identities(targets oid[]) RETURNS void LANGUAGE plpgsql AS $$
+-- `newcomers` are not listed yet, and get their identity all the same.
+CREATE FUNCTION tailrace.settle_identities(targets oid[], newcomers oid[] DEFAULT '{}') RETURNS void
+LANGUAGE plpgsql AS $$
 DECLARE
     pending pg_catalog.record;
 BEGIN
     FOR pending IN
         SELECT table_id, bool_or(refuses_writes) AS refuses_writes FROM tailrace.identities
-        WHERE table_id = ANY (targets) AND NOT settled GROUP BY table_id
+        WHERE table_id = ANY (targets) AND (NOT settled OR needs_full AND NOT is_full AND table_id = ANY (newcomers))
+        GROUP BY table_id
     LOOP
         PERFORM tailrace.keep_trying(
             format('SELECT tailrace.settle_identity(%s, true)', pending.table_id),
@@ -49,53 +60,73 @@ BEGIN
 END
 $$;
 
--- The one thing that a replica's role may do with our rights. It does only what the triggers would have.
-CREATE FUNCTION tailrace.mend(target oid) RETURNS void LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp
-AS $$
-BEGIN
-    IF EXISTS (SELECT FROM tailrace.identities WHERE table_id = target AND NOT settled) THEN
-        PERFORM tailrace.settle_identity(target, true);
-    ELSE
-        PERFORM tailrace.run_quietly('SELECT'); -- This lets `tailrace check` try our rights.
-    END IF;
-END
-$$;
-
--- No identity helps a published table that has a virtual generated column and no key.
-CREATE FUNCTION tailrace.warn_of_virtual_columns(targets oid[]) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    target pg_catalog.regclass;
-BEGIN
-    FOR target IN SELECT DISTINCT attrelid FROM pg_attribute WHERE attrelid = ANY (targets) AND attgenerated = 'v' LOOP
-        IF tailrace.is_streamed(target) AND pg_get_replica_identity_index(target) IS NULL THEN
-            RAISE WARNING 'Tailrace publishes %, which therefore refuses UPDATE and DELETE', target
-                USING DETAIL = 'It has a virtual generated column, and no key as its replica identity.',
-                      HINT = 'Give it a primary key, or make the column STORED.';
-        END IF;
-    END LOOP;
-END
-$$;
-
--- An old snapshot may not show a table, or not as it is. These functions read the catalog as it is now.
-CREATE FUNCTION tailrace.keep_writable(targets oid[]) RETURNS void LANGUAGE plpgsql AS $$
+-- An old snapshot may not show a table or its listing, or not as they are. These functions read the catalog as it is now.
+CREATE FUNCTION tailrace.keep_writable(targets oid[], may_lack_identity boolean) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     target pg_catalog.oid;
     chosen pg_catalog.text;
 BEGIN
-    IF NOT tailrace.has_old_snapshot() THEN
-        RETURN;
-    END IF;
     FOR target IN
         SELECT id FROM unnest(targets) AS id
         WHERE CASE WHEN tailrace.is_streamed(id) THEN pg_get_replica_identity_index(id) IS NULL END
     LOOP
-        -- A row that this transaction wrote is sure to be the newest. An index would stop at an older version.
-        SELECT relreplident INTO chosen FROM pg_class WHERE oid::bigint = target::bigint AND age(xmin) <= 0;
-        PERFORM tailrace.keep_trying(format('SELECT tailrace.set_identity(%s, ''FULL'')', target), target, true);
-        IF chosen IN ('d', 'n') THEN
-            PERFORM tailrace.record_identity(target, chosen, NULL);
+        IF EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attgenerated = 'v') THEN
+            PERFORM tailrace.keep_trying(format('SELECT tailrace.unlist(''{%s}'')', target), target, true);
+        ELSIF may_lack_identity AND EXISTS (SELECT FROM tailrace.listings(target)) THEN
+            -- A row that this transaction wrote is sure to be the newest. An index would stop at an older version.
+            SELECT relreplident INTO chosen FROM pg_class WHERE oid::bigint = target::bigint ORDER BY age(xmin) LIMIT 1;
+            PERFORM tailrace.keep_trying(format('SELECT tailrace.set_identity(%s, ''FULL'')', target), target, true);
+            -- Anything but FULL was the owner's choice. Of a table that the snapshot lacks, only a key can have been dropped.
+            IF chosen IS DISTINCT FROM 'f' THEN
+                PERFORM tailrace.record_identity(target, coalesce(chosen, 'd'), NULL);
+            END IF;
         END IF;
     END LOOP;
+END
+$$;
+
+-- Waits briefly for the catalog rows of those of these tables that we keep FULL. A writer that has locked its table is
+-- no GRANT: if that is the command's table, the command waits for it anyway.
+CREATE FUNCTION tailrace.meet_grants(targets oid[]) RETURNS void LANGUAGE plpgsql
+SET lock_timeout = '200ms'
+AS $$
+BEGIN
+    PERFORM FROM pg_class c
+    WHERE oid = ANY (targets) AND CASE WHEN relreplident = 'f' AND xmax <> '0' THEN
+        EXISTS (SELECT FROM tailrace.identities WHERE table_id = c.oid AND recorded OFFSET 0)
+        AND NOT EXISTS (SELECT FROM pg_locks WHERE relation = c.oid AND granted
+                          AND mode NOT IN ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock'))
+    END FOR SHARE OF c;
+END
+$$;
+
+-- Setting an identity that a table already has writes nothing, unless we have made it FULL. Then the command
+-- would meet the row that an open GRANT holds, and fail once that commits. So it waits before it reads the row.
+CREATE FUNCTION tailrace.await_grants(targets oid[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    deadline pg_catalog.timestamptz := clock_timestamp() + nullif(current_setting('lock_timeout'), '0')::interval;
+BEGIN
+    LOOP
+        BEGIN
+            PERFORM tailrace.meet_grants(targets);
+            RAISE SQLSTATE 'TR002';
+        EXCEPTION WHEN lock_not_available THEN
+            EXIT WHEN clock_timestamp() >= deadline;
+        WHEN SQLSTATE 'TR002' OR deadlock_detected OR serialization_failure OR insufficient_privilege THEN
+            EXIT; -- The row's lock is let go again. Only a superuser can take it.
+        END;
+    END LOOP;
+END
+$$;
+
+-- Shorter than these functions' wait for a lock, so that they find a deadlock, and make autovacuum give way.
+DO $$
+BEGIN
+    ALTER FUNCTION tailrace.meet_grants SET deadlock_timeout = '100ms';
+    ALTER FUNCTION tailrace.attempt SET deadlock_timeout = '100ms';
+    ALTER FUNCTION tailrace.publish SET deadlock_timeout = '20ms';
+    ALTER FUNCTION tailrace.mend SET deadlock_timeout = '20ms';
+EXCEPTION WHEN insufficient_privilege THEN
+    NULL; -- Not every service's administrator may set it.
 END
 $$;

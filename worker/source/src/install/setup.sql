@@ -2,7 +2,7 @@
 -- Run it in that database as an administrator, outside any transaction block. Running it again repairs it.
 --
 -- The role gets REPLICATION, BYPASSRLS, CONNECT and pg_read_all_data. The database gets the schema tailrace, four
--- event triggers, REPLICA IDENTITY FULL on tables without a primary key, and a publication of all tables.
+-- event triggers and a publication. The role may list tables in that, which gives those without a key REPLICA IDENTITY FULL.
 DO $setup$
 DECLARE
     reader pg_catalog.name := {role};

@@ -4,6 +4,7 @@ use serde::de::IgnoredAny;
 use tailrace_model::ReplicaId;
 use tokio_postgres::types::Type;
 
+use super::rights::some_of;
 use crate::{NAME, Session, Source, error::Result, install::ServerFile, slot_name};
 
 /// One sentence or two for each. Changes nothing.
@@ -22,7 +23,31 @@ pub async fn advice(source: &Source) -> Result<Vec<String>> {
         advice.extend(file.read::<IgnoredAny>(&session).await?.is_none().then(|| words.into()));
     }
     advice.dedup();
+    advice.extend(table_advice(&session).await?);
     Ok(advice)
+}
+
+/// Tells of tables that cannot be published, and of what cannot be done to one that is.
+async fn table_advice(session: &Session) -> Result<Vec<String>> {
+    const FOUND: &str = "
+        SELECT ARRAY(
+            SELECT oid::regclass::text
+            FROM (SELECT oid FROM pg_class WHERE relkind = 'r' AND relpersistence = 'p'
+                    AND oid IN (SELECT attrelid FROM pg_attribute WHERE attgenerated = 'v') OFFSET 0) c
+            WHERE CASE WHEN current_setting('server_version_num')::int >= 180000
+                       THEN pg_get_replica_identity_index(oid) IS NULL END ORDER BY 1),
+            EXISTS (SELECT FROM pg_extension WHERE extname = 'timescaledb')";
+    const HYPERTABLES: &str = "TimescaleDB makes no hypertable of a published table, and a new table is published after \
+                               10 s or with its first rows. To convert one later, run ALTER PUBLICATION tailrace DROP \
+                               TABLE in the same transaction first.";
+    let found = session.query_typed_one(FOUND, &[]).await?;
+    let keyless = some_of(found.try_get(0)?).map(|tables| {
+        format!(
+            "nodes will refuse to read {tables}: a table with a virtual generated column needs a key as its replica \
+             identity. Give each a primary key, or make those columns STORED."
+        )
+    });
+    Ok(keyless.into_iter().chain(found.try_get::<_, bool>(1)?.then(|| HYPERTABLES.into())).collect())
 }
 
 /// Tells of WAL that nothing bounds, and of the slots of other replicas that nobody reads, in any database.

@@ -12,7 +12,7 @@ use tokio_postgres::{Row, types::Type};
 use crate::{
     NAME, Session, Source, SourceError,
     error::{Kind, Result},
-    install::{Installed, UNPUBLISHABLE},
+    install::Installed,
     slot_name,
     wire::{Mode, Wire},
 };
@@ -32,9 +32,6 @@ pub async fn check(source: &Source) -> Result<Vec<Requirement>> {
     let mut outcomes = examine(&session, "").await?;
     let mut advised = Vec::new();
     if outcomes.first().is_some_and(|(_, version)| version.is_ok()) {
-        let cause: Option<String> = session.query_typed_one(UNPUBLISHABLE, &[]).await?.try_get(0)?;
-        let outcome = cause.map_or(Ok(()), |cause| Err(SourceError::new(Kind::VirtualColumn, cause)));
-        outcomes.push(("virtual generated columns", outcome));
         let is_set_up = Installed::read(&session).await.is_ok_and(|installed| installed.faults.is_empty())
             && !outcomes.iter().any(|(name, outcome)| *name == "setup" && outcome.is_err());
         advised = rights::advised(source, &session, is_set_up).await?;

@@ -43,9 +43,7 @@ pub(super) async fn advised(source: &Source, session: &Session, is_set_up: bool)
                      ORDER BY 1),
                ARRAY(SELECT DISTINCT relowner::regrole::text FROM relations, pg_namespace
                      WHERE nspname = 'tailrace' AND relkind = 'r' AND NOT pg_has_role(nspowner, relowner, 'USAGE')
-                       AND pg_relation_is_publishable(relations.oid) AND NOT EXISTS (
-                           SELECT FROM pg_depend JOIN pg_index ON indrelid = objid AND indisprimary
-                           WHERE classid = 'pg_class'::regclass AND objid = relations.oid AND deptype = 'e')),
+                       AND pg_relation_is_publishable(relations.oid)),
                (SELECT nspowner::regrole::text FROM pg_namespace WHERE nspname = 'tailrace'),
                ARRAY(SELECT name FROM unnest($1) name, pg_db_role_setting, unnest(setconfig) own
                      WHERE pg_get_userbyid(setrole) = current_user AND lower(split_part(own, '=', 1)) = lower(name)
@@ -73,7 +71,7 @@ pub(super) async fn advised(source: &Source, session: &Session, is_set_up: bool)
     });
     let unalterable = owners.zip(administrator).map(|(owners, administrator)| {
         Problem::new(
-            format!("the triggers run as {administrator}, who cannot set the replica identity of the tables of {owners}"),
+            format!("the triggers run as {administrator}, who cannot publish the tables of {owners}"),
             format!("Grant each role that owns tables to {administrator}."),
         )
     });
@@ -112,7 +110,7 @@ pub(super) async fn advised(source: &Source, session: &Session, is_set_up: bool)
     Ok(all.map(|(name, problem)| Requirement { name, problem }).into())
 }
 
-fn some_of(names: Vec<&str>) -> Option<String> {
+pub(super) fn some_of(names: Vec<&str>) -> Option<String> {
     const SHOWN: usize = 10;
     match names.len() {
         0 => None,

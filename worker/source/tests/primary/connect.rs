@@ -1,11 +1,11 @@
 use std::{fs, os::unix::fs::PermissionsExt};
 
 use tailrace_model::{Lsn, PgXid, WireFormat};
-use tailrace_source::{Source, Stream, create_slot};
+use tailrace_source::{Source, Stream};
 use tailrace_testkit::{PASSWORD, free_port, scratch};
 use tokio::{io::AsyncWriteExt, net::TcpListener};
 
-use crate::support::{PATIENCE, Primary, log_in, refused, replica};
+use crate::support::{PATIENCE, Primary, attach, log_in, refused, replica};
 
 #[tokio::test]
 async fn logs_in_by_each_method_and_explains_each_refusal() {
@@ -126,7 +126,7 @@ async fn a_probe_reads_the_position_and_the_slot_and_takes_no_xid() {
     assert_eq!(first.slot, None);
     assert_eq!(PgXid(primary.run("SELECT pg_current_xact_id()").parse().unwrap()), first.snapshot.xmax());
 
-    let confirmed = create_slot(&primary.source, &replica("a")).await.unwrap();
+    let confirmed = attach(&primary.source, "a").await.unwrap();
     let marker = session.emit_marker().await.unwrap();
     let probe = session.probe(&replica("a")).await.unwrap();
     assert!(confirmed < marker && marker < probe.wal_lsn);

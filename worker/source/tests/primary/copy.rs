@@ -269,7 +269,7 @@ async fn no_code_of_an_owner_runs_with_our_rights_or_fails_the_copy() {
          CREATE TABLE indexed (id int); CREATE INDEX ON indexed ((id + spy(1)));
          CREATE TABLE partial (id int, twice int GENERATED ALWAYS AS (id * 2) STORED);
          CREATE INDEX ON partial (id) WHERE id > @@@ 1;
-         CREATE TABLE counted (id int, p_flag bool DEFAULT true); CREATE STATISTICS ON (shifted(id)), id FROM counted;
+         CREATE TABLE counted (id int, p_flag bool DEFAULT true); CREATE STATISTICS shifts ON (shifted(id)), id FROM counted;
          CREATE TABLE parted (id int CHECK (id >= spy(1)), padding char(500) DEFAULT '') PARTITION BY RANGE ((id + spy(1)));
          CREATE TABLE part PARTITION OF parted FOR VALUES FROM (0) TO (9999) WITH (fillfactor = 10);
          CREATE MATERIALIZED VIEW frozen AS SELECT id FROM large UNION ALL SELECT id FROM large;
@@ -326,13 +326,14 @@ async fn what_takes_the_name_of_a_sequence_is_not_read() {
         "CREATE VIEW counter AS SELECT spy(1)::oid AS tableoid, 1 AS last_value, true AS is_called",
         "CREATE TABLE counter (last_value int, is_called bool); CREATE INDEX ON counter ((last_value + spy(1)))",
     ] {
+        let sequence = primary.table("counter").0;
         // The reader waits for the lock, and then looks the name up again.
         let owner =
             primary.session(&format!("BEGIN; SET ROLE clerk; DROP SEQUENCE counter; {impostor}")).await;
         let commit = "DO $$ BEGIN WHILE NOT EXISTS (SELECT FROM pg_locks WHERE NOT granted) LOOP PERFORM pg_sleep(0.002);
              END LOOP; END $$; COMMIT";
         let (values, committed) =
-            tokio::join!(read_sequences(&session, None), soon(owner.batch_execute(commit)));
+            tokio::join!(read_sequences(&session, Some(sequence)), soon(owner.batch_execute(commit)));
         assert!(committed.is_ok() && values.unwrap().is_empty());
         primary.run(&format!(
             "DROP {} counter; SET ROLE clerk; CREATE SEQUENCE counter",
@@ -366,7 +367,7 @@ fn the_futures_can_move_between_threads() {
     let source = tailrace_source::Source::parse("host=unused.test user=u").unwrap();
     let table = TableSchema::default();
     sendable(copy_table(&source, &table, &CopyWorkers::new(1), &CopyProgress::default(), Keep::default));
-    sendable(tailrace_source::create_slot(&source, &crate::support::replica("a")));
+    sendable(crate::support::attach(&source, "a"));
     sendable(async {
         let mut session = source.connect().await?;
         tailrace_source::Gate::open(source.connect().await?).await?.check(&[], &[]).await?;

@@ -1,12 +1,12 @@
 //! `CALL tailrace.detach(...)`, as an administrator with psql runs it.
 
 use tailrace_model::WireFormat;
-use tailrace_source::{create_slot, detach, install};
+use tailrace_source::{detach, install};
 use tailrace_testkit::{PASSWORD, psql};
 
 use crate::{
     install::dump,
-    support::{Primary, refused, replica, soon},
+    support::{Primary, attach, refused, replica, soon},
 };
 
 const TABLES: &str = "
@@ -20,7 +20,7 @@ async fn attached() -> (Primary, String) {
     let primary = Primary::start(&["track_functions = all"]);
     primary.run(TABLES);
     let before = dump(&primary);
-    create_slot(&primary.source, &replica("a")).await.unwrap();
+    attach(&primary.source, "a").await.unwrap();
     (primary, before)
 }
 
@@ -32,7 +32,7 @@ async fn await_wait_for(primary: &Primary, table: &str) {
 #[tokio::test]
 async fn it_drops_one_idle_slot_and_the_rest_with_the_last() {
     let (primary, before) = attached().await;
-    create_slot(&primary.source, &replica("b")).await.unwrap();
+    attach(&primary.source, "b").await.unwrap();
     let stream = primary.follow(WireFormat::Binary).await;
     let pid = primary.run("SELECT active_pid FROM pg_replication_slots WHERE active");
     let (in_use, remedy) =
@@ -94,7 +94,7 @@ async fn a_replica_that_attaches_midway_keeps_all_that_it_needs() {
     let (reader, admin) = (primary.session("BEGIN; SELECT FROM keyless").await, primary.session("").await);
     let meanwhile = async {
         primary.until("SELECT relreplident = 'n' FROM pg_class WHERE relname = 'opted_out'").await;
-        create_slot(&primary.source, &replica("b")).await.unwrap();
+        attach(&primary.source, "b").await.unwrap();
         reader.batch_execute("COMMIT").await.unwrap();
     };
     soon(async { tokio::join!(admin.batch_execute(CALL), meanwhile) }).await.0.unwrap();
@@ -122,9 +122,8 @@ async fn it_removes_nothing_while_a_replica_without_a_slot_has_the_turn() {
         assert_eq!(primary.run(&format!("{SLOTS}; SELECT pubname FROM pg_publication")), "tailrace");
         writer.batch_execute("COMMIT").await.unwrap();
     };
-    let other = replica("b");
     let (made, called, ()) =
-        soon(async { tokio::join!(create_slot(&primary.source, &other), call, meanwhile) }).await;
+        soon(async { tokio::join!(attach(&primary.source, "b"), call, meanwhile) }).await;
     made.unwrap();
     called.unwrap();
     assert_eq!(primary.run(&format!("{SLOTS}; SELECT pubname FROM pg_publication")), "tailrace_b\ntailrace");
@@ -156,7 +155,7 @@ async fn the_command_does_without_it_and_a_repair_brings_it_back() {
     {
         let primary = Primary::start(&[]);
         let before = dump(&primary);
-        create_slot(&primary.source, &replica("a")).await.unwrap();
+        attach(&primary.source, "a").await.unwrap();
         primary.run(damage);
         let detached = detach(&primary.source, Some(&replica("a"))).await.unwrap();
         assert!(detached.uninstalled && detached.dropped_slots == ["tailrace_a"], "{damage}: {detached:?}");

@@ -1,8 +1,8 @@
 use tailrace_model::WireFormat;
-use tailrace_source::{Stream, create_slot, timeline_end};
+use tailrace_source::{Stream, timeline_end};
 use tailrace_testkit::Postgres;
 
-use crate::support::{PATIENCE, Primary, replica, soon};
+use crate::support::{PATIENCE, Primary, attach, replica, soon};
 
 #[tokio::test]
 async fn on_17_a_promoted_standby_has_the_slot_and_the_stream_goes_on() {
@@ -10,7 +10,7 @@ async fn on_17_a_promoted_standby_has_the_slot_and_the_stream_goes_on() {
     old.run("CREATE TABLE t (id int PRIMARY KEY); SELECT pg_create_physical_replication_slot('standby')");
     let new =
         Primary::of(old.standby(&["primary_slot_name = standby", "hot_standby_feedback = on"]).unwrap());
-    let start = create_slot(&old.source, &replica("a")).await.unwrap();
+    let start = attach(&old.source, "a").await.unwrap();
     // A standby takes a slot only once that has passed what the standby may have vacuumed.
     soon(async {
         while new.run("SELECT count(*) FROM pg_replication_slots WHERE synced AND NOT temporary") == "0" {

@@ -42,6 +42,7 @@ async fn it_sees_what_fires_no_event_trigger() {
         "ALTER DATABASE app SET work_mem = 999",
         "REVOKE CONNECT ON DATABASE app FROM PUBLIC",
         "GRANT SET ON PARAMETER log_statement TO b",
+        "REASSIGN OWNED BY a TO b; ALTER TABLE t OWNER TO a",
         "REASSIGN OWNED BY a TO b",
         "SELECT lo_create(0)",
     ] {

@@ -1,14 +1,14 @@
-use tailrace_source::{Session, detach, install, keep_writable};
+use tailrace_source::{Listing, Session, detach, install};
 use tailrace_testkit::{Need, PASSWORD, psql};
 use tokio_postgres::error::SqlState;
 
-use crate::support::Primary;
+use crate::support::{Primary, attach, refused, replica};
 
 const IDENTITIES: &str = "
     SELECT coalesce(string_agg(relname || '=' || relreplident::text, ' ' ORDER BY relname), '') FROM pg_class
     WHERE relkind = 'r' AND relnamespace = 'public'::regnamespace";
 
-/// Each case is DDL, and the identities that it must leave in its own transaction.
+/// Each case is DDL, and the identities that its tables must have once they are published.
 const CASES: &[(&str, &str)] = &[
     ("CREATE TABLE t (a int PRIMARY KEY)", "t=d"),
     ("CREATE TABLE t (a int UNIQUE)", "t=f"),
@@ -26,7 +26,11 @@ const CASES: &[(&str, &str)] = &[
     ("CREATE DOMAIN d int; CREATE TABLE t (a d PRIMARY KEY, b int); DROP DOMAIN d CASCADE", "t=f"),
     ("CREATE TABLE t (a int PRIMARY KEY); ALTER TABLE t REPLICA IDENTITY NOTHING", "t=f"),
     ("CREATE TABLE t (a int); ALTER TABLE t REPLICA IDENTITY DEFAULT", "t=f"),
-    ("CREATE TABLE t (a int NOT NULL UNIQUE); ALTER TABLE t REPLICA IDENTITY USING INDEX t_a_key", "t=f"),
+    ("CREATE TABLE t (a int NOT NULL UNIQUE); ALTER TABLE t REPLICA IDENTITY USING INDEX t_a_key", "t=i"),
+    (
+        "CREATE TABLE t (a int NOT NULL); CREATE UNIQUE INDEX i ON t (a); ALTER TABLE t REPLICA IDENTITY USING INDEX i; DROP INDEX i",
+        "t=f",
+    ),
     ("CREATE TABLE t (a int PRIMARY KEY); ALTER TABLE t REPLICA IDENTITY USING INDEX t_pkey", "t=i"),
     (
         "CREATE TABLE t (a int PRIMARY KEY); ALTER TABLE t REPLICA IDENTITY FULL; ALTER TABLE t ADD b int",
@@ -45,6 +49,9 @@ const CASES: &[(&str, &str)] = &[
     ("CREATE UNLOGGED TABLE t (a int)", "t=d"),
     ("CREATE UNLOGGED TABLE t (a int); ALTER TABLE t SET LOGGED", "t=f"),
     ("CREATE TABLE t (a int); ALTER TABLE t SET UNLOGGED", "t=d"),
+    ("CREATE TABLE t (a int); alter /* it */ table if exists only public . \"t\" set\n unlogged", "t=d"),
+    ("CREATE TABLE t (a int); DO $$ BEGIN EXECUTE 'ALTER TABLE t SET UN' || 'LOGGED'; END $$", "t=d"),
+    ("CREATE TABLE t (a int); ALTER TABLE t SET UNLOGGED; ALTER TABLE t SET LOGGED", "t=f"),
     ("CREATE TABLE t (a int PRIMARY KEY); CREATE TABLE u () INHERITS (t)", "t=d u=f"),
     (
         "CREATE TABLE t (a int, b int); CREATE TABLE u (PRIMARY KEY (a)) INHERITS (t); ALTER TABLE t DROP a",
@@ -71,6 +78,14 @@ async fn ddl_never_leaves_a_table_that_refuses_writes() {
         "CREATE USER someone; ALTER DATABASE app OWNER TO someone; ALTER SCHEMA public OWNER TO someone",
     );
     install(&primary.source).await.unwrap();
+    primary.run(
+        "CREATE SCHEMA test; GRANT USAGE ON SCHEMA test TO someone;
+         CREATE PROCEDURE test.list() LANGUAGE plpgsql SECURITY DEFINER AS $$ BEGIN
+             ASSERT NOT EXISTS (
+                 SELECT FROM tailrace.publish('a', ARRAY(SELECT oid FROM pg_class WHERE relkind = 'r'), false)
+                 WHERE state IS NOT NULL);
+         END $$",
+    );
     let delete_all =
         "SELECT format('DELETE FROM %I', tablename) FROM pg_tables WHERE schemaname = 'public' \\gexec";
     let surroundings = [
@@ -80,26 +95,38 @@ async fn ddl_never_leaves_a_table_that_refuses_writes() {
     ];
     let generated_key = "CREATE TABLE t (a int, b int GENERATED ALWAYS AS (a) STORED PRIMARY KEY)";
     let cases = [CASES, &[(generated_key, if Need::Version(18).is_met() { "t=d" } else { "t=f" })]].concat();
-    for begin in surroundings {
-        let run =
-            |(ddl, _): &(&str, &str)| format!("{begin}; {ddl};\n{delete_all}\n{IDENTITIES}; ROLLBACK;\n");
+    // A replica may come between any two statements, or not before the last.
+    for (begin, between) in surroundings.into_iter().flat_map(|it| [(it, ""), (it, " CALL test.list();")]) {
+        let run = |(ddl, _): &(&str, &str)| {
+            let ddl = ddl.replace(';', &format!(";{between}"));
+            format!(
+                "{begin}; {ddl};\n{delete_all}\nCALL test.list(); {delete_all}\n{IDENTITIES}; ROLLBACK;\n"
+            )
+        };
         let found = primary.run(&cases.iter().map(run).collect::<String>());
         assert_eq!(found.lines().count(), cases.len());
         for ((ddl, expected), found) in cases.iter().zip(found.lines()) {
-            assert_eq!(found, *expected, "{begin}; {ddl}");
+            assert_eq!(found, *expected, "{begin};{between} {ddl}");
         }
     }
-    let records = "SELECT count(*) FROM pg_proc WHERE proname ~ '^identity_'";
-    assert_eq!(primary.run(&format!("CREATE TABLE t (); {records}; DROP TABLE t; {records}")), "1\n0");
+    let records = "SELECT count(*) FROM tailrace.choices";
+    primary.run_and_list("CREATE TABLE t ()").await;
+    assert_eq!(primary.run(records), "1");
+    primary.run_and_list("DROP TABLE t").await;
+    assert_eq!(primary.run(records), "0");
 }
 
 #[tokio::test]
 async fn an_old_snapshot_does_not_hide_a_dropped_key() {
     let primary = Primary::start(&[]);
     install(&primary.source).await.unwrap();
-    primary.run("CREATE TABLE keyed_later (a int)");
+    primary.run_and_list("CREATE TABLE keyed_later (a int)").await;
     let old = primary.session("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1").await;
-    primary.run("ALTER TABLE keyed_later ADD PRIMARY KEY (a); CREATE TABLE made_later (a int PRIMARY KEY)");
+    primary
+        .run_and_list(
+            "ALTER TABLE keyed_later ADD PRIMARY KEY (a); CREATE TABLE made_later (a int PRIMARY KEY)",
+        )
+        .await;
     let drop_keys = "ALTER TABLE keyed_later DROP CONSTRAINT keyed_later_pkey;
                      ALTER TABLE made_later DROP CONSTRAINT made_later_pkey; COMMIT";
     old.batch_execute(drop_keys).await.unwrap();
@@ -110,7 +137,7 @@ async fn an_old_snapshot_does_not_hide_a_dropped_key() {
 async fn an_old_snapshot_does_not_hide_a_lost_identity() {
     let primary = Primary::start(&[]);
     install(&primary.source).await.unwrap();
-    primary.run("CREATE TABLE t (a int PRIMARY KEY); CREATE UNLOGGED TABLE u (a int)");
+    primary.run_and_list("CREATE TABLE t (a int PRIMARY KEY); CREATE UNLOGGED TABLE u (a int)").await;
     let old = primary.session("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1").await;
     primary.run("GRANT SELECT ON t, u TO PUBLIC");
     let script =
@@ -124,7 +151,9 @@ async fn an_old_snapshot_does_not_hide_a_lost_identity() {
 async fn a_restated_identity_does_not_wait_for_a_namesake() {
     let primary = Primary::start(&[]);
     install(&primary.source).await.unwrap();
-    primary.run("CREATE SCHEMA other; CREATE TABLE events (a int); CREATE TABLE other.events (a int)");
+    primary
+        .run_and_list("CREATE SCHEMA other; CREATE TABLE events (a int); CREATE TABLE other.events (a int)")
+        .await;
     for (open, table) in
         [("TRUNCATE other.events", "events"), ("GRANT SELECT ON other.events TO PUBLIC", "public.events")]
     {
@@ -140,26 +169,33 @@ async fn the_users_own_publications_and_event_triggers_keep_working() {
         return;
     }
     let primary = Primary::start(&[]);
-    let indexed = |name: &str| {
-        format!(
-            "CREATE TABLE {name} (a int NOT NULL, b int); CREATE UNIQUE INDEX {name}_a ON {name} (a);
-             ALTER TABLE {name} REPLICA IDENTITY USING INDEX {name}_a;"
-        )
-    };
-    primary.run(&format!("{}{} CREATE PUBLICATION theirs FOR TABLE t (a)", indexed("t"), indexed("u")));
-    install(&primary.source).await.unwrap();
-    assert_eq!(primary.run(IDENTITIES), "t=i u=f");
-    assert_eq!(
-        primary.run(&format!("ALTER PUBLICATION theirs SET TABLE u (a); DELETE FROM u; {IDENTITIES}")),
-        "t=f u=i"
+    primary.run(
+        "CREATE TABLE t (a int PRIMARY KEY, b int); ALTER TABLE t REPLICA IDENTITY NOTHING;
+         CREATE PUBLICATION theirs FOR TABLE t (a) WITH (publish = 'insert');
+         CREATE TABLE u (a int NOT NULL UNIQUE, b int); ALTER TABLE u REPLICA IDENTITY USING INDEX u_a_key;
+         ALTER PUBLICATION theirs ADD TABLE u (a)",
     );
+    attach(&primary.source, "a").await.unwrap();
+    assert_eq!(primary.run(IDENTITIES), "t=f u=i");
+    // FULL does not go with a list of columns.
+    let script = "ALTER PUBLICATION theirs SET (publish = 'insert, delete'); DELETE FROM u";
+    assert_eq!(primary.run(&format!("{script}; {IDENTITIES}")), "t=n u=i");
+    primary.run("ALTER PUBLICATION theirs DROP TABLE t; DELETE FROM t");
 
     primary.run(
         "CREATE FUNCTION forbid() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''no''; END';
-         CREATE EVENT TRIGGER forbid ON ddl_command_start WHEN TAG IN ('ALTER TABLE', 'CREATE FUNCTION')
-         EXECUTE FUNCTION forbid();
-         CREATE TABLE v (); DELETE FROM v",
+         CREATE EVENT TRIGGER forbid ON ddl_command_start WHEN TAG IN ('ALTER TABLE', 'ALTER PUBLICATION')
+         EXECUTE FUNCTION forbid()",
     );
+    primary.run_and_list("CREATE TABLE v ()").await;
+    primary.run("DELETE FROM v; ALTER EVENT TRIGGER forbid ENABLE ALWAYS; CREATE TABLE w ()");
+    let (session, table) = (primary.session("").await, primary.table("w").0);
+    let Listing::Failed(error) = session.list(&replica("a"), &[table], false).await.unwrap()[&table].clone()
+    else {
+        panic!("it got past the trigger")
+    };
+    refused(Err::<(), _>(error), "the primary said: no", "");
+    primary.run("DELETE FROM w");
 }
 
 #[tokio::test]
@@ -178,6 +214,7 @@ async fn an_extensions_tables_get_an_identity_and_it_gets_nothing_of_ours() {
         "SELECT pg_describe_object(classid, objid, 0) FROM pg_depend JOIN pg_extension e ON e.oid = refobjid
                    WHERE extname = 'moddatetime' AND classid <> 'pg_type'::regclass ORDER BY 1";
     assert_eq!(primary.run(members), "function moddatetime()\ntable member");
+    primary.list_tables().await;
     assert_eq!(primary.run(IDENTITIES), "member=f");
     detach(&primary.source, None).await.unwrap();
     assert_eq!(primary.run(IDENTITIES), "member=d");
@@ -187,9 +224,8 @@ async fn an_extensions_tables_get_an_identity_and_it_gets_nothing_of_ours() {
 async fn a_broken_trigger_warns_and_lets_the_statement_through() {
     let primary = Primary::start(&[]);
     install(&primary.source).await.unwrap();
-    primary
-        .sql("ALTER VIEW tailrace.identities RENAME TO broken; CREATE TABLE t (a int PRIMARY KEY)")
-        .unwrap();
+    primary.run_and_list("CREATE TABLE t (a int)").await;
+    primary.sql("ALTER VIEW tailrace.identities RENAME TO broken; ALTER TABLE t ADD b int").unwrap();
     assert!(
         std::fs::read_to_string(primary.log_path()).unwrap().contains("WARNING:  Tailrace cannot examine")
     );
@@ -204,14 +240,14 @@ async fn the_users_own_subscription_keeps_its_index() {
                    SELECT FROM pg_create_logical_replication_slot('theirs', 'pgoutput')";
     psql(&upstream, &format!("{table} {publish}")).unwrap();
     install(&primary.source).await.unwrap();
-    primary.run(&format!(
+    primary.run_and_list(&format!(
         "{table} CREATE SUBSCRIPTION theirs CONNECTION '{upstream}' PUBLICATION theirs WITH (create_slot = false)"
-    ));
+    )).await;
     assert_eq!(primary.run(IDENTITIES), "t=i");
     primary.until("SELECT srsubstate = 'r' FROM pg_subscription_rel").await;
     psql(&upstream, "UPDATE t SET a = 2").unwrap();
     primary.until("SELECT a = 2 FROM t").await;
-    assert_eq!(primary.run(&format!("DROP SUBSCRIPTION theirs; {IDENTITIES}")), "t=f");
+    assert_eq!(primary.run(&format!("DROP SUBSCRIPTION theirs; {IDENTITIES}")), "t=i");
 }
 
 const DROP_KEY: &str = "ALTER TABLE t DROP CONSTRAINT t_pkey";
@@ -222,7 +258,7 @@ const SOMEONE_WAITS: &str = "EXISTS (SELECT FROM pg_stat_activity WHERE wait_eve
 async fn with_an_open_grant() -> (Primary, Session) {
     let primary = Primary::start(&[]);
     install(&primary.source).await.unwrap();
-    primary.run("CREATE TABLE t (a int PRIMARY KEY)");
+    primary.run_and_list("CREATE TABLE t (a int PRIMARY KEY)").await;
     let granter = primary.session("BEGIN; GRANT SELECT ON t TO PUBLIC").await;
     (primary, granter)
 }
@@ -268,14 +304,16 @@ async fn a_key_stays_if_its_drop_times_out_or_deadlocks() {
 async fn a_table_that_the_triggers_missed_is_made_writable_once_it_is_free() {
     let primary = Primary::start(&[]);
     install(&primary.source).await.unwrap();
-    primary.run(
-        "CREATE TABLE keyed (a int PRIMARY KEY); ALTER EVENT TRIGGER tailrace_ddl DISABLE; CREATE TABLE t ()",
-    );
+    primary.run_and_list("CREATE TABLE keyed (a int PRIMARY KEY); CREATE TABLE t (a int PRIMARY KEY)").await;
+    primary.run(&format!(
+        "ALTER EVENT TRIGGER tailrace_ddl DISABLE; ALTER EVENT TRIGGER tailrace_drop DISABLE; {DROP_KEY}"
+    ));
     let (session, tables) = (primary.session("").await, [primary.table("t").0, primary.table("keyed").0]);
+    let pending = async || session.review(&replica("a"), None, Some(&tables)).await.unwrap().pending;
     let granter = primary.session("BEGIN; GRANT SELECT ON t TO PUBLIC").await;
-    assert_eq!(keep_writable(&session, &tables).await.unwrap(), tables[..1]);
+    assert_eq!([pending().await, pending().await], [&tables[..1]; 2]);
     granter.batch_execute("COMMIT").await.unwrap();
-    assert!(keep_writable(&session, &tables).await.unwrap().is_empty());
+    assert_eq!([pending().await, pending().await], [&tables[..1], &[]]);
     assert_eq!(primary.run(&format!("DELETE FROM t; {IDENTITIES}")), "keyed=d t=f");
 }
 
@@ -283,7 +321,7 @@ async fn a_table_that_the_triggers_missed_is_made_writable_once_it_is_free() {
 async fn restating_an_identity_outlasts_an_open_grant() {
     let primary = Primary::start(&[]);
     install(&primary.source).await.unwrap();
-    primary.run("CREATE TABLE t (a int)");
+    primary.run_and_list("CREATE TABLE t (a int)").await;
     for isolation in ["READ COMMITTED", "REPEATABLE READ"] {
         let granter = primary.session("BEGIN; GRANT SELECT ON t TO PUBLIC").await;
         let migration =

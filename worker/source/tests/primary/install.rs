@@ -1,10 +1,10 @@
 use std::{process::Command, time::Duration};
 
 use tailrace_model::WireFormat;
-use tailrace_source::{Detached, Source, create_slot, detach, install};
+use tailrace_source::{Detached, Source, detach, install};
 use tailrace_testkit::{PASSWORD, output, pg_bin, psql};
 
-use crate::support::{Primary, refused, replica, soon};
+use crate::support::{Primary, attach, refused, replica, soon};
 
 pub fn dump(primary: &Primary) -> String {
     let dump = output(Command::new(pg_bin().join("pg_dump")).arg(primary.uri())).unwrap();
@@ -36,11 +36,11 @@ async fn detaching_leaves_what_would_be_there_without_tailrace() {
     let (first, second) = tokio::join!(install(source), install(source));
     first.and(second).unwrap();
     let stream = attached.follow(WireFormat::Binary).await;
-    create_slot(source, &replica("b")).await.unwrap();
-    attached.run(meanwhile);
+    attach(source, "b").await.unwrap();
+    attached.run_and_list(meanwhile).await;
     assert_eq!(attached.run("SELECT count(*) FROM pg_publication_tables WHERE schemaname = 'tailrace'"), "0");
     let elsewhere = Source::parse(&attached.uri_of("postgres", PASSWORD, "postgres")).unwrap();
-    create_slot(&elsewhere, &replica("elsewhere")).await.unwrap();
+    attach(&elsewhere, "elsewhere").await.unwrap();
 
     refused(detach(source, None).await, "tailrace_a is in use", "Stop the replica");
     let expected = Detached {
@@ -77,7 +77,7 @@ async fn objects_that_are_not_ours_are_refused_and_kept() {
 
     primary.run("DROP SCHEMA tailrace; ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO someone, PUBLIC");
     install(source).await.unwrap();
-    assert_eq!(primary.run("SELECT has_schema_privilege('someone', 'tailrace', 'CREATE, USAGE')"), "f");
+    assert_eq!(primary.run("SELECT has_schema_privilege('someone', 'tailrace', 'CREATE')"), "f");
 }
 
 #[tokio::test]
@@ -86,17 +86,18 @@ async fn installing_again_repairs_what_was_disabled_or_dropped() {
     for damage in ["ALTER EVENT TRIGGER tailrace_ddl DISABLE", "DROP SCHEMA tailrace CASCADE"] {
         install(&primary.source).await.unwrap();
         let key = primary.key().await;
-        primary.run(&format!("{damage}; CREATE TABLE missed (a int)"));
+        primary.run_and_list("CREATE TABLE missed (a int PRIMARY KEY)").await;
+        primary.run(&format!("{damage}; ALTER TABLE missed REPLICA IDENTITY NOTHING"));
         assert!(primary.sql("DELETE FROM missed").is_err());
         install(&primary.source).await.unwrap();
-        primary
-            .run("CREATE TABLE seen (a int); DELETE FROM missed; DELETE FROM seen; DROP TABLE missed, seen");
+        primary.run_and_list("CREATE TABLE seen (a int PRIMARY KEY)").await;
+        primary.run("ALTER TABLE seen DROP a; DELETE FROM missed; DELETE FROM seen; DROP TABLE missed, seen");
         assert_ne!(primary.key().await, key);
     }
 }
 
 #[tokio::test]
-async fn installing_waits_for_open_ddl_and_blocks_no_reader() {
+async fn attaching_waits_for_open_ddl_and_leaves_a_busy_table_for_later() {
     let primary = Primary::start(&[]);
     primary.run("CREATE TABLE busy (a int)");
     let reader = primary.session("BEGIN; SELECT FROM busy").await;
@@ -104,27 +105,71 @@ async fn installing_waits_for_open_ddl_and_blocks_no_reader() {
     let meanwhile = async {
         primary.until("EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep')").await;
         creator.batch_execute("COMMIT").await.unwrap();
-        primary
-            .until("EXISTS (SELECT FROM pg_locks WHERE relation = 'busy'::regclass AND NOT granted)")
-            .await;
-        primary.session("DELETE FROM busy").await;
-        reader.batch_execute("COMMIT").await.unwrap();
     };
-    soon(async { tokio::join!(install(&primary.source), meanwhile) }).await.0.unwrap();
-    primary.run("DELETE FROM busy; DELETE FROM unseen");
+    soon(async { tokio::join!(attach(&primary.source, "a"), meanwhile) }).await.0.unwrap();
+    let published =
+        "DELETE FROM busy; DELETE FROM unseen; SELECT tablename FROM pg_publication_tables ORDER BY 1";
+    assert_eq!(primary.run(published), "unseen");
+    reader.batch_execute("COMMIT").await.unwrap();
+    primary.list_tables().await;
+    assert_eq!(primary.run(published), "busy\nunseen");
 
     let _writer = primary.session("BEGIN; INSERT INTO busy VALUES (1)").await;
     soon(install(&primary.source)).await.unwrap();
 }
 
 #[tokio::test]
+async fn an_attach_that_fails_leaves_nothing_behind() {
+    let primary = Primary::start(&["max_replication_slots=1"]);
+    primary.run("CREATE TABLE keyless (a int); SELECT FROM pg_create_physical_replication_slot('theirs')");
+    let before = dump(&primary);
+    refused(attach(&primary.source, "a").await, "slots are in use", "max_replication_slots");
+    assert_eq!(dump(&primary), before);
+}
+
+#[tokio::test]
+async fn an_owner_can_dump_vacuum_and_measure_the_database_and_can_be_dropped() {
+    let primary = Primary::start(&[]);
+    primary.run(&format!(
+        "CREATE USER owner PASSWORD '{PASSWORD}'; ALTER DATABASE app OWNER TO owner;
+         CREATE ROLE passing; ALTER DEFAULT PRIVILEGES GRANT ALL ON FUNCTIONS TO passing;
+         CREATE TABLE keyless (a int); ALTER TABLE keyless OWNER TO owner"
+    ));
+    attach(&primary.source, "a").await.unwrap();
+    let uri = primary.uri_of("owner", PASSWORD, "app");
+    for (program, options) in [("pg_dump", &[][..]), ("vacuumdb", &["--analyze", "--jobs=2"])] {
+        output(Command::new(pg_bin().join(program)).args(options).args(["-d", &uri])).unwrap();
+    }
+    let sizes = "SELECT sum(pg_total_relation_size(format('%I.%I', schemaname, relname))) >= 0 FROM pg_stat_user_tables";
+    assert_eq!(psql(&uri, sizes).unwrap(), "t");
+    primary.run("ALTER DEFAULT PRIVILEGES REVOKE ALL ON FUNCTIONS FROM passing; DROP ROLE passing");
+}
+
+#[tokio::test]
+async fn a_restored_dump_takes_writes_and_can_be_attached() {
+    let (primary, restored) = (Primary::start(&[]), Primary::start(&[]));
+    primary.run("CREATE TABLE keyless (a int); CREATE TABLE keyed (a int PRIMARY KEY)");
+    attach(&primary.source, "a").await.unwrap();
+    restored.run(&dump(&primary));
+    let writes = "DELETE FROM keyless; DELETE FROM keyed; DELETE FROM later";
+    restored.run(&format!(
+        "ALTER TABLE keyed DROP CONSTRAINT keyed_pkey; EXPLAIN ANALYZE CREATE TABLE later AS SELECT 1; {writes}"
+    ));
+    attach(&restored.source, "a").await.unwrap();
+    assert_eq!(restored.run(&format!("{writes}; SELECT count(*) FROM pg_publication_tables")), "3");
+}
+
+#[tokio::test]
 async fn detaching_waits_for_ddl_that_the_triggers_saw() {
     let primary = Primary::start(&[]);
     install(&primary.source).await.unwrap();
-    let creator = primary.session("BEGIN; CREATE TABLE late (a int)").await;
+    primary
+        .run_and_list("CREATE TABLE late (a int PRIMARY KEY); CREATE TABLE later (a int PRIMARY KEY)")
+        .await;
+    let creator = primary.session("BEGIN; ALTER TABLE late DROP a").await;
     let meanwhile = async {
         primary.until("EXISTS (SELECT FROM pg_locks WHERE NOT granted)").await;
-        creator.batch_execute("CREATE TABLE later (a int); COMMIT").await.unwrap();
+        creator.batch_execute("ALTER TABLE later DROP a; COMMIT").await.unwrap();
     };
     assert!(
         soon(async { tokio::join!(detach(&primary.source, None), meanwhile) }).await.0.unwrap().uninstalled
@@ -135,12 +180,11 @@ async fn detaching_waits_for_ddl_that_the_triggers_saw() {
 #[tokio::test]
 async fn a_slot_is_made_once_and_returned_after_the_open_transactions() {
     let primary = Primary::start(&[]);
-    let start = create_slot(&primary.source, &replica("a")).await.unwrap();
-    assert_eq!(primary.run("SELECT pubname, puballtables FROM pg_publication"), "tailrace|t");
+    let start = attach(&primary.source, "a").await.unwrap();
+    assert_eq!(primary.run("SELECT pubname, puballtables FROM pg_publication"), "tailrace|f");
 
     primary.run("BEGIN; CREATE TABLE t (); PREPARE TRANSACTION 'open'");
-    let replica = replica("a");
-    let mut again = Box::pin(create_slot(&primary.source, &replica));
+    let mut again = Box::pin(attach(&primary.source, "a"));
     assert!(tokio::time::timeout(Duration::from_secs(1), &mut again).await.is_err());
     primary.run("COMMIT PREPARED 'open'");
     assert_eq!(soon(again).await.unwrap(), start);
@@ -221,7 +265,7 @@ async fn converting_the_first_format_keeps_the_key_unless_the_triggers_were_disa
         primary.run(&format!("DROP OWNED BY tailrace_reader; {damage}"));
         install(&primary.source).await.unwrap();
         assert_eq!(primary.key().await == key, keeps_key);
-        primary.run("COMMENT ON MATERIALIZED VIEW tailrace.secret IS NULL");
+        primary.run("COMMENT ON MATERIALIZED VIEW tailrace.secret IS NULL; DELETE FROM tailrace.scratch");
         assert_eq!(dump(&primary), fresh);
     }
 }

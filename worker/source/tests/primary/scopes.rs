@@ -62,7 +62,6 @@ async fn a_census_finds_what_a_scope_cannot_vouch_for() {
         ("CREATE TABLE _people ()", false),
         ("CREATE ROLE newcomer; ALTER TABLE pets OWNER TO newcomer", false),
         ("ALTER TABLE people OWNER TO newcomer", true),
-        ("REASSIGN OWNED BY newcomer TO staff; ALTER TABLE pets OWNER TO newcomer", false),
         ("ALTER TABLE pets DROP age CASCADE", false),
         ("ALTER TABLE people_pkey RENAME TO people_key", false),
         ("ALTER TABLE pets RENAME CONSTRAINT pets_owner_fkey TO owned", false),

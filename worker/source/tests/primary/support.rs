@@ -3,8 +3,8 @@ use std::{ops::Deref, time::Duration};
 use bytes::Bytes;
 use tailrace_model::{Lsn, ReplicaId, TableId, WireFormat};
 use tailrace_source::{
-    CatalogReader, Reading, Session, SigningKey, Source, SourceError, Stream, StreamEvent, create_slot,
-    install, pgoutput,
+    CatalogReader, Listing, Reading, Session, SigningKey, Source, SourceError, Stream, StreamEvent,
+    create_slot, pgoutput,
 };
 use tailrace_testkit::Postgres;
 
@@ -26,6 +26,10 @@ impl Deref for Primary {
 
 pub fn replica(name: &str) -> ReplicaId {
     name.parse().unwrap()
+}
+
+pub async fn attach(source: &Source, name: &str) -> Result<Lsn, SourceError> {
+    create_slot(source, &replica(name), &Default::default(), &Default::default()).await
 }
 
 impl Primary {
@@ -68,6 +72,22 @@ impl Primary {
         .await;
     }
 
+    /// Does for the new tables what a running replica would.
+    pub async fn list_tables(&self) {
+        let session = self.source.connect().await.unwrap();
+        let unlisted = session.review(&replica("a"), None, None).await.unwrap().unlisted;
+        let tables = Vec::from_iter(unlisted.iter().map(|table| table.0));
+        for outcome in session.list(&replica("a"), &tables, false).await.unwrap().values() {
+            assert!(matches!(outcome, Listing::Made), "{outcome:?}");
+        }
+    }
+
+    /// Runs the script, and publishes the tables that it has made.
+    pub async fn run_and_list(&self, script: &str) {
+        self.run(script);
+        self.list_tables().await;
+    }
+
     /// A complete reading.
     pub async fn read(&self, at_least: WireFormat) -> Reading {
         let mut session = self.source.connect().await.unwrap();
@@ -80,8 +100,7 @@ impl Primary {
 
     /// Attaches the replica `a`.
     pub async fn follow(&self, format: WireFormat) -> Stream {
-        install(&self.source).await.unwrap();
-        let start = create_slot(&self.source, &replica("a")).await.unwrap();
+        let start = attach(&self.source, "a").await.unwrap();
         Stream::open(&self.source, &replica("a"), start, format, PATIENCE).await.unwrap()
     }
 

@@ -30,6 +30,8 @@ pub const FAMILIES: &[Family] = &[
     family("delete", 12, rows::delete),
     family("truncate", 2, rows::truncate),
     family("create table", 5, tables::create),
+    family("table without a trigger", 3, tables::create_unseen),
+    family("unlogged", 4, tables::persistence),
     family("alter table", 10, tables::alter),
     family("partition", 9, tables::partition),
     family("inheritance", 5, tables::inheritance),
@@ -80,12 +82,14 @@ pub fn set_up(seed: u64) -> String {
          CREATE SCHEMA home{seed} AUTHORIZATION team{seed}; GRANT USAGE ON SCHEMA home{seed} TO PUBLIC; \
          CREATE FOREIGN DATA WRAPPER nowhere; CREATE SERVER far FOREIGN DATA WRAPPER nowhere; \
          GRANT USAGE ON FOREIGN SERVER far TO PUBLIC; \
-         CREATE FUNCTION public.pass() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'"
+         CREATE FUNCTION public.pass() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'; {}",
+        if seed % 2 == 1 { include_str!("watchers.sql") } else { "" }
     )
 }
 
 pub const TEAR_DOWN: &str = "DO $$ DECLARE doomed text; BEGIN
-      FOR doomed IN SELECT oid::regnamespace FROM pg_namespace WHERE nspname ~ '^(home|schema)[0-9]' LOOP
+      DROP EVENT TRIGGER IF EXISTS a_log, z_log, tune, forbid;
+      FOR doomed IN SELECT oid::regnamespace FROM pg_namespace WHERE nspname ~ '^(home|schema)[0-9]|^site$' LOOP
         EXECUTE format('DROP SCHEMA %s CASCADE', doomed);
       END LOOP;
       FOR doomed IN SELECT oid::regrole FROM pg_roles WHERE oid >= 16384 LOOP

@@ -41,15 +41,34 @@ pub fn create(draw: &mut Draw) -> Option<String> {
     ))
 }
 
-pub fn alter(draw: &mut Draw) -> Option<String> {
+/// `EXPLAIN ANALYZE` makes the table, and fires no event trigger.
+pub fn create_unseen(draw: &mut Draw) -> Option<String> {
+    let (name, (source, id)) = (draw.qualified_name("t")?, draw.usable(|_| true)?);
+    let from = format!("FROM {} WHERE {id} % 3 > 0", source.name);
+    let make = draw
+        .one_of([format!("CREATE TABLE {name} AS SELECT * {from}"), format!("SELECT * INTO {name} {from}")]);
+    Some(format!("EXPLAIN ANALYZE {make}; DELETE FROM {name} WHERE {id} % 5 = 0"))
+}
+
+pub fn persistence(draw: &mut Draw) -> Option<String> {
     if let Some(unlogged) = draw.own_where("table", |table| table.is("unlogged")) {
         return Some(format!("ALTER TABLE {} SET LOGGED", unlogged.name));
     }
+    let table = draw.own_where("table", |table| !table.is("partitioned"))?;
+    let (name, id) = (&table.name, draw.id(table)?);
+    let set = format!("ALTER TABLE {name} SET UNLOGGED");
+    Some(match draw.below(4) {
+        0 => set,
+        1 => format!("DO $do$ BEGIN EXECUTE $${}$$ || 'LOGGED'; END $do$", set.trim_end_matches("LOGGED")),
+        _ => format!("{set}; DELETE FROM {name} WHERE {id} % 11 = 0; ALTER TABLE {name} SET LOGGED"),
+    })
+}
+
+pub fn alter(draw: &mut Draw) -> Option<String> {
     let table = draw.own("table")?;
     let (name, plain) = (&table.name, !table.is("partitioned"));
     Some(match draw.below(9) {
         0..3 => rename_move_or_drop(draw, "TABLE", name, "t")?,
-        3 if plain => format!("ALTER TABLE {name} SET UNLOGGED"),
         4 if plain => format!("ALTER TABLE {name} SET (fillfactor = {})", 50 + draw.below(50)),
         5 => format!("ALTER TABLE {name} REPLICA IDENTITY {}", draw.one_of(["FULL", "NOTHING", "DEFAULT"])),
         6 if plain => {
