@@ -23,7 +23,7 @@ fn schema(uri: &str) -> Result<Vec<String>> {
     // The \restrict lines hold a random key.
     let lines =
         dump.lines().filter(|line| !line.is_empty() && !line.starts_with("--") && !line.starts_with('\\'));
-    let ours = [" REPLICA IDENTITY ", " EVENT TRIGGER tailrace", " ACCESS METHOD tailrace"];
+    let ours = [" REPLICA IDENTITY ", " EVENT TRIGGER ", " ACCESS METHOD tailrace"];
     let text: String = lines.flat_map(|line| [line, "\n"]).collect();
     let statements =
         text.split(";\n").filter(|statement| !ours.iter().any(|words| statement.contains(words)));

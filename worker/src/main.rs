@@ -7,6 +7,7 @@ mod credentials;
 mod data_dir;
 mod failure;
 mod metrics;
+mod outlook;
 mod ports;
 mod primary;
 mod rebuild;

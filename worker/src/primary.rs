@@ -7,7 +7,8 @@ use tailrace_source::{Detached, Source};
 use crate::failure::{AlreadyExplained, print};
 
 pub async fn check(source: &Source, tables: &TableSelection) -> Result<()> {
-    let requirements = tailrace_source::check(source).await?;
+    let mut requirements = tailrace_source::check(source).await?;
+    let outlook = crate::outlook::examine(source, &mut requirements).await?;
     for requirement in &requirements {
         print(&match &requirement.problem {
             None => format!("ok      {}\n", requirement.name),
@@ -19,6 +20,7 @@ pub async fn check(source: &Source, tables: &TableSelection) -> Result<()> {
     for advice in tailrace_source::advice(source).await? {
         print(&format!("advice  {advice}\n"))?;
     }
+    outlook.iter().try_for_each(|advice| print(&format!("advice  {advice}\n")))?;
     let missed = requirements.iter().filter(|requirement| requirement.problem.is_some()).count();
     for pattern in tailrace_source::unmatched_patterns(source, tables).await? {
         print(&format!(

@@ -1,12 +1,12 @@
 //! Databases as they come: other encodings, locales and versions.
 
-use std::{fs, os::unix::fs::symlink, path::Path, process::Command};
+use std::{fs, path::Path};
 
 use anyhow::Result;
 use tailrace_e2e::{Tailrace, run_to_end, sqlstate};
-use tailrace_testkit::{Need, PASSWORD, Postgres, output, psql, scratch};
+use tailrace_testkit::{Need, PASSWORD, Postgres, psql, scratch};
 
-use crate::fixtures::{command, mentions, one_problem, primary_with};
+use crate::fixtures::{command, locales_with, mentions, one_problem, primary_with};
 
 const WORDS: &str = "
     CREATE TABLE words (word text PRIMARY KEY);
@@ -124,13 +124,6 @@ fn a_database_and_a_user_may_have_odd_names() -> Result<()> {
     replica.finish()
 }
 
-/// A folder of locales in which `xx_XX.UTF-8` is this one.
-fn locales_with(source: &str, folder: &Path) -> Result<()> {
-    fs::create_dir(folder)?;
-    output(Command::new("localedef").args(["-f", "UTF-8", "-i", source]).arg(folder.join("xx_XX.UTF-8")))?;
-    Ok(symlink("/usr/lib/locale/C.utf8", folder.join("C.UTF-8"))?)
-}
-
 #[test]
 fn a_node_sorts_as_the_primary_does_or_refuses() -> Result<()> {
     let folder = scratch()?;
@@ -149,10 +142,8 @@ fn a_node_sorts_as_the_primary_does_or_refuses() -> Result<()> {
     let replica = node_with(&primary, &english)?.synced()?;
     replica.same(IN_ORDER)?;
     replica.finish()?;
-    for unlike in [Tailrace::run(&primary)?, node_with(&primary, &swedish)?] {
-        let refusal = run_to_end(&mut unlike.command())?.failure()?;
-        one_problem(&refusal, &["cannot sort text as the primary does", "xx_XX.UTF-8"], &["locales-all"])?;
-    }
+    let refusal = run_to_end(&mut Tailrace::run(&primary)?.command())?.failure()?;
+    one_problem(&refusal, &["cannot sort text as the primary does", "xx_XX.UTF-8"], &["locales-all"])?;
 
     // Another collation than the default fails only where it is used.
     let primary = Postgres::start_in(&["--encoding=UTF8", "--locale=C.UTF-8"], Some(&english))?;

@@ -5,7 +5,7 @@ use std::{env, fs, ops::Range, path::Path, process::Command};
 use anyhow::{Context, Result, ensure};
 use tailrace_e2e::{Outcome, Session, TOKEN, Tailrace, api, eventually, run_to_end, tailrace};
 use tailrace_proto::ResyncRequest;
-use tailrace_testkit::{PASSWORD, Postgres};
+use tailrace_testkit::{PASSWORD, Postgres, output};
 
 /// One table with a key and one without.
 pub const NOTES: &str = "
@@ -129,4 +129,11 @@ pub fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, T>) -> T {
 /// With its owners and modes.
 pub fn copy_folder(from: &Path, to: &Path) -> Result<()> {
     tailrace_testkit::output(Command::new("cp").arg("-a").args([from, to])).map(drop)
+}
+
+/// A folder of locales in which `xx_XX.UTF-8` is this one.
+pub fn locales_with(source: &str, folder: &Path) -> Result<()> {
+    fs::create_dir(folder)?;
+    output(Command::new("localedef").args(["-f", "UTF-8", "-i", source]).arg(folder.join("xx_XX.UTF-8")))?;
+    Ok(std::os::unix::fs::symlink("/usr/lib/locale/C.utf8", folder.join("C.UTF-8"))?)
 }

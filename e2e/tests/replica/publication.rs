@@ -160,8 +160,7 @@ fn an_empty_table_is_published_late_where_it_may_become_a_hypertable() -> Result
          CREATE EXTENSION moddatetime",
     )?;
     let replica = Tailrace::ingest(&primary)?.started()?;
-    await_tables(&primary, "")?;
-    eventually("it has a slot", || Ok(primary.sql("SELECT active FROM pg_replication_slots")? == "t"))?;
+    eventually("it follows", || Ok(primary.sql("SELECT active FROM pg_replication_slots")? == "t"))?;
     primary.sql(
         "UPDATE pg_extension SET extname = 'timescaledb' WHERE extname = 'moddatetime';
          CREATE TABLE series (at int PRIMARY KEY); CREATE TABLE filled AS SELECT 1 AS n",

@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use tailrace_e2e::{Session, Tailrace, run_to_end};
+use tailrace_e2e::{Tailrace, run_to_end};
 use tailrace_testkit::{Need, PASSWORD, Postgres, major_version, output, pg_bin, psql, scratch};
 
 use crate::fixtures::{NOTES, mentions, one_problem, primary_with};
@@ -96,16 +96,14 @@ fn a_cluster_that_is_missing_or_unfit_is_replaced_by_initdb() -> Result<()> {
 
 #[test]
 fn a_node_without_the_primarys_locale_says_so() -> Result<()> {
-    let primary = primary_with(NOTES)?;
-    let running = Tailrace::attach(&primary)?.expecting(&[
-        "starts again",
-        "replaced by another",
-        "locale is incompatible",
-    ]);
-    // Sessions that are open go on, and ingest's are.
-    let session = Session::connect(&primary.uri())?;
-    session.sql("UPDATE pg_database SET datcollate = 'tlh_AQ.UTF-8' WHERE datname = 'app'")?;
-    running.until("ingest has seen it", || Ok(running.log().contains("replaced by another")))?;
+    // The primary must really have it, or it would refuse ingest's next connection.
+    let locales = scratch()?;
+    for name in ["C.UTF-8", "tlh_AQ.UTF-8"] {
+        symlink("/usr/lib/locale/C.utf8", locales.path().join(name))?;
+    }
+    let flags = ["--encoding=UTF8", "--locale=C.UTF-8", "--lc-collate=tlh_AQ.UTF-8"];
+    let primary = Postgres::start_in(&flags, Some(locales.path()))?;
+    let running = Tailrace::ingest(&primary)?.started()?;
     let text = run_to_end(&mut Tailrace::serve(&running)?.command())?.failure()?;
     one_problem(&text, &["locale", "tlh_AQ.UTF-8"], &["locales-all"])?;
     running.finish()

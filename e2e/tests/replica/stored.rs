@@ -155,7 +155,9 @@ fn what_each_release_installed_outlasts_pg_upgrade_and_is_then_removed() -> Resu
     for_each_release(|archive| {
         let primary = set_up_by(archive)?;
         primary.sql(KEYS)?;
-        let mut replica = Tailrace::run(&primary)?.expecting(&["another cluster"]).synced()?;
+        let mut replica = Tailrace::run(&primary)?
+            .expecting(&["another cluster", "no longer follow from those"])
+            .synced()?;
         primary.sql(&format!("{CHANGE_KEYS} {CHANGE_NOTES}"))?;
         replica.same_tables()?;
         replica.stop()?;

@@ -42,13 +42,18 @@ WITH RECURSIVE causes (class, object, part, reason) AS (
     -- The rest of an extension may work.
     WHERE class <> 'pg_extension'::regclass
 )
-SELECT type AS kind, identity AS name, min(reason) AS reason
+-- Sorted by bytes, so that it can be read on a node that refuses to order text.
+SELECT type COLLATE "C" AS kind, identity COLLATE "C" AS name, min(reason) AS reason
 FROM affected, pg_identify_object(class, object, part)
 -- A node runs no trigger, default or constraint. Parts are shown by their whole, but indexes by themselves.
 WHERE class::regclass NOT IN ('pg_trigger', 'pg_attrdef', 'pg_constraint', 'pg_rewrite', 'pg_amop', 'pg_amproc')
   AND type NOT IN ('sequence', 'view column')
   AND (type = 'index' OR NOT EXISTS (
       SELECT FROM pg_depend WHERE (classid, objid, objsubid) = (class, object, part) AND deptype IN ('i', 'e')))
-GROUP BY 1, 2 ORDER BY 1, 2;
+GROUP BY 1, 2
+UNION ALL
+SELECT 'collation', 'pg_catalog."default"', 'sorts otherwise here than on the primary, so this node refuses to order text'
+WHERE current_setting('tailrace.refused_order') <> ''
+ORDER BY 1, 2;
 
 GRANT SELECT ON tailrace.unavailable TO PUBLIC;

@@ -4,7 +4,7 @@ use std::{ffi::CStr, ptr, sync::OnceLock};
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::compat;
+use crate::{compat, refused_order};
 
 /// Also true for no collation, which is what other types have.
 pub(crate) unsafe fn equates_by_bytes(collation: Oid) -> bool {
@@ -19,7 +19,7 @@ pub(crate) unsafe fn sorts_by_bytes(collation: Oid) -> bool {
     let default_is_c_utf8 = || *DEFAULT_IS_C_UTF8.get_or_init(|| unsafe { default_collation_is_c_utf8() });
     // SAFETY: the collation is from a query's expression, so it exists.
     let is_c = unsafe { compat::collates_as_c(collation) };
-    is_c || (collation == pg_sys::DEFAULT_COLLATION_OID && default_is_c_utf8())
+    is_c || (collation == pg_sys::DEFAULT_COLLATION_OID && default_is_c_utf8() && !refused_order::is_on())
 }
 
 /// From glibc 2.35 on, `C.UTF-8` is defined to sort by bytes.

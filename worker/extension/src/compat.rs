@@ -223,3 +223,29 @@ pub(crate) fn locales_of(collation: Oid) -> Option<[std::ffi::CString; 2]> {
         }
     }
 }
+
+/// How `PartitionKeyData` begins. Each array has an element for each column of the key.
+#[repr(C)]
+pub(crate) struct PartitionKey {
+    #[cfg(any(feature = "pg14", feature = "pg15"))]
+    pub(crate) strategy: i8,
+    #[cfg(not(any(feature = "pg14", feature = "pg15")))]
+    pub(crate) strategy: c_int,
+    count: i16,
+    columns: *mut i16,
+    expressions: *mut pg_sys::List,
+    pub(crate) families: *mut Oid,
+    pub(crate) input_types: *mut Oid,
+    pub(crate) comparisons: *mut pg_sys::FmgrInfo,
+    pub(crate) collations: *mut Oid,
+}
+
+/// # Safety
+/// `relation` is an open partitioned table.
+pub(crate) unsafe fn partition_key(relation: pg_sys::Relation) -> *mut PartitionKey {
+    unsafe extern "C-unwind" {
+        fn RelationGetPartitionKey(relation: *mut std::ffi::c_void) -> *mut std::ffi::c_void;
+    }
+    // SAFETY: the caller vouches for the table.
+    unsafe { pg_guard_ffi_boundary(|| RelationGetPartitionKey(relation.cast())).cast() }
+}

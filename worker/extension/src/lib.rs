@@ -10,6 +10,7 @@ mod functions;
 mod graph;
 mod guard;
 mod hidden_rows;
+mod imports;
 mod index_scan;
 mod inexact;
 mod login;
@@ -19,11 +20,13 @@ mod planner;
 mod primary_settings;
 mod proxied;
 mod pushdown;
+mod refused_order;
 mod sample;
 mod scroll;
 mod sequences;
 mod shared;
 mod table;
+mod timescale;
 mod version;
 
 use pgrx::pg_guard;
@@ -50,4 +53,5 @@ pub extern "C-unwind" fn _PG_init() {
     sequences::install();
     guard::install();
     proxied::install();
+    refused_order::install();
 }

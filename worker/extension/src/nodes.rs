@@ -1,8 +1,14 @@
 //! Small conveniences for PostgreSQL's lists, nodes and slots, in place of its inline functions.
 
-use std::{ffi::CStr, ptr, slice};
+use std::{
+    ffi::{CStr, c_void},
+    ptr, slice,
+};
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::{
+    pg_guard,
+    pg_sys::{self, Datum},
+};
 
 /// A table of callbacks, which holds a pointer to its name.
 pub(crate) struct Methods<T>(pub(crate) T);
@@ -102,6 +108,27 @@ pub(crate) unsafe fn columns_in(
         Some(unsafe { pg_sys::bms_next_member(used, last) }).filter(|&next| next >= 0)
     });
     members.skip(1).map(|member| (member + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16).collect()
+}
+
+/// Shows `see` every node of a tree, subqueries included, each before its parts.
+///
+/// # Safety
+/// `tree` is null, a query, an expression or a list of them.
+pub(crate) unsafe fn visit(tree: *mut pg_sys::Node, mut see: &mut dyn FnMut(*mut pg_sys::Node)) {
+    #[pg_guard]
+    unsafe extern "C-unwind" fn step(node: *mut pg_sys::Node, see: *mut c_void) -> bool {
+        // SAFETY: `see` is the argument of `visit`, and a node's tag says what it is.
+        unsafe {
+            let Some(tag) = node.as_ref().map(|node| node.type_) else { return false };
+            (*see.cast::<&mut dyn FnMut(*mut pg_sys::Node)>())(node);
+            match tag {
+                pg_sys::NodeTag::T_Query => pg_sys::query_tree_walker(node.cast(), Some(step), see, 0),
+                _ => pg_sys::expression_tree_walker(node, Some(step), see),
+            }
+        }
+    }
+    // SAFETY: the caller vouches for the tree. A guarded function raises its errors as C does.
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| step(tree, (&raw mut see).cast())) };
 }
 
 /// A list of these pointers, in the current memory context.

@@ -2,7 +2,7 @@
 
 use pgrx::{pg_guard, pg_sys};
 
-use crate::{access_method, graph, index_scan, inexact, nodes, proxied, pushdown, table};
+use crate::{access_method, graph, index_scan, inexact, nodes, proxied, pushdown, table, timescale};
 
 static mut NEXT_INFO: pg_sys::get_relation_info_hook_type = None;
 static mut NEXT_PATHS: pg_sys::set_rel_pathlist_hook_type = None;
@@ -44,6 +44,7 @@ unsafe extern "C-unwind" fn relation_info(
         if !is_replicated(id) {
             return;
         }
+        timescale::check_relation(id);
         // The indexes are empty. They stay listed, since they still prove columns unique.
         for index in nodes::items::<pg_sys::IndexOptInfo>((*rel).indexlist) {
             (*index).amhasgettuple = false;

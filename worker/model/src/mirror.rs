@@ -20,7 +20,7 @@ use std::{collections::BTreeMap, ops::Range};
 pub use catalogs::{CATALOGS, Catalog};
 pub use layout::{CatalogColumn, EntrySql, LAYOUT_QUERY, Layout, TEXT_SETTINGS, object_address};
 use serde::{Deserialize, Serialize};
-pub use sort_order::{DEFAULT_COLLATION, sort_order_query};
+pub use sort_order::{DEFAULT_COLLATION, REFUSED_ORDER, sort_order_query};
 pub use statistics::{SUMMARY_COLUMNS, StatisticsEntry, StatisticsKey};
 
 use crate::{Objects, Problem, login_rules::LoginRules};
@@ -84,6 +84,14 @@ pub const MIRRORED_SETTINGS: &[&str] = &[
     "xmloption",
 ];
 
+/// A function in C, which a node must find on its own machine.
+pub struct LibraryFunction {
+    /// What it belongs to, as in "the extension seg".
+    pub owner: String,
+    pub library: String,
+    pub symbol: String,
+}
+
 /// What a node must know of the primary before it can start PostgreSQL.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Database {
@@ -123,6 +131,15 @@ impl Database {
     pub fn locale_name(&self) -> &str {
         let columns = ["datlocale", "daticulocale", "datcollate"];
         columns.iter().find_map(|column| self.locale.get(*column)).map_or("C", String::as_str)
+    }
+
+    /// `libc` or `icu`, unless PostgreSQL orders the default collation by itself.
+    pub fn sorting_library(&self) -> Option<&'static str> {
+        match self.locale.get("datlocprovider").map_or("c", String::as_str) {
+            "i" => Some("icu"),
+            "c" if !matches!(self.locale_name(), "C" | "POSIX") => Some("libc"),
+            _ => None,
+        }
     }
 
     pub fn entry(&self) -> (String, Vec<u8>) {

@@ -32,10 +32,12 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
+pub use crate::postgres::{Trial, trial};
 use crate::{
     ingest::Ingest,
     life::{Node, Past},
     metrics::Metrics,
+    mirror::OrderDiffers,
     postgres::{ClientTls, Home},
 };
 
@@ -79,13 +81,21 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
         if !past.postgres_has_run && error.is::<Problem>() {
             return Err(error);
         }
-        pause = if std::mem::take(&mut past.has_served) { FIRST_PAUSE } else { LONGEST_PAUSE.min(pause * 2) };
-        warn!("the node starts again in {pause:?}: {error:#}");
-        node.metrics.restarts.inc();
-        let wait =
-            async { tokio::join!(lease::report_failure(&node.ingest, format!("{error:#}")), sleep(pause)) };
-        if shutdown.run_until_cancelled(wait).await.is_none() {
-            break;
+        if error.is::<OrderDiffers>() {
+            // PostgreSQL can only be told so at its start.
+            warn!("{error}");
+            past.refuses_order = true;
+        } else {
+            pause =
+                if std::mem::take(&mut past.has_served) { FIRST_PAUSE } else { LONGEST_PAUSE.min(pause * 2) };
+            warn!("the node starts again in {pause:?}: {error:#}");
+            node.metrics.restarts.inc();
+            let wait = async {
+                tokio::join!(lease::report_failure(&node.ingest, format!("{error:#}")), sleep(pause))
+            };
+            if shutdown.run_until_cancelled(wait).await.is_none() {
+                break;
+            }
         }
         ended = async {
             node.home = Arc::new(node.home.emptied()?);

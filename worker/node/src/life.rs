@@ -46,6 +46,8 @@ pub(crate) struct Past {
     /// With those choices. Until then, a failure to start is taken for a mistake.
     pub(crate) postgres_has_run: bool,
     pub(crate) has_served: bool,
+    /// It is never cleared: a start replays the primary's earlier orders, and would go back and forth between them.
+    pub(crate) refuses_order: bool,
 }
 
 impl Node {
@@ -95,7 +97,7 @@ impl Node {
         .map(AbortOnDropHandle::new);
 
         let tls = self.client_tls.as_ref();
-        let start = Server::start(home, *listen, &objects, &settings, tls);
+        let start = Server::start(home, *listen, &objects, &settings, tls, past.refuses_order);
         let Some(server) = shutdown.run_until_cancelled(start).await else { return Ok(()) };
         let mut server = server?;
         let ended = async {

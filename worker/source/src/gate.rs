@@ -35,8 +35,10 @@ const MAX_AGE: u64 = 1 << 30;
 /// Forgetting a table only makes the gate report it again.
 const MAX_TABLES: usize = 100_000;
 
-/// The plans are made once, perhaps while the catalogs are small, and must not scan them later.
-const BY_INDEX: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off";
+/// The plans are made once, perhaps while the catalogs are small, and must not scan them later. A scan that has
+/// no index then looks so costly that each check would start parallel workers, and be compiled.
+const BY_INDEX: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off;
+                        SET max_parallel_workers_per_gather = 0; SET jit = off";
 
 /// Whether a catalog row is no older than the transaction `$1`.
 const IS_RECENT: &str = "age(xmin) BETWEEN 0 AND age($1::oid::text::xid)";

@@ -6,6 +6,7 @@ mod catalog;
 mod commit_marks;
 mod connect;
 mod copy;
+mod demands;
 mod error;
 #[cfg(test)]
 mod fuzz;
@@ -29,6 +30,7 @@ pub use catalog::{CatalogReader, KnownFiles, MAX_SCOPE, NewFile, Reading, Witnes
 pub use commit_marks::{CommitMark, CommitMarks};
 pub use connect::{Source, Transport, end_point_hash};
 pub use copy::{Copied, CopyProgress, CopyWorkers, RowSink, copy_table};
+pub use demands::{Demands, demands};
 pub use error::SourceError;
 pub use gate::{Finding, Gate};
 pub use install::{Detached, LISTING_BATCH, Listing, Review, detach, install, setup_script};

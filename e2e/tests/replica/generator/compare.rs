@@ -5,10 +5,11 @@ use tailrace_e2e::{Order, Session, dump, same_rows, sqlstate};
 
 use super::rig::Rig;
 
+/// The site's log also gets a row whenever the replica runs a command.
 const RELATIONS: &str = "
     SELECT oid::regclass FROM pg_class
     WHERE oid >= 16384 AND relkind IN ('r', 'p', 'm', 'v') AND relpersistence <> 't'
-      AND relnamespace::regnamespace::text !~ '^tailrace'
+      AND relnamespace::regnamespace::text !~ '^(tailrace|site$)'
     ORDER BY oid";
 
 /// Each B-tree's table, its first two columns, and the type of the first.

@@ -63,6 +63,10 @@ pub(super) fn missing_library(name: &str) -> Option<String> {
 
 /// Looks where PostgreSQL would.
 fn find_library(name: &str) -> Result<PathBuf, String> {
+    // It ends a session that loads it later than at the server's start.
+    if name.rsplit('/').next().is_some_and(|file| file.starts_with("timescaledb")) {
+        return Err(format!("needs the library {name}, which nodes cannot preload"));
+    }
     // SAFETY: both are C strings from the server's start on.
     let (libdir, search_path) = unsafe {
         let libdir = CStr::from_ptr((&raw const pg_sys::pkglib_path).cast());

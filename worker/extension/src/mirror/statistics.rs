@@ -12,7 +12,7 @@ use pgrx::{
 };
 use tailrace_model::mirror::{SUMMARY_COLUMNS, StatisticsEntry};
 
-use crate::{compat, decode::receive::Receiver, guard};
+use crate::{compat, decode::receive::Receiver, guard, refused_order};
 
 type Field = Option<Datum>;
 
@@ -22,6 +22,8 @@ fn mirror_add_statistics(entry: &[u8]) {
     super::require_agent();
     let parsed = StatisticsEntry::parse(entry).filter(|entry| entry.fields.len() >= SUMMARY_COLUMNS.len());
     let Some(StatisticsEntry { column_type, fields }) = parsed else { return };
+    let fields = refused_order::without_order(column_type, &fields);
+    let fields = Vec::from_iter(fields.iter().map(Option::as_deref));
     // SAFETY: the catalog is open, and the row has a value of the right type, or a null, for each of its columns.
     unsafe {
         let catalog = PgRelation::with_lock(pg_sys::StatisticRelationId, pg_sys::RowExclusiveLock as _);

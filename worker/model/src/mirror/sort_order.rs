@@ -4,6 +4,9 @@
 /// The OID of the collation `default`.
 pub const DEFAULT_COLLATION: u32 = 100;
 
+/// A node's setting: the library that sorts the default collation otherwise than the primary's, or empty.
+pub const REFUSED_ORDER: &str = "tailrace.refused_order";
+
 /// A query for a digest of the order in which a collation puts about 5,000 strings: all Latin, Greek and Cyrillic
 /// letters, every 16th character of the other scripts and of emoji, and words that mix case, accents, digits and
 /// punctuation. `collation` is a quoted name.

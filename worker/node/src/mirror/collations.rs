@@ -1,5 +1,7 @@
 //! Refuses the collations under which this machine sorts otherwise than the primary.
 
+use std::fmt;
+
 use anyhow::{Result, bail};
 use tailrace_model::{
     Problem,
@@ -14,11 +16,30 @@ const DISABLE: &str = "
         collctype = coalesce(collcollate, collname) || $2::text
     WHERE oid = $1 AND strpos(concat(collcollate), $2) = 0";
 
-/// Fails if it is among them, since nearly every query uses it.
+/// The default collation, of this locale, is among them. The node has to start again, and refuse that order.
+#[derive(Debug)]
+pub(crate) struct OrderDiffers(String);
+
+impl fmt::Display for OrderDiffers {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            out,
+            "this machine sorts the locale {} otherwise than the primary, so the node refuses queries that order text. \
+             To serve those too, run it on a system with the primary's version of the C library or of ICU.",
+            self.0
+        )
+    }
+}
+
+impl std::error::Error for OrderDiffers {}
+
 pub(super) async fn check_default(client: &Client, database: &Database) -> Result<()> {
     let here = client.query_typed_one(&sort_order_query(r#"pg_catalog."default""#), &[]).await?;
     if database.sort_orders.get(&DEFAULT_COLLATION) != Some(&here.try_get(0)?) {
-        bail!(sorts_otherwise(database, "the order differs"));
+        match database.sorting_library() {
+            Some(_) => bail!(OrderDiffers(database.locale_name().to_owned())),
+            None => bail!(sorts_otherwise(database, "the order differs")),
+        }
     }
     Ok(())
 }

@@ -25,7 +25,7 @@ use tailrace_model::{
 use tailrace_store::failpoint::{self, Step};
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
-pub(crate) use self::collations::sorts_otherwise;
+pub(crate) use self::collations::{OrderDiffers, sorts_otherwise};
 use self::{changes::Changes, locks::Locker};
 use crate::postgres::{AccessRules, Baseline, PrimarySettings, Server};
 
@@ -46,6 +46,7 @@ pub(crate) struct Mirror {
     /// What the node's catalog holds.
     applied: Objects,
     database: Database,
+    refuses_order: bool,
     primary_settings: PrimarySettings,
     access_rules: AccessRules,
     rows_since_vacuum: usize,
@@ -54,7 +55,9 @@ pub(crate) struct Mirror {
 impl Mirror {
     pub(crate) async fn connect(server: &Server) -> Result<Self> {
         let (client, second) = tokio::try_join!(server.connect(), server.connect())?;
-        collations::check_default(&client, server.database()).await?;
+        if !server.refuses_order() {
+            collations::check_default(&client, server.database()).await?;
+        }
         let Baseline { layouts, entries: mut applied } = server.take_baseline()?;
         for layout in layouts.iter().filter(|layout| layout.catalog.name == Baseline::FITTED) {
             let rows =
@@ -67,6 +70,7 @@ impl Mirror {
             layouts,
             applied,
             database: server.database().clone(),
+            refuses_order: server.refuses_order(),
             primary_settings: server.primary_settings(),
             access_rules: server.access_rules(),
             rows_since_vacuum: 0,
@@ -124,7 +128,7 @@ impl Mirror {
             database == Database { name, settings, sort_orders, login_rules, ..self.database.clone() },
             "the primary's database has been replaced by another, so this node has to start again"
         );
-        if database.sort_orders != self.database.sort_orders {
+        if !self.refuses_order && database.sort_orders != self.database.sort_orders {
             collations::check_default(&self.client, &database).await?;
         }
         if (&database.settings, &database.login_rules)

@@ -4,6 +4,7 @@ use std::{
 };
 
 use anyhow::Result;
+use tailrace_model::mirror::REFUSED_ORDER;
 
 use super::{AccessRules, ClientTls, Home, PrimarySettings, home::write_for_server, parameters};
 
@@ -75,6 +76,7 @@ pub(super) fn write(
     listen: SocketAddr,
     library: &Path,
     has_tls: bool,
+    refused_order: Option<&str>,
 ) -> Result<PathBuf> {
     let address = match listen.ip() {
         IpAddr::V6(any) if any.is_unspecified() => "*".to_owned(),
@@ -92,6 +94,7 @@ pub(super) fn write(
         ("port", listen.port().to_string()),
         ("shared_preload_libraries", format!("\"{}\"", path(library))),
         ("tailrace.shared_dir", path(home.shared_dir())),
+        (REFUSED_ORDER, refused_order.unwrap_or_default().to_owned()),
     ];
     let chosen = chosen.iter().map(|(name, value)| line(name, value));
     // Only the catalog is read, so processes for reading would stand idle.
@@ -116,7 +119,7 @@ mod tests {
     fn no_parameter_can_name_a_fixed_setting() {
         let folder = tailrace_testkit::scratch().unwrap();
         let home = Home::prepare(folder.path()).unwrap();
-        let main = write(&home, 18, ([127, 0, 0, 1], 5432).into(), Path::new("library"), true).unwrap();
+        let main = write(&home, 18, ([127, 0, 0, 1], 5432).into(), Path::new("library"), true, None).unwrap();
         let lines = std::fs::read_to_string(main).unwrap();
         assert!(lines.lines().count() > FIXED.len());
         for (name, _) in lines.lines().map(|line| line.split_once(" = ").unwrap()) {

@@ -14,6 +14,7 @@ mod secrets;
 mod server;
 mod setup;
 mod steward;
+mod trial;
 
 pub(crate) use access_rules::AccessRules;
 pub(crate) use baseline::Baseline;
@@ -23,3 +24,4 @@ pub(crate) use primary_settings::PrimarySettings;
 pub(crate) use server::Server;
 pub(crate) use setup::prepare;
 pub(crate) use steward::Steward;
+pub use trial::{Trial, trial};

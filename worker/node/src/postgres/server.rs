@@ -49,6 +49,7 @@ pub(crate) struct Server {
     port: u16,
     agent_password: String,
     database: Database,
+    refused_order: Option<&'static str>,
     primary_settings: PrimarySettings,
     access_rules: AccessRules,
     programs: Programs,
@@ -63,6 +64,7 @@ impl Server {
         objects: &Objects,
         settings: &Settings,
         tls: Option<&Mutex<ClientTls>>,
+        refuses_order: bool,
     ) -> Result<Self> {
         let database = Database::of(objects)?;
         let programs = Programs::find(database.major_version).await?;
@@ -80,7 +82,9 @@ impl Server {
             tls.look_again();
             tls.write(home)?;
         }
-        let config_file = config::write(home, database.major_version, listen, &library, tls.is_some())?;
+        let refused_order = database.sorting_library().filter(|_| refuses_order);
+        let config_file =
+            config::write(home, database.major_version, listen, &library, tls.is_some(), refused_order)?;
         let data_dir = File::open(home.data_dir())?;
 
         let mut postgres = programs.command("postgres", home, Signal::SIGQUIT);
@@ -99,6 +103,7 @@ impl Server {
             port,
             agent_password,
             database,
+            refused_order,
             primary_settings,
             access_rules,
             programs,
@@ -170,6 +175,11 @@ impl Server {
     /// The primary's database as it was described at the start.
     pub(crate) fn database(&self) -> &Database {
         &self.database
+    }
+
+    /// Whether it refuses clients the order of the default collation.
+    pub(crate) fn refuses_order(&self) -> bool {
+        self.refused_order.is_some()
     }
 
     pub(crate) fn primary_settings(&self) -> PrimarySettings {

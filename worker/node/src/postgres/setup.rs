@@ -162,7 +162,7 @@ async fn fit(programs: &Programs, home: &Home, database: &Database, agent_passwo
 }
 
 /// Runs a script in single-user mode.
-async fn run_alone(programs: &Programs, home: &Home, script: &str) -> Result<()> {
+pub(super) async fn run_alone(programs: &Programs, home: &Home, script: &str) -> Result<()> {
     let mut postgres = programs.command("postgres", home, Signal::SIGKILL);
     postgres.args(SINGLE_USER).arg("-D").arg(home.data_dir()).arg("template1");
     // A semicolon and an empty line would end the input early.

@@ -224,6 +224,7 @@ $$;
 CREATE FUNCTION tailrace.follow_ddl() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp
 SET jit = off
+SET max_parallel_workers_per_gather = 0
 SET enable_seqscan = off
 SET enable_hashjoin = off
 SET enable_mergejoin = off

@@ -102,3 +102,12 @@ async fn it_reads_no_more_rows_with_more_tables_and_grants() {
     let (few, many) = (rows_read_after(1, 50).await, rows_read_after(51, 600).await);
     assert!(few > 0 && many <= few, "{few} rows, and then {many}");
 }
+
+#[tokio::test]
+async fn it_starts_no_worker_on_the_primary() {
+    let primary = Primary::start(&[]);
+    let (mut gate, witnesses) = open(&primary).await;
+    // No process can start in a database whose locale is missing.
+    primary.run("UPDATE pg_database SET datcollate = 'tlh_AQ.UTF-8' WHERE datname = 'app'");
+    assert_eq!(gate.check(&[], &witnesses).await.unwrap().1, ANYWHERE);
+}

@@ -68,7 +68,7 @@ pub fn alter(draw: &mut Draw) -> Option<String> {
     let table = draw.own("table")?;
     let (name, plain) = (&table.name, !table.is("partitioned"));
     Some(match draw.below(9) {
-        0..3 => rename_move_or_drop(draw, "TABLE", name, "t")?,
+        0..4 => rename_move_or_drop(draw, "TABLE", name, "t")?,
         4 if plain => format!("ALTER TABLE {name} SET (fillfactor = {})", 50 + draw.below(50)),
         5 => format!("ALTER TABLE {name} REPLICA IDENTITY {}", draw.one_of(["FULL", "NOTHING", "DEFAULT"])),
         6 if plain => {

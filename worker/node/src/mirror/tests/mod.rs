@@ -41,7 +41,7 @@ impl Node {
             home.give_to_server(&file.unwrap().path()).unwrap();
         }
         let listen = ([127, 0, 0, 1], port).into();
-        let server = Server::start(&home, listen, &objects, &Settings::default(), None).await.unwrap();
+        let server = Server::start(&home, listen, &objects, &Settings::default(), None, false).await.unwrap();
         let mut mirror = Mirror::connect(&server).await.unwrap();
         mirror.apply(whole(objects), true, || {}).await.unwrap();
         Self { mirror, server, _publisher: publisher, home, _folder: folder, port }

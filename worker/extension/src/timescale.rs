@@ -1,0 +1,82 @@
+//! Refuses hypertables once TimescaleDB may have compressed their rows.
+//!
+//! A hypertable is a parent whose chunks inherit from it, so a node reads it without TimescaleDB. But compression moves
+//! a chunk's rows to another table, and the chunk then looks empty. The catalog does not say which chunk that is.
+
+use std::ptr;
+
+use pgrx::{
+    PgRelation,
+    pg_sys::{self, Datum, Oid, ffi::pg_guard_ffi_boundary},
+};
+
+use crate::decode::refuse;
+
+const PG_DEPEND: u32 = 2608;
+const REFCLASSID: i16 = 4;
+const REFOBJID: i16 = 5;
+/// The index on those columns.
+const BY_REFERENCE: u32 = 2674;
+
+unsafe extern "C-unwind" {
+    fn has_superclass(relation: Oid) -> bool;
+}
+
+/// For each table that is planned.
+pub(crate) unsafe fn check_relation(table: Oid) {
+    // SAFETY: all of these only look in the catalog.
+    unsafe {
+        if let Some(compressed) = compressed_type()
+            && !pg_sys::get_rel_relispartition(table)
+            && pg_guard_ffi_boundary(|| has_superclass(table))
+            && has_columns(compressed)
+        {
+            refuse("a node cannot read hypertables or inherited tables, because TimescaleDB compresses rows here".into());
+        }
+    }
+}
+
+unsafe fn compressed_type() -> Option<Oid> {
+    let found = |oid: Oid| (oid != pg_sys::InvalidOid).then_some(oid);
+    // SAFETY: that cache's keys are a name and a schema.
+    unsafe {
+        let schema = found(pg_sys::get_namespace_oid(c"_timescaledb_internal".as_ptr(), true))?;
+        found(pg_sys::GetSysCacheOid(
+            pg_sys::SysCacheIdentifier::TYPENAMENSP as _,
+            pg_sys::Anum_pg_type_oid as _,
+            c"compressed_data".as_ptr().into(),
+            schema.into(),
+            Datum::null(),
+            Datum::null(),
+        ))
+    }
+}
+
+unsafe fn has_columns(type_oid: Oid) -> bool {
+    // SAFETY: the keys are the index's first two, and the scan ends before its catalog is closed.
+    unsafe {
+        let catalog = PgRelation::with_lock(PG_DEPEND.into(), pg_sys::AccessShareLock as _);
+        let wanted = [(REFCLASSID, pg_sys::TypeRelationId), (REFOBJID, type_oid)];
+        let mut keys = wanted.map(|(column, value)| {
+            let (mut key, equal) = (pg_sys::ScanKeyData::default(), pg_sys::BTEqualStrategyNumber as _);
+            pg_sys::ScanKeyInit(&mut key, column, equal, pg_sys::F_OIDEQ.into(), value.into());
+            key
+        });
+        let scan = pg_sys::systable_beginscan(
+            catalog.as_ptr(),
+            BY_REFERENCE.into(),
+            true,
+            ptr::null_mut(),
+            2,
+            keys.as_mut_ptr(),
+        );
+        let found = std::iter::repeat_with(|| pg_sys::systable_getnext(scan))
+            .take_while(|row| !row.is_null())
+            .any(|row| {
+                // A row begins with the catalog of the object that depends.
+                *pg_sys::heap_tuple_get_struct::<Oid>(row) == pg_sys::RelationRelationId
+            });
+        pg_sys::systable_endscan(scan);
+        found
+    }
+}
