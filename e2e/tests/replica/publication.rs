@@ -65,7 +65,7 @@ fn a_table_that_leaves_the_publication_comes_back_with_what_it_missed() -> Resul
         ),
         ("ALTER PUBLICATION tailrace DROP TABLE notes, marks", ""),
         (&format!("ALTER PUBLICATION tailrace SET TABLE notes {filter}"), ""),
-        ("DROP INDEX CONCURRENTLY code", ""),
+        ("SET default_transaction_isolation = 'repeatable read'; DROP INDEX CONCURRENTLY code", ""),
     ] {
         primary.sql(&format!("{before}; {CHANGE_NOTES} UPDATE coded SET code = code + 1; {after}"))?;
         replica.same_tables()?;

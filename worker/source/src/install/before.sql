@@ -29,6 +29,10 @@ BEGIN
     IF strpos(folded, 'unlogged') + strpos(folded, 'replica') + strpos(folded, 'concurrently') = 0 THEN
         RETURN renames;
     END IF;
+    -- A comment may hold the words that begin a statement, and a string those that begin a comment.
+    IF strpos(script, '--') + strpos(script, '/*') > 0 THEN
+        script := script || ';' || regexp_replace(script, gap, ' ', 'g');
+    END IF;
     RETURN concat(renames, (
         SELECT string_agg(DISTINCT letter || object || chr(1), '')
         FROM regexp_split_to_table(script, format('[[:<:]](?:alter%1$s+table|drop%1$s+index(?=%1$s+concurrently))[[:>:]]', gap), 'i')
@@ -36,7 +40,7 @@ BEGIN
              (VALUES ('u', 'set%1$s+unlogged'), ('i', 'replica%1$s+identity'), ('f', 'replica%1$s+identity%1$s+full'),
                      ('p', 'detach%1$s+partition.*concurrently'), ('d', '^%1$s+concurrently')) v (letter, words),
              LATERAL (SELECT parse_ident((regexp_match(left(statement, 1000), format(
-                 '^%1$s*(?:concurrently%1$s+)?(?:if%1$s+exists[[:>:]]%1$s*)?(?:only[[:>:]]%1$s*)?[(]?%1$s*(%2$s(?: *[.] *%2$s)*)',
+                 '^%1$s*(?:concurrently%1$s+)?(?:if%1$s+exists[[:>:]]%1$s*)?(?:only[[:>:]]%1$s*)?[(]?%1$s*(%2$s(?:[[:space:]]*[.][[:space:]]*%2$s)*)',
                  gap, word), 'i'))[1], false)::name[] WHERE place > 1 AND statement ~* format(words, gap) OFFSET 0) n (parts),
              LATERAL (SELECT concat_ws('.', quote_ident(parts[cardinality(parts) - 1]), quote_ident(parts[cardinality(parts)]))
                       WHERE parts IS NOT NULL) o (object)));
@@ -80,16 +84,20 @@ BEGIN
 END
 $$;
 
--- PostgreSQL refuses to make a listed table unlogged. The lock keeps a replica from listing it meanwhile.
+-- PostgreSQL refuses to make a listed table unlogged. The command's own lock keeps a replica from listing it meanwhile.
 CREATE FUNCTION tailrace.before_unlogging(targets oid[], context text) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     target pg_catalog.oid;
     owned pg_catalog.oid[] := '{}';
-    -- Those whose rights the command may have. A mere mention of another's table does nothing to it.
+    -- Those whose rights the command may have. A mere mention of another's table does nothing to it. Anyone can name a
+    -- function, so one counts only if the user could have it do this anyway.
     actors pg_catalog.oid[] := ARRAY(
         SELECT oid FROM pg_roles WHERE rolname IN (session_user, current_setting('role'))
-        UNION SELECT proowner FROM pg_proc WHERE proname = ANY (tailrace.callers(substr(context, strpos(context || chr(10), chr(10)))))
-                                             AND prosecdef);
+        UNION SELECT proowner FROM pg_proc
+        WHERE proname = ANY (tailrace.callers(context)) AND prosecdef AND prosrc ~* 'unlogged'
+          AND pronamespace <> 'tailrace'::regnamespace AND EXISTS (
+              SELECT FROM pg_roles r WHERE rolname IN (session_user, current_setting('role'))
+                                       AND has_function_privilege(r.oid, pg_proc.oid, 'EXECUTE')));
 BEGIN
     FOR target IN
         SELECT id FROM unnest(targets) id, LATERAL (
@@ -97,7 +105,7 @@ BEGIN
         WHERE tailrace.is_streamed(id) AND (owner IS NULL OR pg_has_role(owner, 'USAGE')
               AND EXISTS (SELECT FROM unnest(actors) actor WHERE pg_has_role(actor, owner, 'MEMBER')))
     LOOP
-        EXECUTE format('LOCK TABLE ONLY %s IN SHARE UPDATE EXCLUSIVE MODE', target::regclass);
+        EXECUTE format('LOCK TABLE ONLY %s', target::regclass);
         owned := owned || target;
     END LOOP;
     PERFORM tailrace.unlist(owned);
@@ -112,9 +120,13 @@ DECLARE
 BEGIN
     FOR target IN SELECT indrelid FROM pg_index WHERE indexrelid = ANY (indexes) AND indisreplident LOOP
         PERFORM pg_advisory_xact_lock_shared(1952541036, target::int), pg_advisory_xact_lock_shared(1952541036, 0);
-        WHILE clock_timestamp() < deadline AND EXISTS (SELECT FROM tailrace.replicas WHERE active)
-              AND EXISTS (SELECT FROM tailrace.identities WHERE table_id = target AND is_listed) LOOP
-            PERFORM pg_sleep(0.02);
+        WHILE clock_timestamp() < deadline AND EXISTS (SELECT FROM tailrace.replicas WHERE active) LOOP
+            BEGIN
+                EXIT WHEN NOT EXISTS (SELECT FROM tailrace.listings(target));
+                RAISE SQLSTATE 'TR002';
+            EXCEPTION WHEN SQLSTATE 'TR002' THEN
+                PERFORM pg_sleep(0.02); -- The lock on the listing has been let go.
+            END;
         END LOOP;
     END LOOP;
 END
@@ -138,6 +150,7 @@ BEGIN
         PERFORM tailrace.before_dropping(tailrace.named(said, 'd', path));
     ELSE
         IF strpos(chr(1) || said, chr(1) || 'i') > 0 THEN
+            stamp := set_config('tailrace.has_identity_index', '', true);
             PERFORM tailrace.await_grants(tailrace.named(said, 'i', path));
         END IF;
         IF strpos(chr(1) || said, chr(1) || 'u') > 0 THEN

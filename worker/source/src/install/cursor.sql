@@ -9,9 +9,15 @@ DECLARE
     columns pg_catalog.text;
     owners_path pg_catalog.text;
 BEGIN
-    SELECT relowner, relnamespace INTO STRICT target FROM pg_class WHERE oid = relation AND relkind IN ('r', 'm');
+    SELECT relowner, relnamespace, relrowsecurity AND relforcerowsecurity AS binds_owner INTO STRICT target
+    FROM pg_class WHERE oid = relation AND relkind IN ('r', 'm');
     IF NOT has_table_privilege(session_user, relation, 'SELECT') THEN
         RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', relation::regclass);
+    END IF;
+    IF target.binds_owner AND NOT (SELECT rolsuper OR rolbypassrls FROM pg_roles WHERE oid = target.relowner) THEN
+        RAISE 'only the owner of % may run the functions of its indexes, and row security hides rows from the owner',
+            relation::regclass
+            USING DETAIL = 'Give the table an owner with BYPASSRLS, or run ALTER TABLE ... NO FORCE ROW LEVEL SECURITY';
     END IF;
     SELECT string_agg(format(CASE WHEN attnum = ANY (printed)
                                   THEN 'CASE WHEN pg_catalog.num_nulls(%1$I) OPERATOR(pg_catalog.=) 0 '

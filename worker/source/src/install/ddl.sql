@@ -38,6 +38,10 @@ DECLARE
         )
         SELECT id FROM family);
 BEGIN
+    -- Two transactions that read and write our records would conflict.
+    IF tag = 'CREATE TABLE' AND current_setting('transaction_isolation') = 'serializable' THEN
+        RETURN families;
+    END IF;
     PERFORM tailrace.settle_identities(families, ARRAY(
         SELECT inhrelid FROM pg_inherits
         WHERE inhrelid = ANY (relations) AND tag = 'CREATE TABLE' AND NOT tailrace.is_excluded(inhparent)));
@@ -51,6 +55,9 @@ CREATE FUNCTION tailrace.catalog_writes() RETURNS text LANGUAGE sql
 RETURN CASE WHEN current_setting('track_counts') = 'on' THEN pg_stat_get_xact_tuples_inserted(1249)::text || ' ' || (
     pg_stat_get_xact_tuples_updated(1259) + pg_stat_get_xact_tuples_updated(2610)
     + pg_stat_get_xact_tuples_inserted(2611) + pg_stat_get_xact_tuples_deleted(2611))::text END;
+
+CREATE FUNCTION tailrace.has_identity_index() RETURNS boolean LANGUAGE sql STABLE
+RETURN tailrace.has_old_snapshot() OR EXISTS (SELECT FROM pg_class WHERE relreplident = 'i');
 
 -- The next two each return their part of a notice, or NULL if the event touched only temporary objects.
 
@@ -161,7 +168,7 @@ BEGIN
 END
 $$;
 
-CREATE FUNCTION tailrace.after_drop(tag text) RETURNS jsonb LANGUAGE plpgsql AS $$
+CREATE FUNCTION tailrace.after_drop(tag text, is_one_of_many boolean) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
     gone pg_catalog.record;
     lasting boolean := false;
@@ -182,7 +189,7 @@ BEGIN
         lasting := lasting OR gone.original OR gone.normal;
         IF gone.classid = 'pg_class'::regclass THEN
             scope := scope || gone.objid::bigint;
-            lost_index := lost_index OR gone.original AND gone.object_type = 'index';
+            lost_index := lost_index OR (gone.original OR gone.normal) AND gone.object_type = 'index';
             IF gone.objsubid > 0 AND gone.objid <> ALL (coalesce(narrowed, '{}')) THEN
                 narrowed := narrowed || gone.objid;
             END IF;
@@ -198,7 +205,12 @@ BEGIN
         END IF;
     END LOOP;
 
-    -- The event does not name an index's table, but the command has locked it.
+    -- The event does not name an index's table, but the command has locked it. A long transaction has many locks, so it
+    -- looks once whether any table has an index as its identity.
+    IF lost_index AND is_one_of_many THEN
+        lost_index := coalesce(nullif(current_setting('tailrace.has_identity_index', true), ''), set_config(
+            'tailrace.has_identity_index', tailrace.has_identity_index()::text, true));
+    END IF;
     IF lost_index THEN
         maimed := maimed || ARRAY(
             SELECT relation FROM (SELECT DISTINCT relation FROM pg_locks WHERE pid = pg_backend_pid()
@@ -245,8 +257,11 @@ BEGIN
         RETURN;
     END IF;
     IF TG_EVENT = 'ddl_command_end' THEN
-        counted := current_setting('tailrace.written', true);
-        written := set_config('tailrace.written', tailrace.catalog_writes(), true);
+        -- A command within the user's own trigger ends before the one that fired it, and must not hide what that wrote.
+        IF TG_TAG IN ('ALTER TABLE', 'CREATE TABLE', 'CREATE INDEX') THEN
+            counted := current_setting('tailrace.written', true);
+            written := set_config('tailrace.written', tailrace.catalog_writes(), true);
+        END IF;
         IF sent = most AND (TG_TAG IN ('COMMENT', 'CREATE FUNCTION', 'CREATE INDEX', 'CREATE SEQUENCE', 'GRANT', 'REVOKE')
                             OR TG_TAG = 'ALTER TABLE' AND written = counted AND written <> ''
                                AND current_setting('tailrace.script_says', true) IN ('', 'n' || chr(1))) THEN
@@ -261,7 +276,7 @@ BEGIN
             notice := tailrace.after_command(
                 TG_TAG, (split_part(written, ' ', 1) = nullif(split_part(counted, ' ', 1), '')) IS NOT TRUE);
         ELSIF TG_EVENT = 'sql_drop' THEN
-            notice := tailrace.after_drop(TG_TAG);
+            notice := tailrace.after_drop(TG_TAG, sent = most);
         ELSE
             rewritten := ARRAY[pg_event_trigger_table_rewrite_oid()];
             IF NOT EXISTS (SELECT FROM pg_class WHERE oid = rewritten[1]::oid AND relpersistence = 't') THEN
@@ -272,7 +287,7 @@ BEGIN
         GET STACKED DIAGNOSTICS cause = PG_EXCEPTION_DETAIL;
         RAISE '%', SQLERRM USING ERRCODE = cause,
             DETAIL = 'The table would refuse UPDATE and DELETE, so the command is undone.',
-            HINT = 'Run it again once other transactions that use the table, or grant privileges on it, have ended.';
+            HINT = 'If it met a lock, run it again once the transactions that use the table, or grant privileges on it, have ended.';
     WHEN OTHERS THEN
         RAISE WARNING 'Tailrace cannot examine this command: %', SQLERRM;
         notice := '{"lost_track": true}';

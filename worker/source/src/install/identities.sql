@@ -82,13 +82,30 @@ WHERE c.relkind = 'r' AND c.relpersistence <> 't';
 
 -- All our DDL runs here. As `replica` it fires none of the user's ordinary event triggers; ours see both settings,
 -- the first of which no ordinary role can set, and do nothing.
+--
+-- A trigger that fires all the same may not find its own tables under our search path. Any other path would let users
+-- choose the code that runs with our rights. So the statement is then run without such triggers, which no one else sees.
 CREATE FUNCTION tailrace.run_quietly(statement text) RETURNS void LANGUAGE plpgsql
 SET session_replication_role = replica
 AS $$
+DECLARE
+    disable pg_catalog.text;
+    enable pg_catalog.text;
 BEGIN
     -- Only a superuser could put this in a clause.
     PERFORM set_config('tailrace.quiet', 'on', true);
-    EXECUTE statement;
+    BEGIN
+        EXECUTE statement;
+    EXCEPTION WHEN undefined_table OR undefined_function OR undefined_object OR invalid_schema_name THEN
+        SELECT string_agg(format('ALTER EVENT TRIGGER %I DISABLE', evtname), ';'),
+               string_agg(format('ALTER EVENT TRIGGER %I ENABLE %s', evtname,
+                                 CASE evtenabled WHEN 'A' THEN 'ALWAYS' ELSE 'REPLICA' END), ';')
+        INTO disable, enable FROM pg_event_trigger WHERE evtenabled IN ('A', 'R') AND NOT starts_with(evtname, 'tailrace_');
+        IF disable IS NULL THEN
+            RAISE;
+        END IF;
+        EXECUTE concat_ws(';', disable, statement, enable);
+    END;
     PERFORM set_config('tailrace.quiet', 'off', true);
 END
 $$;

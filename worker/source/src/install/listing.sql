@@ -126,6 +126,9 @@ BEGIN
             END LOOP;
             -- Another replica may have been quicker.
             CONTINUE WHEN tailrace.is_listed_whole(id);
+            IF candidate.chosen = 'i' AND id = ANY (tailrace.awaiting_unlisting()) THEN
+                RAISE lock_not_available USING MESSAGE = 'the index of its replica identity is being dropped';
+            END IF;
             IF are_young AND tailrace.may_become_hypertable(id) THEN
                 RAISE SQLSTATE 'TR005' USING MESSAGE = 'it may be about to become a hypertable';
             END IF;
@@ -159,7 +162,9 @@ BEGIN
     RETURN ARRAY(
         SELECT objid FROM pg_locks JOIN pg_class c ON c.oid = objid
         WHERE locktype = 'advisory' AND (classid, objsubid) = (1952541036, 2) AND relreplident = 'i'
-          AND database = (SELECT oid FROM pg_database WHERE datname = current_database()));
+          AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+          -- Anyone can take the lock.
+          AND pg_has_role((SELECT usesysid FROM pg_stat_get_activity(pg_locks.pid)), relowner, 'MEMBER'));
 END
 $$;
 

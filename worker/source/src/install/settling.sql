@@ -27,7 +27,15 @@ BEGIN
             CONTINUE WHEN SQLSTATE = '55P03' AND (deadline IS NULL OR clock_timestamp() < deadline);
             conflicts := conflicts + 1;
             CONTINUE WHEN SQLERRM = 'tuple concurrently updated' AND conflicts < 100;
-            IF refuses_writes AND SQLSTATE IN ('55P03', '40P01') THEN
+            IF refuses_writes AND SQLSTATE NOT IN ('55P03', '40P01') THEN
+                BEGIN
+                    PERFORM tailrace.unlist(ARRAY[target]);
+                    refuses_writes := false;
+                EXCEPTION WHEN OTHERS THEN
+                    NULL; -- The first error tells more.
+                END;
+            END IF;
+            IF refuses_writes THEN
                 -- Only this code gets past the handler in follow_ddl.
                 RAISE 'Tailrace cannot set the replica identity of %: %', target::regclass, SQLERRM
                     USING ERRCODE = 'TR001', DETAIL = SQLSTATE;

@@ -49,6 +49,12 @@ const CASES: &[(&str, &str)] = &[
     ("CREATE UNLOGGED TABLE t (a int)", "t=d"),
     ("CREATE UNLOGGED TABLE t (a int); ALTER TABLE t SET LOGGED", "t=f"),
     ("CREATE TABLE t (a int); ALTER TABLE t SET UNLOGGED", "t=d"),
+    ("CREATE TABLE t (a int); ALTER TABLE public.\n t /* was: alter table old */ SET UNLOGGED", "t=d"),
+    (
+        "CREATE COLLATION c (locale = 'C'); CREATE TABLE t (a text NOT NULL); CREATE UNIQUE INDEX i ON t (a COLLATE c);
+         ALTER TABLE t REPLICA IDENTITY USING INDEX i; DROP COLLATION c CASCADE",
+        "t=f",
+    ),
     ("CREATE TABLE t (a int); alter /* it */ table if exists only public . \"t\" set\n unlogged", "t=d"),
     ("CREATE TABLE t (a int); DO $$ BEGIN EXECUTE 'ALTER TABLE t SET UN' || 'LOGGED'; END $$", "t=d"),
     ("CREATE TABLE t (a int); ALTER TABLE t SET UNLOGGED; ALTER TABLE t SET LOGGED", "t=f"),
@@ -90,6 +96,8 @@ async fn ddl_never_leaves_a_table_that_refuses_writes() {
         "SELECT format('DELETE FROM %I', tablename) FROM pg_tables WHERE schemaname = 'public' \\gexec";
     let surroundings = [
         "BEGIN; SET ROLE someone",
+        // After so many commands the triggers take their short cuts.
+        "BEGIN; DO $$ BEGIN FOR n IN 1..40 LOOP COMMENT ON SCHEMA public IS ''; END LOOP; END $$",
         "BEGIN ISOLATION LEVEL REPEATABLE READ; SET session_replication_role = replica;
          SET standard_conforming_strings = off; SET quote_all_identifiers = on",
     ];
@@ -196,6 +204,43 @@ async fn the_users_own_publications_and_event_triggers_keep_working() {
     };
     refused(Err::<(), _>(error), "the primary said: no", "");
     primary.run("DELETE FROM w");
+}
+
+#[tokio::test]
+async fn an_audit_trigger_that_needs_the_users_search_path_stops_nothing() {
+    let primary = Primary::start(&[]);
+    attach(&primary.source, "a").await.unwrap();
+    primary
+        .run_and_list(
+            "CREATE TABLE log (tag text); CREATE TABLE t (a int PRIMARY KEY); CREATE TABLE u (a int);
+             CREATE FUNCTION audit() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO log VALUES (tg_tag); END';
+             CREATE EVENT TRIGGER audit ON ddl_command_end EXECUTE FUNCTION audit(); ALTER EVENT TRIGGER audit ENABLE ALWAYS",
+        )
+        .await;
+    let script = format!(
+        "{DROP_KEY}; DELETE FROM t; ALTER TABLE u SET UNLOGGED; SELECT count(*) FROM log; {IDENTITIES}"
+    );
+    assert_eq!(primary.run(&script), "2\nlog=f t=f u=d");
+    assert_eq!(primary.run("SELECT evtenabled FROM pg_event_trigger WHERE evtname = 'audit'"), "A");
+    assert!(detach(&primary.source, None).await.unwrap().uninstalled);
+    assert_eq!(primary.run(IDENTITIES), "log=d t=d u=d");
+}
+
+#[tokio::test]
+async fn only_its_owner_can_have_a_table_unlisted() {
+    let primary = Primary::start(&[]);
+    primary.run(
+        "CREATE TABLE theirs (a int NOT NULL UNIQUE); ALTER TABLE theirs REPLICA IDENTITY USING INDEX theirs_a_key;
+         CREATE USER someone; CREATE TABLE mine (); ALTER TABLE mine OWNER TO someone;
+         CREATE FUNCTION helper() RETURNS int SECURITY DEFINER RETURN 1;
+         CREATE PROCEDURE load() LANGUAGE plpgsql SECURITY DEFINER AS 'BEGIN ALTER TABLE theirs SET UNLOGGED; END'",
+    );
+    attach(&primary.source, "a").await.unwrap();
+    let listed = "SELECT count(*) FROM pg_publication_tables WHERE tablename = 'theirs'";
+    let mention =
+        "DO $$ BEGIN ALTER TABLE mine /* helper review: alter table theirs set unlogged */ ADD a int; END $$";
+    assert_eq!(primary.run(&format!("SET SESSION AUTHORIZATION someone; {mention}; {listed}")), "1");
+    assert_eq!(primary.run(&format!("SET SESSION AUTHORIZATION someone; CALL load(); {listed}")), "0");
 }
 
 #[tokio::test]
