@@ -1,9 +1,9 @@
 //! Extensions that nodes lack or cannot follow. Each is imitated by what it puts in the catalog.
 
 use anyhow::Result;
-use tailrace_e2e::Tailrace;
+use tailrace_e2e::{Tailrace, run_to_end, sqlstate};
 
-use crate::fixtures::{NOTES, command, mentions, primary_with};
+use crate::fixtures::{NOTES, command, mentions, one_problem, primary_with, traces};
 
 const TIMESCALE: &str = "
     CREATE EXTENSION seg;
@@ -11,6 +11,8 @@ const TIMESCALE: &str = "
     CREATE FUNCTION time_bucket(int) RETURNS int LANGUAGE internal AS 'int4abs';
     ALTER EXTENSION timescaledb ADD FUNCTION time_bucket;
     UPDATE pg_proc SET prolang = 13, probin = '$libdir/timescaledb-2.0.0' WHERE proname = 'time_bucket';
+    CREATE SCHEMA _timescaledb_catalog;
+    CREATE TABLE _timescaledb_catalog.hypertable AS SELECT 'public'::name schema_name, 'readings'::name table_name;
     CREATE SCHEMA _timescaledb_internal;
     CREATE DOMAIN _timescaledb_internal.compressed_data AS bytea;
     CREATE TABLE readings (at int PRIMARY KEY);
@@ -71,6 +73,45 @@ fn check_names_what_nodes_lack_or_cannot_follow() -> Result<()> {
     ] {
         primary.sql(script)?;
         mentions(&check()?.failure()?, &["MISSED  extensions can be followed", cause])?;
+        for replica in [Tailrace::run(&primary)?, Tailrace::ingest(&primary)?] {
+            one_problem(&run_to_end(&mut replica.command())?.failure()?, &[cause], &[])?;
+        }
+        assert_eq!(traces(&primary)?, "");
     }
     Ok(())
+}
+
+#[test]
+fn nodes_refuse_tables_while_such_an_extension_is_in_use() -> Result<()> {
+    let primary = primary_with(&format!(
+        "{NOTES} CREATE EXTENSION citext; UPDATE pg_extension SET extname = 'anon' WHERE extname = 'citext';
+         SET allow_system_table_mods = on; CREATE TABLE pg_catalog.pg_dist_partition (id int)"
+    ))?;
+    let replica = Tailrace::attach(&primary)?;
+    let session = replica.session()?;
+    session.sql("PREPARE total AS SELECT count(*) FROM notes; EXECUTE total")?;
+    for (start, cause, end) in [
+        (
+            "INSERT INTO pg_shseclabel VALUES (10, 'pg_authid'::regclass, 'anon', 'MASKED')",
+            "unmasked",
+            "DELETE FROM pg_shseclabel",
+        ),
+        (
+            "CREATE ACCESS METHOD columnar TYPE TABLE HANDLER heap_tableam_handler; CREATE TABLE facts () USING columnar",
+            "facts is a columnar table",
+            "DROP TABLE facts",
+        ),
+        ("INSERT INTO pg_dist_partition VALUES (1)", "Citus", "DELETE FROM pg_dist_partition"),
+    ] {
+        primary.sql(start)?;
+        let is_refused = || Ok(session.sql("EXECUTE total").is_err_and(|it| sqlstate(&it) == Some("0A000")));
+        replica.until("the node refuses", is_refused)?;
+        for query in ["EXECUTE total", "TABLE notes", "TABLE pg_stats"] {
+            mentions(&session.refusal(query)?, &["0A000", cause, "Run it on the primary"])?;
+        }
+        primary.sql(end)?;
+        replica.until("the node answers again", || Ok(session.sql("EXECUTE total").is_ok()))?;
+    }
+    replica.same("TABLE notes")?;
+    replica.finish()
 }

@@ -6,6 +6,7 @@ mod caches;
 mod cancel_resync;
 mod cases;
 mod catalog_api;
+mod characters;
 mod client_tls;
 mod commands;
 mod credentials;

@@ -2,6 +2,8 @@
 
 mod access_method;
 mod builtins;
+mod caught;
+mod characters;
 mod collation;
 mod compat;
 mod decode;
@@ -27,6 +29,7 @@ mod sequences;
 mod shared;
 mod table;
 mod timescale;
+mod unfollowed;
 mod version;
 
 use pgrx::pg_guard;
@@ -53,5 +56,8 @@ pub extern "C-unwind" fn _PG_init() {
     sequences::install();
     guard::install();
     proxied::install();
+    unfollowed::install();
+    characters::install();
     refused_order::install();
+    caught::install();
 }

@@ -13,7 +13,7 @@ use tailrace_store::{Contents, Root, StoreError, shared::Table};
 use crate::{
     compat, decode, nodes, proxied,
     shared::{OrRaise, check_interrupts, raise, reader},
-    version,
+    unfollowed, version,
 };
 
 /// How long a statement waits for a table that is being copied.
@@ -84,6 +84,7 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
     let (id, persistence) = unsafe { ((*relation).rd_id, (*(*relation).rd_rel).relpersistence) };
     // SAFETY: the caller has the relation open.
     let name = || unsafe { nodes::relation_name(relation) };
+    unfollowed::check_relation(id);
     if persistence as u8 != pg_sys::RELPERSISTENCE_PERMANENT {
         let cause = "cannot access temporary or unlogged relations during recovery";
         raise(ERRCODE_FEATURE_NOT_SUPPORTED, cause, "Read unlogged tables on the primary.");

@@ -62,6 +62,10 @@ async fn begin(source: &Source, catalog: &Catalog, naming: &Naming) -> Result<Id
         replica = ReplicaId::from_random(rand::random());
         found = probe(source, &replica).await?;
     }
+    // A slot that exists has to be read, or it holds WAL. Nodes then do the refusing.
+    if found.slot.is_none() {
+        tailrace_source::require_followable(source).await?;
+    }
     let cause = || format!("the data folder is empty, but the slot {} exists", slot_name(&replica));
     let gap = found.slot.map(|_| Gap::new(Fault::VolumeLost, cause()));
     let identity = Identity::new(replica, &found, rand::random());

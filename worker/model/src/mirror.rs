@@ -10,6 +10,7 @@
 //! A row refers to everything by OID, roles in access lists included, so a rename changes one entry.
 
 mod catalogs;
+mod characters;
 mod layout;
 pub mod raw_text;
 mod sort_order;
@@ -18,6 +19,7 @@ mod statistics;
 use std::{collections::BTreeMap, ops::Range};
 
 pub use catalogs::{CATALOGS, Catalog};
+pub use characters::{CHARACTER_CLASSES, Characters, ICU_CHARACTERS, LIBC_CHARACTERS, characters_query};
 pub use layout::{CatalogColumn, EntrySql, LAYOUT_QUERY, Layout, TEXT_SETTINGS, object_address};
 use serde::{Deserialize, Serialize};
 pub use sort_order::{DEFAULT_COLLATION, REFUSED_ORDER, sort_order_query};
@@ -50,6 +52,9 @@ pub const AGENT_ROLE: &str = "pg_tailrace";
 
 /// The setting that tells a node that its empty `pg_largeobject` is not the primary's.
 pub const HAS_LARGE_OBJECTS: &str = "tailrace.primary_has_large_objects";
+
+/// The setting that tells a node why its tables may not show what the primary's do. It is empty while they do.
+pub const UNFOLLOWED: &str = "tailrace.unfollowed";
 
 /// The setting that lists the custom variables which the primary may have and a node lacks, between commas.
 pub const UNKNOWN_SETTINGS: &str = "tailrace.unknown_settings";

@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use tailrace_model::{
-    Problem,
-    mirror::{DEFAULT_COLLATION, Database, FORMAT, LOCALE_COLUMNS, LibraryFunction, sort_order_query},
+use tailrace_model::mirror::{
+    DEFAULT_COLLATION, Database, FORMAT, LOCALE_COLUMNS, LibraryFunction, sort_order_query,
 };
 
-use crate::{Requirement, Session, Source, error::Result};
+use crate::{Requirement, Session, Source, error::Result, unfollowed};
 
 pub struct Demands {
     /// Without settings or login rules, and with the order of the default collation only.
@@ -27,10 +26,14 @@ pub async fn demands(source: &Source) -> Result<Demands> {
     let session = source.connect().await?;
     let has_timescale = "SELECT EXISTS (SELECT FROM pg_extension WHERE extname = 'timescaledb')";
     let has_timescale: bool = session.query_typed_one(has_timescale, &[]).await?.try_get(0)?;
+    let obstacle = unfollowed::obstacle(&session).await?;
     Ok(Demands {
         database: database(&session).await?,
         functions: functions(&session).await?,
-        followed: Requirement { name: "extensions can be followed", problem: obstacle(&session).await? },
+        followed: Requirement {
+            name: "extensions can be followed",
+            problem: obstacle.map(|it| it.problem()),
+        },
         advice: Vec::from_iter(has_timescale.then_some(TIMESCALE)),
     })
 }
@@ -70,33 +73,4 @@ async fn functions(session: &Session) -> Result<Vec<LibraryFunction>> {
         Ok(LibraryFunction { owner: row.try_get(0)?, library: row.try_get(1)?, symbol: row.try_get(2)? })
     };
     session.query_typed(IN_C, &[]).await?.iter().map(function).collect()
-}
-
-/// These extensions change what a table shows, through hooks that a node does not have.
-async fn obstacle(session: &Session) -> Result<Option<Problem>> {
-    const FACTS: &str = "
-        SELECT to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL,
-               (SELECT min(c.oid::regclass::text) FROM pg_class c JOIN pg_am a ON a.oid = relam WHERE amname = 'columnar'),
-               EXISTS (SELECT FROM pg_extension WHERE extname = 'anon')
-                   AND EXISTS (SELECT FROM pg_shseclabel WHERE provider = 'anon' AND label ~* '^\\s*masked')";
-    const DISTRIBUTES: &str = "SELECT EXISTS (SELECT FROM pg_catalog.pg_dist_partition)";
-    let facts = session.query_typed_one(FACTS, &[]).await?;
-    Ok(if facts.try_get(0)? && session.query_typed_one(DISTRIBUTES, &[]).await?.try_get(0)? {
-        Some(Problem::new(
-            "Citus keeps the rows of distributed tables in shards, whose changes a replica does not see",
-            "Attach a database that has no distributed tables.",
-        ))
-    } else if let Some(table) = facts.try_get::<_, Option<&str>>(1)? {
-        Some(Problem::new(
-            format!("{table} is a columnar table, whose changes are not in the logical stream"),
-            "Convert each columnar table to the access method heap.",
-        ))
-    } else if facts.try_get(2)? {
-        Some(Problem::new(
-            "the extension anon masks data for some roles, and nodes would show it to them unmasked",
-            "Keep those roles from reaching nodes and proxies, or mask with views.",
-        ))
-    } else {
-        None
-    })
 }

@@ -23,6 +23,7 @@ mod session;
 mod slot;
 mod stream;
 mod subtransactions;
+mod unfollowed;
 mod wire;
 
 pub use access::Access;
@@ -42,6 +43,7 @@ pub use session::{Probe, Session, SlotInfo};
 pub use slot::{create_slot, drop_slot, slot_name, timeline_end, unconfirmed_wal};
 pub use stream::{Stream, StreamEvent};
 pub use subtransactions::{Subtransactions, Unconfirmed};
+pub use unfollowed::require_followable;
 pub use wire::{HEADER_BYTES, header, scram_binding};
 
 /// The name of our schema, our publication and our connections, and the prefix of our messages.

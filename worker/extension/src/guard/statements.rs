@@ -15,7 +15,7 @@ use super::{
     Refusal, is_agent, raise,
     settings::{READ_WRITE, SERIALIZABLE, SERIALIZABLE_HINT},
 };
-use crate::{nodes, proxied};
+use crate::{nodes, proxied, unfollowed};
 
 /// `pg_largeobject` and `pg_largeobject_metadata`.
 const LARGE_OBJECT_CATALOGS: [u32; 2] = [2613, 2995];
@@ -177,6 +177,8 @@ unsafe fn check_reading(range_table: *mut pg_sys::List) {
             let (message, hint) = (SERIALIZABLE.to_string_lossy(), SERIALIZABLE_HINT.to_string_lossy());
             raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, message, &hint);
         }
+        nodes::items::<pg_sys::RangeTblEntry>(range_table)
+            .for_each(|entry| unfollowed::check_relation((*entry).relid));
         let mut entries = nodes::items::<pg_sys::RangeTblEntry>(range_table);
         if PRIMARY_HAS_LARGE_OBJECTS
             && entries.any(|entry| LARGE_OBJECT_CATALOGS.contains(&(*entry).relid.to_u32()))

@@ -7,7 +7,6 @@ use pgrx::{
     pg_sys::{self, Datum, FunctionCallInfo, ffi::pg_guard_ffi_boundary},
 };
 
-use super::caught;
 use crate::{builtins, guard, imports};
 
 /// Each of those functions takes at most six integers or pointers, and all are passed in registers.
@@ -64,7 +63,7 @@ unsafe extern "C-unwind" fn check_caller() {
     // SAFETY: it reads this process's global.
     let has_started = unsafe { pg_sys::Mode == pg_sys::ProcessingMode::NormalProcessing };
     if has_started && !IS_EQUATING.get() && !guard::is_agent() {
-        caught::refuse();
+        super::refuse();
     }
 }
 

@@ -6,7 +6,6 @@
 //!
 //! The other modules keep PostgreSQL from asking where the answer does not depend on it. What they miss is refused.
 
-mod caught;
 mod estimates;
 mod library;
 mod partitions;
@@ -17,6 +16,8 @@ use std::ffi::CString;
 pub(crate) use estimates::without_order;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use tailrace_model::mirror::REFUSED_ORDER;
+
+use crate::caught;
 
 static LIBRARY: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(None);
 
@@ -30,7 +31,6 @@ pub(crate) fn install() {
     // SAFETY: the postmaster has one thread, and no session yet.
     unsafe {
         library::install(&library.to_string_lossy());
-        caught::install();
         estimates::install();
         plans::install();
     }
@@ -38,6 +38,12 @@ pub(crate) fn install() {
 
 pub(crate) fn is_on() -> bool {
     library_name().is_some()
+}
+
+fn refuse() -> ! {
+    caught::refuse(
+        "this node cannot order text, because its machine sorts otherwise than the primary's".into(),
+    )
 }
 
 fn library_name() -> Option<CString> {

@@ -16,7 +16,7 @@ use pgrx::{
     },
 };
 
-use super::{caught, partitions};
+use super::partitions;
 use crate::{
     nodes::{self, downcast},
     proxied,
@@ -73,11 +73,9 @@ unsafe extern "C-unwind" fn planner(
             Some(next) => pg_guard_ffi_boundary(|| next(query, text, options, parameters)),
             None => pg_sys::standard_planner(query, text, options, parameters),
         };
-        // The plan may hold the result of a function that caught a refusal.
-        caught::refuse_again();
         // The proxy can only turn to the primary before it has passed rows on.
         if (compares || NEEDS_ORDER.get()) && proxied::is_checked() {
-            caught::refuse();
+            super::refuse();
         }
         let mut steps = Vec::new();
         nodes::items((*statement).subplans)

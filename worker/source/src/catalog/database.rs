@@ -4,12 +4,15 @@ use std::{
 };
 
 use tailrace_model::mirror::{
-    DEFAULT_COLLATION, Database, FORMAT, HAS_LARGE_OBJECTS, LOCALE_COLUMNS, sort_order_query,
+    DEFAULT_COLLATION, Database, FORMAT, HAS_LARGE_OBJECTS, LOCALE_COLUMNS, UNFOLLOWED, sort_order_query,
 };
 use tokio_postgres::Error;
 
-use super::{memo::prepared, settings::OWN_DEFAULTS};
-use crate::Session;
+use super::{characters, memo::prepared, settings::OWN_DEFAULTS};
+use crate::{
+    Session,
+    unfollowed::{self, IS_POSSIBLE},
+};
 
 /// It must run outside a transaction.
 pub(super) async fn read(session: &Session) -> Result<Database, Error> {
@@ -23,7 +26,7 @@ pub(super) async fn read(session: &Session) -> Result<Database, Error> {
                       WHERE refclassid = 'pg_collation'::regclass AND deptype = 'n'
                       -- Nothing is recorded to depend on `unicode`.
                       UNION SELECT oid FROM pg_collation WHERE collname = 'unicode' AND collprovider = 'i'),
-                hashtext(ARRAY({OWN_DEFAULTS})::text)
+                hashtext(ARRAY({OWN_DEFAULTS})::text), {IS_POSSIBLE}
          FROM pg_database d WHERE datname = current_database()",
         LOCALE_COLUMNS.join(",")
     );
@@ -33,7 +36,9 @@ pub(super) async fn read(session: &Session) -> Result<Database, Error> {
     let (mut settings, login_rules) =
         session.memo.configuration.lock().await.read(session, loaded, row.try_get(8)?).await?;
     settings.insert(HAS_LARGE_OBJECTS.to_owned(), row.try_get::<_, bool>(5)?.to_string());
-    Ok(Database {
+    let obstacle = if row.try_get(9)? { unfollowed::obstacle(session).await? } else { None };
+    settings.insert(UNFOLLOWED.to_owned(), obstacle.map(|it| it.problem().cause).unwrap_or_default());
+    let mut database = Database {
         format: FORMAT,
         major_version: row.try_get(0)?,
         oid: row.try_get(1)?,
@@ -43,7 +48,9 @@ pub(super) async fn read(session: &Session) -> Result<Database, Error> {
         sort_orders: sort_orders(session, row.try_get(7)?).await?,
         settings,
         login_rules,
-    })
+    };
+    characters::add(session, &mut database).await?;
+    Ok(database)
 }
 
 /// An order lasts as long as the session, which has loaded its library.

@@ -1,6 +1,6 @@
 use std::collections::HashMap;
 
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OnceCell};
 use tokio_postgres::{Error, Statement};
 
 use super::configuration::Configuration;
@@ -13,6 +13,8 @@ pub(crate) struct Memo {
     pub(super) configuration: Mutex<Configuration>,
     /// By collation. `None` for one that the primary cannot use.
     pub(super) sort_orders: Mutex<HashMap<u32, Option<String>>>,
+    /// By the name of the node's setting.
+    pub(super) characters: OnceCell<Vec<(&'static str, String)>>,
 }
 
 /// `query` is one of a fixed few.

@@ -4,6 +4,7 @@
 //! read after that snapshot was taken, so no commit that the snapshot saw ends after it.
 //! Only the sample of a new file reads a user's table, and it waits for no DDL for more than a moment.
 
+mod characters;
 mod configuration;
 mod database;
 pub(crate) mod digest;
