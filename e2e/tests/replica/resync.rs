@@ -69,13 +69,14 @@ fn a_commit_that_waits_for_a_synchronous_standby_is_not_lost() -> Result<()> {
     thread::scope(|scope| {
         let writer = scope.spawn(|| primary.sql("INSERT INTO marks VALUES (9)"));
         let meanwhile = || {
-            replica.until("the commit is in the stream", || Ok(replica.sql(marks)? == "4"))?;
-            ensure!(observer.sql(marks)? == "3", "the commit did not wait");
+            replica.until("the commit waits", || {
+                Ok(observer.sql(&format!("SELECT count(*) {WAITING}"))? == "1")
+            })?;
             let resync = Resync::request(&replica, "marks")?;
             // Time enough for a copy that does not wait to be swapped in.
             let start = Instant::now();
             while start.elapsed() < Duration::from_secs(3) {
-                ensure!(replica.sql(marks)? == "4", "the commit was lost");
+                ensure!(replica.sql(marks)? == "3", "the node shows what the primary does not");
                 thread::sleep(Duration::from_millis(50));
             }
             Ok(resync)

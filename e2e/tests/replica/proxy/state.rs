@@ -211,7 +211,8 @@ fn only_what_can_make_state_is_followed_by_a_question() -> Result<()> {
 
 #[test]
 fn code_is_known_though_it_is_renamed_or_dropped() -> Result<()> {
-    let rig = Rig::with(COMPUTING, "", &format!("{PATIENT}, poolSize: 1"))?;
+    let rig =
+        Rig::with(&format!("CREATE EXTENSION pg_trgm; {COMPUTING}"), "", &format!("{PATIENT}, poolSize: 1"))?;
     rig.proxy.sql("UPDATE marks SET n = n")?;
     rig.primary.sql("ALTER VIEW computed RENAME TO renamed")?;
     rig.replica.sync()?;

@@ -97,6 +97,10 @@ fn an_outage_is_a_fault_that_loses_nothing_and_is_no_damage() -> Result<()> {
     fs::rename(&objects, &away)?;
     mentions(&await_fault(&ingest, OUTAGE)?, &["no longer has"])?;
     primary.sql(CHANGE_NOTES)?;
+    // An upload that was under way may have made the folder again.
+    fs::create_dir_all(&objects)?;
+    copy_folder(&objects.join("."), &away)?;
+    fs::remove_dir_all(&objects)?;
     fs::rename(&away, &objects)?;
     recovers(&ingest)?;
     assert_eq!(copies_made(&ingest)?, copies);

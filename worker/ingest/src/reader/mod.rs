@@ -292,7 +292,8 @@ impl Reader {
                     let Logged { after, finding } = serde_json::from_slice(json)?;
                     // The others were followed up before a restart.
                     if after >= self.lsn {
-                        self.findings.add(position, finding);
+                        // It may lie within a transaction, and a replay cannot begin there.
+                        self.findings.add(self.transactions.oldest().unwrap_or(position), finding);
                     }
                 }
                 Some(Record::Message(message)) => {

@@ -15,7 +15,7 @@ const QUESTIONS: &[&str] = &[
     "SELECT greet('you'), bonus(10), enum_range(NULL::mood), 'A'::citext = 'a', 'a' = 'A' COLLATE any_case",
     "SELECT product(n) FROM generate_series(1, 5) n",
     "SELECT to_tsvector('prose', 'the running dogs'), to_tsvector('german', 'laufende Hunde')",
-    "SELECT sequencename, start_value, increment_by FROM pg_sequences WHERE schemaname = 'public' ORDER BY 1",
+    "SELECT sequence_name, start_value, increment FROM information_schema.sequences WHERE sequence_schema = 'public' ORDER BY 1",
     "SELECT 'people'::regclass::oid, 'mood'::regtype::oid, 'clerk'::regrole::oid",
     "SELECT has_table_privilege('reborn', 'vehicles', 'SELECT'), has_table_privilege('staff', 'pairs', 'SELECT'),
             has_table_privilege('staff', 'hollow', 'SELECT'), has_table_privilege('clerk', 'pg_statistic', 'SELECT')",
