@@ -907,6 +907,14 @@ spec:
                 maxLength: 64
                 pattern: ^([0-9]{1,9}((\.[0-9]{1,2})? ?(ms|s|secs?|seconds?|m|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)| ?(ns|us|months?|y|years?)) ?)+$
                 type: string
+              maxRetainedWal:
+                default: 16Gi
+                description: |-
+                  How much WAL the primary may keep for a replica that has been failing for `sourceTimeout`. Beyond it ingest drops
+                  its slot, and later copies all tables again.
+                maxLength: 19
+                pattern: ^([0-9]{1,19}|[0-9]{1,16}(k|Ki)|[0-9]{1,13}Mi?|[0-9]{1,10}Gi?|[0-9]{1,7}Ti?)$
+                type: string
               maxSnapshotAge:
                 default: 1h
                 description: How long a query or a transaction may keep a version after a newer one has replaced it.
@@ -2332,8 +2340,8 @@ spec:
                     maxProperties: 64
                     type: object
                   consistency:
-                    default: session
-                    description: 'Whose writes a read must see: its own `session`''s, or those of `all` sessions of the same proxy.'
+                    default: all
+                    description: 'Whose writes a read must see: those of `all` sessions of every proxy, or only its own `session`''s.'
                     enum:
                     - session
                     - all
@@ -2385,7 +2393,7 @@ spec:
                     type: integer
                   maxWait:
                     default: 250ms
-                    description: How long a read waits for a node to reach its session's last write, before it goes to the primary.
+                    description: How long a read waits for a node to reach the writes that it must see, before it goes to the primary.
                     maxLength: 64
                     pattern: ^([0-9]{1,9}((\.[0-9]{1,2})? ?(ms|s|secs?|seconds?|m|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)| ?(ns|us|months?|y|years?)) ?)+$
                     type: string
@@ -2605,8 +2613,8 @@ spec:
                     type: string
                   passwordsSecretRef:
                     description: |-
-                      Users' passwords, one `user:password` to a line, in a Secret of this namespace. They count in place of the
-                      primary's hashes, which a managed service may not show. A change restarts no pod.
+                      Users' passwords, one `user:password` to a line, in a Secret of this namespace. They stand in for the
+                      hashes that a managed service hides, while the primary takes them. A change restarts no pod.
                     nullable: true
                     properties:
                       key:
@@ -2753,7 +2761,9 @@ spec:
                 properties:
                   exclude:
                     default: []
-                    description: Patterns for tables to leave out, even if included.
+                    description: |-
+                      Patterns for tables to leave out, even if included. A name without a schema counts in every schema. A table
+                      that has matched stays out when it is renamed or moved.
                     items:
                       maxLength: 256
                       minLength: 1
@@ -2761,7 +2771,9 @@ spec:
                     type: array
                   include:
                     default: []
-                    description: Patterns for `schema.table`, in which `*` is any text and `?` one character. Empty means all tables.
+                    description: |-
+                      Patterns for `schema.table`, quoted as in SQL, in which `*` is any text and `?` one character. A name without
+                      a schema is in `public`. A table's partitions and children go with it. Empty means all tables.
                     items:
                       maxLength: 256
                       minLength: 1
@@ -2819,6 +2831,13 @@ spec:
             description: What the operator last saw.
             nullable: true
             properties:
+              advice:
+                description: |-
+                  Says if the primary's `max_slot_wal_keep_size` is unset, and lists up to 10 idle slots of other replicas. It stays
+                  as it was while ingest is away or suspended.
+                items:
+                  type: string
+                type: array
               conditions:
                 description: |-
                   `Ready` is true while the spec is applied, the replica follows the primary and all its nodes and proxies answer.
