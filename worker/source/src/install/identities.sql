@@ -135,9 +135,30 @@ BEGIN
 END
 $$;
 
--- It has no ONLY, which TimescaleDB refuses. PostgreSQL itself never passes an identity on to children.
-CREATE FUNCTION tailrace.set_identity(target oid, clause text) RETURNS void LANGUAGE sql
-RETURN tailrace.run_quietly(format('ALTER TABLE %s REPLICA IDENTITY %s', target::regclass, clause));
+CREATE FUNCTION tailrace.is_chunk(target oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF NOT EXISTS (SELECT FROM pg_extension WHERE extname = 'timescaledb') THEN
+        RETURN false;
+    END IF;
+    RETURN EXISTS (
+        SELECT FROM pg_inherits JOIN pg_class c ON c.oid = inhparent JOIN pg_namespace n ON n.oid = relnamespace
+        JOIN _timescaledb_catalog.hypertable ON (schema_name, table_name) = (nspname, relname) WHERE inhrelid = target);
+END
+$$;
+
+-- It has no ONLY, which TimescaleDB refuses. PostgreSQL itself never passes an identity on to children. TimescaleDB
+-- lets a chunk be altered only during a restore.
+CREATE FUNCTION tailrace.set_identity(target oid, clause text) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    statement pg_catalog.text := format('ALTER TABLE %s REPLICA IDENTITY %s', target::regclass, clause);
+BEGIN
+    IF tailrace.is_chunk(target) THEN
+        statement := format('SET LOCAL timescaledb.restoring = on; %s; SET LOCAL timescaledb.restoring = %L', statement,
+                            coalesce(current_setting('timescaledb.restoring', true), 'off'));
+    END IF;
+    PERFORM tailrace.run_quietly(statement);
+END
+$$;
 
 -- USING INDEX evaluates an index's expressions before it refuses the index, and the table's owner can give another
 -- index that name at any moment. So this runs as that owner, through a function that no one else ever sees.

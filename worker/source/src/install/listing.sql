@@ -135,6 +135,11 @@ BEGIN
             IF candidate.is_listed THEN
                 PERFORM tailrace.unlist(ARRAY[id]);
             END IF;
+            -- A new chunk has the identity that we gave its hypertable.
+            IF candidate.is_full AND NOT candidate.recorded AND tailrace.is_chunk(id) THEN
+                PERFORM tailrace.record_identity(id, chosen, NULL) FROM pg_inherits JOIN tailrace.identities ON table_id = inhparent
+                WHERE inhrelid = id AND recorded;
+            END IF;
             IF candidate.needs_change THEN
                 PERFORM tailrace.settle_identity(id, true);
             END IF;
