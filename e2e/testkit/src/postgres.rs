@@ -51,13 +51,14 @@ impl Postgres {
 
     /// As [`Self::start`], for a major version that `make test` has fetched.
     pub fn start_version(major: u32, settings: &[&str]) -> Result<Self> {
-        Self::prepare(fetched_bin(major)?)?.copy_template(settings)
+        let servers = std::env::var_os("TAILRACE_SERVERS").context("run the tests through make")?;
+        Self::prepare(Path::new(&servers).join(format!("postgres-{major}/bin")))?.copy_template(settings)
     }
 
-    /// The new cluster that `pg_upgrade` makes of this one, on the same port: of a fetched major version, or the same.
-    pub fn upgraded(self, major: Option<u32>) -> Result<Self> {
+    /// The new cluster that `pg_upgrade` makes of this one, on the same port. It has the same version.
+    pub fn upgraded(self) -> Result<Self> {
         self.control(&["stop"])?;
-        let mut new = Self::prepare(major.map_or_else(|| Ok(self.bin.clone()), fetched_bin)?)?;
+        let mut new = Self::prepare(self.bin.clone())?;
         new.port = self.port;
         new.run_initdb(DEFAULT_LOCALE)?;
         let mut upgrade = new.command("pg_upgrade")?;
@@ -227,11 +228,6 @@ fn give_to_server(path: &Path) -> Result<()> {
         chown(path, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
     }
     Ok(())
-}
-
-fn fetched_bin(major: u32) -> Result<PathBuf> {
-    let servers = std::env::var_os("TAILRACE_SERVERS").context("run the tests through make")?;
-    Ok(Path::new(&servers).join(format!("postgres-{major}/bin")))
 }
 
 fn as_server(program: &Path) -> Result<Command> {

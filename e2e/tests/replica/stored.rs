@@ -165,7 +165,7 @@ fn what_each_release_installed_outlasts_pg_upgrade_and_is_then_removed() -> Resu
         let drop_slot = "SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots";
         eventually("the slot is dropped", || Ok(primary.sql(drop_slot).is_ok()))?;
 
-        let mut primary = primary.upgraded(None)?;
+        let primary = primary.upgraded()?;
         replica.start()?;
         primary.sql(&format!("{CHANGE_KEYS} {CHANGE_NOTES} CREATE TABLE later AS SELECT 1 AS n"))?;
         replica.until("it has the new cluster's rows", || Ok(replica.sql("TABLE later").is_ok()))?;
@@ -173,10 +173,6 @@ fn what_each_release_installed_outlasts_pg_upgrade_and_is_then_removed() -> Resu
         replica.same_tables()?;
         replica.finish()?;
 
-        if Need::Before(17).is_met() {
-            primary = primary.upgraded(Some(17))?;
-            primary.sql(&format!("ALTER TABLE notes DROP CONSTRAINT notes_pkey; {CHANGE_NOTES}"))?;
-        }
         command(&["detach", "--source", &primary.uri()])?.success()?;
         assert_eq!([traces(&primary)?, primary.sql(chosen)?], ["", "in"]);
         Ok(())

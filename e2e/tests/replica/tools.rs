@@ -101,3 +101,24 @@ fn sqlalchemy_reflects_and_queries_as_on_the_primary() -> Result<()> {
     same_rows("the reflection", Order::Same, want.lines().collect(), got.lines().collect())?;
     replica.finish()
 }
+
+#[test]
+fn a_dump_has_the_options_of_toast_tables() -> Result<()> {
+    let primary = primary_with(
+        "CREATE TABLE t (a text) WITH (toast.autovacuum_enabled = off); CREATE TABLE u (a text)",
+    )?;
+    let replica = Tailrace::attach(&primary)?;
+    for change in [
+        "",
+        "ALTER TABLE u SET (toast.autovacuum_enabled = off)",
+        "VACUUM FULL t; ALTER TABLE u ALTER a TYPE bytea USING a::bytea",
+        "ALTER TABLE t RESET (toast.autovacuum_enabled); CREATE TABLE v (a text) WITH (toast.vacuum_truncate = off)",
+        "DROP TABLE u",
+    ] {
+        primary.sql(change)?;
+        replica.sync()?;
+        dump::same_schema(&primary.uri(), &replica.uri())?;
+        assert_eq!(replica.sql("SELECT bool_and(pg_total_relation_size(oid) >= 0) FROM pg_class")?, "t");
+    }
+    replica.finish()
+}

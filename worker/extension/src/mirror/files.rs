@@ -30,7 +30,7 @@ struct SequenceRow {
     is_called: bool,
 }
 
-/// Gives an index or a sequence its file, if it has none. Fails for an index that the planner would fail on.
+/// Gives an index, a sequence or a TOAST table its file, if it has none. Fails for an index that the planner would fail on.
 ///
 /// A rollback leaves the file for the next attempt. Removing it would leave an empty one until a checkpoint.
 #[pg_extern]
@@ -42,7 +42,13 @@ fn mirror_create_file(relation: pg_sys::Oid) {
         if pg_sys::smgrexists(storage(&relation), MAIN_FORKNUM) {
             return;
         }
-        if relation.is_sequence() { fill_sequence(&relation) } else { fill_index(&relation) }
+        if relation.is_toast_value() {
+            pg_sys::smgrcreate(storage(&relation), MAIN_FORKNUM, false);
+        } else if relation.is_sequence() {
+            fill_sequence(&relation);
+        } else {
+            fill_index(&relation);
+        }
     }
 }
 

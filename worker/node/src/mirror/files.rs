@@ -1,5 +1,5 @@
-//! Keeps the files of indexes and sequences in step with their rows. An index's is empty, and is there because
-//! the planner reads it.
+//! Keeps the files of indexes, sequences and TOAST tables in step with their rows. An index's is empty, and is there
+//! because the planner reads it.
 
 use std::collections::BTreeSet;
 
@@ -8,27 +8,43 @@ use tokio_postgres::{Transaction, error::SqlState, types::Type};
 
 use super::changes::{Changes, Row};
 
+/// A table has its TOAST table only if that has options, which is where a dump finds them.
+const LINK_TOAST: &str = "
+    UPDATE pg_class c SET reltoastrelid = toast FROM (
+        SELECT oid, coalesce((
+            SELECT objid FROM pg_depend
+            WHERE (refclassid, refobjid, classid, deptype) = (owner.tableoid, owner.oid, owner.tableoid, 'i')
+              AND (SELECT relkind FROM pg_class WHERE oid = objid) = 't'), 0)
+        FROM pg_class owner WHERE oid >= 16384 AND relkind IN ('r', 'm')) link (id, toast)
+    WHERE c.oid = id AND reltoastrelid <> toast";
+
 /// The relations whose rows change, and the files that they had.
 pub(super) struct Touched {
     relations: Vec<u32>,
     old_files: Vec<u32>,
+    has_toast: bool,
 }
 
 impl Touched {
     pub async fn before_writing(transaction: &Transaction<'_>, changes: &Changes<'_>) -> Result<Self> {
-        let mut relations = BTreeSet::new();
+        let (mut relations, mut has_toast) = (BTreeSet::new(), false);
         for (catalog, column) in [("pg_class", "oid"), ("pg_index", "indexrelid")] {
             let Some(changes) = changes.of(catalog) else { continue };
             for row in changes.rows.iter().filter_map(|row| row.after.or(row.before)) {
-                relations.insert(Row::parse(changes.layout, row)?.oid(column)?);
+                let row = Row::parse(changes.layout, row)?;
+                has_toast |= row.text("relkind") == Some("t");
+                relations.insert(row.oid(column)?);
             }
         }
         let relations = Vec::from_iter(relations);
         let old_files = stored(transaction, &relations, "relfilenode").await?;
-        Ok(Self { relations, old_files })
+        Ok(Self { relations, old_files, has_toast })
     }
 
     pub async fn after_writing(&self, transaction: &mut Transaction<'_>) -> Result<()> {
+        if self.has_toast {
+            transaction.batch_execute(LINK_TOAST).await?;
+        }
         if !self.old_files.is_empty() {
             let drop_files = "WITH retried AS (DELETE FROM pg_tailrace_hidden_index WHERE index = ANY ($1))
                 SELECT tailrace.mirror_drop_file(file) FROM (
@@ -64,7 +80,7 @@ async fn stored(transaction: &Transaction<'_>, relations: &[u32], column: &str) 
     if relations.is_empty() {
         return Ok(Vec::new());
     }
-    let query = format!("SELECT {column} FROM pg_class WHERE oid = ANY ($1) AND relkind IN ('i', 'S')");
+    let query = format!("SELECT {column} FROM pg_class WHERE oid = ANY ($1) AND relkind IN ('i', 'S', 't')");
     let rows = transaction.query_typed(&query, &[(&relations, Type::OID_ARRAY)]).await?;
     Ok(rows.iter().map(|row| row.get(0)).collect())
 }

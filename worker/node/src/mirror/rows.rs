@@ -40,11 +40,12 @@ const LOCAL_COLUMNS: &[LocalColumns] = &[
             (
                 "relam",
                 "coalesce(was.relam, CASE WHEN wanted.relkind IN ('r', 'm')
-                     THEN (SELECT oid FROM pg_am WHERE amname = 'tailrace') ELSE wanted.relam END)",
+                     THEN (SELECT oid FROM pg_am WHERE amname = 'tailrace')
+                     WHEN wanted.relkind = 't' THEN (SELECT oid FROM pg_am WHERE amname = 'heap') ELSE wanted.relam END)",
             ),
             (
                 "relfilenode",
-                "coalesce(was.relfilenode, CASE WHEN wanted.relkind IN ('r', 'm', 'i', 'S')
+                "coalesce(was.relfilenode, CASE WHEN wanted.relkind IN ('r', 'm', 'i', 'S', 't')
                      THEN pg_nextoid('pg_class', 'oid', 'pg_class_oid_index') ELSE 0 END)",
             ),
             ("reltablespace", "coalesce(was.reltablespace, 0)"),

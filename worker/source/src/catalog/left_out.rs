@@ -1,4 +1,4 @@
-//! The objects that no node has: other databases, TOAST relations, and whatever is in a temporary schema or in
+//! The objects that no node has: other databases, TOAST relations without options, and whatever is in a temporary schema or in
 //! ours, with its parts and the views and functions built on it.
 //!
 //! A table or a policy that merely uses such an object stays, and fails on a node. Leaving it out would
@@ -49,11 +49,7 @@ pub(super) struct LeftOut {
 
 impl LeftOut {
     pub async fn read(client: &Client) -> Result<Self, Error> {
-        let toast = format!(
-            "SELECT {} FROM pg_class WHERE relnamespace = 'pg_toast'::regnamespace AND oid >= 12000",
-            object_address("tableoid", "oid")
-        );
-        Ok(Self { hidden: hidden(client).await?, toast: addresses(client, &toast).await? })
+        Ok(Self { hidden: hidden(client).await?, toast: toast(client, None).await? })
     }
 
     pub fn contains(&self, object: Address) -> bool {
@@ -63,6 +59,19 @@ impl LeftOut {
     pub fn all(&self) -> Vec<i64> {
         self.hidden.iter().chain(&self.toast).map(|address| address.0).collect()
     }
+}
+
+/// Of these relations or of all, the TOAST tables that have no options, and their indexes.
+pub(super) async fn toast(client: &Client, among: Option<&[u32]>) -> Result<HashSet<Address>, Error> {
+    let list = |oids: &[u32]| Vec::from_iter(oids.iter().map(u32::to_string)).join(",");
+    let query = format!(
+        "SELECT {} FROM pg_class c WHERE relnamespace = 'pg_toast'::regnamespace AND oid >= 12000 {}
+           AND (SELECT reloptions FROM pg_class
+                WHERE oid = coalesce((SELECT indrelid FROM pg_index WHERE indexrelid = c.oid), c.oid)) IS NULL",
+        object_address("tableoid", "oid"),
+        among.map(|oids| format!("AND oid = ANY ('{{{}}}')", list(oids))).unwrap_or_default()
+    );
+    addresses(client, &query).await
 }
 
 pub(super) async fn hidden(client: &Client) -> Result<HashSet<Address>, Error> {

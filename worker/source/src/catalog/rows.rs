@@ -156,10 +156,20 @@ impl Rows {
         let relations = &changes.0["pg_class"];
         let is_toast =
             |row: &&KnownRow| row.related == Some(TOAST_NAMESPACE) && row.subject.oid() >= FIRST_INITDB_OID;
-        for row in relations.deleted.iter().filter(is_toast) {
-            toast.remove(&row.subject);
+        let written = relations.written.iter().map(|(row, _)| row).filter(is_toast);
+        let written = Vec::from_iter(written.map(|row| row.subject.oid()));
+        let plain =
+            if written.is_empty() { HashSet::new() } else { left_out::toast(client, Some(&written)).await? };
+        let deleted =
+            HashSet::<_>::from_iter(relations.deleted.iter().filter(is_toast).map(|row| row.subject));
+        let mut updated = written.iter().map(|&oid| Address::relation(oid)).filter(|it| deleted.contains(it));
+        if updated.any(|relation| toast.contains(&relation) != plain.contains(&relation)) {
+            return Ok(false);
         }
-        toast.extend(relations.written.iter().map(|(row, _)| row).filter(is_toast).map(|row| row.subject));
+        for relation in &deleted {
+            toast.remove(relation);
+        }
+        toast.extend(plain);
 
         let mut referenced = changes.rows(&["pg_depend"]).filter_map(|row| row.related);
         let roots_changed = changes.rows(&["pg_namespace", "pg_database"]).next().is_some();

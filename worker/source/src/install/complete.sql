@@ -13,6 +13,9 @@ DECLARE
     tables pg_catalog.text;
     objects pg_catalog.text;
     triggers pg_catalog.text;
+    is_muting boolean := false;
+    mute pg_catalog.text;
+    unmute pg_catalog.text := '';
 BEGIN
     IF EXISTS (SELECT FROM ({objects}) o WHERE (comment ~ '{known_labels}') IS NOT TRUE) THEN
         RAISE duplicate_object USING
@@ -36,29 +39,41 @@ BEGIN
         SET LOCAL session_replication_role = replica;
         SET LOCAL client_min_messages = warning;
         PERFORM set_config('tailrace.quiet', 'on', true);
-        IF NOT has.schema THEN
-            CREATE SCHEMA tailrace;
-            COMMENT ON SCHEMA tailrace IS '{comment}';
-        END IF;
-        admitted := ARRAY({readers});
-        EXECUTE tables;
-        EXECUTE objects;
-        PERFORM tailrace.admit(each_one) FROM unnest(admitted) AS each_one;
-        -- A transaction that is open now may have changes that were not published, so the copies that a new key
-        -- causes must come after it. Repairing the triggers waits for that.
-        has.triggers := has.triggers AND has.publication AND NOT has.altered_publication;
-        IF NOT has.triggers THEN
-            {drop_triggers}
-            EXECUTE triggers;
-        END IF;
-        IF NOT has.publication THEN
-            EXECUTE format('CREATE PUBLICATION tailrace WITH (%s)', options);
-            EXECUTE format('ALTER PUBLICATION tailrace OWNER TO %s',
-                           (SELECT nspowner::regrole FROM pg_namespace WHERE nspname = 'tailrace'));
-            COMMENT ON PUBLICATION tailrace IS '{comment}';
-        ELSIF has.altered_publication THEN
-            EXECUTE format('ALTER PUBLICATION tailrace SET (%s)', options);
-        END IF;
+        LOOP
+            {mute}
+            BEGIN
+                IF NOT has.schema THEN
+                    CREATE SCHEMA tailrace;
+                    COMMENT ON SCHEMA tailrace IS '{comment}';
+                END IF;
+                admitted := ARRAY({readers});
+                EXECUTE tables;
+                EXECUTE objects;
+                PERFORM tailrace.admit(each_one) FROM unnest(admitted) AS each_one;
+                -- A transaction that is open now may have changes that were not published, so the copies that a new key
+                -- causes must come after it. Repairing the triggers waits for that.
+                has.triggers := has.triggers AND has.publication AND NOT has.altered_publication;
+                IF NOT has.triggers THEN
+                    {drop_triggers}
+                    EXECUTE triggers;
+                END IF;
+                IF NOT has.publication THEN
+                    EXECUTE format('CREATE PUBLICATION tailrace WITH (%s)', options);
+                    EXECUTE format('ALTER PUBLICATION tailrace OWNER TO %s',
+                                   (SELECT nspowner::regrole FROM pg_namespace WHERE nspname = 'tailrace'));
+                    COMMENT ON PUBLICATION tailrace IS '{comment}';
+                ELSIF has.altered_publication THEN
+                    EXECUTE format('ALTER PUBLICATION tailrace SET (%s)', options);
+                END IF;
+                EXIT;
+            EXCEPTION WHEN {name_errors} THEN
+                IF is_muting THEN
+                    RAISE;
+                END IF;
+                is_muting := true;
+            END;
+        END LOOP;
+        EXECUTE unmute;
     END IF;
     COMMIT;
 

@@ -26,6 +26,7 @@ BEGIN
         PERFORM set_config('tailrace.quiet', 'on', true);
         obstacle := NULL;
         BEGIN
+            {mute}
             watchers := ({watchers});
             IF NOT has.schema THEN
                 DROP PUBLICATION tailrace;
@@ -129,8 +130,14 @@ BEGIN
                     PERFORM tailrace.announce_listing(pending);
                 END IF;
             END IF;
+            EXECUTE unmute;
         EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
             obstacle := SQLERRM;
+        WHEN {name_errors} THEN
+            IF is_muting THEN
+                RAISE;
+            END IF;
+            is_muting := true;
         END;
         IF obstacle IS NOT NULL THEN
             COMMIT;

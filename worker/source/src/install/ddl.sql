@@ -131,7 +131,7 @@ BEGIN
     IF (may_unsettle OR has_relatives) AND strpos(chr(1) || said, chr(1) || 'f') > 0 THEN
         PERFORM tailrace.note_chosen_full(relations, said);
     END IF;
-    IF tag LIKE '% PUBLICATION' OR tag LIKE '% SUBSCRIPTION' THEN
+    IF tag LIKE '% SUBSCRIPTION' THEN
         PERFORM tailrace.settle_identities(ARRAY(SELECT oid FROM pg_class WHERE relreplident = 'f'));
     ELSIF has_relatives THEN
         -- By the time that the catalog is read, a partition may have been detached again.

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use tailrace_model::ReplicaId;
 
-use super::{DROP_TRIGGERS, Installed, OBJECTS, TRIGGER_NAMES, known_labels, waiting};
+use super::{DROP_TRIGGERS, Installed, MUTE, NAME_ERRORS, OBJECTS, TRIGGER_NAMES, known_labels, waiting};
 use crate::{
     Source, SourceError,
     error::{Kind, Result},
@@ -78,6 +78,8 @@ fn steps() -> String {
     format!(
         include_str!("detach.sql"),
         slots = SLOTS,
+        mute = MUTE,
+        name_errors = NAME_ERRORS,
         listed = LISTED,
         objects = OBJECTS,
         known_labels = known_labels(),

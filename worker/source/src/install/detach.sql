@@ -18,6 +18,9 @@ DECLARE
     pending pg_catalog.oid[];
     target pg_catalog.oid;
     obstacle pg_catalog.text;
+    is_muting boolean := false;
+    mute pg_catalog.text;
+    unmute pg_catalog.text := '';
 BEGIN
     -- Within a transaction block this fails, before anything is changed.
     COMMIT;
@@ -87,10 +90,10 @@ BEGIN
 
         target := NULL;
         BEGIN
+            {mute}
             IF 'schema' <> ALL (kinds) THEN
                 DROP PUBLICATION tailrace;
                 uninstalled := true;
-                EXIT;
             ELSIF (SELECT count(*) > 500 FROM ({listed}) l) THEN
                 -- Dropping a publication takes a lock for each of its tables. A busy table is left for that.
                 pending := NULL;
@@ -143,12 +146,13 @@ BEGIN
                                             WHERE pronamespace = to_regnamespace('tailrace'));
                 DROP SCHEMA tailrace;
                 uninstalled := true;
-                -- The caller commits, so that the procedure is not gone while it runs.
-                EXIT;
             END IF;
-        -- The last two are for a table that was dropped or renamed while we waited for it.
-        EXCEPTION WHEN lock_not_available OR object_in_use OR deadlock_detected OR undefined_table
-                       OR invalid_schema_name THEN
+            EXECUTE unmute;
+            -- The caller commits, so that the procedure is not gone while it runs.
+            EXIT WHEN uninstalled;
+        -- A name can also be that of a table which was dropped or renamed while we waited for it.
+        EXCEPTION WHEN lock_not_available OR object_in_use OR deadlock_detected OR {name_errors} THEN
+            is_muting := is_muting OR SQLSTATE NOT IN ('55P03', '55006', '40P01');
             obstacle := concat(coalesce('cannot set the replica identity of ' || target::regclass::text,
                                         'cannot remove the objects named tailrace'), ': ', SQLERRM);
         END;

@@ -5,7 +5,8 @@ CREATE FUNCTION tailrace.is_computed(generated "char") RETURNS boolean LANGUAGE 
 RETURN generated <> '' AND current_setting('server_version_num')::int < 180000;
 
 -- With FULL, a column that is not published makes UPDATE and DELETE fail: one outside a list in the user's own
--- publication or, from 18 on, a generated one. JSON gives null for what an older version's catalog lacks.
+-- publication or, from 18 on, a generated one. Without a key, a table in such a publication refuses them anyway.
+-- JSON gives null for what an older version's catalog lacks.
 CREATE FUNCTION tailrace.rules_out_full(table_id oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN EXISTS (
@@ -70,9 +71,8 @@ CROSS JOIN LATERAL (
     SELECT CASE
         WHEN NOT pg_relation_is_publishable(c.oid) THEN 'none'
         WHEN NOT key.is_computed THEN 'own'
-        WHEN choice.identity = 'f' THEN CASE
-            WHEN EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attgenerated = 'v') THEN 'none' ELSE 'own' END
-        WHEN tailrace.rules_out_full(c.oid) THEN 'none'
+        WHEN EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attgenerated = 'v') THEN 'none'
+        WHEN choice.identity = 'f' THEN 'own'
         -- The user's own subscription finds its rows by this index.
         WHEN NOT key.indisprimary AND EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = c.oid) THEN 'none'
         ELSE 'full'
@@ -83,28 +83,23 @@ WHERE c.relkind = 'r' AND c.relpersistence <> 't';
 -- All our DDL runs here. As `replica` it fires none of the user's ordinary event triggers; ours see both settings,
 -- the first of which no ordinary role can set, and do nothing.
 --
--- A trigger that fires all the same may not find its own tables under our search path. Any other path would let users
--- choose the code that runs with our rights. So the statement is then run without such triggers, which no one else sees.
+-- A trigger that fires all the same may not find its own tables. See `NAME_ERRORS` in mod.rs.
 CREATE FUNCTION tailrace.run_quietly(statement text) RETURNS void LANGUAGE plpgsql
 SET session_replication_role = replica
 AS $$
 DECLARE
-    disable pg_catalog.text;
-    enable pg_catalog.text;
+    is_muting boolean := true;
+    mute pg_catalog.text;
+    unmute pg_catalog.text;
 BEGIN
     -- Only a superuser could put this in a clause.
     PERFORM set_config('tailrace.quiet', 'on', true);
     BEGIN
         EXECUTE statement;
-    EXCEPTION WHEN undefined_table OR undefined_function OR undefined_object OR invalid_schema_name THEN
-        SELECT string_agg(format('ALTER EVENT TRIGGER %I DISABLE', evtname), ';'),
-               string_agg(format('ALTER EVENT TRIGGER %I ENABLE %s', evtname,
-                                 CASE evtenabled WHEN 'A' THEN 'ALWAYS' ELSE 'REPLICA' END), ';')
-        INTO disable, enable FROM pg_event_trigger WHERE evtenabled IN ('A', 'R') AND NOT starts_with(evtname, 'tailrace_');
-        IF disable IS NULL THEN
-            RAISE;
-        END IF;
-        EXECUTE concat_ws(';', disable, statement, enable);
+    EXCEPTION WHEN {name_errors} THEN
+        {mute}
+        EXECUTE statement;
+        EXECUTE unmute;
     END;
     PERFORM set_config('tailrace.quiet', 'off', true);
 END

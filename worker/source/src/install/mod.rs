@@ -45,6 +45,11 @@ const DROP_TRIGGERS: &str = "
     DROP EVENT TRIGGER IF EXISTS tailrace_drop;
     DROP EVENT TRIGGER IF EXISTS tailrace_rewrite;";
 
+/// How a user's event trigger fails if it needs more on the search path than we allow. Another path would let users choose
+/// code that runs with our rights. So the step is done again without their triggers, which no other session notices.
+const NAME_ERRORS: &str = "undefined_table OR undefined_function OR undefined_object OR invalid_schema_name";
+const MUTE: &str = include_str!("mute.sql");
+
 /// A query for the roles that a setup has admitted.
 const READERS: &str = "
     SELECT pg_get_userbyid(grantee) FROM pg_proc, aclexplode(proacl)
@@ -73,6 +78,8 @@ fn complete_block() -> String {
     let convert = format!(
         include_str!("convert.sql"),
         installed = installed,
+        mute = MUTE,
+        name_errors = NAME_ERRORS,
         watchers = watchers(),
         readers = READERS,
         comment = comment,
@@ -80,8 +87,8 @@ fn complete_block() -> String {
         drop_triggers = DROP_TRIGGERS,
         patience = patience,
     );
-    let objects = [
-        ROUTINES,
+    let objects: [&str; _] = [
+        &ROUTINES.replace("{mute}", MUTE).replace("{name_errors}", NAME_ERRORS),
         &ServerFile::definitions(),
         &detach::procedure(),
         ";\n",
@@ -96,6 +103,8 @@ fn complete_block() -> String {
         comment = comment,
         trigger_comment = TRIGGER_COMMENT,
         convert = convert,
+        mute = MUTE,
+        name_errors = NAME_ERRORS,
         tables = include_str!("tables.sql"),
         objects_of_ours = repeatable(&objects.concat()),
         drop_triggers = DROP_TRIGGERS,

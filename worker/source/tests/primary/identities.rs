@@ -178,17 +178,16 @@ async fn the_users_own_publications_and_event_triggers_keep_working() {
     }
     let primary = Primary::start(&[]);
     primary.run(
-        "CREATE TABLE t (a int PRIMARY KEY, b int); ALTER TABLE t REPLICA IDENTITY NOTHING;
-         CREATE PUBLICATION theirs FOR TABLE t (a) WITH (publish = 'insert');
-         CREATE TABLE u (a int NOT NULL UNIQUE, b int); ALTER TABLE u REPLICA IDENTITY USING INDEX u_a_key;
-         ALTER PUBLICATION theirs ADD TABLE u (a)",
+        "CREATE TABLE t (a int, b int); CREATE TABLE u (a int NOT NULL UNIQUE, b int);
+         ALTER TABLE u REPLICA IDENTITY USING INDEX u_a_key; CREATE PUBLICATION theirs FOR TABLE t (a), u (a)",
     );
     attach(&primary.source, "a").await.unwrap();
-    assert_eq!(primary.run(IDENTITIES), "t=f u=i");
+    assert_eq!(primary.run(&format!("DELETE FROM u; {IDENTITIES}")), "t=f u=i");
     // FULL does not go with a list of columns.
-    let script = "ALTER PUBLICATION theirs SET (publish = 'insert, delete'); DELETE FROM u";
-    assert_eq!(primary.run(&format!("{script}; {IDENTITIES}")), "t=n u=i");
-    primary.run("ALTER PUBLICATION theirs DROP TABLE t; DELETE FROM t");
+    assert_eq!(
+        primary.run(&format!("ALTER TABLE t ADD PRIMARY KEY (a); DELETE FROM t; {IDENTITIES}")),
+        "t=d u=i"
+    );
 
     primary.run(
         "CREATE FUNCTION forbid() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''no''; END';
@@ -224,6 +223,12 @@ async fn an_audit_trigger_that_needs_the_users_search_path_stops_nothing() {
     assert_eq!(primary.run("SELECT evtenabled FROM pg_event_trigger WHERE evtname = 'audit'"), "A");
     assert!(detach(&primary.source, None).await.unwrap().uninstalled);
     assert_eq!(primary.run(IDENTITIES), "log=d t=d u=d");
+    attach(&primary.source, "a").await.unwrap();
+    assert_eq!(
+        primary
+            .run(&format!("SELECT evtenabled FROM pg_event_trigger WHERE evtname = 'audit'; {IDENTITIES}")),
+        "A\nlog=f t=f u=d"
+    );
 }
 
 #[tokio::test]

@@ -69,7 +69,11 @@ pub fn alter(draw: &mut Draw) -> Option<String> {
     let (name, plain) = (&table.name, !table.is("partitioned"));
     Some(match draw.below(9) {
         0..4 => rename_move_or_drop(draw, "TABLE", name, "t")?,
-        4 if plain => format!("ALTER TABLE {name} SET (fillfactor = {})", 50 + draw.below(50)),
+        4 if plain => match draw.below(3) {
+            0 => format!("ALTER TABLE {name} SET (fillfactor = {})", 50 + draw.below(50)),
+            1 => format!("ALTER TABLE {name} SET (toast.autovacuum_vacuum_cost_delay = {})", draw.below(50)),
+            _ => format!("ALTER TABLE {name} RESET (toast.autovacuum_vacuum_cost_delay)"),
+        },
         5 => format!("ALTER TABLE {name} REPLICA IDENTITY {}", draw.one_of(["FULL", "NOTHING", "DEFAULT"])),
         6 if plain => {
             let (index, id) = (draw.name("i"), draw.id(table)?);
