@@ -1,6 +1,6 @@
 //! Whatever a client sends, the proxy answers as the primary does.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tailrace_testkit::{PASSWORD, psql};
 
@@ -65,7 +65,7 @@ fn pick(choices: &[&'static str], rng: &mut StdRng) -> &'static str {
 }
 
 /// Messages that end in one that the server answers with ReadyForQuery.
-fn draw(rng: &mut StdRng) -> Vec<Vec<u8>> {
+fn draw(rng: &mut StdRng, may_resume: bool) -> Vec<Vec<u8>> {
     let sql = |rng: &mut StdRng| pick(STATEMENTS, rng);
     if rng.random_ratio(1, 4) {
         return vec![query(sql(rng))];
@@ -81,7 +81,7 @@ fn draw(rng: &mut StdRng) -> Vec<Vec<u8>> {
                 message(b'D', format!("P{portal}\0").as_bytes()),
                 execute(portal, rng.random_range(0..3)),
             ],
-            6 => vec![execute(portal, 1)],
+            6 if may_resume => vec![execute(portal, 1)],
             7 => vec![message(b'C', format!("S{name}\0").as_bytes())],
             8 => vec![message(b'C', format!("P{portal}\0").as_bytes())],
             _ => vec![message(b'H', b"")],
@@ -109,12 +109,16 @@ fn rig_with_twin() -> Result<Rig> {
 fn random_messages_get_the_primarys_answers() -> Result<()> {
     let rig = rig_with_twin()?;
     let seeds = seeds("TAILRACE_PROTOCOL_SEEDS", 0..10)?;
+    let has_assertions = rig.primary.sql("SHOW debug_assertions")? == "on";
     for &seed in &seeds {
         let (mut rng, mut history) = (StdRng::seed_from_u64(seed), Vec::new());
         let mut sessions = [twins(&rig)?, twins(&rig)?];
-        let (mut exceptions, mut is_open) = (0, [false; 2]);
+        let (mut exceptions, mut is_open, mut has_failed) = (0, [false; 2], [false; 2]);
         for _ in 0..300 {
-            let (which, messages) = (rng.random_range(0..2), draw(&mut rng));
+            let which = rng.random_range(0..2);
+            // PostgreSQL reads freed memory if a portal is run after its transaction has failed, and a server with
+            // assertions crashes on that, also on a direct connection.
+            let messages = draw(&mut rng, !(has_assertions && has_failed[which]));
             history.push(format!("{which}: {}", messages.concat().escape_ascii()));
             // Some state pins a session for good, and the rest of the run would then reach no node.
             if !is_open[which] && rng.random_ratio(1, 15) {
@@ -122,7 +126,10 @@ fn random_messages_get_the_primarys_answers() -> Result<()> {
                 sessions[which] = twins(&rig)?;
             }
             let [got, want] = sessions[which].each_mut().map(|it| it.ask(&messages));
-            let (got, want) = (got?, want?);
+            let recent =
+                || format!("seed {seed}, after\n{}", history[history.len().saturating_sub(25)..].join("\n"));
+            let (got, want) = (got.with_context(recent)?, want.with_context(recent)?);
+            has_failed[which] = want.last().is_some_and(|it| it == "Z E");
             // A read-only transaction loses its finished portals when it moves, and is refused once it cannot.
             let is_known =
                 got.iter().chain(&want).any(|it| ["E 0A000", "E 34000", "E 42P03"].contains(&it.as_str()));
@@ -135,12 +142,7 @@ fn random_messages_get_the_primarys_answers() -> Result<()> {
                 }
                 continue;
             }
-            assert_eq!(
-                got,
-                want,
-                "seed {seed}, after\n{}",
-                history[history.len().saturating_sub(25)..].join("\n")
-            );
+            assert_eq!(got, want, "{}", recent());
         }
         assert!(exceptions <= 5, "seed {seed} has {exceptions} exceptions");
     }

@@ -238,8 +238,7 @@ async fn a_copy_gives_way_within_a_short_lock_timeout() {
     }
 }
 
-/// `spy` complains if anyone but its owner calls it, also after trying to regain the session's role. `shifted` can be
-/// inlined only under the owner's path.
+/// `spy` complains if anyone but its owner calls it, also after trying to regain the session's role.
 const OWNERS_CODE: &str = "
     CREATE ROLE clerk; CREATE SCHEMA helpers AUTHORIZATION clerk; GRANT CREATE ON SCHEMA public TO clerk;
     ALTER ROLE clerk SET search_path = helpers; ALTER DATABASE app SET constraint_exclusion = on;
@@ -253,7 +252,7 @@ const OWNERS_CODE: &str = "
         RETURN n;
     END $$;
     CREATE FUNCTION helpers.same(n int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT n';
-    CREATE FUNCTION shifted(n int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT same(n) + public.spy(1)';
+    CREATE FUNCTION shifted(n int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT helpers.same(n) + public.spy(1)';
     CREATE OPERATOR @@@ (RIGHTARG = int, FUNCTION = spy);";
 
 fn assert_nothing_spied(primary: &Primary) {
@@ -275,7 +274,9 @@ async fn no_code_of_an_owner_runs_with_our_rights_or_fails_the_copy() {
          CREATE MATERIALIZED VIEW frozen AS SELECT id FROM large UNION ALL SELECT id FROM large;
          CREATE INDEX ON frozen (shifted(id));
          INSERT INTO indexed SELECT id FROM large; INSERT INTO partial SELECT id FROM large;
-         INSERT INTO counted SELECT id FROM large; INSERT INTO parted SELECT id FROM large"
+         INSERT INTO counted SELECT id FROM large; INSERT INTO parted SELECT id FROM large;
+         -- From 17 on, an index cannot be built with this body.
+         CREATE OR REPLACE FUNCTION shifted(n int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT same(n) + public.spy(1)'"
     ));
     primary.run(&format!("{} ALTER ROLE reader PASSWORD '{PASSWORD}'", setup_script("reader")));
     let reader = Source::parse(&primary.uri_of("reader", PASSWORD, "app")).unwrap();
