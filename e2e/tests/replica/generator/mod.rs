@@ -8,7 +8,7 @@ mod run;
 mod statements;
 mod values;
 
-use std::{collections::BTreeMap, ops::Range, thread, time::Instant};
+use std::{collections::BTreeMap, fs, ops::Range, thread, time::Instant};
 
 use anyhow::{Result, ensure};
 
@@ -26,7 +26,8 @@ struct Tally {
     /// For each family of statements, how many succeeded and how many were tried.
     statements: BTreeMap<&'static str, (u32, u32)>,
     resyncs: u32,
-    streamed: u32,
+    /// None if the primary is not made to stream.
+    streamed: Option<u32>,
     /// Statements that waited for another session only where Tailrace is attached.
     waits: usize,
     /// Queries for which the node and the primary gave the same rows, and at least one.
@@ -46,7 +47,10 @@ impl Tally {
         // Fewer seeds may be unlucky.
         if seeds >= USUAL_SEEDS.count() {
             ensure!(good * 4 >= all * 3, "too few statements succeeded");
-            ensure!(self.resyncs > 0 && self.streamed > 0, "nothing was resynced, or nothing streamed");
+            ensure!(
+                self.resyncs > 0 && self.streamed != Some(0),
+                "nothing was resynced, or nothing streamed"
+            );
             for family in statements::FAMILIES.iter().map(|family| family.name) {
                 let succeeded = self.statements.get(family).is_some_and(|&(good, _)| good > 0);
                 ensure!(succeeded, "no statement of the family {family:?} succeeded");
@@ -63,13 +67,17 @@ fn batch(seeds: impl Iterator<Item = u64>, tally: &mut Tally) -> Result<Option<u
         let start = Instant::now();
         let mut run = Run::new(seed, &mut rig, tally)?;
         if let Err(error) = run.play() {
-            let script = run.script();
+            let log = String::from_utf8_lossy(&fs::read(run.primary_log())?).into_owned();
+            let crashes = log.lines().skip_while(|line| !line.starts_with("TRAP")).take(30);
+            let script = Vec::from_iter([run.script().as_str()].into_iter().chain(crashes)).join("\n");
             println!("---- seed {seed} ----\n{script}\nTAILRACE_SEEDS={seed} failed: {error:#}");
             return Ok(Some(seed));
         }
         println!("seed {seed} passed in {:.1?}", start.elapsed());
     }
-    tally.streamed += rig.streamed_transactions()?;
+    if rig.streams {
+        *tally.streamed.get_or_insert(0) += rig.streamed_transactions()?;
+    }
     rig.replica.finish().map(|()| None)
 }
 

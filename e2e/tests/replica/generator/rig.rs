@@ -34,6 +34,8 @@ const HOLDER: &str = "
 pub struct Rig {
     pub replica: Tailrace,
     pub primary: Postgres,
+    /// Whether the primary sends large transactions before they commit.
+    pub streams: bool,
     twin: Postgres,
     observer: Session,
 }
@@ -41,10 +43,15 @@ pub struct Rig {
 impl Rig {
     pub fn start() -> Result<Self> {
         // Autovacuum takes locks at moments that no seed decides.
-        let settings = ["autovacuum = off", "jit = off", "logical_decoding_work_mem = 64kB"];
-        let (primary, twin) = (Postgres::start(&settings)?, Postgres::start(&settings)?);
+        let settings = ["autovacuum = off", "jit = off"];
+        let twin = Postgres::start(&settings)?;
+        // PostgreSQL's sender fails one of its own assertions when it streams a transaction of which it has spilled
+        // an empty part.
+        let streams = twin.sql("SHOW debug_assertions")? == "off";
+        let small_buffer = streams.then_some("logical_decoding_work_mem = 64kB");
+        let primary = Postgres::start(&[&settings, small_buffer.as_slice()].concat())?;
         let replica = Tailrace::run(&primary)?.with_config("writeCacheSize: 256Ki")?.synced()?;
-        Ok(Self { observer: Session::connect(&primary.uri())?, replica, primary, twin })
+        Ok(Self { observer: Session::connect(&primary.uri())?, replica, primary, twin, streams })
     }
 
     pub fn connect(&self, name: &str) -> Result<Pair> {

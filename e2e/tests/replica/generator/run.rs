@@ -1,6 +1,6 @@
 //! One seed: sessions that take turns, in an order that the seed decides.
 
-use std::{thread, time::Duration};
+use std::{path::PathBuf, thread, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
@@ -65,6 +65,10 @@ impl<'a> Run<'a> {
 
     pub fn script(&self) -> String {
         self.script.join("\n")
+    }
+
+    pub fn primary_log(&self) -> PathBuf {
+        self.rig.primary.log_path()
     }
 
     pub fn play(&mut self) -> Result<()> {

@@ -45,15 +45,32 @@ BEGIN
 END
 $$;
 
+-- ALTER PUBLICATION locks the publication to the end of its transaction, and that must not hold up another's command. So
+-- where it is locked, a superuser deletes the two rows that the command would. The caller has locked the tables.
 CREATE FUNCTION tailrace.unlist(targets oid[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     listed pg_catalog.record;
+    place pg_catalog.oid;
 BEGIN
     FOR listed IN
         SELECT publication, array_agg(DISTINCT id) AS ids FROM unnest(targets) id, tailrace.listings(id) publication
         GROUP BY publication
     LOOP
-        PERFORM tailrace.alter_listing(listed.publication, 'DROP', listed.ids);
+        BEGIN
+            PERFORM tailrace.attempt(format('SELECT tailrace.alter_listing(%L, ''DROP'', %L)', listed.publication, listed.ids));
+        EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
+            IF has_table_privilege('pg_publication_rel', 'DELETE') THEN
+                FOR place IN SELECT (pg_get_object_address('publication relation', object_names, ARRAY[listed.publication::text])).objid
+                             FROM unnest(listed.ids) id, pg_identify_object_as_address('pg_class'::regclass, id, 0)
+                LOOP
+                    DELETE FROM pg_publication_rel WHERE oid = place;
+                    DELETE FROM pg_depend WHERE classid = 'pg_publication_rel'::regclass AND objid = place;
+                END LOOP;
+            END IF;
+            -- An old snapshot may not show the rows.
+            PERFORM tailrace.alter_listing(listed.publication, 'DROP', ARRAY(
+                SELECT id FROM unnest(listed.ids) id, tailrace.listings(id) name WHERE name = listed.publication));
+        END;
         PERFORM tailrace.announce_listing(listed.ids);
     END LOOP;
 END

@@ -232,6 +232,23 @@ async fn an_audit_trigger_that_needs_the_users_search_path_stops_nothing() {
 }
 
 #[tokio::test]
+async fn setting_a_table_unlogged_waits_for_no_other() {
+    let primary = Primary::start(&[]);
+    primary.run("CREATE TABLE t (a int); CREATE TABLE u (a int)");
+    attach(&primary.source, "a").await.unwrap();
+    let loader = primary.session("BEGIN; ALTER TABLE t SET UNLOGGED").await;
+    primary
+        .run("SET lock_timeout = '30s'; ALTER TABLE u SET UNLOGGED; ALTER TABLE u SET LOGGED; DELETE FROM u");
+    loader.batch_execute("COMMIT").await.unwrap();
+    primary.list_tables().await;
+    assert_eq!(
+        primary.run(&format!("SELECT tablename FROM pg_publication_tables; {IDENTITIES}")),
+        "u\nt=d u=f"
+    );
+    assert!(detach(&primary.source, None).await.unwrap().uninstalled);
+}
+
+#[tokio::test]
 async fn only_its_owner_can_have_a_table_unlisted() {
     let primary = Primary::start(&[]);
     primary.run(
