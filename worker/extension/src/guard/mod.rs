@@ -33,12 +33,10 @@ pub(crate) fn install() {
 /// Goes by who logged in, which `SET ROLE` and `SET SESSION AUTHORIZATION` do not change. So it is false until
 /// the login is complete. The agent's is the only role among a node's own objects.
 pub(crate) fn is_agent() -> bool {
-    let (mut user, mut restrictions) = (pg_sys::Oid::INVALID, 0);
-    // SAFETY: these only read this process's globals. The last may be called only once there is a user.
+    // SAFETY: it reads this process's globals. The postmaster has no `MyProc`.
     unsafe {
-        pg_sys::GetUserIdAndSecContext(&mut user, &mut restrictions);
         !pg_sys::IsPostmasterEnvironment
-            || user != pg_sys::Oid::INVALID && NODE_OIDS.contains(&pg_sys::GetAuthenticatedUserId().to_u32())
+            || pg_sys::MyProc.as_ref().is_some_and(|own| NODE_OIDS.contains(&own.roleId.to_u32()))
     }
 }
 
