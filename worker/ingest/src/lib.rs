@@ -2,6 +2,7 @@
 
 mod api;
 mod attach;
+mod burst;
 mod catalog;
 mod checkpoint;
 mod committer;

@@ -20,6 +20,7 @@ const YOUTH_POLL: Duration = Duration::from_millis(100);
 const NOTICE_PATIENCE: Duration = Duration::from_secs(10);
 const BUSY_PATIENCE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const BURST_PATIENCE: Duration = Duration::from_secs(30);
 const IDLE_SESSION: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
@@ -66,8 +67,15 @@ impl Lister {
 
 pub(crate) async fn run(replica: Arc<Replica>) -> Result<()> {
     let serve = async {
-        let mut session = None;
+        let (mut session, mut calm_at) = (None, Instant::now());
         loop {
+            // A restore adds a table's key last. Publishing it before would take two changes of its identity.
+            if !replica.burst.is_on(Instant::now().into_std()) {
+                calm_at = Instant::now();
+            } else if calm_at.elapsed() < BURST_PATIENCE {
+                sleep(YOUTH_POLL).await;
+                continue;
+            }
             let batch = replica.lister.take_batch();
             if batch.is_empty() {
                 if timeout(IDLE_SESSION, replica.lister.bell.notified()).await.is_err() {

@@ -21,6 +21,7 @@ const CENSUS_PAUSE: u32 = 200;
 const LONGEST_CENSUS_PAUSE: Duration = Duration::from_secs(15);
 /// Keeps a burst of schema changes from having the catalog read without a break.
 const READING_PAUSE: Duration = Duration::from_millis(2);
+const BURST_PAUSE: Duration = Duration::from_millis(700);
 const LOGIN_RETRY: Duration = Duration::from_secs(5);
 const ADVICE_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -190,7 +191,8 @@ impl Watcher<'_> {
             self.poll_is_awaited = false;
         }
         if reads {
-            sleep(READING_PAUSE).await;
+            sleep(if replica.burst.is_on(Instant::now().into_std()) { BURST_PAUSE } else { READING_PAUSE })
+                .await;
         }
         self.review().await
     }

@@ -20,6 +20,7 @@ use tokio::sync::{Notify, oneshot, watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
+    burst::Burst,
     catalog::{Catalog, Identity},
     damage,
     faults::Faults,
@@ -79,6 +80,7 @@ pub(crate) struct Replica {
     pub(crate) mailbox: Mailbox<Mail>,
     pub(crate) monitor: Requests,
     pub(crate) lister: Lister,
+    pub(crate) burst: Burst,
     /// From the monitor, for the gate.
     pub(crate) witnesses: Mutex<Arc<[Witness]>>,
     /// Asks the log writer to close its stream, and check the primary again.
@@ -199,6 +201,7 @@ impl Replica {
             mailbox: Mailbox::default(),
             monitor: Requests::default(),
             lister: Lister::default(),
+            burst: Burst::default(),
             witnesses: Mutex::default(),
             disconnect: Notify::new(),
             format: StreamFormat::default(),

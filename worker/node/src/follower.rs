@@ -133,18 +133,19 @@ impl Follower<'_> {
             if self.reconfigure_at.is_some_and(|at| at <= Instant::now()) && self.reconfigure().is_ok() {
                 info!("the node has ingest's new settings now");
             }
-            if collected.elapsed() >= COLLECTION_INTERVAL {
-                self.collect()?;
+            if collected.elapsed() >= COLLECTION_INTERVAL && self.collect()? {
                 collected = Instant::now();
             }
         }
     }
 
-    fn collect(&mut self) -> Result<(), Interruption> {
-        self.publisher.collect(Instant::now(), self.settings.max_snapshot_age.0)?;
+    /// False if there is more to do.
+    fn collect(&mut self) -> Result<bool, Interruption> {
+        let is_done = self.publisher.collect(Instant::now(), self.settings.max_snapshot_age.0)?;
         let oldest = self.publisher.oldest_checkpoint();
         self.lease.release_before(oldest);
-        self.fetcher.cache.release_before(oldest).map_err(Interruption::Fatal)
+        self.fetcher.cache.release_before(oldest).map_err(Interruption::Fatal)?;
+        Ok(is_done)
     }
 
     fn begin(&mut self, greeting: Greeting) -> Subscription {

@@ -48,6 +48,9 @@ impl Reader {
         let changes_schema = notices.map(|(notice, had_shapes)| self.stage(notice, *had_shapes)).count() > 0;
         if changes_schema {
             self.schema_announced(xid);
+            if transaction.notices.iter().any(|(notice, _)| !notice.is_listing) {
+                self.replica.burst.note(std::time::Instant::now());
+            }
         }
         self.raise_findings();
         if !changes_schema && transaction.changes.is_empty() {

@@ -18,10 +18,16 @@ use crate::{Result, changes};
 /// How long old queries may keep new commits out: as long as they may keep a standby's replay waiting.
 pub(super) const CROWDING_LIMIT: Duration = Duration::from_secs(30);
 
+/// Of tables' changes in single commits.
+const LEAST_SHARE: usize = 64;
+
 impl Publisher {
     /// Deletes all that only unpinned versions need. A long query keeps its own version, not those after it,
     /// until `max_age` after that was replaced.
-    pub fn collect(&mut self, now: Instant, max_age: Duration) -> Result<()> {
+    ///
+    /// New commits wait meanwhile. So while they keep coming it deletes a little more than they add, and returns false
+    /// if that was not all.
+    pub fn collect(&mut self, now: Instant, max_age: Duration) -> Result<bool> {
         self.keyed.env.clear_stale_readers()?;
         let Batch { mut txn, entries, control, state } = self.batch()?;
         let (head, pins) = (control.head(), control.pins());
@@ -37,7 +43,12 @@ impl Publisher {
         };
         let mut dropped =
             Vec::from_iter(state.versions.extract_if(..head, is_dropped).map(|(number, _)| number));
-        let mut unneeded = state.take_unneeded();
+        let share = match std::mem::take(&mut state.added) {
+            0 => usize::MAX,
+            added => LEAST_SHARE + if state.has_leftovers { 2 * added } else { 0 },
+        };
+        let mut unneeded = state.take_unneeded(share);
+        state.has_leftovers = unneeded.len() == share;
         if state.is_crowded(control, now) {
             let counters = control.usage().of(CacheKind::TableIds);
             let has_pending = |_: &u64, it: &mut Published| it.version.xid > it.version.checkpoint;
@@ -45,7 +56,7 @@ impl Publisher {
                 && let Some((oldest, _)) = { state.versions.extract_if(..head, has_pending).next() }
             {
                 dropped.push(oldest);
-                let evicted = state.take_unneeded();
+                let evicted = state.take_unneeded(usize::MAX);
                 counters.evictions.fetch_add(evicted.len() as u64, Relaxed);
                 unneeded.extend(evicted);
             }
@@ -71,17 +82,18 @@ impl Publisher {
             state.pending_bytes -= bytes;
         }
         state.show_size(control);
-        Ok(txn.commit()?)
+        txn.commit()?;
+        Ok(!state.has_leftovers)
     }
 }
 
 impl State {
-    fn take_unneeded(&mut self) -> Vec<Pending> {
+    fn take_unneeded(&mut self, most: usize) -> Vec<Pending> {
         let needed = self.needed_commits();
         let unneeded = |pending: &mut Pending| {
             !needed.iter().any(|(epoch, xids)| *epoch == pending.lane.epoch && xids.contains(&pending.xid))
         };
-        self.pending.extract_if(.., unneeded).collect()
+        self.pending.extract_if(.., unneeded).take(most).collect()
     }
 
     /// The pending commits of each kept version, and of those to come, by epoch.

@@ -43,6 +43,9 @@ pub(super) struct State {
     pub(super) replaced_roots: Vec<(TableId, Range<u64>)>,
     pub(super) pending: Vec<Pending>,
     pub(super) pending_bytes: u64,
+    /// How many were added since the last collection, and whether that left some which nobody needs.
+    pub(super) added: usize,
+    pub(super) has_leftovers: bool,
     /// A commit has found no room since the last collection.
     pub(super) turned_away: bool,
     pub(super) crowded_since: Option<Instant>,
@@ -169,6 +172,7 @@ impl Batch<'_> {
             return Ok(false);
         }
         tables.iter().try_for_each(|pending| self.write(pending))?;
+        self.state.added += tables.len();
         self.state.pending.extend(tables);
         self.state.pending_bytes = bytes;
         self.state.show_size(self.control);

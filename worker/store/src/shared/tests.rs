@@ -186,3 +186,17 @@ fn many_pending_rows_are_scanned_in_pieces_both_ways() {
     assert_eq!(Vec::from_iter(iter::from_fn(|| step(Direction::Forward))), live);
     assert!(iter::from_fn(|| step(Direction::Backward)).eq(live.into_iter().rev()));
 }
+
+#[test]
+fn many_commits_are_collected_in_shares_while_more_come() {
+    let mut node = Node::new();
+    (2..=500).for_each(|xid| node.commit(xid));
+    node.checkpoint(500);
+    let kept = |node: &Node| node.commits().entries.load(Relaxed);
+    let all = kept(&node);
+    assert!(!node.publisher.collect(Instant::now(), MAX_AGE).unwrap());
+    assert!((all / 2..all).contains(&kept(&node)));
+    assert_eq!(node.ids(node.reader.control().head()).unwrap(), [500]);
+    assert!(node.publisher.collect(Instant::now(), MAX_AGE).unwrap());
+    assert_eq!(kept(&node), 1);
+}
