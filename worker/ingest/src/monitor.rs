@@ -16,6 +16,9 @@ use crate::{faults::Fault, reader::Mail, replica::Replica};
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// A complete reading catches what a census cannot.
 const COMPLETE_INTERVAL: Duration = Duration::from_secs(60);
+/// Of a large catalog, the next one comes after a pause this many times as long, up to the limit.
+const COMPLETE_PAUSE: u32 = 200;
+const LONGEST_COMPLETE_PAUSE: Duration = Duration::from_secs(15 * 60);
 /// A census that nobody waits for is followed by a pause this many times as long, up to the limit.
 const CENSUS_PAUSE: u32 = 200;
 const LONGEST_CENSUS_PAUSE: Duration = Duration::from_secs(15);
@@ -99,6 +102,7 @@ async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infalli
         session: replica.source.connect().await?,
         catalog,
         read_completely: None,
+        complete_pause: COMPLETE_INTERVAL,
         is_idle: false,
         repaired_at: now,
         census_at: now,
@@ -128,6 +132,7 @@ struct Watcher<'a> {
     session: Session,
     catalog: &'a mut CatalogReader,
     read_completely: Option<Instant>,
+    complete_pause: Duration,
     /// No transaction but our own has ended since then.
     is_idle: bool,
     repaired_at: Instant,
@@ -148,7 +153,7 @@ impl Watcher<'_> {
         let may_be_behind = self.catalog.may_be_behind(&probe.snapshot);
         self.is_idle &= !may_be_behind;
         let complete =
-            self.read_completely.is_none_or(|at| !self.is_idle && at.elapsed() > COMPLETE_INTERVAL);
+            self.read_completely.is_none_or(|at| !self.is_idle && at.elapsed() > self.complete_pause);
         let repair_interval =
             if replica.faults.is_active(Fault::LoginRefused) { LOGIN_RETRY } else { COMPLETE_INTERVAL };
         // If only an administrator can repair it, the reading must still tell that the triggers are not whole.
@@ -167,7 +172,10 @@ impl Watcher<'_> {
         let due = if self.poll_is_awaited { self.awaited_census_at } else { self.census_at };
         let (reading, is_level) = if complete {
             (self.read_completely, self.is_idle) = (Some(began), true);
-            (Some(self.catalog.read(&mut self.session, format(), true).await?), true)
+            let reading = self.catalog.read(&mut self.session, format(), true).await?;
+            self.complete_pause =
+                (began.elapsed() * COMPLETE_PAUSE).clamp(COMPLETE_INTERVAL, LONGEST_COMPLETE_PAUSE);
+            (Some(reading), true)
         } else if let Some(scope) = wanted {
             let reading = self.catalog.read_within(&mut self.session, format(), scope).await?;
             let is_census = reading.scope.is_none();
