@@ -190,7 +190,7 @@ fn many_pending_rows_are_scanned_in_pieces_both_ways() {
 #[test]
 fn many_commits_are_collected_in_shares_while_more_come() {
     let mut node = Node::new();
-    (2..=500).for_each(|xid| node.commit(xid));
+    assert!((2..=500).all(|xid| node.commit(xid)));
     node.checkpoint(500);
     let kept = |node: &Node| node.commits().entries.load(Relaxed);
     let all = kept(&node);
