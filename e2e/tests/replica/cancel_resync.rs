@@ -93,9 +93,8 @@ fn a_copy_that_is_half_done_leaves_nothing_behind() -> Result<()> {
     // The primary logs a COPY once more when it is cut short, as a STATEMENT.
     let copies_begun = || {
         let log = fs::read_to_string(primary.log_path())?;
-        anyhow::Ok(
-            log.lines().filter(|line| line.contains("statement: ") && line.contains("ctid >= ")).count(),
-        )
+        let entries = log.split("LOG:  statement: ").filter_map(|entry| entry.split("\n20").next());
+        anyhow::Ok(entries.filter(|statement| statement.contains("ctid >= ")).count())
     };
     let copies = copies_begun()?;
     assert!(copies > 0);

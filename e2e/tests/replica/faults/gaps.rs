@@ -81,7 +81,8 @@ fn an_invalidated_slot_is_made_again() -> Result<()> {
 
 #[test]
 fn a_change_that_the_primary_cannot_send_is_a_gap() -> Result<()> {
-    let primary = primary_with(&format!("{NOTES} CREATE TYPE parcel AS (weight int)"))?;
+    let primary =
+        primary_with(&format!("{NOTES} CREATE TYPE parcel AS (weight int); CREATE TABLE shelf ()"))?;
     let replica =
         with_metrics(Tailrace::run(&primary)?)?.expecting(GAP).expecting(&["public.shelf"]).synced()?;
     // The value keeps the form that its type had before.
@@ -89,7 +90,7 @@ fn a_change_that_the_primary_cannot_send_is_a_gap() -> Result<()> {
         "DO $$ DECLARE old parcel := ROW(1); BEGIN
              COMMIT;
              ALTER TYPE parcel ALTER ATTRIBUTE weight TYPE real;
-             CREATE TABLE shelf (item parcel);
+             ALTER TABLE shelf ADD item parcel;
              INSERT INTO shelf VALUES (old);
          END $$;
          DROP TABLE shelf; {CHANGE_NOTES}"
