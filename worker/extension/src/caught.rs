@@ -56,12 +56,7 @@ unsafe extern "C-unwind" fn planner(
     parameters: pg_sys::ParamListInfo,
 ) -> *mut pg_sys::PlannedStmt {
     // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
-    let plan = unsafe {
-        match NEXT_PLANNER {
-            Some(next) => pg_guard_ffi_boundary(|| next(query, text, options, parameters)),
-            None => pg_sys::standard_planner(query, text, options, parameters),
-        }
-    };
+    let plan = unsafe { crate::planner::pass_on(NEXT_PLANNER, query, text, options, parameters) };
     refuse_again();
     plan
 }

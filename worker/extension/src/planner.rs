@@ -17,6 +17,23 @@ pub(crate) fn install() {
     }
 }
 
+/// Has the planner that was there before a hook make the plan. The arguments must be that hook's own.
+pub(crate) unsafe fn pass_on(
+    next: pg_sys::planner_hook_type,
+    query: *mut pg_sys::Query,
+    text: *const std::ffi::c_char,
+    options: std::ffi::c_int,
+    parameters: pg_sys::ParamListInfo,
+) -> *mut pg_sys::PlannedStmt {
+    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
+    unsafe {
+        match next {
+            Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, text, options, parameters)),
+            None => pg_sys::standard_planner(query, text, options, parameters),
+        }
+    }
+}
+
 /// The planner holds a lock on the relation.
 unsafe fn is_replicated(id: pg_sys::Oid) -> bool {
     // SAFETY: the planner's lock keeps the relation there while it is open.

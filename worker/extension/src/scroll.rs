@@ -52,10 +52,7 @@ unsafe extern "C-unwind" fn planner(
         // The planner takes the query apart.
         let cursor = (is_undeclared && (*query).commandType == pg_sys::CmdType::CMD_SELECT)
             .then(|| (is_sorted(query), pg_sys::contain_volatile_functions(query.cast())));
-        let statement = match NEXT_PLANNER {
-            Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, text, options, parameters)),
-            None => pg_sys::standard_planner(query, text, options, parameters),
-        };
+        let statement = crate::planner::pass_on(NEXT_PLANNER, query, text, options, parameters);
         let top = &mut (*statement).planTree;
         if let Some((is_sorted, is_volatile)) = cursor
             && !pg_sys::ExecSupportsBackwardScan(*top)

@@ -16,7 +16,7 @@ use std::{
 
 use pgrx::{
     pg_guard,
-    pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary},
+    pg_sys::{self, Oid},
 };
 use tailrace_model::{Column, Encoding, TableSchema};
 pub(crate) use types::prints_inexactly;
@@ -61,10 +61,7 @@ unsafe extern "C-unwind" fn planner(
     // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
     unsafe {
         let _outer = Outer(CHECKED.replace(Uses::check_query(query, is_clients_query())));
-        match NEXT_PLANNER {
-            Some(next) => pg_guard_ffi_boundary(|| next(query, text, options, parameters)),
-            None => pg_sys::standard_planner(query, text, options, parameters),
-        }
+        crate::planner::pass_on(NEXT_PLANNER, query, text, options, parameters)
     }
 }
 

@@ -80,10 +80,7 @@ unsafe extern "C-unwind" fn planner(
         if is_active() {
             add_checks(query.cast(), null_mut());
         }
-        match NEXT_PLANNER {
-            Some(next) => pg_guard_ffi_boundary(|| next(query, text, options, parameters)),
-            None => pg_sys::standard_planner(query, text, options, parameters),
-        }
+        crate::planner::pass_on(NEXT_PLANNER, query, text, options, parameters)
     }
 }
 

@@ -90,10 +90,7 @@ unsafe extern "C-unwind" fn planner(
         if is_checked() {
             Walk { node: null_mut(), entered: Vec::new() }.visit(query.cast());
         }
-        match NEXT_PLANNER {
-            Some(next) => pg_guard_ffi_boundary(|| next(query, text, options, parameters)),
-            None => pg_sys::standard_planner(query, text, options, parameters),
-        }
+        crate::planner::pass_on(NEXT_PLANNER, query, text, options, parameters)
     }
 }
 

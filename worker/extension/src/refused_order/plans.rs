@@ -69,10 +69,7 @@ unsafe extern "C-unwind" fn planner(
             prepare(node);
             compares |= is_inequality(node);
         });
-        let statement = match NEXT_PLANNER {
-            Some(next) => pg_guard_ffi_boundary(|| next(query, text, options, parameters)),
-            None => pg_sys::standard_planner(query, text, options, parameters),
-        };
+        let statement = crate::planner::pass_on(NEXT_PLANNER, query, text, options, parameters);
         // The proxy can only turn to the primary before it has passed rows on.
         if (compares || NEEDS_ORDER.get()) && proxied::is_checked() {
             super::refuse();
