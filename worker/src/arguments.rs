@@ -8,8 +8,8 @@ use clap::{
     error::{ContextValue, ErrorKind},
 };
 use clap_complete::Shell;
+use tailrace_client::ConnectionInfo;
 use tailrace_model::{Problem, ReplicaId};
-use tailrace_source::Source;
 
 const DEFAULT_API: &str = "127.0.0.1:5434";
 
@@ -145,8 +145,8 @@ pub struct SourceFlag {
 }
 
 impl SourceFlag {
-    pub fn parse(&self) -> anyhow::Result<Source> {
-        let mut source = Source::parse(&self.source)?;
+    pub fn parse(&self) -> anyhow::Result<ConnectionInfo> {
+        let mut source = ConnectionInfo::parse(&self.source)?;
         if let Some(name) = &self.database {
             source = source.with_database(name)?;
         }

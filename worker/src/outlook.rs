@@ -1,12 +1,13 @@
 //! The part of `check` that says how nodes would serve a primary.
 
 use anyhow::Result;
+use tailrace_client::ConnectionInfo;
 use tailrace_model::Problem;
 use tailrace_node::Trial;
-use tailrace_source::{Requirement, Source};
+use tailrace_source::Requirement;
 
 /// Adds to the requirements, and returns advice. What it says of nodes holds for this machine.
-pub async fn examine(source: &Source, requirements: &mut Vec<Requirement>) -> Result<Vec<String>> {
+pub async fn examine(source: &ConnectionInfo, requirements: &mut Vec<Requirement>) -> Result<Vec<String>> {
     let is_unreadable =
         |it: &Requirement| it.problem.is_some() && matches!(it.name, "PostgreSQL version" | "encoding");
     if requirements.iter().any(is_unreadable) {

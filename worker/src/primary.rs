@@ -1,12 +1,13 @@
 //! `check`, `setup` and `detach`.
 
 use anyhow::{Result, ensure};
+use tailrace_client::ConnectionInfo;
 use tailrace_model::{ReplicaId, settings::TableSelection};
-use tailrace_source::{Detached, Source};
+use tailrace_source::Detached;
 
 use crate::failure::{AlreadyExplained, print};
 
-pub async fn check(source: &Source, tables: &TableSelection) -> Result<()> {
+pub async fn check(source: &ConnectionInfo, tables: &TableSelection) -> Result<()> {
     let mut requirements = tailrace_source::check(source).await?;
     let outlook = crate::outlook::examine(source, &mut requirements).await?;
     for requirement in &requirements {
@@ -40,13 +41,13 @@ pub async fn check(source: &Source, tables: &TableSelection) -> Result<()> {
 pub fn print_setup(role: Option<String>, source: Option<String>) -> Result<()> {
     let role = match (role, source) {
         (Some(role), _) => role,
-        (None, Some(source)) => Source::parse(&source)?.user().into(),
+        (None, Some(source)) => ConnectionInfo::parse(&source)?.user().into(),
         (None, None) => "tailrace".into(),
     };
     print(&tailrace_source::setup_script(&role))
 }
 
-pub async fn detach(source: &Source, replica: Option<ReplicaId>) -> Result<()> {
+pub async fn detach(source: &ConnectionInfo, replica: Option<ReplicaId>) -> Result<()> {
     let Detached { dropped_slots, remaining_slots, uninstalled, needs_administrator } =
         tailrace_source::detach(source, replica.as_ref()).await?;
     for slot in &dropped_slots {

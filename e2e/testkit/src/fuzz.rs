@@ -8,7 +8,7 @@ use std::{
 
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-/// `feed` tells whether the parser accepted its input. It may first mend a length or a checksum, so that the damage
+/// `feed` tells whether the parser accepted its input. It may first repair a length or a checksum, so that the damage
 /// gets past those. The run fails if almost all inputs are accepted, or almost none.
 pub fn run(samples: &[Vec<u8>], quick_inputs: u64, mut feed: impl FnMut(Vec<u8>, &mut StdRng) -> bool) {
     let number = |name| env::var(name).ok().map(|text| text.parse().expect("the variable holds a number"));

@@ -98,7 +98,7 @@ fn with_every_cache_a_tenth_of_its_data_old_and_new_versions_are_right() -> Resu
     let replica = Tailrace::run(&primary)?.with_config(config)?.listening("--metrics-listen")?.synced()?;
     let everything = format!("{SUM_OF_BIG}; {}", each("SELECT id, m FROM t# ORDER BY id;"));
     let (old, node, before) = (replica.session()?, replica.session()?, primary.sql(&everything)?);
-    // It reads nothing until its roots and schemas have been replaced, and have left the caches.
+    // It reads nothing until its manifests and schemas have been replaced, and have left the caches.
     old.sql("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")?;
 
     for change in [

@@ -46,8 +46,8 @@ fn version_after(primary: &Postgres, replica: &Tailrace, script: &str) -> Result
     Ok(replica.sql("SELECT version FROM tailrace.status")?.parse()?)
 }
 
-fn schema(replica: &Tailrace, table_id: u32, xid: u64) -> Result<TableDefinition> {
-    call(replica, async |it| it.get_schema(GetSchemaRequest { table_id, xid }).await)?
+fn schema(replica: &Tailrace, table_id: u32, version: u64) -> Result<TableDefinition> {
+    call(replica, async |it| it.get_schema(GetSchemaRequest { table_id, xid: version }).await)?
         .table
         .context("no table")
 }
@@ -73,43 +73,50 @@ fn each_question_is_answered_at_an_old_version_and_after_a_restart() -> Result<(
     let ping = call(&replica, async |it| it.ping(PingRequest {}).await)?;
     assert!((1..=old).contains(&ping.oldest_xid) && ping.newest_xid > between, "{ping:?}");
 
-    for (xid, want) in [(old, "id body"), (between, "id body n"), (new, "id text n"), (0, "id text n")] {
-        assert_eq!(column_names(&schema(&replica, notes, xid)?), want, "at {xid}");
+    for (version, want) in [(old, "id body"), (between, "id body n"), (new, "id text n"), (0, "id text n")] {
+        assert_eq!(column_names(&schema(&replica, notes, version)?), want, "at {version}");
     }
 
-    for (xid, want) in [(old, 100), (new, 40)] {
+    for (version, want) in [(old, 100), (new, 40)] {
         let roots = call(&replica, async |it| {
-            it.get_roots(GetRootsRequest { table_id: notes, xid, cursor: 0, page_size: 0 }).await
+            it.get_roots(GetRootsRequest { table_id: notes, xid: version, cursor: 0, page_size: 0 }).await
         })?;
         let Some(Contents::Rows(rows)) = roots.contents else { panic!("{roots:?}") };
         assert_eq!((rows.live_rows, rows.files.is_empty(), roots.next_cursor), (want, false, 0));
     }
 
-    let target = |xid, target_xid| {
+    let target = |version, target_version| {
         call(&replica, async |it| {
-            it.get_target_schema(GetTargetSchemaRequest { table_id: notes, xid, target_xid }).await
+            it.get_target_schema(GetTargetSchemaRequest {
+                table_id: notes,
+                xid: version,
+                target_xid: target_version,
+            })
+            .await
         })
     };
     let both = [(Kind::NewColumn, "n".to_owned()), (Kind::NameChange, "text".to_owned())];
-    for (target_xid, want) in [(old, &both[..0]), (between, &both[..1]), (0, &both)] {
-        let answer = target(old, target_xid)?;
+    for (target_version, want) in [(old, &both[..0]), (between, &both[..1]), (0, &both)] {
+        let answer = target(old, target_version)?;
         assert_eq!(answer.table.as_ref().map(column_names).as_deref(), Some("id body"));
         let changes = answer.changes.into_iter().map(|it| (it.kind(), it.column.unwrap_or_default().name));
         assert_eq!(Vec::from_iter(changes), want);
     }
     assert_eq!(code(target(new, old)), Some(Code::InvalidArgument));
 
-    for (xid, want) in [(between, true), (new, false)] {
-        let answer = call(&replica, async |it| it.exists(ExistsRequest { table_id: marks, xid }).await)?;
+    for (version, want) in [(between, true), (new, false)] {
+        let answer =
+            call(&replica, async |it| it.exists(ExistsRequest { table_id: marks, xid: version }).await)?;
         let [range] = answer.ranges[..] else { panic!("{answer:?}") };
         assert_eq!(answer.exists, want);
         assert!(range.until.is_some_and(|until| between < until.xid && until.xid <= new), "{range:?}");
     }
 
-    let user_type =
-        |type_id, xid| call(&replica, async |it| it.get_user_type(GetUserTypeRequest { type_id, xid }).await);
-    for (xid, want) in [(old, "public.mood: sad glad"), (new, "public.mood: sad so-so glad")] {
-        let answer = user_type(mood, xid)?;
+    let user_type = |type_id, version| {
+        call(&replica, async |it| it.get_user_type(GetUserTypeRequest { type_id, xid: version }).await)
+    };
+    for (version, want) in [(old, "public.mood: sad glad"), (new, "public.mood: sad so-so glad")] {
+        let answer = user_type(mood, version)?;
         let Some(Form::Enumeration(form)) = answer.form else { panic!("{answer:?}") };
         let labels = Vec::from_iter(form.labels.into_iter().map(|label| label.name)).join(" ");
         assert_eq!(format!("{}.{}: {labels}", answer.namespace, answer.name), want);
@@ -128,9 +135,12 @@ fn an_index_is_not_ready_then_ready_then_being_deleted_and_at_last_deleted() -> 
     let primary = primary_with(NOTES)?;
     let replica = Tailrace::attach(&primary)?;
     let notes = oid(&primary, "'notes'::regclass")?;
-    let index = |name: &str, xid| {
-        let indexes = schema(&replica, notes, xid)?.indexes;
-        indexes.into_iter().find(|index| index.name == name).with_context(|| format!("{xid} has no {name}"))
+    let index = |name: &str, version| {
+        let indexes = schema(&replica, notes, version)?.indexes;
+        indexes
+            .into_iter()
+            .find(|index| index.name == name)
+            .with_context(|| format!("{version} has no {name}"))
     };
     version_after(
         &primary,
@@ -173,8 +183,8 @@ fn long_answers_come_in_pages_that_miss_and_repeat_nothing() -> Result<()> {
     add(&names[..1001])?;
     let last = add(&names[1001..])?;
 
-    let changes = |xid| -> Result<_> {
-        let request = GetTargetSchemaRequest { table_id, xid, target_xid: last };
+    let changes = |version| -> Result<_> {
+        let request = GetTargetSchemaRequest { table_id, xid: version, target_xid: last };
         let page = call(&replica, async |it| it.get_target_schema(request).await)?;
         Ok((Vec::from_iter(page.changes.into_iter().filter_map(|it| Some(it.column?.name))), page.next_xid))
     };

@@ -80,10 +80,15 @@ impl Cache {
         self.call(async |client| client.ping(PingWriteCacheRequest {}).await)
     }
 
-    fn extent_pages(&self, xid: u64, table_id: Option<u32>, limit: u32) -> Result<Vec<Vec<Extent>>, Status> {
+    fn extent_pages(
+        &self,
+        version: u64,
+        table_id: Option<u32>,
+        limit: u32,
+    ) -> Result<Vec<Vec<Extent>>, Status> {
         let (mut pages, mut cursor) = (Vec::new(), 0);
         while pages.is_empty() || cursor != 0 {
-            let request = GetExtentsRequest { run: self.run, xid, table_id, cursor, limit };
+            let request = GetExtentsRequest { run: self.run, xid: version, table_id, cursor, limit };
             let page = self.call(async |client| client.get_extents(request).await)?;
             cursor = page.next_cursor;
             pages.push(page.extents);
@@ -91,10 +96,10 @@ impl Cache {
         Ok(pages)
     }
 
-    fn table_pages(&self, xid: u64, limit: u32) -> Result<Vec<Vec<u32>>, Status> {
+    fn table_pages(&self, version: u64, limit: u32) -> Result<Vec<Vec<u32>>, Status> {
         let (mut pages, mut cursor) = (Vec::new(), 0);
         while pages.is_empty() || cursor != 0 {
-            let request = ListTablesRequest { run: self.run, xid, cursor, limit };
+            let request = ListTablesRequest { run: self.run, xid: version, cursor, limit };
             let page = self.call(async |client| client.list_tables(request).await)?;
             cursor = page.next_cursor;
             pages.push(page.table_ids);
@@ -102,36 +107,36 @@ impl Cache {
         Ok(pages)
     }
 
-    fn details(&self, xid: u64) -> Result<CommitDetails> {
-        let request = GetExtentsRequest { run: self.run, xid, limit: 1, ..Default::default() };
+    fn details(&self, version: u64) -> Result<CommitDetails> {
+        let request = GetExtentsRequest { run: self.run, xid: version, limit: 1, ..Default::default() };
         let details = self.call(async |client| client.get_extents(request).await)?.commit;
-        let request = ListTablesRequest { run: self.run, xid, ..Default::default() };
+        let request = ListTablesRequest { run: self.run, xid: version, ..Default::default() };
         ensure!(self.call(async |client| client.list_tables(request).await)?.commit == details);
         details.context("the response has no commit")
     }
 
-    fn evict(&self, xid: u64, table: Option<u32>) -> Result<(), Status> {
+    fn evict(&self, version: u64, table: Option<u32>) -> Result<(), Status> {
         let run = self.run;
         let evict = async |client: &mut WriteCacheClient| match table {
-            Some(table_id) => client.evict_table(EvictTableRequest { run, xid, table_id }).await,
-            None => client.evict_xid(EvictXidRequest { run, xid }).await,
+            Some(table_id) => client.evict_table(EvictTableRequest { run, xid: version, table_id }).await,
+            None => client.evict_xid(EvictXidRequest { run, xid: version }).await,
         };
         self.call(evict).map(drop)
     }
 
-    /// Commits a script on the primary, and returns the replica's xid for it.
+    /// Commits a script on the primary, and returns the replica's version for it.
     fn commit(&self, primary: &Postgres, replica: &Tailrace, script: &str) -> Result<u64> {
         let before = self.ping()?.newest_xid;
         let session = Session::connect(&primary.uri())?;
         let id: u64 =
             session.sql(&format!("BEGIN; {script} SELECT pg_current_xact_id(); COMMIT"))?.parse()?;
         replica.sync()?;
-        let is_it = |&xid: &u64| self.details(xid).is_ok_and(|details| details.primary_xid == id);
+        let is_it = |&version: &u64| self.details(version).is_ok_and(|details| details.primary_xid == id);
         (before + 1..=self.ping()?.newest_xid).find(is_it).context("the commit is not held")
     }
 
-    fn await_flush(&self, replica: &Tailrace, xid: u64) -> Result<()> {
-        replica.until("the commit is in segments", || Ok(self.ping()?.flushed_xid >= xid))
+    fn await_flush(&self, replica: &Tailrace, version: u64) -> Result<()> {
+        replica.until("the commit is in segments", || Ok(self.ping()?.flushed_xid >= version))
     }
 
     /// Memory and disk together.
@@ -169,8 +174,8 @@ fn every_call_works(config: &str, on_disk: bool) -> Result<()> {
     let rows_of = |at: usize| (1..=counts[at]).map(move |id| format!("{at} {id}"));
 
     let began = now()?;
-    let xid = cache.commit(&primary, &replica, &String::from_iter(inserts))?;
-    let CommitDetails { committed_at, local_begin_at, local_commit_at, .. } = cache.details(xid)?;
+    let version = cache.commit(&primary, &replica, &String::from_iter(inserts))?;
+    let CommitDetails { committed_at, local_begin_at, local_commit_at, .. } = cache.details(version)?;
     assert!([began, committed_at, local_commit_at, now()?].is_sorted());
     assert!(began < local_begin_at && local_begin_at < local_commit_at);
     let status = cache.ping()?;
@@ -187,33 +192,33 @@ fn every_call_works(config: &str, on_disk: bool) -> Result<()> {
     assert_eq!(status.partitions, if on_disk { 3 } else { 8 });
     assert_eq!(replica.data_dir().join(FOLDER).exists(), on_disk);
 
-    assert_eq!(cache.table_pages(xid, 0)?, [&ids[..4]]);
-    assert_eq!(cache.table_pages(xid, 2)?, [&ids[..2], &ids[2..4]]);
-    assert_eq!(cache.table_pages(xid, 3)?, [&ids[..3], &ids[3..4]]);
+    assert_eq!(cache.table_pages(version, 0)?, [&ids[..4]]);
+    assert_eq!(cache.table_pages(version, 2)?, [&ids[..2], &ids[2..4]]);
+    assert_eq!(cache.table_pages(version, 3)?, [&ids[..3], &ids[3..4]]);
     for (limit, lengths) in [(1, &[1; 6][..]), (0, &[2, 1, 3]), (2, &[2, 1, 2, 1])] {
-        let pages = cache.extent_pages(xid, None, limit)?;
+        let pages = cache.extent_pages(version, None, limit)?;
         assert_eq!(Vec::from_iter(pages.iter().map(Vec::len)), lengths);
         assert_eq!(labels(&pages.concat()), Vec::from_iter((0..4).flat_map(rows_of)));
     }
-    let pages = cache.extent_pages(xid, Some(ids[1]), 1)?;
+    let pages = cache.extent_pages(version, Some(ids[1]), 1)?;
     assert_eq!((pages.len(), labels(&pages.concat())), (3, rows_of(1).collect()));
-    assert_eq!(cache.extent_pages(xid, Some(ids[4]), 1)?, [[]]);
+    assert_eq!(cache.extent_pages(version, Some(ids[4]), 1)?, [[]]);
 
-    cache.await_flush(&replica, xid)?;
+    cache.await_flush(&replica, version)?;
     let before = cache.bytes()?;
-    (0..2).try_for_each(|_| cache.evict(xid, Some(ids[1])))?;
+    (0..2).try_for_each(|_| cache.evict(version, Some(ids[1])))?;
     assert!(cache.bytes()? < before - 2_500_000);
-    assert_eq!(cache.table_pages(xid, 2)?, [vec![ids[0], ids[2]], vec![ids[3]]]);
+    assert_eq!(cache.table_pages(version, 2)?, [vec![ids[0], ids[2]], vec![ids[3]]]);
     assert_eq!(
-        [None, Some(ids[1])].map(|table| code(cache.extent_pages(xid, table, 1))),
+        [None, Some(ids[1])].map(|table| code(cache.extent_pages(version, table, 1))),
         [Code::NotFound; 2]
     );
-    assert_eq!(labels(&cache.extent_pages(xid, Some(ids[2]), 1)?.concat()), Vec::from_iter(rows_of(2)));
+    assert_eq!(labels(&cache.extent_pages(version, Some(ids[2]), 1)?.concat()), Vec::from_iter(rows_of(2)));
 
-    (0..2).try_for_each(|_| cache.evict(xid, None))?;
+    (0..2).try_for_each(|_| cache.evict(version, None))?;
     assert!(cache.bytes()? < 16 << 10);
     assert_eq!(
-        [code(cache.table_pages(xid, 1)), code(cache.extent_pages(xid, Some(ids[2]), 1))],
+        [code(cache.table_pages(version, 1)), code(cache.extent_pages(version, Some(ids[2]), 1))],
         [Code::NotFound; 2]
     );
     replica.same_tables()?;
@@ -222,13 +227,13 @@ fn every_call_works(config: &str, on_disk: bool) -> Result<()> {
     let mut first = 1;
     let refusals = (0..50).map(|_| {
         first += 100;
-        let xid = cache.commit(&primary, &replica, &insert("t4", first, 100))?;
-        if cache.ping()?.flushed_xid >= xid {
+        let version = cache.commit(&primary, &replica, &insert("t4", first, 100))?;
+        if cache.ping()?.flushed_xid >= version {
             return Ok(None);
         }
-        let codes = [Some(ids[4]), None].map(|table| code(cache.evict(xid, table)));
-        let (held, streamed) = (cache.extent_pages(xid, None, 0), first_commit_streamed(&replica));
-        Ok((cache.ping()?.flushed_xid < xid).then_some((codes, held, streamed)))
+        let codes = [Some(ids[4]), None].map(|table| code(cache.evict(version, table)));
+        let (held, streamed) = (cache.extent_pages(version, None, 0), first_commit_streamed(&replica));
+        Ok((cache.ping()?.flushed_xid < version).then_some((codes, held, streamed)))
     });
     let (codes, held, streamed) =
         refusals.filter_map(Result::transpose).next().context("each commit was flushed at once").flatten()?;
@@ -254,16 +259,19 @@ fn calls_need_the_token_the_run_and_a_commit_that_is_held() -> Result<()> {
     let primary = primary()?;
     let mut replica = Tailrace::attach(&primary)?;
     let cache = Cache::of(&replica)?;
-    let xid = cache.commit(&primary, &replica, &insert("t0", 1, 1))?;
-    let reads =
-        |cache: &Cache, xid| [code(cache.extent_pages(xid, None, 0)), code(cache.table_pages(xid, 0))];
-    let evictions = |cache: &Cache, xid| [code(cache.evict(xid, Some(1))), code(cache.evict(xid, None))];
+    let version = cache.commit(&primary, &replica, &insert("t0", 1, 1))?;
+    let reads = |cache: &Cache, version| {
+        [code(cache.extent_pages(version, None, 0)), code(cache.table_pages(version, 0))]
+    };
+    let evictions =
+        |cache: &Cache, version| [code(cache.evict(version, Some(1))), code(cache.evict(version, None))];
 
     let stranger = Cache { run: cache.run, ..Cache::with_token(&replica, "wrong")? };
     let declared = include_str!("../../../proto/tailrace/v1/write_cache.proto").matches("\n  rpc ").count();
-    let codes = [&[code(stranger.ping())][..], &reads(&stranger, xid), &evictions(&stranger, xid)].concat();
+    let codes =
+        [&[code(stranger.ping())][..], &reads(&stranger, version), &evictions(&stranger, version)].concat();
     assert_eq!(codes, vec![Code::Unauthenticated; declared]);
-    assert_eq!(reads(&cache, xid), [Code::Ok; 2]);
+    assert_eq!(reads(&cache, version), [Code::Ok; 2]);
     assert_eq!(reads(&cache, u64::MAX), [Code::NotFound; 2]);
     assert_eq!(evictions(&cache, u64::MAX), [Code::FailedPrecondition; 2]);
 
@@ -273,16 +281,16 @@ fn calls_need_the_token_the_run_and_a_commit_that_is_held() -> Result<()> {
         replica.sync()?;
     }
     assert_eq!(reads(&cache, cache.ping()?.newest_xid), [Code::NotFound; 2]);
-    replica.until("the commit is evicted", || Ok(reads(&cache, xid) == [Code::NotFound; 2]))?;
+    replica.until("the commit is evicted", || Ok(reads(&cache, version) == [Code::NotFound; 2]))?;
 
     replica.stop()?;
     replica.start()?;
     replica.sync()?;
     let current = Cache::of(&replica)?;
-    let xid = current.commit(&primary, &replica, &insert("t0", 2, 1))?;
+    let version = current.commit(&primary, &replica, &insert("t0", 2, 1))?;
     let outdated = Cache { run: cache.run, ..Cache::of(&replica)? };
-    assert_eq!([reads(&outdated, xid), evictions(&outdated, xid)], [[Code::NotFound; 2]; 2]);
-    assert_eq!(reads(&current, xid), [Code::Ok; 2]);
+    assert_eq!([reads(&outdated, version), evictions(&outdated, version)], [[Code::NotFound; 2]; 2]);
+    assert_eq!(reads(&current, version), [Code::Ok; 2]);
     replica.finish()
 }
 

@@ -1,6 +1,7 @@
 //! Decides from an extent's bounds that a condition is true for none of its rows.
 
-use tailrace_store::{Result, Value, segment::Bounds, shared::Statistics};
+use tailrace_shared::Statistics;
+use tailrace_store::{Result, Value, segment::Bounds};
 
 use crate::{Comparison, Expression, Kind, Parameter, Predicate, TextTest};
 

@@ -11,7 +11,7 @@ use std::{
 };
 
 use pgrx::{Internal, PgMemoryContexts, PgSqlErrorCode, pg_extern, pg_guard, pg_sys};
-use tailrace_store::shared::{Direction, Everything, Scan};
+use tailrace_shared::{Direction, Everything, Scan};
 
 use crate::{
     decode::Decoder,
@@ -274,7 +274,7 @@ unsafe extern "C-unwind" fn estimate_size(
 ) {
     // SAFETY: the planner holds the relation open.
     let table = table::newest(unsafe { (*relation).rd_id });
-    let rows = table.as_ref().and_then(|table| table.root.rows());
+    let rows = table.as_ref().and_then(|table| table.manifest.rows());
     let bytes: u64 = rows.iter().flat_map(|rows| &rows.segments).map(|segment| segment.row_bytes).sum();
     // SAFETY: PostgreSQL passes a place for each.
     unsafe {

@@ -4,7 +4,7 @@ use std::ptr;
 
 use pgrx::pg_sys::{self, NodeTag};
 use tailrace_model::TableSchema;
-use tailrace_store::shared::Row;
+use tailrace_shared::Row;
 
 use crate::{decode::Decoder, nodes, table::Opened};
 
@@ -26,7 +26,7 @@ impl Emitter {
 
     /// The schema of the version being read.
     pub(crate) fn schema(&self) -> &TableSchema {
-        &self.opened.table.root.schema
+        &self.opened.table.manifest.schema
     }
 
     /// Whether the row passes the conditions, of which any may be null.

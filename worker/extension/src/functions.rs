@@ -8,10 +8,8 @@ use std::{
 
 use pgrx::{iter::TableIterator, name, pg_extern, pg_sys};
 use tailrace_model::Lsn;
-use tailrace_store::{
-    Contents, Readiness,
-    shared::{CacheKind, Counters, Reached},
-};
+use tailrace_shared::{CacheKind, Counters, Reached};
+use tailrace_store::{Contents, Readiness};
 
 use crate::{
     graph,
@@ -71,19 +69,22 @@ fn table_states() -> TableIterator<
         name!(rows, Option<i64>),
     ),
 > {
-    let roots = reader().tables(statement_version()).or_raise();
-    TableIterator::new(roots.into_iter().filter(|root| !root.schema.is_system()).map(|root| {
-        let (state, detail) = match &root.contents {
-            Contents::Rows(_) | Contents::Graphs(_) => ("ready", None),
-            Contents::Copying(why) => ("copying", Some(why.clone())),
-            // The primary's words may not have been UTF-8, and few encodings have the mark of that.
-            Contents::Failed(error) => ("failed", Some(error.replace(char::REPLACEMENT_CHARACTER, "?"))),
-            Contents::Excluded => ("excluded", Some("the `tables` setting leaves it out".into())),
-        };
-        let rows = root.rows().map(|rows| rows.live_rows as i64);
-        let (namespace, name) = (server_text(&root.schema.namespace), server_text(&root.schema.name));
-        (namespace, name, state, detail.as_deref().map(server_text), rows)
-    }))
+    let manifests = reader().tables(statement_version()).or_raise();
+    TableIterator::new(manifests.into_iter().filter(|manifest| !manifest.schema.is_system()).map(
+        |manifest| {
+            let (state, detail) = match &manifest.contents {
+                Contents::Rows(_) | Contents::Graphs(_) => ("ready", None),
+                Contents::Copying(why) => ("copying", Some(why.clone())),
+                // The primary's words may not have been UTF-8, and few encodings have the mark of that.
+                Contents::Failed(error) => ("failed", Some(error.replace(char::REPLACEMENT_CHARACTER, "?"))),
+                Contents::Excluded => ("excluded", Some("the `tables` setting leaves it out".into())),
+            };
+            let rows = manifest.rows().map(|rows| rows.live_rows as i64);
+            let (namespace, name) =
+                (server_text(&manifest.schema.namespace), server_text(&manifest.schema.name));
+            (namespace, name, state, detail.as_deref().map(server_text), rows)
+        },
+    ))
 }
 
 #[pg_extern]
@@ -98,17 +99,21 @@ fn index_states() -> TableIterator<
         name!(detail, Option<Vec<u8>>),
     ),
 > {
-    let roots = reader().tables(statement_version()).or_raise();
-    let indexes = roots.iter().flat_map(|root| root.schema.indexes.iter().map(move |index| (root, index)));
-    let states = indexes.map(|(root, index)| {
-        let (state, detail) = match root.index_readiness(index) {
+    let manifests = reader().tables(statement_version()).or_raise();
+    let indexes = manifests
+        .iter()
+        .flat_map(|manifest| manifest.schema.indexes.iter().map(move |index| (manifest, index)));
+    let states = indexes.map(|(manifest, index)| {
+        let (state, detail) = match manifest.index_readiness(index) {
             Readiness::Unusable(why) => ("unusable", Some(why)),
-            _ if root.contents == Contents::Excluded => ("unusable", Some("its table is excluded".into())),
+            _ if manifest.contents == Contents::Excluded => {
+                ("unusable", Some("its table is excluded".into()))
+            }
             Readiness::Building => ("not_ready", Some("it is being built".into())),
             Readiness::Ready => ("ready", None),
         };
         let [namespace, table, name] =
-            [&root.schema.namespace, &root.schema.name, &index.name].map(|name| server_text(name));
+            [&manifest.schema.namespace, &manifest.schema.name, &index.name].map(|name| server_text(name));
         (namespace, table, name, state, detail.as_deref().map(server_text))
     });
     TableIterator::new(states.collect::<Vec<_>>())
@@ -118,11 +123,11 @@ fn index_states() -> TableIterator<
 fn node_status()
 -> TableIterator<'static, (name!(version, i64), name!(lsn, i64), name!(lag_bytes, i64), name!(serving, bool))>
 {
-    let (version, control) = (reader().version(statement_version()).or_raise(), reader().control());
+    let (snapshot, control) = (reader().snapshot(statement_version()).or_raise(), reader().control());
     let lag_bytes = control.lag_bytes().load(Ordering::SeqCst) as i64;
     TableIterator::once((
-        version.xid.0 as i64,
-        version.lsn.0 as i64,
+        snapshot.version.0 as i64,
+        snapshot.lsn.0 as i64,
         lag_bytes,
         control.check_serving().is_ok(),
     ))

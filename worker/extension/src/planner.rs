@@ -101,11 +101,11 @@ unsafe extern "C-unwind" fn relation_paths(
             access_method::refuse_position();
         }
         let Some(table) = table::for_planning(entry.relid) else { return };
-        inexact::check_scan(entry, &table.root.schema, &used);
+        inexact::check_scan(entry, &table.manifest.schema, &used);
         if entry.tablesample.is_null() {
             proxied::report_lookup(root, rel);
-            pushdown::add_paths(root, rel, &table.root.schema);
-            index_scan::add_paths(root, rel, &table.root);
+            pushdown::add_paths(root, rel, &table.manifest.schema);
+            index_scan::add_paths(root, rel, &table.manifest);
         }
     }
 }

@@ -4,7 +4,7 @@ use pgrx::{
     PgSqlErrorCode,
     pg_sys::{self, ffi::pg_guard_ffi_boundary},
 };
-use tailrace_store::shared::{Direction, Everything, Row, Scan};
+use tailrace_shared::{Direction, Everything, Row, Scan};
 
 use crate::shared::{OrRaise, check_interrupts, raise, reader};
 

@@ -11,10 +11,8 @@ use pgrx::{
     GucContext, GucFlags, GucRegistry, GucSetting, PgLogLevel, PgSqlErrorCode, function_name,
     pg_sys::{self, panic::ErrorReport},
 };
-use tailrace_store::{
-    StoreError,
-    shared::{Paths, Reader, Refusal},
-};
+use tailrace_shared::{Paths, Reader};
+use tailrace_store::{Refusal, StoreError};
 
 static SHARED_DIR: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(None);
 
@@ -115,7 +113,7 @@ impl<T> OrRaise<T> for Result<T, StoreError> {
                 | StoreError::Row(_)
                 | StoreError::Parquet(_)
                 | StoreError::Arrow(_)
-                | StoreError::Root(_) => {
+                | StoreError::Manifest(_) => {
                     (PgSqlErrorCode::ERRCODE_DATA_CORRUPTED, "Copy the table again with `tailrace resync`.")
                 }
             };

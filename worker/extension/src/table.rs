@@ -8,7 +8,8 @@ use std::{
 
 use pgrx::{PgSqlErrorCode, pg_sys};
 use tailrace_model::{TableId, TableSchema};
-use tailrace_store::{Contents, Root, StoreError, shared::Table};
+use tailrace_shared::Table;
+use tailrace_store::{Contents, Manifest, StoreError};
 
 use crate::{
     compat, decode, nodes, proxied,
@@ -68,7 +69,7 @@ pub(crate) unsafe fn await_copies(snapshot: pg_sys::Snapshot, relations: impl It
     let started = Instant::now();
     for relation in relations {
         let is_copying =
-            || newest(relation).is_some_and(|table| matches!(table.root.contents, Contents::Copying(_)));
+            || newest(relation).is_some_and(|table| matches!(table.manifest.contents, Contents::Copying(_)));
         while is_copying() && started.elapsed() < COPY_WAIT {
             thread::sleep(Duration::from_millis(5));
             check_interrupts();
@@ -98,13 +99,13 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
     // SAFETY: the caller vouches for the snapshot.
     let number = unsafe { version::of(snapshot) };
     let found = reader().table(number, TableId(id.to_u32())).or_raise().and_then(|table| {
-        let current = if number == control.head() { table.root.clone() } else { newest(id)?.root };
+        let current = if number == control.head() { table.manifest.clone() } else { newest(id)?.manifest };
         // SAFETY: the caller has the relation open.
-        (is_compatible(&table.root, &current) && unsafe { has_columns(relation, &current.schema) })
+        (is_compatible(&table.manifest, &current) && unsafe { has_columns(relation, &current.schema) })
             .then_some((table, current))
     });
     let Some((table, current)) = found else { refuse_altered(&name()) };
-    let (cause, fix) = match &table.root.contents {
+    let (cause, fix) = match &table.manifest.contents {
         Contents::Rows(_) => return Opened { relation, table, current: current.schema.clone() },
         Contents::Copying(why) => {
             (format!("is being copied: {why}"), "Try again soon, or read it on the primary.")
@@ -127,8 +128,8 @@ pub(crate) fn refuse_altered(name: &str) -> ! {
 }
 
 /// Whether an older version's rows can be shown with the columns and types that the table has now.
-fn is_compatible(older: &Root, current: &Root) -> bool {
-    let copy = |root: &Root| root.rows().map(|rows| rows.copy);
+fn is_compatible(older: &Manifest, current: &Manifest) -> bool {
+    let copy = |manifest: &Manifest| manifest.rows().map(|rows| rows.copy);
     // Decoding goes by the older forms of enums and composites, if the schema has them.
     (older.schema.types_changed == current.schema.types_changed || !older.schema.types.is_empty())
         && current.schema.columns.iter().all(|column| match older.schema.position(column.number) {

@@ -8,7 +8,7 @@ use tailrace_model::key::Key;
 
 use crate::{
     feed::{Item, KEY_HEAD_BYTES},
-    piece::{Entry, Lane, Origin, Piece},
+    piece::{Entry, Lane, Piece, SourceRow},
 };
 
 /// The pieces that have keys, in the order of their vertices.
@@ -79,7 +79,7 @@ impl Draft {
         })
     }
 
-    pub(crate) fn add(&mut self, item: &Item, origin: Origin) {
+    pub(crate) fn add(&mut self, item: &Item, origin: SourceRow) {
         let (from, weight) = (self.vertex(&item.keys[0]), item.weight);
         if item.is_edge {
             let to = self.vertex(&item.keys[1]);

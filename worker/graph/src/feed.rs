@@ -4,12 +4,12 @@ use std::fmt::Write;
 
 use tailrace_model::{
     Column, Encoding, RowId, TableId,
-    graph::{Covered, Generation, Member, NodeSet, Shape, Source},
+    graph::{Covered, EntrySource, Generation, Member, NodeSet, Shape},
     key::{Key, KeyKind, KeyPart},
 };
-use tailrace_store::{Root, Rows, Value};
+use tailrace_store::{Manifest, Rows, Value};
 
-use crate::Roots;
+use crate::Manifests;
 
 /// A position in [`Shape::nodes`] or in [`Shape::edges`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +34,7 @@ impl Set {
 pub(crate) struct Feed {
     pub(crate) table: TableId,
     pub(crate) rows: Rows,
-    pub(crate) source: Source,
+    pub(crate) source: EntrySource,
     /// Those of each key, and then the weight's.
     pub(crate) columns: Vec<Column>,
 }
@@ -49,17 +49,17 @@ pub(crate) struct Item {
 
 impl Feed {
     /// Those of the whole projection. The error names a table that has no rows at this version.
-    pub(crate) fn all(shape: &Shape, roots: Roots<'_>) -> Result<Vec<Self>, String> {
+    pub(crate) fn all(shape: &Shape, manifests: Manifests<'_>) -> Result<Vec<Self>, String> {
         let leaves = |set: Set| set.member(shape).leaves.iter().flatten().map(move |&leaf| (set, leaf));
         let feed = |(set, leaf): (Set, TableId)| {
-            roots(leaf)
-                .and_then(|root| Self::of(shape, set, &root))
+            manifests(leaf)
+                .and_then(|manifest| Self::of(shape, set, &manifest))
                 .ok_or_else(|| set.member(shape).sql_name.clone())
         };
         Set::all(shape).flat_map(leaves).map(feed).collect()
     }
 
-    pub(crate) fn of(shape: &Shape, set: Set, root: &Root) -> Option<Self> {
+    pub(crate) fn of(shape: &Shape, set: Set, manifest: &Manifest) -> Option<Self> {
         let (keys, weight, label) = match set {
             Set::Nodes(at) => {
                 (vec![(at, Vec::from_iter(shape.nodes[at].key.iter().map(|it| it.name.clone())))], None, "")
@@ -72,16 +72,20 @@ impl Feed {
         };
         let names = keys.iter().flat_map(|(_, names)| names).chain(weight);
         let columns =
-            names.map(|name| root.schema.columns.iter().find(|column| column.name == *name).cloned());
-        let (columns, rows): (Vec<_>, _) = (columns.collect::<Option<_>>()?, root.rows()?.clone());
+            names.map(|name| manifest.schema.columns.iter().find(|column| column.name == *name).cloned());
+        let (columns, rows): (Vec<_>, _) = (columns.collect::<Option<_>>()?, manifest.rows()?.clone());
         let mut parts = columns.iter().map(|column| (column.number, KeyKind::of(column)));
         let keys = keys
             .iter()
             .map(|(at, names)| (shape.nodes[*at].member.table, parts.by_ref().take(names.len()).collect()));
         let keys = keys.collect();
-        let source =
-            Source { storage: rows.storage, keys, weight: parts.next().map(|it| it.0), label: label.into() };
-        Some(Self { table: root.schema.id, rows, source, columns })
+        let source = EntrySource {
+            storage: rows.storage,
+            keys,
+            weight: parts.next().map(|it| it.0),
+            label: label.into(),
+        };
+        Some(Self { table: manifest.schema.id, rows, source, columns })
     }
 
     /// With its position in the generation.
@@ -178,7 +182,7 @@ mod tests {
         for (units, scale, expected) in
             [(0, 2, 0.0), (1, 1, 0.1), (-1_234_567, 2, -12_345.67), (3, 9, 3e-9), (70_000, 0, 7e4)]
         {
-            assert_eq!(weight(Value::Decimal(units, scale), Encoding::Sent), expected);
+            assert_eq!(weight(Value::Decimal(units, scale), Encoding::Binary), expected);
         }
         assert_eq!(weight(Value::Null, Encoding::Int32), f64::INFINITY);
         assert!(numeric(&[0, 0, 0, 0, 0xC0, 0, 0, 0]).is_nan());

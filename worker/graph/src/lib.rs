@@ -24,5 +24,5 @@ pub use resolve::resolve;
 pub use state::State;
 pub use view::{Node, Opening, View};
 
-/// A table's root at the version in question.
-pub type Roots<'a> = &'a dyn Fn(tailrace_model::TableId) -> Option<tailrace_store::Root>;
+/// A table's manifest at the version in question.
+pub type Manifests<'a> = &'a dyn Fn(tailrace_model::TableId) -> Option<tailrace_store::Manifest>;

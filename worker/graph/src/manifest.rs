@@ -9,7 +9,7 @@ use tailrace_store::Result;
 use crate::piece::DAMAGED;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Manifest {
+pub(crate) struct ProjectionManifest {
     /// A chunk has the entries of 2 to the power of this many vertices.
     pub(crate) chunk_bits: u32,
     pub(crate) vertices: u32,
@@ -34,7 +34,7 @@ pub(crate) struct Part {
     pub(crate) all_nodes: Option<(usize, u32)>,
 }
 
-impl Manifest {
+impl ProjectionManifest {
     pub(crate) fn decode(body: &[u8]) -> Result<Self> {
         serde_json::from_slice(body).ok().filter(|it: &Self| it.chunk_bits < u32::BITS).ok_or(DAMAGED)
     }

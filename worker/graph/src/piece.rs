@@ -25,9 +25,9 @@ pub(crate) const LANES: [Lane; 3] = [Lane::Node, Lane::Out, Lane::In];
 
 /// The row that an entry came from, and the position of its table in the generation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Origin(pub(crate) u64);
+pub(crate) struct SourceRow(pub(crate) u64);
 
-impl Origin {
+impl SourceRow {
     pub(crate) fn new(source: usize, row: RowId) -> Self {
         Self((source as u64) << ROW_BITS | row.0)
     }
@@ -49,7 +49,7 @@ pub(crate) struct Entry {
     pub(crate) vertex: u32,
     /// The edge's other end.
     pub(crate) other: u32,
-    pub(crate) origin: Origin,
+    pub(crate) origin: SourceRow,
     pub(crate) weight: f64,
 }
 
@@ -224,7 +224,7 @@ impl Piece {
             lane,
             vertex,
             other: u32::from_le_bytes([a, b, c, d]),
-            origin: Origin(u64::from_le_bytes(origin)),
+            origin: SourceRow(u64::from_le_bytes(origin)),
             weight: weights.as_chunks().0.get(at).map_or(1.0, |&bytes| f64::from_le_bytes(bytes)),
         })
     }
@@ -268,7 +268,7 @@ mod tests {
             lane,
             vertex,
             other: 9,
-            origin: Origin::new(3, RowId(vertex.into())),
+            origin: SourceRow::new(3, RowId(vertex.into())),
             weight,
         };
         let given = [

@@ -31,7 +31,7 @@ pub(crate) fn all_of(conditions: impl IntoIterator<Item = String>) -> String {
 
 /// An enum's operators do not take a domain over it.
 fn column_like(key: &KeyColumn, alias: &str, name: &str) -> String {
-    let cast = if key.kind == KeyKind::Label { format!("::{}", key.type_name) } else { String::new() };
+    let cast = if key.kind == KeyKind::Enum { format!("::{}", key.type_name) } else { String::new() };
     format!("{alias}.{}{cast}", identifier(name))
 }
 

@@ -2,7 +2,7 @@
 
 use tailrace_model::graph::Graph;
 
-use crate::{Roots, Set, feed::Feed};
+use crate::{Manifests, Set, feed::Feed};
 
 /// A call reads at most this many rows from segments that the projection lacks.
 pub(crate) const MAX_ROWS_BEYOND: u64 = 1_000_000;
@@ -21,8 +21,8 @@ pub enum State {
 impl State {
     pub const NAMES: [&str; 4] = ["ready", "building", "waiting", "invalid"];
 
-    pub fn of(graph: &Graph, roots: Roots<'_>) -> Self {
-        let feeds = match graph.shape.as_ref().map(|shape| Feed::all(shape, roots)) {
+    pub fn of(graph: &Graph, manifests: Manifests<'_>) -> Self {
+        let feeds = match graph.shape.as_ref().map(|shape| Feed::all(shape, manifests)) {
             Ok(Ok(feeds)) => feeds,
             Ok(Err(table)) => return Self::Waiting(table),
             Err(why) => return Self::Invalid(why.clone()),

@@ -8,17 +8,15 @@ use tailrace_model::{
     graph::{Graph, Shape},
     key::Key,
 };
-use tailrace_store::{
-    Result,
-    shared::{LiveRows, Reader, Row, Table, Version},
-};
+use tailrace_shared::{LiveRows, NodeSnapshot, Reader, Row, Table};
+use tailrace_store::Result;
 
 use crate::{
     Set, State,
     draft::{Dictionary, Draft},
     feed::{Feed, Item, KEY_HEAD_BYTES},
-    manifest::{Manifest, Part},
-    piece::{DAMAGED, Entry, Lane, Origin, Piece},
+    manifest::{Part, ProjectionManifest},
+    piece::{DAMAGED, Entry, Lane, Piece, SourceRow},
 };
 
 #[derive(Clone, Copy)]
@@ -38,7 +36,7 @@ struct Member {
 
 pub struct View<'a> {
     reader: &'a Reader,
-    version: Version,
+    snapshot: NodeSnapshot,
     chunk_bits: u32,
     chunks: Vec<Option<(Part, OnceCell<Piece>)>>,
     deltas: Vec<Piece>,
@@ -57,13 +55,19 @@ pub struct Opening<'a, 'b> {
 }
 
 impl<'a, 'b> Opening<'a, 'b> {
-    pub fn new(reader: &'a Reader, version: Version, graph: &'b Graph, shape: &'b Shape) -> Result<Self> {
+    pub fn new(
+        reader: &'a Reader,
+        snapshot: NodeSnapshot,
+        graph: &'b Graph,
+        shape: &'b Shape,
+    ) -> Result<Self> {
         let generation = graph.generations.last();
-        let manifest = generation.map(|it| Manifest::decode(&reader.graph_file(&version, it.manifest)?));
+        let manifest =
+            generation.map(|it| ProjectionManifest::decode(&reader.graph_file(&snapshot, it.manifest)?));
         let manifest = manifest.transpose()?.unwrap_or_default();
         let mut view = View {
             reader,
-            version,
+            snapshot,
             chunk_bits: manifest.chunk_bits,
             chunks: manifest.chunks.iter().map(|part| part.map(|part| (part, OnceCell::new()))).collect(),
             deltas: Vec::new(),
@@ -82,7 +86,7 @@ impl<'a, 'b> Opening<'a, 'b> {
     /// Takes one of the set's leaves, unless that shows that the graph is not ready.
     pub fn add_table(&mut self, set: Set, table: &Table) -> Result<State> {
         let (reader, generation) = (self.view.reader, self.graph.generations.last());
-        let feed = Feed::of(self.shape, set, &table.root).ok_or(DAMAGED)?;
+        let feed = Feed::of(self.shape, set, &table.manifest).ok_or(DAMAGED)?;
         self.rows_beyond += feed.rows_beyond(generation);
         let state = State::with_rows_beyond(self.graph, self.rows_beyond);
         if !matches!(state, State::Ready(_)) {
@@ -90,7 +94,7 @@ impl<'a, 'b> Opening<'a, 'b> {
         }
         let (source, covered) = feed.covered_by(generation).unzip();
         let source = source.unwrap_or_else(|| self.new_source());
-        let (first, schema) = (covered.map_or(RowId(0), |it| it.next_row), &table.root.schema);
+        let (first, schema) = (covered.map_or(RowId(0), |it| it.next_row), &table.manifest.schema);
         let positions =
             Vec::from_iter(feed.columns.iter().filter_map(|column| schema.position(column.number)));
         let (rows, mut item) = (LiveRows::new(reader, table.clone())?, Item::default());
@@ -98,7 +102,7 @@ impl<'a, 'b> Opening<'a, 'b> {
             let mut values = SmallVec::<[_; 8]>::new();
             row.for_each_value(reader, schema, &positions, |_, value| values.push(value))?;
             if feed.read(&values, &mut item) {
-                self.draft.add(&item, Origin::new(source, row.id()));
+                self.draft.add(&item, SourceRow::new(source, row.id()));
             }
             Ok(())
         })?;
@@ -117,7 +121,7 @@ impl<'a, 'b> Opening<'a, 'b> {
     pub fn add_rows(&mut self, set: Set) -> impl FnMut([Key; 2], f64) {
         let (source, is_edge) = (self.new_source(), matches!(set, Set::Edges(_)));
         self.view.members[source] = Some(Member { set: position(set), rows: None, trusted_from: RowId(0) });
-        move |keys, weight| self.draft.add(&Item { keys, is_edge, weight }, Origin::new(source, RowId(0)))
+        move |keys, weight| self.draft.add(&Item { keys, is_edge, weight }, SourceRow::new(source, RowId(0)))
     }
 
     pub fn finish(self) -> Result<View<'a>> {
@@ -138,7 +142,7 @@ fn position(set: Set) -> u16 {
 
 impl View<'_> {
     fn piece(&self, file: FileId) -> Result<Piece> {
-        Piece::open(self.reader.graph_file(&self.version, file)?)
+        Piece::open(self.reader.graph_file(&self.snapshot, file)?)
     }
 
     #[inline]
@@ -164,7 +168,7 @@ impl View<'_> {
 
     /// The position of an entry's set, if the entry counts.
     #[inline(always)]
-    pub(crate) fn set_of(&self, origin: Origin) -> Result<Option<u16>> {
+    pub(crate) fn set_of(&self, origin: SourceRow) -> Result<Option<u16>> {
         let Some(Some(member)) = self.members.get(origin.source()) else { return Ok(None) };
         let is_live = match &member.rows {
             Some(rows) if origin.row() < member.trusted_from => rows.contains(self.reader, origin.row())?,
@@ -186,7 +190,7 @@ impl View<'_> {
         Ok(self.node_entry(vertex)?.map(|(set, _)| Node { vertex, set }))
     }
 
-    fn node_entry(&self, vertex: u32) -> Result<Option<(u16, Origin)>> {
+    fn node_entry(&self, vertex: u32) -> Result<Option<(u16, SourceRow)>> {
         for piece in self.pieces(vertex)? {
             for Entry { origin, .. } in piece.entries_of(Lane::Node, vertex) {
                 if let Some(set) = self.set_of(origin)? {

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use tailrace_model::{ReplicaId, Xid};
-use tailrace_source::{Probe, Source, SourceError, slot_name};
+use tailrace_client::{ConnectionInfo, SourceError};
+use tailrace_model::{ReplicaId, Version};
+use tailrace_source::{Probe, Session, slot_name};
 use tailrace_store::failpoint::{self, Step};
 use tokio::time::timeout;
 use tracing::{info, warn};
@@ -22,13 +23,17 @@ use crate::{
 /// A replica that has data waits no longer than this for the primary before it starts without it.
 const START_PATIENCE: Duration = Duration::from_secs(10);
 
-/// Ends a run without a fault, since a run has one identity.
+/// Ends an epoch without a fault, since an epoch has one identity.
 #[derive(Debug, thiserror::Error)]
 #[error("the primary is not the server that the log was last read from")]
 pub(crate) struct NewIdentity;
 
 /// Checks the primary, and gives a new data folder its identity.
-pub(crate) async fn identify(source: &Source, catalog: &Catalog, naming: &Naming) -> Result<Identity> {
+pub(crate) async fn identify(
+    source: &ConnectionInfo,
+    catalog: &Catalog,
+    naming: &Naming,
+) -> Result<Identity> {
     let (Some(known), Some(checkpoint)) = (catalog.identity()?, catalog.checkpoint()?) else {
         return begin(source, catalog, naming).await;
     };
@@ -49,12 +54,12 @@ pub(crate) async fn identify(source: &Source, catalog: &Catalog, naming: &Naming
     Ok(known)
 }
 
-async fn probe(source: &Source, replica: &ReplicaId) -> Result<Probe, SourceError> {
+async fn probe(source: &ConnectionInfo, replica: &ReplicaId) -> Result<Probe, SourceError> {
     tailrace_source::require(source, replica).await?;
-    source.connect().await?.probe(replica).await
+    Session::connect(source).await?.probe(replica).await
 }
 
-async fn begin(source: &Source, catalog: &Catalog, naming: &Naming) -> Result<Identity> {
+async fn begin(source: &ConnectionInfo, catalog: &Catalog, naming: &Naming) -> Result<Identity> {
     let (Naming::Given(replica) | Naming::Derived(replica)) = naming;
     let (mut replica, mut found) = (replica.clone(), probe(source, replica).await?);
     // A replica that was moved out of this folder still has its name.
@@ -74,7 +79,7 @@ async fn begin(source: &Source, catalog: &Catalog, naming: &Naming) -> Result<Id
     Ok(identity)
 }
 
-/// Records that the slot is of no more use. The next run makes a new one.
+/// Records that the slot is of no more use. The next epoch makes a new one.
 pub(crate) fn record_gap(replica: &Replica, gap: Gap) -> Result<()> {
     let mut identity = replica.catalog.identity()?.unwrap_or_else(|| replica.identity.clone());
     if gap.voids_the_past {
@@ -98,9 +103,9 @@ pub(crate) async fn attach(replica: &Replica) -> Result<Checkpoint> {
     info!("attaching replica {id} to database {database:?}; this waits for transactions that are open now");
     let probe = probe(&replica.source, id).await?;
     continuity::check_database(&replica.identity, &probe)?;
-    // The primary may have gone back while the gap was waiting to be mended.
+    // The primary may have gone back while the gap was waiting to be repaired.
     if let Err(gap) = continuity::check_history(&replica.source, &replica.identity, &probe, last.lsn).await?
-        && last.xid > Xid(0)
+        && last.version > Version(0)
         && !last.gap.as_ref().is_some_and(|gap| gap.voids_the_past)
     {
         return Err(gap.into());
@@ -112,17 +117,17 @@ pub(crate) async fn attach(replica: &Replica) -> Result<Checkpoint> {
     }
     replica.storage.await_claim_check().await?;
     tailrace_source::drop_slot(&replica.source, id).await?;
-    let stored = replica.catalog.load(last.xid)?.objects;
+    let stored = replica.catalog.load(last.version)?.objects;
     failpoint::before(Step::SlotCreation);
     let lsn = tailrace_source::create_slot(&replica.source, id, &replica.settings.tables, &stored).await?;
     failpoint::after(Step::SlotCreation);
     let checkpoint = Checkpoint {
-        xid: last.xid.next(),
+        version: last.version.next(),
         lsn,
         replay_from: log::after_all(&replica.log_dir())?,
         schema_is_stale: true,
         gap: last.gap,
-        catalog_xid: last.catalog_xid,
+        catalog_version: last.catalog_version,
         ready: last.ready,
         format: last.format,
         ..Checkpoint::default()

@@ -1,19 +1,21 @@
 use serde::{Deserialize, Serialize};
-use tailrace_model::{FileId, Lsn, PgXid, TypeForm, WireFormat, Xid};
+use tailrace_model::{FileId, Lsn, PgXid, TypeForm, Version, WireFormat};
 use tailrace_source::{CommitMark, SigningKey, TableName};
 
 use crate::{continuity::Gap, log::Position};
 
-/// All that the log reader needs, beside the tables' roots, to go on from a version.
+/// All that the log reader needs, beside the tables' manifests, to go on from a version.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Checkpoint {
-    pub(crate) xid: Xid,
+    #[serde(rename = "xid")]
+    pub(crate) version: Version,
     pub(crate) lsn: Lsn,
     pub(crate) last_commit: Option<CommitMark>,
     /// No later than the start of any transaction that was open.
     pub(crate) replay_from: Position,
     /// The version at which nodes last had to update their catalogs or plans.
-    pub(crate) catalog_xid: Xid,
+    #[serde(rename = "catalog_xid")]
+    pub(crate) catalog_version: Version,
     /// A schema change has passed that the catalog does not show yet, so this version must not be served.
     pub(crate) schema_is_stale: bool,
     /// While no version is served: no node has seen this file or a later one. The committer fills it in.
@@ -29,7 +31,7 @@ pub(crate) struct Checkpoint {
     pub(crate) format: WireFormat,
     /// A recent transaction id, by which 32-bit ones are widened.
     pub(crate) recent_pg_xid: PgXid,
-    /// The `xmin` of the last census that was adopted.
+    /// The `xmin` of the last full scan that was adopted.
     #[serde(default)]
     pub(crate) counted: PgXid,
 }
@@ -40,12 +42,12 @@ impl Checkpoint {
     }
 }
 
-/// What notices have said since the schema became stale, beyond the tables' columns.
+/// What DDL messages have said since the schema became stale, beyond the tables' columns.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Staged {
     /// Forms that types have had, so that values may have been stored in them. `None` is one that is not known.
     pub(crate) type_forms: Vec<(u32, Option<TypeForm>)>,
-    /// A trigger failed, so later notices may build on a change that was missed.
+    /// A trigger failed, so later DDL messages may build on a change that was missed.
     pub(crate) lost_track: bool,
     /// Names that tables have had, and that the settings exclude.
     #[serde(default)]

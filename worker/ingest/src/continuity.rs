@@ -7,8 +7,9 @@
 //! commit, and must bring that same commit again and no other.
 
 use serde::{Deserialize, Serialize};
+use tailrace_client::{ConnectionInfo, SourceError};
 use tailrace_model::{Lsn, Problem};
-use tailrace_source::{CommitMark, Probe, Source, SourceError, slot_name};
+use tailrace_source::{CommitMark, Probe, slot_name};
 
 use crate::{catalog::Identity, faults::Fault};
 
@@ -60,7 +61,7 @@ pub(crate) fn check_database(identity: &Identity, probe: &Probe) -> Result<(), P
 
 /// Checks that the primary's WAL is, up to the log's end, that of the same cluster and timeline.
 pub(crate) async fn check_history(
-    source: &Source,
+    source: &ConnectionInfo,
     identity: &Identity,
     probe: &Probe,
     log: Lsn,

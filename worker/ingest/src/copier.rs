@@ -10,8 +10,9 @@ use std::{
 };
 
 use prometheus::local::LocalIntCounter;
+use tailrace_client::SourceError;
 use tailrace_model::{Lsn, PgSnapshot, RowId, StorageId, TableSchema};
-use tailrace_source::{CopyProgress, RowSink, SourceError};
+use tailrace_source::{CopyProgress, RowSink};
 use tailrace_store::{
     Directory, Rows, Segment,
     segment::{self, SegmentWriter},
@@ -34,7 +35,7 @@ pub(crate) struct Request {
     pub(crate) progress: Arc<CopyProgress>,
 }
 
-pub(crate) struct Copy {
+pub(crate) struct FinishedCopy {
     pub(crate) snapshot: PgSnapshot,
     /// Every commit that the snapshot sees comes before this.
     pub(crate) marker: Lsn,
@@ -43,7 +44,7 @@ pub(crate) struct Copy {
     parts: Vec<Part>,
 }
 
-impl Copy {
+impl FinishedCopy {
     /// From now on the caller answers for the files.
     pub(crate) fn take_rows(&mut self) -> Rows {
         let mut segments: Vec<_> =
@@ -56,7 +57,7 @@ impl Copy {
             next_row: self.next_row,
             live_rows: segments.iter().map(|segment| segment.rows).sum(),
             segments,
-            retired: Vec::new(),
+            dead_rows: Vec::new(),
         }
     }
 }
@@ -76,7 +77,7 @@ pub(crate) fn spawn(replica: Arc<Replica>, request: Request) -> AbortOnDropHandl
     }))
 }
 
-async fn copy(replica: &Replica, request: &Request) -> Result<Copy, SourceError> {
+async fn copy(replica: &Replica, request: &Request) -> Result<FinishedCopy, SourceError> {
     let Request { schema, storage, progress, .. } = request;
     if !schema.is_system() {
         replica.lister.list(schema.id).await?;
@@ -93,7 +94,7 @@ async fn copy(replica: &Replica, request: &Request) -> Result<Copy, SourceError>
         tailrace_source::copy_table(&replica.source, schema, &replica.copy_workers, progress, new_sink)
             .await?;
     let next_row = RowId(unreserved.load(Ordering::SeqCst));
-    Ok(Copy {
+    Ok(FinishedCopy {
         snapshot: copied.snapshot,
         marker: copied.marker,
         storage: *storage,

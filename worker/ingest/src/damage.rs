@@ -38,13 +38,13 @@ impl Checks {
     }
 }
 
-/// Acts on a node's report. A file that the newest version has replaced needs no mending.
+/// Acts on a node's report. A file that the newest version has replaced needs no repairing.
 pub(crate) fn check(replica: &Replica, file: FileName) -> Result<()> {
     let Some(published) = replica.feed.published() else { return Ok(()) };
-    let mut roots = published.roots.values();
-    match roots.find(|root| root.files().any(|used| used == file)) {
-        Some(root) if replica.damage_checks.begin(file, Instant::now()) => {
-            verify(replica, root.schema.id, file)
+    let mut manifests = published.manifests.values();
+    match manifests.find(|manifest| manifest.files().any(|used| used == file)) {
+        Some(manifest) if replica.damage_checks.begin(file, Instant::now()) => {
+            verify(replica, manifest.schema.id, file)
         }
         _ => Ok(()),
     }

@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, time::Instant};
 use parking_lot::Mutex;
 use prometheus::{IntCounterVec, IntGaugeVec};
 use serde::{Deserialize, Serialize};
+use tailrace_client::SourceError;
 use tailrace_model::Problem;
-use tailrace_source::SourceError;
 use tokio::sync::Notify;
 use tracing::{info, warn};
 
@@ -49,7 +49,8 @@ impl Fault {
         Self::PublicationLost,
         Self::ChangeUnsendable,
     ];
-    pub(crate) const OF_A_RUN: [Self; 3] = [Self::DiskFull, Self::ObjectStoreUnavailable, Self::IngestFailed];
+    pub(crate) const OF_A_EPOCH: [Self; 3] =
+        [Self::DiskFull, Self::ObjectStoreUnavailable, Self::IngestFailed];
     const OTHERS: [Self; 4] = [Self::CatalogUnreadable, Self::LoginRefused, Self::FileDamaged, Self::LogTorn];
 
     pub(crate) fn name(self) -> String {
@@ -91,7 +92,7 @@ impl Faults {
     pub(crate) fn new(state: IntGaugeVec, count: IntCounterVec) -> Self {
         // Every series exists from the start, so that an alert on its increase sees the first.
         for fault in
-            [&Fault::OF_THE_CONNECTION[..], &Fault::OF_A_GAP, &Fault::OF_A_RUN, &Fault::OTHERS].concat()
+            [&Fault::OF_THE_CONNECTION[..], &Fault::OF_A_GAP, &Fault::OF_A_EPOCH, &Fault::OTHERS].concat()
         {
             state.with_label_values(&[fault.name()]).set(0);
             count.with_label_values(&[fault.name()]).reset();

@@ -9,21 +9,21 @@ use tailrace_model::Lsn;
 
 use crate::faults::{Fault, Faults};
 
-/// Longer than the pause between two runs, in which nobody polls.
+/// Longer than the pause between two epochs, in which nobody polls.
 const ANSWER_LASTS: Duration = Duration::from_secs(15);
 
 #[derive(Default)]
 pub(crate) struct Lag {
     /// A position of the primary that has not been applied, and since when it is known.
     lacked: Option<(Lsn, Instant)>,
-    /// The primary's position as this run or an earlier one last heard it.
+    /// The primary's position as this epoch or an earlier one last heard it.
     pub(crate) last_primary: Lsn,
     /// When the primary last answered a poll, unless the connection has failed since.
     pub(crate) answered_at: Option<Instant>,
 }
 
 impl Lag {
-    /// `primary` is zero until this run has heard from it.
+    /// `primary` is zero until this epoch has heard from it.
     pub(crate) fn measure(&mut self, primary: Lsn, applied: Lsn, faults: &Faults) -> Duration {
         if primary > Lsn(0) {
             self.last_primary = primary;

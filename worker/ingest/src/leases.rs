@@ -8,7 +8,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tailrace_model::{Lsn, Xid};
+use tailrace_model::{Lsn, Version};
 use tonic::Status;
 
 /// Nodes renew every second. One that has been quiet for this long is not listed in the status.
@@ -23,7 +23,7 @@ const MAX_NAME_BYTES: usize = 320;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Lease {
-    pub(crate) oldest: Xid,
+    pub(crate) oldest: Version,
     pub(crate) visible_lsn: Lsn,
     pub(crate) ready: bool,
     pub(crate) address: Option<SocketAddr>,
@@ -37,7 +37,7 @@ pub(crate) struct Leases {
     /// Why nodes had to start again, and when. They hold nothing meanwhile.
     failures: Mutex<BTreeMap<String, (Instant, String)>>,
     /// Of readers within ingest.
-    holds: Mutex<Vec<Weak<Xid>>>,
+    holds: Mutex<Vec<Weak<Version>>>,
 }
 
 impl Leases {
@@ -89,8 +89,8 @@ impl Leases {
     }
 
     /// Keeps every file that this checkpoint or a later one replaces, until the result is dropped.
-    pub(crate) fn hold_since(&self, checkpoint: Xid) -> Arc<Xid> {
-        let hold = Arc::new(Xid(checkpoint.0.saturating_sub(1)));
+    pub(crate) fn hold_since(&self, checkpoint: Version) -> Arc<Version> {
+        let hold = Arc::new(Version(checkpoint.0.saturating_sub(1)));
         let mut holds = self.holds.lock();
         holds.retain(|hold| hold.strong_count() > 0);
         holds.push(Arc::downgrade(&hold));
@@ -102,13 +102,18 @@ impl Leases {
     }
 
     /// The oldest checkpoint that anyone may read, given the one that a new node would get.
-    pub(crate) fn horizon(&self, published: Xid, now: Instant) -> Option<Xid> {
-        let published =
-            self.holds.lock().iter().filter_map(Weak::upgrade).map(|hold| *hold).fold(published, Xid::min);
+    pub(crate) fn horizon(&self, published: Version, now: Instant) -> Option<Version> {
+        let published = self
+            .holds
+            .lock()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .map(|hold| *hold)
+            .fold(published, Version::min);
         let mut nodes = self.nodes.lock();
         nodes.retain(|_, (renewed, _)| now < *renewed + self.duration);
         (now >= self.started + self.duration)
-            .then(|| nodes.values().map(|(_, lease)| lease.oldest).fold(published, Xid::min))
+            .then(|| nodes.values().map(|(_, lease)| lease.oldest).fold(published, Version::min))
     }
 
     /// The ready nodes, and whether others may have yet to call.
@@ -142,11 +147,11 @@ mod tests {
     fn the_horizon_waits_for_unknown_and_living_leases() {
         let leases = Leases::new(Duration::from_secs(60));
         let at = |seconds| leases.started + Duration::from_secs(seconds);
-        leases.renew("a".into(), at(30), |lease| lease.oldest = Xid(5)).unwrap();
-        assert_eq!(leases.horizon(Xid(9), at(59)), None);
-        assert_eq!(leases.horizon(Xid(9), at(60)), Some(Xid(5)));
-        assert_eq!(leases.horizon(Xid(9), at(90)), Some(Xid(9)));
+        leases.renew("a".into(), at(30), |lease| lease.oldest = Version(5)).unwrap();
+        assert_eq!(leases.horizon(Version(9), at(59)), None);
+        assert_eq!(leases.horizon(Version(9), at(60)), Some(Version(5)));
+        assert_eq!(leases.horizon(Version(9), at(90)), Some(Version(9)));
         leases.renew("new".into(), at(91), |_| {}).unwrap();
-        assert_eq!(leases.horizon(Xid(9), at(92)), Some(Xid(0)));
+        assert_eq!(leases.horizon(Version(9), at(92)), Some(Version(0)));
     }
 }

@@ -45,9 +45,9 @@ use std::{
 use anyhow::{Context, Result};
 use futures::FutureExt;
 pub use memory::limit_arenas;
+use tailrace_client::ConnectionInfo;
 use tailrace_model::{ReplicaId, Settings, graph::GraphSettings};
 use tailrace_proto::Credentials;
-use tailrace_source::Source;
 use tailrace_store::failpoint;
 use tokio::{net::TcpListener, sync::watch};
 use tokio_util::sync::CancellationToken;
@@ -58,7 +58,7 @@ use crate::{
 };
 
 pub struct Options {
-    pub source: Source,
+    pub source: ConnectionInfo,
     pub data_dir: PathBuf,
     pub naming: Naming,
     /// For the gRPC API.
@@ -79,7 +79,7 @@ pub enum Naming {
     Derived(ReplicaId),
 }
 
-/// Runs until `shutdown`, or until something fails that retrying cannot mend.
+/// Runs until `shutdown`, or until something fails that retrying cannot repair.
 pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let Options { source, data_dir, naming, listener, credentials, settings, graphs, registry, ready } =
         options;
@@ -92,15 +92,15 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let worker = Worker::open(source, settings, graphs, catalog, data_dir, &registry, stop.clone());
     let Some(worker) = stop.run_until_cancelled(worker).await.transpose()? else { return Ok(()) };
     reserve::take(&worker.data_dir);
-    let runs = watch::Sender::new(Arc::new(Replica::new(Arc::new(worker))?));
-    let gauged = Arc::new(runs.subscribe());
+    let epochs = watch::Sender::new(Arc::new(Replica::new(Arc::new(worker))?));
+    let gauged = Arc::new(epochs.subscribe());
     registry.register(Box::new(api::Gauges::new(Arc::downgrade(&gauged))?))?;
-    let api = api::serve(runs.subscribe(), listener, credentials, stop.clone());
+    let api = api::serve(epochs.subscribe(), listener, credentials, stop.clone());
     ready.store(true, Ordering::Relaxed);
 
     let stop_the_other = |_: &Result<()>| stop.cancel();
     let api = tokio::spawn(api).map(|ended| ended.context("the API panicked").flatten());
     let (served, followed) =
-        tokio::join!(api.inspect(stop_the_other), supervisor::supervise(runs).inspect(stop_the_other));
+        tokio::join!(api.inspect(stop_the_other), supervisor::supervise(epochs).inspect(stop_the_other));
     followed.and(served)
 }

@@ -4,8 +4,9 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use parking_lot::Mutex;
+use tailrace_client::SourceError;
 use tailrace_model::TableId;
-use tailrace_source::{LISTING_BATCH, Listing, Session, SourceError};
+use tailrace_source::{LISTING_BATCH, Listing, Session};
 use tokio::{
     sync::{Notify, oneshot},
     time::{Instant, sleep, timeout},
@@ -16,8 +17,8 @@ use crate::replica::Replica;
 /// How long an empty table may take to become a hypertable.
 const YOUTH: Duration = Duration::from_secs(10);
 const YOUTH_POLL: Duration = Duration::from_millis(100);
-/// The notice of a listing cancels the copy that waits for it. Going on without it only wastes that copy.
-const NOTICE_PATIENCE: Duration = Duration::from_secs(10);
+/// The DDL message of a listing cancels the copy that waits for it. Going on without it only wastes that copy.
+const DDL_MESSAGE_PATIENCE: Duration = Duration::from_secs(10);
 const BUSY_PATIENCE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 const BURST_PATIENCE: Duration = Duration::from_secs(30);
@@ -36,7 +37,7 @@ struct Request {
 }
 
 impl Lister {
-    /// Once this returns, the stream has every change that a new snapshot lacks, or a notice that it does not.
+    /// Once this returns, the stream has every change that a new snapshot lacks, or a DDL message that it does not.
     pub(crate) async fn list(&self, table: TableId) -> Result<(), SourceError> {
         let began = Instant::now();
         loop {
@@ -45,7 +46,7 @@ impl Lister {
             self.bell.notify_one();
             match answered.await {
                 Ok(Listing::Stands) => return Ok(()),
-                Ok(Listing::Made) => sleep(NOTICE_PATIENCE).await,
+                Ok(Listing::Made) => sleep(DDL_MESSAGE_PATIENCE).await,
                 // Each try holds up the table's other writers for a moment.
                 Ok(Listing::Failed(error)) if error.is_busy() && began.elapsed() < BUSY_PATIENCE => {
                     sleep((began.elapsed() / 2).clamp(YOUTH_POLL, LONGEST_PAUSE)).await;
@@ -104,7 +105,7 @@ async fn call(
 ) -> Result<HashMap<u32, Listing>, SourceError> {
     let session = match kept.take() {
         Some(session) => session,
-        None => replica.source.connect().await?,
+        None => Session::connect(&replica.source).await?,
     };
     let tables = Vec::from_iter(batch.iter().map(|request| request.table.0));
     let outcomes = session.list(&replica.identity.replica, &tables, batch[0].is_young).await?;

@@ -19,7 +19,7 @@ pub(crate) struct Memtable {
     /// The other live rows of each key, lowest first. Only a table without a primary key has more than one.
     keys: HashMap<Key, SmallVec<[RowId; 1]>>,
     /// Rows of this memtable and from before it.
-    retired: RoaringTreemap,
+    dead_rows: RoaringTreemap,
 }
 
 impl Memtable {
@@ -28,7 +28,7 @@ impl Memtable {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.ends.is_empty() && self.retired.is_empty()
+        self.ends.is_empty() && self.dead_rows.is_empty()
     }
 
     pub(crate) fn first_row(&self) -> RowId {
@@ -57,10 +57,10 @@ impl Memtable {
 
     fn live_rising_row(&self, key: &Key) -> Option<RowId> {
         let at = self.rising.binary_search_by(|(known, _)| known.cmp(key)).ok()?;
-        Some(self.rising[at].1).filter(|id| !self.retired.contains(id.0))
+        Some(self.rising[at].1).filter(|id| !self.dead_rows.contains(id.0))
     }
 
-    /// Takes one of the key's rows, for the caller to retire.
+    /// Takes one of the key's rows, for the caller to delete.
     pub(crate) fn take(&mut self, key: &Key) -> Option<RowId> {
         if self.is_above_all(key) {
             return None;
@@ -73,15 +73,15 @@ impl Memtable {
         id
     }
 
-    pub(crate) fn retire(&mut self, id: RowId) {
-        self.retired.insert(id.0);
+    pub(crate) fn mark_dead(&mut self, id: RowId) {
+        self.dead_rows.insert(id.0);
     }
 
-    pub(crate) fn retired(&self) -> &RoaringTreemap {
-        &self.retired
+    pub(crate) fn dead_rows(&self) -> &RoaringTreemap {
+        &self.dead_rows
     }
 
-    /// The first of the key's rows from an id on that this memtable has not retired, and that `is_live` accepts.
+    /// The first of the key's rows from an id on that this memtable has not dead, and that `is_live` accepts.
     pub(crate) fn find(&self, key: &Key, from: RowId, is_live: impl Fn(RowId) -> bool) -> Option<RowId> {
         if self.is_above_all(key) {
             return None;
@@ -98,7 +98,7 @@ impl Memtable {
     }
 
     pub(crate) fn live_rows(&self) -> impl Iterator<Item = (RowId, &[u8])> {
-        let live = (self.first_row.0..self.next_row().0).filter(|&id| !self.retired.contains(id));
+        let live = (self.first_row.0..self.next_row().0).filter(|&id| !self.dead_rows.contains(id));
         live.filter_map(|id| Some((RowId(id), self.row(RowId(id))?)))
     }
 }
@@ -118,7 +118,7 @@ mod tests {
             [find(5, 0), find(5, 12), find(4, 0), find(6, 0), find(10, 0)],
             [Some(11), Some(15), Some(12), None, None]
         );
-        let taken = std::iter::from_fn(|| memtable.take(&key(5)).inspect(|&id| memtable.retire(id)));
+        let taken = std::iter::from_fn(|| memtable.take(&key(5)).inspect(|&id| memtable.mark_dead(id)));
         assert_eq!(Vec::from_iter(taken), [15, 13, 11].map(RowId));
         assert_eq!(memtable.find(&key(5), RowId(0), |_| true), None);
     }

@@ -4,8 +4,9 @@ use std::{collections::BTreeSet, convert::Infallible, mem, sync::Arc, time::Dura
 
 use anyhow::Result;
 use parking_lot::Mutex;
+use tailrace_client::SourceError;
 use tailrace_model::Problem;
-use tailrace_source::{CatalogReader, Probe, Reading, Session, SourceError, TableName};
+use tailrace_source::{CatalogReader, CatalogSnapshot, Probe, Session, TableName};
 use tokio::{
     sync::Notify,
     time::{Instant, sleep, timeout_at},
@@ -14,16 +15,16 @@ use tokio::{
 use crate::{faults::Fault, reader::Mail, replica::Replica};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
-/// A complete reading catches what a census cannot.
+/// A complete catalog snapshot catches what a full scan cannot.
 const COMPLETE_INTERVAL: Duration = Duration::from_secs(60);
 /// Of a large catalog, the next one comes after a pause this many times as long, up to the limit.
 const COMPLETE_PAUSE: u32 = 200;
 const LONGEST_COMPLETE_PAUSE: Duration = Duration::from_secs(15 * 60);
-/// A census that nobody waits for is followed by a pause this many times as long, up to the limit.
-const CENSUS_PAUSE: u32 = 200;
-const LONGEST_CENSUS_PAUSE: Duration = Duration::from_secs(15);
+/// A full scan that nobody waits for is followed by a pause this many times as long, up to the limit.
+const FULL_SCAN_PAUSE: u32 = 200;
+const LONGEST_FULL_SCAN_PAUSE: Duration = Duration::from_secs(15);
 /// Keeps a burst of schema changes from having the catalog read without a break.
-const READING_PAUSE: Duration = Duration::from_millis(2);
+const CATALOG_SNAPSHOT_PAUSE: Duration = Duration::from_millis(2);
 const BURST_PAUSE: Duration = Duration::from_millis(700);
 const LOGIN_RETRY: Duration = Duration::from_secs(5);
 const ADVICE_INTERVAL: Duration = Duration::from_secs(5);
@@ -44,24 +45,24 @@ pub(crate) struct Requests {
 
 #[derive(Default)]
 struct Wanted {
-    /// Counts the requests for a reading.
+    /// Counts the requests for a catalog snapshot.
     number: u64,
-    /// The relations to which the reading may be kept, if one is wanted.
-    reading: Option<Option<BTreeSet<u32>>>,
+    /// The relations to which the catalog snapshot may be kept, if one is wanted.
+    catalog: Option<Option<BTreeSet<u32>>>,
     names: Vec<TableName>,
     poll: bool,
 }
 
 impl Requests {
-    /// Returns the request's number. A reading that comes with this or a higher one began later.
-    pub(crate) fn request_reading(&self, scope: Option<BTreeSet<u32>>) -> u64 {
+    /// Returns the request's number. A catalog snapshot that comes with this or a higher one began later.
+    pub(crate) fn request_catalog_snapshot(&self, scope: Option<BTreeSet<u32>>) -> u64 {
         let mut wanted = self.wanted.lock();
-        (wanted.number, wanted.reading) = (wanted.number + 1, Some(scope));
+        (wanted.number, wanted.catalog) = (wanted.number + 1, Some(scope));
         self.bell.notify_one();
         wanted.number
     }
 
-    /// Returns the least number of a request whose reading knows that the table has had this name.
+    /// Returns the least number of a request whose catalog snapshot knows that the table has had this name.
     pub(crate) fn note_name(&self, had: TableName) -> u64 {
         let mut wanted = self.wanted.lock();
         wanted.names.push(had);
@@ -99,14 +100,14 @@ async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infalli
     let now = Instant::now();
     let mut watcher = Watcher {
         replica,
-        session: replica.source.connect().await?,
+        session: Session::connect(&replica.source).await?,
         catalog,
         read_completely: None,
         complete_pause: COMPLETE_INTERVAL,
         is_idle: false,
         repaired_at: now,
-        census_at: now,
-        awaited_census_at: now,
+        full_scan_at: now,
+        awaited_full_scan_at: now,
         poll_is_awaited: false,
         unchecked: None,
         checked_at: None,
@@ -119,7 +120,7 @@ async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infalli
         if let Some(probe) = poll(replica, &watcher.session).await? {
             watcher.turn(&probe).await?;
             if watcher.poll_is_awaited {
-                next = next.min(watcher.awaited_census_at);
+                next = next.min(watcher.awaited_full_scan_at);
             }
         }
         _ = timeout_at(next, replica.monitor.bell.notified()).await;
@@ -136,9 +137,9 @@ struct Watcher<'a> {
     /// No transaction but our own has ended since then.
     is_idle: bool,
     repaired_at: Instant,
-    /// The earliest time for the next census, and for one that someone waits for.
-    census_at: Instant,
-    awaited_census_at: Instant,
+    /// The earliest time for the next full scan, and for one that someone waits for.
+    full_scan_at: Instant,
+    awaited_full_scan_at: Instant,
     poll_is_awaited: bool,
     /// Changed tables, which a trigger that failed may have left without an identity. None stands for all.
     unchecked: Option<BTreeSet<u32>>,
@@ -156,7 +157,7 @@ impl Watcher<'_> {
             self.read_completely.is_none_or(|at| !self.is_idle && at.elapsed() > self.complete_pause);
         let repair_interval =
             if replica.faults.is_active(Fault::LoginRefused) { LOGIN_RETRY } else { COMPLETE_INTERVAL };
-        // If only an administrator can repair it, the reading must still tell that the triggers are not whole.
+        // If only an administrator can repair it, the catalog snapshot must still tell that the triggers are not whole.
         let mut repaired = Ok(());
         if complete || self.repaired_at.elapsed() > repair_interval {
             repaired = repair(replica).await;
@@ -166,31 +167,31 @@ impl Watcher<'_> {
         let (request, wanted) = {
             let mut wanted = replica.monitor.wanted.lock();
             wanted.names.drain(..).for_each(|had| self.catalog.note_name(&had));
-            (wanted.number, wanted.reading.take())
+            (wanted.number, wanted.catalog.take())
         };
         let (format, began, reads) = (|| replica.format.get(), Instant::now(), complete || wanted.is_some());
-        let due = if self.poll_is_awaited { self.awaited_census_at } else { self.census_at };
-        let (reading, is_level) = if complete {
+        let due = if self.poll_is_awaited { self.awaited_full_scan_at } else { self.full_scan_at };
+        let (catalog, is_level) = if complete {
             (self.read_completely, self.is_idle) = (Some(began), true);
-            let reading = self.catalog.read(&mut self.session, format(), true).await?;
+            let catalog = self.catalog.read(&mut self.session, format(), true).await?;
             self.complete_pause =
                 (began.elapsed() * COMPLETE_PAUSE).clamp(COMPLETE_INTERVAL, LONGEST_COMPLETE_PAUSE);
-            (Some(reading), true)
+            (Some(catalog), true)
         } else if let Some(scope) = wanted {
-            let reading = self.catalog.read_within(&mut self.session, format(), scope).await?;
-            let is_census = reading.scope.is_none();
-            (Some(reading), is_census)
+            let catalog = self.catalog.read_within(&mut self.session, format(), scope).await?;
+            let is_full_scan = catalog.scope.is_none();
+            (Some(catalog), is_full_scan)
         } else if (may_be_behind && began >= due) || self.catalog.is_reconfigured(&self.session).await? {
-            let reading = self.catalog.read_news(&mut self.session, format()).await?;
-            self.awaited_census_at = Instant::now() + began.elapsed();
-            self.census_at = began + LONGEST_CENSUS_PAUSE.min(began.elapsed() * CENSUS_PAUSE);
-            (reading, true)
+            let catalog = self.catalog.read_news(&mut self.session, format()).await?;
+            self.awaited_full_scan_at = Instant::now() + began.elapsed();
+            self.full_scan_at = began + LONGEST_FULL_SCAN_PAUSE.min(began.elapsed() * FULL_SCAN_PAUSE);
+            (catalog, true)
         } else {
             (None, !may_be_behind)
         };
         let is_sound = repaired.is_ok();
-        self.pass_on(reading, request, is_sound);
-        // In a reading of their own, so that no schema change waits for them.
+        self.pass_on(catalog, request, is_sound);
+        // In a catalog snapshot of their own, so that no schema change waits for them.
         let statistics = self.catalog.read_statistics(&mut self.session, format()).await?;
         self.pass_on(statistics, request, is_sound);
         repaired?;
@@ -199,23 +200,27 @@ impl Watcher<'_> {
             self.poll_is_awaited = false;
         }
         if reads {
-            sleep(if replica.burst.is_on(Instant::now().into_std()) { BURST_PAUSE } else { READING_PAUSE })
-                .await;
+            sleep(if replica.burst.is_on(Instant::now().into_std()) {
+                BURST_PAUSE
+            } else {
+                CATALOG_SNAPSHOT_PAUSE
+            })
+            .await;
         }
         self.review().await
     }
 
-    fn pass_on(&mut self, reading: Option<Reading>, request: u64, is_sound: bool) {
-        let (replica, Some(mut reading)) = (self.replica, reading) else { return };
+    fn pass_on(&mut self, catalog: Option<CatalogSnapshot>, request: u64, is_sound: bool) {
+        let (replica, Some(mut catalog)) = (self.replica, catalog) else { return };
         match &mut self.unchecked {
-            Some(unchecked) if !reading.complete => unchecked.append(&mut reading.touched),
+            Some(unchecked) if !catalog.complete => unchecked.append(&mut catalog.touched),
             _ => (self.unchecked, self.excluded) = (None, None),
         }
-        self.read_completely.take_if(|_| reading.key.is_none());
+        self.read_completely.take_if(|_| catalog.key.is_none());
         *replica.witnesses.lock() = self.catalog.witnesses().into();
         replica.status.lock().unmatched_patterns = self.catalog.unmatched_patterns().into();
-        replica.format.follow(&reading);
-        replica.mailbox.send(Mail::Catalog(Box::new(reading), request));
+        replica.format.follow(&catalog);
+        replica.mailbox.send(Mail::Catalog(Box::new(catalog), request));
         if is_sound {
             replica.faults.clear(Fault::CatalogUnreadable);
         }

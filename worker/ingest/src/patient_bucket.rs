@@ -1,4 +1,4 @@
-//! Waits out a short outage of the object store, which would otherwise end the run and all its copies.
+//! Waits out a short outage of the object store, which would otherwise end the epoch and all its copies.
 
 use std::{
     io,

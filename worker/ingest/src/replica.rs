@@ -13,8 +13,9 @@ use std::{
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use tailrace_model::{Generation, Lsn, Settings, StorageId, TableId, Xid, graph::GraphSettings};
-use tailrace_source::{CopyProgress, CopyWorkers, Session, Source, Witness};
+use tailrace_client::ConnectionInfo;
+use tailrace_model::{Generation, Lsn, Settings, StorageId, TableId, Version, graph::GraphSettings};
+use tailrace_source::{CopyProgress, CopyWorkers, Session, Witness};
 use tailrace_store::Directory;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
@@ -41,7 +42,7 @@ use crate::{
 
 /// What lasts as long as the process.
 pub(crate) struct Worker {
-    pub(crate) source: Source,
+    pub(crate) source: ConnectionInfo,
     pub(crate) settings: Settings,
     pub(crate) graphs: watch::Receiver<Vec<GraphSettings>>,
     pub(crate) data_dir: PathBuf,
@@ -62,12 +63,12 @@ pub(crate) struct Worker {
     _guarding: AbortOnDropHandle<()>,
 }
 
-/// One run: from a checkpoint until a fault sends ingest back to one.
+/// One epoch: from a checkpoint until a fault sends ingest back to one.
 pub(crate) struct Replica {
     worker: Arc<Worker>,
     pub(crate) identity: Identity,
     /// Random, and new each time that ingest goes back to its last checkpoint.
-    pub(crate) run: u64,
+    pub(crate) epoch: u64,
     pub(crate) write_cache: Arc<WriteCache>,
     pub(crate) feed: Feed,
     pub(crate) damage_checks: damage::Checks,
@@ -106,7 +107,7 @@ pub(crate) struct Status {
     pub(crate) lacks_space_for: Option<TableId>,
     /// The reader is working through a backlog.
     pub(crate) replaying: bool,
-    pub(crate) xid: Xid,
+    pub(crate) version: Version,
     pub(crate) applied_lsn: Lsn,
     /// Of the last applied commit, in microseconds since 1970.
     pub(crate) committed_at: Option<i64>,
@@ -126,7 +127,7 @@ pub(crate) struct CopyStatus {
 
 impl Worker {
     pub(crate) async fn open(
-        source: Source,
+        source: ConnectionInfo,
         settings: Settings,
         graphs: watch::Receiver<Vec<GraphSettings>>,
         catalog: Catalog,
@@ -178,11 +179,11 @@ impl Worker {
 impl Replica {
     pub(crate) fn new(worker: Arc<Worker>) -> Result<Self> {
         let applied_lsn = worker.catalog.checkpoint()?.unwrap_or_default().lsn;
-        let (run, folder) = (rand::random(), worker.data_dir.join("write-cache"));
+        let (epoch, folder) = (rand::random(), worker.data_dir.join("write-cache"));
         let Metrics { write_cache_bytes, spilled_bytes, .. } = &worker.metrics;
         let write_cache = WriteCache::open(
             &folder,
-            run,
+            epoch,
             &worker.settings,
             write_cache_bytes.clone(),
             spilled_bytes.clone(),
@@ -191,7 +192,7 @@ impl Replica {
         *worker.slot_guard.identity.lock() = identity.clone();
         Ok(Self {
             identity,
-            run,
+            epoch,
             feed: Feed::new(write_cache.clone()),
             write_cache,
             status: Mutex::new(Status { applied_lsn, ..Status::default() }),
@@ -216,7 +217,7 @@ impl Replica {
         Ok(next)
     }
 
-    /// Returns once the reader has applied all that it can, and a checkpoint holds that. Or never, if the run ends.
+    /// Returns once the reader has applied all that it can, and a checkpoint holds that. Or never, if the epoch ends.
     pub(crate) async fn checkpoint_when_idle(&self) {
         let (done, is_done) = oneshot::channel();
         self.mailbox.send(Mail::Checkpoint(done));

@@ -16,10 +16,10 @@ use anyhow::Result;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tailrace_model::{StorageId, TableId, graph::GRAPHS};
-use tailrace_store::{Contents, Root};
+use tailrace_store::{Contents, Manifest};
 use tonic::Status;
 
-use crate::{catalog::Catalog, feed::Roots, replica::Replica};
+use crate::{catalog::Catalog, feed::Manifests, replica::Replica};
 
 /// As many cancelled ones are remembered beside these.
 const MAX_REQUESTS: usize = 1000;
@@ -34,13 +34,13 @@ pub(crate) struct Resync {
 }
 
 impl Resync {
-    pub(crate) fn is_met_by(&self, root: &Root) -> bool {
-        root.contents == Contents::Excluded || root.rows().is_some_and(|rows| rows.copy > self.after)
+    pub(crate) fn is_met_by(&self, manifest: &Manifest) -> bool {
+        manifest.contents == Contents::Excluded || manifest.rows().is_some_and(|rows| rows.copy > self.after)
     }
 
     /// A table that was dropped needs no copy.
-    pub(crate) fn is_complete(&self, roots: &Roots) -> bool {
-        self.tables.iter().filter_map(|table| roots.get(table)).all(|root| self.is_met_by(root))
+    pub(crate) fn is_complete(&self, manifests: &Manifests) -> bool {
+        self.tables.iter().filter_map(|table| manifests.get(table)).all(|manifest| self.is_met_by(manifest))
     }
 }
 
@@ -48,7 +48,7 @@ type Requests = BTreeMap<String, Resync>;
 
 pub(crate) struct Resyncs {
     requests: Mutex<Requests>,
-    /// Not mail, which would be lost with a run that is ending.
+    /// Not mail, which would be lost with an epoch that is ending.
     changed: AtomicBool,
 }
 
@@ -77,7 +77,7 @@ pub(crate) fn request(
     replica: &Replica,
     id: &str,
     names: &[String],
-    roots: Result<&Roots, &Status>,
+    manifests: Result<&Manifests, &Status>,
 ) -> Result<Resync, Status> {
     if !is_valid(id) {
         return Err(Status::invalid_argument(format!("a request id has 1 to {MAX_ID_BYTES} bytes")));
@@ -92,10 +92,12 @@ pub(crate) fn request(
         Some(known) => return Ok(known.clone()),
         None => {}
     }
-    let roots = roots.map_err(Status::clone)?;
-    let tables = choose(names, roots)?;
+    let manifests = manifests.map_err(Status::clone)?;
+    let tables = choose(names, manifests)?;
     if requests.values().filter(|request| !request.cancelled).count() >= MAX_REQUESTS
-        && !forget_oldest(replica, &mut requests, |request| !request.cancelled && request.is_complete(roots))?
+        && !forget_oldest(replica, &mut requests, |request| {
+            !request.cancelled && request.is_complete(manifests)
+        })?
     {
         return Err(Status::resource_exhausted(format!("{MAX_REQUESTS} resyncs are already waiting")));
     }
@@ -147,37 +149,39 @@ fn failed(error: anyhow::Error) -> Status {
 }
 
 /// The named tables, or with no name all that are replicated.
-pub(crate) fn choose(names: &[String], roots: &Roots) -> Result<Vec<TableId>, Status> {
+pub(crate) fn choose(names: &[String], manifests: &Manifests) -> Result<Vec<TableId>, Status> {
     let mut tables: Vec<_> = if names.is_empty() {
-        let all =
-            roots.values().filter(|root| !root.schema.is_system() && root.contents != Contents::Excluded);
-        all.map(|root| root.schema.id).collect()
+        let all = manifests
+            .values()
+            .filter(|manifest| !manifest.schema.is_system() && manifest.contents != Contents::Excluded);
+        all.map(|manifest| manifest.schema.id).collect()
     } else {
-        names.iter().map(|name| find(name, roots)).collect::<Result<_, _>>()?
+        names.iter().map(|name| find(name, manifests)).collect::<Result<_, _>>()?
     };
     tables.sort_unstable();
     tables.dedup();
     Ok(tables)
 }
 
-fn find(name: &str, roots: &Roots) -> Result<TableId, Status> {
+fn find(name: &str, manifests: &Manifests) -> Result<TableId, Status> {
     let as_sql = tailrace_model::parse_table_name(name);
     let named = |matches: &dyn Fn(&str, &str) -> bool| {
-        roots
-            .values()
-            .find(|root| root.schema.id != GRAPHS && matches(&root.schema.namespace, &root.schema.name))
+        manifests.values().find(|manifest| {
+            manifest.schema.id != GRAPHS && matches(&manifest.schema.namespace, &manifest.schema.name)
+        })
     };
-    let root = named(&|namespace, table| as_sql.as_ref().is_some_and(|(n, t)| n == namespace && t == table))
-        // People also write names as they see them, without quotes.
-        .or_else(|| named(&|namespace, table| name == format!("{namespace}.{table}")))
-        .or_else(|| named(&|namespace, table| namespace == "public" && name == table));
-    match root {
+    let manifest =
+        named(&|namespace, table| as_sql.as_ref().is_some_and(|(n, t)| n == namespace && t == table))
+            // People also write names as they see them, without quotes.
+            .or_else(|| named(&|namespace, table| name == format!("{namespace}.{table}")))
+            .or_else(|| named(&|namespace, table| namespace == "public" && name == table));
+    match manifest {
         None => Err(Status::not_found(format!(
             "the replica has no table {name}: write it as schema.table, and for a partitioned table name its partitions"
         ))),
-        Some(root) if root.contents == Contents::Excluded => Err(Status::failed_precondition(format!(
-            "table {name} is excluded: change the `tables` setting to include it"
-        ))),
-        Some(root) => Ok(root.schema.id),
+        Some(manifest) if manifest.contents == Contents::Excluded => Err(Status::failed_precondition(
+            format!("table {name} is excluded: change the `tables` setting to include it"),
+        )),
+        Some(manifest) => Ok(manifest.schema.id),
     }
 }

@@ -2,13 +2,14 @@
 //!
 //! Why no copy is thrown away needlessly. Only failures wake the guard, so a replica that is catching up is left alone.
 //! It counts from the slot's confirmed position, which a user's long transaction does not hold back. And it needs
-//! neither the volume nor the bucket: a later run finds the slot gone, and mends that gap as any other.
+//! neither the volume nor the bucket: a later epoch finds the slot gone, and repairs that gap as any other.
 
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
+use tailrace_client::{ConnectionInfo, SourceError};
 use tailrace_model::{Lsn, Problem, Settings, settings::ByteSize};
-use tailrace_source::{Source, SourceError, slot_name};
+use tailrace_source::slot_name;
 use tokio::{
     sync::Notify,
     time::{Instant, sleep, timeout},
@@ -25,7 +26,7 @@ const PAUSE: Duration = Duration::from_secs(1);
 const LEAST_FAILURES: u32 = 3;
 
 pub(crate) struct SlotGuard {
-    /// Of the latest run.
+    /// Of the latest epoch.
     pub(crate) identity: Mutex<Identity>,
     /// Asks the log writer to close its stream.
     pub(crate) wants_the_slot: Notify,
@@ -63,7 +64,7 @@ impl SlotGuard {
         }
     }
 
-    pub(crate) async fn run(self: Arc<Self>, source: Source, faults: Arc<Faults>) {
+    pub(crate) async fn run(self: Arc<Self>, source: ConnectionInfo, faults: Arc<Faults>) {
         let mut stall = None;
         loop {
             faults.next_failure().await;
@@ -79,7 +80,7 @@ impl SlotGuard {
 
     async fn review(
         &self,
-        source: &Source,
+        source: &ConnectionInfo,
         faults: &Faults,
         stall: &mut Option<Stall>,
     ) -> Result<(), SourceError> {

@@ -16,7 +16,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 use tailrace_bucket::{Bucket, Claim, Outage};
-use tailrace_model::{Generation, Problem, Settings, Xid};
+use tailrace_model::{Generation, Problem, Settings, Version};
 use tailrace_store::{Directory, StoreError};
 use tokio::{task::spawn_blocking, time::sleep};
 use tokio_util::sync::CancellationToken;
@@ -52,7 +52,7 @@ impl Storage {
         shutdown: &CancellationToken,
     ) -> Result<(Self, Directory, Generation)> {
         let (store, last) = (settings.storage.object_store.as_ref(), catalog.last_start()?);
-        let has_data = catalog.checkpoint()?.is_some_and(|checkpoint| checkpoint.xid > Xid(0));
+        let has_data = catalog.checkpoint()?.is_some_and(|checkpoint| checkpoint.version > Version(0));
         let holder_of_data = last.filter(|_| has_data);
         if let Some(last) = holder_of_data.filter(|last| last.in_bucket != store.is_some()) {
             bail!(changed_store(last));

@@ -4,10 +4,9 @@
 use std::{convert::Infallible, io, thread, time::Duration};
 
 use anyhow::Result;
+use tailrace_client::{ConnectionInfo, SourceError};
 use tailrace_model::{DurableLsn, Lsn, Problem, WireFormat};
-use tailrace_source::{
-    CommitMarks, Finding, Gate, Source, SourceError, Stream, StreamEvent, Subtransactions,
-};
+use tailrace_source::{CommitMarks, Finding, Gate, Session, Stream, StreamEvent, Subtransactions};
 use tailrace_store::failpoint::{self, Step};
 use tokio::{
     task::JoinSet,
@@ -38,7 +37,7 @@ const BATCH_BYTES: usize = 1 << 20;
 const BEHIND_BYTES: u64 = 1 << 20;
 const GATHERING: Duration = Duration::from_millis(20);
 
-/// It ends the run, since the other connections to the primary are likely to hang too.
+/// It ends the epoch, since the other connections to the primary are likely to hang too.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub(crate) struct Silence(pub(crate) Problem);
@@ -52,7 +51,7 @@ enum Interruption {
     /// The primary ended the stream with an error that the next change may have caused.
     Refused(Problem),
     Silence,
-    /// The run cannot go on.
+    /// The epoch cannot go on.
     End(anyhow::Error),
 }
 
@@ -165,7 +164,7 @@ impl Writer<'_> {
             WireFormat::Binary => info!("no column needs text any more, so the stream continues in binary"),
         }
         // The encodings of a few types follow the format.
-        self.replica.monitor.request_reading(None);
+        self.replica.monitor.request_catalog_snapshot(None);
     }
 
     /// True if it was connected.
@@ -189,7 +188,7 @@ impl Writer<'_> {
     async fn connect(&mut self, format: WireFormat) -> Result<Connection, Interruption> {
         let (replica, lsn, last) = (self.replica, self.log.lsn(), self.log.last_commit());
         let (source, id) = (&replica.source, &replica.identity.replica);
-        let session = source.connect().await?;
+        let session = Session::connect(source).await?;
         let probe = session.probe(id).await?;
         continuity::check_database(&self.identity, &probe)
             .map_err(|problem| Interruption::Primary(Fault::PrimaryRefused, problem))?;
@@ -401,9 +400,9 @@ impl Connection {
         Ok(())
     }
 
-    async fn gate(&mut self, source: &Source) -> Result<&mut Gate, SourceError> {
+    async fn gate(&mut self, source: &ConnectionInfo) -> Result<&mut Gate, SourceError> {
         if self.gate.session().is_closed() {
-            self.gate = Gate::open(source.connect().await?).await?;
+            self.gate = Gate::open(Session::connect(source).await?).await?;
         }
         Ok(&mut self.gate)
     }

@@ -1,7 +1,7 @@
 //! Runs the parts that follow the primary, and starts them again whenever one of them fails.
 //!
-//! Why that is safe. A run begins as a new process would, from the last checkpoint and the log, and only once
-//! every part of the run before it has ended. So recovery from a fault is recovery from a crash.
+//! Why that is safe. An epoch begins as a new process would, from the last checkpoint and the log, and only once
+//! every part of the epoch before it has ended. So recovery from a fault is recovery from a crash.
 
 use std::{
     sync::{Arc, mpsc},
@@ -9,8 +9,9 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use tailrace_client::SourceError;
 use tailrace_model::{Lsn, Problem};
-use tailrace_source::{CatalogReader, KnownFiles, SourceError};
+use tailrace_source::{CatalogReader, KnownFiles, Session};
 use tokio::{
     sync::watch,
     task::JoinSet,
@@ -34,23 +35,23 @@ use crate::{
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
 
-/// Returns when the worker stops, or with an error that trying again cannot mend.
-pub(crate) async fn supervise(runs: watch::Sender<Arc<Replica>>) -> Result<()> {
+/// Returns when the worker stops, or with an error that trying again cannot repair.
+pub(crate) async fn supervise(epochs: watch::Sender<Arc<Replica>>) -> Result<()> {
     let mut retry = FIRST_RETRY;
     loop {
-        let (replica, began) = (runs.borrow().clone(), Instant::now());
+        let (replica, began) = (epochs.borrow().clone(), Instant::now());
         let Err(error) = run(&replica).await else { return Ok(()) };
         if replica.shutdown.is_cancelled() {
             return Ok(());
         }
         react(&replica, error)?;
         let next = Arc::new(replica.successor()?);
-        runs.send_replace(next.clone());
+        epochs.send_replace(next.clone());
         drop(replica);
 
         retry = if began.elapsed() > LONGEST_RETRY { FIRST_RETRY } else { LONGEST_RETRY.min(retry * 2) };
         // WAL that piles up meanwhile must not go unnoticed.
-        let measure = async { monitor::poll(&next, &next.source.connect().await?).await };
+        let measure = async { monitor::poll(&next, &Session::connect(&next.source).await?).await };
         let pause = async { tokio::join!(sleep(retry), timeout(retry, measure)) };
         if next.shutdown.run_until_cancelled(pause).await.is_none() {
             return Ok(());
@@ -66,7 +67,8 @@ fn react(replica: &Replica, error: anyhow::Error) -> Result<()> {
     if error.is::<attach::NewIdentity>() {
         return Ok(());
     }
-    let is_new = || Ok::<_, anyhow::Error>(replica.catalog.checkpoint()?.is_none_or(|last| last.xid.0 == 0));
+    let is_new =
+        || Ok::<_, anyhow::Error>(replica.catalog.checkpoint()?.is_none_or(|last| last.version.0 == 0));
     let (fault, problem) = if let Some(gap) = error.downcast_ref::<Gap>() {
         return attach::record_gap(replica, gap.clone()).or_else(|error| react(replica, error));
     } else if let Some(problem) = storage::outage(&error) {
@@ -115,9 +117,10 @@ async fn start(replica: &Arc<Replica>, parts: &mut JoinSet<Result<()>>) -> Resul
     replica.feed.set_minimum_lsn(log_end);
     replica.format.require(checkpoint.format);
     replica.files.set_key_bytes(crate::memory::segment_key_bytes(&replica.settings));
-    let stored = replica.catalog.load(checkpoint.xid)?;
+    let stored = replica.catalog.load(checkpoint.version)?;
     let committer = Committer::new(replica.clone(), log_dir, &checkpoint, &stored)?;
-    let files = KnownFiles::new(stored.roots.values().map(|root| &*root.schema), checkpoint.counted);
+    let files =
+        KnownFiles::new(stored.manifests.values().map(|manifest| &*manifest.schema), checkpoint.counted);
     let catalog = CatalogReader::new(&replica.settings.tables, &stored.objects, files);
 
     let (jobs, queue) = mpsc::sync_channel(1);
@@ -128,13 +131,13 @@ async fn start(replica: &Arc<Replica>, parts: &mut JoinSet<Result<()>>) -> Resul
     parts.spawn_blocking(move || stream::run(&for_stream, log));
     parts.spawn(monitor::run(replica.clone(), catalog));
     parts.spawn(lister::run(replica.clone()));
-    if Fault::OF_A_RUN.into_iter().any(|fault| replica.faults.is_active(fault)) {
+    if Fault::OF_A_EPOCH.into_iter().any(|fault| replica.faults.is_active(fault)) {
         tokio::spawn(replica.stop.clone().run_until_cancelled_owned(await_recovery(for_faults, log_end)));
     }
     Ok(())
 }
 
-/// Ends the fault that ended the run before, once this run has stored something new, or all that there is.
+/// Ends the fault that ended the epoch before, once this epoch has stored something new, or all that there is.
 async fn await_recovery(replica: Arc<Replica>, log_end: Lsn) {
     let has_moved = || {
         let status = replica.status.lock();
@@ -146,5 +149,5 @@ async fn await_recovery(replica: Arc<Replica>, log_end: Lsn) {
         sleep(FIRST_RETRY).await;
     }
     replica.checkpoint_when_idle().await;
-    replica.faults.clear_all(Fault::OF_A_RUN);
+    replica.faults.clear_all(Fault::OF_A_EPOCH);
 }

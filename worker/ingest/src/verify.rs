@@ -1,7 +1,7 @@
 //! Compares a table's checksum on the primary with the replica's, while both take writes.
 //!
 //! Why both are of one snapshot. The log reader hands over the table's stored rows, and from then on notes each
-//! row that a commit adds or retires. The primary is then read under a snapshot that sees all the earlier
+//! row that a commit adds or deletes. The primary is then read under a snapshot that sees all the earlier
 //! commits, as a copy would read it. Once the reader has passed all that the snapshot sees, the stored rows plus
 //! the noted changes that it sees are the replica's table as of that snapshot.
 
@@ -42,21 +42,21 @@ pub(crate) struct Base {
 
 pub(crate) enum Noted {
     Added(RowId, u128),
-    Retired(RowId),
+    DeadRows(RowId),
 }
 
 impl Noted {
     pub(crate) fn encode(&self) -> Vec<u8> {
         match self {
             Self::Added(id, hash) => [&id.0.to_le_bytes()[..], &hash.to_le_bytes()].concat(),
-            Self::Retired(id) => id.0.to_le_bytes().into(),
+            Self::DeadRows(id) => id.0.to_le_bytes().into(),
         }
     }
 
     fn decode(message: &[u8]) -> Option<Self> {
         let (id, hash) = message.split_first_chunk()?;
         let id = RowId(u64::from_le_bytes(*id));
-        Some(hash.try_into().map_or(Self::Retired(id), |hash| Self::Added(id, u128::from_le_bytes(hash))))
+        Some(hash.try_into().map_or(Self::DeadRows(id), |hash| Self::Added(id, u128::from_le_bytes(hash))))
     }
 }
 
@@ -125,7 +125,7 @@ async fn replica_stops(replica: &Replica) {
 
 async fn attempt(replica: &Arc<Replica>, table: TableId) -> Result<[Checksum; 2]> {
     let published = replica.feed.published().context("the replica has no version yet")?;
-    let _files = replica.leases.hold_since(published.checkpoint.xid);
+    let _files = replica.leases.hold_since(published.checkpoint.version);
     let ((base, has_base), (journal, has_journal)) = (oneshot::channel(), oneshot::channel());
     let marker = Arc::<OnceLock<Lsn>>::default();
     replica.mailbox.send(Mail::Verify(Request { table, base, marker: marker.clone(), journal }));
@@ -162,19 +162,19 @@ fn sum_as_of(snapshot: &PgSnapshot, base: &Base, journal: &Changes, replica: &Re
             Ok(())
         })
     };
-    let (mut retired, mut sum) = (RoaringTreemap::new(), Sum::default());
+    let (mut dead_rows, mut sum) = (RoaringTreemap::new(), Sum::default());
     for_each_seen(&mut |noted| {
-        if let Noted::Retired(id) = noted {
-            retired.insert(id.0);
+        if let Noted::DeadRows(id) = noted {
+            dead_rows.insert(id.0);
         }
     })?;
     for_each_seen(&mut |noted| match noted {
-        Noted::Added(id, hash) if !retired.contains(id.0) => sum.add(1, hash),
+        Noted::Added(id, hash) if !dead_rows.contains(id.0) => sum.add(1, hash),
         _ => {}
     })?;
     for stored in &base.stored.rows.segments {
         let read = segment::for_each_row(&replica.files, &base.schema, stored, |id, row| {
-            if !retired.contains(id.0) && !base.stored.is_retired(id) {
+            if !dead_rows.contains(id.0) && !base.stored.is_dead(id) {
                 sum.add(1, key::hash_of_row(&base.schema, &row::decode(row)?));
             }
             Ok(())

@@ -5,7 +5,7 @@
 
 use parking_lot::Mutex;
 use tailrace_model::{Lsn, WireFormat};
-use tailrace_source::Reading;
+use tailrace_source::CatalogSnapshot;
 use tokio::sync::watch;
 
 #[derive(Default)]
@@ -35,11 +35,11 @@ impl StreamFormat {
         }
     }
 
-    pub(crate) fn follow(&self, reading: &Reading) {
-        if reading.needs_text {
+    pub(crate) fn follow(&self, catalog: &CatalogSnapshot) {
+        if catalog.needs_text {
             self.require(WireFormat::Text);
         } else {
-            self.binary_from.lock().get_or_insert(reading.horizon);
+            self.binary_from.lock().get_or_insert(catalog.horizon);
         }
     }
 

@@ -27,7 +27,7 @@ impl Decimal {
     pub const MAX_SCALE: u8 = 18;
 
     /// `None` for NaN, the infinities, and what needs more than 64 bits or `MAX_SCALE`.
-    pub fn from_sent(bytes: &[u8]) -> Option<Self> {
+    pub fn from_binary(bytes: &[u8]) -> Option<Self> {
         let ([count, weight, sign, scale], digits) = bytes.as_chunks().0.split_first_chunk()?;
         let (weight, sign) = (i32::from(i16::from_be_bytes(*weight)), u16::from_be_bytes(*sign));
         let scale =
@@ -80,7 +80,7 @@ impl Decimal {
         Digits { is_negative: self.units < 0, weight: if self.units == 0 { 0 } else { weight }, digits }
     }
 
-    pub fn to_sent(self) -> Vec<u8> {
+    pub fn to_binary(self) -> Vec<u8> {
         let Digits { is_negative, weight, digits } = self.digits();
         let header =
             [digits.len() as u16, weight as u16, if is_negative { NEGATIVE } else { 0 }, self.scale.into()];
@@ -92,7 +92,7 @@ impl Decimal {
 mod tests {
     use super::*;
 
-    fn sent(words: &[u16]) -> Vec<u8> {
+    fn binary(words: &[u16]) -> Vec<u8> {
         words.iter().flat_map(|word| word.to_be_bytes()).collect()
     }
 
@@ -105,8 +105,8 @@ mod tests {
             (100_000_000, 0, &[1, 2, 0, 0, 1]),
             (1_000_000_010, 1, &[3, 2, 0, 1, 1, 0, 1]),
         ] {
-            assert_eq!(Decimal { units, scale }.to_sent(), sent(words));
-            assert_eq!(Decimal::from_sent(&sent(words)), Some(Decimal { units, scale }));
+            assert_eq!(Decimal { units, scale }.to_binary(), binary(words));
+            assert_eq!(Decimal::from_binary(&binary(words)), Some(Decimal { units, scale }));
         }
     }
 
@@ -115,9 +115,9 @@ mod tests {
         for scale in 0..=Decimal::MAX_SCALE {
             for units in [1, -10, 9999, 10_000, i64::MAX.into(), (-i64::MAX).into()] {
                 let value = Decimal { units, scale };
-                assert_eq!(Decimal::from_sent(&value.to_sent()), Some(value));
+                assert_eq!(Decimal::from_binary(&value.to_binary()), Some(value));
             }
-            assert_eq!(Decimal::from_sent(&Decimal { units: 1 << 63, scale }.to_sent()), None);
+            assert_eq!(Decimal::from_binary(&Decimal { units: 1 << 63, scale }.to_binary()), None);
         }
     }
 
@@ -130,7 +130,7 @@ mod tests {
             &[1, 90, 0, 0, 1],
             &[2, 0, 0, 0, 1],
         ] {
-            assert_eq!(Decimal::from_sent(&sent(words)), None);
+            assert_eq!(Decimal::from_binary(&binary(words)), None);
         }
     }
 }

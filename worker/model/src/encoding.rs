@@ -12,7 +12,7 @@ pub enum WireFormat {
 /// The one form that a column's values have, whether they were copied or streamed. Rows are matched by their
 /// bytes, which works only because there is one form.
 ///
-/// All but `Printed` are the output of the type's send function.
+/// All but `Text` are the output of the type's send function.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Encoding {
     Bool,
@@ -27,13 +27,16 @@ pub enum Encoding {
     Timestamp,
     Uuid,
     /// `text`, `varchar` and `char(n)`.
-    Text,
+    #[serde(rename = "Text")]
+    String,
     Bytea,
     /// Any other type's binary form.
-    Sent,
+    #[serde(rename = "Sent")]
+    Binary,
     /// The output of the type's output function.
     #[default]
-    Printed,
+    #[serde(rename = "Printed")]
+    Text,
 }
 
 impl Encoding {
@@ -46,14 +49,14 @@ impl Encoding {
             23 => Self::Int32,
             20 => Self::Int64,
             2950 => Self::Uuid,
-            25 | 1042 | 1043 => Self::Text,
-            _ if !is_binary => Self::Printed,
+            25 | 1042 | 1043 => Self::String,
+            _ if !is_binary => Self::Text,
             700 => Self::Float32,
             701 => Self::Float64,
             1082 => Self::Date,
             1114 | 1184 => Self::Timestamp,
             17 => Self::Bytea,
-            _ => Self::Sent,
+            _ => Self::Binary,
         }
     }
 
@@ -65,12 +68,12 @@ impl Encoding {
             Self::Int32 | Self::Float32 | Self::Date => Some(4),
             Self::Int64 | Self::Float64 | Self::Timestamp => Some(8),
             Self::Uuid => Some(16),
-            Self::Text | Self::Bytea | Self::Sent | Self::Printed => None,
+            Self::String | Self::Bytea | Self::Binary | Self::Text => None,
         }
     }
 
     /// Whether a value that arrived in binary is in this form.
     pub fn accepts_binary(self, value: &[u8]) -> bool {
-        self != Self::Printed && self.width().is_none_or(|width| width == value.len())
+        self != Self::Text && self.width().is_none_or(|width| width == value.len())
     }
 }

@@ -18,7 +18,7 @@ macro_rules! number {
 
 number! {
     /// A version of the replica. Each commit gets the next one, and it never wraps.
-    Xid(u64)
+    Version(u64)
 }
 number! {
     /// A transaction id of the primary, with its epoch.
@@ -45,7 +45,7 @@ number! {
     Generation(u32)
 }
 
-impl Xid {
+impl Version {
     pub fn next(self) -> Self {
         Self(self.0 + 1)
     }

@@ -27,7 +27,7 @@ pub use conversion::{Conversion, Scalar, array_elements};
 pub use decimal::{Decimal, Digits};
 pub use encoding::{Encoding, WireFormat};
 pub use generator::{Generator, KeptNulls};
-pub use ids::{FileId, Generation, PgXid, ReplicaId, RowId, StorageId, TableId, Xid};
+pub use ids::{FileId, Generation, PgXid, ReplicaId, RowId, StorageId, TableId, Version};
 pub use lsn::{DurableLsn, Lsn};
 pub use parameters::{MAX_BACKENDS, Postgresql};
 pub use problem::Problem;

@@ -121,9 +121,9 @@ impl TableSchema {
 
 impl Column {
     /// Whether its values are `numeric`s in binary form.
-    pub fn is_sent_numeric(&self) -> bool {
+    pub fn is_binary_numeric(&self) -> bool {
         const NUMERIC: u32 = 1700;
-        (self.encoding, self.base_type) == (Encoding::Sent, NUMERIC)
+        (self.encoding, self.base_type) == (Encoding::Binary, NUMERIC)
     }
 
     /// How its text becomes its binary form, if that is known.
@@ -137,7 +137,7 @@ impl Column {
 
     /// Brings a value that arrived as text into the column's encoding, or gives `None` where only PostgreSQL could.
     pub fn convert_text<'a>(&self, text: &'a [u8], scratch: &'a mut Vec<u8>) -> Option<&'a [u8]> {
-        if matches!(self.encoding, Encoding::Text | Encoding::Printed) {
+        if matches!(self.encoding, Encoding::String | Encoding::Text) {
             return Some(text);
         }
         scratch.clear();
@@ -147,8 +147,8 @@ impl Column {
 
     /// Whether its values are text that the other definition would store after [converting](Self::convert_text) it.
     pub fn converts_to(&self, other: &Self) -> bool {
-        self.encoding == Encoding::Printed
-            && other.encoding != Encoding::Printed
+        self.encoding == Encoding::Text
+            && other.encoding != Encoding::Text
             && other.conversion().is_some()
             && (self.base_type, self.generated, &self.fingerprint)
                 == (other.base_type, other.generated, &other.fingerprint)
@@ -158,7 +158,7 @@ impl Column {
     pub fn stores_values_like(&self, other: &Self) -> bool {
         // Any number of types are sent or printed, each in a form of its own.
         let same_form =
-            self.base_type == other.base_type || !matches!(self.encoding, Encoding::Sent | Encoding::Printed);
+            self.base_type == other.base_type || !matches!(self.encoding, Encoding::Binary | Encoding::Text);
         same_form
             && (self.number, self.encoding, self.generated) == (other.number, other.encoding, other.generated)
             && self.fingerprint == other.fingerprint

@@ -12,12 +12,12 @@ use std::{
 };
 
 use anyhow::anyhow;
-use tailrace_model::{Delta, Lsn, Objects, Settings, Xid};
+use tailrace_model::{Delta, Lsn, Objects, Settings, Version};
 use tailrace_proto::{Delivery, Event, Greeting, event::Kind};
+use tailrace_shared::Publisher;
 use tailrace_store::{
     StoreError,
     failpoint::{self, Step},
-    shared::Publisher,
 };
 use tokio::{sync::watch, time::sleep};
 use tonic::{Code, Status};
@@ -25,7 +25,7 @@ use tracing::{info, warn};
 
 use crate::{
     cache::Fetcher,
-    ingest::{Ingest, Origin, Outage, next_batch, parse_settings},
+    ingest::{Ingest, Outage, ReplicaLineage, next_batch, parse_settings},
     lease::Lease,
     metrics::Metrics,
     mirror::Mirror,
@@ -40,11 +40,11 @@ const RECONFIGURE_RETRY: Duration = Duration::from_secs(5);
 
 pub(crate) struct Follower<'a> {
     pub(crate) ingest: Ingest,
-    pub(crate) origin: Origin,
+    pub(crate) origin: ReplicaLineage,
     pub(crate) publisher: Publisher,
     pub(crate) mirror: Mirror,
     /// What PostgreSQL was set up from, with its checkpoint, until a catalog is mirrored.
-    pub(crate) first_catalog: Option<(Xid, Objects)>,
+    pub(crate) first_catalog: Option<(Version, Objects)>,
     pub(crate) settings: Settings,
     /// Passes changes of `settings` on to PostgreSQL.
     pub(crate) new_settings: watch::Sender<Settings>,
@@ -62,8 +62,8 @@ pub(crate) struct Follower<'a> {
 #[derive(Default)]
 struct Shown {
     /// The last checkpoint published, and the version at which its catalog had last changed.
-    catalog: Option<(Xid, u64)>,
-    run: u64,
+    catalog: Option<(Version, u64)>,
+    epoch: u64,
     outage: Outage,
 }
 
@@ -154,7 +154,7 @@ impl Follower<'_> {
             warn!("the node goes on without ingest's new settings: {error:#}");
         }
         Subscription {
-            run: greeting.run,
+            epoch: greeting.run,
             minimum_lsn: Lsn(greeting.minimum_lsn).max(*self.shown_lsn),
             progress: Progress::default(),
             prefetcher: Prefetcher::new(self.fetcher.clone()),
@@ -192,7 +192,7 @@ impl Follower<'_> {
         for event in &mut events {
             if let Kind::Commit(commit) = event
                 && commit.delivery() == Delivery::Fetch
-                && let Some(extents) = self.ingest.extents(subscription.run, commit.xid).await?
+                && let Some(extents) = self.ingest.extents(subscription.epoch, commit.xid).await?
             {
                 commit.extents = extents;
                 commit.set_delivery(Delivery::Inline);
@@ -209,7 +209,7 @@ impl Follower<'_> {
         let mut batch = self.publisher.batch()?;
         steps.into_iter().try_for_each(|step| subscription.store(step, &mut batch))?;
 
-        let Point { xid, lsn } = subscription.progress.whole();
+        let Point { version, lsn } = subscription.progress.whole();
         let Some(checkpoint) = subscription.checkpoint.as_ref().filter(|_| lsn >= subscription.minimum_lsn)
         else {
             return Ok(batch.store()?);
@@ -218,17 +218,18 @@ impl Follower<'_> {
         *self.shown_lsn = lsn;
         // Raised before the version is shown and lowered after, so that no query misses it.
         control.copying().fetch_or(checkpoint.copying, SeqCst);
-        if subscription.published.replace((checkpoint.xid, xid)) == Some((checkpoint.xid, xid)) {
+        if subscription.published.replace((checkpoint.xid, version)) == Some((checkpoint.xid, version)) {
             batch.store()?;
         } else if shown.catalog.is_some_and(|(_, changed_at)| changed_at == checkpoint.catalog_xid) {
-            failpoint::around(Step::NodePublication, || batch.publish(xid, lsn))?;
+            failpoint::around(Step::NodePublication, || batch.publish(version, lsn))?;
         } else {
             batch.store()?;
-            // Another run of ingest may have begun from a restored volume, and given that number to another version.
-            let since = shown.catalog.filter(|_| shown.run == subscription.run).map(|(at, _)| at);
-            self.publish_with_catalog(Point { xid, lsn }, Xid(checkpoint.xid), since).await?;
+            // Another epoch of ingest may have begun from a restored volume, and given that number to another version.
+            let since = shown.catalog.filter(|_| shown.epoch == subscription.epoch).map(|(at, _)| at);
+            self.publish_with_catalog(Point { version, lsn }, Version(checkpoint.xid), since).await?;
         }
-        (shown.catalog, shown.run) = (Some((Xid(checkpoint.xid), checkpoint.catalog_xid)), subscription.run);
+        (shown.catalog, shown.epoch) =
+            (Some((Version(checkpoint.xid), checkpoint.catalog_xid)), subscription.epoch);
 
         control.copying().store(checkpoint.copying, SeqCst);
         if checkpoint.ready && control.ready_for().is_none() {
@@ -236,17 +237,17 @@ impl Follower<'_> {
             control.serve_for(self.settings.max_staleness.0);
         }
         control.reach(lsn, lsn.min(subscription.progress.polled()), checkpoint.copying);
-        self.lease.show(Xid(checkpoint.xid), lsn);
+        self.lease.show(Version(checkpoint.xid), lsn);
         self.readiness.show(lsn);
-        self.metrics.version.set(xid.0 as i64);
+        self.metrics.version.set(version.0 as i64);
         Ok(())
     }
 
     async fn publish_with_catalog(
         &mut self,
         point: Point,
-        checkpoint: Xid,
-        since: Option<Xid>,
+        checkpoint: Version,
+        since: Option<Version>,
     ) -> Result<(), Interruption> {
         let since = since.or(self.first_catalog.as_ref().map(|(at, _)| *at));
         let (objects, is_complete) = match self.ingest.catalog(checkpoint, since).await {
@@ -264,7 +265,7 @@ impl Follower<'_> {
         let (max_staleness, mut published) = (self.settings.max_staleness.0, Ok(()));
         let publish = || {
             control.changing_catalog().store(true, SeqCst);
-            published = self.publisher.batch().and_then(|batch| batch.publish(point.xid, point.lsn));
+            published = self.publisher.batch().and_then(|batch| batch.publish(point.version, point.lsn));
         };
         // Waiting for a long query's lock is no reason to refuse the others.
         let keep_serving = async {

@@ -14,12 +14,12 @@ use std::{
 use anyhow::{Result, bail};
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tailrace_model::{Delta, Objects, Problem, SequenceValue, Settings, TableId, Xid};
+use tailrace_model::{Delta, Objects, Problem, SequenceValue, Settings, TableId, Version};
 use tailrace_proto::{
     self as proto, CatalogClient, Client, Credentials, EventBatch, WriteCacheClient, event::Kind,
 };
-use tailrace_store::shared::SequencesAnswer;
-use tailrace_store::{FileName, FileSource, shared::Control};
+use tailrace_shared::{Control, SequencesAnswer};
+use tailrace_store::{FileName, FileSource};
 use tokio::{net::lookup_host, runtime::Handle, sync::Notify, time::sleep};
 use tonic::{Code, Response, Status, Streaming};
 use tracing::{info, warn};
@@ -67,15 +67,15 @@ impl Occasional {
 }
 
 pub(crate) struct FirstCatalog {
-    pub(crate) origin: Origin,
+    pub(crate) origin: ReplicaLineage,
     pub(crate) settings: String,
-    pub(crate) checkpoint: Xid,
+    pub(crate) checkpoint: Version,
     pub(crate) objects: Objects,
 }
 
-/// Whose versions a node holds. Positions, xids and file names mean nothing under another.
+/// Whose versions a node holds. Positions, versions and file names mean nothing under another.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub(crate) struct Origin {
+pub(crate) struct ReplicaLineage {
     pub(crate) replica_id: String,
     pub(crate) lineage: u64,
 }
@@ -226,10 +226,10 @@ impl Ingest {
             let Some(Kind::Checkpoint(first)) = batch.events.into_iter().find_map(|event| event.kind) else {
                 return Err(Status::internal("the stream does not begin with a checkpoint"));
             };
-            let checkpoint = Xid(first.xid);
+            let checkpoint = Version(first.xid);
             let objects = self.catalog(checkpoint, None).await?.into_iter();
             let objects = objects.filter_map(|(key, value)| Some((key, value?))).collect();
-            let origin = Origin { replica_id: greeting.replica_id, lineage: batch.lineage };
+            let origin = ReplicaLineage { replica_id: greeting.replica_id, lineage: batch.lineage };
             return Ok(FirstCatalog { origin, settings: greeting.settings, checkpoint, objects });
         }
     }
@@ -237,10 +237,10 @@ impl Ingest {
     /// The objects at a checkpoint, or what differs from an earlier one's.
     pub(crate) async fn catalog(
         &self,
-        xid: Xid,
-        since: Option<Xid>,
+        version: Version,
+        since: Option<Version>,
     ) -> Result<Delta<String, Vec<u8>>, Status> {
-        let request = proto::GetCatalogRequest { xid: xid.0, since_xid: since.map(|since| since.0) };
+        let request = proto::GetCatalogRequest { xid: version.0, since_xid: since.map(|since| since.0) };
         let mut pages = self.client.clone().get_catalog(request).await?.into_inner();
         let mut objects = Delta::new();
         while let Some(page) = pages.message().await? {
@@ -278,10 +278,14 @@ impl Ingest {
     }
 
     /// `None` if the commit is in a checkpoint by now.
-    pub(crate) async fn extents(&self, run: u64, xid: u64) -> Result<Option<Vec<proto::Extent>>, Status> {
+    pub(crate) async fn extents(
+        &self,
+        epoch: u64,
+        version: u64,
+    ) -> Result<Option<Vec<proto::Extent>>, Status> {
         let (mut extents, mut cursor) = (Vec::new(), 0);
         loop {
-            let request = proto::GetExtentsRequest { run, xid, cursor, ..Default::default() };
+            let request = proto::GetExtentsRequest { run: epoch, xid: version, cursor, ..Default::default() };
             let page = match self.occasional().write_cache.get_extents(request).await {
                 Err(status) if status.code() == Code::NotFound => return Ok(None),
                 page => page?.into_inner(),
@@ -301,8 +305,8 @@ impl Ingest {
         self.runtime.spawn(async move { client.report_damage(request).await });
     }
 
-    /// A table's root as a checkpoint had it. It blocks.
-    pub(crate) fn root(&self, table: TableId, checkpoint: Xid) -> Result<Bytes, Status> {
+    /// A table's manifest as a checkpoint had it. It blocks.
+    pub(crate) fn manifest(&self, table: TableId, checkpoint: Version) -> Result<Bytes, Status> {
         let request = proto::GetStoredRootRequest { table_id: table.0, xid: checkpoint.0 };
         Ok(self.patiently(async || self.occasional().catalog.get_stored_root(request).await)?.root)
     }

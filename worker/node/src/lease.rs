@@ -8,9 +8,9 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tailrace_model::{Lsn, Xid};
+use tailrace_model::{Lsn, Version};
 use tailrace_proto::RenewLeaseRequest;
-use tailrace_store::shared::{Control, HEARTBEAT};
+use tailrace_shared::{Control, HEARTBEAT};
 use tokio::time::{sleep, timeout};
 
 use crate::{ingest::Ingest, readiness::Readiness};
@@ -30,9 +30,9 @@ struct State {
     /// `None` from when it is seen to have run out until the next renewal.
     renewed: Option<Instant>,
     /// The newest checkpoint that the node had when the lease last ran out.
-    lapsed_at: Option<Xid>,
-    oldest: Xid,
-    newest: Xid,
+    lapsed_at: Option<Version>,
+    oldest: Version,
+    newest: Version,
     visible_lsn: Lsn,
 }
 
@@ -59,18 +59,18 @@ impl Lease {
         self.state.lock().duration = duration;
     }
 
-    pub(crate) fn release_before(&self, checkpoint: Xid) {
+    pub(crate) fn release_before(&self, checkpoint: Version) {
         self.state.lock().oldest = checkpoint;
     }
 
-    pub(crate) fn show(&self, checkpoint: Xid, lsn: Lsn) {
+    pub(crate) fn show(&self, checkpoint: Version, lsn: Lsn) {
         let mut state = self.state.lock();
         state.note_lapse();
         (state.newest, state.visible_lsn) = (checkpoint, lsn);
     }
 
     /// Whether ingest may have deleted this checkpoint's files.
-    pub(crate) fn has_lapsed(&self, checkpoint: Xid) -> bool {
+    pub(crate) fn has_lapsed(&self, checkpoint: Version) -> bool {
         let mut state = self.state.lock();
         state.note_lapse();
         state.lapsed_at >= Some(checkpoint)

@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use tailrace_model::{Lsn, Postgresql};
-use tailrace_store::shared::{Paths, Publisher};
+use tailrace_shared::{Paths, Publisher};
 use tokio::{net::UnixListener, sync::watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tracing::warn;
@@ -18,7 +18,7 @@ use tracing::warn;
 use crate::{
     cache::{Cache, Fetcher},
     follower::Follower,
-    ingest::{FirstCatalog, Ingest, Origin, parse_settings},
+    ingest::{FirstCatalog, Ingest, ReplicaLineage, parse_settings},
     lease::Lease,
     metrics::Metrics,
     mirror::Mirror,
@@ -38,7 +38,7 @@ pub(crate) struct Node {
 /// What one start leaves to the next.
 #[derive(Default)]
 pub(crate) struct Past {
-    origin: Origin,
+    origin: ReplicaLineage,
     /// No version of `origin` before this position may be shown.
     shown: Lsn,
     /// The last start's `postgresql` and `requireTls`.

@@ -8,7 +8,7 @@ use prometheus::{
     register_gauge_with_registry, register_int_counter_vec_with_registry, register_int_counter_with_registry,
     register_int_gauge_vec_with_registry, register_int_gauge_with_registry,
 };
-use tailrace_store::shared::{CacheKind, Control};
+use tailrace_shared::{CacheKind, Control};
 
 const CACHE_INTERVAL: Duration = Duration::from_millis(500);
 

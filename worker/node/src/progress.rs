@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 
-use tailrace_model::{Lsn, Xid};
+use tailrace_model::{Lsn, Version};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Point {
-    pub(crate) xid: Xid,
+    pub(crate) version: Version,
     pub(crate) lsn: Lsn,
 }
 
@@ -15,7 +15,7 @@ pub(crate) struct Progress {
     newest: Point,
     whole: Point,
     /// The last commit whose changes the node does not have, until a checkpoint includes it.
-    gap: Option<Xid>,
+    gap: Option<Version>,
     polled: Lsn,
     /// Polls that count once the version before them is whole: the oldest and the newest.
     polls: VecDeque<Point>,
@@ -43,7 +43,7 @@ impl Progress {
 
     pub(crate) fn commit(&mut self, point: Point, has_changes: bool) {
         if !has_changes {
-            self.gap = Some(point.xid);
+            self.gap = Some(point.version);
         }
         self.advance(point);
     }
@@ -53,7 +53,7 @@ impl Progress {
     }
 
     pub(crate) fn checkpoint(&mut self, point: Point) {
-        self.gap.take_if(|gap| *gap <= point.xid);
+        self.gap.take_if(|gap| *gap <= point.version);
         self.whole = self.whole.max(point);
         self.advance(point);
     }
@@ -63,7 +63,7 @@ impl Progress {
         if self.gap.is_none() {
             self.whole = self.newest;
         }
-        while let Some(poll) = self.polls.pop_front_if(|poll| poll.xid <= self.whole.xid) {
+        while let Some(poll) = self.polls.pop_front_if(|poll| poll.version <= self.whole.version) {
             self.polled = poll.lsn;
         }
     }
@@ -73,16 +73,16 @@ impl Progress {
 mod tests {
     use super::*;
 
-    fn at(xid: u64) -> Point {
-        Point { xid: Xid(xid), lsn: Lsn(xid * 10) }
+    fn at(version: u64) -> Point {
+        Point { version: Version(version), lsn: Lsn(version * 10) }
     }
 
     #[test]
     fn nothing_past_a_gap_is_whole_until_a_checkpoint_covers_it() {
         let mut progress = Progress::default();
         progress.checkpoint(at(1));
-        for (xid, has_changes) in [(2, true), (3, true), (4, false), (5, true), (6, false), (7, true)] {
-            progress.commit(at(xid), has_changes);
+        for (version, has_changes) in [(2, true), (3, true), (4, false), (5, true), (6, false), (7, true)] {
+            progress.commit(at(version), has_changes);
         }
         progress.reach(Lsn(75));
         progress.poll(Lsn(72));

@@ -11,7 +11,7 @@ use std::{
 use parking_lot::Mutex;
 use tailrace_model::Lsn;
 use tailrace_proto::{EventBatch, event::Kind};
-use tailrace_store::shared::Control;
+use tailrace_shared::Control;
 use tokio::{sync::Notify, time::sleep};
 use tokio_util::sync::CancellationToken;
 use tracing::info;

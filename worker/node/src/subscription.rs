@@ -1,8 +1,9 @@
 //! Stores one subscription's events in shared memory, without showing them.
 
-use tailrace_model::{Lsn, StorageId, Xid};
+use tailrace_model::{Lsn, StorageId, Version};
 use tailrace_proto::{Checkpoint, Delivery};
-use tailrace_store::{StoreError, shared::Batch};
+use tailrace_shared::Batch;
+use tailrace_store::StoreError;
 
 use crate::{
     prefetch::{Prefetcher, Step},
@@ -10,14 +11,14 @@ use crate::{
 };
 
 pub(crate) struct Subscription {
-    pub(crate) run: u64,
+    pub(crate) epoch: u64,
     pub(crate) minimum_lsn: Lsn,
     pub(crate) progress: Progress,
     pub(crate) prefetcher: Prefetcher,
-    /// The last one that is stored, without its roots.
+    /// The last one that is stored, without its manifests.
     pub(crate) checkpoint: Option<Checkpoint>,
     /// The checkpoint and the commit of the last version published.
-    pub(crate) published: Option<(u64, Xid)>,
+    pub(crate) published: Option<(u64, Version)>,
 }
 
 impl Subscription {
@@ -26,20 +27,21 @@ impl Subscription {
             Step::Progress(lsn) => self.progress.reach(lsn),
             Step::Polled(lsn) => self.progress.poll(lsn),
             Step::Commit(commit) => {
-                let point = Point { xid: Xid(commit.xid), lsn: Lsn(commit.lsn) };
+                let point = Point { version: Version(commit.xid), lsn: Lsn(commit.lsn) };
                 let tables = commit.extents.iter().map(|it| (StorageId(it.storage_id), &it.changes[..]));
                 // One that finds no room is waited for like one that came without its changes.
                 let is_stored =
-                    commit.delivery() == Delivery::Inline && batch.add_commit(point.xid, tables)?;
+                    commit.delivery() == Delivery::Inline && batch.add_commit(point.version, tables)?;
                 self.progress.commit(point, is_stored);
             }
-            Step::Checkpoint(checkpoint, roots) => {
+            Step::Checkpoint(checkpoint, manifests) => {
                 if self.checkpoint.is_none() {
                     batch.begin_epoch()?;
                 }
-                roots.into_iter().try_for_each(|(table, name)| batch.set_root(table, name))?;
-                batch.set_checkpoint(Xid(checkpoint.xid));
-                self.progress.checkpoint(Point { xid: Xid(checkpoint.xid), lsn: Lsn(checkpoint.lsn) });
+                manifests.into_iter().try_for_each(|(table, name)| batch.set_manifest(table, name))?;
+                batch.set_checkpoint(Version(checkpoint.xid));
+                self.progress
+                    .checkpoint(Point { version: Version(checkpoint.xid), lsn: Lsn(checkpoint.lsn) });
                 self.checkpoint = Some(checkpoint);
             }
         }

@@ -10,7 +10,7 @@ use std::{
 };
 
 use bytes::BufMut;
-use tailrace_source::{SourceError, Transport};
+use tailrace_client::{SourceError, Transport};
 use tokio::sync::Notify;
 
 use crate::{

@@ -2,14 +2,15 @@
 
 use std::{cell::RefCell, collections::HashMap, io, rc::Rc, time::Duration};
 
-use tailrace_source::{Session, Source, SourceError};
+use tailrace_client::{ConnectionInfo, SourceError};
+use tailrace_source::Session;
 use tokio::{sync::Mutex, time::timeout};
 use tokio_postgres::{Row, Statement, types::ToSql};
 
 const ANSWER_LIMIT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Control {
-    source: Source,
+    source: ConnectionInfo,
     session: Mutex<Option<Rc<Link>>>,
 }
 
@@ -19,7 +20,7 @@ struct Link {
 }
 
 impl Control {
-    pub fn new(source: Source) -> Self {
+    pub fn new(source: ConnectionInfo) -> Self {
         Self { source, session: Mutex::default() }
     }
 
@@ -80,7 +81,8 @@ impl Control {
         match &*kept {
             Some(link) if !link.session.is_closed() => Ok(link.clone()),
             _ => {
-                let link = Link { session: self.source.connect().await?, prepared: RefCell::default() };
+                let link =
+                    Link { session: Session::connect(&self.source).await?, prepared: RefCell::default() };
                 Ok(kept.insert(Rc::new(link)).clone())
             }
         }

@@ -29,9 +29,9 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use tailrace_client::ConnectionInfo;
 use tailrace_model::{Problem, proxy::ProxySettings};
 use tailrace_proto::{Credentials, ServerCertificate};
-use tailrace_source::Source;
 use tokio::{
     net::TcpListener,
     runtime,
@@ -57,7 +57,7 @@ const STACK_BYTES: usize = 16 << 20;
 const HELPER_THREADS: usize = 4;
 
 pub struct Options {
-    pub source: Source,
+    pub source: ConnectionInfo,
     /// The ingest worker's API, as `host:port`. It lists the nodes.
     pub ingest: String,
     pub credentials: Credentials,

@@ -16,8 +16,9 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use tailrace_client::{ConnectionInfo, SourceError};
 use tailrace_model::{Lsn, mirror::CATALOGS};
-use tailrace_source::{Session, Source, SourceError};
+use tailrace_source::Session;
 use tokio::{
     sync::Notify,
     time::{Instant, sleep, timeout, timeout_at},
@@ -78,8 +79,8 @@ pub(crate) struct Positions {
     max_lag: Duration,
     /// For the next question, which has not been asked yet.
     next: RefCell<Ticket>,
-    /// A census must come before the next question.
-    needs_census: Cell<bool>,
+    /// A full scan must come before the next question.
+    needs_full_scan: Cell<bool>,
     wanted: Notify,
     answered: Notify,
     flushed: Cell<Lsn>,
@@ -100,12 +101,12 @@ pub(crate) struct Positions {
 }
 
 impl Positions {
-    pub fn new(source: Source, max_lag: Duration) -> Self {
+    pub fn new(source: ConnectionInfo, max_lag: Duration) -> Self {
         Self {
             control: Control::new(source),
             max_lag,
             next: RefCell::default(),
-            needs_census: Cell::default(),
+            needs_full_scan: Cell::default(),
             wanted: Notify::new(),
             answered: Notify::new(),
             flushed: Cell::default(),
@@ -137,7 +138,7 @@ impl Positions {
     pub fn ran_on_primary(&self, floor: &mut Floor, effects: &Effects) {
         self.saw_primary(floor);
         if changes_catalog_unannounced(effects) {
-            self.needs_census.set(true);
+            self.needs_full_scan.set(true);
         }
     }
 
@@ -241,8 +242,11 @@ impl Positions {
 
     /// Looks for other proxies too, unless it has just done so.
     async fn ask(&self) -> Result<(Lsn, Lsn), SourceError> {
-        if self.needs_census.take() {
-            self.control.ask(Session::request_census).await.inspect_err(|_| self.needs_census.set(true))?;
+        if self.needs_full_scan.take() {
+            self.control
+                .ask(Session::request_full_scan)
+                .await
+                .inspect_err(|_| self.needs_full_scan.set(true))?;
         }
         let (asked_at, before) = (Instant::now(), self.peers.get());
         if before.is_some_and(|peers| asked_at < peers.looked_at() + INTERVAL) {

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use tailrace_client::{ConnectionInfo, Result};
 use tailrace_model::mirror::{
     DEFAULT_COLLATION, Database, FORMAT, LOCALE_COLUMNS, LibraryFunction, sort_order_query,
 };
 
-use crate::{Requirement, Session, Source, error::Result, unfollowed};
+use crate::{Requirement, Session, unfollowed};
 
 pub struct Demands {
     /// Without settings or login rules, and with the order of the default collation only.
@@ -22,8 +23,8 @@ const TIMESCALE: &str = "nodes read TimescaleDB's hypertables as inherited table
                          the primary.";
 
 /// Changes nothing, and needs nothing installed.
-pub async fn demands(source: &Source) -> Result<Demands> {
-    let session = source.connect().await?;
+pub async fn demands(source: &ConnectionInfo) -> Result<Demands> {
+    let session = Session::connect(source).await?;
     let has_timescale = "SELECT EXISTS (SELECT FROM pg_extension WHERE extname = 'timescaledb')";
     let has_timescale: bool = session.query_typed_one(has_timescale, &[]).await?.try_get(0)?;
     let obstacle = unfollowed::obstacle(&session).await?;

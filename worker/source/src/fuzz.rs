@@ -1,7 +1,7 @@
 //! Feeds damaged messages to all that reads the stream.
 
 use crate::{
-    CommitMarks, SchemaNotice, Subtransactions,
+    CommitMarks, DdlMessage, Subtransactions,
     pgoutput::{self, Message},
 };
 
@@ -11,8 +11,9 @@ const POSITION: &[u8] = &[0, 0, 0, 0, 1, 2, 3, 4];
 const TUPLE: &[u8] = b"\0\x04nut\0\0\0\x02hib\0\0\0\x04\0\0\0\x07";
 
 fn samples() -> Vec<Vec<u8>> {
-    let notice = format!(r#"{{"v":1,"signature":"{}","notice":{{"subtransaction":9}}}}"#, "0".repeat(64));
-    let length = (notice.len() as u32).to_be_bytes();
+    let ddl_message =
+        format!(r#"{{"v":1,"signature":"{}","notice":{{"subtransaction":9}}}}"#, "0".repeat(64));
+    let length = (ddl_message.len() as u32).to_be_bytes();
     let changes: [&[&[u8]]; 8] = [
         &[b"R", TABLE, b"public\0t\0d\0\x01\x01id\0\0\0\0\x17\xff\xff\xff\xff"],
         &[b"Y", TABLE, b"public\0mood\0"],
@@ -21,7 +22,7 @@ fn samples() -> Vec<Vec<u8>> {
         &[b"U", TABLE, b"N", TUPLE],
         &[b"D", TABLE, b"K", TUPLE],
         &[b"T", b"\0\0\0\x02\0", TABLE, TABLE],
-        &[b"M", b"\x01", POSITION, b"tailrace\0", &length, notice.as_bytes()],
+        &[b"M", b"\x01", POSITION, b"tailrace\0", &length, ddl_message.as_bytes()],
     ];
     let frames: [&[&[u8]]; 7] = [
         &[b"B", POSITION, POSITION, XID],
@@ -58,7 +59,7 @@ fn no_bytes_crash_the_reader_of_pgoutput() {
                 Message::Delete { old, .. } => assert_eq!(old.tuple.values().count(), old.tuple.len()),
                 Message::Logical { prefix, content, .. } => {
                     let key = crate::SigningKey { secret: vec![1; 32], watchers: String::new() };
-                    assert_eq!(SchemaNotice::parse(prefix, content, &key, 775), None);
+                    assert_eq!(DdlMessage::parse(prefix, content, &key, 775), None);
                 }
                 _ => {}
             }

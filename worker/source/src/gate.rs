@@ -13,7 +13,7 @@
 //! | A table's or an index's catalog rows written directly, or by a first step of `CONCURRENTLY` | The primary describes the table again before its next row, and its rows have other writers |
 //!
 //! The cost depends on the number of roles, but not on that of tables or grants. No such query can see every direct
-//! edit of a catalog. A [census](crate::CatalogReader::read_news) finds the rest.
+//! edit of a catalog. A [full scan](crate::CatalogReader::read_news) finds the rest.
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
@@ -21,13 +21,13 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
+use tailrace_client::{NAME, SourceError, parse};
 use tailrace_model::{PgSnapshot, PgXid};
 use tokio_postgres::Statement;
 
 use crate::{
-    NAME, Session, SourceError,
+    Session,
     catalog::{Witness, digest},
-    session::parse,
 };
 
 /// `age` misjudges a transaction that is over two billion behind.
@@ -74,20 +74,20 @@ fn stamps_query() -> String {
     )
 }
 
-/// The catalog may have changed without a notice.
+/// The catalog may have changed without a DDL message.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Finding {
-    /// The relations from which the change can be found, as in a notice. None if it could be anywhere.
+    /// The relations from which the change can be found, as in a DDL message. None if it could be anywhere.
     pub scope: Option<BTreeSet<u32>>,
 }
 
 /// Any role may send it, and costs replicas no more with that than with a DDL command.
-const CENSUS_REQUEST: &str = r#"{"v":1,"census":true}"#;
+const FULL_SCAN_REQUEST: &str = r#"{"v":1,"census":true}"#;
 
 impl Session {
-    /// Has every replica take a census before it passes the position after this call.
-    pub async fn request_census(&self) -> Result<(), SourceError> {
-        let emit = format!("SELECT pg_logical_emit_message(true, '{NAME}', '{CENSUS_REQUEST}'::text)");
+    /// Has every replica take a full scan before it passes the position after this call.
+    pub async fn request_full_scan(&self) -> Result<(), SourceError> {
+        let emit = format!("SELECT pg_logical_emit_message(true, '{NAME}', '{FULL_SCAN_REQUEST}'::text)");
         Ok(self.batch_execute(&emit).await?)
     }
 }
@@ -95,7 +95,7 @@ impl Session {
 impl Finding {
     /// The finding that a message of the stream asks for.
     pub fn requested_by(message: &[u8]) -> Option<Self> {
-        let is_request = message.first() == Some(&b'M') && message.ends_with(CENSUS_REQUEST.as_bytes());
+        let is_request = message.first() == Some(&b'M') && message.ends_with(FULL_SCAN_REQUEST.as_bytes());
         is_request.then_some(Self { scope: None })
     }
 }

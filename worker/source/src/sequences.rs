@@ -1,9 +1,10 @@
 //! Reads sequences as they are now. They are outside snapshots, so that is what any query on the primary sees.
 
+use tailrace_client::SourceError;
 use tailrace_model::SequenceValue;
 use tokio_postgres::{Error, SimpleQueryMessage, types::Type};
 
-use crate::{Session, SourceError, planning};
+use crate::{Session, planning};
 
 /// Reading a sequence locks it, and the primary's lock table allows 64 locks to a transaction by default.
 const BATCH: usize = 50;

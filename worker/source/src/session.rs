@@ -1,22 +1,18 @@
 use std::{
     ops::{Deref, DerefMut},
-    str::FromStr,
     time::Duration,
 };
 
+use tailrace_client::{
+    Access, AlreadyEncrypted, Binding, Connection, ConnectionInfo, Kind, Login, NAME, Passwords, Result,
+    SourceError, Transport, in_recovery, parse,
+};
 use tailrace_model::{Lsn, PgSnapshot, ReplicaId};
 use tokio::sync::OnceCell;
 use tokio_postgres::{Client, Config, SimpleQueryMessage, config, types::Type};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::{
-    Access, NAME, Passwords, Source, SourceError,
-    catalog::Memo,
-    connect::{AlreadyEncrypted, Binding, Connection, Login, Transport},
-    error::{Kind, Result},
-    notice::EMIT_MARKER,
-    requirements, slot_name,
-};
+use crate::{catalog::Memo, ddl_message::EMIT_MARKER, requirements, slot_name};
 
 /// An ordinary connection to the primary, with pinned settings. Dropping it ends its query too.
 pub struct Session {
@@ -24,7 +20,7 @@ pub struct Session {
     is_standby: bool,
     pub(crate) memo: Memo,
     access: OnceCell<Access>,
-    pub(crate) source: Source,
+    pub(crate) source: ConnectionInfo,
     _hang_up: DropGuard,
 }
 
@@ -56,13 +52,11 @@ pub struct SlotInfo {
     pub active: bool,
 }
 
-impl Source {
-    pub async fn connect(&self) -> Result<Session> {
-        self.open(()).await
-    }
-}
-
 impl Session {
+    pub async fn connect(source: &ConnectionInfo) -> Result<Self> {
+        source.open(()).await
+    }
+
     /// As it was when first asked, which must be outside a transaction.
     pub async fn access(&self) -> Result<Access, tokio_postgres::Error> {
         self.access.get_or_try_init(|| Access::read(&self.client)).await.copied()
@@ -70,7 +64,7 @@ impl Session {
 
     /// Those that stand in for hashes that the primary hides or lacks. It must run outside a transaction.
     pub async fn passwords(&self) -> Result<Passwords, tokio_postgres::Error> {
-        self.source.keyring.valid(self).await
+        self.source.valid_passwords(&self.client, self.access().await?).await
     }
 
     /// Commits a message in a transaction of its own, and returns the message's position. Whatever an
@@ -111,7 +105,7 @@ impl Session {
             lost: row.try_get("lost")?,
             active: row.try_get("active")?,
         };
-        let timeline = row.try_get::<_, Option<&str>>("timeline")?.ok_or_else(requirements::in_recovery)?;
+        let timeline = row.try_get::<_, Option<&str>>("timeline")?.ok_or_else(in_recovery)?;
         Ok(Probe {
             system_id: row.try_get::<_, i64>("system_identifier")?.cast_unsigned(),
             database: row.try_get("datname")?,
@@ -121,16 +115,11 @@ impl Session {
             postgres_major: row.try_get("major")?,
             started: row.try_get("started")?,
             is_set_up: row.try_get("is_set_up")?,
-            wal_lsn: position("wal_lsn")?.ok_or_else(requirements::in_recovery)?,
+            wal_lsn: position("wal_lsn")?.ok_or_else(in_recovery)?,
             snapshot: parse(row.try_get("snapshot")?)?,
             slot: row.try_get::<_, bool>("has_slot")?.then_some(slot),
         })
     }
-}
-
-/// Reads a value that the primary printed.
-pub(crate) fn parse<T: FromStr>(text: &str) -> Result<T> {
-    text.parse().map_err(|_| SourceError::unexpected(format_args!("the unreadable value {text:?}")))
 }
 
 impl Connection for Session {

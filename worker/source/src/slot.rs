@@ -1,15 +1,13 @@
 use std::{ops::Range, time::Duration};
 
+use tailrace_client::{ConnectionInfo, Kind, Mode, NAME, Result, SourceError, Wire, parse};
 use tailrace_model::{Lsn, Objects, ReplicaId, settings::TableSelection};
 use tokio_postgres::types::Type;
 
 use crate::{
-    NAME, Session, Source, SourceError,
+    Session,
     catalog::selected_tables,
-    error::{Kind, Result},
     install::{self, waiting},
-    session::parse,
-    wire::{Mode, Wire},
 };
 
 const RELEASE_POLLS: usize = 40;
@@ -22,12 +20,12 @@ pub fn slot_name(replica: &ReplicaId) -> String {
 /// is as for a [reader](crate::CatalogReader::new). Returns the slot's confirmed position. Every snapshot taken after
 /// this returns sees each commit that the slot will not send.
 pub async fn create_slot(
-    source: &Source,
+    source: &ConnectionInfo,
     replica: &ReplicaId,
     tables: &TableSelection,
     stored: &Objects,
 ) -> Result<Lsn> {
-    let session = source.connect().await?;
+    let session = Session::connect(source).await?;
     if confirmed(&session, replica).await?.is_none() {
         waiting::take_turn(&session).await?;
         let was_untouched = session.query_typed(install::OBJECTS, &[]).await?.is_empty();
@@ -49,7 +47,7 @@ pub async fn create_slot(
 
 /// The caller has the turn, so that no other replica's detach removes anything meanwhile.
 async fn make_slot(
-    source: &Source,
+    source: &ConnectionInfo,
     session: &Session,
     replica: &ReplicaId,
     tables: &TableSelection,
@@ -70,12 +68,12 @@ async fn make_slot(
 }
 
 /// Drops the replica's slot, if it has one. Fails while someone reads it.
-pub async fn drop_slot(source: &Source, replica: &ReplicaId) -> Result<()> {
+pub async fn drop_slot(source: &ConnectionInfo, replica: &ReplicaId) -> Result<()> {
     const DROP: &str = "
         SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots
         WHERE slot_name = $1 AND database = current_database()";
     const READER: &str = "SELECT FROM pg_replication_slots WHERE slot_name = $1 AND active";
-    let session = source.connect().await?;
+    let session = Session::connect(source).await?;
     // The primary takes a moment to notice that our own stream has ended.
     for _ in 0..RELEASE_POLLS {
         if session.query(READER, &[&slot_name(replica)]).await?.is_empty() {
@@ -90,7 +88,7 @@ pub async fn drop_slot(source: &Source, replica: &ReplicaId) -> Result<()> {
 /// The WAL that the replica has yet to confirm. `None` unless the source is this database, and keeps WAL for the slot.
 /// Unlike a [probe](Session::probe), it works on a primary that misses a requirement.
 pub async fn unconfirmed_wal(
-    source: &Source,
+    source: &ConnectionInfo,
     replica: &ReplicaId,
     system_id: u64,
     database_oid: u32,
@@ -100,7 +98,7 @@ pub async fn unconfirmed_wal(
         WHERE (slot_name, system_identifier, datoid, database) = ($1, $2, $3, current_database())
           AND confirmed_flush_lsn IS NOT NULL AND restart_lsn IS NOT NULL";
     let (name, system_id) = (slot_name(replica), system_id.cast_signed());
-    let session = source.connect().await?;
+    let session = Session::connect(source).await?;
     let found = session
         .query_typed(POSITIONS, &[(&name, Type::NAME), (&system_id, Type::INT8), (&database_oid, Type::OID)])
         .await?;
@@ -108,7 +106,7 @@ pub async fn unconfirmed_wal(
 }
 
 /// Where the history of the primary's timeline leaves an earlier one, if it has that one.
-pub async fn timeline_end(source: &Source, earlier: u32, current: u32) -> Result<Option<Lsn>> {
+pub async fn timeline_end(source: &ConnectionInfo, earlier: u32, current: u32) -> Result<Option<Lsn>> {
     if current <= earlier {
         return Ok(None);
     }

@@ -3,15 +3,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use bytes::{Buf, BufMut, Bytes};
 use futures::FutureExt;
 use postgres_protocol::message::frontend::CopyData;
+use tailrace_client::{ConnectionInfo, Frame, Kind, Mode, NAME, Result, SourceError, Wire, tag};
 use tailrace_model::{DurableLsn, Lsn, ReplicaId, WireFormat};
 
-use crate::{
-    NAME, Source, SourceError,
-    error::{Kind, Result},
-    pgoutput::POSTGRES_EPOCH_MICROS,
-    requirements, slot_name,
-    wire::{Frame, Mode, Wire, tag},
-};
+use crate::{pgoutput::POSTGRES_EPOCH_MICROS, requirements, slot_name};
 
 /// A replica's slot, being read.
 pub struct Stream {
@@ -40,7 +35,7 @@ impl Stream {
     /// Sends the transactions that commit after `start`, or after the slot's confirmed position if that is
     /// later. The primary is silent for at most half of `timeout`, and frees the slot if we are for all of it.
     pub async fn open(
-        source: &Source,
+        source: &ConnectionInfo,
         replica: &ReplicaId,
         start: Lsn,
         format: WireFormat,

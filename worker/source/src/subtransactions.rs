@@ -6,8 +6,10 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use tailrace_client::SourceError;
+
 use crate::{
-    SchemaNotice, Session, SourceError,
+    DdlMessage, Session,
     pgoutput::{self, Message},
 };
 
@@ -47,7 +49,7 @@ impl Subtransactions {
                 });
             }
             Message::Logical { prefix, content, .. } => {
-                self.note(SchemaNotice::claimed_subtransaction(prefix, content)?)
+                self.note(DdlMessage::claimed_subtransaction(prefix, content)?)
             }
             _ => self.note(parsed.subtransaction?),
         }
@@ -64,7 +66,7 @@ impl Subtransactions {
 impl Unconfirmed {
     /// The Stream Abort messages that the primary should have sent.
     pub async fn missing_aborts(&self, session: &Session) -> Result<Vec<Vec<u8>>, SourceError> {
-        // A forged notice can name an id from the future, which `pg_xact_status` would refuse.
+        // A forged DDL message can name an id from the future, which `pg_xact_status` would refuse.
         const ABORTED: &str = "
             SELECT short
             FROM unnest($1::oid[]) short, age(short::text::xid) age, pg_snapshot_xmax(pg_current_snapshot()) recent,

@@ -1,11 +1,9 @@
 //! The extensions that change what a table shows, through hooks that a node does not have.
 
+use tailrace_client::{ConnectionInfo, Kind, Result, SourceError};
 use tokio_postgres::Error;
 
-use crate::{
-    Session, Source, SourceError,
-    error::{Kind, Result},
-};
+use crate::Session;
 
 /// A cheap condition. Unless it holds, [`obstacle`] finds nothing.
 pub(crate) const IS_POSSIBLE: &str = "
@@ -13,8 +11,8 @@ pub(crate) const IS_POSSIBLE: &str = "
     OR EXISTS (SELECT FROM pg_am WHERE amname = 'columnar') OR EXISTS (SELECT FROM pg_extension WHERE extname = 'anon')";
 
 /// Fails if nodes would have to refuse every table. Changes nothing.
-pub async fn require_followable(source: &Source) -> Result<()> {
-    obstacle(&source.connect().await?).await?.map_or(Ok(()), Err)
+pub async fn require_followable(source: &ConnectionInfo) -> Result<()> {
+    obstacle(&Session::connect(source).await?).await?.map_or(Ok(()), Err)
 }
 
 pub(crate) async fn obstacle(session: &Session) -> Result<Option<SourceError>, Error> {

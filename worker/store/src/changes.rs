@@ -8,7 +8,7 @@ use crate::{Result, StoreError};
 const FORMAT: u8 = 1;
 const ADD: u8 = b'A';
 const KEY: u8 = b'K';
-const RETIRE: u8 = b'R';
+const DELETE: u8 = b'R';
 const WHAT: &str = "an extent of changes";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +23,7 @@ pub enum Change<'a> {
         layout: LayoutId,
         key: &'a [u8],
     },
-    Retire(RowId),
+    Delete(RowId),
 }
 
 pub fn push(extent: &mut Vec<u8>, change: Change<'_>) {
@@ -33,7 +33,7 @@ pub fn push(extent: &mut Vec<u8>, change: Change<'_>) {
     let (tag, id, layout, bytes) = match change {
         Change::Add { id, row } => (ADD, id, None, Some(row)),
         Change::Key { id, layout, key } => (KEY, id, Some(layout), Some(key)),
-        Change::Retire(id) => (RETIRE, id, None, None),
+        Change::Delete(id) => (DELETE, id, None, None),
     };
     extent.push(tag);
     extent.extend(id.0.to_le_bytes());
@@ -58,6 +58,7 @@ pub fn for_each<'a>(extent: &'a [u8], mut visit: impl FnMut(Change<'a>) -> Resul
     Ok(())
 }
 
+#[inline]
 fn next<'a>(rest: &mut &'a [u8]) -> Option<Change<'a>> {
     let (tag, id) = (rest.try_get_u8().ok()?, RowId(rest.try_get_u64_le().ok()?));
     let bytes = |rest: &mut &'a [u8]| {
@@ -67,7 +68,7 @@ fn next<'a>(rest: &mut &'a [u8]) -> Option<Change<'a>> {
     match tag {
         ADD => Some(Change::Add { id, row: bytes(rest)? }),
         KEY => Some(Change::Key { id, layout: LayoutId(rest.try_get_u64_le().ok()?), key: bytes(rest)? }),
-        RETIRE => Some(Change::Retire(id)),
+        DELETE => Some(Change::Delete(id)),
         _ => None,
     }
 }

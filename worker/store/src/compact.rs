@@ -48,11 +48,11 @@ fn narrowed<T: ArrowPrimitiveType<Native: Into<i64>>>(array: &PrimitiveArray<T>)
 /// The scale is part of a value's text, so all must have the same.
 fn decimals(array: &BinaryArray) -> Option<(Int64Array, u8)> {
     let (mut units, mut scale) = (Vec::with_capacity(array.len()), None);
-    for sent in array {
-        units.push(match sent {
+    for binary in array {
+        units.push(match binary {
             None => 0,
-            Some(sent) => {
-                let value = Decimal::from_sent(sent)?;
+            Some(binary) => {
+                let value = Decimal::from_binary(binary)?;
                 (*scale.get_or_insert(value.scale) == value.scale).then_some(value.units as i64)?
             }
         });
@@ -100,9 +100,9 @@ mod tests {
 
     #[test]
     fn numerics_become_integers_only_if_all_have_one_scale() {
-        let column = Column { encoding: Encoding::Sent, base_type: 1700, ..Column::default() };
+        let column = Column { encoding: Encoding::Binary, base_type: 1700, ..Column::default() };
         let [one, two, other] =
-            [(100, 2), (-250, 2), (10, 1)].map(|(units, scale)| super::Decimal { units, scale }.to_sent());
+            [(100, 2), (-250, 2), (10, 1)].map(|(units, scale)| super::Decimal { units, scale }.to_binary());
         let second = |cells: [&[u8]; 2], expected: Value<'_>| {
             assert_eq!(Vector::of_cells(&column, cells.map(Some)).unwrap().value(1), expected);
         };

@@ -18,7 +18,7 @@ pub enum StoreError {
     #[error("an index that this query was planned with is not in the version that it reads")]
     IndexGone,
     #[error(transparent)]
-    Refused(#[from] crate::shared::Refusal),
+    Refused(#[from] crate::Refusal),
     #[error(transparent)]
     Row(#[from] MalformedRow),
     #[error(transparent)]
@@ -28,7 +28,7 @@ pub enum StoreError {
     #[error("shared memory: {0}")]
     Shared(#[from] heed::Error),
     #[error("a table's root is unreadable: {0}")]
-    Root(#[from] serde_json::Error),
+    Manifest(#[from] serde_json::Error),
 }
 
 impl StoreError {
@@ -37,7 +37,7 @@ impl StoreError {
     pub fn is_damage(&self) -> bool {
         match self {
             Self::Io(error) => matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof),
-            Self::Damaged(_) | Self::Row(_) | Self::Parquet(_) | Self::Arrow(_) | Self::Root(_) => true,
+            Self::Damaged(_) | Self::Row(_) | Self::Parquet(_) | Self::Arrow(_) | Self::Manifest(_) => true,
             _ => false,
         }
     }

@@ -13,13 +13,13 @@ use crate::{Result, StoreError, Values, Vector, Words, compact};
 
 const DAMAGED: StoreError = StoreError::Damaged("an extent");
 /// The row ids count as the column with this number, which no attribute has.
-pub(crate) const IDS: i16 = 0;
+pub const IDS: i16 = 0;
 pub(crate) const IDS_NAME: &str = "row";
 const SCALE_KEY: &str = "scale";
 
 /// What a column is called in a segment. The name marks numerics, so that a node can convert them without a schema.
 pub(crate) fn name_of(column: &Column) -> String {
-    format!("{}{}", if column.is_sent_numeric() { 'n' } else { 'c' }, column.number)
+    format!("{}{}", if column.is_binary_numeric() { 'n' } else { 'c' }, column.number)
 }
 
 pub(crate) fn number_of(name: &str) -> Option<i16> {
@@ -59,20 +59,23 @@ impl Extent {
         Ok(writer.into_inner()?.into())
     }
 
-    pub(crate) fn map(file: Bytes) -> Result<Self> {
+    pub fn map(file: Bytes) -> Result<Self> {
         Self::new(&StreamDecoder::new().decode(&mut Buffer::from(file))?.ok_or(DAMAGED)?)
     }
 
-    pub(crate) fn rows(&self) -> usize {
+    #[inline]
+    pub fn rows(&self) -> usize {
         self.rows
     }
 
-    pub(crate) fn column(&self, number: i16) -> Option<&Arc<Vector>> {
+    #[inline]
+    pub fn column(&self, number: i16) -> Option<&Arc<Vector>> {
         let at = self.columns.binary_search_by_key(&number, |(number, _)| *number).ok()?;
         Some(&self.columns[at].1)
     }
 
-    pub(crate) fn ids(&self) -> Result<&[u64]> {
+    #[inline]
+    pub fn ids(&self) -> Result<&[u64]> {
         match self.column(IDS).map(|ids| &ids.values) {
             Some(Values::Words(Words::Eight(ids))) => Ok(ids.inner().typed_data()),
             _ => Err(DAMAGED),
@@ -80,9 +83,10 @@ impl Extent {
     }
 
     /// Where a row is that a key index places in this extent.
+    #[inline]
     pub fn position(&self, id: RowId) -> Result<usize> {
         let ids = self.ids()?;
-        // Ids are consecutive unless rows were retired before the segment was written.
+        // Ids are consecutive unless rows were deleted before the segment was written.
         let if_consecutive = id.0.wrapping_sub(ids.first().copied().unwrap_or_default()) as usize;
         if ids.get(if_consecutive) == Some(&id.0) {
             return Ok(if_consecutive);

@@ -12,14 +12,14 @@ use bytes::Bytes;
 use memmap2::Mmap;
 use tailrace_model::FileId;
 
-use crate::{KeyIndex, Result, graph_file, retired, segment::Footer};
+use crate::{KeyIndex, Result, dead_rows, graph_file, segment::Footer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum FileKind {
     Segment,
-    /// A run: one segment's keys in one layout.
+    /// An index file: one segment's keys in one layout.
     Keys,
-    Retired,
+    DeadRows,
     /// A manifest or a piece of a graph's projection.
     Graph,
 }
@@ -29,7 +29,7 @@ impl FileKind {
         match self {
             Self::Segment => "parquet",
             Self::Keys => "keys",
-            Self::Retired => "retired",
+            Self::DeadRows => "retired",
             Self::Graph => "graph",
         }
     }
@@ -48,7 +48,7 @@ pub struct FileName {
 impl FileName {
     pub fn parse(text: &str) -> Option<Self> {
         let (id, extension) = text.split_once('.')?;
-        let kinds = [FileKind::Segment, FileKind::Keys, FileKind::Retired, FileKind::Graph];
+        let kinds = [FileKind::Segment, FileKind::Keys, FileKind::DeadRows, FileKind::Graph];
         let kind = kinds.into_iter().find(|kind| kind.extension() == extension)?;
         Some(kind.named(FileId(u64::from_str_radix(id, 16).ok()?)))
     }
@@ -57,7 +57,7 @@ impl FileName {
         match self.kind {
             FileKind::Segment => Footer::read(source, self.id)?.verify_extents(source),
             FileKind::Keys => KeyIndex::open(self.id, &source.read_all(self)?).map(drop),
-            FileKind::Retired => retired::decode(self.id, &source.read_all(self)?).map(drop),
+            FileKind::DeadRows => dead_rows::decode(self.id, &source.read_all(self)?).map(drop),
             FileKind::Graph => graph_file::ENVELOPE.verify(self.id, &source.read_all(self)?),
         }
     }

@@ -5,7 +5,7 @@ use tailrace_model::FileId;
 
 use crate::{Directory, FileKind, Result, sealed::Envelope};
 
-pub(crate) const ENVELOPE: Envelope = Envelope { what: "a graph's file", magic: b"TRGR", version: 1 };
+pub const ENVELOPE: Envelope = Envelope { what: "a graph's file", magic: b"TRGR", version: 1 };
 
 pub fn write(directory: &Directory, body: &[u8]) -> Result<FileId> {
     let id = directory.new_id();

@@ -13,7 +13,7 @@ use tailrace_model::{
 
 use crate::{Result, sealed::Envelope};
 
-pub(crate) const ENVELOPE: Envelope = Envelope { what: "a key index", magic: b"TRKY", version: 1 };
+pub const ENVELOPE: Envelope = Envelope { what: "a key index", magic: b"TRKY", version: 1 };
 const END_BYTES: usize = 4;
 /// Follows the entries, so that any field can be read as a word.
 const PADDING: [u8; 8] = [0; 8];
@@ -83,7 +83,7 @@ impl KeyIndex {
         Self::open_verified(file)
     }
 
-    pub(crate) fn open_verified(file: &Bytes) -> Result<Self> {
+    pub fn open_verified(file: &Bytes) -> Result<Self> {
         Self::parse(ENVELOPE.body(file)?).ok_or(ENVELOPE.damaged())
     }
 
@@ -108,7 +108,7 @@ impl KeyIndex {
     }
 
     /// Where the entries in a range are.
-    pub(crate) fn positions(&self, range: &KeyRange) -> Range<usize> {
+    pub fn positions(&self, range: &KeyRange) -> Range<usize> {
         self.between(&range.start, &range.end)
     }
 
@@ -171,16 +171,19 @@ impl KeyIndex {
         word.checked_shr(64 - 8 * bytes as u32).unwrap_or(0)
     }
 
-    pub(crate) fn row(&self, at: usize) -> RowId {
+    #[inline]
+    pub fn row(&self, at: usize) -> RowId {
         RowId(self.lowest_row.wrapping_add(self.number(at, self.key_bytes, self.row_bytes)))
     }
 
+    #[inline]
     fn whole_key(&self, at: usize) -> &[u8] {
         let end = |at| self.number(at, 0, END_BYTES) as usize;
         self.keys.get(at.checked_sub(1).map_or(0, end)..end(at)).unwrap_or_default()
     }
 
-    pub(crate) fn key(&self, at: usize) -> Key {
+    #[inline]
+    pub fn key(&self, at: usize) -> Key {
         if self.template.is_empty() {
             return Key::from_slice(self.whole_key(at));
         }

@@ -14,7 +14,7 @@ pub(crate) fn checksum(id: FileId, bytes: &[u8]) -> u32 {
     hasher.finalize()
 }
 
-pub(crate) struct Envelope {
+pub struct Envelope {
     pub(crate) what: &'static str,
     pub(crate) magic: &'static [u8; 4],
     pub(crate) version: u32,
@@ -36,14 +36,14 @@ impl Envelope {
     }
 
     /// Reads the whole file, so it is done once where a file arrives and not in each process that maps it.
-    pub(crate) fn verify(&self, id: FileId, file: &[u8]) -> Result<()> {
+    pub fn verify(&self, id: FileId, file: &[u8]) -> Result<()> {
         match file.split_last_chunk() {
             Some((rest, stored)) if checksum(id, rest) == u32::from_le_bytes(*stored) => Ok(()),
             _ => Err(self.damaged()),
         }
     }
 
-    pub(crate) fn body(&self, file: &Bytes) -> Result<Bytes> {
+    pub fn body(&self, file: &Bytes) -> Result<Bytes> {
         if file.len() < HEADER_BYTES + CHECKSUM_BYTES || !file.starts_with(self.magic) {
             return Err(self.damaged());
         }

@@ -40,7 +40,7 @@ impl<'a> Value<'a> {
         match self {
             Self::Null => take(None),
             Self::Bytes(bytes) => take(Some(bytes)),
-            Self::Decimal(units, scale) => take(Some(&Decimal { units: units.into(), scale }.to_sent())),
+            Self::Decimal(units, scale) => take(Some(&Decimal { units: units.into(), scale }.to_binary())),
             Self::Word(word) => {
                 take(Some(&word.to_be_bytes()[8 - encoding.width().map_or(8, |width| width.min(8))..]))
             }
@@ -130,12 +130,12 @@ impl Vector {
     pub fn of_cells<'a>(column: &Column, cells: impl IntoIterator<Item = Cell<'a>>) -> Result<Self> {
         let mut builder = ColumnBuilder::new(column.encoding);
         cells.into_iter().try_for_each(|cell| builder.push(cell))?;
-        let (array, scale) = compact::smallest_form(builder.finish(), column.is_sent_numeric())?;
+        let (array, scale) = compact::smallest_form(builder.finish(), column.is_binary_numeric())?;
         Self::new(&array, scale)
     }
 
     /// For rows that were stored before the column was added.
-    pub(crate) fn missing(column: &Column) -> Result<Self> {
+    pub fn missing(column: &Column) -> Result<Self> {
         Ok(Self { is_constant: true, ..Self::of_cells(column, [column.missing.as_deref()])? })
     }
 

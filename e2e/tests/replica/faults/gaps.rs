@@ -20,7 +20,7 @@ fn await_idle_slot(primary: &Postgres) -> Result<()> {
 }
 
 /// Breaks the stream while ingest is cut off, and holds one table's new copy back.
-fn mends(kind: &str, cause: &str, sabotage: impl FnOnce(&Postgres) -> Result<()>) -> Result<()> {
+fn repairs(kind: &str, cause: &str, sabotage: impl FnOnce(&Postgres) -> Result<()>) -> Result<()> {
     let primary = primary_with(NOTES)?;
     let (gate, replica) = Gate::with_replica(&primary)?;
     let replica = with_metrics(replica)?.with_config("maxStaleness: 2s")?.expecting(GAP).synced()?;
@@ -62,14 +62,14 @@ fn mends(kind: &str, cause: &str, sabotage: impl FnOnce(&Postgres) -> Result<()>
 
 #[test]
 fn a_dropped_slot_is_made_again() -> Result<()> {
-    mends("SlotLost", "is gone", |primary| {
+    repairs("SlotLost", "is gone", |primary| {
         primary.sql("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots").map(drop)
     })
 }
 
 #[test]
 fn an_invalidated_slot_is_made_again() -> Result<()> {
-    mends("SlotLost", "lost WAL", |primary| {
+    repairs("SlotLost", "lost WAL", |primary| {
         primary.sql("ALTER SYSTEM SET max_slot_wal_keep_size = 0; SELECT pg_reload_conf()")?;
         eventually("the slot is lost", || {
             primary.sql(&format!("{CHANGE_NOTES} SELECT pg_switch_wal(); CHECKPOINT"))?;
@@ -164,7 +164,7 @@ fn a_dropped_publication_or_event_trigger_is_made_again() -> Result<()> {
 }
 
 #[test]
-fn a_crash_while_a_gap_is_mended_shows_no_table_before_the_others() -> Result<()> {
+fn a_crash_while_a_gap_is_repaired_shows_no_table_before_the_others() -> Result<()> {
     let primary = primary_with(NOTES)?;
     let mut ingest = with_metrics(Tailrace::ingest(&primary)?)?.expecting(GAP).started()?;
     let node = Tailrace::serve(&ingest)?.expecting(GAP).synced()?;

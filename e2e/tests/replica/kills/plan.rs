@@ -83,7 +83,7 @@ fn times_soon_reached(step: Step) -> u32 {
     match step {
         Step::LogAppend => 50,
         Step::NodePublication => 20,
-        Step::SegmentWrite | Step::RunWrite | Step::BitmapWrite => 6,
+        Step::SegmentWrite | Step::IndexFileWrite | Step::BitmapWrite => 6,
         Step::LogSync | Step::SlotConfirmation => 4,
         Step::LogRoll | Step::FolderSync | Step::CheckpointWrite | Step::NodeCatalogCommit => 2,
         _ => 1,

@@ -2,7 +2,7 @@
 
 use super::{
     dice::Dice,
-    draw::{Draw, Field, Source},
+    draw::{Draw, Field, FromItem},
     types::{Family, Width, quoted},
 };
 
@@ -17,7 +17,7 @@ impl<'a> Draw<'a> {
     }
 
     /// To be joined by AND.
-    pub fn conditions(&mut self, scope: &[Source<'a>]) -> Vec<String> {
+    pub fn conditions(&mut self, scope: &[FromItem<'a>]) -> Vec<String> {
         let mut conditions = self.several(&[0, 1, 1, 1, 1, 2, 2, 3], |draw| draw.condition(scope, 2));
         for source in scope.iter().filter(|source| source.relation.hides_rows) {
             if self.one_in(2) {
@@ -28,7 +28,7 @@ impl<'a> Draw<'a> {
         conditions
     }
 
-    pub fn condition(&mut self, scope: &[Source<'a>], depth: usize) -> String {
+    pub fn condition(&mut self, scope: &[FromItem<'a>], depth: usize) -> String {
         let choice = if depth == 0 { usize::MAX } else { self.below(24) };
         let mut part = || self.condition(scope, depth - 1);
         match choice {
@@ -47,7 +47,7 @@ impl<'a> Draw<'a> {
     }
 
     /// Of a column with a constant.
-    pub fn comparison(&mut self, scope: &[Source<'a>]) -> String {
+    pub fn comparison(&mut self, scope: &[FromItem<'a>]) -> String {
         let field = self.field(scope);
         self.compare(&field)
     }
@@ -74,7 +74,7 @@ impl<'a> Draw<'a> {
         }
     }
 
-    fn test(&mut self, scope: &[Source<'a>]) -> String {
+    fn test(&mut self, scope: &[FromItem<'a>]) -> String {
         let field = self.field(scope);
         let (sql, column, not) = (&field.sql, field.column, self.maybe(3, "NOT "));
         match (self.below(40), column.kind.family) {
@@ -133,7 +133,7 @@ impl<'a> Draw<'a> {
         format!("{sql} {test} ({array})")
     }
 
-    fn two_columns(&mut self, scope: &[Source<'a>], left: &Field<'a>) -> String {
+    fn two_columns(&mut self, scope: &[FromItem<'a>], left: &Field<'a>) -> String {
         let kind = left.column.kind;
         let right = self.find(scope, |other| match kind.family {
             Family::Other => other.kind.base == kind.base,

@@ -12,7 +12,7 @@ pub struct Draw<'a> {
     pub random: StdRng,
     pub relations: &'a [Relation],
     /// The tables of the enclosing query, whose columns may stand in for constants.
-    pub outer: Vec<Source<'a>>,
+    pub outer: Vec<FromItem<'a>>,
     /// `None` unless the query is to be prepared.
     pub parameters: Option<Vec<Parameter>>,
     pub aliases: usize,
@@ -28,7 +28,7 @@ pub struct Parameter {
 
 /// An entry of a FROM list.
 #[derive(Clone)]
-pub struct Source<'a> {
+pub struct FromItem<'a> {
     pub sql: String,
     pub alias: String,
     pub relation: &'a Relation,
@@ -41,7 +41,7 @@ pub struct Field<'a> {
     pub column: &'a Column,
 }
 
-impl<'a> Source<'a> {
+impl<'a> FromItem<'a> {
     pub fn field(&self, column: &'a Column) -> Field<'a> {
         Field { sql: format!("{}.{}", self.alias, column.name), column }
     }
@@ -73,17 +73,17 @@ impl<'a> Draw<'a> {
         (0..self.one_of(counts)).map(|_| one(self)).collect()
     }
 
-    pub fn find(&mut self, scope: &[Source<'a>], fits: impl Fn(&Column) -> bool) -> Option<Field<'a>> {
+    pub fn find(&mut self, scope: &[FromItem<'a>], fits: impl Fn(&Column) -> bool) -> Option<Field<'a>> {
         let source = self.any(scope)?;
         Some(source.field(self.any(source.relation.columns.iter().filter(|column| fits(column)))?))
     }
 
     /// A column that fits, or else an `id`.
-    pub fn field_where(&mut self, scope: &[Source<'a>], fits: impl Fn(&Column) -> bool) -> Field<'a> {
+    pub fn field_where(&mut self, scope: &[FromItem<'a>], fits: impl Fn(&Column) -> bool) -> Field<'a> {
         self.find(scope, fits).unwrap_or_else(|| scope[0].id())
     }
 
-    pub fn field(&mut self, scope: &[Source<'a>]) -> Field<'a> {
+    pub fn field(&mut self, scope: &[FromItem<'a>]) -> Field<'a> {
         self.field_where(scope, |_| true)
     }
 

@@ -3,7 +3,7 @@
 
 use super::{
     dice::Dice,
-    draw::{Draw, Source},
+    draw::{Draw, FromItem},
     numbers::limit,
     shapes::Select,
     types::{Family, Width, quoted},
@@ -35,7 +35,7 @@ impl<'a> Draw<'a> {
     }
 
     /// It often leaves out the few rows with extreme values.
-    fn guard(&mut self, scope: &[Source<'a>]) -> String {
+    fn guard(&mut self, scope: &[FromItem<'a>]) -> String {
         let first = self.below(scope[0].relation.rows + 1);
         match self.below(2) {
             0 => format!("{} BETWEEN {first} AND {}", scope[0].id().sql, first + self.below(30)),
@@ -44,7 +44,7 @@ impl<'a> Draw<'a> {
     }
 
     /// The expression, and whether it is a float.
-    fn overflow(&mut self, scope: &[Source<'a>]) -> (String, bool) {
+    fn overflow(&mut self, scope: &[FromItem<'a>]) -> (String, bool) {
         let is_extreme = self.one_in(2);
         let field = self.field_where(scope, |column| {
             column.kind.width().is_some_and(|width| {
@@ -82,7 +82,7 @@ impl<'a> Draw<'a> {
 
     /// With a nondeterministic collation, or a pattern that ends in its escape. The subquery keeps the planner
     /// from trying it on its statistics.
-    fn bad_like(&mut self, scope: &[Source<'a>]) -> Option<String> {
+    fn bad_like(&mut self, scope: &[FromItem<'a>]) -> Option<String> {
         let field = self.find(scope, |column| column.kind.family == Family::Text)?;
         let pattern = self.one_of(&["a\\", "%\\", "q\\", "b\\", "_\\", "a%"]);
         Some(format!("{} LIKE (SELECT '{pattern}'::text)", field.sql))

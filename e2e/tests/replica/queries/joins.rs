@@ -2,7 +2,7 @@
 
 use super::{
     dice::Dice,
-    draw::{Draw, Field, Source},
+    draw::{Draw, Field, FromItem},
     survey::{Column, Relation},
     types::Family,
 };
@@ -16,7 +16,7 @@ const JOINS: [&str; 8] =
 pub struct Input<'a> {
     from: String,
     pub conditions: Vec<String>,
-    pub scope: Vec<Source<'a>>,
+    pub scope: Vec<FromItem<'a>>,
     /// At most.
     pub rows: usize,
 }
@@ -34,11 +34,11 @@ impl<'a> Draw<'a> {
         self.weighted(relations, |relation| if relation.rows <= most_rows { relation.weight } else { 0 })
     }
 
-    pub fn table(&mut self, relation: &'a Relation) -> Source<'a> {
+    pub fn table(&mut self, relation: &'a Relation) -> FromItem<'a> {
         self.aliases += 1;
         let alias = format!("t{}", self.aliases);
         let only = if relation.name == "elder" { self.maybe(5, "ONLY ") } else { "" };
-        Source {
+        FromItem {
             sql: format!("{only}{} {alias}", relation.name),
             alias,
             relation,
@@ -47,7 +47,7 @@ impl<'a> Draw<'a> {
     }
 
     /// A table, or some of its rows behind a step that no filter or key from above may pass.
-    fn source(&mut self, most_rows: usize) -> Source<'a> {
+    fn source(&mut self, most_rows: usize) -> FromItem<'a> {
         let relation = self.relation(most_rows);
         let table = self.table(relation);
         if relation.rows > 1_000 || !self.one_in(8) {
@@ -68,10 +68,10 @@ impl<'a> Draw<'a> {
                 relation.name
             ),
         };
-        Source { sql: format!("({query}) {}", table.alias), has_tableoid: false, ..table }
+        FromItem { sql: format!("({query}) {}", table.alias), has_tableoid: false, ..table }
     }
 
-    pub fn filtered(&mut self, source: Source<'a>) -> Input<'a> {
+    pub fn filtered(&mut self, source: FromItem<'a>) -> Input<'a> {
         let (from, rows, scope) = (source.sql.clone(), source.relation.rows, vec![source]);
         Input { from, conditions: self.conditions(&scope), scope, rows }
     }
@@ -115,7 +115,7 @@ impl<'a> Draw<'a> {
     }
 
     /// Two columns to equate, mostly integers or dates.
-    pub fn keys(&mut self, input: &Input<'a>, next: &Source<'a>) -> (Field<'a>, Field<'a>) {
+    pub fn keys(&mut self, input: &Input<'a>, next: &FromItem<'a>) -> (Field<'a>, Field<'a>) {
         self.pairs += input.rows * next.relation.rows;
         for _ in 0..6 {
             let choice = self.below(10);

@@ -2,7 +2,7 @@
 
 use super::{
     dice::Dice,
-    draw::{Draw, Field, Source},
+    draw::{Draw, Field, FromItem},
     types::Width,
 };
 
@@ -96,7 +96,7 @@ impl Number {
 
 impl<'a> Draw<'a> {
     /// An expression of types up to `widest`.
-    pub fn number(&mut self, scope: &[Source<'a>], widest: Width, depth: usize) -> Number {
+    pub fn number(&mut self, scope: &[FromItem<'a>], widest: Width, depth: usize) -> Number {
         if depth == 0 {
             return Number::of(
                 self.field_where(scope, |it| it.kind.width().is_some_and(|width| width <= widest)),
@@ -132,7 +132,7 @@ impl<'a> Draw<'a> {
         }
     }
 
-    pub fn operand(&mut self, scope: &[Source<'a>], widest: Width, depth: usize) -> Number {
+    pub fn operand(&mut self, scope: &[FromItem<'a>], widest: Width, depth: usize) -> Number {
         let (text, width) = self.one_of(&CONSTANTS);
         if width > widest || self.one_in(2) {
             return self.number(scope, widest, depth);
@@ -142,7 +142,7 @@ impl<'a> Draw<'a> {
         Number { sql, width, magnitude, has_special: false, mixes_scales: false }
     }
 
-    fn choice(&mut self, scope: &[Source<'a>], widest: Width, then: Number) -> Number {
+    fn choice(&mut self, scope: &[FromItem<'a>], widest: Width, then: Number) -> Number {
         let (condition, otherwise) = (self.comparison(scope), self.operand(scope, widest, 0));
         let (width, magnitude) = (then.width.max(otherwise.width), then.magnitude.max(otherwise.magnitude));
         if self.one_in(4) || magnitude > limit(width) {

@@ -2,7 +2,7 @@
 
 use super::{
     dice::Dice,
-    draw::{Draw, Field, Source, canonical},
+    draw::{Draw, Field, FromItem, canonical},
     joins::Input,
     nested,
     numbers::FLOAT_LIMIT,
@@ -104,7 +104,7 @@ impl<'a> Draw<'a> {
         }
     }
 
-    fn aggregate(&mut self, scope: &[Source<'a>]) -> String {
+    fn aggregate(&mut self, scope: &[FromItem<'a>]) -> String {
         let (total, extreme) = (self.one_of(&["sum", "sum", "avg"]), self.one_of(&["min", "max"]));
         let (call, form) = match self.below(40) {
             0..6 => ("count(*)".to_owned(), None),
@@ -136,7 +136,7 @@ impl<'a> Draw<'a> {
         canonical(form, &(call + &filter))
     }
 
-    fn aggregates(&mut self, scope: &[Source<'a>]) -> String {
+    fn aggregates(&mut self, scope: &[FromItem<'a>]) -> String {
         self.several(&[1, 1, 2, 2, 3, 4], |draw| draw.aggregate(scope)).join(", ")
     }
 

@@ -70,11 +70,11 @@ pub struct Column {
     pub name: String,
     pub kind: &'static Type,
     value: String,
-    origin: Origin,
+    origin: ColumnOrigin,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Origin {
+enum ColumnOrigin {
     Created,
     Added,
     Generated,
@@ -118,11 +118,17 @@ pub fn draw(random: &mut StdRng) -> (Vec<Table>, Scripts) {
 }
 
 impl Column {
-    fn fixed(name: &str, kind: &str, value: &str, origin: Origin) -> Self {
+    fn fixed(name: &str, kind: &str, value: &str, origin: ColumnOrigin) -> Self {
         Self { name: name.into(), kind: Type::named(kind), value: value.into(), origin }
     }
 
-    fn draw(random: &mut StdRng, name: String, kind: &'static Type, rows: usize, origin: Origin) -> Self {
+    fn draw(
+        random: &mut StdRng,
+        name: String,
+        kind: &'static Type,
+        rows: usize,
+        origin: ColumnOrigin,
+    ) -> Self {
         let hash = |random: &mut StdRng| {
             format!("(hashint4(id * 4 + wave + {}) & 2147483647)", random.below(1 << 30))
         };
@@ -146,7 +152,7 @@ impl Column {
                 let edge = format!("(ARRAY[{}])[1 + {} % {}]", edges.join(", "), hash(random), edges.len());
                 cases += &format!(" WHEN {} % 12 = 0 THEN {edge}::{}", hash(random), kind.base);
             }
-            // In one extent only, and sometimes in a row that is retired.
+            // In one extent only, and sometimes in a row that is dead.
             1 => {
                 let id = random.below(rows) / DELETION_STEP * DELETION_STEP + 1 + random.below(8);
                 cases += &format!(
@@ -170,7 +176,9 @@ impl Column {
     fn definition(&self) -> String {
         let Self { name, kind, value, .. } = self;
         match self.origin {
-            Origin::Generated => format!("{name} {} GENERATED ALWAYS AS ({value}) STORED", kind.declared),
+            ColumnOrigin::Generated => {
+                format!("{name} {} GENERATED ALWAYS AS ({value}) STORED", kind.declared)
+            }
             _ => format!("{name} {}", kind.declared),
         }
     }
@@ -180,8 +188,8 @@ impl Table {
     fn draw(random: &mut StdRng, plan: (&'static str, Layout, usize, usize, usize)) -> Self {
         let (name, layout, rows, drawn, weight) = plan;
         let mut table = Self { name, columns: vec![], weight, rows, layout };
-        let mut columns = vec![Column::fixed("id", "whole", "id", Origin::Created)];
-        columns.push(Column::draw(random, "k".into(), Type::named("whole"), rows, Origin::Created));
+        let mut columns = vec![Column::fixed("id", "whole", "id", ColumnOrigin::Created)];
+        columns.push(Column::draw(random, "k".into(), Type::named("whole"), rows, ColumnOrigin::Created));
         let added = if matches!(layout, Layout::Keyed | Layout::Padded | Layout::Ranges) { 3 } else { 0 };
         for at in 0..drawn + added {
             let kind = if let Some(kind) = TYPES.get(at).filter(|_| drawn == TYPES.len()) {
@@ -191,7 +199,7 @@ impl Table {
             } else {
                 &TYPES[random.below(TYPES.len())]
             };
-            let origin = if at < drawn { Origin::Created } else { Origin::Added };
+            let origin = if at < drawn { ColumnOrigin::Created } else { ColumnOrigin::Added };
             columns.push(Column::draw(random, format!("{}_{at}", kind.name), kind, rows, origin));
         }
         if layout == Layout::Padded {
@@ -199,14 +207,14 @@ impl Table {
                 "padding",
                 "bytewise",
                 "rpad(word(id % 50), 100, '.')",
-                Origin::Created,
+                ColumnOrigin::Created,
             ));
         }
         if layout == Layout::Generated {
             columns.extend([
-                Column::fixed("twice", "big", "k::int8 * 2", Origin::Generated),
-                Column::fixed("cost", "cents", "id % 40 * 0.25", Origin::Generated),
-                Column::fixed("title", "words", "word(id % 30)", Origin::Generated),
+                Column::fixed("twice", "big", "k::int8 * 2", ColumnOrigin::Generated),
+                Column::fixed("cost", "cents", "id % 40 * 0.25", ColumnOrigin::Generated),
+                Column::fixed("title", "words", "word(id % 30)", ColumnOrigin::Generated),
             ]);
         }
         if table.hides_rows() {
@@ -216,8 +224,8 @@ impl Table {
                     format!("CASE id % 4 WHEN 0 THEN {} ELSE {} END", column.kind.edges[0], column.value);
             }
             let secret = "CASE id % 4 WHEN 0 THEN 2147483647 ELSE id % 100 END";
-            columns.push(Column::fixed("secret", "whole", secret, Origin::Created));
-            columns.push(Column::fixed("tenant", "whole", "id % 4", Origin::Created));
+            columns.push(Column::fixed("secret", "whole", secret, ColumnOrigin::Created));
+            columns.push(Column::fixed("tenant", "whole", "id % 4", ColumnOrigin::Created));
         }
         table.columns = columns;
         table
@@ -238,7 +246,7 @@ impl Table {
 
     fn create(&self, random: &mut StdRng) -> String {
         let (name, table) = (self.name, self.stored());
-        let first = self.columns.iter().filter(|column| column.origin != Origin::Added);
+        let first = self.columns.iter().filter(|column| column.origin != ColumnOrigin::Added);
         let mut columns = Vec::from_iter(first.map(Column::definition));
         columns[0] += " NOT NULL";
         columns.insert(2, "dropped text DEFAULT 'dropped'".into());
@@ -278,7 +286,8 @@ impl Table {
             ),
             _ => String::new(),
         };
-        let indexable = Vec::from_iter(self.columns.iter().filter(|column| column.origin == Origin::Created));
+        let indexable =
+            Vec::from_iter(self.columns.iter().filter(|column| column.origin == ColumnOrigin::Created));
         for _ in 0..random.below(2 + indexable.len() / 10) {
             let keys = Vec::from_iter((0..=random.below(2)).map(|_| random.one_of(&indexable).name.as_str()));
             script += &format!("\nCREATE INDEX ON {table} ({});", keys.join(", "));
@@ -298,7 +307,7 @@ impl Table {
 
     fn alter(&self, random: &mut StdRng) -> String {
         let mut changes = vec!["DROP dropped".to_owned()];
-        for column in self.columns.iter().filter(|column| column.origin == Origin::Added) {
+        for column in self.columns.iter().filter(|column| column.origin == ColumnOrigin::Added) {
             let default = match random.below(4) {
                 0 => "NULL".to_owned(),
                 1 => quoted(random.one_of(column.kind.edges)),
@@ -321,9 +330,9 @@ impl Table {
     fn write(&self, wave: Wave, random: &mut StdRng) -> String {
         let (table, number, (first, last)) = (self.stored(), wave as usize, self.ids(wave).into_inner());
         let is_written = |column: &&Column| match column.origin {
-            Origin::Created => true,
-            Origin::Added => matches!(wave, Wave::Flushed | Wave::Pending),
-            Origin::Generated => false,
+            ColumnOrigin::Created => true,
+            ColumnOrigin::Added => matches!(wave, Wave::Flushed | Wave::Pending),
+            ColumnOrigin::Generated => false,
         };
         let columns = Vec::from_iter(self.columns.iter().filter(is_written));
         let names = Vec::from_iter(columns.iter().map(|column| column.name.as_str())).join(", ");

@@ -38,7 +38,7 @@ fn nodes_read_the_bucket_and_not_ingest() -> Result<()> {
         store.with_credentials(Tailrace::ingest(&primary)?).with_config(&store.s3().config())?.started()?;
     await_stored(&ingest, "notes", |rows| rows.live_rows == 100)?;
     primary.sql(CHANGE_NOTES)?;
-    await_stored(&ingest, "notes", |rows| !rows.retired.is_empty())?;
+    await_stored(&ingest, "notes", |rows| !rows.dead_rows.is_empty())?;
     assert_eq!(store.s3().file_reads(), 0);
 
     let node = store.node(&ingest)?.synced()?;

@@ -15,11 +15,11 @@ use crate::{
 };
 
 on_both_stores! {
-    every_kind_of_damage_to_every_kind_of_file_is_mended
+    every_kind_of_damage_to_every_kind_of_file_is_repaired
     ingest_finds_damage_without_a_node
 }
 
-const KINDS: [FileKind; 3] = [FileKind::Segment, FileKind::Keys, FileKind::Retired];
+const KINDS: [FileKind; 3] = [FileKind::Segment, FileKind::Keys, FileKind::DeadRows];
 const HARMS: [Harm; 4] = [Harm::Flipped, Harm::Truncated, Harm::Deleted, Harm::Swapped];
 const WARNINGS: &[&str] = &["is damaged", "cannot fetch", "cannot read"];
 
@@ -62,12 +62,12 @@ fn prepare(store: &Store, tables: &[String]) -> Result<(Postgres, Tailrace)> {
     ingest.until("the first copy is in", || Ok(api::status(ingest.api(), TOKEN)?.ready))?;
     primary.sql(&for_each("DELETE FROM @ WHERE id % 7 = 0;"))?;
     for table in tables {
-        await_stored(&ingest, table, |rows| !rows.retired.is_empty())?;
+        await_stored(&ingest, table, |rows| !rows.dead_rows.is_empty())?;
     }
     Ok((primary, ingest))
 }
 
-fn every_kind_of_damage_to_every_kind_of_file_is_mended(store: &Store) -> Result<()> {
+fn every_kind_of_damage_to_every_kind_of_file_is_repaired(store: &Store) -> Result<()> {
     let name = |kind, harm| format!("{kind:?}_{harm:?}").to_lowercase();
     let victims =
         Vec::from_iter(KINDS.iter().flat_map(|&kind| HARMS.map(|harm| (name(kind, harm), kind, harm))));

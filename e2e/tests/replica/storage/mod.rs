@@ -14,7 +14,7 @@ use std::{
 use anyhow::{Context, Result};
 use tailrace_e2e::{TOKEN, Tailrace, api};
 use tailrace_proto::{RenewLeaseRequest, SubscribeRequest, event::Kind};
-use tailrace_store::{Root, Rows};
+use tailrace_store::{Manifest, Rows};
 use tailrace_testkit::{Postgres, S3};
 
 use crate::fixtures::LOST_INGEST;
@@ -90,9 +90,9 @@ fn stored(ingest: &Tailrace) -> Result<BTreeMap<String, Rows>> {
         loop {
             for event in batches.message().await?.context("the subscription ended")?.events {
                 let Some(Kind::Checkpoint(page)) = event.kind else { continue };
-                for root in &page.roots {
-                    let root = Root::decode(&root.root)?;
-                    tables.extend(root.rows().map(|rows| (root.schema.name.clone(), rows.clone())));
+                for manifest in &page.roots {
+                    let manifest = Manifest::decode(&manifest.root)?;
+                    tables.extend(manifest.rows().map(|rows| (manifest.schema.name.clone(), rows.clone())));
                 }
                 if !page.continued {
                     return Ok(tables);

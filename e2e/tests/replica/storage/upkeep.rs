@@ -76,8 +76,8 @@ fn old_log_files_are_archived_if_asked(store: &Store) -> Result<()> {
     let primary = primary_with(NOTES)?;
     let mut ingest = store.ingest(&primary, "")?.started()?;
     let log = ingest.data_dir().join("ingest/log");
-    // Each start begins a file, and its first checkpoint retires the one before.
-    let retire = |ingest: &mut tailrace_e2e::Tailrace| -> Result<Vec<u8>> {
+    // Each start begins a file, and its first checkpoint removes the one before.
+    let remove_a_log_file = |ingest: &mut tailrace_e2e::Tailrace| -> Result<Vec<u8>> {
         let before = await_stored(ingest, "notes", |_| true)?;
         primary.sql(CHANGE_NOTES)?;
         await_stored(ingest, "notes", |rows| rows.next_row > before.next_row)?;
@@ -88,12 +88,12 @@ fn old_log_files_are_archived_if_asked(store: &Store) -> Result<()> {
         primary.sql(CHANGE_NOTES)?;
         ingest.until("the old log file is gone", || Ok(!last.exists())).map(|()| contents)
     };
-    retire(&mut ingest)?;
+    remove_a_log_file(&mut ingest)?;
     let archive = store.home(&ingest)?.join("archive");
     assert!(!archive.exists());
 
     let mut ingest = store.configure(ingest, "  archiveLog: true\n")?;
-    let contents = retire(&mut ingest)?;
+    let contents = remove_a_log_file(&mut ingest)?;
     let archived = names_in(&archive)?.into_iter().map(|name| fs::read(archive.join(name)));
     assert_eq!(archived.collect::<Result<Vec<_>, _>>()?, [contents]);
     ingest.finish()
@@ -126,7 +126,7 @@ fn compaction_goes_on_while_nothing_changes() -> Result<()> {
     assert_eq!(stored_rows(&await_stored(&ingest, "wide", |rows| rows.live_rows == 63)?), 120);
     primary.sql("DELETE FROM wide WHERE id % 100 = 19")?;
     let rows = await_stored(&ingest, "wide", |rows| stored_rows(rows) == 60)?;
-    assert_eq!((rows.live_rows, rows.retired), (60, vec![]));
+    assert_eq!((rows.live_rows, rows.dead_rows), (60, vec![]));
     node.sync()?;
     node.same("SELECT id, length(body) FROM wide ORDER BY id")?;
     node.finish()?;

@@ -19,9 +19,9 @@ enum Kind {
     Plain,
     Varlena,
     Numeric,
-    Sent(Receiver),
+    Binary(Receiver),
     /// The conversion takes containers apart, and leaves their parts as text.
-    Printed(Conversion, Receiver),
+    Text(Conversion, Receiver),
 }
 
 impl Form {
@@ -29,26 +29,26 @@ impl Form {
     pub(super) unsafe fn of(column: &Column, schema: &Arc<TableSchema>) -> Self {
         let type_oid = pg_sys::Oid::from(column.type_oid);
         let kind = match column.encoding {
-            Encoding::Text | Encoding::Bytea => Kind::Varlena,
-            _ if column.is_sent_numeric() => Kind::Numeric,
+            Encoding::String | Encoding::Bytea => Kind::Varlena,
+            _ if column.is_binary_numeric() => Kind::Numeric,
             // SAFETY: this only looks up the column's type, within a transaction.
-            Encoding::Sent => Kind::Sent(unsafe { Receiver::of_stored(type_oid, schema, false).0 }),
+            Encoding::Binary => Kind::Binary(unsafe { Receiver::of_stored(type_oid, schema, false).0 }),
             // SAFETY: this only looks up the column's type, within a transaction.
-            Encoding::Printed => unsafe {
+            Encoding::Text => unsafe {
                 let (receiver, conversion) = Receiver::of_stored(type_oid, schema, true);
-                Kind::Printed(conversion, receiver)
+                Kind::Text(conversion, receiver)
             },
             _ => Kind::Plain,
         };
         Self { kind, buffer: Vec::new() }
     }
 
-    pub(super) fn is_sent(&self) -> bool {
-        matches!(self.kind, Kind::Sent(_))
+    pub(super) fn is_binary(&self) -> bool {
+        matches!(self.kind, Kind::Binary(_))
     }
 
-    pub(super) fn is_printed(&self) -> bool {
-        matches!(self.kind, Kind::Printed(..))
+    pub(super) fn is_text(&self) -> bool {
+        matches!(self.kind, Kind::Text(..))
     }
 
     /// The datum lasts until the next call, and as long as the current memory context.
@@ -81,8 +81,8 @@ impl Form {
                 numeric(&mut self.buffer, sign, weight as i16, scale, words)
             }
             // SAFETY: the receiver is for the column's type, and checks the bytes.
-            Kind::Sent(receiver) => unsafe { receiver.receive(bytes) },
-            Kind::Printed(conversion, receiver) => {
+            Kind::Binary(receiver) => unsafe { receiver.receive(bytes) },
+            Kind::Text(conversion, receiver) => {
                 let mut parts = Vec::new();
                 if conversion.convert(bytes, &mut parts).is_none() {
                     refuse("a node cannot read the text that the primary sent for a value".into());

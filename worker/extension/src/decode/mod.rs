@@ -17,7 +17,8 @@ use pgrx::pg_sys::{self, Datum};
 pub(crate) use refusal::refuse;
 pub(crate) use scalar::stored_label;
 use tailrace_model::{Column, Encoding, RowId};
-use tailrace_store::{Result, Value, shared::Row};
+use tailrace_shared::Row;
+use tailrace_store::{Result, Value};
 
 use crate::{
     nodes,
@@ -84,11 +85,11 @@ impl Decoder {
         let (mut stored, mut added, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
         for (at, place) in wanted {
             let column = &opened.current.columns[at];
-            let stored_at = opened.table.root.schema.position(column.number);
-            let schema = if stored_at.is_some() { &opened.table.root.schema } else { &opened.current };
+            let stored_at = opened.table.manifest.schema.position(column.number);
+            let schema = if stored_at.is_some() { &opened.table.manifest.schema } else { &opened.current };
             // SAFETY: the column is the open relation's.
             let output = (place, unsafe { Form::of(column, schema) });
-            if column.encoding == Encoding::Printed && !column.fingerprint.is_empty() {
+            if column.encoding == Encoding::Text && !column.fingerprint.is_empty() {
                 named.push(column.number);
             }
             match stored_at {
@@ -103,12 +104,12 @@ impl Decoder {
             }
         }
         let any = |is: fn(&Form) -> bool| outputs.iter().any(|(_, form)| is(form));
-        let needs = settings::Needs { sent: any(Form::is_sent), printed: any(Form::is_printed) };
+        let needs = settings::Needs { binary: any(Form::is_binary), text: any(Form::is_text) };
         // SAFETY: it reads this process's global.
         let scan_memory = unsafe { pg_sys::CurrentMemoryContext };
         // SAFETY: the current memory context is valid.
         let row_memory =
-            (needs.sent || needs.printed || generates).then(|| unsafe { nodes::child_memory(scan_memory) });
+            (needs.binary || needs.text || generates).then(|| unsafe { nodes::child_memory(scan_memory) });
         Self {
             opened: opened.clone(),
             stored,
@@ -117,7 +118,7 @@ impl Decoder {
             scan_memory,
             row_memory: row_memory.unwrap_or_default(),
             needs,
-            generate_from: opened.table.root.rows().filter(|_| generates).map(|rows| rows.first_streamed),
+            generate_from: opened.table.manifest.rows().filter(|_| generates).map(|rows| rows.first_streamed),
             to_generate,
             generated: None,
             named,
@@ -139,7 +140,7 @@ impl Decoder {
                     let column = &opened.current.columns[at];
                     set.put(output, Value::of(column.encoding, column.missing.as_deref()));
                 }
-                row.for_each_value(reader(), &opened.table.root.schema, stored, |output, value| {
+                row.for_each_value(reader(), &opened.table.manifest.schema, stored, |output, value| {
                     set.put(output, value)
                 })
             });
@@ -202,7 +203,8 @@ impl Decoder {
 
     unsafe fn generate(&mut self, slot: *mut pg_sys::TupleTableSlot) {
         let Opened { relation, table, .. } = &self.opened;
-        let version = (&*table.root.schema, table.root.rows().map(|rows| rows.storage).unwrap_or_default());
+        let version =
+            (&*table.manifest.schema, table.manifest.rows().map(|rows| rows.storage).unwrap_or_default());
         // SAFETY: the relation stays open and both memory contexts last as long as the decoder.
         unsafe {
             let prepare = || Generated::prepare(*relation, version, &self.to_generate);
@@ -220,9 +222,9 @@ impl Decoder {
         if mem::replace(&mut self.checked_head, head) == head {
             return;
         }
-        let read = &self.opened.table.root.schema;
+        let read = &self.opened.table.manifest.schema;
         let is_unchanged = table::newest(read.id.0.into()).is_some_and(|newest| {
-            let now = &newest.root.schema;
+            let now = &newest.manifest.schema;
             let is_used =
                 |it: &&Column| self.named.contains(&it.number) || self.to_generate.contains(&it.number);
             let means_the_same = |it: &Column| {

@@ -248,20 +248,20 @@ impl Receiver {
 
 /// Sending adds a declaration with the encoding, unless that is UTF-8. Without one it drops a leading newline, as
 /// the output would do again.
-fn stored_xml(sent: &[u8]) -> Vec<u8> {
+fn stored_xml(binary: &[u8]) -> Vec<u8> {
     const START: &[u8] = br#"<?xml version=""#;
     // SAFETY: the name is a constant.
     let encoding = unsafe { CStr::from_ptr(pg_sys::GetDatabaseEncodingName()) }.to_bytes();
     let attribute = [br#"" encoding=""#, encoding, b"\""].concat();
-    let declared = sent.strip_prefix(START).and_then(|rest| {
+    let declared = binary.strip_prefix(START).and_then(|rest| {
         let (version, rest) = rest.split_at(rest.iter().position(|&byte| byte == b'"')?);
         Some((version, rest.strip_prefix(&attribute[..])?))
     });
     match declared {
         Some((b"1.0", [b'?', b'>', stored @ ..])) => stored.into(),
         Some((version, rest)) => [START, version, b"\"", rest].concat(),
-        None if sent.starts_with(b"\n") => [b"\n", sent].concat(),
-        None => sent.into(),
+        None if binary.starts_with(b"\n") => [b"\n", binary].concat(),
+        None => binary.into(),
     }
 }
 

@@ -7,8 +7,8 @@ use pgrx::pg_sys;
 /// The forms that a table's columns have.
 #[derive(Clone, Copy)]
 pub(super) struct Needs {
-    pub(super) sent: bool,
-    pub(super) printed: bool,
+    pub(super) binary: bool,
+    pub(super) text: bool,
 }
 
 /// Runs `decode` with the settings under which the primary wrote the values.
@@ -17,15 +17,15 @@ pub(super) unsafe fn as_on_primary<T>(needs: Needs, decode: impl FnOnce() -> T) 
     // SAFETY: the level of settings is ended here, or else by the abort.
     unsafe {
         // Receive functions convert from the client's encoding.
-        let converts = needs.sent && pg_sys::pg_get_client_encoding() != pg_sys::GetDatabaseEncoding();
-        if !needs.printed && !converts {
+        let converts = needs.binary && pg_sys::pg_get_client_encoding() != pg_sys::GetDatabaseEncoding();
+        if !needs.text && !converts {
             return decode();
         }
         let level = pg_sys::NewGUCNestLevel();
         if converts {
             set(c"client_encoding", pg_sys::GetDatabaseEncodingName());
         }
-        if needs.printed {
+        if needs.text {
             ensure(c"search_path", c"pg_catalog");
             ensure(c"lc_monetary", c"C");
             ensure(c"quote_all_identifiers", c"off");

@@ -83,7 +83,7 @@ impl Ids {
         }
         let ((table, row), mut decoders) = (view.row(node).or_raise(), self.0.borrow_mut());
         let (decoder, slot) =
-            decoders.get_mut(&(node.set, table.root.schema.id)).expect("each table was added");
+            decoders.get_mut(&(node.set, table.manifest.schema.id)).expect("each table was added");
         // SAFETY: `add_table` made the slot for this decoder.
         unsafe {
             decoder.fill(*slot, Some(&row));

@@ -19,7 +19,8 @@ use pgrx::{PgSqlErrorCode, pg_sys};
 pub(crate) use scan::{install, replace_path};
 pub(crate) use status::is_building;
 use tailrace_model::graph::{GRAPHS, Graph, Shape};
-use tailrace_store::{Root, shared::Version};
+use tailrace_shared::NodeSnapshot;
+use tailrace_store::Manifest;
 
 use crate::{
     shared::{OrRaise, raise, reader},
@@ -28,8 +29,8 @@ use crate::{
 
 /// A graph whose declaration fits the statement's version.
 struct Found {
-    version: Version,
-    root: Rc<Root>,
+    snapshot: NodeSnapshot,
+    manifest: Rc<Manifest>,
     at: usize,
 }
 
@@ -43,11 +44,11 @@ impl Found {
         }
         // SAFETY: a function in a query runs under a snapshot.
         let number = unsafe { version::of(pg_sys::GetActiveSnapshot()) };
-        let position = |root: &Root| root.graphs().iter().position(|graph| graph.name == name);
+        let position = |manifest: &Manifest| manifest.graphs().iter().position(|graph| graph.name == name);
         let graphs = reader().table(number, GRAPHS).or_raise();
-        let Some(found) =
-            graphs.and_then(|it| Some(Self { at: position(&it.root)?, version: it.version, root: it.root }))
-        else {
+        let Some(found) = graphs.and_then(|it| {
+            Some(Self { at: position(&it.manifest)?, snapshot: it.snapshot, manifest: it.manifest })
+        }) else {
             let fix = "tailrace_graph.sync_health lists the graphs. Declare one under `graphs` in the replica's settings.";
             raise(ERRCODE_UNDEFINED_OBJECT, format!("graph \"{name}\" does not exist"), fix)
         };
@@ -59,8 +60,9 @@ impl Found {
     fn check_names(&self) {
         let Graph { name, shape, .. } = self.graph();
         let is_same = |graph: &Graph| graph.name == *name && graph.shape == *shape;
-        if reader().control().head() != self.version.number
-            && table::newest(GRAPHS.0.into()).is_none_or(|newest| !newest.root.graphs().iter().any(is_same))
+        if reader().control().head() != self.snapshot.number
+            && table::newest(GRAPHS.0.into())
+                .is_none_or(|newest| !newest.manifest.graphs().iter().any(is_same))
         {
             let cause = format!("graph \"{name}\" was altered after this transaction's snapshot");
             raise(PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE, cause, "Run the transaction again.");
@@ -68,7 +70,7 @@ impl Found {
     }
 
     fn graph(&self) -> &Graph {
-        &self.root.graphs()[self.at]
+        &self.manifest.graphs()[self.at]
     }
 
     fn shape(&self) -> &Shape {

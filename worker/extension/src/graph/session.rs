@@ -70,8 +70,8 @@ impl Session {
         unsafe {
             let (function, user) = (&mut *(*call.info).flinfo, pg_sys::GetUserId());
             if let Some(kept) = function.fn_extra.cast::<Self>().as_ref() {
-                if (&kept.request, &kept.sets, kept.user, kept.found.version.number)
-                    == (&request, &sets, user, found.version.number)
+                if (&kept.request, &kept.sets, kept.user, kept.found.snapshot.number)
+                    == (&request, &sets, user, found.snapshot.number)
                 {
                     return kept;
                 }
@@ -91,7 +91,7 @@ impl Session {
             sql::tenant_conditions(shape, request.tenant.as_deref()).unwrap_or_else(|it| bad_argument(it));
         let filters =
             sql::filter_conditions(shape, request.filter.as_deref()).unwrap_or_else(|it| bad_argument(it));
-        let mut opening = Opening::new(reader(), found.version, found.graph(), shape).or_raise();
+        let mut opening = Opening::new(reader(), found.snapshot, found.graph(), shape).or_raise();
         let (mut ids, mut guards, mut queried) =
             (Ids::default(), Vec::from_iter(shape.nodes.iter().map(|_| None)), 0);
         for &set in &sets {
@@ -109,10 +109,10 @@ impl Session {
                     let relation = pg_sys::relation_open(leaf.0.into(), pg_sys::AccessShareLock as _);
                     let opened = table::open(relation, pg_sys::GetActiveSnapshot());
                     // The projection has enums by their labels.
-                    if opened.table.root.schema.types_changed != opened.current.types_changed {
+                    if opened.table.manifest.schema.types_changed != opened.current.types_changed {
                         table::refuse_altered(&opened.current.name);
                     }
-                    stored_rows += opened.table.root.rows().map_or(0, |rows| rows.live_rows);
+                    stored_rows += opened.table.manifest.rows().map_or(0, |rows| rows.live_rows);
                     let state = opening.add_table(set, &opened.table).or_raise();
                     if !matches!(state, State::Ready(_)) {
                         found.refuse(state.name(), &state.detail(found.graph()).unwrap_or_default());

@@ -15,23 +15,24 @@ use crate::{
 
 /// Whether the newest version has a graph that cannot be walked yet, but soon can.
 pub(crate) fn is_building() -> bool {
-    let newest = |id: TableId| table::newest(id.0.into()).map(|table| (*table.root).clone());
-    newest(GRAPHS)
-        .is_some_and(|root| root.graphs().iter().any(|graph| State::of(graph, &newest) == State::Building))
+    let newest = |id: TableId| table::newest(id.0.into()).map(|table| (*table.manifest).clone());
+    newest(GRAPHS).is_some_and(|manifest| {
+        manifest.graphs().iter().any(|graph| State::of(graph, &newest) == State::Building)
+    })
 }
 
-fn root(id: TableId) -> Option<tailrace_store::Root> {
+fn manifest(id: TableId) -> Option<tailrace_store::Manifest> {
     // SAFETY: a function in a query runs under a snapshot.
     let number = unsafe { version::of(pg_sys::GetActiveSnapshot()) };
-    reader().table(number, id).or_raise().map(|table| (*table.root).clone())
+    reader().table(number, id).or_raise().map(|table| (*table.manifest).clone())
 }
 
 #[pg_extern]
 fn graph_states(fcinfo: pg_sys::FunctionCallInfo) {
     // SAFETY: `sql/graph.sql` declares it to return a set of records.
     let result = unsafe { Rows::new(fcinfo, true) };
-    for graph in root(GRAPHS).iter().flat_map(|root| root.graphs()) {
-        let state = State::of(graph, &root);
+    for graph in manifest(GRAPHS).iter().flat_map(|manifest| manifest.graphs()) {
+        let state = State::of(graph, &manifest);
         let rows = if let State::Ready(rows) = state { Some(rows as i64) } else { None };
         let generation = graph.generations.last().map(|last| last.number as i64);
         result.add(|| {
@@ -50,7 +51,7 @@ fn graph_states(fcinfo: pg_sys::FunctionCallInfo) {
 fn graph_generations(fcinfo: pg_sys::FunctionCallInfo) {
     // SAFETY: `sql/graph.sql` declares it to return a set of records.
     let result = unsafe { Rows::new(fcinfo, true) };
-    for graph in root(GRAPHS).iter().flat_map(|root| root.graphs()) {
+    for graph in manifest(GRAPHS).iter().flat_map(|manifest| manifest.graphs()) {
         for generation @ Generation { number, origin, sources, chunks, deltas, bytes, .. } in
             &graph.generations
         {

@@ -191,7 +191,7 @@ impl Index<'_> {
                 PATTERN_FAMILIES.contains(&(*(*self.info).opfamily.add(part)).to_u32())
                     || sorts_by_bytes(collation)
             },
-            KeyKind::Label | KeyKind::Opaque => false,
+            KeyKind::Enum | KeyKind::Opaque => false,
         }
     }
 }

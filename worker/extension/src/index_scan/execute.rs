@@ -10,10 +10,8 @@ use pgrx::{
     pg_sys::{self, NodeTag},
 };
 use tailrace_model::key::KeyLayout;
-use tailrace_store::{
-    StoreError,
-    shared::{IndexScan, Order},
-};
+use tailrace_shared::{IndexScan, Order};
+use tailrace_store::StoreError;
 
 use super::{ranges, spec::Spec};
 use crate::{
@@ -145,7 +143,7 @@ impl Open {
     unsafe fn new(node: &pg_sys::ScanState, spec: &Spec) -> Self {
         // SAFETY: a running scan has its relation open, and its query a snapshot.
         let opened = unsafe { table::open(node.ss_currentRelation, (*node.ps.state).es_snapshot) };
-        let schema = &opened.table.root.schema;
+        let schema = &opened.table.manifest.schema;
         let index = schema.indexes.iter().find(|index| index.id == spec.index.to_u32());
         let layout = index.and_then(|index| KeyLayout::of_index(schema, index).ok());
         let layout = layout.filter(|layout| spec.bounds.iter().all(|bound| bound.part < layout.parts.len()));

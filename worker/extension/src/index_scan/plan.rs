@@ -7,7 +7,8 @@ use pgrx::{
     pg_sys::{self, NodeTag, ScanDirection},
 };
 use tailrace_model::key::KeyLayout;
-use tailrace_store::{Root, StoreError, shared::Order};
+use tailrace_shared::Order;
+use tailrace_store::{Manifest, StoreError};
 
 use super::{
     conditions::{Condition, Index},
@@ -44,14 +45,15 @@ pub(crate) fn install() {
 unsafe fn indexes(
     root: *mut pg_sys::PlannerInfo,
     rel: *mut pg_sys::RelOptInfo,
-    table: &Root,
+    table: &Manifest,
 ) -> Vec<Index<'_>> {
     // SAFETY: the relation's list holds the planner's indexes.
     let ready = unsafe { nodes::items::<pg_sys::IndexOptInfo>((*rel).indexlist) }.filter_map(|info| {
         // SAFETY: it is one of them.
         let (schema, info_ref) = (&*table.schema, unsafe { &*info });
         let index = schema.indexes.iter().find(|index| index.id == info_ref.indexoid.to_u32())?;
-        let layout = KeyLayout::of_index(schema, index).ok().filter(|layout| table.has_runs(layout.id))?;
+        let layout =
+            KeyLayout::of_index(schema, index).ok().filter(|layout| table.has_index_files(layout.id))?;
         (layout.parts.len() <= info_ref.nkeycolumns as usize).then_some(Index { root, info, schema, layout })
     });
     ready.collect()
@@ -59,7 +61,11 @@ unsafe fn indexes(
 
 /// # Safety
 /// `rel` is the scan of the table.
-pub(crate) unsafe fn add_paths(root: *mut pg_sys::PlannerInfo, rel: *mut pg_sys::RelOptInfo, table: &Root) {
+pub(crate) unsafe fn add_paths(
+    root: *mut pg_sys::PlannerInfo,
+    rel: *mut pg_sys::RelOptInfo,
+    table: &Manifest,
+) {
     // SAFETY: the arguments are the planner's.
     unsafe {
         if !pg_sys::enable_indexscan {
@@ -148,7 +154,7 @@ unsafe fn path(
         let arrays = conditions.iter().filter(|condition| condition.bound.test == Test::In);
         let ranges: f64 =
             arrays.map(|condition| compat::estimate_array_length(index.root, condition.value)).product();
-        // A search for a unique key stops at its row. Any other goes through every run.
+        // A search for a unique key stops at its row. Any other goes through every index file.
         let (range_cost, rows_read) = if is_unique(index, conditions) {
             (COST_PER_RANGE, ranges)
         } else {
@@ -195,7 +201,7 @@ unsafe extern "C-unwind" fn plan(
     unsafe {
         let mut spec = Spec::from_list((*path).custom_private);
         let table = table::for_planning((**(*root).simple_rte_array.add((*rel).relid as usize)).relid);
-        let mut ready = table.iter().flat_map(|table| indexes(root, rel, &table.root));
+        let mut ready = table.iter().flat_map(|table| indexes(root, rel, &table.manifest));
         let index =
             ready.find(|index| (*index.info).indexoid == spec.index).ok_or(StoreError::IndexGone).or_raise();
         let conditions = index.conditions(restrictions);

@@ -82,7 +82,7 @@ unsafe fn values(
     unsafe {
         let stored = |datum| {
             let label = || stored_label(schema, schema.columns[part.at].base_type.into(), datum);
-            let label = (part.kind == KeyKind::Label).then(label).flatten();
+            let label = (part.kind == KeyKind::Enum).then(label).flatten();
             label.map_or_else(|| stored_form(datum, part.kind, bound.value_type), Key::from_vec)
         };
         let mut is_null = false;
@@ -113,7 +113,7 @@ pub(crate) unsafe fn stored_form(datum: Datum, kind: KeyKind, value_type: pg_sys
             (_, pg_sys::UUIDOID) => slice::from_raw_parts(datum.cast_mut_ptr(), 16),
             (KeyKind::Numeric, _) => contents(call(pg_sys::numeric_send)),
             (KeyKind::Interval, _) => contents(call(pg_sys::interval_send)),
-            (KeyKind::Label, _) => CStr::from_ptr(call(pg_sys::enum_out).cast_mut_ptr()).to_bytes(),
+            (KeyKind::Enum, _) => CStr::from_ptr(call(pg_sys::enum_out).cast_mut_ptr()).to_bytes(),
             (KeyKind::Bytes | KeyKind::Text | KeyKind::Padded, _) => contents(datum),
             (KeyKind::Opaque, _) => unreachable!("no index has such a column"),
         })

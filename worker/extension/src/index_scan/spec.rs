@@ -3,7 +3,7 @@
 use std::{ffi::c_int, ptr, slice};
 
 use pgrx::pg_sys;
-use tailrace_store::shared::Order;
+use tailrace_shared::Order;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Test {

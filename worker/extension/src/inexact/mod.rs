@@ -97,9 +97,9 @@ pub(crate) unsafe fn check_generator(expression: *mut pg_sys::Node, schema: &Tab
 /// The types whose values this column does not store whole.
 fn lossy_parts(column: &Column) -> Vec<Oid> {
     match column.encoding {
-        Encoding::Printed | Encoding::Sent => {
+        Encoding::Text | Encoding::Binary => {
             let mut parts = inexact_parts(column.type_oid.into());
-            parts.retain(|&part| part == pg_sys::XMLOID || column.encoding == Encoding::Printed);
+            parts.retain(|&part| part == pg_sys::XMLOID || column.encoding == Encoding::Text);
             parts
         }
         _ => Vec::new(),

@@ -269,7 +269,7 @@ impl Uses {
         let family =
             || unsafe { oids(pg_guard_ffi_boundary(|| find_all_inheritors(relation, 0, null_mut()))) };
         let found = table::newest(relation).or_else(|| family().into_iter().find_map(table::newest));
-        let columns = found.iter().flat_map(|table| &table.root.schema.columns);
+        let columns = found.iter().flat_map(|table| &table.manifest.schema.columns);
         let alike = columns.filter(|it| column.varattno == 0 || it.type_oid == column.vartype.to_u32());
         let lossy = Vec::from_iter(alike.flat_map(lossy_parts));
         parts.retain(|part| lossy.contains(part));

@@ -16,7 +16,7 @@ use tailrace_model::{
     Lsn,
     proxy::{self, Reason},
 };
-use tailrace_store::shared::Reached;
+use tailrace_shared::Reached;
 
 use crate::{
     functions::await_position,
@@ -60,7 +60,7 @@ pub(crate) fn report_version(number: u64) {
     }
     changes::report_catalog();
     if REPORTED.get() != number {
-        report(proxy::SHOWN, &reader().version(number).or_raise().lsn.to_string());
+        report(proxy::SHOWN, &reader().snapshot(number).or_raise().lsn.to_string());
         REPORTED.set(number);
     }
     if has_one_snapshot() {

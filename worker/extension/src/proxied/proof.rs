@@ -112,7 +112,7 @@ pub(crate) fn check_relation(id: Oid) {
         pg_sys::RELKIND_SEQUENCE => refuse(Reason::Sequence),
         pg_sys::RELKIND_VIEW | pg_sys::RELKIND_PARTITIONED_TABLE => {}
         _ if persistence == pg_sys::RELPERSISTENCE_PERMANENT
-            && table::newest(id).is_some_and(|table| table.root.rows().is_some()) => {}
+            && table::newest(id).is_some_and(|table| table.manifest.rows().is_some()) => {}
         _ => refuse(Reason::Table),
     }
     LAST_SERVED.set((id, head));

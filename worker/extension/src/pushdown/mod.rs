@@ -9,12 +9,12 @@ mod aggregate;
 mod aggregate_plan;
 mod class;
 mod counts;
+mod filter;
 mod join_keys;
 mod parameters;
 mod partials;
 mod scan;
 mod scan_plan;
-mod sieve;
 mod translate;
 mod tree;
 

@@ -14,7 +14,7 @@ use crate::nodes;
 
 const DAY_MICROSECONDS: i64 = 86_400_000_000;
 
-pub(super) struct Source {
+pub(super) struct ParameterSource {
     pub(super) expression: *mut pg_sys::Node,
     pub(super) class: Class,
     pub(super) usage: Usage,
@@ -34,13 +34,13 @@ pub(super) enum Usage {
 
 pub(super) struct Parameters {
     node: *mut pg_sys::PlanState,
-    entries: Vec<(Source, *mut pg_sys::ExprState, OnceCell<Parameter>)>,
+    entries: Vec<(ParameterSource, *mut pg_sys::ExprState, OnceCell<Parameter>)>,
 }
 
 impl Parameters {
     /// # Safety
     /// The node is running, and outlives them.
-    pub(super) unsafe fn new(node: *mut pg_sys::PlanState, sources: Vec<Source>) -> Self {
+    pub(super) unsafe fn new(node: *mut pg_sys::PlanState, sources: Vec<ParameterSource>) -> Self {
         let entries = sources.into_iter().map(|source| {
             // SAFETY: the expression is from the running node's plan.
             let state = unsafe { pg_sys::ExecInitExpr(source.expression.cast(), node) };
@@ -73,7 +73,7 @@ impl Parameters {
     }
 }
 
-impl Source {
+impl ParameterSource {
     unsafe fn convert(&self, datum: Datum) -> Option<Parameter> {
         let class = self.class;
         // SAFETY: the datum is of the class or, for a list, an array of it.
@@ -103,9 +103,9 @@ unsafe fn number(class: Class, datum: Datum) -> Option<(i64, u8)> {
         Class::Real => (f64::from(f32::from_bits(datum.value() as u32)).to_bits() as i64, 0),
         Class::Numeric => {
             // SAFETY: the datum is a `numeric`.
-            let sent = unsafe { direct_function_call_as_datum(pg_sys::numeric_send, &[Some(datum)]) }?;
+            let binary = unsafe { direct_function_call_as_datum(pg_sys::numeric_send, &[Some(datum)]) }?;
             // SAFETY: a send function gives a `bytea`.
-            Decimal::from_sent(unsafe { nodes::contents(sent) }).map(|it| (it.units as i64, it.scale))?
+            Decimal::from_binary(unsafe { nodes::contents(binary) }).map(|it| (it.units as i64, it.scale))?
         }
         _ => (class.word(datum), 0),
     })

@@ -110,7 +110,7 @@ impl Partials {
     ) -> Option<Self> {
         let number =
             |var: &pg_sys::Var| *request.columns.get(usize::try_from(var.varattno).ok()?.checked_sub(1)?)?;
-        let resolve = |var: &pg_sys::Var| translate::stored(&opened.table.root.schema, number(var)?);
+        let resolve = |var: &pg_sys::Var| translate::stored(&opened.table.manifest.schema, number(var)?);
         let (mut translator, mut keys, mut calls) = (Translator::new(&resolve), Vec::new(), Vec::new());
         // SAFETY: the targets are a running plan's, and the node outlives the result.
         unsafe {

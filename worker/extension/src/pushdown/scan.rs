@@ -11,12 +11,12 @@ use pgrx::{
     PgMemoryContexts, pg_guard,
     pg_sys::{self, CustomScanState, NodeTag},
 };
-use tailrace_store::shared::{Direction, Scan};
+use tailrace_shared::{Direction, Scan};
 
 use super::{
     counts::{Count, Counts},
+    filter::{Pushdown, Task},
     join_keys::JoinKeys,
-    sieve::{Pushdown, Task},
 };
 use crate::{
     nodes::{self, Methods},

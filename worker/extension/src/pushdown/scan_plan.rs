@@ -165,7 +165,7 @@ unsafe extern "C-unwind" fn plan(
         let table = table::for_planning((**(*root).simple_rte_array.add((*rel).relid as usize)).relid);
         let meets_hidden_rows = hidden_rows::may_be_met(root);
         let [pushed, others] = table.map_or([ptr::null_mut(), restrictions], |table| {
-            divide(&table.root.schema, (*rel).relid, restrictions, !meets_hidden_rows)
+            divide(&table.manifest.schema, (*rel).relid, restrictions, !meets_hidden_rows)
         });
         let scan = nodes::make::<pg_sys::CustomScan>(NodeTag::T_CustomScan);
         scan.flags = (*path).flags;

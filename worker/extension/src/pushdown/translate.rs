@@ -6,7 +6,7 @@ use tailrace_model::{Encoding, TableSchema};
 
 use super::{
     class::{self, Class},
-    parameters::{Source, Usage},
+    parameters::{ParameterSource, Usage},
 };
 use crate::{
     collation,
@@ -28,7 +28,7 @@ pub(super) fn stored(schema: &TableSchema, number: i16) -> Option<Stored> {
 pub(super) struct Translator<'a> {
     resolve: &'a dyn Fn(&pg_sys::Var) -> Option<Stored>,
     depth: usize,
-    pub(super) sources: Vec<Source>,
+    pub(super) sources: Vec<ParameterSource>,
     pub(super) columns: Vec<usize>,
     /// Whether PostgreSQL's form of what was translated can raise an error.
     pub(super) may_fail: bool,
@@ -167,7 +167,7 @@ impl<'a> Translator<'a> {
                 }
             };
             // Text without a collation, as when two conflict, is an error.
-            if !is_exact || (collation == pg_sys::InvalidOid && class.encoding() == Encoding::Text) {
+            if !is_exact || (collation == pg_sys::InvalidOid && class.encoding() == Encoding::String) {
                 return None;
             }
             let mut is_padded = class == Class::Padded;
@@ -289,7 +289,7 @@ impl<'a> Translator<'a> {
                 |it: &pg_sys::Const| it.constisnull || Pattern::new(nodes::contents(it.constvalue)).is_some();
             self.may_fail |=
                 !is_given || matches!(usage, Usage::Pattern) && !constant.is_some_and(is_sound_pattern);
-            self.sources.push(Source { expression, class, usage, is_given });
+            self.sources.push(ParameterSource { expression, class, usage, is_given });
             self.sources.len() - 1
         })
     }

@@ -9,7 +9,7 @@ use tailrace_store::StoreError;
 use super::{Result, spill::Spill, workshop::Workshop};
 use crate::{
     draft::Draft,
-    manifest::Manifest,
+    manifest::ProjectionManifest,
     piece::{Entry, Piece},
 };
 
@@ -22,7 +22,7 @@ const DICTIONARY_BYTES: usize = 64 << 20;
 const KEY_OVERHEAD_BYTES: usize = 64;
 
 /// Unless the number of `vertices` is known, it expects one for each node.
-pub(super) fn build(workshop: &mut Workshop<'_>, vertices: Option<u64>) -> Result<Manifest> {
+pub(super) fn build(workshop: &mut Workshop<'_>, vertices: Option<u64>) -> Result<ProjectionManifest> {
     let (means, feeds) = (workshop.means, workshop.feeds);
     let [nodes, edges]: [u64; 2] = [1, 2]
         .map(|keys| feeds.iter().filter(|it| it.source.keys.len() == keys).map(|it| it.rows.live_rows).sum());
@@ -49,12 +49,12 @@ pub(super) fn build(workshop: &mut Workshop<'_>, vertices: Option<u64>) -> Resul
         drop((draft, spill));
         return build(workshop, Some(vertices.into()));
     }
-    let mut manifest = Manifest {
+    let mut manifest = ProjectionManifest {
         chunk_bits,
         vertices,
         built_vertices: vertices,
         built_rows: nodes + edges,
-        ..Manifest::default()
+        ..ProjectionManifest::default()
     };
     let mut first = 0;
     while first < draft.keys.len() {
@@ -82,7 +82,7 @@ pub(super) fn build(workshop: &mut Workshop<'_>, vertices: Option<u64>) -> Resul
 /// All live entries of these vertices. The manifest covers the tables as they are.
 pub(super) fn entries_from_tables(
     workshop: &Workshop<'_>,
-    manifest: &Manifest,
+    manifest: &ProjectionManifest,
     vertices: Range<u32>,
 ) -> Result<Vec<Entry>> {
     let mut draft = Draft::after(workshop.dictionary(manifest)?);

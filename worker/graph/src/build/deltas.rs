@@ -8,13 +8,13 @@ use std::collections::BTreeSet;
 use roaring::RoaringTreemap;
 use tailrace_model::{
     FileId,
-    graph::{Covered, Origin},
+    graph::{BuildKind, Covered},
 };
 
 use super::{Result, base, workshop::Workshop};
 use crate::{
     draft::Draft,
-    manifest::Manifest,
+    manifest::ProjectionManifest,
     piece::{Entry, Piece},
 };
 
@@ -38,7 +38,7 @@ pub(super) fn has_many_dead(sources: &[Covered]) -> bool {
 
 pub(super) fn append(
     workshop: &mut Workshop<'_>,
-    manifest: &mut Manifest,
+    manifest: &mut ProjectionManifest,
     sources: &mut [Covered],
 ) -> Result<()> {
     let (means, feeds) = (workshop.means, workshop.feeds);
@@ -64,10 +64,10 @@ pub(super) fn append(
 
 pub(super) fn compact(
     workshop: &mut Workshop<'_>,
-    manifest: &mut Manifest,
+    manifest: &mut ProjectionManifest,
     sources: &mut [Covered],
     damaged: &BTreeSet<FileId>,
-) -> Result<Origin> {
+) -> Result<BuildKind> {
     let count = |level| manifest.deltas.iter().filter(|it| it.0 == level).count();
     let entries: usize = manifest.deltas.iter().map(|(_, part)| part.entries).sum();
     let is_broken = manifest.chunks.iter().flatten().any(|part| damaged.contains(&part.file));
@@ -83,14 +83,14 @@ pub(super) fn compact(
         let body = Piece::encode(manifest.vertices - keys.len() as u32, &keys, &entries, None);
         manifest.deltas.push((1, workshop.write_piece(&body, &entries)?));
     } else {
-        return Ok(Origin::Delta);
+        return Ok(BuildKind::Delta);
     }
-    Ok(Origin::Compaction)
+    Ok(BuildKind::Compaction)
 }
 
 fn fold(
     workshop: &mut Workshop<'_>,
-    manifest: &mut Manifest,
+    manifest: &mut ProjectionManifest,
     sources: &mut [Covered],
     damaged: &BTreeSet<FileId>,
 ) -> Result<()> {

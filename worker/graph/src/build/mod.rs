@@ -13,12 +13,12 @@ use std::{collections::BTreeSet, path::Path, sync::Mutex};
 
 use tailrace_model::{
     FileId, TableId,
-    graph::{Covered, Generation, Origin, Shape},
+    graph::{BuildKind, Covered, Generation, Shape},
 };
 use tailrace_store::{Directory, FileKind, FileName, StoreError};
 
 use self::workshop::Workshop;
-use crate::{Roots, feed::Feed, manifest::Manifest};
+use crate::{Manifests, feed::Feed, manifest::ProjectionManifest};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -67,8 +67,8 @@ pub struct Means<'a> {
 
 impl Job {
     /// `None` while one of the tables has no rows.
-    pub fn new(shape: &Shape, generations: &[Generation], roots: Roots<'_>) -> Option<Self> {
-        let (feeds, generations) = (Feed::all(shape, roots).ok()?, generations.to_vec());
+    pub fn new(shape: &Shape, generations: &[Generation], manifests: Manifests<'_>) -> Option<Self> {
+        let (feeds, generations) = (Feed::all(shape, manifests).ok()?, generations.to_vec());
         Some(Self { feeds, generations, damaged: BTreeSet::new(), full_build: FullBuild::IfNeeded })
     }
 
@@ -119,7 +119,7 @@ impl Job {
                 let mut sources = generation.sources.clone();
                 deltas::append(workshop, &mut manifest, &mut sources)?;
                 let origin = deltas::compact(workshop, &mut manifest, &mut sources, &self.damaged)?;
-                (manifest, sources, if self.damaged.is_empty() { origin } else { Origin::Repair })
+                (manifest, sources, if self.damaged.is_empty() { origin } else { BuildKind::Repair })
             }
             None if self.full_build == FullBuild::Avoided => return Err(Error::Cancelled),
             None => {
@@ -130,7 +130,7 @@ impl Job {
                     live_rows: feed.rows.live_rows,
                     dead_rows: 0,
                 };
-                (base::build(workshop, None)?, self.feeds.iter().map(whole).collect(), Origin::Build)
+                (base::build(workshop, None)?, self.feeds.iter().map(whole).collect(), BuildKind::Build)
             }
         };
         Ok(Generation {
@@ -148,12 +148,12 @@ impl Job {
     }
 
     /// The newest generation that is worth building on. Of its files, only chunks can be made again alone.
-    fn starting_point(&self, workshop: &Workshop<'_>) -> Result<Option<(Manifest, &Generation)>> {
+    fn starting_point(&self, workshop: &Workshop<'_>) -> Result<Option<(ProjectionManifest, &Generation)>> {
         let usable = |it: &&Generation| {
             self.full_build != FullBuild::Requested && self.fits(it) && !self.damaged.contains(&it.manifest)
         };
         for generation in self.generations.iter().rev().filter(usable) {
-            let manifest = Manifest::decode(&workshop.read_file(generation.manifest)?)?;
+            let manifest = ProjectionManifest::decode(&workshop.read_file(generation.manifest)?)?;
             let new_rows: u64 = self.feeds.iter().map(|feed| feed.rows_beyond(Some(generation))).sum();
             let rows: u64 = self.feeds.iter().map(|feed| feed.rows.live_rows).sum();
             // Chunks are sized for the graph as it was built, and keys stay after their rows are gone.

@@ -10,7 +10,7 @@ use std::{
 
 use bytes::{Buf, BufMut};
 
-use crate::piece::{Entry, LANES, Origin};
+use crate::piece::{Entry, LANES, SourceRow};
 
 const MAX_BUFFERED_BYTES: usize = if cfg!(test) { 1 << 10 } else { 32 << 20 };
 /// In an entry's first byte, beside its lane.
@@ -97,7 +97,7 @@ fn decode(mut bytes: &[u8], entries: &mut Vec<Entry>) {
             lane: LANES[usize::from(first & !HAS_WEIGHT) % LANES.len()],
             vertex: bytes.get_u32_le(),
             other: bytes.get_u32_le(),
-            origin: Origin(bytes.get_u64_le()),
+            origin: SourceRow(bytes.get_u64_le()),
             weight: if first & HAS_WEIGHT == 0 { 1.0 } else { bytes.get_f64_le() },
         });
     }

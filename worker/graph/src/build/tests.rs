@@ -12,7 +12,7 @@ use tailrace_model::{
     key::KeyKind,
     row,
 };
-use tailrace_store::{Contents, Root, Rows, graph_file, retired, segment::SegmentWriter};
+use tailrace_store::{Contents, Manifest, Rows, dead_rows, graph_file, segment::SegmentWriter};
 use tempfile::TempDir;
 
 use super::*;
@@ -91,16 +91,16 @@ impl Bed {
             self.live.remove(&id);
             self.dead.insert(id);
         }
-        self.rows.retired = vec![retired::write(&self.files, &self.dead).unwrap()];
+        self.rows.dead_rows = vec![dead_rows::write(&self.files, &self.dead).unwrap()];
         self.rows.live_rows = self.live.len() as u64;
     }
 
     fn job(&self) -> Job {
-        let root = Root { schema: self.schema.clone(), contents: Contents::Rows(self.rows.clone()) };
-        Job::new(&shape(), &self.generations, &|_| Some(root.clone())).unwrap()
+        let manifest = Manifest { schema: self.schema.clone(), contents: Contents::Rows(self.rows.clone()) };
+        Job::new(&shape(), &self.generations, &|_| Some(manifest.clone())).unwrap()
     }
 
-    fn run(&mut self, job: Job, memory_bytes: usize) -> Result<Origin> {
+    fn run(&mut self, job: Job, memory_bytes: usize) -> Result<BuildKind> {
         let means = Means {
             files: &self.files,
             scratch: self.folder.path(),
@@ -113,9 +113,11 @@ impl Bed {
         Ok(self.generations.last().unwrap().origin)
     }
 
-    fn manifest(&self) -> Manifest {
-        Manifest::decode(&graph_file::read(&self.files, self.generations.last().unwrap().manifest).unwrap())
-            .unwrap()
+    fn manifest(&self) -> ProjectionManifest {
+        ProjectionManifest::decode(
+            &graph_file::read(&self.files, self.generations.last().unwrap().manifest).unwrap(),
+        )
+        .unwrap()
     }
 
     /// Each live row has exactly its three entries, and a source that claims to have no dead ones has none.
@@ -180,7 +182,7 @@ fn every_generation_has_each_live_row_once_in_few_files() {
     }
     assert_eq!(
         (Vec::from_iter(origins), levels),
-        (vec![Origin::Delta, Origin::Compaction, Origin::Build], [3, 3, 1])
+        (vec![BuildKind::Delta, BuildKind::Compaction, BuildKind::Build], [3, 3, 1])
     );
 }
 
@@ -190,11 +192,11 @@ fn damage_costs_a_chunk_an_older_generation_or_a_full_build() {
     bed.change(&mut random, 1500, 0, 400);
     bed.run(bed.job(), usize::MAX).unwrap();
     type Choice = fn(&Bed) -> FileId;
-    let victims: [(Choice, Origin); 4] = [
-        (|bed| bed.manifest().chunks[3].unwrap().file, Origin::Repair),
-        (|bed| bed.manifest().deltas.last().unwrap().1.file, Origin::Repair),
-        (|bed| bed.generations.last().unwrap().manifest, Origin::Repair),
-        (|bed| bed.manifest().dictionaries[0].file, Origin::Build),
+    let victims: [(Choice, BuildKind); 4] = [
+        (|bed| bed.manifest().chunks[3].unwrap().file, BuildKind::Repair),
+        (|bed| bed.manifest().deltas.last().unwrap().1.file, BuildKind::Repair),
+        (|bed| bed.generations.last().unwrap().manifest, BuildKind::Repair),
+        (|bed| bed.manifest().dictionaries[0].file, BuildKind::Build),
     ];
     for (choose, origin) in victims {
         bed.change(&mut random, 2, 2, 400);
@@ -205,11 +207,11 @@ fn damage_costs_a_chunk_an_older_generation_or_a_full_build() {
         job.damaged.insert(victim);
         assert_eq!(bed.run(job, usize::MAX).unwrap(), origin);
         assert!(bed.generations.iter().flat_map(Generation::all_files).all(|file| file != victim));
-        assert_eq!(bed.manifest().chunks[0].unwrap().file == untouched, origin == Origin::Repair);
+        assert_eq!(bed.manifest().chunks[0].unwrap().file == untouched, origin == BuildKind::Repair);
     }
     // Nobody has to report what a job meets by itself.
     bed.corrupt(bed.generations.last().unwrap().manifest);
-    assert_eq!(bed.run(bed.job(), usize::MAX).unwrap(), Origin::Build);
+    assert_eq!(bed.run(bed.job(), usize::MAX).unwrap(), BuildKind::Build);
 }
 
 #[test]
@@ -225,8 +227,8 @@ fn a_truncated_table_is_built_again_and_too_many_keys_leave_no_file() {
     assert!(matches!(bed.run(bed.job(), 40_000), Err(Error::TooLarge(_))));
     assert_eq!(
         bed.run(Job { full_build: FullBuild::Avoided, ..bed.job() }, 40_000).unwrap(),
-        Origin::Compaction
+        BuildKind::Compaction
     );
     (bed.rows, bed.live) = (Rows { storage: StorageId(5), ..Rows::default() }, BTreeMap::new());
-    assert_eq!(bed.run(bed.job(), usize::MAX).unwrap(), Origin::Build);
+    assert_eq!(bed.run(bed.job(), usize::MAX).unwrap(), BuildKind::Build);
 }

@@ -5,14 +5,14 @@ use std::ops::Range;
 use bytes::Bytes;
 use roaring::{RoaringBitmap, RoaringTreemap};
 use tailrace_model::{Column, FileId, RowId};
-use tailrace_store::{FileKind, FileName, FileSource, StoreError, Value, graph_file, retired, segment};
+use tailrace_store::{FileKind, FileName, FileSource, StoreError, Value, dead_rows, graph_file, segment};
 
 use super::{Error, Means, Result};
 use crate::{
     draft::Dictionary,
     feed::{Feed, Item},
-    manifest::{Manifest, Part},
-    piece::{Entry, Lane, Origin, Piece},
+    manifest::{Part, ProjectionManifest},
+    piece::{Entry, Lane, Piece, SourceRow},
 };
 
 pub(super) struct Workshop<'a> {
@@ -60,7 +60,7 @@ impl<'a> Workshop<'a> {
         Ok(Piece::open(self.read_file(part.file)?)?)
     }
 
-    pub(super) fn dictionary(&self, manifest: &Manifest) -> Result<Dictionary> {
+    pub(super) fn dictionary(&self, manifest: &ProjectionManifest) -> Result<Dictionary> {
         let mut dictionary = Dictionary::default();
         for part in manifest.keyed_parts() {
             dictionary.push(&self.read_piece(part)?);
@@ -88,12 +88,12 @@ impl Means<'_> {
         &self,
         (source, feed): (usize, &Feed),
         first: RowId,
-        mut visit: impl FnMut(&Item, Origin) -> Result<()>,
+        mut visit: impl FnMut(&Item, SourceRow) -> Result<()>,
     ) -> Result<u64> {
         let (mut item, mut rows) = (Item::default(), 0);
         self.live_values(feed, &Vec::from_iter(&feed.columns), first, |id, values| {
             rows += 1;
-            if feed.read(values, &mut item) { visit(&item, Origin::new(source, id)) } else { Ok(()) }
+            if feed.read(values, &mut item) { visit(&item, SourceRow::new(source, id)) } else { Ok(()) }
         })?;
         Ok(rows)
     }
@@ -120,13 +120,13 @@ impl Means<'_> {
         };
         let mut segments = feed.rows.segments.iter().filter(|segment| segment.last_row >= first).peekable();
         let mut dead = RoaringTreemap::new();
-        for &id in feed.rows.retired.iter().filter(|_| segments.peek().is_some()) {
-            let name = FileKind::Retired.named(id);
+        for &id in feed.rows.dead_rows.iter().filter(|_| segments.peek().is_some()) {
+            let name = FileKind::DeadRows.named(id);
             let read = self
                 .files
                 .read_all(name)
                 .map_err(StoreError::from)
-                .and_then(|file| retired::decode(id, &file));
+                .and_then(|file| dead_rows::decode(id, &file));
             dead |= read.map_err(|error| blame(name, error.into()))?;
         }
         segments.try_for_each(|stored| {

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use tailrace_model::{Column, IndexPart, IndexSchema, TableId, TypeForm, Xid};
+use tailrace_model::{Column, IndexPart, IndexSchema, TableId, TypeForm, Version};
 use tailrace_proto::{
-    self as proto, catalog_server, exists_response::Range, get_roots_response as roots,
+    self as proto, catalog_server, exists_response::Range, get_roots_response as manifests,
     get_user_type_response as user_type, index_definition, schema_change::Kind,
 };
 use tailrace_store::Contents;
@@ -30,19 +30,20 @@ impl catalog_server::Catalog for Api {
     }
 
     async fn get_roots(&self, request: Request<proto::GetRootsRequest>) -> Reply<proto::GetRootsResponse> {
-        let proto::GetRootsRequest { table_id, xid, cursor, page_size } = request.into_inner();
+        let proto::GetRootsRequest { table_id, xid: version, cursor, page_size } = request.into_inner();
         let page_size = if page_size == 0 { FILES_PER_PAGE } else { page_size.min(FILES_PER_PAGE) };
         self.blocking(move |replica| {
-            let (view, id) = (view(replica, xid)?, TableId(table_id));
-            let root = view.root(id).map_err(internal)?.ok_or_else(|| absent("table", table_id, &view))?;
+            let (view, id) = (view(replica, version)?, TableId(table_id));
+            let manifest =
+                view.manifest(id).map_err(internal)?.ok_or_else(|| absent("table", table_id, &view))?;
             let mut next_cursor = 0;
-            let contents = match root.contents {
+            let contents = match manifest.contents {
                 Contents::Rows(rows) => {
                     let stats = view.stats(id).map_err(internal)?.unwrap_or_default();
                     let mut rest = rows.files().skip(cursor as usize).map(|name| name.to_string());
                     let files = rest.by_ref().take(page_size as usize).collect();
                     next_cursor = rest.next().map_or(0, |_| cursor + page_size);
-                    roots::Contents::Rows(proto::StoredRows {
+                    manifests::Contents::Rows(proto::StoredRows {
                         storage_id: rows.storage.0,
                         copy_id: rows.copy.0,
                         live_rows: stats.live_rows,
@@ -50,13 +51,13 @@ impl catalog_server::Catalog for Api {
                         files,
                     })
                 }
-                Contents::Copying(why) => roots::Contents::Copying(why),
-                Contents::Failed(error) => roots::Contents::Failed(error),
-                Contents::Excluded => roots::Contents::Excluded(true),
+                Contents::Copying(why) => manifests::Contents::Copying(why),
+                Contents::Failed(error) => manifests::Contents::Failed(error),
+                Contents::Excluded => manifests::Contents::Excluded(true),
                 Contents::Graphs(_) => return Err(absent("table", table_id, &view)),
             };
             Ok(proto::GetRootsResponse {
-                version: version(view.stamp),
+                version: catalog_version(view.stamp),
                 contents: Some(contents),
                 next_cursor,
             })
@@ -68,22 +69,22 @@ impl catalog_server::Catalog for Api {
         &self,
         request: Request<proto::GetStoredRootRequest>,
     ) -> Reply<proto::GetStoredRootResponse> {
-        let proto::GetStoredRootRequest { table_id, xid } = request.into_inner();
+        let proto::GetStoredRootRequest { table_id, xid: version } = request.into_inner();
         self.blocking(move |replica| {
-            let view = view(replica, xid)?;
-            let root = view.root(TableId(table_id)).map_err(internal)?;
-            let root = root.ok_or_else(|| absent("table", table_id, &view))?;
-            Ok(proto::GetStoredRootResponse { root: root.encode().map_err(internal)?.into() })
+            let view = view(replica, version)?;
+            let manifest = view.manifest(TableId(table_id)).map_err(internal)?;
+            let manifest = manifest.ok_or_else(|| absent("table", table_id, &view))?;
+            Ok(proto::GetStoredRootResponse { root: manifest.encode().map_err(internal)?.into() })
         })
         .await
     }
 
     async fn get_schema(&self, request: Request<proto::GetSchemaRequest>) -> Reply<proto::GetSchemaResponse> {
-        let proto::GetSchemaRequest { table_id, xid } = request.into_inner();
+        let proto::GetSchemaRequest { table_id, xid: version } = request.into_inner();
         self.blocking(move |replica| {
-            let view = view(replica, xid)?;
+            let view = view(replica, version)?;
             Ok(proto::GetSchemaResponse {
-                version: version(view.stamp),
+                version: catalog_version(view.stamp),
                 table: Some(table(&view, table_id)?),
             })
         })
@@ -94,19 +95,21 @@ impl catalog_server::Catalog for Api {
         &self,
         request: Request<proto::GetTargetSchemaRequest>,
     ) -> Reply<proto::GetTargetSchemaResponse> {
-        let proto::GetTargetSchemaRequest { table_id, xid, target_xid } = request.into_inner();
+        let proto::GetTargetSchemaRequest { table_id, xid: version, target_xid: target_version } =
+            request.into_inner();
         self.blocking(move |replica| {
             // The target first, so that the view has everything up to it.
-            let target = view(replica, target_xid)?.stamp;
-            let view = view(replica, if (xid, target_xid) == (0, 0) { target.xid.0 } else { xid })?;
-            if target.xid < view.stamp.xid {
+            let target = view(replica, target_version)?.stamp;
+            let view =
+                view(replica, if (version, target_version) == (0, 0) { target.version.0 } else { version })?;
+            if target.version < view.stamp.version {
                 return Err(Status::invalid_argument("target_xid must not be before xid"));
             }
             let (changes, next_xid) =
-                view.changes(TableId(table_id), target.xid, CHANGES_PER_PAGE).map_err(internal)?;
+                view.changes(TableId(table_id), target.version, CHANGES_PER_PAGE).map_err(internal)?;
             Ok(proto::GetTargetSchemaResponse {
-                version: version(view.stamp),
-                target_version: version(target),
+                version: catalog_version(view.stamp),
+                target_version: catalog_version(target),
                 table: Some(table(&view, table_id)?),
                 changes: changes.into_iter().map(change).collect(),
                 next_xid: next_xid.unwrap_or_default().0,
@@ -116,16 +119,20 @@ impl catalog_server::Catalog for Api {
     }
 
     async fn exists(&self, request: Request<proto::ExistsRequest>) -> Reply<proto::ExistsResponse> {
-        let proto::ExistsRequest { table_id, xid } = request.into_inner();
+        let proto::ExistsRequest { table_id, xid: version } = request.into_inner();
         self.blocking(move |replica| {
-            let view = view(replica, xid)?;
-            let (ranges, xid) = (view.existence(TableId(table_id)).map_err(internal)?, view.stamp.xid);
-            let exists =
-                ranges.iter().any(|(from, until)| from.xid <= xid && until.is_none_or(|it| xid < it.xid));
-            let range =
-                |(from, until): (_, Option<_>)| Range { from: version(from), until: until.and_then(version) };
+            let view = view(replica, version)?;
+            let (ranges, version) =
+                (view.existence(TableId(table_id)).map_err(internal)?, view.stamp.version);
+            let exists = ranges
+                .iter()
+                .any(|(from, until)| from.version <= version && until.is_none_or(|it| version < it.version));
+            let range = |(from, until): (_, Option<_>)| Range {
+                from: catalog_version(from),
+                until: until.and_then(catalog_version),
+            };
             let ranges = ranges.into_iter().map(range).collect();
-            Ok(proto::ExistsResponse { version: version(view.stamp), exists, ranges })
+            Ok(proto::ExistsResponse { version: catalog_version(view.stamp), exists, ranges })
         })
         .await
     }
@@ -134,13 +141,13 @@ impl catalog_server::Catalog for Api {
         &self,
         request: Request<proto::GetUserTypeRequest>,
     ) -> Reply<proto::GetUserTypeResponse> {
-        let proto::GetUserTypeRequest { type_id, xid } = request.into_inner();
+        let proto::GetUserTypeRequest { type_id, xid: version } = request.into_inner();
         self.blocking(move |replica| {
-            let view = view(replica, xid)?;
+            let view = view(replica, version)?;
             let found = view.user_type(type_id).map_err(internal)?;
             let found = found.ok_or_else(|| absent("user type", type_id, &view))?;
             Ok(proto::GetUserTypeResponse {
-                version: version(view.stamp),
+                version: catalog_version(view.stamp),
                 namespace_id: found.namespace_id,
                 namespace: view.namespace(found.namespace_id).map_err(internal)?.unwrap_or_default(),
                 name: found.name,
@@ -151,27 +158,27 @@ impl catalog_server::Catalog for Api {
     }
 }
 
-fn view(replica: &Replica, xid: u64) -> Result<View<'_>, Status> {
+fn view(replica: &Replica, version: u64) -> Result<View<'_>, Status> {
     let catalog = &replica.catalog;
     let retained = catalog.retained().map_err(internal)?;
     let (oldest, newest) =
         retained.ok_or_else(|| Status::unavailable("the primary's schema has not been read yet"))?;
-    let xid = if xid == 0 { newest } else { Xid(xid) };
+    let version = if version == 0 { newest } else { Version(version) };
     // Commits since the last checkpoint are versions too.
-    if xid > newest && xid > replica.status.lock().xid {
-        return Err(Status::out_of_range(format!("the replica has not reached version {xid}")));
+    if version > newest && version > replica.status.lock().version {
+        return Err(Status::out_of_range(format!("the replica has not reached version {version}")));
     }
-    catalog.view(xid).map_err(internal)?.ok_or_else(|| {
-        Status::out_of_range(format!("version {xid} is no longer retained: the oldest is {oldest}"))
+    catalog.view(version).map_err(internal)?.ok_or_else(|| {
+        Status::out_of_range(format!("version {version} is no longer retained: the oldest is {oldest}"))
     })
 }
 
 fn absent(kind: &str, id: u32, view: &View<'_>) -> Status {
-    Status::not_found(format!("version {} has no {kind} with the OID {id}", view.stamp.xid))
+    Status::not_found(format!("version {} has no {kind} with the OID {id}", view.stamp.version))
 }
 
-fn version(stamp: Stamp) -> Option<proto::CatalogVersion> {
-    Some(proto::CatalogVersion { xid: stamp.xid.0, lsn: stamp.lsn.0 })
+fn catalog_version(stamp: Stamp) -> Option<proto::CatalogVersion> {
+    Some(proto::CatalogVersion { xid: stamp.version.0, lsn: stamp.lsn.0 })
 }
 
 fn table(view: &View<'_>, id: u32) -> Result<proto::TableDefinition, Status> {
@@ -243,7 +250,7 @@ fn change((stamp, change): (Stamp, Change)) -> proto::SchemaChange {
         parts: parts(index.parts),
     };
     proto::SchemaChange {
-        version: version(stamp),
+        version: catalog_version(stamp),
         kind: kind.into(),
         column: change.column.map(column),
         index: change.index.map(index),

@@ -10,7 +10,7 @@ use prometheus::{
 };
 use tailrace_proto::{ReplicaStatus, TableState};
 
-use super::{Runs, status};
+use super::{Epochs, status};
 
 const STATES: [(TableState, &str); 5] = [
     (TableState::Ready, "ready"),
@@ -22,7 +22,7 @@ const STATES: [(TableState, &str); 5] = [
 
 pub(crate) struct Gauges {
     /// The registry outlives the worker, and must not keep its files open.
-    runs: Weak<Runs>,
+    epochs: Weak<Epochs>,
     tables: IntGaugeVec,
     graphs: IntGaugeVec,
     graph_bytes: IntGaugeVec,
@@ -32,10 +32,10 @@ pub(crate) struct Gauges {
 }
 
 impl Gauges {
-    pub(crate) fn new(runs: Weak<Runs>) -> Result<Self> {
+    pub(crate) fn new(epochs: Weak<Epochs>) -> Result<Self> {
         let of_graphs = |name, help| IntGaugeVec::new(Opts::new(name, help), &["graph"]);
         Ok(Self {
-            runs,
+            epochs,
             graphs: IntGaugeVec::new(Opts::new("tailrace_graphs", "Graphs in each state."), &["state"])?,
             graph_bytes: of_graphs("tailrace_graph_bytes", "Size of a graph's projection.")?,
             graph_deltas: of_graphs("tailrace_graph_deltas", "Deltas on top of a graph's chunks.")?,
@@ -53,7 +53,9 @@ impl Collector for Gauges {
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
-        let Some(replica) = self.runs.upgrade().map(|runs| runs.borrow().clone()) else { return Vec::new() };
+        let Some(replica) = self.epochs.upgrade().map(|epochs| epochs.borrow().clone()) else {
+            return Vec::new();
+        };
         let ReplicaStatus { tables, graphs, .. } = status::of_replica(&replica);
         for (state, label) in STATES {
             let count = tables.iter().filter(|table| table.state() == state).count();

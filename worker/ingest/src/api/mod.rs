@@ -11,7 +11,7 @@ mod write_cache;
 use std::{io, net::SocketAddr, sync::Arc, time::Instant};
 
 use anyhow::Context;
-use tailrace_model::{Lsn, Xid};
+use tailrace_model::{Lsn, Version};
 use tailrace_proto::{
     self as proto, Authorize, Credentials,
     catalog_server::CatalogServer,
@@ -27,7 +27,7 @@ use tonic::{Request, Response, Status, transport::Server};
 pub(crate) use self::gauges::Gauges;
 use crate::{
     damage,
-    feed::{PAGE_BYTES, Roots},
+    feed::{Manifests, PAGE_BYTES},
     leases::Lease,
     reader::Mail,
     replica::Replica,
@@ -39,15 +39,15 @@ const MAX_READ_BYTES: u64 = 4 << 20;
 type Reply<T> = Result<Response<T>, Status>;
 
 pub(crate) async fn serve(
-    runs: Runs,
+    epochs: Epochs,
     listener: TcpListener,
     credentials: Credentials,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
     let guard = || Authorize(credentials.token.clone());
-    let catalog = CatalogServer::with_interceptor(Api(runs.clone(), guard()), guard());
-    let write_cache = WriteCacheServer::with_interceptor(Api(runs.clone(), guard()), guard());
-    let service = IngestServer::with_interceptor(Api(runs.clone(), guard()), guard());
+    let catalog = CatalogServer::with_interceptor(Api(epochs.clone(), guard()), guard());
+    let write_cache = WriteCacheServer::with_interceptor(Api(epochs.clone(), guard()), guard());
+    let service = IngestServer::with_interceptor(Api(epochs.clone(), guard()), guard());
     let server = Server::builder()
         .http2_keepalive_interval(Some(std::time::Duration::from_secs(20)))
         .add_service(service)
@@ -57,10 +57,10 @@ pub(crate) async fn serve(
     stop.run_until_cancelled(server).await.unwrap_or(Ok(())).context("the API stopped")
 }
 
-/// Holds the current run.
-pub(crate) type Runs = watch::Receiver<Arc<Replica>>;
+/// Holds the current epoch.
+pub(crate) type Epochs = watch::Receiver<Arc<Replica>>;
 
-struct Api(Runs, Authorize);
+struct Api(Epochs, Authorize);
 
 impl Api {
     fn replica(&self) -> Arc<Replica> {
@@ -81,9 +81,9 @@ fn internal(error: impl Into<anyhow::Error>) -> Status {
     Status::internal(format!("{:#}", error.into()))
 }
 
-fn known_tables(replica: &Replica) -> Result<Arc<Roots>, Status> {
+fn known_tables(replica: &Replica) -> Result<Arc<Manifests>, Status> {
     let published = replica.feed.published();
-    Ok(published.ok_or_else(|| Status::unavailable("the primary's tables are not known yet"))?.roots)
+    Ok(published.ok_or_else(|| Status::unavailable("the primary's tables are not known yet"))?.manifests)
 }
 
 fn file_name(text: &str) -> Result<FileName, Status> {
@@ -120,14 +120,21 @@ impl Ingest for Api {
         &self,
         request: Request<proto::RenewLeaseRequest>,
     ) -> Reply<proto::RenewLeaseResponse> {
-        let proto::RenewLeaseRequest { node, oldest_xid, visible_lsn, ready, address, failure } =
-            request.into_inner();
+        let proto::RenewLeaseRequest {
+            node,
+            oldest_xid: oldest_version,
+            visible_lsn,
+            ready,
+            address,
+            failure,
+        } = request.into_inner();
         if !failure.is_empty() {
             self.replica().leases.note_failure(node, Instant::now(), &failure)?;
             return Ok(Response::new(proto::RenewLeaseResponse {}));
         }
         let address = address.parse().ok();
-        let renewed = Lease { oldest: Xid(oldest_xid), visible_lsn: Lsn(visible_lsn), ready, address };
+        let renewed =
+            Lease { oldest: Version(oldest_version), visible_lsn: Lsn(visible_lsn), ready, address };
         self.replica().leases.renew(node, Instant::now(), |lease| *lease = renewed)?;
         Ok(Response::new(proto::RenewLeaseResponse {}))
     }
@@ -151,15 +158,18 @@ impl Ingest for Api {
     }
 
     async fn get_catalog(&self, request: Request<proto::GetCatalogRequest>) -> Reply<Self::GetCatalogStream> {
-        let proto::GetCatalogRequest { xid, since_xid } = request.into_inner();
-        let xid = Xid(xid);
+        let proto::GetCatalogRequest { xid: version, since_xid: since_version } = request.into_inner();
+        let version = Version(version);
         self.blocking(move |replica| {
             let is_published =
-                replica.feed.published().is_some_and(|published| xid <= published.checkpoint.xid);
+                replica.feed.published().is_some_and(|published| version <= published.checkpoint.version);
+            let objects = replica
+                .catalog
+                .objects(version, since_version.map(Version))
+                .map_err(internal)?
+                .filter(|_| is_published);
             let objects =
-                replica.catalog.objects(xid, since_xid.map(Xid)).map_err(internal)?.filter(|_| is_published);
-            let objects =
-                objects.ok_or_else(|| Status::out_of_range(format!("version {xid} is not kept")))?;
+                objects.ok_or_else(|| Status::out_of_range(format!("version {version} is not kept")))?;
             let mut objects = objects
                 .into_iter()
                 .map(|(key, value)| proto::CatalogObject { key, value: value.map(Into::into) });
@@ -218,9 +228,9 @@ impl Ingest for Api {
         let proto::ResyncRequest { request_id, tables } = request.into_inner();
         self.blocking(move |replica| {
             // That a request was cancelled can be told without them.
-            let roots = known_tables(replica);
-            let request = resync::request(replica, &request_id, &tables, roots.as_deref())?;
-            Ok(status::of_resync(replica, &request, roots?.as_ref()))
+            let manifests = known_tables(replica);
+            let request = resync::request(replica, &request_id, &tables, manifests.as_deref())?;
+            Ok(status::of_resync(replica, &request, manifests?.as_ref()))
         })
         .await
     }
@@ -241,7 +251,7 @@ impl Ingest for Api {
         // An earlier failure is gone from the status by then.
         let _ =
             tokio::time::timeout(std::time::Duration::from_secs(10), replica.checkpoint_when_idle()).await;
-        Ok(Response::new(proto::RebuildGraphResponse { generation, run: replica.run }))
+        Ok(Response::new(proto::RebuildGraphResponse { generation, run: replica.epoch }))
     }
 
     async fn cancel_resync(

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use tailrace_client::SourceError;
 use tailrace_model::SequenceValue;
 use tailrace_proto as proto;
-use tailrace_source::{SourceError, read_sequences};
+use tailrace_source::{Session, read_sequences};
 use tokio::time::timeout;
 use tonic::Status;
 
@@ -22,7 +23,7 @@ pub(super) async fn get(replica: &Replica, only: Option<u32>) -> Result<proto::G
         // It is put back only once it has answered.
         let session = match kept.take().filter(|session| !session.is_closed()) {
             Some(session) => session,
-            None => replica.source.connect().await?,
+            None => Session::connect(&replica.source).await?,
         };
         let values = read_sequences(&session, only).await?;
         *kept = Some(session);

@@ -11,10 +11,10 @@ use tailrace_proto::{
     Fault, GraphStatus, NodeStatus, Phase, Problem, ReplicaStatus, ResyncProgress, TableState, TableStatus,
 };
 use tailrace_source::slot_name;
-use tailrace_store::{Contents, Root};
+use tailrace_store::{Contents, Manifest};
 
 use crate::{
-    feed::Roots,
+    feed::Manifests,
     replica::{CopyStatus, Replica, Status},
     resync::Resync,
 };
@@ -25,12 +25,14 @@ const BACKLOG_BYTES: u64 = 16 << 20;
 pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
     let (published, minimum_lsn) = (replica.feed.published(), replica.feed.minimum_lsn());
     let (behind_for, last_primary_lsn) = (replica.measure_lag(), replica.lag.lock().last_primary);
-    // The log writer updates the stored identity, and not the run's.
+    // The log writer updates the stored identity, and not the epoch's.
     let stored = replica.catalog.identity().ok().flatten();
     let status = replica.status.lock();
-    let roots = published.iter().flat_map(|published| published.roots.values());
-    let mut tables: Vec<_> =
-        roots.filter(|root| !root.schema.is_system()).map(|root| of_table(root, &status)).collect();
+    let manifests = published.iter().flat_map(|published| published.manifests.values());
+    let mut tables: Vec<_> = manifests
+        .filter(|manifest| !manifest.schema.is_system())
+        .map(|manifest| of_table(manifest, &status))
+        .collect();
     if published.is_none() {
         let copies = status.copies.values().filter(|copy| !copy.is_system);
         tables.extend(copies.map(|copy| TableStatus { state: TableState::Copying.into(), ..of_copy(copy) }));
@@ -64,14 +66,14 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
         ready: is_ready,
         connected: status.connected,
         problem: problem.map(|problem| Problem { cause: problem.cause, fix: problem.fix }),
-        xid: status.xid.0,
+        xid: status.version.0,
         primary_lsn: last_primary_lsn.max(status.applied_lsn).0,
         applied_lsn: status.applied_lsn.0,
         retained_wal_bytes: status.retained_wal_bytes,
         lag_seconds: status.lag_seconds().max(behind_for.as_secs_f64()),
         tables,
-        graphs: published.as_ref().map(|published| of_graphs(&published.roots)).unwrap_or_default(),
-        run: replica.run,
+        graphs: published.as_ref().map(|published| of_graphs(&published.manifests)).unwrap_or_default(),
+        run: replica.epoch,
         unmatched_include: unmatched(TableList::Include),
         unmatched_exclude: unmatched(TableList::Exclude),
         faults: faults.collect(),
@@ -97,12 +99,16 @@ fn of_nodes(replica: &Replica) -> Vec<NodeStatus> {
     nodes
 }
 
-pub(super) fn of_resync(replica: &Replica, request: &Resync, roots: &Roots) -> ResyncProgress {
+pub(super) fn of_resync(replica: &Replica, request: &Resync, manifests: &Manifests) -> ResyncProgress {
     let status = replica.status.lock();
-    let tables = request.tables.iter().filter_map(|table| roots.get(table)).map(|root| {
-        let mut table = of_table(root, &status);
+    let tables = request.tables.iter().filter_map(|table| manifests.get(table)).map(|manifest| {
+        let mut table = of_table(manifest, &status);
         if matches!(table.state(), TableState::Ready | TableState::Resyncing) {
-            table.set_state(if request.is_met_by(root) { TableState::Ready } else { TableState::Resyncing });
+            table.set_state(if request.is_met_by(manifest) {
+                TableState::Ready
+            } else {
+                TableState::Resyncing
+            });
         }
         // So that a sum over the tables also counts those that are done, and those that wait for a worker.
         if table.state() == TableState::Ready {
@@ -112,13 +118,15 @@ pub(super) fn of_resync(replica: &Replica, request: &Resync, roots: &Roots) -> R
         }
         table
     });
-    ResyncProgress { complete: request.is_complete(roots), tables: tables.collect() }
+    ResyncProgress { complete: request.is_complete(manifests), tables: tables.collect() }
 }
 
-pub(super) fn of_graphs(roots: &Roots) -> Vec<GraphStatus> {
-    let graphs = roots.get(&GRAPHS).into_iter().flat_map(|root| root.graphs()).map(|graph| {
-        let (state, last) =
-            (State::of(graph, &|id| roots.get(&id).map(|root| (**root).clone())), graph.generations.last());
+pub(super) fn of_graphs(manifests: &Manifests) -> Vec<GraphStatus> {
+    let graphs = manifests.get(&GRAPHS).into_iter().flat_map(|manifest| manifest.graphs()).map(|graph| {
+        let (state, last) = (
+            State::of(graph, &|id| manifests.get(&id).map(|manifest| (**manifest).clone())),
+            graph.generations.last(),
+        );
         let [node_rows, edge_rows] = last.map(Generation::rows).unwrap_or_default();
         GraphStatus {
             name: graph.name.clone(),
@@ -136,9 +144,9 @@ pub(super) fn of_graphs(roots: &Roots) -> Vec<GraphStatus> {
     graphs.collect()
 }
 
-fn of_table(root: &Root, status: &Status) -> TableStatus {
-    let copy = status.copies.get(&root.schema.id);
-    let (state, detail) = match &root.contents {
+fn of_table(manifest: &Manifest, status: &Status) -> TableStatus {
+    let copy = status.copies.get(&manifest.schema.id);
+    let (state, detail) = match &manifest.contents {
         Contents::Rows(_) if copy.is_some() => (TableState::Resyncing, ""),
         Contents::Rows(_) => (TableState::Ready, ""),
         Contents::Copying(why) => (TableState::Copying, why.as_str()),
@@ -146,10 +154,10 @@ fn of_table(root: &Root, status: &Status) -> TableStatus {
         Contents::Excluded | Contents::Graphs(_) => (TableState::Excluded, ""),
     };
     TableStatus {
-        name: root.schema.qualified_name(),
+        name: manifest.schema.qualified_name(),
         state: state.into(),
         detail: copy.and_then(|copy| copy.last_error.as_deref()).unwrap_or(detail).to_owned(),
-        rows: root.rows().map_or(0, |rows| rows.live_rows),
+        rows: manifest.rows().map_or(0, |rows| rows.live_rows),
         ..copy.map(of_copy).unwrap_or_default()
     }
 }

@@ -59,7 +59,7 @@ async fn send_feed(
         replica_id: replica.identity.replica.to_string(),
         generation: replica.generation.0,
         minimum_lsn: minimum_lsn.0,
-        run: replica.run,
+        run: replica.epoch,
         settings: serde_json::to_string(&replica.settings).map_err(internal)?,
     });
     for page in published.events().map_err(internal)? {

@@ -12,10 +12,10 @@ use crate::{replica::Replica, resync, verify};
 pub(super) type Verdicts = ReceiverStream<Result<TableVerdict, Status>>;
 
 pub(super) fn start(replica: Arc<Replica>, names: &[String]) -> Result<Verdicts, Status> {
-    let roots = super::known_tables(&replica)?;
-    let chosen = resync::choose(names, &roots)?.into_iter();
+    let manifests = super::known_tables(&replica)?;
+    let chosen = resync::choose(names, &manifests)?.into_iter();
     let mut tables: Vec<_> =
-        chosen.filter_map(|id| Some((roots.get(&id)?.schema.qualified_name(), id))).collect();
+        chosen.filter_map(|id| Some((manifests.get(&id)?.schema.qualified_name(), id))).collect();
     tables.sort_unstable();
     let (sender, receiver) = mpsc::channel(1);
     tokio::spawn(async move {

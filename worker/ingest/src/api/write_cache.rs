@@ -1,6 +1,6 @@
 //! The `WriteCache` service.
 
-use tailrace_model::{TableId, Xid};
+use tailrace_model::{TableId, Version};
 use tailrace_proto::{self as proto, write_cache_server::WriteCache};
 use tonic::{Request, Response, Status};
 
@@ -16,16 +16,16 @@ fn page_items(limit: u32) -> usize {
     (if limit == 0 { MAX_PAGE_ITEMS } else { limit.min(MAX_PAGE_ITEMS) }) as usize
 }
 
-fn commits_of(replica: &Replica, run: u64) -> Result<&Commits, Status> {
-    if run != replica.run {
-        return Err(Status::not_found(format!("run {run} is not the current one, which Ping gives")));
+fn commits_of(replica: &Replica, epoch: u64) -> Result<&Commits, Status> {
+    if epoch != replica.epoch {
+        return Err(Status::not_found(format!("run {epoch} is not the current one, which Ping gives")));
     }
     Ok(&replica.write_cache.commits)
 }
 
-fn not_held(xid: u64) -> Status {
+fn not_held(version: u64) -> Status {
     Status::not_found(format!(
-        "commit {xid} is not in the write cache: it is evicted, yet to come, or delivered only by checkpoint"
+        "commit {version} is not in the write cache: it is evicted, yet to come, or delivered only by checkpoint"
     ))
 }
 
@@ -40,11 +40,11 @@ fn details(commit: Commit) -> Option<proto::CommitDetails> {
 }
 
 impl Api {
-    async fn evict(&self, run: u64, xid: u64, table: Option<TableId>) -> Reply<proto::EvictResponse> {
+    async fn evict(&self, epoch: u64, version: u64, table: Option<TableId>) -> Reply<proto::EvictResponse> {
         self.blocking(move |replica| {
-            commits_of(replica, run)?.evict(Xid(xid), table).map_err(|NotFlushed| {
+            commits_of(replica, epoch)?.evict(Version(version), table).map_err(|NotFlushed| {
                 Status::failed_precondition(format!(
-                    "commit {xid} is not in segments yet: try again after the next checkpoint"
+                    "commit {version} is not in segments yet: try again after the next checkpoint"
                 ))
             })?;
             Ok(proto::EvictResponse {})
@@ -60,7 +60,7 @@ impl WriteCache for Api {
         let cache = &replica.write_cache;
         let (usage, (newest, flushed)) = (cache.usage(), cache.commits.range());
         Ok(Response::new(proto::WriteCacheStatus {
-            run: replica.run,
+            run: replica.epoch,
             newest_xid: newest.0,
             flushed_xid: flushed.0,
             memory_bytes: usage.memory as u64,
@@ -76,11 +76,16 @@ impl WriteCache for Api {
         &self,
         request: Request<proto::GetExtentsRequest>,
     ) -> Reply<proto::GetExtentsResponse> {
-        let proto::GetExtentsRequest { run, xid, table_id, cursor, limit } = request.into_inner();
+        let proto::GetExtentsRequest { run: epoch, xid: version, table_id, cursor, limit } =
+            request.into_inner();
         self.blocking(move |replica| {
-            let page =
-                commits_of(replica, run)?.extents(Xid(xid), table_id.map(TableId), cursor, page_items(limit));
-            let page = page.map_err(internal)?.ok_or_else(|| not_held(xid))?;
+            let page = commits_of(replica, epoch)?.extents(
+                Version(version),
+                table_id.map(TableId),
+                cursor,
+                page_items(limit),
+            );
+            let page = page.map_err(internal)?.ok_or_else(|| not_held(version))?;
             Ok(proto::GetExtentsResponse {
                 extents: page.items,
                 next_cursor: page.next_cursor,
@@ -94,10 +99,10 @@ impl WriteCache for Api {
         &self,
         request: Request<proto::ListTablesRequest>,
     ) -> Reply<proto::ListTablesResponse> {
-        let proto::ListTablesRequest { run, xid, cursor, limit } = request.into_inner();
+        let proto::ListTablesRequest { run: epoch, xid: version, cursor, limit } = request.into_inner();
         self.blocking(move |replica| {
-            let page = commits_of(replica, run)?.tables(Xid(xid), cursor, page_items(limit));
-            let page = page.ok_or_else(|| not_held(xid))?;
+            let page = commits_of(replica, epoch)?.tables(Version(version), cursor, page_items(limit));
+            let page = page.ok_or_else(|| not_held(version))?;
             Ok(proto::ListTablesResponse {
                 table_ids: page.items.iter().map(|table| table.0).collect(),
                 next_cursor: page.next_cursor,
@@ -108,12 +113,12 @@ impl WriteCache for Api {
     }
 
     async fn evict_table(&self, request: Request<proto::EvictTableRequest>) -> Reply<proto::EvictResponse> {
-        let proto::EvictTableRequest { run, xid, table_id } = request.into_inner();
-        self.evict(run, xid, Some(TableId(table_id))).await
+        let proto::EvictTableRequest { run: epoch, xid: version, table_id } = request.into_inner();
+        self.evict(epoch, version, Some(TableId(table_id))).await
     }
 
     async fn evict_xid(&self, request: Request<proto::EvictXidRequest>) -> Reply<proto::EvictResponse> {
-        let proto::EvictXidRequest { run, xid } = request.into_inner();
-        self.evict(run, xid, None).await
+        let proto::EvictXidRequest { run: epoch, xid: version } = request.into_inner();
+        self.evict(epoch, version, None).await
     }
 }

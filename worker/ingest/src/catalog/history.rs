@@ -5,9 +5,9 @@ use std::{collections::BTreeMap, sync::Arc, time::UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tailrace_model::{Column, IndexSchema, TableSchema};
-use tailrace_store::{Contents, Root};
+use tailrace_store::{Contents, Manifest};
 
-use super::{TableChange, versions::Version};
+use super::{TableChange, versions::VersionRecord};
 
 /// Entries are objects, so that they reach a node together with the schema that they describe.
 pub(super) const PREFIX: &str = "history/";
@@ -46,7 +46,7 @@ pub(super) fn name(number: u64) -> String {
 
 /// A quick test that most checkpoints' tables fail.
 pub(super) fn may_differ(table: &TableChange<'_>) -> bool {
-    let copy = |root: &Root| root.rows().map(|rows| rows.copy);
+    let copy = |manifest: &Manifest| manifest.rows().map(|rows| rows.copy);
     table.before.zip(table.after).is_none_or(|(before, after)| {
         !Arc::ptr_eq(&before.schema, &after.schema) || copy(before) != copy(after)
     })
@@ -124,12 +124,12 @@ impl Change {
     }
 
     /// The JSON that a node's view `tailrace.schema_history` reads.
-    pub(super) fn entry(&self, table: &TableSchema, version: &Version) -> Vec<u8> {
+    pub(super) fn entry(&self, table: &TableSchema, version_record: &VersionRecord) -> Vec<u8> {
         let shows_type = matches!(self.kind, ChangeKind::NewColumn | ChangeKind::TypeChange);
         let entry = json!({
-            "version": version.stamp.xid,
-            "lsn": version.stamp.lsn.to_string(),
-            "time": version.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64(),
+            "version": version_record.stamp.version,
+            "lsn": version_record.stamp.lsn.to_string(),
+            "time": version_record.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64(),
             "schema": table.namespace,
             "table": table.name,
             "kind": self.kind,

@@ -20,7 +20,7 @@ use rocksdb::{DB, LogLevel, Options, WriteBatch, WriteOptions};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tailrace_model::{Delta, Objects, Problem, ReplicaId, TableId, UserType};
 use tailrace_store::{
-    Root,
+    Manifest,
     failpoint::{self, Step},
 };
 
@@ -66,13 +66,13 @@ pub(crate) struct Definitions {
 /// A table at the last checkpoint and at the new one. `None` where it does not exist.
 pub(crate) struct TableChange<'a> {
     pub(crate) id: TableId,
-    pub(crate) before: Option<&'a Root>,
-    pub(crate) after: Option<&'a Root>,
+    pub(crate) before: Option<&'a Manifest>,
+    pub(crate) after: Option<&'a Manifest>,
 }
 
 /// The catalog's contents at one version.
 pub(crate) struct Loaded {
-    pub(crate) roots: BTreeMap<TableId, Arc<Root>>,
+    pub(crate) manifests: BTreeMap<TableId, Arc<Manifest>>,
     pub(crate) objects: Objects,
     pub(crate) types: BTreeMap<u32, UserType>,
     pub(crate) namespaces: BTreeMap<u32, String>,

@@ -3,7 +3,7 @@
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use tailrace_model::{Lsn, RowId, TableId, Xid};
+use tailrace_model::{Lsn, RowId, TableId, Version};
 
 /// The eight system tables, and after them the catalog's own.
 #[derive(Clone, Copy)]
@@ -11,7 +11,7 @@ pub(super) enum SystemTable {
     /// By table: its schema, without columns and indexes.
     TableNames = 1,
     /// By table: its `Contents`.
-    TableRoots,
+    TableManifests,
     /// By table and index: an `IndexSchema`.
     Indexes,
     /// By table and column number: a `Column`.
@@ -30,18 +30,19 @@ pub(super) enum SystemTable {
     Existence,
     /// By table: the changes that a version finalized. Each is a soft delete, so it goes with its version.
     Changes,
-    /// By xid alone: a `Version`.
+    /// By version alone: a `VersionRecord`.
     Versions,
-    /// By xid alone: the ids of the records that the version wrote.
+    /// By version alone: the ids of the records that the version wrote.
     Journal,
-    /// By xid, then the id in `IndexNames`: indexes that are being deleted.
+    /// By version, then the id in `IndexNames`: indexes that are being deleted.
     Dropping,
 }
 
 /// A checkpoint's place in the replica's versions and in the primary's WAL.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Stamp {
-    pub(crate) xid: Xid,
+    #[serde(rename = "xid")]
+    pub(crate) version: Version,
     pub(crate) lsn: Lsn,
 }
 
@@ -81,8 +82,8 @@ impl SystemTable {
         [&self.id(table.0)[..], &sub_id.to_be_bytes()].concat()
     }
 
-    pub(super) fn at(self, xid: Xid) -> Vec<u8> {
-        [&self.prefix()[..], &xid.0.to_be_bytes()].concat()
+    pub(super) fn at(self, version: Version) -> Vec<u8> {
+        [&self.prefix()[..], &version.0.to_be_bytes()].concat()
     }
 }
 
@@ -107,8 +108,9 @@ impl<'a> Record<'a> {
     fn parse(key: &'a [u8], value: &'a [u8]) -> Result<Self> {
         let parsed = || {
             let (rest, lsn) = key.split_last_chunk()?;
-            let (id, xid) = rest.split_last_chunk()?;
-            let stamp = Stamp { xid: Xid(u64::from_be_bytes(*xid)), lsn: Lsn(u64::from_be_bytes(*lsn)) };
+            let (id, version) = rest.split_last_chunk()?;
+            let stamp =
+                Stamp { version: Version(u64::from_be_bytes(*version)), lsn: Lsn(u64::from_be_bytes(*lsn)) };
             let (&exists, value) = value.split_first()?;
             Some(Self { id, stamp, exists: exists != 0, value })
         };
@@ -134,7 +136,7 @@ impl<'a> Record<'a> {
 }
 
 fn key(id: &[u8], stamp: Stamp) -> Vec<u8> {
-    [id, &stamp.xid.0.to_be_bytes(), &stamp.lsn.0.to_be_bytes()].concat()
+    [id, &stamp.version.0.to_be_bytes(), &stamp.lsn.0.to_be_bytes()].concat()
 }
 
 pub(super) fn decode<T: DeserializeOwned>(value: &[u8]) -> Result<T> {
@@ -185,10 +187,10 @@ impl Snapshot<'_> {
     pub(super) fn records(
         &self,
         id: &[u8],
-        from: Xid,
+        from: Version,
         mut visit: impl FnMut(Record<'_>) -> Result<bool>,
     ) -> Result<()> {
-        let start = key(id, Stamp { xid: from, lsn: Lsn(0) });
+        let start = key(id, Stamp { version: from, lsn: Lsn(0) });
         self.scan_from(id, &start, |key, value| visit(Record::parse(key, value)?))
     }
 
@@ -196,11 +198,11 @@ impl Snapshot<'_> {
     pub(super) fn find<T>(
         &self,
         id: &[u8],
-        xid: Xid,
+        version: Version,
         read: impl FnOnce(Record<'_>) -> Result<T>,
     ) -> Result<Option<T>> {
         let mut entries = self.entries(id);
-        entries.seek_for_prev(key(id, Stamp { xid, lsn: Lsn(u64::MAX) }));
+        entries.seek_for_prev(key(id, Stamp { version, lsn: Lsn(u64::MAX) }));
         entries.status()?;
         let record = entries.item().map(|(key, value)| Record::parse(key, value)).transpose()?;
         record.filter(|record| record.exists).map(read).transpose()
@@ -210,13 +212,13 @@ impl Snapshot<'_> {
     pub(super) fn each_at(
         &self,
         prefix: &[u8],
-        xid: Xid,
+        version: Version,
         mut visit: impl FnMut(Record<'_>) -> Result<()>,
     ) -> Result<()> {
         let (mut held_key, mut held_value) = (Vec::new(), Vec::new());
         self.scan(prefix, |key, value| {
             let record = Record::parse(key, value)?;
-            if record.stamp.xid <= xid {
+            if record.stamp.version <= version {
                 if !held_key.is_empty() && !held_key.starts_with(record.id) {
                     visit(Record::parse(&held_key, &held_value)?)?;
                 }

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use rocksdb::WriteBatch;
-use tailrace_model::Xid;
+use tailrace_model::Version;
 use tailrace_store::failpoint::{self, Step};
 
 use super::{
@@ -22,11 +22,11 @@ pub(super) const RETENTION: Duration = Duration::from_secs(600);
 
 impl Catalog {
     /// No node reads a version before `horizon` any more, and the files that only those named are gone.
-    pub(crate) fn trim(&self, horizon: Xid) -> Result<()> {
+    pub(crate) fn trim(&self, horizon: Version) -> Result<()> {
         self.trim_at(horizon, SystemTime::now())
     }
 
-    pub(super) fn trim_at(&self, horizon: Xid, now: SystemTime) -> Result<()> {
+    pub(super) fn trim_at(&self, horizon: Version, now: SystemTime) -> Result<()> {
         let (snapshot, mut batch) = (self.snapshot(), WriteBatch::default());
         mark_indexes_deleted(&snapshot, horizon, &mut batch)?;
         forget_versions(&snapshot, horizon, now, &mut batch)?;
@@ -34,11 +34,12 @@ impl Catalog {
     }
 }
 
-fn mark_indexes_deleted(snapshot: &Snapshot<'_>, horizon: Xid, batch: &mut WriteBatch) -> Result<()> {
+fn mark_indexes_deleted(snapshot: &Snapshot<'_>, horizon: Version, batch: &mut WriteBatch) -> Result<()> {
     let prefix = SystemTable::Dropping.prefix();
     snapshot.scan_from(&prefix, &prefix, |key, _| {
-        let (xid, id) = key[prefix.len()..].split_first_chunk().context("the catalog has a damaged key")?;
-        let dropped_at = Xid(u64::from_be_bytes(*xid));
+        let (version, id) =
+            key[prefix.len()..].split_first_chunk().context("the catalog has a damaged key")?;
+        let dropped_at = Version(u64::from_be_bytes(*version));
         if dropped_at > horizon {
             return Ok(false);
         }
@@ -57,32 +58,32 @@ fn mark_indexes_deleted(snapshot: &Snapshot<'_>, horizon: Xid, batch: &mut Write
 
 fn forget_versions(
     snapshot: &Snapshot<'_>,
-    horizon: Xid,
+    horizon: Version,
     now: SystemTime,
     batch: &mut WriteBatch,
 ) -> Result<()> {
     let (mut old, mut oldest_kept) = (Vec::new(), None);
-    snapshot.versions(|version| {
-        let is_old = version.stamp.xid <= horizon && version.time + RETENTION <= now;
+    snapshot.versions(|version_record| {
+        let is_old = version_record.stamp.version <= horizon && version_record.time + RETENTION <= now;
         if is_old {
-            old.push(version.stamp.xid);
-            oldest_kept = version.finalized.then_some(version.stamp.xid).or(oldest_kept);
+            old.push(version_record.stamp.version);
+            oldest_kept = version_record.finalized.then_some(version_record.stamp.version).or(oldest_kept);
         }
         is_old
     })?;
     let Some(oldest_kept) = oldest_kept.filter(|kept| old.first() != Some(kept)) else { return Ok(()) };
-    for xid in old.into_iter().take_while(|&xid| xid <= oldest_kept) {
-        batch.delete(SystemTable::Journal.at(xid));
-        if xid < oldest_kept {
-            batch.delete(SystemTable::Versions.at(xid));
+    for version in old.into_iter().take_while(|&version| version <= oldest_kept) {
+        batch.delete(SystemTable::Journal.at(version));
+        if version < oldest_kept {
+            batch.delete(SystemTable::Versions.at(version));
         }
     }
 
     let mut objects_changed = None;
-    for id in snapshot.written(Xid(0), oldest_kept)? {
+    for id in snapshot.written(Version(0), oldest_kept)? {
         let mut replaced = None;
-        snapshot.records(&id, Xid(0), |record| {
-            if record.stamp.xid > oldest_kept {
+        snapshot.records(&id, Version(0), |record| {
+            if record.stamp.version > oldest_kept {
                 return Ok(false);
             }
             if let Some(key) = replaced.replace(record.key()) {
@@ -92,13 +93,13 @@ fn forget_versions(
                 batch.delete(record.key());
             }
             if object_name(&id).is_some() {
-                objects_changed = objects_changed.max(Some(record.stamp.xid));
+                objects_changed = objects_changed.max(Some(record.stamp.version));
             }
             Ok(true)
         })?;
     }
-    if let Some(xid) = objects_changed {
-        batch.put(JOURNAL_START_KEY, serde_json::to_vec(&xid)?);
+    if let Some(version) = objects_changed {
+        batch.put(JOURNAL_START_KEY, serde_json::to_vec(&version)?);
     }
     Ok(())
 }

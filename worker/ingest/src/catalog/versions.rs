@@ -8,7 +8,7 @@ use std::{collections::BTreeSet, time::SystemTime};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use tailrace_model::Xid;
+use tailrace_model::Version;
 
 use super::records::{Snapshot, Stamp, SystemTable, decode};
 
@@ -16,7 +16,7 @@ use super::records::{Snapshot, Stamp, SystemTable, decode};
 pub(super) const JOURNAL_START_KEY: &str = "meta/journal_start";
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Version {
+pub(super) struct VersionRecord {
     pub(super) stamp: Stamp,
     pub(super) time: SystemTime,
     pub(super) finalized: bool,
@@ -42,14 +42,14 @@ fn split_id(journal: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 impl Snapshot<'_> {
-    /// The last finalized version at or before `xid`, if it is kept.
-    pub(super) fn finalized(&self, xid: Xid) -> Result<Option<Version>> {
+    /// The last finalized version at or before `version`, if it is kept.
+    pub(super) fn finalized(&self, version: Version) -> Result<Option<VersionRecord>> {
         let mut entries = self.entries(&SystemTable::Versions.prefix());
-        entries.seek_for_prev(SystemTable::Versions.at(xid));
+        entries.seek_for_prev(SystemTable::Versions.at(version));
         while let Some(value) = entries.value() {
-            let version: Version = decode(value)?;
-            if version.finalized {
-                return Ok(Some(version));
+            let version_record: VersionRecord = decode(value)?;
+            if version_record.finalized {
+                return Ok(Some(version_record));
             }
             entries.prev();
         }
@@ -58,13 +58,13 @@ impl Snapshot<'_> {
     }
 
     /// Visits the kept versions, oldest first, for as long as `visit` says so.
-    pub(super) fn versions(&self, mut visit: impl FnMut(Version) -> bool) -> Result<()> {
+    pub(super) fn versions(&self, mut visit: impl FnMut(VersionRecord) -> bool) -> Result<()> {
         let prefix = SystemTable::Versions.prefix();
         self.scan_from(&prefix, &prefix, |_, value| Ok(visit(decode(value)?)))
     }
 
     /// What the versions from `first` to `last` wrote.
-    pub(super) fn written(&self, first: Xid, last: Xid) -> Result<Ids> {
+    pub(super) fn written(&self, first: Version, last: Version) -> Result<Ids> {
         let (mut ids, end) = (Ids::new(), SystemTable::Journal.at(last));
         self.scan_from(
             &SystemTable::Journal.prefix(),

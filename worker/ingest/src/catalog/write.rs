@@ -9,13 +9,13 @@ use std::{
 use anyhow::Result;
 use rocksdb::WriteBatch;
 use serde::Serialize;
-use tailrace_model::{TableId, TableSchema, Xid};
-use tailrace_store::{Readiness, Root};
+use tailrace_model::{TableId, TableSchema, Version};
+use tailrace_store::{Manifest, Readiness};
 
 use super::{
     CHECKPOINT_KEY, Catalog, Definitions, TableChange, history,
     records::{IndexName, IndexState, Record, Snapshot, Stamp, Stats, SystemTable, object_id},
-    versions::{Ids, JOURNAL_START_KEY, Version, encode_journal},
+    versions::{Ids, JOURNAL_START_KEY, VersionRecord, encode_journal},
 };
 use crate::checkpoint::Checkpoint;
 
@@ -32,16 +32,17 @@ impl Catalog {
         tables: &[TableChange<'_>],
         definitions: &Definitions,
     ) -> Result<()> {
-        let (snapshot, xid) = (self.snapshot(), checkpoint.xid);
+        let (snapshot, version) = (self.snapshot(), checkpoint.version);
         // A checkpoint can repeat the last one's version, when only its place in the log has moved.
-        let repeated: Option<Version> = snapshot.get(&SystemTable::Versions.at(xid))?;
-        let version = Version {
-            stamp: repeated.map_or(Stamp { xid, lsn: checkpoint.lsn }, |repeated| repeated.stamp),
+        let repeated: Option<VersionRecord> = snapshot.get(&SystemTable::Versions.at(version))?;
+        let version_record = VersionRecord {
+            stamp: repeated.map_or(Stamp { version, lsn: checkpoint.lsn }, |repeated| repeated.stamp),
             time: SystemTime::now(),
             finalized: !checkpoint.schema_is_stale || repeated.is_some_and(|repeated| repeated.finalized),
             ready: checkpoint.ready,
         };
-        let mut writer = Writer { batch: WriteBatch::default(), version, ids: snapshot.written(xid, xid)? };
+        let mut writer =
+            Writer { batch: WriteBatch::default(), version_record, ids: snapshot.written(version, version)? };
         tables.iter().try_for_each(|table| writer.table(table))?;
         writer.definitions(definitions)?;
 
@@ -55,12 +56,12 @@ impl Catalog {
 
         let Writer { mut batch, ids, .. } = writer;
         // The first version replaces nothing, and its journal would name the whole catalog.
-        if snapshot.get::<Xid>(JOURNAL_START_KEY.as_bytes())?.is_none() {
-            batch.put(JOURNAL_START_KEY, serde_json::to_vec(&xid)?);
+        if snapshot.get::<Version>(JOURNAL_START_KEY.as_bytes())?.is_none() {
+            batch.put(JOURNAL_START_KEY, serde_json::to_vec(&version)?);
         } else {
-            batch.put(SystemTable::Journal.at(xid), encode_journal(&ids));
+            batch.put(SystemTable::Journal.at(version), encode_journal(&ids));
         }
-        batch.put(SystemTable::Versions.at(xid), serde_json::to_vec(&version)?);
+        batch.put(SystemTable::Versions.at(version), serde_json::to_vec(&version_record)?);
         batch.put(CHECKPOINT_KEY, serde_json::to_vec(checkpoint)?);
         self.commit(batch)
     }
@@ -68,20 +69,23 @@ impl Catalog {
 
 struct Writer {
     batch: WriteBatch,
-    version: Version,
+    version_record: VersionRecord,
     ids: Ids,
 }
 
 impl Writer {
     fn table(&mut self, &TableChange { id, before, after }: &TableChange<'_>) -> Result<()> {
         let sides = [before, after];
-        self.update(SystemTable::TableRoots.id(id.0), sides.map(|root| root.map(|root| &root.contents)))?;
-        self.update(SystemTable::TableStats.id(id.0), sides.map(|root| root.and_then(stats)))?;
+        self.update(
+            SystemTable::TableManifests.id(id.0),
+            sides.map(|manifest| manifest.map(|manifest| &manifest.contents)),
+        )?;
+        self.update(SystemTable::TableStats.id(id.0), sides.map(|manifest| manifest.and_then(stats)))?;
         self.index_names(id, sides)?;
         if before.zip(after).is_some_and(|(before, after)| Arc::ptr_eq(&before.schema, &after.schema)) {
             return Ok(());
         }
-        let schemas = sides.map(|root| root.map(|root| &*root.schema));
+        let schemas = sides.map(|manifest| manifest.map(|manifest| &*manifest.schema));
         let names =
             |schema: &TableSchema| TableSchema { columns: Vec::new(), indexes: Vec::new(), ..schema.clone() };
         self.update(SystemTable::TableNames.id(id.0), schemas.map(|schema| schema.map(names)))?;
@@ -94,14 +98,15 @@ impl Writer {
         Ok(())
     }
 
-    fn index_names(&mut self, table: TableId, roots: [Option<&Root>; 2]) -> Result<()> {
-        let [before, after] = roots.map(|root| root.map(index_names).unwrap_or_default());
+    fn index_names(&mut self, table: TableId, manifests: [Option<&Manifest>; 2]) -> Result<()> {
+        let [before, after] = manifests.map(|manifest| manifest.map(index_names).unwrap_or_default());
         for (&index, name) in &after {
             self.update(SystemTable::IndexNames.sub_id(table, index), [before.get(&index), Some(name)])?;
         }
         for (index, name) in before.into_iter().filter(|(index, _)| !after.contains_key(index)) {
             let id = SystemTable::IndexNames.sub_id(table, index);
-            self.batch.put([SystemTable::Dropping.at(self.version.stamp.xid), id.clone()].concat(), []);
+            self.batch
+                .put([SystemTable::Dropping.at(self.version_record.stamp.version), id.clone()].concat(), []);
             self.put(id, false, &serde_json::to_vec(&IndexName { state: IndexState::BeingDeleted, ..name })?);
         }
         Ok(())
@@ -127,16 +132,16 @@ impl Writer {
         tables: &[TableChange<'_>],
         staged: BTreeSet<TableId>,
     ) -> Result<()> {
-        let xid = self.version.stamp.xid;
-        let base = snapshot.finalized(xid)?;
+        let version = self.version_record.stamp.version;
+        let base = snapshot.finalized(version)?;
         let mut entries = Vec::new();
         for table in tables.iter().filter(|table| !staged.contains(&table.id) && history::may_differ(table)) {
             self.finalize_table(table, base, &mut entries)?;
         }
         let written: BTreeMap<_, _> = tables.iter().map(|table| (table.id, table.after)).collect();
         for &id in &staged {
-            let before = base.map(|base| snapshot.root(id, base.stamp.xid)).transpose()?.flatten();
-            let last_staged = snapshot.root(id, xid)?;
+            let before = base.map(|base| snapshot.manifest(id, base.stamp.version)).transpose()?.flatten();
+            let last_staged = snapshot.manifest(id, version)?;
             let after = written.get(&id).copied().unwrap_or(last_staged.as_ref());
             self.finalize_table(&TableChange { id, before: before.as_ref(), after }, base, &mut entries)?;
         }
@@ -149,22 +154,22 @@ impl Writer {
     fn finalize_table(
         &mut self,
         table: &TableChange<'_>,
-        base: Option<Version>,
+        base: Option<VersionRecord>,
         entries: &mut Vec<Vec<u8>>,
     ) -> Result<()> {
         if table.before.is_some() != table.after.is_some() {
             self.put(SystemTable::Existence.id(table.id.0), table.after.is_some(), &[]);
         }
         // The tables that are there at the start, and their first copy, are no changes.
-        let (Some(base), Some(root)) = (base, table.after.or(table.before)) else { return Ok(()) };
+        let (Some(base), Some(manifest)) = (base, table.after.or(table.before)) else { return Ok(()) };
         let mut changes = history::changes(table);
         changes.retain(|change| base.ready || change.kind != history::ChangeKind::Resync);
         if changes.is_empty() {
             return Ok(());
         }
         self.put(SystemTable::Changes.id(table.id.0), false, &serde_json::to_vec(&changes)?);
-        if !root.schema.is_system() {
-            entries.extend(changes.iter().map(|change| change.entry(&root.schema, &self.version)));
+        if !manifest.schema.is_system() {
+            entries.extend(changes.iter().map(|change| change.entry(&manifest.schema, &self.version_record)));
         }
         Ok(())
     }
@@ -200,19 +205,19 @@ impl Writer {
     }
 
     fn put(&mut self, id: Vec<u8>, exists: bool, value: &[u8]) {
-        let record = Record { id: &id, stamp: self.version.stamp, exists, value };
+        let record = Record { id: &id, stamp: self.version_record.stamp, exists, value };
         self.batch.put(record.key(), record.stored_value());
         self.ids.insert(id);
     }
 }
 
-fn stats(root: &Root) -> Option<Stats> {
-    root.rows().map(|rows| Stats { live_rows: rows.live_rows, next_row: rows.next_row })
+fn stats(manifest: &Manifest) -> Option<Stats> {
+    manifest.rows().map(|rows| Stats { live_rows: rows.live_rows, next_row: rows.next_row })
 }
 
-fn index_names(root: &Root) -> BTreeMap<u32, IndexName> {
-    let names = root.schema.indexes.iter().map(|index| {
-        let (state, unusable) = match root.index_readiness(index) {
+fn index_names(manifest: &Manifest) -> BTreeMap<u32, IndexName> {
+    let names = manifest.schema.indexes.iter().map(|index| {
+        let (state, unusable) = match manifest.index_readiness(index) {
             Readiness::Ready => (IndexState::Ready, None),
             Readiness::Building => (IndexState::NotReady, None),
             Readiness::Unusable(why) => (IndexState::NotReady, Some(why)),

@@ -28,21 +28,21 @@ pub(super) struct Plan {
     pub(super) is_behind: bool,
 }
 
-/// `changed` is the fill that the flush has added or retired. A merge whose result would be merged again
+/// `changed` is the fill that the flush has added or dead. A merge whose result would be merged again
 /// becomes part of that one.
 pub(super) fn plan(segments: &[Size], changed: u64) -> Plan {
     let mut sizes = segments.to_vec();
     let mut parts = Vec::from_iter((0..sizes.len()).map(|at| (at..at + 1, false)));
     let mut budget = BASE_BUDGET + BUDGET_PER_CHANGE * changed;
     while budget > 0
-        && let Some(run) = choose(&sizes)
+        && let Some(group) = choose(&sizes)
     {
-        let unplanned = run.clone().filter(|&at| !parts[at].1);
+        let unplanned = group.clone().filter(|&at| !parts[at].1);
         budget = budget.saturating_sub(unplanned.map(|at| sizes[at].whole).sum());
-        let live = sizes[run.clone()].iter().map(|size| size.live).sum();
-        let merged = parts[run.start].0.start..parts[run.end - 1].0.end;
-        sizes.splice(run.clone(), [Size { whole: live, live }]);
-        parts.splice(run, [(merged, true)]);
+        let live = sizes[group.clone()].iter().map(|size| size.live).sum();
+        let merged = parts[group.start].0.start..parts[group.end - 1].0.end;
+        sizes.splice(group.clone(), [Size { whole: live, live }]);
+        parts.splice(group, [(merged, true)]);
     }
     let merges = parts.into_iter().filter_map(|(range, is_merged)| is_merged.then_some(range)).collect();
     Plan { merges, is_behind: choose(&sizes).is_some() }
@@ -58,11 +58,11 @@ fn choose(segments: &[Size]) -> Option<Range<usize>> {
             total += size.live.max(1);
             is_similar && total <= FULL / 2
         };
-        let run = &segments[end - segments[..end].iter().rev().take_while(joins).count()..end];
+        let group = &segments[end - segments[..end].iter().rev().take_while(joins).count()..end];
         // A large newest segment is not rewritten for the sake of a few tiny ones before it.
-        let others: u64 = run.iter().rev().skip(1).map(|size| size.live).sum();
-        let is_worthwhile = run.len() >= MIN_MERGED && run[run.len() - 1].live <= 4 * others.max(TINY);
-        is_worthwhile.then_some(end - run.len()..end)
+        let others: u64 = group.iter().rev().skip(1).map(|size| size.live).sum();
+        let is_worthwhile = group.len() >= MIN_MERGED && group[group.len() - 1].live <= 4 * others.max(TINY);
+        is_worthwhile.then_some(end - group.len()..end)
     });
     let is_half_dead = |size: &Size| size.live < size.whole && size.live * 2 <= size.whole;
     similar.or_else(|| segments.iter().position(is_half_dead).map(|at| at..at + 1))
@@ -82,9 +82,9 @@ mod tests {
     fn compact(segments: &mut Vec<Size>, changed: u64) -> (u64, bool) {
         segments.retain(|size| size.live > 0);
         let Plan { merges, is_behind } = plan(segments, changed);
-        let merge = |run: Range<usize>| {
-            let fill = segments[run.clone()].iter().map(|size| size.live).sum();
-            segments.splice(run, [live(fill)]);
+        let merge = |group: Range<usize>| {
+            let fill = segments[group.clone()].iter().map(|size| size.live).sum();
+            segments.splice(group, [live(fill)]);
             fill
         };
         (merges.into_iter().rev().map(merge).sum(), is_behind)
@@ -115,9 +115,9 @@ mod tests {
             for _ in 0..10 * rows / per_flush {
                 let mut updated = 0;
                 for size in &mut segments {
-                    let retired = (size.live * per_flush).div_ceil(rows);
-                    size.live -= retired;
-                    updated += retired;
+                    let dead_rows = (size.live * per_flush).div_ceil(rows);
+                    size.live -= dead_rows;
+                    updated += dead_rows;
                 }
                 segments.push(live(updated));
                 rewritten += compact(&mut segments, 2 * updated).0;

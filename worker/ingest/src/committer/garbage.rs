@@ -13,7 +13,7 @@ use std::{
 };
 
 use anyhow::Result;
-use tailrace_model::{FileId, Xid};
+use tailrace_model::{FileId, Version};
 use tailrace_store::FileName;
 use tracing::warn;
 
@@ -23,7 +23,7 @@ const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct Garbage {
     /// The last durable checkpoint.
-    recorded: Xid,
+    recorded: Version,
     first_unrecorded: FileId,
     first_unseen: FileId,
     /// Files that the last checkpoint may name, and the next will not.
@@ -39,13 +39,13 @@ struct Batch {
     /// Alive until the log reader has taken in the job's outcome.
     outcome: Weak<()>,
     /// The first checkpoint that does not name them, if a node may have seen them.
-    date: Option<Xid>,
+    date: Option<Version>,
 }
 
 impl Garbage {
     pub(super) fn new(checkpoint: &Checkpoint, next_id: FileId) -> Self {
         Self {
-            recorded: checkpoint.xid,
+            recorded: checkpoint.version,
             first_unrecorded: next_id,
             first_unseen: checkpoint.first_unseen_file.unwrap_or(next_id),
             undated: Vec::new(),
@@ -55,7 +55,7 @@ impl Garbage {
         }
     }
 
-    /// Takes files from before this run that its checkpoint does not name.
+    /// Takes files from before this epoch that its checkpoint does not name.
     pub(super) fn left_behind(&mut self, names: Vec<FileName>) {
         self.date(names, self.recorded, &Weak::new());
     }
@@ -73,27 +73,27 @@ impl Garbage {
 
     /// `next_id` is above the id of every file that the checkpoint names.
     pub(super) fn recorded(&mut self, checkpoint: &Checkpoint, next_id: FileId, outcome: &Weak<()>) {
-        // Nodes do not hear of a checkpoint that has the last one's xid.
-        let (names, date) = (mem::take(&mut self.undated), checkpoint.xid.max(self.recorded.next()));
+        // Nodes do not hear of a checkpoint that has the last one's version.
+        let (names, date) = (mem::take(&mut self.undated), checkpoint.version.max(self.recorded.next()));
         self.date(names, date, outcome);
-        (self.recorded, self.first_unrecorded) = (checkpoint.xid, next_id);
+        (self.recorded, self.first_unrecorded) = (checkpoint.version, next_id);
         self.first_unseen = checkpoint.first_unseen_file.unwrap_or(next_id);
     }
 
-    fn date(&mut self, names: Vec<FileName>, date: Xid, outcome: &Weak<()>) {
+    fn date(&mut self, names: Vec<FileName>, date: Version, outcome: &Weak<()>) {
         let (unseen, seen) = split(names, self.first_unseen);
         self.wait(unseen, None, outcome);
         self.wait(seen, Some(date), outcome);
     }
 
-    fn wait(&mut self, names: Vec<FileName>, date: Option<Xid>, outcome: &Weak<()>) {
+    fn wait(&mut self, names: Vec<FileName>, date: Option<Version>, outcome: &Weak<()>) {
         if !names.is_empty() {
             self.waiting.push(Batch { names, outcome: outcome.clone(), date });
         }
     }
 
     /// `is_held` says whether a reader within ingest may have files that no node has seen.
-    fn take_due(&mut self, horizon: Option<Xid>, is_held: impl Fn() -> bool) -> Vec<FileName> {
+    fn take_due(&mut self, horizon: Option<Version>, is_held: impl Fn() -> bool) -> Vec<FileName> {
         let is_due = |batch: &mut Batch| {
             batch.outcome.strong_count() == 0
                 && batch
@@ -105,7 +105,8 @@ impl Garbage {
 
     pub(super) fn sweep(&mut self, replica: &Replica, now: Instant) -> Result<()> {
         replica.storage.check_claim()?;
-        let offered = replica.feed.published().map_or(self.recorded, |published| published.checkpoint.xid);
+        let offered =
+            replica.feed.published().map_or(self.recorded, |published| published.checkpoint.version);
         let horizon = replica.leases.horizon(offered, now);
         let (has_failed, due) =
             (!self.overdue.is_empty(), self.take_due(horizon, || replica.leases.is_held()));
@@ -142,16 +143,16 @@ mod tests {
         ids.iter().map(|&id| FileKind::Segment.named(FileId(id))).collect()
     }
 
-    fn record(garbage: &mut Garbage, xid: u64, is_served: bool, next_id: u64) -> Checkpoint {
+    fn record(garbage: &mut Garbage, version: u64, is_served: bool, next_id: u64) -> Checkpoint {
         let mut checkpoint =
-            Checkpoint { xid: Xid(xid), schema_is_stale: !is_served, ..Checkpoint::default() };
+            Checkpoint { version: Version(version), schema_is_stale: !is_served, ..Checkpoint::default() };
         checkpoint.first_unseen_file = garbage.first_unseen_at(&checkpoint);
         garbage.recorded(&checkpoint, FileId(next_id), &Weak::new());
         checkpoint
     }
 
     fn due(garbage: &mut Garbage, horizon: u64) -> Vec<FileName> {
-        garbage.take_due(Some(Xid(horizon)), || false)
+        garbage.take_due(Some(Version(horizon)), || false)
     }
 
     #[test]

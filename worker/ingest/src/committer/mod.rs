@@ -20,7 +20,7 @@ use garbage::Garbage;
 pub(crate) use stored::{Frozen, Stored};
 use tailrace_model::{FileId, TableId, TableSchema};
 use tailrace_store::{
-    Contents, FileName, Root, Rows,
+    Contents, FileName, Manifest, Rows,
     failpoint::{self, Step},
 };
 
@@ -28,7 +28,7 @@ use crate::{
     catalog::{Definitions, Loaded, TableChange},
     checkpoint::Checkpoint,
     damage,
-    feed::Roots,
+    feed::Manifests,
     log,
     reader::Mail,
     replica::Replica,
@@ -56,20 +56,20 @@ pub(crate) struct Outcome {
 
 pub(crate) enum Update {
     Flush { schema: Arc<TableSchema>, frozen: Frozen },
-    WithoutRows(Root),
+    WithoutRows(Manifest),
     Gone,
 }
 
 pub(crate) struct Committer {
     replica: Arc<Replica>,
     log_dir: PathBuf,
-    roots: Roots,
-    /// The roots at the last checkpoint of the tables that have changed since.
-    replaced: BTreeMap<TableId, Option<Arc<Root>>>,
+    manifests: Manifests,
+    /// The manifests at the last checkpoint of the tables that have changed since.
+    replaced: BTreeMap<TableId, Option<Arc<Manifest>>>,
     /// The tables that have changed since the last checkpoint that was published.
     unpublished: BTreeSet<TableId>,
     garbage: Garbage,
-    /// Files before this one are of earlier runs.
+    /// Files before this one are of earlier epochs.
     first_file: FileId,
 }
 
@@ -82,7 +82,7 @@ impl Committer {
     ) -> Result<Self> {
         let first_file = replica.files.next_id();
         let mut committer = Self {
-            roots: loaded.roots.clone(),
+            manifests: loaded.manifests.clone(),
             replaced: BTreeMap::new(),
             unpublished: BTreeSet::new(),
             garbage: Garbage::new(checkpoint, first_file),
@@ -114,13 +114,13 @@ impl Committer {
     fn take_stock(&mut self) -> Result<()> {
         let listed = self.replica.files.list()?.into_iter();
         let mut unnamed: HashSet<_> = listed.filter(|name| name.id < self.first_file).collect();
-        for (&table, root) in &self.roots {
-            let missing = Vec::from_iter(root.files().filter(|name| !unnamed.remove(name)));
+        for (&table, manifest) in &self.manifests {
+            let missing = Vec::from_iter(manifest.files().filter(|name| !unnamed.remove(name)));
             let is_half_dead =
                 |rows: &Rows| rows.segments.iter().map(|it| it.rows).sum::<u64>() > 2 * rows.live_rows;
             if let Some(&file) = missing.first() {
                 damage::verify(&self.replica, table, file)?;
-            } else if root.rows().is_some_and(is_half_dead) {
+            } else if manifest.rows().is_some_and(is_half_dead) {
                 self.replica.mailbox.send(Mail::Compact(table));
             }
         }
@@ -133,17 +133,17 @@ impl Committer {
         let hold = Arc::downgrade(&outcome.hold);
         self.garbage.replaced(job.released, &hold);
         for (table, update) in job.tables {
-            self.replaced.entry(table).or_insert_with(|| self.roots.get(&table).cloned());
+            self.replaced.entry(table).or_insert_with(|| self.manifests.get(&table).cloned());
             match update {
                 Update::Flush { schema, frozen } => {
                     let stored =
                         self.flush(frozen, &schema, &hold, &mut mail).context("cannot write segments")?;
                     let contents = Contents::Rows(stored.rows.clone());
-                    self.roots.insert(table, Arc::new(Root { schema, contents }));
+                    self.manifests.insert(table, Arc::new(Manifest { schema, contents }));
                     outcome.tables.push((table, Arc::new(stored)));
                 }
-                Update::WithoutRows(root) => _ = self.roots.insert(table, Arc::new(root)),
-                Update::Gone => _ = self.roots.remove(&table),
+                Update::WithoutRows(manifest) => _ = self.manifests.insert(table, Arc::new(manifest)),
+                Update::Gone => _ = self.manifests.remove(&table),
             }
         }
         if let Some((checkpoint, definitions)) = job.checkpoint {
@@ -185,11 +185,12 @@ impl Committer {
         let change = |(&id, before)| TableChange {
             id,
             before: Option::as_deref(before),
-            after: self.roots.get(&id).map(Arc::as_ref),
+            after: self.manifests.get(&id).map(Arc::as_ref),
         };
         let changes: Vec<_> = replaced.iter().map(change).collect();
-        let copy =
-            |root: Option<&Root>| root.filter(|root| !root.schema.is_system())?.rows().map(|rows| rows.copy);
+        let copy = |manifest: Option<&Manifest>| {
+            manifest.filter(|manifest| !manifest.schema.is_system())?.rows().map(|rows| rows.copy)
+        };
         let swaps_copy = changes.iter().any(|change| copy(change.after) > copy(change.before));
         let step = if swaps_copy { Step::SwapCheckpointWrite } else { Step::CheckpointWrite };
         checkpoint.first_unseen_file = self.garbage.first_unseen_at(&checkpoint);
@@ -201,23 +202,24 @@ impl Committer {
         self.garbage.recorded(&checkpoint, self.replica.files.next_id(), hold);
         let replay_from = checkpoint.replay_from;
         self.publish(checkpoint)?;
-        self.retire_log(replay_from)
+        self.remove_log(replay_from)
     }
 
-    fn retire_log(&self, before: log::Position) -> Result<()> {
+    fn remove_log(&self, before: log::Position) -> Result<()> {
         if self.replica.settings.storage.archive_log {
             for file in log::files_before(&self.log_dir, before)? {
                 self.replica.storage.archive(&file).context("cannot archive the log")?;
             }
         }
-        log::retire(&self.log_dir, before).context("cannot delete old log files")
+        log::remove(&self.log_dir, before).context("cannot delete old log files")
     }
 
     fn publish(&mut self, checkpoint: Checkpoint) -> Result<()> {
         let feed = &self.replica.feed;
-        let is_new = feed.published().is_none_or(|published| published.checkpoint.xid < checkpoint.xid);
+        let is_new =
+            feed.published().is_none_or(|published| published.checkpoint.version < checkpoint.version);
         if is_new && checkpoint.may_be_served() {
-            feed.publish(checkpoint, &self.roots, mem::take(&mut self.unpublished))?;
+            feed.publish(checkpoint, &self.manifests, mem::take(&mut self.unpublished))?;
         }
         Ok(())
     }

@@ -5,9 +5,8 @@ use std::{mem, ops::RangeInclusive, sync::Arc};
 use roaring::RoaringTreemap;
 use tailrace_model::{FileId, RowId, TableSchema, key::KeyLayout};
 use tailrace_store::{
-    Directory, FileKind, FileName, FileSource, Result, Rows, Run, Segment,
+    Directory, FileKind, FileName, FileSource, IndexFile, Result, Rows, Segment, dead_rows,
     failpoint::{self, Step},
-    retired,
     segment::{self, SegmentWriter},
 };
 
@@ -29,34 +28,35 @@ pub(crate) struct Frozen {
     pub(crate) stored: Arc<Stored>,
     pub(crate) memtable: Arc<Memtable>,
     /// Each with its segment.
-    pub(crate) new_runs: Vec<(FileId, Run)>,
+    pub(crate) new_index_files: Vec<(FileId, IndexFile)>,
 }
 
 impl Frozen {
     pub(super) fn flush(self, schema: &Arc<TableSchema>, files: &Directory) -> Result<(Stored, Leftovers)> {
         let mut left = Leftovers::default();
         let mut next = (*self.stored).clone();
-        for (file, run) in self.new_runs {
+        for (file, index_file) in self.new_index_files {
             match next
                 .rows
                 .segments
                 .iter_mut()
-                .find(|segment| segment.file == file && segment.run(run.layout).is_none())
+                .find(|segment| segment.file == file && segment.index_file(index_file.layout).is_none())
             {
-                Some(segment) => segment.runs.push(run),
-                None => left.replaced.push(run.file_name()),
+                Some(segment) => segment.index_files.push(index_file),
+                None => left.replaced.push(index_file.file_name()),
             }
         }
         let layouts = KeyLayout::all(schema);
         for segment in &mut next.rows.segments {
-            let unwanted =
-                segment.runs.extract_if(.., |run| layouts.iter().all(|layout| layout.id != run.layout));
-            left.replaced.extend(unwanted.map(|run| run.file_name()));
+            let unwanted = segment
+                .index_files
+                .extract_if(.., |index_file| layouts.iter().all(|layout| layout.id != index_file.layout));
+            left.replaced.extend(unwanted.map(|index_file| index_file.file_name()));
         }
         let changed = if self.memtable.is_empty() { 0 } else { next.add(&self.memtable, schema, files)? };
         let removed = next.compact(changed, schema, files, &mut left)?;
         left.replaced.extend(removed.iter().flat_map(Segment::files));
-        let unchanged = next.forget_retired(&removed);
+        let unchanged = next.forget_dead(&removed);
         next.write_bitmaps(unchanged, files, &mut left.replaced)?;
         next.rows.live_rows = next.rows.segments.iter().map(|segment| next.live_rows(segment)).sum();
         Ok((next, left))
@@ -73,33 +73,34 @@ pub(crate) struct Stored {
 
 impl Stored {
     pub(crate) fn load(rows: Rows, files: &Directory) -> Result<Self> {
-        let read =
-            |&id: &FileId| Ok(Arc::new(retired::decode(id, &files.read_all(FileKind::Retired.named(id))?)?));
-        Ok(Self { bitmaps: rows.retired.iter().map(read).collect::<Result<_>>()?, rows })
+        let read = |&id: &FileId| {
+            Ok(Arc::new(dead_rows::decode(id, &files.read_all(FileKind::DeadRows.named(id))?)?))
+        };
+        Ok(Self { bitmaps: rows.dead_rows.iter().map(read).collect::<Result<_>>()?, rows })
     }
 
-    /// For rows of which none is retired.
+    /// For rows of which none is dead.
     pub(crate) fn fresh(rows: Rows) -> Self {
         Self { rows, bitmaps: Vec::new() }
     }
 
-    pub(crate) fn is_retired(&self, id: RowId) -> bool {
+    pub(crate) fn is_dead(&self, id: RowId) -> bool {
         self.bitmaps.iter().any(|bitmap| bitmap.contains(id.0))
     }
 
-    /// Returns the fill that was added and retired.
+    /// Returns the fill that was added and dead.
     fn add(&mut self, memtable: &Memtable, schema: &Arc<TableSchema>, files: &Directory) -> Result<u64> {
         let mut writer = SegmentWriter::new(files.clone(), schema.clone());
         memtable.live_rows().try_for_each(|(id, row)| writer.push(id, row))?;
         let added = writer.finish()?;
-        let mut newly_retired = memtable.retired().clone();
-        newly_retired.remove_range(memtable.first_row().0..);
+        let mut newly_dead = memtable.dead_rows().clone();
+        newly_dead.remove_range(memtable.first_row().0..);
 
-        let retired = |segment: &Segment| fill_of(segment, newly_retired.range_cardinality(ids_of(segment)));
-        let changed = self.rows.segments.iter().map(retired).chain(added.iter().map(|new| new.fill)).sum();
+        let dead_rows = |segment: &Segment| fill_of(segment, newly_dead.range_cardinality(ids_of(segment)));
+        let changed = self.rows.segments.iter().map(dead_rows).chain(added.iter().map(|new| new.fill)).sum();
         self.rows.segments.extend(added);
         self.rows.next_row = memtable.next_row();
-        self.bitmaps.push(Arc::new(newly_retired));
+        self.bitmaps.push(Arc::new(newly_dead));
         Ok(changed)
     }
 
@@ -128,9 +129,9 @@ impl Stored {
         }
         let plan = compaction::plan(&sizes, changed);
         left.needs_compaction = plan.is_behind;
-        for run in plan.merges.into_iter().rev() {
-            match failpoint::around(Step::Compaction, || self.merge(&kept[run.clone()], schema, files))? {
-                Ok(merged) => removed.extend(kept.splice(run, merged)),
+        for group in plan.merges.into_iter().rev() {
+            match failpoint::around(Step::Compaction, || self.merge(&kept[group.clone()], schema, files))? {
+                Ok(merged) => removed.extend(kept.splice(group, merged)),
                 Err(damaged) => {
                     left.damaged = Some(damaged);
                     break;
@@ -150,7 +151,7 @@ impl Stored {
     ) -> Result<std::result::Result<Vec<Segment>, FileName>> {
         let mut writer = SegmentWriter::new(files.clone(), schema.clone());
         for stored in segments {
-            let keep_live = |id, row: &[u8]| if self.is_retired(id) { Ok(()) } else { writer.push(id, row) };
+            let keep_live = |id, row: &[u8]| if self.is_dead(id) { Ok(()) } else { writer.push(id, row) };
             match segment::for_each_row(files, schema, stored, keep_live) {
                 Err(error) if error.is_damage() => return Ok(Err(FileKind::Segment.named(stored.file))),
                 other => other?,
@@ -160,8 +161,8 @@ impl Stored {
     }
 
     /// Returns how many bitmaps are still as their files say.
-    fn forget_retired(&mut self, removed: &[Segment]) -> usize {
-        let mut unchanged = self.rows.retired.len();
+    fn forget_dead(&mut self, removed: &[Segment]) -> usize {
+        let mut unchanged = self.rows.dead_rows.len();
         for segment in removed {
             for (at, bitmap) in self.bitmaps.iter_mut().enumerate() {
                 if bitmap.range_cardinality(ids_of(segment)) > 0 {
@@ -186,10 +187,11 @@ impl Stored {
         {
             merged |= &*self.bitmaps.pop().unwrap_or_default();
         }
-        replaced.extend(self.rows.retired.drain(self.bitmaps.len()..).map(|id| FileKind::Retired.named(id)));
+        replaced
+            .extend(self.rows.dead_rows.drain(self.bitmaps.len()..).map(|id| FileKind::DeadRows.named(id)));
         if !merged.is_empty() {
             merged.optimize();
-            self.rows.retired.push(retired::write(files, &merged)?);
+            self.rows.dead_rows.push(dead_rows::write(files, &merged)?);
             self.bitmaps.push(Arc::new(merged));
         }
         Ok(())

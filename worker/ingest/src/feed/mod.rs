@@ -12,9 +12,9 @@ use std::{
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use tailrace_model::{Lsn, TableId, Xid};
+use tailrace_model::{Lsn, TableId, Version};
 use tailrace_proto::{self as proto, Event, event::Kind};
-use tailrace_store::{Contents, Root};
+use tailrace_store::{Contents, Manifest};
 use tokio::sync::watch;
 
 use crate::{checkpoint::Checkpoint, write_cache::WriteCache};
@@ -22,7 +22,7 @@ use crate::{checkpoint::Checkpoint, write_cache::WriteCache};
 /// A message to a node holds about this much, or one larger item.
 pub(crate) const PAGE_BYTES: usize = 1 << 20;
 
-pub(crate) type Roots = BTreeMap<TableId, Arc<Root>>;
+pub(crate) type Manifests = BTreeMap<TableId, Arc<Manifest>>;
 
 pub(crate) struct Feed {
     cache: Arc<WriteCache>,
@@ -36,7 +36,7 @@ pub(crate) struct Feed {
 struct State {
     published: Option<Published>,
     /// The pages of the checkpoints, each with the last commit that comes before it.
-    pages: VecDeque<(Xid, proto::Checkpoint)>,
+    pages: VecDeque<(Version, proto::Checkpoint)>,
     /// How many pages have been dropped from the front.
     dropped: u64,
     announced: Announced,
@@ -47,7 +47,7 @@ struct State {
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct Announced {
     /// The last commit that it gave to the write cache.
-    pub(crate) xid: Xid,
+    pub(crate) version: Version,
     /// No commit up to here is missing.
     pub(crate) progress: Lsn,
     /// Nor is anything up to here that has to be polled for.
@@ -57,7 +57,7 @@ pub(crate) struct Announced {
 #[derive(Clone)]
 pub(crate) struct Published {
     pub(crate) checkpoint: Arc<Checkpoint>,
-    pub(crate) roots: Arc<Roots>,
+    pub(crate) manifests: Arc<Manifests>,
     copying: bool,
 }
 
@@ -99,35 +99,35 @@ impl Feed {
     pub(crate) fn publish(
         &self,
         checkpoint: Checkpoint,
-        roots: &Roots,
+        manifests: &Manifests,
         changed: BTreeSet<TableId>,
     ) -> Result<()> {
-        let earlier = self.published().map(|earlier| earlier.checkpoint.xid);
-        let changed = if earlier.is_some() { changed } else { roots.keys().copied().collect() };
-        let changed: Vec<_> = changed.into_iter().map(|table| (table, roots.get(&table))).collect();
+        let earlier = self.published().map(|earlier| earlier.checkpoint.version);
+        let changed = if earlier.is_some() { changed } else { manifests.keys().copied().collect() };
+        let changed: Vec<_> = changed.into_iter().map(|table| (table, manifests.get(&table))).collect();
         let copying = self.note_copies(&changed);
         // The first has no subscribers yet.
         let pages = earlier.map(|_| pages(&checkpoint, copying, changed.iter().copied())).transpose()?;
-        self.cache.commits.set_flushed(checkpoint.xid);
+        self.cache.commits.set_flushed(checkpoint.version);
         // The commits since the earlier checkpoint stay, for subscribers that are a little behind.
-        let kept_after = earlier.unwrap_or(checkpoint.xid);
+        let kept_after = earlier.unwrap_or(checkpoint.version);
 
         let mut state = self.state.lock();
         let stale = state.pages.iter().take_while(|(_, page)| page.xid < kept_after.0).count();
         state.pages.drain(..stale);
         state.dropped += stale as u64;
-        let after = state.announced.xid;
+        let after = state.announced.version;
         state.pages.extend(pages.into_iter().flatten().map(|page| (after, page)));
-        let mut shared = state.published.take().map(|earlier| earlier.roots).unwrap_or_default();
+        let mut shared = state.published.take().map(|earlier| earlier.manifests).unwrap_or_default();
         // This copies the map only while someone else is reading it.
         let own = Arc::make_mut(&mut shared);
-        for (table, root) in changed {
-            match root {
-                Some(root) => own.insert(table, root.clone()),
+        for (table, manifest) in changed {
+            match manifest {
+                Some(manifest) => own.insert(table, manifest.clone()),
                 None => own.remove(&table),
             };
         }
-        state.published = Some(Published { checkpoint: Arc::new(checkpoint), roots: shared, copying });
+        state.published = Some(Published { checkpoint: Arc::new(checkpoint), manifests: shared, copying });
         drop(state);
         self.changed.send_replace(());
         self.cache.commits.forget_through(kept_after);
@@ -135,10 +135,10 @@ impl Feed {
     }
 
     /// True if some table awaits its copy.
-    fn note_copies(&self, changed: &[(TableId, Option<&Arc<Root>>)]) -> bool {
+    fn note_copies(&self, changed: &[(TableId, Option<&Arc<Manifest>>)]) -> bool {
         let mut copying = self.copying.lock();
-        for (table, root) in changed {
-            match root.map(|root| &root.contents) {
+        for (table, manifest) in changed {
+            match manifest.map(|manifest| &manifest.contents) {
                 Some(Contents::Copying(_)) => copying.insert(*table),
                 _ => copying.remove(table),
             };
@@ -152,7 +152,7 @@ impl Feed {
         let published = state.published.clone()?;
         let place = Place {
             next_page: state.dropped + state.pages.len() as u64,
-            had: Announced { xid: published.checkpoint.xid, ..Announced::default() },
+            had: Announced { version: published.checkpoint.version, ..Announced::default() },
         };
         Some((published, place, state.minimum_lsn.max(state.announced.progress)))
     }
@@ -167,11 +167,11 @@ impl Feed {
             let (page, announced) = (state.pages.get(at as usize).cloned(), state.announced);
             drop(state);
 
-            let through = page.as_ref().map_or(announced.xid, |(after, _)| *after);
-            let commits = self.cache.commits.stream(place.had.xid, through, &mut room)?;
-            place.had.xid = commits.last().map_or(place.had.xid, |last| Xid(last.xid));
+            let through = page.as_ref().map_or(announced.version, |(after, _)| *after);
+            let commits = self.cache.commits.stream(place.had.version, through, &mut room)?;
+            place.had.version = commits.last().map_or(place.had.version, |last| Version(last.xid));
             events.extend(commits.into_iter().map(Kind::Commit).map(event));
-            if room == 0 && place.had.xid < through {
+            if room == 0 && place.had.version < through {
                 break;
             }
             if let Some((_, page)) = page {
@@ -197,37 +197,37 @@ impl Feed {
 impl Published {
     /// This checkpoint, in pages, for a node that has nothing.
     pub(crate) fn events(&self) -> Result<Vec<Kind>> {
-        let roots = self.roots.iter().map(|(table, root)| (*table, Some(root)));
-        Ok(pages(&self.checkpoint, self.copying, roots)?.into_iter().map(Kind::Checkpoint).collect())
+        let manifests = self.manifests.iter().map(|(table, manifest)| (*table, Some(manifest)));
+        Ok(pages(&self.checkpoint, self.copying, manifests)?.into_iter().map(Kind::Checkpoint).collect())
     }
 }
 
-/// A table without a root is gone.
+/// A table without a manifest is gone.
 fn pages<'a>(
     checkpoint: &Checkpoint,
     copying: bool,
-    tables: impl Iterator<Item = (TableId, Option<&'a Arc<Root>>)>,
+    tables: impl Iterator<Item = (TableId, Option<&'a Arc<Manifest>>)>,
 ) -> Result<Vec<proto::Checkpoint>> {
-    let page = |roots, continued| proto::Checkpoint {
-        xid: checkpoint.xid.0,
+    let page = |manifests, continued| proto::Checkpoint {
+        xid: checkpoint.version.0,
         lsn: checkpoint.lsn.0,
-        catalog_xid: checkpoint.catalog_xid.0,
+        catalog_xid: checkpoint.catalog_version.0,
         ready: checkpoint.ready,
         copying,
-        roots,
+        roots: manifests,
         continued,
     };
-    let (mut pages, mut roots, mut bytes) = (Vec::new(), Vec::new(), 0);
-    for (table, root) in tables {
+    let (mut pages, mut manifests, mut bytes) = (Vec::new(), Vec::new(), 0);
+    for (table, manifest) in tables {
         if bytes >= PAGE_BYTES {
-            pages.push(page(mem::take(&mut roots), true));
+            pages.push(page(mem::take(&mut manifests), true));
             bytes = 0;
         }
-        let root = root.map(|root| root.encode()).transpose()?.unwrap_or_default();
-        bytes += root.len();
-        roots.push(proto::TableRoot { table_id: table.0, root: root.into() });
+        let manifest = manifest.map(|manifest| manifest.encode()).transpose()?.unwrap_or_default();
+        bytes += manifest.len();
+        manifests.push(proto::TableRoot { table_id: table.0, root: manifest.into() });
     }
-    pages.push(page(roots, false));
+    pages.push(page(manifests, false));
     Ok(pages)
 }
 

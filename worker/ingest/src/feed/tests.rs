@@ -15,18 +15,22 @@ impl Rig {
         Self { feed: Feed::new(bed.cache.clone()), bed }
     }
 
-    fn commit(&self, xid: u64, bytes: usize) {
-        self.bed.commit(xid, &[(1, vec![0; bytes])]);
-        self.feed.announce(Announced { xid: Xid(xid), progress: Lsn(xid * 10), polled: Lsn(0) });
+    fn commit(&self, version: u64, bytes: usize) {
+        self.bed.commit(version, &[(1, vec![0; bytes])]);
+        self.feed.announce(Announced {
+            version: Version(version),
+            progress: Lsn(version * 10),
+            polled: Lsn(0),
+        });
     }
 
-    fn checkpoint(&self, xid: u64) {
-        self.publish(xid, &Roots::new(), &[]);
+    fn checkpoint(&self, version: u64) {
+        self.publish(version, &Manifests::new(), &[]);
     }
 
-    fn publish(&self, xid: u64, roots: &Roots, changed: &[u32]) {
-        let checkpoint = Checkpoint { xid: Xid(xid), ..Checkpoint::default() };
-        self.feed.publish(checkpoint, roots, changed.iter().copied().map(TableId).collect()).unwrap();
+    fn publish(&self, version: u64, manifests: &Manifests, changed: &[u32]) {
+        let checkpoint = Checkpoint { version: Version(version), ..Checkpoint::default() };
+        self.feed.publish(checkpoint, manifests, changed.iter().copied().map(TableId).collect()).unwrap();
     }
 
     fn subscribe(&self) -> Place {
@@ -65,7 +69,7 @@ fn describe(event: Kind) -> String {
 fn a_subscriber_gets_each_commit_or_awaits_it_or_is_told_it_fell_behind() {
     let rig = Rig::new();
     assert!(rig.feed.subscribe().is_none());
-    (1..=3).for_each(|xid| rig.commit(xid, 1));
+    (1..=3).for_each(|version| rig.commit(version, 1));
     rig.checkpoint(2);
     let [mut quick, mut late, mut slow, mut lost] = [(); 4].map(|()| rig.subscribe());
     assert_eq!(rig.read(&mut quick), "commit 3, at 30");
@@ -75,7 +79,7 @@ fn a_subscriber_gets_each_commit_or_awaits_it_or_is_told_it_fell_behind() {
     rig.checkpoint(4);
     rig.commit(5, 1);
     assert_eq!(rig.read(&mut quick), "commit 4, checkpoint 4, commit 5, at 50");
-    rig.bed.commits.evict(Xid(3), Some(TableId(1))).unwrap();
+    rig.bed.commits.evict(Version(3), Some(TableId(1))).unwrap();
     assert_eq!(rig.read(&mut late), "await 3, commit 4, checkpoint 4, commit 5, at 50");
     rig.checkpoint(5);
     assert_eq!(rig.read(&mut slow), "await 4, checkpoint 4, commit 5, checkpoint 5, at 50");
@@ -89,7 +93,7 @@ fn a_position_comes_only_after_every_commit_before_it() {
     let rig = Rig::new();
     rig.checkpoint(0);
     let mut place = rig.subscribe();
-    (1..=3).for_each(|xid| rig.commit(xid, PAGE_BYTES / 2));
+    (1..=3).for_each(|version| rig.commit(version, PAGE_BYTES / 2));
     rig.commit(4, PAGE_BYTES + 1);
     rig.bed.commit(5, &[(1, vec![0])]);
     assert_eq!(rig.read(&mut place), "commit 1, commit 2");
@@ -97,23 +101,24 @@ fn a_position_comes_only_after_every_commit_before_it() {
 }
 
 #[test]
-fn a_checkpoint_carries_the_roots_that_changed() {
-    let root = |id, contents| {
+fn a_checkpoint_carries_the_manifests_that_changed() {
+    let manifest = |id, contents| {
         let schema = Arc::new(TableSchema { id: TableId(id), ..TableSchema::default() });
-        (TableId(id), Arc::new(Root { schema, contents }))
+        (TableId(id), Arc::new(Manifest { schema, contents }))
     };
     let rig = Rig::new();
-    let mut roots = Roots::from([root(1, Contents::Excluded), root(2, Contents::Copying(String::new()))]);
-    rig.publish(1, &roots, &[]);
+    let mut manifests =
+        Manifests::from([manifest(1, Contents::Excluded), manifest(2, Contents::Copying(String::new()))]);
+    rig.publish(1, &manifests, &[]);
     let (first, mut place, _) = rig.feed.subscribe().unwrap();
-    roots.extend([root(3, Contents::Excluded)]);
-    rig.publish(2, &roots, &[3]);
-    let map = Arc::as_ptr(&rig.feed.published().unwrap().roots);
-    roots.remove(&TableId(2));
-    rig.publish(3, &roots, &[2]);
+    manifests.extend([manifest(3, Contents::Excluded)]);
+    rig.publish(2, &manifests, &[3]);
+    let map = Arc::as_ptr(&rig.feed.published().unwrap().manifests);
+    manifests.remove(&TableId(2));
+    rig.publish(3, &manifests, &[2]);
 
     assert_eq!(rig.read(&mut place), "checkpoint 2 +3 copying, checkpoint 3 -2");
     assert_eq!(describe(first.events().unwrap().remove(0)), "checkpoint 1 +1 +2 copying");
     let last = rig.feed.published().unwrap();
-    assert_eq!((&*last.roots, Arc::as_ptr(&last.roots)), (&roots, map));
+    assert_eq!((&*last.manifests, Arc::as_ptr(&last.manifests)), (&manifests, map));
 }

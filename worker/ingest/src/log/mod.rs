@@ -107,8 +107,8 @@ pub(crate) fn files_before(folder: &Path, before: Position) -> io::Result<Vec<Pa
 }
 
 /// Deletes the files that lie wholly before a position.
-pub(crate) fn retire(folder: &Path, before: Position) -> io::Result<()> {
-    let remove = |file| failpoint::around(Step::LogRetirement, || fs::remove_file(file));
+pub(crate) fn remove(folder: &Path, before: Position) -> io::Result<()> {
+    let remove = |file| failpoint::around(Step::LogRemoval, || fs::remove_file(file));
     files_before(folder, before)?.into_iter().try_for_each(remove)
 }
 

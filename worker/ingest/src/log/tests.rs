@@ -96,7 +96,7 @@ fn a_checkpoint_may_be_ahead_of_what_survived() {
         append(&mut log, [60]);
         assert_eq!(progress(&recover(folder.path(), from, 50).0, from), [60]);
     }
-    retire(folder.path(), Position { file: 7, offset: 100 }).unwrap();
+    remove(folder.path(), Position { file: 7, offset: 100 }).unwrap();
     assert_eq!(file_numbers(folder.path()).unwrap().into_iter().min(), Some(8));
 }
 

@@ -1,17 +1,18 @@
-//! Finalizes schema changes, by adopting readings of the primary's catalog.
+//! Finalizes schema changes, by adopting snapshots of the primary's catalog.
 //!
 //! Why no version mixes an old schema with new rows. A trigger announces each schema change within its
-//! transaction. From that commit on the schema is stale, and nodes get nothing. A reading ends that only once
+//! transaction. From that commit on the schema is stale, and nodes get nothing. A catalog snapshot ends that only once
 //! the reader has passed its horizon, and only if its snapshot sees every announced change: then it shows
 //! exactly the changes that the reader has passed. Each table's stored columns are then compared with it,
-//! so a notice that was wrong or missing costs a copy and never gives wrong rows.
+//! so a DDL message that was wrong or missing costs a copy and never gives wrong rows.
 //!
-//! A reading with a scope looks only at some relations. It counts only if those include the scope of every notice
-//! passed. A change that it saw in part committed before its horizon, so that change's notice is among them.
+//! A catalog snapshot with a scope looks only at some relations. It counts only if those include the scope of every DDL
+//! message passed. A change that it saw in part committed before its horizon, so that change's DDL message is among
+//! them.
 //!
-//! Why a stream of schema changes cannot keep the schema stale. While it is, and no reading is at hand, the
-//! next change is held back, so the reading that comes finds the reader short of its horizon. Once a scope has
-//! proved too narrow, readings have none until one is adopted.
+//! Why a stream of schema changes cannot keep the schema stale. While it is, and no catalog snapshot is at hand, the
+//! next change is held back, so the catalog snapshot that comes finds the reader short of its horizon. Once a scope has
+//! proved too narrow, catalog snapshots have none until one is adopted.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashSet, VecDeque},
@@ -23,7 +24,7 @@ use anyhow::Result;
 use tailrace_model::{
     Delta, Lsn, Objects, PgSnapshot, PgXid, TableId, TableSchema, TypeForm, UserType, mirror::EXCLUDED_TABLES,
 };
-use tailrace_source::{MAX_SCOPE, NewFile, Reading};
+use tailrace_source::{CatalogSnapshot, MAX_SCOPE, NewFile};
 use tailrace_store::Contents;
 
 use super::{
@@ -40,22 +41,22 @@ use crate::{
 pub(super) struct Schema {
     /// While the schema is stale: the transactions that changed it.
     pub(super) unseen: Option<Vec<PgXid>>,
-    /// The relations that their notices name. None if that may not be all.
+    /// The relations that their DDL messages name. None if that may not be all.
     pub(super) scope: Option<BTreeSet<u32>>,
-    /// A reading was passed over because the scope had grown meanwhile.
+    /// A catalog snapshot was passed over because the scope had grown meanwhile.
     scope_was_outrun: bool,
     pub(super) staged: Staged,
-    /// Readings that answer an earlier request lack some of what is staged.
+    /// Catalog snapshots that answer an earlier request lack some of what is staged.
     pub(super) least_request: u64,
-    /// Tables whose stored columns notices have changed.
+    /// Tables whose stored columns DDL messages have changed.
     pub(super) reshaped: BTreeSet<TableId>,
     /// At most three, which wait for their horizons.
-    readings: VecDeque<Waiting>,
-    /// Readings that were passed but could not be adopted, as one. The next builds on them.
-    passed_over: Option<Reading>,
-    /// How far the primary had got before the last poll, which counts once the readings before it are adopted.
+    catalog_snapshots: VecDeque<Waiting>,
+    /// Catalog snapshots that were passed but could not be adopted, as one. The next builds on them.
+    passed_over: Option<CatalogSnapshot>,
+    /// How far the primary had got before the last poll, which counts once the catalog snapshots before it are adopted.
     pub(super) polled: Lsn,
-    /// The `xmin` of the last census that was adopted.
+    /// The `xmin` of the last full scan that was adopted.
     pub(super) counted: PgXid,
     pub(super) objects: Objects,
     pub(super) types: BTreeMap<u32, UserType>,
@@ -65,10 +66,10 @@ pub(super) struct Schema {
 }
 
 struct Waiting {
-    reading: Reading,
+    catalog: CatalogSnapshot,
     /// The last request that was made before it began.
     request: u64,
-    /// As it was when the reading came.
+    /// As it was when the catalog snapshot came.
     polled: Lsn,
 }
 
@@ -80,7 +81,7 @@ impl Schema {
         namespaces: BTreeMap<u32, String>,
     ) -> Self {
         let unseen = checkpoint.schema_is_stale.then(Vec::new);
-        let (reshaped, readings, passed_over, polled, unrecorded) = Default::default();
+        let (reshaped, catalog_snapshots, passed_over, polled, unrecorded) = Default::default();
         let staged = checkpoint.staged.clone();
         Self {
             scope: unseen.is_none().then(BTreeSet::new),
@@ -89,7 +90,7 @@ impl Schema {
             staged,
             least_request: 0,
             reshaped,
-            readings,
+            catalog_snapshots,
             passed_over,
             polled,
             counted: checkpoint.counted,
@@ -104,13 +105,13 @@ impl Schema {
         self.unseen.is_some()
     }
 
-    pub(super) fn awaits_reading(&self) -> bool {
-        self.is_stale() && self.readings.is_empty()
+    pub(super) fn awaits_catalog_snapshot(&self) -> bool {
+        self.is_stale() && self.catalog_snapshots.is_empty()
     }
 
-    /// Whether the next reading must be looked at before the commit that ends here.
+    /// Whether the next catalog snapshot must be looked at before the commit that ends here.
     pub(super) fn ends_before(&self, end: Lsn) -> bool {
-        self.readings.front().is_some_and(|next| next.reading.horizon < end)
+        self.catalog_snapshots.front().is_some_and(|next| next.catalog.horizon < end)
     }
 
     /// `None` stands for all relations.
@@ -121,27 +122,29 @@ impl Schema {
         }
     }
 
-    /// The last poll that counts. Later readings do not hold it back, since statistics can bring one every second.
+    /// The last poll that counts. Later catalog snapshots do not hold it back, since statistics can bring one every
+    /// second.
     pub(super) fn settled_poll(&self) -> Option<Lsn> {
-        let polled = self.readings.front().map_or(self.polled, |next| next.polled);
+        let polled = self.catalog_snapshots.front().map_or(self.polled, |next| next.polled);
         (!self.is_stale() && self.passed_over.is_none()).then_some(polled)
     }
 
-    /// The oldest stays as it is, so that a reader that is always behind still reaches one. A reading of statistics
-    /// alone joins only its like, because the joined reading has the later one's scope.
-    fn add(&mut self, mut reading: Reading, request: u64) {
-        let is_narrowest = |reading: &Reading| reading.scope.as_ref().is_some_and(BTreeSet::is_empty);
-        let (joins_any, mut polled) = (!is_narrowest(&reading), self.polled);
-        while self.readings.len() > 1
-            && let Some(earlier) = self.readings.pop_back_if(|it| joins_any || is_narrowest(&it.reading))
+    /// The oldest stays as it is, so that a reader that is always behind still reaches one. A catalog snapshot of
+    /// statistics alone joins only its like, because the joined catalog snapshot has the later one's scope.
+    fn add(&mut self, mut catalog: CatalogSnapshot, request: u64) {
+        let is_narrowest = |catalog: &CatalogSnapshot| catalog.scope.as_ref().is_some_and(BTreeSet::is_empty);
+        let (joins_any, mut polled) = (!is_narrowest(&catalog), self.polled);
+        while self.catalog_snapshots.len() > 1
+            && let Some(earlier) =
+                self.catalog_snapshots.pop_back_if(|it| joins_any || is_narrowest(&it.catalog))
         {
-            (reading, polled) = (followed_by(Some(earlier.reading), reading), earlier.polled);
+            (catalog, polled) = (followed_by(Some(earlier.catalog), catalog), earlier.polled);
         }
-        self.readings.push_back(Waiting { reading, request, polled });
+        self.catalog_snapshots.push_back(Waiting { catalog, request, polled });
     }
 }
 
-fn followed_by(earlier: Option<Reading>, mut later: Reading) -> Reading {
+fn followed_by(earlier: Option<CatalogSnapshot>, mut later: CatalogSnapshot) -> CatalogSnapshot {
     let Some(mut both) = earlier else { return later };
     // A table may have had several files meanwhile, and only those that kept the rows make a chain.
     for (id, table) in &later.tables {
@@ -153,13 +156,13 @@ fn followed_by(earlier: Option<Reading>, mut later: Reading) -> Reading {
     }
     both.new_files.append(&mut later.new_files);
     if later.complete {
-        return Reading { new_files: both.new_files, ..later };
+        return CatalogSnapshot { new_files: both.new_files, ..later };
     }
     both.objects.extend(later.objects);
     both.tables.extend(later.tables);
     both.types.extend(later.types);
     both.namespaces.extend(later.namespaces);
-    Reading {
+    CatalogSnapshot {
         scope: later.scope,
         format: later.format,
         key: later.key,
@@ -171,7 +174,7 @@ fn followed_by(earlier: Option<Reading>, mut later: Reading) -> Reading {
     }
 }
 
-/// Applies a reading's entries to a map, and returns those that changed it.
+/// Applies a catalog snapshot's entries to a map, and returns those that changed it.
 fn merge<K: Ord + Clone, V: PartialEq + Clone>(
     map: &mut BTreeMap<K, V>,
     mut read: Delta<K, V>,
@@ -192,78 +195,79 @@ fn merge<K: Ord + Clone, V: PartialEq + Clone>(
 }
 
 impl Reader {
-    pub(super) fn add_reading(&mut self, reading: Reading, request: u64) -> Result<(), Gap> {
-        if self.transactions.signing_key.as_ref().is_some_and(|key| reading.key.as_ref() != Some(key)) {
+    pub(super) fn add_catalog_snapshot(&mut self, catalog: CatalogSnapshot, request: u64) -> Result<(), Gap> {
+        if self.transactions.signing_key.as_ref().is_some_and(|key| catalog.key.as_ref() != Some(key)) {
             return Err(Gap::new(Fault::SetupAltered, "Tailrace's triggers or publication were altered"));
         }
-        self.schema.add(reading, request);
+        self.schema.add(catalog, request);
         Ok(())
     }
 
-    pub(super) fn adopt_readings(&mut self) -> Result<()> {
+    pub(super) fn adopt_catalog_snapshots(&mut self) -> Result<()> {
         // Nothing commits between where the reader is and a commit that it holds back.
         let passed = self.held.as_ref().map_or(self.lsn, |next| Lsn(next.end.0 - 1));
-        while let Some(Waiting { reading, request, .. }) =
-            self.schema.readings.pop_front_if(|it| it.reading.horizon <= passed)
+        while let Some(Waiting { catalog, request, .. }) =
+            self.schema.catalog_snapshots.pop_front_if(|it| it.catalog.horizon <= passed)
         {
-            let reading = followed_by(self.schema.passed_over.take(), reading);
+            let catalog = followed_by(self.schema.passed_over.take(), catalog);
             if self.transactions.signing_key.is_none() {
-                self.take_key(reading);
+                self.take_key(catalog);
                 continue;
             }
-            let sees_all = self.schema.unseen.iter().flatten().all(|&xid| reading.snapshot.sees(xid));
+            let sees_all = self.schema.unseen.iter().flatten().all(|&xid| catalog.snapshot.sees(xid));
             let covers =
                 |read: &BTreeSet<u32>| self.schema.scope.as_ref().is_some_and(|named| named.is_subset(read));
-            let covers_all = reading.scope.as_ref().is_none_or(covers);
+            let covers_all = catalog.scope.as_ref().is_none_or(covers);
             let is_in_time =
-                sees_all && request >= self.schema.least_request && self.findings.allow(&reading, request);
-            if is_in_time && covers_all && reading.format == self.replica.format.get() {
-                self.replica.format.note_adopted(reading.horizon);
-                self.adopt(reading)?;
+                sees_all && request >= self.schema.least_request && self.findings.allow(&catalog, request);
+            if is_in_time && covers_all && catalog.format == self.replica.format.get() {
+                self.replica.format.note_adopted(catalog.horizon);
+                self.adopt(catalog)?;
                 self.findings.settle(request);
                 if self.findings.is_in_doubt() {
                     self.flush_if_awaited()?;
                     self.schema_changed();
                 }
             } else {
-                self.schema.passed_over = Some(reading);
+                self.schema.passed_over = Some(catalog);
                 self.schema.scope_was_outrun |= !covers_all;
-                self.request_reading();
+                self.request_catalog_snapshot();
             }
         }
         Ok(())
     }
 
     /// Returns the request's number.
-    pub(super) fn request_reading(&self) -> u64 {
+    pub(super) fn request_catalog_snapshot(&self) -> u64 {
         self.replica
             .monitor
-            .request_reading(self.schema.scope.clone().filter(|_| !self.schema.scope_was_outrun))
+            .request_catalog_snapshot(self.schema.scope.clone().filter(|_| !self.schema.scope_was_outrun))
     }
 
-    /// Notices count from here on. The next reading shows what those so far would have said.
-    fn take_key(&mut self, reading: Reading) {
-        let reading = mem::take(&mut self.schema.readings)
+    /// DDL messages count from here on. The next catalog snapshot shows what those so far would have said.
+    fn take_key(&mut self, catalog: CatalogSnapshot) {
+        let catalog = mem::take(&mut self.schema.catalog_snapshots)
             .into_iter()
-            .fold(reading, |a, b| followed_by(Some(a), b.reading));
-        self.transactions.signing_key.clone_from(&reading.key);
-        self.schema.passed_over = Some(reading);
+            .fold(catalog, |a, b| followed_by(Some(a), b.catalog));
+        self.transactions.signing_key.clone_from(&catalog.key);
+        self.schema.passed_over = Some(catalog);
         self.schema_changed();
-        self.doubt_earlier_readings();
+        self.doubt_earlier_catalog_snapshots();
     }
 
     pub(super) fn forget_all_tables(&mut self) {
         for id in self.tables.keys().copied().collect::<Vec<_>>() {
             self.forget_table(id);
         }
-        self.new_root_version();
+        self.new_manifest_version();
     }
 
-    fn adopt(&mut self, reading: Reading) -> Result<()> {
-        let Reading { complete, objects, columns, tables: mut read, types, namespaces, next_xid, .. } =
-            reading;
-        if reading.scope.is_none() {
-            self.schema.counted = reading.snapshot.xmin();
+    fn adopt(&mut self, catalog: CatalogSnapshot) -> Result<()> {
+        let CatalogSnapshot {
+            complete, objects, columns, tables: mut read, types, namespaces, next_xid, ..
+        } = catalog;
+        if catalog.scope.is_none() {
+            self.schema.counted = catalog.snapshot.xmin();
         }
         let was_stale = self.schema.unseen.is_some();
         let changed_types = self.changed_types(&types);
@@ -293,7 +297,7 @@ impl Reader {
         for (id, declared) in read {
             let table_changed = match declared {
                 Some(declared) => {
-                    self.adopt_file(&declared, reading.new_files.get(&id), &reading.snapshot)?
+                    self.adopt_file(&declared, catalog.new_files.get(&id), &catalog.snapshot)?
                         | self.adopt_table(declared, &changed_types, next_xid)?
                 }
                 None => self.forget_table(id),
@@ -305,8 +309,8 @@ impl Reader {
         (self.schema.unseen, self.schema.staged) = (None, Staged::default());
         (self.schema.scope, self.schema.scope_was_outrun) = (Some(BTreeSet::new()), false);
         if changed || was_stale {
-            self.catalog_xid = self.xid.next();
-            self.new_root_version();
+            self.catalog_version = self.version.next();
+            self.new_manifest_version();
         }
         self.flush_if_full()
     }

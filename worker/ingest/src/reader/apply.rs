@@ -22,7 +22,7 @@ use crate::{
     committer::Stored,
     memtable::ROW_OVERHEAD_BYTES,
     verify::Noted,
-    write_cache::{Entry, EntryKind, Origin},
+    write_cache::{Entry, EntryKind, PrimaryTransaction},
 };
 
 /// A primary that is itself a subscriber gives its origin's commit time, or this if it has none.
@@ -44,11 +44,15 @@ impl Reader {
         }
         self.committed_at = Some(committed_at).filter(|&time| time != NO_COMMIT_TIME).or(self.committed_at);
         let counts = |subtransaction: u64| !transaction.changes.is_aborted(subtransaction);
-        let notices = transaction.notices.iter().filter(|(notice, _)| counts(notice.subtransaction.into()));
-        let changes_schema = notices.map(|(notice, had_shapes)| self.stage(notice, *had_shapes)).count() > 0;
+        let ddl_messages = transaction
+            .ddl_messages
+            .iter()
+            .filter(|(ddl_message, _)| counts(ddl_message.subtransaction.into()));
+        let changes_schema =
+            ddl_messages.map(|(ddl_message, had_shapes)| self.stage(ddl_message, *had_shapes)).count() > 0;
         if changes_schema {
             self.schema_announced(xid);
-            if transaction.notices.iter().any(|(notice, _)| !notice.is_listing) {
+            if transaction.ddl_messages.iter().any(|(ddl_message, _)| !ddl_message.is_listing) {
                 self.replica.burst.note(std::time::Instant::now());
             }
         }
@@ -68,7 +72,10 @@ impl Reader {
                 if counts(entry.owner) { self.follow(table, Entry { owner: xid.0, ..entry }) } else { Ok(()) }
             })?;
         }
-        self.outbox.store(self.xid.next(), Origin { xid, local_begin_at: transaction.local_begin_at })?;
+        self.outbox.store(
+            self.version.next(),
+            PrimaryTransaction { xid, local_begin_at: transaction.local_begin_at },
+        )?;
         self.replica.metrics.commits.inc();
         self.new_version();
         self.flush_if_full()
@@ -195,7 +202,7 @@ impl Editor<'_> {
             None if !self.schema.identity.is_empty() => {
                 let nulls = Cells::from_elem(None, self.schema.columns.len());
                 tuples::write_row(self.schema, new, Some(&nulls), &mut scratch.old)?;
-                self.retire(&scratch.old)?
+                self.mark_dead(&scratch.old)?
             }
             None => return Err(Broken::Identity),
         };
@@ -222,25 +229,25 @@ impl Editor<'_> {
             return Err(Broken::Identity);
         }
         tuples::write_row(self.schema, old.tuple, None, row)?;
-        self.retire(row)
+        self.mark_dead(row)
     }
 
-    /// Retires a row with this one's identity.
-    fn retire(&mut self, row: &[u8]) -> Result<RowId, Broken> {
+    /// Deletes a row with this one's identity.
+    fn mark_dead(&mut self, row: &[u8]) -> Result<RowId, Broken> {
         let (schema, identity, cells) = (self.schema, &self.layouts.identity, row::decode(row)?);
-        let mut retire =
-            |cells: &Cells| self.rows.retire(&identity.key(schema, cells), schema, identity, self.files);
-        let mut found = retire(&cells)?;
+        let mut mark_dead =
+            |cells: &Cells| self.rows.mark_dead(&identity.key(schema, cells), schema, identity, self.files);
+        let mut found = mark_dead(&cells)?;
         // Either the stored row or this one may have come as text.
         for twin in if found.is_none() { tuples::twins(schema, &cells) } else { Vec::new() } {
             if found.is_none() {
-                found = retire(&row::decode(&twin)?)?;
+                found = mark_dead(&row::decode(&twin)?)?;
             }
         }
         let id = found.ok_or(Broken::MissingRow)?;
-        self.record(Change::Retire(id));
+        self.record(Change::Delete(id));
         if let Some(noted) = &mut self.noted {
-            noted.push(Noted::Retired(id));
+            noted.push(Noted::DeadRows(id));
         }
         self.bytes += ROW_OVERHEAD_BYTES;
         Ok(id)

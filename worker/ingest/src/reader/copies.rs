@@ -1,6 +1,6 @@
 //! Starts copies of tables and swaps them in, without ever holding up the stream.
 //!
-//! Why copy and stream together have each change once. The table is published before its copy, and a notice tells
+//! Why copy and stream together have each change once. The table is published before its copy, and a DDL message tells
 //! when that begins or ends. From a copy's start, every commit's changes to the
 //! table are kept. Each earlier commit is in the copy, because it was visible before the gate let it into the
 //! log. Once the reader has passed the copy's marker, it has passed all that
@@ -10,8 +10,9 @@
 use std::{mem, sync::Arc, time::Duration};
 
 use anyhow::Result;
+use tailrace_client::SourceError;
 use tailrace_model::{PgXid, Problem, StorageId, TableId};
-use tailrace_source::{CopyProgress, SourceError};
+use tailrace_source::CopyProgress;
 use tailrace_store::{Contents, FileName};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{debug, info, warn};
@@ -23,7 +24,7 @@ use super::{
 };
 use crate::{
     committer::Stored,
-    copier::{self, Copy, Request},
+    copier::{self, FinishedCopy, Request},
     failpoint::{self, Step},
     faults::Fault,
     replica::{CopyStatus, Replica},
@@ -42,7 +43,7 @@ pub(super) struct CopyUnderWay {
     /// An entry's owner is its top-level transaction.
     pub(super) kept: Changes,
     storage: StorageId,
-    finished: Option<Copy>,
+    finished: Option<FinishedCopy>,
     _task: AbortOnDropHandle<()>,
     _shown: Shown,
 }
@@ -92,12 +93,12 @@ impl Reader {
         self.copies_to_start.insert(id);
     }
 
-    /// For a table that has left the publication without a notice, as by a direct edit of the catalog.
+    /// For a table that has left the publication without a DDL message, as by a direct edit of the catalog.
     pub(super) fn tables_unlisted(&mut self, unlisted: &[TableId]) {
         for id in unlisted {
             if self.tables.get_mut(id).is_some_and(|table| table.rows().is_some()) {
                 self.invalidate(*id, "it was taken out of the publication");
-                self.new_root_version();
+                self.new_manifest_version();
             }
         }
     }
@@ -106,7 +107,7 @@ impl Reader {
         let Some(table) = self.tables.get_mut(&id) else { return };
         if table.rows().is_some_and(|rows| rows.files().any(|used| used == file)) {
             self.table_damaged(id, &file);
-            self.new_root_version();
+            self.new_manifest_version();
         }
     }
 
@@ -120,13 +121,13 @@ impl Reader {
         self.invalidate(id, "one of its files is damaged");
     }
 
-    /// Ends the faults that a table's copy was to mend, once that is in or no longer wanted.
+    /// Ends the faults that a table's copy was to repair, once that is in or no longer wanted.
     pub(super) fn review_faults(&mut self) {
-        let is_mended = |id: &TableId| !self.tables.get(id).is_some_and(Table::needs_copy);
-        if self.damaged.extract_if(.., is_mended).count() > 0 && self.damaged.is_empty() {
+        let is_repaired = |id: &TableId| !self.tables.get(id).is_some_and(Table::needs_copy);
+        if self.damaged.extract_if(.., is_repaired).count() > 0 && self.damaged.is_empty() {
             self.replica.faults.clear(Fault::FileDamaged);
         }
-        if self.replica.status.lock().lacks_space_for.take_if(|id| is_mended(id)).is_some() {
+        if self.replica.status.lock().lacks_space_for.take_if(|id| is_repaired(id)).is_some() {
             self.replica.faults.clear(Fault::DiskFull);
         }
     }
@@ -163,7 +164,12 @@ impl Reader {
         }
     }
 
-    pub(super) fn copy_ended(&mut self, id: TableId, storage: StorageId, outcome: Result<Copy, SourceError>) {
+    pub(super) fn copy_ended(
+        &mut self,
+        id: TableId,
+        storage: StorageId,
+        outcome: Result<FinishedCopy, SourceError>,
+    ) {
         let Some(table) = self.tables.get_mut(&id) else { return };
         let Some(copy) = table.copy.as_mut().filter(|copy| copy.storage == storage) else { return };
         let error = match outcome {
@@ -197,7 +203,7 @@ impl Reader {
         // A table that still has its old rows goes on serving them.
         if table.rows().is_none() {
             self.set_state(id, State::Unreadable(Contents::Failed(text)));
-            self.new_root_version();
+            self.new_manifest_version();
         }
     }
 
@@ -234,8 +240,8 @@ impl Reader {
                     self.apply(id, apply::parse(entry)?)
                 }
             })?;
-            self.catalog_xid = self.xid.next();
-            self.new_root_version();
+            self.catalog_version = self.version.next();
+            self.new_manifest_version();
             self.indexer.examine(id);
             self.replica.metrics.copies.inc();
             if is_users {

@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::Result;
-use tailrace_model::{TableId, Xid, graph::GRAPHS};
+use tailrace_model::{TableId, Version, graph::GRAPHS};
 use tailrace_store::FileName;
 use tokio::sync::oneshot;
 
@@ -45,7 +45,7 @@ pub(super) struct Flushes {
     hurried: bool,
     /// Part of a commit was flushed since the last checkpoint.
     spilled: bool,
-    last_xid: Xid,
+    last_version: Version,
     last_at: Instant,
 }
 
@@ -61,7 +61,7 @@ impl Flushes {
             max_bytes: crate::memory::memtable_bytes(),
             hurried: false,
             spilled: false,
-            last_xid: checkpoint.xid,
+            last_version: checkpoint.version,
             last_at: Instant::now(),
         }
     }
@@ -120,8 +120,8 @@ impl Reader {
         if !self.take_outcome(false)? {
             return Ok(());
         }
-        let Flushes { bytes, max_bytes, hurried, last_xid, last_at, .. } = self.flushes;
-        let age = if self.xid > last_xid { FLUSH_AGE } else { IDLE_AGE };
+        let Flushes { bytes, max_bytes, hurried, last_version, last_at, .. } = self.flushes;
+        let age = if self.version > last_version { FLUSH_AGE } else { IDLE_AGE };
         let is_awaited = hurried && caught_up && !self.is_far_behind();
         if is_awaited || bytes >= max_bytes / 2 || last_at.elapsed() >= age {
             self.checkpoint()?;
@@ -163,7 +163,7 @@ impl Reader {
         self.publish();
         let held = self.held.as_ref().map(|held| held.transaction.began);
         let checkpoint = Checkpoint {
-            xid: self.xid,
+            version: self.version,
             lsn: self.lsn,
             last_commit: self.last_commit,
             replay_from: held
@@ -171,7 +171,7 @@ impl Reader {
                 .chain(self.transactions.oldest())
                 .chain(self.findings.waiting())
                 .fold(self.cursor.position(), Ord::min),
-            catalog_xid: self.catalog_xid,
+            catalog_version: self.catalog_version,
             schema_is_stale: self.schema.is_stale(),
             first_unseen_file: None,
             staged: self.schema.staged.clone(),
@@ -188,8 +188,8 @@ impl Reader {
         }
         self.send_job(Some(checkpoint))?;
         let flushes = &mut self.flushes;
-        (flushes.hurried, flushes.spilled, flushes.last_xid, flushes.last_at) =
-            (false, false, self.xid, Instant::now());
+        (flushes.hurried, flushes.spilled, flushes.last_version, flushes.last_at) =
+            (false, false, self.version, Instant::now());
         Ok(())
     }
 
@@ -231,7 +231,7 @@ impl Reader {
             {
                 Some(rows) => {
                     rows.flushed(stored).into_iter().for_each(|name| self.files.close(name.id));
-                    // A segment that was being written lacks the runs of an index that came meanwhile.
+                    // A segment that was being written lacks the index files of an index that came meanwhile.
                     self.indexer.examine(id);
                 }
                 // The table was truncated, swapped or dropped meanwhile.

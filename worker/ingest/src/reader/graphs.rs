@@ -13,11 +13,11 @@ use std::{
 
 use tailrace_graph::build::{Error, FullBuild, Job, Means};
 use tailrace_model::{
-    FileId, Xid,
-    graph::{GRAPHS, Generation, Graph, GraphSettings, Origin},
+    FileId, Version,
+    graph::{BuildKind, GRAPHS, Generation, Graph, GraphSettings},
     mirror::CatalogColumns,
 };
-use tailrace_store::{FileKind, Root};
+use tailrace_store::{FileKind, Manifest};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
@@ -30,7 +30,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(600);
 
 pub(super) struct Graphs {
     settings: watch::Receiver<Vec<GraphSettings>>,
-    /// Known from the first reading of the catalog on.
+    /// Known from the first catalog snapshot on.
     pub(super) columns: Option<Arc<CatalogColumns>>,
     /// The settings or the schema have changed since the shapes were worked out.
     pub(super) are_stale: bool,
@@ -45,7 +45,7 @@ struct Upkeep {
     /// Cancels the job that is running.
     job: Option<(CancellationToken, FullBuild)>,
     /// The last checkpoint that was looked at for work, and whether that was in a pause.
-    examined: Option<(Xid, bool)>,
+    examined: Option<(Version, bool)>,
     damaged: BTreeSet<FileId>,
     rebuilds: bool,
     /// After a failure: until when full builds are avoided, and how long that is.
@@ -62,8 +62,8 @@ pub(crate) struct Built {
 }
 
 impl Graphs {
-    pub(super) fn resume(settings: watch::Receiver<Vec<GraphSettings>>, stored: Option<&Root>) -> Self {
-        let graphs = stored.map(|root| root.graphs().to_vec()).unwrap_or_default();
+    pub(super) fn resume(settings: watch::Receiver<Vec<GraphSettings>>, stored: Option<&Manifest>) -> Self {
+        let graphs = stored.map(|manifest| manifest.graphs().to_vec()).unwrap_or_default();
         Self {
             settings,
             columns: None,
@@ -78,7 +78,7 @@ impl Graphs {
         if self.graphs.is_empty() {
             Update::Gone
         } else {
-            Update::WithoutRows(Root::of_graphs(self.graphs.clone()))
+            Update::WithoutRows(Manifest::of_graphs(self.graphs.clone()))
         }
     }
 
@@ -119,7 +119,7 @@ impl Reader {
         // So that the one who asked can tell a new failure.
         if self.graphs.graphs[at].failure.is_some() {
             self.change_graphs(|graphs| graphs[at].failure = None);
-            self.new_root_version();
+            self.new_manifest_version();
         }
     }
 
@@ -171,7 +171,7 @@ impl Reader {
     pub(super) fn tend_graphs(&mut self) {
         self.graphs.are_stale |= self.graphs.settings.has_changed().unwrap_or(false);
         if !self.schema.is_stale() && self.resolve_graphs() {
-            self.new_root_version();
+            self.new_manifest_version();
         }
         for graph in &self.graphs.graphs {
             let upkeep = self.graphs.upkeep.entry(graph.name.clone()).or_default();
@@ -194,9 +194,9 @@ impl Reader {
         upkeep.rebuilds |= full_build == FullBuild::Requested && outcome.is_err();
         match outcome {
             Ok(generations) => {
-                let origin = generations.last().map_or(Origin::Delta, |last| last.origin);
+                let origin = generations.last().map_or(BuildKind::Delta, |last| last.origin);
                 self.replica.metrics.graph_generations.with_label_values(&[&name, origin.name()]).inc();
-                if origin >= Origin::Repair {
+                if origin >= BuildKind::Repair {
                     info!("graph {name:?} has a new generation, by a {}", origin.name());
                     self.flushes.hurry();
                 }
@@ -237,21 +237,21 @@ fn retained(mut generations: Vec<Generation>, count: u8) -> Vec<Generation> {
 impl Upkeep {
     /// If there is something to do at the published checkpoint.
     fn start_job(&mut self, graph: &Graph, replica: &Arc<Replica>, turn: &Arc<Mutex<()>>) -> Option<()> {
-        let xid = replica.feed.published()?.checkpoint.xid;
+        let version = replica.feed.published()?.checkpoint.version;
         let is_paused = self.pause.is_some_and(|(until, _)| Instant::now() < until);
-        if self.job.is_some() || self.examined.replace((xid, is_paused)) == Some((xid, is_paused)) {
+        if self.job.is_some() || self.examined.replace((version, is_paused)) == Some((version, is_paused)) {
             return None;
         }
-        let hold = replica.leases.hold_since(xid);
-        let roots = replica.feed.published()?.roots;
+        let hold = replica.leases.hold_since(version);
+        let manifests = replica.feed.published()?.manifests;
         // The shape goes with those tables only once it is published too.
-        roots
+        manifests
             .get(&GRAPHS)?
             .graphs()
             .iter()
             .find(|it| (&it.name, &it.shape) == (&graph.name, &graph.shape))?;
-        let root = |id| roots.get(&id).map(|root| (**root).clone());
-        let mut work = Job::new(graph.shape.as_ref().ok()?, &graph.generations, &root)?;
+        let manifest = |id| manifests.get(&id).map(|manifest| (**manifest).clone());
+        let mut work = Job::new(graph.shape.as_ref().ok()?, &graph.generations, &manifest)?;
         self.damaged.retain(|&file| graph.files().any(|used| used == file));
         let full_build = match is_paused {
             true => FullBuild::Avoided,

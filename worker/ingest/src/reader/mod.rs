@@ -31,9 +31,10 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use tailrace_model::{FileId, Lsn, StorageId, TableId, TableList, TablePattern, Xid, graph::GRAPHS};
-use tailrace_source::{CommitMark, CommitMarks, Reading, SourceError};
-use tailrace_store::{Contents, FileName, Root, Run, StoreError};
+use tailrace_client::SourceError;
+use tailrace_model::{FileId, Lsn, StorageId, TableId, TableList, TablePattern, Version, graph::GRAPHS};
+use tailrace_source::{CatalogSnapshot, CommitMark, CommitMarks};
+use tailrace_store::{Contents, FileName, IndexFile, Manifest, StoreError};
 use tokio::sync::oneshot;
 
 pub(crate) use self::findings::Logged;
@@ -53,7 +54,7 @@ use crate::{
     checkpoint::Checkpoint,
     committer::Job,
     continuity::Gap,
-    copier::Copy,
+    copier::FinishedCopy,
     faults::Fault,
     log::{Cursor, Record},
     replica::Replica,
@@ -70,21 +71,21 @@ const FAR_BEHIND_WAL_BYTES: u64 = 64 << 20;
 
 /// There are at most a few of these for each table and each second.
 pub(crate) enum Mail {
-    /// A reading, and the last request that was made before it began.
-    Catalog(Box<Reading>, u64),
-    /// The readings so far have all that the stream leaves out, up to this position.
+    /// A catalog snapshot, and the last request that was made before it began.
+    Catalog(Box<CatalogSnapshot>, u64),
+    /// The catalog snapshots so far have all that the stream leaves out, up to this position.
     Polled(Lsn),
     /// The publication lacks these tables.
     Unlisted(Vec<TableId>),
-    RunBuilt {
+    IndexFileBuilt {
         table: TableId,
         segment: FileId,
-        outcome: Result<Run, StoreError>,
+        outcome: Result<IndexFile, StoreError>,
     },
     Copied {
         table: TableId,
         storage: StorageId,
-        outcome: Result<Copy, SourceError>,
+        outcome: Result<FinishedCopy, SourceError>,
     },
     /// Answered after the next checkpoint that the reader makes while it has nothing else to do.
     Checkpoint(oneshot::Sender<()>),
@@ -125,10 +126,10 @@ pub(crate) struct Reader {
     first_copies: Option<BTreeSet<TableId>>,
     /// Tables that are being copied because a file of theirs was damaged.
     damaged: BTreeSet<TableId>,
-    xid: Xid,
+    version: Version,
     lsn: Lsn,
     committed_at: Option<i64>,
-    catalog_xid: Xid,
+    catalog_version: Version,
     marks: CommitMarks,
     last_commit: Option<CommitMark>,
     gap: Option<Gap>,
@@ -146,7 +147,7 @@ impl Reader {
         cursor: Cursor,
         jobs: mpsc::SyncSender<Job>,
     ) -> Result<Self> {
-        let graphs = Graphs::resume(replica.graphs.clone(), loaded.roots.remove(&GRAPHS).as_deref());
+        let graphs = Graphs::resume(replica.graphs.clone(), loaded.manifests.remove(&GRAPHS).as_deref());
         let mut exclusions = replica.settings.tables.patterns().expect("the settings were validated");
         exclusions.retain(|pattern| pattern.list == TableList::Exclude);
         let mut reader = Self {
@@ -168,14 +169,14 @@ impl Reader {
             indexer: Indexer::default(),
             audit_to_start: None,
             audit: None,
-            copies_to_start: loaded.roots.keys().copied().collect(),
+            copies_to_start: loaded.manifests.keys().copied().collect(),
             copies_to_swap: BTreeSet::new(),
             first_copies: None,
             damaged: BTreeSet::new(),
-            xid: checkpoint.xid,
+            version: checkpoint.version,
             lsn: checkpoint.lsn,
             committed_at: None,
-            catalog_xid: checkpoint.catalog_xid,
+            catalog_version: checkpoint.catalog_version,
             marks: CommitMarks::default(),
             last_commit: checkpoint.last_commit,
             gap: checkpoint.gap.clone(),
@@ -185,12 +186,12 @@ impl Reader {
             replica,
             cursor,
         };
-        loaded.roots.values().try_for_each(|root| reader.load(root))?;
-        // What the stream said before its notices could be checked is not to be built on.
+        loaded.manifests.values().try_for_each(|manifest| reader.load(manifest))?;
+        // What the stream said before its DDL messages could be checked is not to be built on.
         if checkpoint.signing_key.is_none() {
             reader.forget_all_tables();
         }
-        // An earlier run knew which. Those that need no copy drop out at once.
+        // An earlier epoch knew which. Those that need no copy drop out at once.
         if reader.replica.faults.is_active(Fault::FileDamaged) {
             reader.damaged.extend(reader.tables.keys().chain([&TableId(0)]));
         }
@@ -199,16 +200,16 @@ impl Reader {
         Ok(reader)
     }
 
-    fn load(&mut self, root: &Root) -> Result<()> {
-        let id = root.schema.id;
-        match Table::load(root, &self.replica.files) {
+    fn load(&mut self, manifest: &Manifest) -> Result<()> {
+        let id = manifest.schema.id;
+        match Table::load(manifest, &self.replica.files) {
             Ok(table) => _ = self.tables.insert(id, table),
             Err(error) if error.is_damage() => {
                 let unread = State::Unreadable(Contents::Copying(error.to_string()));
-                self.tables.insert(id, Table::new(root.schema.clone(), unread));
-                self.flushes.released.extend(root.rows().into_iter().flat_map(|rows| rows.files()));
+                self.tables.insert(id, Table::new(manifest.schema.clone(), unread));
+                self.flushes.released.extend(manifest.rows().into_iter().flat_map(|rows| rows.files()));
                 self.table_damaged(id, &error);
-                self.new_root_version();
+                self.new_manifest_version();
             }
             Err(error) => return Err(error).context("cannot read a table's retired rows"),
         }
@@ -233,10 +234,12 @@ impl Reader {
     fn turn(&mut self, wait: Duration) -> Result<bool> {
         for mail in self.replica.mailbox.collect(wait) {
             match mail {
-                Mail::Catalog(reading, request) => self.add_reading(*reading, request)?,
+                Mail::Catalog(catalog, request) => self.add_catalog_snapshot(*catalog, request)?,
                 Mail::Polled(lsn) => self.schema.polled = lsn,
                 Mail::Unlisted(tables) => self.tables_unlisted(&tables),
-                Mail::RunBuilt { table, segment, outcome } => self.run_built(table, segment, outcome)?,
+                Mail::IndexFileBuilt { table, segment, outcome } => {
+                    self.index_file_built(table, segment, outcome)?
+                }
                 Mail::Copied { table, storage, outcome } => self.copy_ended(table, storage, outcome),
                 Mail::Verify(request) => self.audit_to_start = Some(request),
                 Mail::Checkpoint(done) => self.flushes.awaited_by.push(done),
@@ -247,25 +250,25 @@ impl Reader {
                 Mail::Damaged { table, file } => self.file_damaged(table, file),
             }
         }
-        // A reading that has just come may end before the held commit, so it is looked at first.
+        // A catalog snapshot that has just come may end before the held commit, so it is looked at first.
         let caught_up = self.held.is_none() && self.read_log()?;
-        self.adopt_readings()?;
+        self.adopt_catalog_snapshots()?;
         self.review_resyncs();
         self.swap_copies()?;
         self.start_copies();
         self.review_faults();
         self.tend_audit()?;
-        self.build_next_run();
+        self.build_next_index_file();
         self.tend_graphs();
         self.publish();
-        if self.held.is_some() && !self.schema.awaits_reading() {
+        if self.held.is_some() && !self.schema.awaits_catalog_snapshot() {
             self.flush_if_awaited()?;
             if let Some(held) = self.held.take() {
                 self.commit(held)?;
             }
             return Ok(false);
         }
-        if caught_up && self.findings.waiting().is_some() && !self.schema.awaits_reading() {
+        if caught_up && self.findings.waiting().is_some() && !self.schema.awaits_catalog_snapshot() {
             self.flush_if_awaited()?;
             self.raise_findings();
         }
@@ -285,7 +288,7 @@ impl Reader {
                     self.transactions.reconnected(recent);
                     self.marks = CommitMarks::default();
                 }
-                // The reading that the finding brings ends with a commit, which makes up for this.
+                // The catalog snapshot that the finding brings ends with a commit, which makes up for this.
                 Some(Record::Progress(_)) if self.findings.waiting().is_some() => {}
                 Some(Record::Progress(lsn)) => self.lsn = self.lsn.max(lsn),
                 Some(Record::Finding(json)) => {
@@ -304,11 +307,11 @@ impl Reader {
                         continue;
                     };
                     self.last_commit = mark;
-                    let outruns_reading =
+                    let outruns_catalog_snapshot =
                         self.findings.is_in_doubt() && self.schema.ends_before(committed.end);
                     let may_change_schema =
-                        !committed.transaction.notices.is_empty() || self.findings.waiting().is_some();
-                    if may_change_schema || outruns_reading {
+                        !committed.transaction.ddl_messages.is_empty() || self.findings.waiting().is_some();
+                    if may_change_schema || outruns_catalog_snapshot {
                         self.held = Some(committed);
                         break;
                     }
@@ -319,17 +322,17 @@ impl Reader {
         Ok(false)
     }
 
-    /// Makes a version of what was just done to the tables' roots, which nodes learn of at a checkpoint.
-    fn new_root_version(&mut self) {
+    /// Makes a version of what was just done to the tables' manifests, which nodes learn of at a checkpoint.
+    fn new_manifest_version(&mut self) {
         self.outbox.needs_checkpoint();
         self.new_version();
     }
 
     fn new_version(&mut self) {
-        self.xid = self.xid.next();
+        self.version = self.version.next();
         if self.withholds_versions() {
             self.outbox.discard();
-        } else if self.outbox.end_commit(self.xid, self.lsn, self.committed_at.unwrap_or_default()) {
+        } else if self.outbox.end_commit(self.version, self.lsn, self.committed_at.unwrap_or_default()) {
             self.flushes.hurry();
         }
     }
@@ -345,7 +348,8 @@ impl Reader {
         self.outbox.send(&self.replica.feed);
         let mut status = self.replica.status.lock();
         status.replaying = self.has_long_log;
-        (status.xid, status.applied_lsn, status.committed_at) = (self.xid, self.lsn, self.committed_at);
+        (status.version, status.applied_lsn, status.committed_at) =
+            (self.version, self.lsn, self.committed_at);
     }
 
     fn is_far_behind(&self) -> bool {
@@ -369,8 +373,8 @@ impl Reader {
     fn close_gap(&mut self) {
         if self.gap.is_some() && self.has_all_copies() {
             self.gap = None;
-            self.catalog_xid = self.xid.next();
-            self.new_root_version();
+            self.catalog_version = self.version.next();
+            self.new_manifest_version();
             self.replica.faults.clear_all(Fault::OF_A_GAP);
         }
     }

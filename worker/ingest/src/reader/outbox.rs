@@ -3,12 +3,12 @@
 use std::{mem, sync::Arc};
 
 use anyhow::Result;
-use tailrace_model::{Lsn, StorageId, TableId, Xid};
+use tailrace_model::{Lsn, StorageId, TableId, Version};
 use tailrace_store::changes::{self, Change};
 
 use crate::{
     feed::{Announced, Feed, PAGE_BYTES},
-    write_cache::{self, Commit, NewExtent, Origin, Stored, WriteCache},
+    write_cache::{self, Commit, NewExtent, PrimaryTransaction, Stored, WriteCache},
 };
 
 /// A larger commit would crowd the nodes' shared memory, so they read it from segments.
@@ -20,7 +20,7 @@ pub(super) struct Outbox {
     extents: Vec<NewExtent>,
     bytes: usize,
     needs_checkpoint: bool,
-    stored: (Origin, Stored),
+    stored: (PrimaryTransaction, Stored),
     reached: Announced,
     sent: Announced,
 }
@@ -64,23 +64,23 @@ impl Outbox {
         (self.bytes, self.needs_checkpoint, self.stored) = Default::default();
     }
 
-    /// All the changes of the version being made, `xid`, are recorded.
-    pub(super) fn store(&mut self, xid: Xid, origin: Origin) -> Result<()> {
+    /// All the changes of the version being made, `version`, are recorded.
+    pub(super) fn store(&mut self, version: Version, origin: PrimaryTransaction) -> Result<()> {
         if self.cache.commits.is_crowded() {
             self.needs_checkpoint();
         }
-        self.stored = (origin, self.cache.commits.store(xid, self.extents.drain(..))?);
+        self.stored = (origin, self.cache.commits.store(version, self.extents.drain(..))?);
         Ok(())
     }
 
     /// True if nodes now wait for a checkpoint.
-    pub(super) fn end_commit(&mut self, xid: Xid, lsn: Lsn, committed_at: i64) -> bool {
+    pub(super) fn end_commit(&mut self, version: Version, lsn: Lsn, committed_at: i64) -> bool {
         let (origin, stored) = mem::take(&mut self.stored);
         let waits = self.needs_checkpoint || !self.extents.is_empty();
-        let commit = Commit { xid, lsn, committed_at, origin, local_commit_at: write_cache::now() };
-        self.cache.commits.add(commit, (!waits).then_some(stored), self.sent.xid);
+        let commit = Commit { version, lsn, committed_at, origin, local_commit_at: write_cache::now() };
+        self.cache.commits.add(commit, (!waits).then_some(stored), self.sent.version);
         self.discard();
-        (self.reached.xid, self.reached.progress) = (xid, lsn);
+        (self.reached.version, self.reached.progress) = (version, lsn);
         waits
     }
 

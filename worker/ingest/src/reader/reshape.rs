@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use tailrace_model::{PgXid, TableId, TableSchema, TypeForm};
-use tailrace_source::{SchemaNotice, TableName, TableShape, pgoutput::RelationColumn};
+use tailrace_source::{DdlMessage, TableName, TableShape, pgoutput::RelationColumn};
 
 use super::{
     Reader,
@@ -13,35 +13,35 @@ use super::{
 };
 
 impl Reader {
-    /// Holds nodes at the last version until a reading of all that has changed is adopted.
+    /// Holds nodes at the last version until a catalog snapshot of all that has changed is adopted.
     pub(super) fn schema_changed(&mut self) {
         self.schema.scope = None;
         self.schema.unseen.get_or_insert_default();
-        self.request_reading();
+        self.request_catalog_snapshot();
     }
 
-    /// As [`Self::schema_changed`], but a reading within the scope of the staged notices will do if it
+    /// As [`Self::schema_changed`], but a catalog snapshot within the scope of the staged DDL messages will do if it
     /// sees this transaction.
     pub(super) fn schema_announced(&mut self, by: PgXid) {
         self.schema.unseen.get_or_insert_default().push(by);
-        self.request_reading();
+        self.request_catalog_snapshot();
     }
 
     /// All but its shapes, which have their places among their tables' changes.
-    pub(super) fn stage(&mut self, notice: &SchemaNotice, alters_tables: bool) {
-        for table in &notice.rewritten {
+    pub(super) fn stage(&mut self, ddl_message: &DdlMessage, alters_tables: bool) {
+        for table in &ddl_message.rewritten {
             self.invalidate(*table, "the primary rewrote it");
-            if let Some(awaited) = self.first_copies.as_mut().filter(|_| !notice.is_listing) {
+            if let Some(awaited) = self.first_copies.as_mut().filter(|_| !ddl_message.is_listing) {
                 awaited.remove(table);
             }
         }
-        notice.names.iter().for_each(|had| self.stage_name(had));
-        let named = notice.scope.as_ref().filter(|_| !notice.lost_track);
+        ddl_message.names.iter().for_each(|had| self.stage_name(had));
+        let named = ddl_message.scope.as_ref().filter(|_| !ddl_message.lost_track);
         self.schema.widen_scope(named.map(|named| named.iter().copied()));
         let staged = &mut self.schema.staged;
-        staged.lost_track |= notice.lost_track;
-        for (id, form) in &notice.types {
-            // A table's row type is known only once a reading has found a column that nests it.
+        staged.lost_track |= ddl_message.lost_track;
+        for (id, form) in &ddl_message.types {
+            // A table's row type is known only once a catalog snapshot has found a column that nests it.
             let earlier_is_unknown = alters_tables
                 && matches!(form, TypeForm::Composite(_))
                 && !self.schema.types.contains_key(id);
@@ -52,7 +52,8 @@ impl Reader {
         }
     }
 
-    /// A table stays excluded if it had an excluded name, however briefly. Only a reading that knows of it counts.
+    /// A table stays excluded if it had an excluded name, however briefly. Only a catalog snapshot that knows of it
+    /// counts.
     pub(super) fn stage_name(&mut self, had: &TableName) {
         let is_held = self.tables.get(&had.table).is_some_and(Table::is_excluded);
         if !is_held && self.exclusions.iter().any(|pattern| pattern.matches(&had.schema, &had.name)) {

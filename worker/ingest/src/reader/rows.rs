@@ -14,7 +14,7 @@ use tailrace_model::{
     key::{Key, KeyLayout, LayoutId},
 };
 use tailrace_store::{
-    Directory, Extent, FileName, KeyIndex, Result, Run, Segment, StoreError, segment::Footer,
+    Directory, Extent, FileName, IndexFile, KeyIndex, Result, Segment, StoreError, segment::Footer,
 };
 
 use crate::{
@@ -30,12 +30,13 @@ pub(super) struct LiveRows {
     stored: Arc<Stored>,
     frozen: Option<Arc<Memtable>>,
     active: Memtable,
-    /// Runs that `stored` does not name yet, by segment. The first `runs_handed_over` are with the committer.
-    new_runs: Vec<(FileId, Run)>,
-    runs_handed_over: usize,
-    /// A layout that every segment is known to have a run for.
+    /// Index files that `stored` does not name yet, by segment.
+    /// The first `index_files_handed_over` are with the committer.
+    new_index_files: Vec<(FileId, IndexFile)>,
+    index_files_handed_over: usize,
+    /// A layout that every segment is known to have an index file for.
     indexed_by: Option<LayoutId>,
-    /// For keys that many rows share: the id below which all are retired. Without it, deleting them all
+    /// For keys that many rows share: the id below which all are dead. Without it, deleting them all
     /// would take quadratic time.
     exhausted: HashMap<Key, RowId>,
 }
@@ -47,8 +48,8 @@ impl LiveRows {
             stored: Arc::new(stored),
             frozen: None,
             active,
-            new_runs: Vec::new(),
-            runs_handed_over: 0,
+            new_index_files: Vec::new(),
+            index_files_handed_over: 0,
             indexed_by: None,
             exhausted: HashMap::new(),
         })
@@ -79,31 +80,37 @@ impl LiveRows {
         self.stored.rows.segments.iter().any(|segment| segment.file == file)
     }
 
-    pub(super) fn add_run(&mut self, segment: FileId, run: Run) {
-        self.new_runs.push((segment, run));
+    pub(super) fn add_index_file(&mut self, segment: FileId, index_file: IndexFile) {
+        self.new_index_files.push((segment, index_file));
     }
 
-    fn run<'a>(&'a self, segment: &'a Segment, layout: LayoutId) -> Option<&'a Run> {
-        let is_it = |(file, run): &&(FileId, Run)| *file == segment.file && run.layout == layout;
-        segment.run(layout).or_else(|| self.new_runs.iter().find(is_it).map(|(_, run)| run))
+    fn index_file<'a>(&'a self, segment: &'a Segment, layout: LayoutId) -> Option<&'a IndexFile> {
+        let is_it =
+            |(file, index_file): &&(FileId, IndexFile)| *file == segment.file && index_file.layout == layout;
+        segment
+            .index_file(layout)
+            .or_else(|| self.new_index_files.iter().find(is_it).map(|(_, index_file)| index_file))
     }
 
-    pub(super) fn first_missing_run<'a>(
+    pub(super) fn first_missing_index_file<'a>(
         &self,
         layouts: &'a [KeyLayout],
     ) -> Option<(&Segment, &'a KeyLayout)> {
         let mut all = layouts
             .iter()
             .flat_map(|layout| self.stored.rows.segments.iter().map(move |segment| (segment, layout)));
-        all.find(|(segment, layout)| self.run(segment, layout.id).is_none())
+        all.find(|(segment, layout)| self.index_file(segment, layout.id).is_none())
     }
 
     pub(super) fn files(&self) -> impl Iterator<Item = FileName> {
-        self.stored.rows.files().chain(self.new_runs.iter().map(|(_, run)| run.file_name()))
+        self.stored
+            .rows
+            .files()
+            .chain(self.new_index_files.iter().map(|(_, index_file)| index_file.file_name()))
     }
 
-    /// Retires one live row with this key in the table's identity.
-    pub(super) fn retire(
+    /// Deletes one live row with this key in the table's identity.
+    pub(super) fn mark_dead(
         &mut self,
         key: &Key,
         schema: &TableSchema,
@@ -114,13 +121,13 @@ impl LiveRows {
         if found.is_none() {
             // After the identity changes, the first change to an old row waits while the table is indexed.
             while self.indexed_by != Some(identity.id) {
-                let Some((segment, _)) = self.first_missing_run(slice::from_ref(identity)) else {
+                let Some((segment, _)) = self.first_missing_index_file(slice::from_ref(identity)) else {
                     self.indexed_by = Some(identity.id);
                     break;
                 };
-                self.add_run(
+                self.add_index_file(
                     segment.file,
-                    tailrace_store::build_run(&files.directory, schema, segment, identity)?,
+                    tailrace_store::build_index_file(&files.directory, schema, segment, identity)?,
                 );
             }
             found = if identity.parts.is_empty() {
@@ -129,12 +136,12 @@ impl LiveRows {
                 self.newest_older_row(key, identity.id, files)?
             };
         }
-        Ok(found.inspect(|&id| self.active.retire(id)))
+        Ok(found.inspect(|&id| self.active.mark_dead(id)))
     }
 
     fn is_live(&self, id: RowId) -> bool {
         let mut memtables = self.frozen.as_deref().into_iter().chain([&self.active]);
-        !memtables.any(|memtable| memtable.retired().contains(id.0)) && !self.stored.is_retired(id)
+        !memtables.any(|memtable| memtable.dead_rows().contains(id.0)) && !self.stored.is_dead(id)
     }
 
     fn in_frozen(&self, key: &Key, from: RowId) -> Option<RowId> {
@@ -149,9 +156,9 @@ impl LiveRows {
         files: &mut OpenFiles,
     ) -> Result<Option<RowId>> {
         for segment in segments.filter(|segment| segment.last_row >= from) {
-            let run = self.run(segment, layout).ok_or(StoreError::Damaged("a table's root"))?;
-            if run.may_hold(key)
-                && let Some(id) = files.index(run)?.find(key, from).find(|&id| self.is_live(id))
+            let index_file = self.index_file(segment, layout).ok_or(StoreError::Damaged("a table's root"))?;
+            if index_file.may_hold(key)
+                && let Some(id) = files.index(index_file)?.find(key, from).find(|&id| self.is_live(id))
             {
                 return Ok(Some(id));
             }
@@ -202,15 +209,17 @@ impl LiveRows {
     pub(super) fn freeze(&mut self) -> Frozen {
         let next = Memtable::starting_at(self.active.next_row());
         let memtable = self.frozen.insert(Arc::new(mem::replace(&mut self.active, next))).clone();
-        (self.exhausted, self.runs_handed_over) = (HashMap::new(), self.new_runs.len());
-        Frozen { stored: self.stored.clone(), memtable, new_runs: self.new_runs.clone() }
+        (self.exhausted, self.index_files_handed_over) = (HashMap::new(), self.new_index_files.len());
+        Frozen { stored: self.stored.clone(), memtable, new_index_files: self.new_index_files.clone() }
     }
 
     /// Returns the files that are no longer read.
     pub(super) fn flushed(&mut self, stored: Arc<Stored>) -> Vec<FileName> {
         let kept: HashSet<_> = stored.rows.files().collect();
-        let handed_over =
-            self.new_runs.drain(..mem::take(&mut self.runs_handed_over)).map(|(_, run)| run.file_name());
+        let handed_over = self
+            .new_index_files
+            .drain(..mem::take(&mut self.index_files_handed_over))
+            .map(|(_, index_file)| index_file.file_name());
         let unread =
             self.stored.rows.files().chain(handed_over).filter(|name| !kept.contains(name)).collect();
         (self.stored, self.frozen, self.indexed_by) = (stored, None, None);
@@ -234,9 +243,10 @@ impl OpenFiles {
         self.indexes.pop(&file);
     }
 
-    fn index(&mut self, run: &Run) -> Result<&KeyIndex> {
-        self.indexes
-            .try_get_or_insert(run.file, || KeyIndex::open(run.file, &self.directory.map(run.file_name())?))
+    fn index(&mut self, index_file: &IndexFile) -> Result<&KeyIndex> {
+        self.indexes.try_get_or_insert(index_file.file, || {
+            KeyIndex::open(index_file.file, &self.directory.map(index_file.file_name())?)
+        })
     }
 
     fn extent(&mut self, segment: &Segment, number: usize) -> Result<&Extent> {

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use tailrace_model::{StorageId, TableSchema, key::KeyLayout};
-use tailrace_store::{Contents, Directory, Root, StoreError};
+use tailrace_store::{Contents, Directory, Manifest, StoreError};
 
 use super::{copies::CopyUnderWay, rows::LiveRows};
 use crate::committer::{Stored, Update};
 
 pub(super) struct Table {
-    /// What the stored rows have, which notices change as they pass.
+    /// What the stored rows have, which DDL messages change as they pass.
     pub(super) schema: Arc<TableSchema>,
     pub(super) layouts: Layouts,
-    /// What the last reading of the catalog that named it said.
+    /// What the last catalog snapshot that named it said.
     pub(super) declared: Arc<TableSchema>,
     pub(super) state: State,
     pub(super) copy: Option<CopyUnderWay>,
@@ -55,12 +55,12 @@ impl Table {
         }
     }
 
-    pub(super) fn load(root: &Root, files: &Directory) -> Result<Self, StoreError> {
-        let state = match root.rows() {
+    pub(super) fn load(manifest: &Manifest, files: &Directory) -> Result<Self, StoreError> {
+        let state = match manifest.rows() {
             Some(rows) => State::Live(LiveRows::new(Stored::load(rows.clone(), files)?)),
-            None => State::Unreadable(root.contents.clone()),
+            None => State::Unreadable(manifest.contents.clone()),
         };
-        Ok(Self::new(root.schema.clone(), state))
+        Ok(Self::new(manifest.schema.clone(), state))
     }
 
     pub(super) fn rows(&mut self) -> Option<&mut LiveRows> {
@@ -90,7 +90,9 @@ impl Table {
         let schema = self.schema.clone();
         match &mut self.state {
             State::Live(rows) => Update::Flush { schema, frozen: rows.freeze() },
-            State::Unreadable(contents) => Update::WithoutRows(Root { schema, contents: contents.clone() }),
+            State::Unreadable(contents) => {
+                Update::WithoutRows(Manifest { schema, contents: contents.clone() })
+            }
         }
     }
 }

@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 use anyhow::{Context, Result};
 use tailrace_model::{Lsn, PgXid, TableId};
 use tailrace_source::{
-    SchemaNotice, SigningKey,
+    DdlMessage, SigningKey,
     pgoutput::{self, Message},
 };
 
@@ -31,7 +31,7 @@ pub(super) struct Transaction {
     pub(super) local_begin_at: i64,
     pub(super) changes: OpenChanges,
     /// Each with whether it had shapes.
-    pub(super) notices: Vec<(SchemaNotice, bool)>,
+    pub(super) ddl_messages: Vec<(DdlMessage, bool)>,
 }
 
 pub(super) struct Committed {
@@ -67,7 +67,7 @@ impl Transactions {
             began: position,
             local_begin_at: write_cache::now(),
             changes: OpenChanges::new(&self.cache),
-            notices: Vec::new(),
+            ddl_messages: Vec::new(),
         };
         let entry = Entry {
             owner: parsed.subtransaction.unwrap_or(0).into(),
@@ -112,20 +112,20 @@ impl Transactions {
             Message::Truncate { tables } => {
                 tables.into_iter().try_for_each(|table| self.keep(table, entry))?
             }
-            Message::Logical { transactional: true, prefix, content } => self.notice(prefix, content)?,
+            Message::Logical { transactional: true, prefix, content } => self.ddl_message(prefix, content)?,
             Message::Logical { .. } | Message::Ignored => {}
         }
         Ok(None)
     }
 
-    /// Stages a notice with its transaction. Its shapes go among the changes of their tables.
-    fn notice(&mut self, prefix: &[u8], content: &[u8]) -> Result<()> {
+    /// Stages a DDL message with its transaction. Its shapes go among the changes of their tables.
+    fn ddl_message(&mut self, prefix: &[u8], content: &[u8]) -> Result<()> {
         let (Some(key), Some(transaction)) = (&self.signing_key, &mut self.current) else { return Ok(()) };
-        let Some(mut notice) = SchemaNotice::parse(prefix, content, key, transaction.xid) else {
+        let Some(mut ddl_message) = DdlMessage::parse(prefix, content, key, transaction.xid) else {
             return Ok(());
         };
-        let (owner, shapes) = (notice.subtransaction.into(), std::mem::take(&mut notice.shapes));
-        transaction.notices.push((notice, !shapes.is_empty()));
+        let (owner, shapes) = (ddl_message.subtransaction.into(), std::mem::take(&mut ddl_message.shapes));
+        transaction.ddl_messages.push((ddl_message, !shapes.is_empty()));
         for shape in shapes {
             self.keep(
                 shape.table,

@@ -14,7 +14,7 @@ use std::{
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use tailrace_model::{Lsn, PgXid, TableId, Xid};
+use tailrace_model::{Lsn, PgXid, TableId, Version};
 use tailrace_proto::{self as proto, Delivery};
 
 use super::{
@@ -31,17 +31,17 @@ const BOOKKEEPING_BYTES: usize = 4 << 20;
 /// Times are microseconds since 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Commit {
-    pub(crate) xid: Xid,
+    pub(crate) version: Version,
     pub(crate) lsn: Lsn,
     /// By the primary's clock.
     pub(crate) committed_at: i64,
-    pub(crate) origin: Origin,
+    pub(crate) origin: PrimaryTransaction,
     pub(crate) local_commit_at: i64,
 }
 
 /// The primary's transaction that a version comes from.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Origin {
+pub(crate) struct PrimaryTransaction {
     pub(crate) xid: PgXid,
     pub(crate) local_begin_at: i64,
 }
@@ -82,7 +82,7 @@ struct Index {
     records: Queue<Record>,
     /// The last one dropped from the front, which stands for all of them.
     forgotten: Commit,
-    flushed: Xid,
+    flushed: Version,
 }
 
 impl Record {
@@ -111,7 +111,7 @@ impl Commits {
             index: Mutex::new(Index {
                 records: Queue::new(space),
                 forgotten: Commit::default(),
-                flushed: Xid(0),
+                flushed: Version(0),
             }),
             partitions: (0..partitions.max(1)).map(|_| Partition::new(space)).collect(),
             bookkeeping: AtomicUsize::new(0),
@@ -135,11 +135,11 @@ impl Commits {
     }
 
     /// Stores the extents of the next commit, which nobody sees until it is added.
-    pub(crate) fn store(&self, xid: Xid, extents: impl Iterator<Item = NewExtent>) -> Result<Stored> {
+    pub(crate) fn store(&self, version: Version, extents: impl Iterator<Item = NewExtent>) -> Result<Stored> {
         let mut stored = Stored::default();
         for extent in extents {
             stored.bytes += extent.changes.len() as u32;
-            self.partition(extent.table).push(Extent::new(&self.space, xid, stored.extents, extent)?);
+            self.partition(extent.table).push(Extent::new(&self.space, version, stored.extents, extent)?);
             stored.extents += 1;
         }
         Ok(stored)
@@ -147,11 +147,11 @@ impl Commits {
 
     /// Without `stored`, nodes can get the commit only from a checkpoint. It then stands for the one before it
     /// too, if that is of the same kind and later than `announced`.
-    pub(crate) fn add(&self, commit: Commit, stored: Option<Stored>, announced: Xid) {
+    pub(crate) fn add(&self, commit: Commit, stored: Option<Stored>, announced: Version) {
         let record = Record { commit, stored };
         self.index.lock().records.change(|records| {
             let is_superseded =
-                |last: &mut Record| stored.or(last.stored).is_none() && last.commit.xid > announced;
+                |last: &mut Record| stored.or(last.stored).is_none() && last.commit.version > announced;
             if records.pop_back_if(is_superseded).is_none() {
                 self.bookkeeping.fetch_add(record.bookkeeping(), Relaxed);
             }
@@ -163,30 +163,35 @@ impl Commits {
 /// For the feed and the API.
 impl Commits {
     /// The newest commit, and the last one that is in segments.
-    pub(crate) fn range(&self) -> (Xid, Xid) {
+    pub(crate) fn range(&self) -> (Version, Version) {
         let index = self.index.lock();
-        let newest = index.records.back().map_or(index.forgotten.xid, |record| record.commit.xid);
+        let newest = index.records.back().map_or(index.forgotten.version, |record| record.commit.version);
         (newest.max(index.flushed), index.flushed)
     }
 
-    fn extents_of(&self, xids: RangeInclusive<Xid>) -> Vec<Extent> {
+    fn extents_of(&self, versions: RangeInclusive<Version>) -> Vec<Extent> {
         let mut extents = Vec::new();
-        self.partitions.iter().for_each(|partition| partition.collect(xids.clone(), &mut extents));
-        extents.sort_unstable_by_key(|extent| (extent.xid, extent.number));
+        self.partitions.iter().for_each(|partition| partition.collect(versions.clone(), &mut extents));
+        extents.sort_unstable_by_key(|extent| (extent.version, extent.number));
         extents
     }
 
     /// Commits after one and through another, as nodes get them, until they use up `room`.
-    pub(crate) fn stream(&self, after: Xid, through: Xid, room: &mut usize) -> Result<Vec<proto::Commit>> {
+    pub(crate) fn stream(
+        &self,
+        after: Version,
+        through: Version,
+        room: &mut usize,
+    ) -> Result<Vec<proto::Commit>> {
         let index = self.index.lock();
         let mut records = Vec::new();
         // Even if it is past `through`, since it stands for commits that are not.
         records.extend(
-            (after < index.forgotten.xid).then_some(Record { commit: index.forgotten, stored: None }),
+            (after < index.forgotten.version).then_some(Record { commit: index.forgotten, stored: None }),
         );
-        let first = index.records.partition_point(|record| record.commit.xid <= after);
+        let first = index.records.partition_point(|record| record.commit.version <= after);
         for record in index.records.range(first..) {
-            if record.commit.xid > through || *room == 0 {
+            if record.commit.version > through || *room == 0 {
                 break;
             }
             *room = room.saturating_sub(record.message_bytes());
@@ -195,12 +200,12 @@ impl Commits {
         drop(index);
 
         let (Some(first), Some(last)) = (records.first(), records.last()) else { return Ok(Vec::new()) };
-        let mut found = self.extents_of(first.commit.xid..=last.commit.xid).into_iter().peekable();
+        let mut found = self.extents_of(first.commit.version..=last.commit.version).into_iter().peekable();
         let message = |record: &Record| {
-            let Commit { xid, lsn, committed_at, .. } = record.commit;
+            let Commit { version, lsn, committed_at, .. } = record.commit;
             let (mut delivery, mut extents) = (record.delivery(), Vec::new());
-            while let Some(extent) = found.next_if(|extent| extent.xid <= xid) {
-                if extent.xid == xid && delivery == Delivery::Inline {
+            while let Some(extent) = found.next_if(|extent| extent.version <= version) {
+                if extent.version == version && delivery == Delivery::Inline {
                     extents.extend(extent.read(&self.space)?);
                 }
             }
@@ -208,30 +213,30 @@ impl Commits {
             if delivery == Delivery::Inline && !is_whole {
                 (delivery, extents) = (Delivery::Checkpoint, Vec::new());
             }
-            Ok(proto::Commit { xid: xid.0, lsn: lsn.0, committed_at, delivery: delivery.into(), extents })
+            Ok(proto::Commit { xid: version.0, lsn: lsn.0, committed_at, delivery: delivery.into(), extents })
         };
         records.iter().map(message).collect()
     }
 
     /// A commit that is held, and all its extents. Those of some tables may be evicted.
-    fn held(&self, xid: Xid) -> Option<(Commit, Vec<Extent>)> {
+    fn held(&self, version: Version) -> Option<(Commit, Vec<Extent>)> {
         let index = self.index.lock();
-        let record =
-            index.records[index.records.binary_search_by_key(&xid, |record| record.commit.xid).ok()?];
+        let record = index.records
+            [index.records.binary_search_by_key(&version, |record| record.commit.version).ok()?];
         drop(index);
-        let extents = self.extents_of(xid..=xid);
+        let extents = self.extents_of(version..=version);
         (record.stored?.extents as usize == extents.len()).then_some((record.commit, extents))
     }
 
     /// `None` unless all that is asked for is held.
     pub(crate) fn extents(
         &self,
-        xid: Xid,
+        version: Version,
         table: Option<TableId>,
         cursor: u32,
         limit: usize,
     ) -> Result<Option<Page<proto::Extent>>> {
-        let Some((commit, mut extents)) = self.held(xid) else { return Ok(None) };
+        let Some((commit, mut extents)) = self.held(version) else { return Ok(None) };
         extents.retain(|extent| extent.number >= cursor && table.is_none_or(|table| table == extent.table));
         if extents.iter().any(Extent::is_evicted) {
             return Ok(None);
@@ -248,8 +253,8 @@ impl Commits {
         Ok(Some(Page { commit, items, next_cursor: 0 }))
     }
 
-    pub(crate) fn tables(&self, xid: Xid, cursor: u32, limit: usize) -> Option<Page<TableId>> {
-        let (commit, extents) = self.held(xid)?;
+    pub(crate) fn tables(&self, version: Version, cursor: u32, limit: usize) -> Option<Page<TableId>> {
+        let (commit, extents) = self.held(version)?;
         let listed = extents.iter().filter(|extent| !extent.is_evicted() && extent.table.0 >= cursor);
         let mut items: Vec<_> = listed.map(|extent| extent.table).collect();
         items.sort_unstable();
@@ -263,41 +268,41 @@ impl Commits {
 /// Eviction.
 impl Commits {
     /// A checkpoint has the commits up to here.
-    pub(crate) fn set_flushed(&self, xid: Xid) {
-        self.index.lock().flushed = xid;
+    pub(crate) fn set_flushed(&self, version: Version) {
+        self.index.lock().flushed = version;
     }
 
     /// Drops one table's extents of a commit, or the whole commit.
-    pub(crate) fn evict(&self, xid: Xid, table: Option<TableId>) -> Result<(), NotFlushed> {
+    pub(crate) fn evict(&self, version: Version, table: Option<TableId>) -> Result<(), NotFlushed> {
         let mut index = self.index.lock();
-        if xid > index.flushed {
+        if version > index.flushed {
             return Err(NotFlushed);
         }
         if let Some(table) = table {
             drop(index);
-            self.partition(table).evict(&self.space, xid, Some(table));
-        } else if let Ok(at) = index.records.binary_search_by_key(&xid, |record| record.commit.xid) {
+            self.partition(table).evict(&self.space, version, Some(table));
+        } else if let Ok(at) = index.records.binary_search_by_key(&version, |record| record.commit.version) {
             let extents =
                 index.records.change(|records| records[at].stored.take()).unwrap_or_default().extents;
             drop(index);
             self.bookkeeping.fetch_sub(size_of::<Extent>() * extents as usize, Relaxed);
-            self.partitions.iter().for_each(|partition| partition.evict(&self.space, xid, None));
+            self.partitions.iter().for_each(|partition| partition.evict(&self.space, version, None));
         }
         Ok(())
     }
 
     /// Drops all commits up to here that are in segments.
-    pub(crate) fn forget_through(&self, xid: Xid) {
+    pub(crate) fn forget_through(&self, version: Version) {
         let mut index = self.index.lock();
         let Index { records, forgotten, flushed } = &mut *index;
-        let xid = xid.min(*flushed);
-        let count = records.partition_point(|record| record.commit.xid <= xid);
+        let version = version.min(*flushed);
+        let count = records.partition_point(|record| record.commit.version <= version);
         let freed = records.change(|records| {
             let dropped = records.drain(..count).inspect(|record| *forgotten = record.commit);
             dropped.map(|record| record.bookkeeping()).sum()
         });
         drop(index);
         self.bookkeeping.fetch_sub(freed, Relaxed);
-        self.partitions.iter().for_each(|partition| partition.forget_through(&self.space, xid));
+        self.partitions.iter().for_each(|partition| partition.forget_through(&self.space, version));
     }
 }

@@ -27,7 +27,7 @@ const DELETES_PER_WRITE: usize = 4096;
 pub(super) enum Key {
     /// A number from [`Disk::new_list`], and the extent's place in that list.
     Listed(u64, u64),
-    /// An xid, and the extent's place in that commit.
+    /// A version, and the extent's place in that commit.
     Committed(u64, u32),
 }
 
@@ -35,7 +35,7 @@ impl Key {
     fn encode(self) -> [u8; 16] {
         let (owner, place) = match self {
             Self::Listed(list, place) => (list, place),
-            Self::Committed(xid, place) => (xid | 1 << 63, place.into()),
+            Self::Committed(version, place) => (version | 1 << 63, place.into()),
         };
         (u128::from(owner) << 64 | u128::from(place)).to_be_bytes()
     }
@@ -55,10 +55,10 @@ pub(super) struct Disk {
 }
 
 impl Disk {
-    pub(super) fn new(parent: &Path, run: u64, cache_size: usize, spilled: IntCounter) -> Result<Self> {
+    pub(super) fn new(parent: &Path, epoch: u64, cache_size: usize, spilled: IntCounter) -> Result<Self> {
         match fs::remove_dir_all(parent) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            // The run before this one may be removing its folder too, or still be flushing into it.
+            // The epoch before this one may be removing its folder too, or still be flushing into it.
             Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {}
             removed => removed.with_context(|| format!("cannot empty {}", parent.display()))?,
         }
@@ -66,7 +66,7 @@ impl Disk {
         unlogged.disable_wal(true);
         let (db, opening, lists, live_bytes, dead_bytes) = Default::default();
         Ok(Self {
-            folder: parent.join(format!("{run:016x}")),
+            folder: parent.join(format!("{epoch:016x}")),
             write_buffer_bytes: (cache_size / 16).clamp(1 << 20, 8 << 20),
             db,
             opening,
@@ -132,7 +132,7 @@ impl Disk {
     }
 
     /// Deletes extents that have so many bytes together. If that fails, so will the next `put`, which ends the
-    /// run and with it the folder.
+    /// epoch and with it the folder.
     pub(super) fn delete(&self, keys: impl Iterator<Item = Key>, bytes: usize) {
         let Some(db) = self.db.get().filter(|_| bytes > 0) else { return };
         let mut keys = keys.peekable();

@@ -2,7 +2,7 @@
 //!
 //! Open transactions and the changes kept for copies belong to the log reader, so adding to them takes no lock.
 //! Commits are shared with the API and the committer. All draw on one [`Space`], which counts their memory and
-//! says when they go to disk. Nothing here outlives the run, since the log has it all.
+//! says when they go to disk. Nothing here outlives the epoch, since the log has it all.
 
 mod changes;
 mod commits;
@@ -21,7 +21,7 @@ use std::{
 
 use anyhow::Result;
 pub(crate) use changes::{Changes, Entry, EntryKind};
-pub(crate) use commits::{Commit, Commits, NotFlushed, Origin, Stored};
+pub(crate) use commits::{Commit, Commits, NotFlushed, PrimaryTransaction, Stored};
 pub(crate) use open::OpenChanges;
 pub(crate) use partition::NewExtent;
 use prometheus::{IntCounter, IntGauge};
@@ -37,16 +37,16 @@ pub(crate) struct WriteCache {
 }
 
 impl WriteCache {
-    /// Spills into a folder of the run's own below `folder`, and removes what earlier runs left there.
+    /// Spills into a folder of the epoch's own below `folder`, and removes what earlier epochs left there.
     pub(crate) fn open(
         folder: &Path,
-        run: u64,
+        epoch: u64,
         settings: &Settings,
         memory: IntGauge,
         spilled: IntCounter,
     ) -> Result<Arc<Self>> {
         let size = memory::write_cache_bytes(settings);
-        let space = Arc::new(Space::new(size, memory, Disk::new(folder, run, size, spilled)?));
+        let space = Arc::new(Space::new(size, memory, Disk::new(folder, epoch, size, spilled)?));
         Ok(Arc::new(Self { commits: Commits::new(&space, settings.write_cache_partitions.into()), space }))
     }
 

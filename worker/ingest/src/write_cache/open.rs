@@ -18,13 +18,13 @@ pub(crate) struct OpenChanges {
     aborted: IdSet,
 }
 
-/// Runs of 32 ids in order, each with a bit for those that are in the set. Unlike a library's, its size is known.
+/// Blocks of 32 ids in order, each with a bit for those that are in the set. Unlike a library's, its size is known.
 #[derive(Default)]
 struct IdSet(Vec<(u32, u32)>);
 
 impl IdSet {
     fn find(&self, id: u32) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&(id / 32), |&(run, _)| run)
+        self.0.binary_search_by_key(&(id / 32), |&(block, _)| block)
     }
 
     fn insert(&mut self, id: u32) {

@@ -10,7 +10,7 @@ use std::{
 use anyhow::Result;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tailrace_model::{StorageId, TableId, Xid};
+use tailrace_model::{StorageId, TableId, Version};
 use tailrace_proto as proto;
 
 use super::{
@@ -29,7 +29,7 @@ pub(crate) struct NewExtent {
 
 #[derive(Clone)]
 pub(super) struct Extent {
-    pub(super) xid: Xid,
+    pub(super) version: Version,
     /// Its place in the commit.
     pub(super) number: u32,
     pub(super) table: TableId,
@@ -54,7 +54,7 @@ impl AsRef<[u8]> for Counted {
 }
 
 impl Extent {
-    pub(super) fn new(space: &Arc<Space>, xid: Xid, number: u32, new: NewExtent) -> Result<Self> {
+    pub(super) fn new(space: &Arc<Space>, version: Version, number: u32, new: NewExtent) -> Result<Self> {
         let NewExtent { table, storage, mut changes } = new;
         if changes.capacity() - changes.len() > SPARE_BYTES {
             changes.shrink_to_fit();
@@ -62,14 +62,14 @@ impl Extent {
         // `Bytes` boxes the owner with a count of references.
         let memory = heap(changes.capacity()) + heap_of::<(usize, Counted)>(1);
         let body = if space.spills(memory) {
-            space.disk.put(Key::Committed(xid.0, number), &changes)?;
+            space.disk.put(Key::Committed(version.0, number), &changes)?;
             Body::OnDisk { bytes: changes.len() }
         } else {
             let mut counted = Counted(changes, Charge::new(space));
             counted.1.set(memory);
             Body::InMemory(Bytes::from_owner(counted))
         };
-        Ok(Self { xid, number, table, storage, body })
+        Ok(Self { version, number, table, storage, body })
     }
 
     pub(super) fn is_evicted(&self) -> bool {
@@ -77,7 +77,7 @@ impl Extent {
     }
 
     fn key(&self) -> Key {
-        Key::Committed(self.xid.0, self.number)
+        Key::Committed(self.version.0, self.number)
     }
 
     /// `None` if it has been evicted.
@@ -122,7 +122,7 @@ impl<T> Deref for Queue<T> {
     }
 }
 
-/// In order of xid, and then of number. The lock is never held while memory is freed or the disk is used.
+/// In order of version, and then of number. The lock is never held while memory is freed or the disk is used.
 pub(super) struct Partition(Mutex<Queue<Extent>>);
 
 impl Partition {
@@ -134,17 +134,17 @@ impl Partition {
         self.0.lock().change(|extents| extents.push_back(extent));
     }
 
-    pub(super) fn collect(&self, xids: RangeInclusive<Xid>, into: &mut Vec<Extent>) {
+    pub(super) fn collect(&self, versions: RangeInclusive<Version>, into: &mut Vec<Extent>) {
         let extents = self.0.lock();
-        let first = extents.partition_point(|extent| extent.xid < *xids.start());
-        into.extend(extents.range(first..).take_while(|extent| extent.xid <= *xids.end()).cloned());
+        let first = extents.partition_point(|extent| extent.version < *versions.start());
+        into.extend(extents.range(first..).take_while(|extent| extent.version <= *versions.end()).cloned());
     }
 
     /// Leaves a mark for each, so that nobody takes the rest for the whole commit.
-    pub(super) fn evict(&self, space: &Space, xid: Xid, table: Option<TableId>) {
+    pub(super) fn evict(&self, space: &Space, version: Version, table: Option<TableId>) {
         let evicted = self.0.lock().change(|extents| {
-            let first = extents.partition_point(|extent| extent.xid < xid);
-            let chosen = extents.range_mut(first..).take_while(|extent| extent.xid == xid);
+            let first = extents.partition_point(|extent| extent.version < version);
+            let chosen = extents.range_mut(first..).take_while(|extent| extent.version == version);
             let chosen = chosen.filter(|extent| table.is_none_or(|table| table == extent.table));
             chosen
                 .map(|extent| Extent { body: mem::replace(&mut extent.body, Body::Evicted), ..*extent })
@@ -153,9 +153,9 @@ impl Partition {
         free(space, evicted);
     }
 
-    pub(super) fn forget_through(&self, space: &Space, xid: Xid) {
+    pub(super) fn forget_through(&self, space: &Space, version: Version) {
         let forgotten = self.0.lock().change(|extents| {
-            let count = extents.partition_point(|extent| extent.xid <= xid);
+            let count = extents.partition_point(|extent| extent.version <= version);
             extents.drain(..count).collect()
         });
         free(space, forgotten);

@@ -35,7 +35,7 @@ pub(super) struct Space {
     used: AtomicUsize,
     peak: AtomicUsize,
     spilling: AtomicBool,
-    /// It outlives the run, so `used` cannot be read from it.
+    /// It outlives the epoch, so `used` cannot be read from it.
     gauge: IntGauge,
 }
 

@@ -7,7 +7,7 @@ pub use settings::{EdgeSettings, EndSettings, GraphSettings, NodeSettings, valid
 
 use crate::{FileId, RowId, StorageId, TableId, key::KeyKind};
 
-/// All graphs are stored as the root of this table, which no primary has. So they have a table's versions, leases
+/// All graphs are stored as the manifest of this table, which no primary has. So they have a table's versions, leases
 /// and garbage collection.
 pub const GRAPHS: TableId = TableId(1);
 
@@ -79,7 +79,7 @@ pub struct Generation {
     pub number: u64,
     /// The number of the last full build, which it is or goes back to.
     pub built: u64,
-    pub origin: Origin,
+    pub origin: BuildKind,
     pub manifest: FileId,
     /// The files that the manifest names. Deltas are by level.
     pub dictionaries: Vec<FileId>,
@@ -92,14 +92,14 @@ pub struct Generation {
 
 /// The most that it took to make a generation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Origin {
+pub enum BuildKind {
     Delta,
     Compaction,
     Repair,
     Build,
 }
 
-impl Origin {
+impl BuildKind {
     pub fn name(self) -> &'static str {
         match self {
             Self::Delta => "delta",
@@ -112,7 +112,7 @@ impl Origin {
 
 /// All that decides which entries a stored table's rows give. While it stays equal, entries stay right.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Source {
+pub struct EntrySource {
     pub storage: StorageId,
     /// One for nodes, and two for edges: the node table, and the number and kind of each column of its key.
     pub keys: Vec<(TableId, Vec<(i16, KeyKind)>)>,
@@ -123,11 +123,11 @@ pub struct Source {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Covered {
-    pub source: Source,
-    /// Each row before this one has its entries, unless it was retired by then.
+    pub source: EntrySource,
+    /// Each row before this one has its entries, unless it was deleted by then.
     pub next_row: RowId,
     pub live_rows: u64,
-    /// At least as many as the retired rows that still have entries.
+    /// At least as many as the dead rows that still have entries.
     pub dead_rows: u64,
 }
 

@@ -68,7 +68,7 @@ impl KeyLayout {
         })
     }
 
-    /// Every layout that the table's segments should have a run for.
+    /// Every layout that the table's segments should have an index file for.
     pub fn all(schema: &TableSchema) -> Vec<Self> {
         let (mut layouts, identity) = (Self::of_indexes(schema), Self::of_identity(schema));
         layouts.extend((!layouts.contains(&identity)).then_some(identity));

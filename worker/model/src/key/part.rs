@@ -22,7 +22,8 @@ pub enum KeyKind {
     Text = 5,
     /// `char(n)`, whose trailing blanks do not count.
     Padded = 6,
-    Label = 7,
+    #[serde(rename = "Label")]
+    Enum = 7,
     /// Identical values are equal, and nothing else is known. That is enough to find a changed row.
     Opaque = 8,
 }
@@ -30,7 +31,7 @@ pub enum KeyKind {
 impl KeyKind {
     pub fn of(column: &Column) -> Self {
         use Encoding::{
-            Bool, Bytea, Date, Float32, Float64, Int16, Int32, Int64, Printed, Sent, Text, Timestamp, Uuid,
+            Binary, Bool, Bytea, Date, Float32, Float64, Int16, Int32, Int64, String, Text, Timestamp, Uuid,
         };
         const OID: u32 = 26;
         const MONEY: u32 = 790;
@@ -39,15 +40,15 @@ impl KeyKind {
         const INTERVAL: u32 = 1186;
         const NUMERIC: u32 = 1700;
         match (column.encoding, column.base_type) {
-            _ if column.is_enum => Self::Label,
-            (Bool | Int16 | Int32 | Int64 | Date | Timestamp, _) | (Sent, TIME | MONEY) => Self::Integer,
+            _ if column.is_enum => Self::Enum,
+            (Bool | Int16 | Int32 | Int64 | Date | Timestamp, _) | (Binary, TIME | MONEY) => Self::Integer,
             (Float32 | Float64, _) => Self::Float,
-            (Sent, NUMERIC) => Self::Numeric,
-            (Sent, INTERVAL) => Self::Interval,
-            (Uuid | Bytea, _) | (Sent, OID) => Self::Bytes,
-            (Text, CHAR) => Self::Padded,
-            (Text, _) => Self::Text,
-            (Sent | Printed, _) => Self::Opaque,
+            (Binary, NUMERIC) => Self::Numeric,
+            (Binary, INTERVAL) => Self::Interval,
+            (Uuid | Bytea, _) | (Binary, OID) => Self::Bytes,
+            (String, CHAR) => Self::Padded,
+            (String, _) => Self::Text,
+            (Binary | Text, _) => Self::Opaque,
         }
     }
 }
@@ -82,7 +83,7 @@ impl KeyPart {
                     &value[..value.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1)],
                 );
             }
-            KeyKind::Bytes | KeyKind::Text | KeyKind::Label | KeyKind::Opaque => push_bytes(key, value),
+            KeyKind::Bytes | KeyKind::Text | KeyKind::Enum | KeyKind::Opaque => push_bytes(key, value),
         }
         if self.descending {
             invert(&mut key[start..]);

@@ -9,8 +9,9 @@ use std::{
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use tailrace_model::{ReplicaId, Settings, Xid};
-use tailrace_store::shared::{CacheKind, Cached, REQUEST_BYTES, Refusal, Request};
+use tailrace_model::{ReplicaId, Settings, Version};
+use tailrace_shared::{CacheKind, Cached, REQUEST_BYTES, Request};
+use tailrace_store::Refusal;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{UnixListener, UnixStream},
@@ -19,7 +20,7 @@ use tokio::{
 };
 use tracing::warn;
 
-use super::{Cache, source::Source};
+use super::{Cache, source::RemoteFiles};
 use crate::{ingest::Ingest, lease::Lease};
 
 const STALENESS_CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -42,14 +43,18 @@ pub(crate) struct Fetcher {
 /// What the settings decide.
 #[derive(Clone)]
 struct Means {
-    source: Arc<Source>,
+    source: Arc<RemoteFiles>,
     threads: Arc<Semaphore>,
 }
 
 impl Means {
     fn new(ingest: &Ingest, lease: &Arc<Lease>, replica: &ReplicaId, settings: &Settings) -> Result<Self> {
-        let source =
-            Source::open(ingest.clone(), lease.clone(), settings.storage.object_store.as_ref(), replica)?;
+        let source = RemoteFiles::open(
+            ingest.clone(),
+            lease.clone(),
+            settings.storage.object_store.as_ref(),
+            replica,
+        )?;
         Ok(Self { source: source.into(), threads: Semaphore::new(settings.prefetch_threads.into()).into() })
     }
 }
@@ -134,7 +139,7 @@ impl Fetcher {
     }
 
     /// Fetches the first of these that are missing, as many as are a small part of the cache.
-    pub(crate) async fn prefetch(self: Arc<Self>, wanted: Vec<Cached>, checkpoint: Xid) {
+    pub(crate) async fn prefetch(self: Arc<Self>, wanted: Vec<Cached>, checkpoint: Version) {
         let capacity = self.cache.counters(CacheKind::Extents).capacity.load(Relaxed);
         let missing = wanted.into_iter().filter(|&item| !self.cache.contains(item));
         let chosen = missing.take(MAX_PREFETCHED.min(capacity / BYTES_PER_PREFETCHED) as usize);
@@ -143,7 +148,7 @@ impl Fetcher {
         fetches.join_all().await;
     }
 
-    async fn ensure(self: Arc<Self>, item: Cached, checkpoint: Xid) -> Result<(), Refusal> {
+    async fn ensure(self: Arc<Self>, item: Cached, checkpoint: Version) -> Result<(), Refusal> {
         let mut outcome = match self.running.lock().entry(item) {
             Entry::Occupied(running) => running.get().subscribe(),
             Entry::Vacant(vacant) => {
@@ -157,7 +162,7 @@ impl Fetcher {
     }
 
     /// A fetch that nobody waits for any more when its turn comes is dropped.
-    async fn fetch(self: Arc<Self>, item: Cached, checkpoint: Xid, fetch: Fetch) {
+    async fn fetch(self: Arc<Self>, item: Cached, checkpoint: Version, fetch: Fetch) {
         let Means { source, threads } = self.means.lock().clone();
         let _thread = threads.acquire().await;
         {

@@ -1,4 +1,4 @@
-//! The caches whose items are files in the shared folder: roots, schemas and extents. See docs/caches.md.
+//! The caches whose items are files in the shared folder: manifests, schemas and extents. See docs/caches.md.
 //!
 //! An item is on its shelf exactly while its file has its name, since both change under the shelves' lock.
 
@@ -21,8 +21,8 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 pub(crate) use fetcher::Fetcher;
 use parking_lot::Mutex;
-use tailrace_model::{Settings, TableId, Xid};
-use tailrace_store::shared::{CacheKind, Cached, Control, Counters, Paths};
+use tailrace_model::{Settings, TableId, Version};
+use tailrace_shared::{CacheKind, Cached, Control, Counters, Paths};
 
 use self::{
     replaced::Replaced,
@@ -47,7 +47,7 @@ impl Cache {
 
     fn resize(&self, settings: &Settings) -> Result<()> {
         for (kind, size) in [
-            (CacheKind::Roots, settings.root_cache_size),
+            (CacheKind::Manifests, settings.root_cache_size),
             (CacheKind::Schemas, settings.schema_cache_size),
             (CacheKind::TableIds, settings.table_id_cache_size),
             (CacheKind::Extents, settings.extent_cache_size),
@@ -117,13 +117,18 @@ impl Cache {
         Ok(true)
     }
 
-    /// Says what the roots of a checkpoint name. See [`Replaced::note`].
-    pub(crate) fn note_checkpoint(&self, checkpoint: Xid, tables: HashMap<TableId, Vec<Cached>>, all: bool) {
+    /// Says what the manifests of a checkpoint name. See [`Replaced::note`].
+    pub(crate) fn note_checkpoint(
+        &self,
+        checkpoint: Version,
+        tables: HashMap<TableId, Vec<Cached>>,
+        all: bool,
+    ) {
         self.replaced.lock().note(checkpoint, tables, all);
     }
 
     /// Deletes what only the checkpoints before this one named.
-    pub(crate) fn release_before(&self, checkpoint: Xid) -> Result<()> {
+    pub(crate) fn release_before(&self, checkpoint: Version) -> Result<()> {
         let dead = self.replaced.lock().take_dead(checkpoint);
         if dead.is_empty() {
             return Ok(());

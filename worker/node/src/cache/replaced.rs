@@ -2,21 +2,21 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
-use tailrace_model::{TableId, Xid};
-use tailrace_store::shared::Cached;
+use tailrace_model::{TableId, Version};
+use tailrace_shared::Cached;
 
 /// A segment's first extent stands for all of them.
 #[derive(Default)]
 pub(super) struct Replaced {
-    /// What each table's newest root names.
+    /// What each table's newest manifest names.
     current: HashMap<TableId, Vec<Cached>>,
     /// With the first checkpoint that does not name them.
-    replaced: VecDeque<(Xid, Vec<Cached>)>,
+    replaced: VecDeque<(Version, Vec<Cached>)>,
 }
 
 impl Replaced {
     /// A table that is gone names nothing. If `tables` are `all` there are, the others are gone.
-    pub(super) fn note(&mut self, checkpoint: Xid, tables: HashMap<TableId, Vec<Cached>>, all: bool) {
+    pub(super) fn note(&mut self, checkpoint: Version, tables: HashMap<TableId, Vec<Cached>>, all: bool) {
         let mut replaced = Vec::new();
         if all {
             replaced
@@ -40,7 +40,7 @@ impl Replaced {
     }
 
     /// What only checkpoints before `oldest` named, once.
-    pub(super) fn take_dead(&mut self, oldest: Xid) -> HashSet<Cached> {
+    pub(super) fn take_dead(&mut self, oldest: Version) -> HashSet<Cached> {
         let dead = std::iter::from_fn(|| self.replaced.pop_front_if(|(since, _)| *since <= oldest));
         dead.flat_map(|(_, items)| items).collect()
     }

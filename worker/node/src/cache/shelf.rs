@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, collections::HashMap, sync::atomic::Ordering::Relaxed};
 
-use tailrace_store::shared::{CacheKind, Cached, Counters, Usage};
+use tailrace_shared::{CacheKind, Cached, Counters, Usage};
 
 /// A file takes whole blocks, which also bounds their number.
 const BLOCK_BYTES: u64 = 4 << 10;
@@ -110,7 +110,7 @@ impl Shelf {
 #[cfg(test)]
 mod tests {
     use tailrace_model::FileId;
-    use tailrace_store::shared::{Paths, Publisher};
+    use tailrace_shared::{Paths, Publisher};
 
     use super::*;
 

@@ -6,12 +6,9 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tailrace_bucket::Bucket;
-use tailrace_model::{FileId, ObjectStore, Problem, ReplicaId, TableId, Xid};
-use tailrace_store::{
-    FileKind, FileName, FileSource, Root, StoreError,
-    segment::Footer,
-    shared::{Cached, Refusal, RootName, read_sealed},
-};
+use tailrace_model::{FileId, ObjectStore, Problem, ReplicaId, TableId, Version};
+use tailrace_shared::{Cached, ManifestName, read_sealed};
+use tailrace_store::{FileKind, FileName, FileSource, Manifest, Refusal, StoreError, segment::Footer};
 use tonic::Code;
 
 use crate::{ingest::Ingest, lease::Lease};
@@ -19,14 +16,14 @@ use crate::{ingest::Ingest, lease::Lease};
 const FOOTERS: NonZeroUsize = NonZeroUsize::new(128).expect("it is not zero");
 
 /// Its calls block.
-pub(super) struct Source {
+pub(super) struct RemoteFiles {
     ingest: Ingest,
     bucket: Option<Bucket>,
     lease: Arc<Lease>,
     footers: Mutex<LruCache<FileId, Arc<Footer>>>,
 }
 
-impl Source {
+impl RemoteFiles {
     pub(super) fn open(
         ingest: Ingest,
         lease: Arc<Lease>,
@@ -38,11 +35,11 @@ impl Source {
     }
 
     /// `checkpoint` names the item.
-    pub(super) fn build(&self, item: Cached, checkpoint: Xid) -> Result<Bytes, Refusal> {
+    pub(super) fn build(&self, item: Cached, checkpoint: Version) -> Result<Bytes, Refusal> {
         let sealed = |name| (name, read_sealed(self.files(), name));
         let (name, built) = match item {
-            Cached::Root(table, _) | Cached::Schema(table, _) => {
-                return self.part_of_root(item, table, checkpoint);
+            Cached::Manifest(table, _) | Cached::Schema(table, _) => {
+                return self.part_of_manifest(item, table, checkpoint);
             }
             Cached::Extent(file, number) => {
                 self.part_of_segment(file, |footer| footer.cached_extent(self.files(), number as usize, None))
@@ -52,7 +49,7 @@ impl Source {
             }),
             Cached::Bounds(file, column) => self.part_of_segment(file, |footer| footer.cached_bounds(column)),
             Cached::Keys(file) => sealed(FileKind::Keys.named(file)),
-            Cached::Retired(file) => sealed(FileKind::Retired.named(file)),
+            Cached::DeadRows(file) => sealed(FileKind::DeadRows.named(file)),
             Cached::Graph(file) => sealed(FileKind::Graph.named(file)),
         };
         built.map_err(|error| self.explain(name, checkpoint, &error))
@@ -73,18 +70,18 @@ impl Source {
         (FileKind::Segment.named(file), footer.and_then(|footer| build(&footer)))
     }
 
-    fn part_of_root(&self, item: Cached, table: TableId, checkpoint: Xid) -> Result<Bytes, Refusal> {
-        let root = self.ingest.root(table, checkpoint).map_err(|status| match status.code() {
+    fn part_of_manifest(&self, item: Cached, table: TableId, checkpoint: Version) -> Result<Bytes, Refusal> {
+        let manifest = self.ingest.manifest(table, checkpoint).map_err(|status| match status.code() {
             Code::OutOfRange => Refusal::LeaseRanOut,
             _ => Refusal::CannotFetch(status.message().into()),
         })?;
-        let parts = Root::decode(&root).and_then(|root| RootName::of(&root));
+        let parts = Manifest::decode(&manifest).and_then(|manifest| ManifestName::of(&manifest));
         let (_, parts) = parts.map_err(|error| Refusal::CannotFetch(error.to_string()))?;
         let found = parts.into_iter().find_map(|(name, contents)| (name == item).then_some(contents));
         found.ok_or_else(|| Refusal::CannotFetch(format!("ingest now has another version {checkpoint}")))
     }
 
-    fn explain(&self, name: FileName, checkpoint: Xid, error: &StoreError) -> Refusal {
+    fn explain(&self, name: FileName, checkpoint: Version, error: &StoreError) -> Refusal {
         if !error.is_damage() {
             return Refusal::CannotFetch(error.to_string());
         }

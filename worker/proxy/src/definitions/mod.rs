@@ -19,7 +19,8 @@ use std::{
 };
 
 use queries::{DIGEST, STAMP, STATELESS_EXTENSIONS, TEXTS, USES};
-use tailrace_source::{Session, SourceError};
+use tailrace_client::SourceError;
+use tailrace_source::Session;
 use tokio::{sync::Mutex, task::spawn_blocking, time::Instant};
 use tokio_postgres::{Row, types::Type};
 

@@ -2,8 +2,8 @@
 
 use std::io;
 
+use tailrace_client::end_point_hash;
 use tailrace_proto::ServerCertificate;
-use tailrace_source::end_point_hash;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWriteExt},
     net::TcpStream,

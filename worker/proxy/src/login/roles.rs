@@ -2,7 +2,8 @@
 
 use std::time::SystemTime;
 
-use tailrace_source::{Session, SourceError};
+use tailrace_client::SourceError;
+use tailrace_source::Session;
 use tokio_postgres::types::Type;
 
 use crate::control::Control;

@@ -5,8 +5,9 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use tailrace_client::SourceError;
 use tailrace_model::login_rules::{Attempt, Clients, LoginRules, Verdict};
-use tailrace_source::{Session, SourceError};
+use tailrace_source::Session;
 use tokio::{net::lookup_host, sync::Mutex, time::sleep};
 use tokio_postgres::types::Type;
 

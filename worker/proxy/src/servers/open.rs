@@ -4,8 +4,8 @@ use std::{cell::Cell, io, rc::Rc};
 
 use bytes::{Buf, BufMut};
 use postgres_protocol::authentication::{md5_hash, sasl::ScramSha256};
+use tailrace_client::{SourceError, Transport, scram_binding};
 use tailrace_model::proxy;
-use tailrace_source::{SourceError, Transport, scram_binding};
 use tokio::time::Instant;
 
 use super::{Claim, Connection, Failure, Server};

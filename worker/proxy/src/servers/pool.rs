@@ -9,8 +9,8 @@ use std::{
     time::Duration,
 };
 
+use tailrace_client::ConnectionInfo;
 use tailrace_model::{Lsn, proxy::ProxySettings};
-use tailrace_source::Source;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::{Instant, timeout},
@@ -44,7 +44,7 @@ pub(crate) struct Claim<'a> {
 }
 
 pub(crate) struct Server {
-    pub source: Source,
+    pub source: ConnectionInfo,
     /// A node's.
     pub address: Option<SocketAddr>,
     pub(super) health: Health,
@@ -87,15 +87,15 @@ impl Drop for Busy {
 }
 
 impl Server {
-    pub fn primary(source: Source, settings: &ProxySettings) -> Rc<Self> {
+    pub fn primary(source: ConnectionInfo, settings: &ProxySettings) -> Rc<Self> {
         Self::new(source, None, settings)
     }
 
-    pub fn node(source: Source, address: SocketAddr, settings: &ProxySettings) -> Rc<Self> {
+    pub fn node(source: ConnectionInfo, address: SocketAddr, settings: &ProxySettings) -> Rc<Self> {
         Self::new(source, Some(address), settings)
     }
 
-    fn new(source: Source, address: Option<SocketAddr>, settings: &ProxySettings) -> Rc<Self> {
+    fn new(source: ConnectionInfo, address: Option<SocketAddr>, settings: &ProxySettings) -> Rc<Self> {
         Rc::new(Self {
             source,
             address,

@@ -10,7 +10,7 @@ use tailrace_model::proxy::Reason;
 use super::{
     End, Session,
     batch::Batch,
-    relay::{Copy, Outcome, Relay},
+    relay::{CopyInState, Outcome, Relay},
     route::Wish,
 };
 use crate::{
@@ -152,7 +152,7 @@ impl Session<'_> {
             message_limit,
             is_holding: server.is_node() && !self.replay.is_fixed,
             outcome: Outcome { is_skipping: self.is_skipping, ..Outcome::default() },
-            copy: Copy::None,
+            copy: CopyInState::None,
             passing: 0,
             parameter_types: Vec::new(),
         };

@@ -96,7 +96,7 @@ pub(super) struct Relay<'a> {
     /// The transaction cannot leave its node, which lacks what its reads must see.
     pub is_behind: bool,
     pub outcome: Outcome,
-    pub copy: Copy,
+    pub copy: CopyInState,
     /// Bytes of a row that are still to come.
     pub passing: usize,
     pub parameter_types: Vec<u8>,
@@ -104,7 +104,7 @@ pub(super) struct Relay<'a> {
 
 /// Of `COPY FROM STDIN`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Copy {
+pub(super) enum CopyInState {
     None,
     Running,
     Over,
@@ -121,7 +121,7 @@ impl Relay<'_> {
         for message in &batch.messages {
             match message.request() {
                 // A server ignores a Sync amid a COPY. The client sends another.
-                Request::Sync if self.copy != Copy::None => {}
+                Request::Sync if self.copy != CopyInState::None => {}
                 Request::Sync => self.send(front::SYNC, &[], Reply::Synced, true),
                 _ if self.outcome.is_skipping => {}
                 request => self.pass(request, message).await?,

@@ -8,7 +8,7 @@ use tailrace_model::proxy::{self, Reason};
 use super::{
     End,
     prepared::Description,
-    relay::{Copy, Relay, Reply},
+    relay::{CopyInState, Relay, Reply},
 };
 use crate::{
     servers::Connection,
@@ -55,7 +55,7 @@ impl Relay<'_> {
                 self.client.flush().await?;
             }
             match self.copy {
-                Copy::Running => Box::pin(self.copy_in()).await?,
+                CopyInState::Running => Box::pin(self.copy_in()).await?,
                 _ => self.hear_more().await?,
             }
         }
@@ -94,7 +94,7 @@ impl Relay<'_> {
             self.client.input.advance(size);
             if ![front::SYNC, front::FLUSH, front::COPY_DATA].contains(&tag) {
                 put(&mut server.output, front::FLUSH, &[]);
-                self.copy = Copy::Over;
+                self.copy = CopyInState::Over;
                 return Ok(());
             }
         }
@@ -145,7 +145,7 @@ impl Relay<'_> {
             (back::PARAMETER_STATUS, _) => return Ok(self.hear_parameter(body)),
             (back::ERROR, _) => return self.hear_error(body),
             (back::COPY_IN, _) => {
-                self.copy = Copy::Running;
+                self.copy = CopyInState::Running;
                 return Ok(true);
             }
             (back::READY, Reply::Answered | Reply::Synced) => {
@@ -251,8 +251,8 @@ impl Relay<'_> {
         self.outcome.sqlstate = Some(report.sqlstate().into());
         self.statements.undo_since(failed.mark);
         self.outcome.has_failed = true;
-        if self.copy == Copy::Running {
-            self.copy = Copy::Over;
+        if self.copy == CopyInState::Running {
+            self.copy = CopyInState::Over;
         }
         if matches!(failed.reply, Reply::Answered) {
             self.statements.set(b"", None);

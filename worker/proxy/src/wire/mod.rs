@@ -8,7 +8,7 @@ use bytes::{BufMut, BytesMut};
 pub(crate) use peer::{Peer, WireError};
 pub(crate) use report::{Report, Severity};
 pub(crate) use request::{Request, Startup};
-pub(crate) use tailrace_source::{HEADER_BYTES, header};
+pub(crate) use tailrace_client::{HEADER_BYTES, header};
 
 pub(crate) const PROTOCOL_3: u32 = 3 << 16;
 pub(crate) const CANCEL_REQUEST: u32 = 80_877_102;

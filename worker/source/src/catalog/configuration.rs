@@ -33,7 +33,7 @@ impl Configuration {
             return Ok((settings.clone(), rules.clone()));
         }
         // A new session has the postmaster's settings and its time. Ours must do while no other is let in.
-        let new = if self.rules.is_some() { session.source.connect().await.ok() } else { None };
+        let new = if self.rules.is_some() { Session::connect(&session.source).await.ok() } else { None };
         let session = new.as_ref().unwrap_or(session);
         let rules = match &self.rules {
             Some((since, rules)) if *since == loaded => rules.clone(),

@@ -1,6 +1,6 @@
 //! A digest of the catalog rows whose commands fire no event trigger.
 
-use crate::Access;
+use tailrace_client::Access;
 
 /// A query for one text, which changes with roles, passwords, memberships, their settings, the database's own row,
 /// event triggers and publications. A row's address and writer stand for its contents, so a change that was undone

@@ -1,15 +1,15 @@
 //! Tells what a table's new file holds: the old rows, as after `VACUUM FULL`, or rows that no event announced.
 //!
 //! Why a refill cannot pass for the former. Only a rewrite that keeps every row also keeps each row's `xmin`. Any other
-//! code that fills a new file writes rows that are newer than the last census that saw the old one. The exception is
-//! a file that was filled earlier for another table and swapped in, and that census saw the other table too.
+//! code that fills a new file writes rows that are newer than the last full scan that saw the old one. The exception is
+//! a file that was filled earlier for another table and swapped in, and that full scan saw the other table too.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use tailrace_model::{Delta, PgSnapshot, PgXid, TableId, TableSchema};
 use tokio_postgres::{Client, Error, SimpleQueryMessage};
 
-use super::Reading;
+use super::CatalogSnapshot;
 use crate::planning;
 
 const SAMPLE_ROWS: u32 = 1000;
@@ -27,9 +27,9 @@ pub struct NewFile {
 #[derive(Clone, Debug, Default)]
 pub struct KnownFiles {
     file_of: HashMap<TableId, u32>,
-    /// Which table's rows each file has, or had until the last census.
+    /// Which table's rows each file has, or had until the last full scan.
     rows_of: HashMap<u32, Holder>,
-    /// Every transaction before this one had ended when the last census began.
+    /// Every transaction before this one had ended when the last full scan began.
     counted: PgXid,
 }
 
@@ -49,7 +49,7 @@ impl KnownFiles {
     }
 
     /// Samples the tables that have another file now. One that is locked or gone is left out. It must run in the
-    /// reading's transaction.
+    /// catalog snapshot's transaction.
     pub(super) async fn sample(
         &self,
         client: &Client,
@@ -72,18 +72,18 @@ impl KnownFiles {
         Ok(found)
     }
 
-    pub(super) fn update(&mut self, reading: &Reading) {
-        if reading.complete {
+    pub(super) fn update(&mut self, catalog: &CatalogSnapshot) {
+        if catalog.complete {
             self.file_of.clear();
         }
-        for (id, table) in &reading.tables {
+        for (id, table) in &catalog.tables {
             match table {
                 Some(table) => self.learn(table),
                 None => _ = self.file_of.remove(id),
             }
         }
-        if reading.scope.is_none() {
-            self.counted = reading.snapshot.xmin();
+        if catalog.scope.is_none() {
+            self.counted = catalog.snapshot.xmin();
             if self.rows_of.len() > self.file_of.len() {
                 let in_use: HashSet<_> = self.file_of.values().collect();
                 self.rows_of.retain(|file, _| in_use.contains(file));

@@ -43,6 +43,7 @@ use selection::Selection;
 pub(crate) use selection::selected_tables;
 pub use selection::unmatched_patterns;
 use statistics::{Effort, Statistics};
+use tailrace_client::{Access, Passwords, SourceError, parse};
 use tailrace_model::{
     Delta, Lsn, Objects, PgSnapshot, PgXid, TableId, TablePattern, TableSchema, UserType, WireFormat,
     mirror::{CatalogColumns, Database, TEXT_SETTINGS},
@@ -50,19 +51,17 @@ use tailrace_model::{
 };
 use tokio_postgres::{Client, IsolationLevel, Row, types::FromSql};
 
-use crate::{
-    Access, Passwords, Session, SigningKey, SourceError, TableName, login_rules::RulesInForce, session::parse,
-};
+use crate::{Session, SigningKey, TableName, login_rules::RulesInForce};
 
 /// The primary's schema at one moment.
 #[derive(Debug)]
-pub struct Reading {
-    /// If so, the maps list everything. If not, they have at least what differs from the previous reading.
+pub struct CatalogSnapshot {
+    /// If so, the maps list everything. If not, they have at least what differs from the previous catalog snapshot.
     pub complete: bool,
-    /// If set, the maps may lack the work of any command whose notice does not have its scope among these
-    /// relations. A later reading without a scope has what they lack.
+    /// If set, the maps may lack the work of any command whose DDL message does not have its scope among these
+    /// relations. A later catalog snapshot without a scope has what they lack.
     pub scope: Option<BTreeSet<u32>>,
-    /// The relations whose rows have changed, unless the reading is complete.
+    /// The relations whose rows have changed, unless the catalog snapshot is complete.
     pub touched: BTreeSet<u32>,
     pub objects: Delta<String, Vec<u8>>,
     pub columns: Arc<CatalogColumns>,
@@ -76,9 +75,10 @@ pub struct Reading {
     pub needs_text: bool,
     /// None while the triggers have no key.
     pub key: Option<SigningKey>,
-    /// For tables that have another file than in the reading before, and that could be read.
+    /// For tables that have another file than in the catalog snapshot before, and that could be read.
     pub new_files: BTreeMap<TableId, NewFile>,
-    /// A position from before `snapshot` was taken. No commit up to it came after a change that the reading lacks.
+    /// A position from before `snapshot` was taken. No commit up to it came after a change that the catalog snapshot
+    /// lacks.
     pub began: Lsn,
     pub snapshot: PgSnapshot,
     /// A position after every commit that `snapshot` sees, and after few others. The stream will pass it.
@@ -90,9 +90,9 @@ pub struct Reading {
 /// Reads one database's catalog again and again, and remembers enough to read only what has changed.
 #[derive(Default)]
 pub struct CatalogReader {
-    /// None after a reading that failed or was cancelled.
+    /// None after a catalog snapshot that failed or was cancelled.
     previous: Option<Previous>,
-    /// They are too large to fetch again for each complete reading.
+    /// They are too large to fetch again for each complete catalog snapshot.
     statistics: Statistics,
     files: KnownFiles,
     owners: Owners,
@@ -100,7 +100,7 @@ pub struct CatalogReader {
     login_rules: RulesInForce,
 }
 
-/// What a reading is for.
+/// What a catalog snapshot is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Purpose {
     Schema,
@@ -120,66 +120,66 @@ struct Previous {
     key: Option<SigningKey>,
     /// When the session had loaded its configuration.
     loaded: SystemTime,
-    /// What [`PgSnapshot::ended`] gives while nothing but our own markers has followed the last census.
+    /// What [`PgSnapshot::ended`] gives while nothing but our own markers has followed the last full scan.
     ended: u64,
 }
 
 impl CatalogReader {
-    /// Its readings tell which tables the selection leaves out, and have no statistics of those. `stored` has the
-    /// entries of the last run, some of which the primary cannot tell again.
+    /// Its catalog snapshots tell which tables the selection leaves out, and have no statistics of those. `stored` has
+    /// the entries of the last epoch, some of which the primary cannot tell again.
     pub fn new(selection: &TableSelection, stored: &Objects, files: KnownFiles) -> Self {
         let (selection, login_rules) = (Selection::new(selection, stored), RulesInForce::stored_in(stored));
         Self { selection, login_rules, files, ..Self::default() }
     }
 
-    /// The selection's patterns that matched no table in the last reading.
+    /// The selection's patterns that matched no table in the last catalog snapshot.
     pub fn unmatched_patterns(&self) -> &[TablePattern] {
         self.selection.unmatched()
     }
 
-    /// The tables that the selection left out in the last reading.
+    /// The tables that the selection left out in the last catalog snapshot.
     pub fn excluded_tables(&self) -> Vec<u32> {
         self.selection.excluded()
     }
 
-    /// The next reading leaves a table out if the selection excludes this earlier name of it.
+    /// The next catalog snapshot leaves a table out if the selection excludes this earlier name of it.
     pub fn note_name(&mut self, had: &TableName) {
         self.selection.note_name(had);
     }
 
-    /// For the [gate](crate::Gate), as of the last reading.
+    /// For the [gate](crate::Gate), as of the last catalog snapshot.
     pub fn witnesses(&self) -> Vec<Witness> {
         self.owners.witnesses()
     }
 
-    /// False if no transaction has ended since the last census, so that another would find nothing.
+    /// False if no transaction has ended since the last full scan, so that another would find nothing.
     pub fn may_be_behind(&self, now: &PgSnapshot) -> bool {
         self.previous.as_ref().is_none_or(|previous| previous.ended != now.ended())
     }
 
-    /// Whether the primary's configuration or the file of passwords has changed since the last reading.
+    /// Whether the primary's configuration or the file of passwords has changed since the last catalog snapshot.
     pub async fn is_reconfigured(&self, session: &Session) -> Result<bool, SourceError> {
         let (loaded, passwords) = (configuration(session).await?.0, session.passwords().await?);
         Ok(self.previous.as_ref().is_none_or(|it| it.loaded != loaded || it.passwords != passwords))
     }
 
-    /// Takes a census, which finds any change. None if there is none.
+    /// Takes a full scan, which finds any change. None if there is none.
     pub async fn read_news(
         &mut self,
         session: &mut Session,
         at_least: WireFormat,
-    ) -> Result<Option<Reading>, SourceError> {
-        let (reading, is_news) = self.read_with(session, at_least, None, Purpose::News).await?;
-        Ok(is_news.then_some(reading))
+    ) -> Result<Option<CatalogSnapshot>, SourceError> {
+        let (catalog, is_news) = self.read_with(session, at_least, None, Purpose::News).await?;
+        Ok(is_news.then_some(catalog))
     }
 
-    /// `at_least` is the format that the stream already has. A reading may be complete without being asked to.
+    /// `at_least` is the format that the stream already has. A catalog snapshot may be complete without being asked to.
     pub async fn read(
         &mut self,
         session: &mut Session,
         at_least: WireFormat,
         complete: bool,
-    ) -> Result<Reading, SourceError> {
+    ) -> Result<CatalogSnapshot, SourceError> {
         self.previous.take_if(|_| complete);
         self.read_within(session, at_least, None).await
     }
@@ -191,36 +191,36 @@ impl CatalogReader {
         session: &mut Session,
         at_least: WireFormat,
         scope: Option<BTreeSet<u32>>,
-    ) -> Result<Reading, SourceError> {
+    ) -> Result<CatalogSnapshot, SourceError> {
         Ok(self.read_with(session, at_least, scope, Purpose::Schema).await?.0)
     }
 
-    /// Reads a share of the planner's new statistics, if there are any. Of the other readings only the first has
-    /// them. The rest remove those that no longer fit.
+    /// Reads a share of the planner's new statistics, if there are any. Of the other catalog snapshots only the first
+    /// has them. The rest remove those that no longer fit.
     pub async fn read_statistics(
         &mut self,
         session: &mut Session,
         at_least: WireFormat,
-    ) -> Result<Option<Reading>, SourceError> {
+    ) -> Result<Option<CatalogSnapshot>, SourceError> {
         if !(session.access().await?.statistics && self.statistics.have_news(session).await?) {
             return Ok(None);
         }
         Ok(Some(self.read_with(session, at_least, Some(BTreeSet::new()), Purpose::Statistics).await?.0))
     }
 
-    /// Also tells whether the stream will pass the reading's horizon.
+    /// Also tells whether the stream will pass the catalog snapshot's horizon.
     async fn read_with(
         &mut self,
         session: &mut Session,
         at_least: WireFormat,
         scope: Option<BTreeSet<u32>>,
         purpose: Purpose,
-    ) -> Result<(Reading, bool), SourceError> {
+    ) -> Result<(CatalogSnapshot, bool), SourceError> {
         let (access, passwords) = (session.access().await?, session.passwords().await?);
         let mut previous = self.previous.take().filter(|it| it.access == access && it.passwords == passwords);
         let queries = match &previous {
             Some(Previous { rows, .. }) => Some(Queries {
-                census: prepared(session, &rows.census_query).await?,
+                full_scan: prepared(session, &rows.full_scan_query).await?,
                 survey: prepared(session, &rows.survey_query).await?,
             }),
             None => None,
@@ -235,7 +235,7 @@ impl CatalogReader {
         let unlogged: String = client.query_one(&digest_query, &[]).await?.try_get(0)?;
         let changes = match previous.as_mut().zip(queries) {
             Some((previous, queries)) => {
-                // No notice tells of a new role, say, which the command may have used.
+                // No DDL message tells of a new role, say, which the command may have used.
                 let scope = scope.as_ref().filter(|_| previous.unlogged == unlogged);
                 previous.rows.update(client, &queries, &snapshot, scope).await?
             }
@@ -278,7 +278,7 @@ impl CatalogReader {
             session.emit_marker().await?;
         }
         let counted = earlier.filter(|_| is_scoped).map_or(snapshot.ended(), |(.., ended)| ended);
-        let reading = Reading {
+        let catalog = CatalogSnapshot {
             complete: touched.is_none(),
             scope: scope.filter(|_| is_scoped),
             touched: touched.unwrap_or_default().relations,
@@ -296,12 +296,12 @@ impl CatalogReader {
             horizon,
             next_xid,
         };
-        self.files.update(&reading);
-        self.owners.update(&reading.objects, reading.complete);
+        self.files.update(&catalog);
+        self.owners.update(&catalog.objects, catalog.complete);
         let ended = counted + u64::from(has_marker);
         self.previous =
             Some(Previous { rows, schemas, database, unlogged, access, passwords, key, loaded, ended });
-        Ok((reading, has_marker))
+        Ok((catalog, has_marker))
     }
 }
 

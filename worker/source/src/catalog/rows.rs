@@ -9,6 +9,7 @@ use std::{
 };
 
 use futures::future::try_join_all;
+use tailrace_client::{Access, Passwords};
 use tailrace_model::{
     Delta, PgSnapshot,
     mirror::{CATALOGS, CatalogColumns, FIRST_INITDB_OID, LAYOUT_QUERY, Layout},
@@ -22,7 +23,6 @@ use super::{
     tables::ORDERINGS,
     tracked::{Changed, Fetched, KnownRow, Tracked},
 };
-use crate::{Access, Passwords};
 
 const TOAST_NAMESPACE: Address = Address::namespace(99);
 
@@ -33,16 +33,16 @@ pub(super) struct Rows {
     pub left_out: LeftOut,
     pub columns: Arc<CatalogColumns>,
     /// Counts the rows of every catalog and finds the new ones, in one round trip.
-    pub census_query: String,
+    pub full_scan_query: String,
     /// Finds the rows about some objects in every catalog, in one round trip.
     pub survey_query: String,
-    /// The snapshot of the last reading that looked at all rows.
+    /// The snapshot of the last catalog snapshot that looked at all rows.
     counted: PgSnapshot,
 }
 
 /// The prepared queries of a [`Rows`].
 pub(super) struct Queries {
-    pub census: Statement,
+    pub full_scan: Statement,
     pub survey: Statement,
 }
 
@@ -66,17 +66,17 @@ impl Rows {
         let catalogs: BTreeMap<_, _> = catalogs.into_iter().map(|catalog| (catalog.name, catalog)).collect();
         let of_all =
             |query: fn(&Tracked) -> String| Vec::from_iter(catalogs.values().map(query)).join(" UNION ALL ");
-        let (census_query, survey_query) = (of_all(Tracked::census), of_all(Tracked::survey));
+        let (full_scan_query, survey_query) = (of_all(Tracked::full_scan), of_all(Tracked::survey));
         let names = |layout: &Layout| layout.columns.iter().map(|column| column.name.clone()).collect();
         let columns = Arc::new(layouts.iter().map(|layout| (layout.catalog.name, names(layout))).collect());
         let rows =
-            Self { catalogs, left_out, columns, census_query, survey_query, counted: snapshot.clone() };
+            Self { catalogs, left_out, columns, full_scan_query, survey_query, counted: snapshot.clone() };
         let entries = fetched.into_iter().flatten().filter_map(|fetched| rows.entry(fetched)).collect();
         Ok((rows, entries))
     }
 
-    /// What has changed since the previous reading: all of it, or at least what concerns `relations`. None if
-    /// only a complete reading can tell, after which this is of no use.
+    /// What has changed since the previous catalog snapshot: all of it, or at least what concerns `relations`. None if
+    /// only a complete catalog snapshot can tell, after which this is of no use.
     pub async fn update(
         &mut self,
         client: &Client,
@@ -94,8 +94,8 @@ impl Rows {
         };
         if !is_scoped {
             let since = std::mem::replace(counted, snapshot.clone()).xmin();
-            let census = client.query(&queries.census, &[&since.0.to_string()]).await?;
-            if !changes.gather(catalogs, &census, |catalog, row| catalog.update(client, row)).await? {
+            let full_scan = client.query(&queries.full_scan, &[&since.0.to_string()]).await?;
+            if !changes.gather(catalogs, &full_scan, |catalog, row| catalog.update(client, row)).await? {
                 return Ok(None);
             }
         }
@@ -140,7 +140,7 @@ impl Rows {
         }
     }
 
-    /// False also for a relation that no reading has found yet.
+    /// False also for a relation that no catalog snapshot has found yet.
     pub fn mirrors_relation(&self, oid: u32) -> bool {
         let relation = Address::relation(oid);
         self.catalogs["pg_class"].knows(relation) && !self.left_out.contains(relation)

@@ -1,11 +1,11 @@
-//! The tables, types and namespaces of a reading, worked out again only where catalog rows changed.
+//! The tables, types and namespaces of a catalog snapshot, worked out again only where catalog rows changed.
 //!
 //! | Part of a table's schema | Catalogs that it is made from |
 //! |---|---|
 //! | Name, columns, identity and indexes | The rows of the table and of its indexes, and `pg_namespace` |
 //! | Encodings and nested types | The rows of its columns' types, and of all that they nest |
-//! | Fingerprints | [`CALLABLE`], and the names that are stamped anew in each reading |
-//! | Index parts | [`ORDERINGS`](tables::ORDERINGS), a change to which needs a complete reading |
+//! | Fingerprints | [`CALLABLE`], and the names that are stamped anew in each catalog snapshot |
+//! | Index parts | [`ORDERINGS`](tables::ORDERINGS), a change to which needs a complete catalog snapshot |
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -20,7 +20,7 @@ use super::{
     types::Types,
 };
 
-/// What the rows that were written or deleted since the last reading are about.
+/// What the rows that were written or deleted since the last catalog snapshot are about.
 #[derive(Default)]
 pub(super) struct Touched {
     /// Only the rows that concern some relations were looked at.
@@ -52,7 +52,7 @@ pub(super) struct Schemas {
     /// The tables that a binary stream could not send.
     need_text: BTreeSet<TableId>,
     pub format: WireFormat,
-    // As the last reading left them.
+    // As the last catalog snapshot left them.
     tables: BTreeMap<TableId, TableSchema>,
     types: BTreeMap<u32, UserType>,
     namespaces: BTreeMap<u32, String>,
@@ -211,7 +211,7 @@ impl Schemas {
             let mut stamps;
             (stamps, column.generator) =
                 self.generators.get(&(id, column.number)).cloned().unwrap_or_default();
-            for &names in facts.names.iter().filter(|_| column.encoding == Encoding::Printed) {
+            for &names in facts.names.iter().filter(|_| column.encoding == Encoding::Text) {
                 if !self.name_stamps.contains_key(names) {
                     self.name_stamps.insert(names, names_stamp(client, names).await?);
                 }

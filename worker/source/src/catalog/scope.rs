@@ -3,10 +3,10 @@
 //! The trigger names relations only for commands that write nothing but those relations, what depends on them
 //! (before or after the command), and the relations that a changed row refers to, such as an index's table or a
 //! foreign key's target. The walk compares all rows of all those objects with the known ones. So it also takes in
-//! whole whatever else has happened to them without a notice, such as `REINDEX CONCURRENTLY` before 17.
+//! whole whatever else has happened to them without a DDL message, such as `REINDEX CONCURRENTLY` before 17.
 //!
 //! It gives up where it meets an object that it cannot judge. What it has learned by then is true of its snapshot,
-//! so a census of the same snapshot can finish the job.
+//! so a full scan of the same snapshot can finish the job.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
@@ -19,7 +19,7 @@ use super::{
     tracked::Tracked,
 };
 
-/// The most objects that a walk looks up. For more, a census is about as quick.
+/// The most objects that a walk looks up. For more, a full scan is about as quick.
 pub const MAX_SCOPE: usize = 1000;
 
 /// The plan is made once in a session, perhaps while the catalogs are small, and must not scan them later.
@@ -61,7 +61,7 @@ pub(super) async fn walk(
         let objects = &objects;
         let compared =
             changes.gather(catalogs, &answers, |catalog, row| catalog.compare(client, objects, row));
-        // A new row in the place of another object's: that one has changed too, and no notice said so.
+        // A new row in the place of another object's: that one has changed too, and no DDL message said so.
         if !compared.await? || changes.deleted().any(|row| !scope.contains(&row.subject)) {
             return Ok(false);
         }

@@ -1,12 +1,13 @@
 //! Decides which tables the `tables` setting leaves out.
 //!
 //! Why an excluded table stays so. Once a pattern of `exclude` has matched a table, one of its ancestors or its
-//! schema, it holds on to that object's OID. Those holds are entries of a reading, so they are stored with the schema
-//! that they belong to, and the next start begins with them. Only the pattern's removal lets go. A name that came and
-//! went between two readings is known from its notice.
+//! schema, it holds on to that object's OID. Those holds are entries of a catalog snapshot, so they are stored with the
+//! schema that they belong to, and the next start begins with them. Only the pattern's removal lets go. A name that
+//! came and went between two catalog snapshots is known from its DDL message.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use tailrace_client::{ConnectionInfo, SourceError};
 use tailrace_model::{
     Delta, Objects, TableList, TablePattern,
     mirror::{EXCLUDED_SCHEMAS, EXCLUDED_TABLES},
@@ -15,7 +16,7 @@ use tailrace_model::{
 use tokio_postgres::{Client, Error, types::Type};
 
 use super::schemas::Touched;
-use crate::{Source, SourceError, TableName};
+use crate::{Session, TableName};
 
 /// The tables in `$1` with their ancestors, or all. pg_repack's copy of a table, and its log, count as children.
 const TABLES: &str = "
@@ -44,7 +45,7 @@ pub(super) struct Selection {
     /// Every table that is left out. One that is merely not included has no hold.
     excluded: Holds,
     schemas: Holds,
-    /// By names that tables have had since the last reading.
+    /// By names that tables have had since the last catalog snapshot.
     announced: Holds,
     unmatched: Vec<TablePattern>,
 }
@@ -59,11 +60,11 @@ struct Table {
 
 /// The patterns that match no table of the primary. Changes nothing.
 pub async fn unmatched_patterns(
-    source: &Source,
+    source: &ConnectionInfo,
     tables: &TableSelection,
 ) -> Result<Vec<TablePattern>, SourceError> {
     let mut selection = Selection::new(tables, &Objects::new());
-    selection.update(&*source.connect().await?, None).await?;
+    selection.update(&*Session::connect(source).await?, None).await?;
     Ok(selection.unmatched)
 }
 
@@ -83,7 +84,7 @@ pub(crate) async fn selected_tables(
 }
 
 impl Selection {
-    /// `stored` has the entries of the last run.
+    /// `stored` has the entries of the last epoch.
     pub fn new(tables: &TableSelection, stored: &Objects) -> Self {
         let holds = |prefix: &str| {
             let entries = stored
@@ -111,7 +112,7 @@ impl Selection {
         !(self.include.is_empty() && self.exclude.is_empty())
     }
 
-    /// False also for a table that no reading has found yet.
+    /// False also for a table that no catalog snapshot has found yet.
     pub fn selects(&self, table: u32) -> bool {
         self.tables.contains_key(&table) && !self.excluded.contains_key(&table)
     }

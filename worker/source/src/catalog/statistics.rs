@@ -1,8 +1,8 @@
-//! The planner's statistics, which change without a notice and can be larger than all the rest of the catalog.
+//! The planner's statistics, which change without a DDL message and can be larger than all the rest of the catalog.
 //!
-//! Why no entry outlives its column's type. Every reading lists the statistics of the relations that it found
-//! changed, in its own snapshot, and removes the entries that no longer fit. New ones are fetched by readings that
-//! no schema change waits for, a share at a time, and only if the row is still the one that was listed.
+//! Why no entry outlives its column's type. Every catalog snapshot lists the statistics of the relations that it found
+//! changed, in its own snapshot, and removes the entries that no longer fit. New ones are fetched by catalog snapshots
+//! that no schema change waits for, a share at a time, and only if the row is still the one that was listed.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashSet},
@@ -22,7 +22,7 @@ use crate::Session;
 /// A column whose row is larger gets only its summary. So do those that come after [`MAX_BYTES`] in all.
 const MAX_COLUMN_BYTES: usize = 512 << 10;
 const MAX_BYTES: usize = 32 << 20;
-/// About what one reading fetches, so that a node has written it in a moment.
+/// About what one catalog snapshot fetches, so that a node has written it in a moment.
 const SHARE_BYTES: usize = 1 << 20;
 const SHARE_COLUMNS: usize = 2000;
 const BATCH_COLUMNS: usize = 32;
@@ -48,7 +48,7 @@ const TABLES: &str = "
     FROM pg_class c WHERE relkind IN ('r', 'm', 'p', 'f') AND c.oid >= 16384
       AND ($1 IS NULL OR c.oid = ANY ($1 || ARRAY(SELECT indrelid FROM pg_index WHERE indexrelid = ANY ($1))))";
 
-/// How far a reading goes beyond the relations that it found changed.
+/// How far a catalog snapshot goes beyond the relations that it found changed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effort {
     Least,
@@ -86,7 +86,7 @@ struct Column {
 type Entries = Delta<String, Vec<u8>>;
 
 impl Statistics {
-    /// Whether a reading with [`Effort::Share`] has something to do. It must run outside a transaction.
+    /// Whether a catalog snapshot with [`Effort::Share`] has something to do. It must run outside a transaction.
     pub async fn have_news(&mut self, session: &Session) -> Result<bool, Error> {
         let query = match self.listed {
             Some((_, rows)) if rows <= FEW_ROWS => WRITERS,
@@ -99,7 +99,8 @@ impl Statistics {
         Ok(self.stamp_is_new || !self.wanted.is_empty())
     }
 
-    /// The entries that have changed or, without `touched`, all. It must come last in the reading's transaction.
+    /// The entries that have changed or, without `touched`, all. It must come last in the catalog snapshot's
+    /// transaction.
     pub async fn update(
         &mut self,
         client: &Client,

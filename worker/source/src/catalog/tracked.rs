@@ -1,6 +1,6 @@
 //! One catalog's rows, followed from snapshot to snapshot by where they are stored.
 //!
-//! A row whose writer had ended before the previous census's `xmin` was visible then, at the same address
+//! A row whose writer had ended before the previous full scan's `xmin` was visible then, at the same address
 //! unless the catalog has a new file. All other rows are fetched. So every row that is visible now is known, and
 //! if as many are known as were counted, none that is known has been deleted. What PostgreSQL updates in place,
 //! without a new row, is not mirrored.
@@ -12,6 +12,7 @@ use std::{
 };
 
 use bytes::BytesMut;
+use tailrace_client::Access;
 use tailrace_model::mirror::{EntrySql, Layout, object_address, raw_text};
 use tokio_postgres::{
     Client, Error, Row,
@@ -19,7 +20,6 @@ use tokio_postgres::{
 };
 
 use super::{left_out::Address, list};
-use crate::Access;
 
 /// For some catalogs, a second object that each row is about: its catalog and its OID, in SQL.
 const RELATED: [(&str, &str, &str); 7] = [
@@ -114,7 +114,7 @@ impl Tracked {
 
     /// A query for one row: the catalog's name, file and number of rows, and the address and `xmin` of each row
     /// that is no older than the transaction `$1`. A frozen row that only looks so new does no harm.
-    pub fn census(&self) -> String {
+    pub fn full_scan(&self) -> String {
         let (name, rows, all) = (self.name, &self.sql.rows, !self.has_writers);
         format!(
             "SELECT '{name}', pg_relation_filenode('{name}'), count(*),
@@ -125,12 +125,12 @@ impl Tracked {
     }
 
     /// Catches up with the answer to [`Self::census`]. None if the catalog has been rewritten.
-    pub async fn update(&mut self, client: &Client, census: &Row) -> Result<Option<Changed>, Error> {
-        if census.try_get::<_, u32>(1)? != self.file {
+    pub async fn update(&mut self, client: &Client, full_scan: &Row) -> Result<Option<Changed>, Error> {
+        if full_scan.try_get::<_, u32>(1)? != self.file {
             return Ok(None);
         }
-        let mut changed = self.learn_unknown(client, &versions(census, 3)).await?;
-        if self.rows.len() as i64 != census.try_get::<_, i64>(2)? {
+        let mut changed = self.learn_unknown(client, &versions(full_scan, 3)).await?;
+        if self.rows.len() as i64 != full_scan.try_get::<_, i64>(2)? {
             let query = format!("SELECT array_agg(ctid) FROM {}", self.sql.rows);
             let mut present: Vec<Tid> = list(&client.query_typed_one(&query, &[]).await?, 0);
             present.sort_unstable();

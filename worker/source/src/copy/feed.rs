@@ -1,16 +1,12 @@
 //! Carries a worker's rows to its sink's thread.
 
+use tailrace_client::{CopyChunk, Kind, Result, SourceError};
 use tokio::{
     sync::mpsc,
     task::{JoinHandle, spawn_blocking},
 };
 
 use super::RowSink;
-use crate::{
-    SourceError,
-    error::{Kind, Result},
-    wire::CopyChunk,
-};
 
 /// Each is about 1 MiB at most, or a single larger row.
 const QUEUED_CHUNKS: usize = 4;

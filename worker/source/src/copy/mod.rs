@@ -17,19 +17,14 @@ use std::{
 
 use feed::Feed;
 use futures::future::try_join_all;
+use tailrace_client::{ConnectionInfo, Kind, Result, SourceError, Wire};
 use tailrace_model::{Lsn, PgSnapshot, TableSchema};
 use tokio_util::sync::CancellationToken;
 use view::{Route, View};
 use watch::Backend;
 pub use workers::CopyWorkers;
 
-use crate::{
-    Source, SourceError,
-    error::{Kind, Result},
-    notice::EMIT_MARKER,
-    planning,
-    wire::Wire,
-};
+use crate::{ddl_message::EMIT_MARKER, planning};
 
 /// The primary gathers a `FETCH` before it sends any of it.
 const FETCH: &str = "FETCH 5000 FROM tailrace";
@@ -62,7 +57,7 @@ pub struct CopyProgress {
 /// Copies a table's own rows. It gives up with a transient error if one of `table`'s columns is gone or has
 /// another type, or as soon as it blocks someone. Dropping the future ends the copy on the primary.
 pub async fn copy_table<S: RowSink>(
-    source: &Source,
+    source: &ConnectionInfo,
     table: &TableSchema,
     workers: &CopyWorkers,
     progress: &CopyProgress,
@@ -78,7 +73,7 @@ pub async fn copy_table<S: RowSink>(
 }
 
 async fn lead<S: RowSink>(
-    source: &Source,
+    source: &ConnectionInfo,
     table: &TableSchema,
     workers: &CopyWorkers,
     progress: &CopyProgress,
@@ -114,7 +109,7 @@ async fn lead<S: RowSink>(
 
 /// The block ranges of one copy, which its workers take one at a time.
 struct Job<'a> {
-    source: &'a Source,
+    source: &'a ConnectionInfo,
     workers: &'a CopyWorkers,
     view: &'a View,
     progress: &'a CopyProgress,

@@ -2,15 +2,11 @@
 
 use std::collections::HashMap;
 
+use tailrace_client::{ConnectionInfo, Kind, Result, Row, SourceError, Wire};
 use tailrace_model::{Encoding, PgSnapshot, TableId, TableSchema};
 
 use super::{CopyWorkers, watch::yielded};
-use crate::{
-    Source, SourceError,
-    error::{Kind, Result},
-    planning,
-    wire::{Row, Wire},
-};
+use crate::planning;
 
 /// 8 MiB, which is also the least that is worth a second worker.
 const RANGE_BLOCKS: u64 = 1024;
@@ -44,7 +40,7 @@ struct Column {
     number: i16,
     /// Quoted.
     name: String,
-    is_printed: bool,
+    is_text: bool,
     is_generated: bool,
 }
 
@@ -130,7 +126,7 @@ impl View {
         // Without a list, COPY would send columns that were added since the schema was read.
         let plain_serves = facts.get(5)?
             && !columns.is_empty()
-            && !columns.iter().any(|column| column.is_printed || column.is_generated);
+            && !columns.iter().any(|column| column.is_text || column.is_generated);
         let route = match (plain_serves, facts.get(6)?) {
             (true, reaches_users_code) if reaches_users_code || blocks <= RANGE_BLOCKS => Route::Plain,
             (_, false) => Route::Query,
@@ -171,7 +167,7 @@ impl View {
 
     /// Fails if planning would now run a user's code. Our lock does not keep indexes or statistics from being made, and
     /// our snapshot does not show them, so another connection looks.
-    pub async fn check_planning(&self, source: &Source, workers: &CopyWorkers) -> Result<()> {
+    pub async fn check_planning(&self, source: &ConnectionInfo, workers: &CopyWorkers) -> Result<()> {
         let query = format!("SELECT WHERE {}", planning::reaches_users_code(self.target.id.0));
         let reaches_users_code = !workers.watching.query(source, &query).await?.is_empty();
         if reaches_users_code { Err(changed("got an index or statistics")) } else { Ok(()) }
@@ -210,7 +206,7 @@ impl View {
             Route::OwnersCursor => format!(
                 "SELECT tailrace.open_cursor({id}, '{{{}}}', '{{{}}}')",
                 list(|it| Some(it.number.to_string())),
-                list(|it| it.is_printed.then(|| it.number.to_string())),
+                list(|it| it.is_text.then(|| it.number.to_string())),
             ),
         }
     }
@@ -220,7 +216,7 @@ impl Column {
     /// A cast to text need not be the output function, and IS NULL holds for a row of NULLs.
     fn expression(&self) -> String {
         let name = &self.name;
-        match self.is_printed {
+        match self.is_text {
             true => format!("CASE WHEN num_nulls({name}) = 0 THEN format('%s', {name}) END"),
             false => name.clone(),
         }
@@ -235,8 +231,8 @@ fn wanted_columns(table: &TableSchema, current: &[Row]) -> Result<Vec<Column>> {
     let columns = table.columns.iter().map(|column| {
         let found = found.remove(&(column.number, column.type_oid));
         let (name, is_generated) = found.ok_or_else(|| changed("had its columns changed"))?;
-        let is_printed = column.encoding == Encoding::Printed;
-        Ok(Column { number: column.number, name, is_printed, is_generated })
+        let is_text = column.encoding == Encoding::Text;
+        Ok(Column { number: column.number, name, is_text, is_generated })
     });
     columns.collect()
 }

@@ -2,14 +2,10 @@
 
 use std::time::Duration;
 
+use tailrace_client::{ConnectionInfo, Kind, NAME, Result, SourceError, Wire};
 use tokio::{runtime::Handle, time::sleep};
 
 use super::CopyWorkers;
-use crate::{
-    NAME, Source, SourceError,
-    error::{Kind, Result},
-    wire::Wire,
-};
 
 /// Well within the `lock_timeout` of 100 ms that migrations commonly set.
 const PROBE_INTERVAL: Duration = Duration::from_millis(15);
@@ -19,7 +15,7 @@ const PROBES_PER_SURVEY: u32 = 20;
 /// Returns once the backend `pid` is in someone's way, or once that can no longer be seen. `locked` is an array of
 /// the relations that it holds.
 pub(super) async fn until_in_the_way(
-    source: &Source,
+    source: &ConnectionInfo,
     workers: &CopyWorkers,
     pid: i32,
     locked: &str,
@@ -60,10 +56,10 @@ pub(super) fn yielded() -> SourceError {
 
 /// Ends a backend if its COPY is abandoned. Closing the connection is not enough: behind a proxy that has
 /// stopped reading, the backend would go on waiting to send, with its lock, and a cancel does not reach it there.
-pub(super) struct Backend(Option<(Source, CopyWorkers, i32)>);
+pub(super) struct Backend(Option<(ConnectionInfo, CopyWorkers, i32)>);
 
 impl Backend {
-    pub fn new(source: &Source, workers: &CopyWorkers, wire: &Wire) -> Self {
+    pub fn new(source: &ConnectionInfo, workers: &CopyWorkers, wire: &Wire) -> Self {
         Self(Some((source.clone(), workers.clone(), wire.pid)))
     }
 

@@ -3,15 +3,10 @@ use std::{
     time::Duration,
 };
 
+use tailrace_client::{ConnectionInfo, Kind, Mode, Result, Row, Wire};
 use tokio::{
     sync::{Semaphore, SemaphorePermit},
     time::{Instant, sleep},
-};
-
-use crate::{
-    Source,
-    error::{Kind, Result},
-    wire::{Mode, Row, Wire},
 };
 
 /// How long an unused connection is kept.
@@ -57,7 +52,7 @@ impl Pool {
     }
 
     /// The caller holds a permit.
-    pub async fn connection(&self, source: &Source) -> Result<Wire> {
+    pub async fn connection(&self, source: &ConnectionInfo) -> Result<Wire> {
         if let Some((wire, _)) = self.idle().pop() {
             return Ok(wire);
         }
@@ -79,7 +74,7 @@ impl Pool {
     }
 
     /// Runs a script outside any transaction, and returns its rows.
-    pub async fn query(self: &Arc<Self>, source: &Source, script: &str) -> Result<Vec<Row>> {
+    pub async fn query(self: &Arc<Self>, source: &ConnectionInfo, script: &str) -> Result<Vec<Row>> {
         let _permit = self.permit().await;
         let mut wire = self.connection(source).await?;
         let rows = wire.query(script).await;

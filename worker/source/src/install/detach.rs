@@ -1,13 +1,11 @@
 //! The two ways to run `detach.sql`: as a procedure for psql, and as a block that needs nothing to be installed.
 
 use serde::Deserialize;
+use tailrace_client::{ConnectionInfo, Kind, Result, SourceError};
 use tailrace_model::ReplicaId;
 
 use super::{DROP_TRIGGERS, Installed, MUTE, NAME_ERRORS, OBJECTS, TRIGGER_NAMES, known_labels, waiting};
-use crate::{
-    Source, SourceError,
-    error::{Kind, Result},
-};
+use crate::Session;
 
 const SLOTS: &str = "
     SELECT slot_name::text, active_pid FROM pg_replication_slots
@@ -54,8 +52,8 @@ pub(super) fn block(replica: Option<&ReplicaId>) -> String {
 
 /// Drops the slot of one stopped replica of this database, or of all. With the last goes everything else.
 /// It can be repeated, also after it was interrupted.
-pub async fn detach(source: &Source, replica: Option<&ReplicaId>) -> Result<Detached> {
-    let session = source.connect().await?;
+pub async fn detach(source: &ConnectionInfo, replica: Option<&ReplicaId>) -> Result<Detached> {
+    let session = Session::connect(source).await?;
     if let Err(error) = session.batch_execute(&block(replica)).await {
         let error = SourceError::from(error).reading(&["55006"], Kind::SlotInUse);
         let error = error.reading(&["42710"], Kind::NameTaken);

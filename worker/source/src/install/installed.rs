@@ -1,10 +1,9 @@
 //! Which of our objects a database has, and whether they are really ours.
 
+use tailrace_client::{Kind, Result, SourceError};
+
 use super::{COMMENT_PREFIX, FORMAT, TRIGGER_NAMES, label};
-use crate::{
-    Session, SourceError,
-    error::{Kind, Result},
-};
+use crate::Session;
 
 /// The objects that have our name, each with its comment if an administrator owns it. Anyone could copy our comment,
 /// and we run the schema's functions. Only an administrator can make an event trigger, or publish all tables as format 1
@@ -60,7 +59,7 @@ pub(super) fn query() -> String {
 pub(crate) struct Installed {
     /// What is not as it should be.
     pub faults: Vec<&'static str>,
-    /// Whether this session's role can mend that.
+    /// Whether this session's role can repair that.
     pub may_install: bool,
 }
 
@@ -93,7 +92,7 @@ impl Installed {
         Ok(Self { faults, may_install })
     }
 
-    /// Fails if something is amiss that this session's role cannot mend.
+    /// Fails if something is amiss that this session's role cannot repair.
     pub fn usable(&self) -> Result<()> {
         if self.may_install || self.faults.is_empty() {
             return Ok(());

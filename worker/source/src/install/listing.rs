@@ -2,15 +2,13 @@
 
 use std::collections::HashMap;
 
+use tailrace_client::{Kind, Result, SourceError};
 use tailrace_model::{ReplicaId, TableId};
 use tokio_postgres::types::Type;
 
-use crate::{
-    Session, SourceError,
-    error::{Kind, Result},
-};
+use crate::Session;
 
-const MEND: &str = "SELECT tailrace.mend($1)";
+const REPAIR: &str = "SELECT tailrace.mend($1)";
 /// The tables of one transaction, whose locks it holds to its end.
 pub const LISTING_BATCH: usize = 32;
 
@@ -19,7 +17,7 @@ pub const LISTING_BATCH: usize = 32;
 pub enum Listing {
     /// It was listed already, or is of a kind that no publication lists.
     Stands,
-    /// It is listed now, and a notice in the stream says so.
+    /// It is listed now, and a DDL message in the stream says so.
     Made,
     /// It is empty, and TimescaleDB could not make a hypertable of it afterwards.
     Early,
@@ -103,7 +101,7 @@ impl Session {
             }
             // One call may not be all that it needs, and the next review saves its record.
             review.pending.push(id);
-            match self.execute(MEND, &[&id]).await {
+            match self.execute(REPAIR, &[&id]).await {
                 Err(error) if error.as_db_error().is_none() => return Err(error.into()),
                 Err(error) => tracing::debug!("table {id} is not mended yet: {}", SourceError::from(error)),
                 Ok(_) => {}
@@ -123,7 +121,7 @@ pub(crate) async fn list_all(session: &Session, replica: &ReplicaId, tables: &[u
 
 /// Why the triggers' owner cannot make the settings that they work under, if so. The objects must be ours.
 pub(crate) async fn triggers_refusal(session: &Session) -> Result<Option<String>> {
-    match session.execute(MEND, &[&0u32]).await {
+    match session.execute(REPAIR, &[&0u32]).await {
         Ok(_) => Ok(None),
         Err(error) => Ok(Some(error.as_db_error().map(|said| said.message().to_owned()).ok_or(error)?)),
     }

@@ -22,7 +22,9 @@ pub use listing::{LISTING_BATCH, Listing, Review};
 pub(crate) use listing::{list_all, triggers_refusal};
 pub(crate) use server_files::{ServerFile, is_unreadable};
 
-use crate::{Session, Source, error::Result};
+use tailrace_client::{ConnectionInfo, Result};
+
+use crate::Session;
 
 /// The version of everything in the SQL files. `convert.sql` brings the earlier ones to it.
 const FORMAT: u32 = 2;
@@ -125,8 +127,8 @@ pub fn setup_script(role: &str) -> String {
 }
 
 /// Installs whatever is missing. With nothing to do it takes no lock and waits for nobody.
-pub async fn install(source: &Source) -> Result<()> {
-    let session = source.connect().await?;
+pub async fn install(source: &ConnectionInfo) -> Result<()> {
+    let session = Session::connect(source).await?;
     if Installed::read(&session).await?.faults.is_empty() {
         return Ok(());
     }
@@ -136,7 +138,7 @@ pub async fn install(source: &Source) -> Result<()> {
 }
 
 /// The caller has the turn.
-pub(crate) async fn complete(source: &Source, session: &Session) -> Result<()> {
+pub(crate) async fn complete(source: &ConnectionInfo, session: &Session) -> Result<()> {
     let installed = Installed::read(session).await?;
     if installed.faults.is_empty() || !installed.may_install {
         return installed.usable();

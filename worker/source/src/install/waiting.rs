@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use tailrace_client::{ConnectionInfo, Result};
 use tokio::time::sleep;
 
-use crate::{Session, Source, error::Result};
+use crate::Session;
 
 /// The advisory lock under which replicas install, make slots and detach.
 pub(super) const TURN: i64 = i64::from_be_bytes(*b"tailrace");
@@ -38,7 +39,7 @@ pub(crate) async fn for_writers(session: &Session) -> Result<()> {
 
 /// Runs a step that waits for open transactions, and logs which one holds it up.
 pub(crate) async fn explained<T>(
-    source: &Source,
+    source: &ConnectionInfo,
     goal: &str,
     step: impl Future<Output = Result<T>>,
 ) -> Result<T> {
@@ -57,12 +58,12 @@ pub(crate) async fn explained<T>(
     }
 }
 
-async fn oldest_writer(source: &Source) -> Result<Option<String>> {
+async fn oldest_writer(source: &ConnectionInfo) -> Result<Option<String>> {
     const OLDEST: &str = "
         SELECT format('the transaction of process %s', pid), age(backend_xid)
         FROM pg_stat_activity WHERE backend_xid IS NOT NULL
         UNION ALL SELECT format('the prepared transaction %L', gid), age(transaction) FROM pg_prepared_xacts
         ORDER BY 2 DESC LIMIT 1";
-    let row = source.connect().await?.query_opt(OLDEST, &[]).await?;
+    let row = Session::connect(source).await?.query_opt(OLDEST, &[]).await?;
     Ok(row.map(|row| row.try_get(0)).transpose()?)
 }

@@ -1,19 +1,20 @@
 //! What a replica can do without, and an administrator should still know.
 
 use serde::de::IgnoredAny;
+use tailrace_client::{ConnectionInfo, NAME, Result};
 use tailrace_model::ReplicaId;
 use tokio_postgres::types::Type;
 
 use super::rights::some_of;
-use crate::{NAME, Session, Source, error::Result, install::ServerFile, slot_name};
+use crate::{Session, install::ServerFile, slot_name};
 
 /// One sentence or two for each. Changes nothing.
-pub async fn advice(source: &Source) -> Result<Vec<String>> {
+pub async fn advice(source: &ConnectionInfo) -> Result<Vec<String>> {
     const NO_RULES: &str = "pg_hba.conf cannot be read, so nodes and proxies admit any role with its password, from any \
                             address. Run the setup as an administrator who can read it, or limit who reaches them.";
     const NO_SETTINGS: &str = "the configuration files or the server's arguments cannot be read, so nodes refuse to read \
                                a custom variable that neither the session sets nor the catalog names.";
-    let session = source.connect().await?;
+    let session = Session::connect(source).await?;
     let mut advice = wal_advice(&session, None).await?;
     for (file, words) in [
         (ServerFile::LoginRules, NO_RULES),

@@ -6,16 +6,11 @@ mod rights;
 use std::ops::RangeInclusive;
 
 pub use advice::{advice, wal_advice};
+use tailrace_client::{ConnectionInfo, Kind, Mode, NAME, Result, SourceError, Wire, in_recovery};
 use tailrace_model::{Problem, ReplicaId};
 use tokio_postgres::{Row, types::Type};
 
-use crate::{
-    NAME, Session, Source, SourceError,
-    error::{Kind, Result},
-    install::Installed,
-    slot_name,
-    wire::{Mode, Wire},
-};
+use crate::{Session, install::Installed, slot_name};
 
 const SUPPORTED_MAJORS: RangeInclusive<i32> = 14..=18;
 
@@ -27,8 +22,8 @@ pub struct Requirement {
 }
 
 /// Every requirement for attaching one more replica. Changes nothing.
-pub async fn check(source: &Source) -> Result<Vec<Requirement>> {
-    let session = source.connect().await?;
+pub async fn check(source: &ConnectionInfo) -> Result<Vec<Requirement>> {
+    let session = Session::connect(source).await?;
     let mut outcomes = examine(&session, "").await?;
     let mut advised = Vec::new();
     if outcomes.first().is_some_and(|(_, version)| version.is_ok()) {
@@ -46,8 +41,8 @@ pub async fn check(source: &Source) -> Result<Vec<Requirement>> {
 }
 
 /// Fails with the first requirement that the primary misses for this replica.
-pub async fn require(source: &Source, replica: &ReplicaId) -> Result<()> {
-    let outcomes = examine(&source.connect().await?, &slot_name(replica)).await?;
+pub async fn require(source: &ConnectionInfo, replica: &ReplicaId) -> Result<()> {
+    let outcomes = examine(&Session::connect(source).await?, &slot_name(replica)).await?;
     outcomes.into_iter().try_for_each(|(_, outcome)| outcome)
 }
 
@@ -124,14 +119,10 @@ fn need(met: bool, kind: Kind, cause: String) -> Result<()> {
 }
 
 /// A pooler passes ordinary connections, and not this.
-async fn open_replication(source: &Source) -> Result<()> {
+async fn open_replication(source: &ConnectionInfo) -> Result<()> {
     let mut wire: Wire = source.open(Mode::Replication).await?;
     let identified = wire.query("IDENTIFY_SYSTEM").await;
     identified.map(drop).map_err(|error| error.reading(&["42601"], Kind::Unexpected))
-}
-
-pub(crate) fn in_recovery() -> SourceError {
-    SourceError::new(Kind::Standby, "the server is a standby, not a primary")
 }
 
 /// Fails if the primary could pick us as a synchronous standby, and so make its commits wait for us.

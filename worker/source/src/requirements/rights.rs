@@ -1,13 +1,13 @@
 //! What a role that is not a superuser needs.
 
 use serde::de::IgnoredAny;
+use tailrace_client::{ConnectionInfo, Kind, Result};
 use tailrace_model::{Problem, mirror::MIRRORED_SETTINGS};
 use tokio_postgres::types::Type;
 
 use super::{Outcome, Requirement, need};
 use crate::{
-    Session, Source,
-    error::{Kind, Result},
+    Session,
     install::{Installed, ServerFile, triggers_refusal},
     login_rules,
 };
@@ -33,7 +33,11 @@ pub(super) async fn required(session: &Session, installed: Option<&Installed>) -
 }
 
 /// Those without which a part of a replica does not work.
-pub(super) async fn advised(source: &Source, session: &Session, is_set_up: bool) -> Result<Vec<Requirement>> {
+pub(super) async fn advised(
+    source: &ConnectionInfo,
+    session: &Session,
+    is_set_up: bool,
+) -> Result<Vec<Requirement>> {
     const LACKING: &str = "
         WITH relations AS (
             SELECT * FROM pg_class WHERE oid >= 12000 AND relpersistence = 'p' AND relkind IN ('r', 'm', 'S')
@@ -90,8 +94,8 @@ pub(super) async fn advised(source: &Source, session: &Session, is_set_up: bool)
             format!("Run ALTER ROLE {role} RESET for each, or take it out of the source's options."),
         )
     });
-    let no_passwords = (!access.password_hashes && !source.keyring.has_file()).then(|| {
-        let exception = if source.keyring.has_own() { format!(" but {role}") } else { String::new() };
+    let no_passwords = (!access.password_hashes && !source.has_passwords_file()).then(|| {
+        let exception = if source.has_own_password() { format!(" but {role}") } else { String::new() };
         Problem::new(
             format!("password hashes cannot be read, so no user{exception} could log in on a node"),
             "Give --passwords a file with one user:password on each line. On Kubernetes, set source.passwordsSecretRef.",

@@ -1,18 +1,18 @@
 use tailrace_model::{Encoding, SequenceValue, TableSchema, TypeForm, WireFormat, mirror::Database};
-use tailrace_source::{CatalogReader, Reading, install, read_sequences};
+use tailrace_source::{CatalogReader, CatalogSnapshot, Session, install, read_sequences};
 use tailrace_testkit::Need;
 
 use crate::support::{Primary, soon};
 
-async fn read(primary: &Primary) -> Reading {
+async fn read(primary: &Primary) -> CatalogSnapshot {
     primary.read(WireFormat::Binary).await
 }
 
-fn table<'a>(state: &'a Reading, name: &str) -> &'a TableSchema {
+fn table<'a>(state: &'a CatalogSnapshot, name: &str) -> &'a TableSchema {
     state.tables.values().flatten().find(|table| table.name == name).unwrap()
 }
 
-fn encodings(state: &Reading, name: &str) -> Vec<Encoding> {
+fn encodings(state: &CatalogSnapshot, name: &str) -> Vec<Encoding> {
     table(state, name).columns.iter().map(|column| column.encoding).collect()
 }
 
@@ -47,9 +47,9 @@ async fn upkeep_and_what_is_left_out_change_no_object() {
         differing.filter(|&key| before.objects.get(key) != after.objects.get(key)).collect();
     differing.dedup();
     assert_eq!(differing, [&format!("pg_class/{}", primary.table("u"))], "only its replica identity");
-    let but_for_files = |reading: &Reading| {
+    let but_for_files = |catalog: &CatalogSnapshot| {
         Vec::from_iter(
-            reading.tables.values().flatten().map(|table| TableSchema { file: 0, ..table.clone() }),
+            catalog.tables.values().flatten().map(|table| TableSchema { file: 0, ..table.clone() }),
         )
     };
     assert_eq!(but_for_files(&before), but_for_files(&after));
@@ -67,7 +67,10 @@ async fn reading_waits_for_no_lock() {
     let state = read(&primary).await;
     assert_eq!(table(&state, "t").columns.len(), 2);
     let free = SequenceValue { oid: primary.table("free").0, last_value: 9, is_called: true };
-    assert_eq!(soon(read_sequences(&primary.source.connect().await.unwrap(), None)).await.unwrap(), [free]);
+    assert_eq!(
+        soon(read_sequences(&Session::connect(&primary.source).await.unwrap(), None)).await.unwrap(),
+        [free]
+    );
 }
 
 #[tokio::test]
@@ -102,7 +105,7 @@ async fn tables_have_an_identity_only_if_the_stream_carries_it() {
 
 #[tokio::test]
 async fn the_format_is_text_only_where_a_binary_stream_would_stop() {
-    use Encoding::{Date, Int32, Printed, Sent};
+    use Encoding::{Binary, Date, Int32, Text};
     let primary = Primary::start(&[]);
     primary.run(
         "CREATE EXTENSION isn; CREATE DOMAIN day AS date; CREATE DOMAIN workday AS day; CREATE DOMAIN book AS isbn;
@@ -113,7 +116,7 @@ async fn the_format_is_text_only_where_a_binary_stream_would_stop() {
     assert_eq!(state.format, WireFormat::Binary);
     assert_eq!(
         (encodings(&state, "t"), encodings(&state, "m")),
-        (vec![Int32, Date, Sent, Printed, Printed], vec![Printed])
+        (vec![Int32, Date, Binary, Text, Text], vec![Text])
     );
 
     primary.run("CREATE TYPE shelf AS (a int, b book); CREATE TYPE books AS RANGE (subtype = isbn)");
@@ -121,7 +124,7 @@ async fn the_format_is_text_only_where_a_binary_stream_would_stop() {
         primary.run(&format!("DROP TABLE IF EXISTS u; CREATE TABLE u (a {nesting})"));
         let state = read(&primary).await;
         assert_eq!(state.format, WireFormat::Text, "{nesting}");
-        assert_eq!(encodings(&state, "t"), [Int32, Date, Sent, Printed, Printed]);
+        assert_eq!(encodings(&state, "t"), [Int32, Date, Binary, Text, Text]);
     }
 }
 
@@ -177,7 +180,7 @@ async fn the_servers_defaults_are_not_our_sessions() {
     primary.run(
         "ALTER ROLE postgres SET TimeZone = 'America/Lima'; ALTER ROLE postgres SET bytea_output = escape",
     );
-    let mut session = primary.source.connect().await.unwrap();
+    let mut session = Session::connect(&primary.source).await.unwrap();
     let state = CatalogReader::default().read(&mut session, WireFormat::Text, true).await.unwrap();
     let objects = state.objects.into_iter().map(|(key, value)| (key, value.unwrap())).collect();
     let settings = Database::of(&objects).unwrap().settings;

@@ -1,7 +1,8 @@
 use std::{fs, os::unix::fs::PermissionsExt};
 
+use tailrace_client::ConnectionInfo;
 use tailrace_model::{Lsn, PgXid, WireFormat};
-use tailrace_source::{Source, Stream};
+use tailrace_source::{Session, Stream};
 use tailrace_testkit::{PASSWORD, free_port, scratch};
 use tokio::{io::AsyncWriteExt, net::TcpListener};
 
@@ -66,7 +67,7 @@ async fn finds_the_primary_among_several_hosts() {
 
     let error = refused(log_in(&among(&[closed, standby.port])).await, "is a standby", "Point the source");
     assert!(error.is_transient() && error.problem().cause.contains(&closed.to_string()));
-    let session = Source::parse(&standby.uri()).unwrap().connect().await.unwrap();
+    let session = Session::connect(&ConnectionInfo::parse(&standby.uri()).unwrap()).await.unwrap();
     refused(session.probe(&replica("a")).await, "is a standby", "Point the source");
 }
 
@@ -87,7 +88,7 @@ async fn explains_a_closed_a_silent_and_a_foreign_port() {
         }
     });
     refused(log_in(&uri(port, "")).await, "not PostgreSQL", "are PostgreSQL's");
-    let source = Source::parse(&uri(port, "sslmode=disable")).unwrap();
+    let source = ConnectionInfo::parse(&uri(port, "sslmode=disable")).unwrap();
     let stream = Stream::open(&source, &replica("a"), Lsn(0), WireFormat::Binary, PATIENCE).await;
     refused(stream, "not in PostgreSQL's protocol", "are PostgreSQL's");
 }
@@ -115,7 +116,7 @@ async fn a_session_pins_its_settings_and_leaves_the_defaults_readable() {
 #[tokio::test]
 async fn a_probe_reads_the_position_and_the_slot_and_takes_no_xid() {
     let primary = Primary::start(&["autovacuum = off"]);
-    let session = primary.source.connect().await.unwrap();
+    let session = Session::connect(&primary.source).await.unwrap();
     let first = session.probe(&replica("a")).await.unwrap();
     let identity =
         "SELECT system_identifier, datname, oid FROM pg_control_system(), pg_database WHERE datname = 'app'";
@@ -139,7 +140,7 @@ async fn a_probe_reads_the_position_and_the_slot_and_takes_no_xid() {
 #[tokio::test]
 async fn dropping_a_session_ends_its_query() {
     let primary = Primary::start(&[]);
-    let session = primary.source.connect().await.unwrap();
+    let session = Session::connect(&primary.source).await.unwrap();
     let sleepers = "(SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep')";
     let asleep = format!("{sleepers} = 1");
     tokio::select! {

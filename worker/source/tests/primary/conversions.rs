@@ -130,11 +130,7 @@ async fn text_converts_to_what_postgresql_sends() {
         let table = tables.remove(&primary.table(&format!("t{number}"))).flatten().unwrap();
         let mut as_text = table.clone();
         for column in &mut as_text.columns {
-            assert_ne!(
-                std::mem::replace(&mut column.encoding, Encoding::Printed),
-                Encoding::Printed,
-                "{name}"
-            );
+            assert_ne!(std::mem::replace(&mut column.encoding, Encoding::Text), Encoding::Text, "{name}");
         }
         let (sent, printed) = (rows_of(&primary, &table).await, rows_of(&primary, &as_text).await);
         assert!(sent.len() > 200 && sent.len() == printed.len());

@@ -8,10 +8,11 @@ use std::{
 };
 
 use futures::future::try_join_all;
+use tailrace_client::{ConnectionInfo, SourceError};
 use tailrace_model::{Column, Encoding, PgXid, TableSchema, WireFormat, row};
 use tailrace_source::{
-    CatalogReader, Copied, CopyProgress, CopyWorkers, RowSink, Source, SourceError, copy_table,
-    read_sequences, setup_script,
+    CatalogReader, Copied, CopyProgress, CopyWorkers, RowSink, Session, copy_table, read_sequences,
+    setup_script,
 };
 use tailrace_testkit::PASSWORD;
 
@@ -75,7 +76,7 @@ fn schema(primary: &Primary, name: &str) -> TableSchema {
     ));
     let columns = columns.lines().map(|line| {
         let [number, type_oid, name] = line.split('|').collect::<Vec<_>>()[..] else { panic!("{line}") };
-        let encoding = if name.starts_with("p_") { Encoding::Printed } else { Encoding::Sent };
+        let encoding = if name.starts_with("p_") { Encoding::Text } else { Encoding::Binary };
         let (number, type_oid) = (number.parse().unwrap(), type_oid.parse().unwrap());
         Column { number, name: name.to_owned(), type_oid, encoding, ..Column::default() }
     });
@@ -86,7 +87,11 @@ async fn copy(primary: &Primary, table: &TableSchema, sink: Keep) -> Result<Copi
     copy_from(&primary.source, table, sink).await
 }
 
-async fn copy_from(source: &Source, table: &TableSchema, sink: Keep) -> Result<Copied<Rows>, SourceError> {
+async fn copy_from(
+    source: &ConnectionInfo,
+    table: &TableSchema,
+    sink: Keep,
+) -> Result<Copied<Rows>, SourceError> {
     let (workers, progress) = (CopyWorkers::new(3), CopyProgress::default());
     let copied = soon(copy_table(source, table, &workers, &progress, || sink.clone())).await?;
     assert_eq!(progress.copied_rows.into_inner(), copied.parts.concat().len() as u64);
@@ -279,7 +284,7 @@ async fn no_code_of_an_owner_runs_with_our_rights_or_fails_the_copy() {
          CREATE OR REPLACE FUNCTION shifted(n int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT same(n) + public.spy(1)'"
     ));
     primary.run(&format!("{} ALTER ROLE reader PASSWORD '{PASSWORD}'", setup_script("reader")));
-    let reader = Source::parse(&primary.uri_of("reader", PASSWORD, "app")).unwrap();
+    let reader = ConnectionInfo::parse(&primary.uri_of("reader", PASSWORD, "app")).unwrap();
     for source in [&primary.source, &reader] {
         let copy =
             async |name| copy_from(source, &schema(&primary, name), Keep::default()).await.expect(name);
@@ -294,7 +299,8 @@ async fn no_code_of_an_owner_runs_with_our_rights_or_fails_the_copy() {
     }
     assert_eq!(primary.run("SELECT count(*) FROM pg_proc WHERE proname = 'plan_as_owner'"), "0");
 
-    let (mut catalog, mut session) = (CatalogReader::default(), primary.source.connect().await.unwrap());
+    let (mut catalog, mut session) =
+        (CatalogReader::default(), Session::connect(&primary.source).await.unwrap());
     catalog.read(&mut session, WireFormat::Binary, true).await.unwrap();
     primary.run("TRUNCATE indexed; VACUUM FULL partial, part");
     let files = catalog.read(&mut session, WireFormat::Binary, false).await.unwrap().new_files;
@@ -322,7 +328,7 @@ async fn an_index_that_is_made_between_two_ranges_is_not_planned() {
 async fn what_takes_the_name_of_a_sequence_is_not_read() {
     let primary = Primary::start(&[]);
     primary.run(&format!("{OWNERS_CODE} CREATE SEQUENCE counter"));
-    let session = primary.source.connect().await.unwrap();
+    let session = Session::connect(&primary.source).await.unwrap();
     for impostor in [
         "CREATE VIEW counter AS SELECT spy(1)::oid AS tableoid, 1 AS last_value, true AS is_called",
         "CREATE TABLE counter (last_value int, is_called bool); CREATE INDEX ON counter ((last_value + spy(1)))",
@@ -365,13 +371,13 @@ async fn many_tables_share_a_few_connections_that_then_close() {
 #[test]
 fn the_futures_can_move_between_threads() {
     fn sendable(_: impl Future + Send) {}
-    let source = tailrace_source::Source::parse("host=unused.test user=u").unwrap();
+    let source = tailrace_client::ConnectionInfo::parse("host=unused.test user=u").unwrap();
     let table = TableSchema::default();
     sendable(copy_table(&source, &table, &CopyWorkers::new(1), &CopyProgress::default(), Keep::default));
     sendable(crate::support::attach(&source, "a"));
     sendable(async {
-        let mut session = source.connect().await?;
-        tailrace_source::Gate::open(source.connect().await?).await?.check(&[], &[]).await?;
+        let mut session = Session::connect(&source).await?;
+        tailrace_source::Gate::open(Session::connect(&source).await?).await?.check(&[], &[]).await?;
         tailrace_source::CatalogReader::default().read(&mut session, Default::default(), false).await
     });
     sendable(tailrace_source::detach(&source, None));

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use tailrace_model::WireFormat;
-use tailrace_source::{CatalogReader, Finding, Gate, Witness};
+use tailrace_source::{CatalogReader, Finding, Gate, Session, Witness};
 use tailrace_testkit::in_dialect;
 
 use crate::support::{Primary, soon};
@@ -11,7 +11,8 @@ use crate::support::{Primary, soon};
 const ANYWHERE: Option<Finding> = Some(Finding { scope: None });
 
 async fn open(primary: &Primary) -> (Gate, Vec<Witness>) {
-    let (mut reader, mut session) = (CatalogReader::default(), primary.source.connect().await.unwrap());
+    let (mut reader, mut session) =
+        (CatalogReader::default(), Session::connect(&primary.source).await.unwrap());
     reader.read(&mut session, WireFormat::Binary, true).await.unwrap();
     let mut gate = Gate::open(session).await.unwrap();
     assert_eq!(gate.check(&[], &reader.witnesses()).await.unwrap().1, ANYWHERE);

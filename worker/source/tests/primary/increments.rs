@@ -1,4 +1,4 @@
-//! Readings of what changed, folded together, must equal a complete reading.
+//! Catalog snapshots of what changed, folded together, must equal a complete catalog snapshot.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -6,14 +6,14 @@ use std::{
 };
 
 use tailrace_model::{Delta, WireFormat};
-use tailrace_source::{CatalogReader, Reading, Session, install};
+use tailrace_source::{CatalogReader, CatalogSnapshot, Session, install};
 
 use crate::support::{Primary, soon};
 
 pub struct Follower {
     reader: CatalogReader,
     session: Session,
-    folded: Reading,
+    folded: CatalogSnapshot,
 }
 
 #[track_caller]
@@ -37,24 +37,25 @@ fn fold<K: Ord + Debug, V: PartialEq + Debug>(
 impl Follower {
     pub async fn start(primary: &Primary) -> Self {
         install(&primary.source).await.unwrap();
-        let (mut reader, mut session) = (CatalogReader::default(), primary.source.connect().await.unwrap());
+        let (mut reader, mut session) =
+            (CatalogReader::default(), Session::connect(&primary.source).await.unwrap());
         let folded = reader.read(&mut session, WireFormat::Binary, false).await.unwrap();
         assert!(folded.complete);
         Self { reader, session, folded }
     }
 
-    /// Returns the number of entries that were read, or None if the reading was complete.
+    /// Returns the number of entries that were read, or None if the catalog snapshot was complete.
     async fn check(&mut self, primary: &Primary, step: &str) -> Option<usize> {
         let new = self.read(None).await;
         self.add(new, primary, step).await
     }
 
-    pub async fn read(&mut self, scope: Option<BTreeSet<u32>>) -> Reading {
+    pub async fn read(&mut self, scope: Option<BTreeSet<u32>>) -> CatalogSnapshot {
         soon(self.reader.read_within(&mut self.session, WireFormat::Binary, scope)).await.unwrap()
     }
 
-    /// Folds in a reading, after which nothing may be missing.
-    pub async fn add(&mut self, new: Reading, primary: &Primary, step: &str) -> Option<usize> {
+    /// Folds in a catalog snapshot, after which nothing may be missing.
+    pub async fn add(&mut self, new: CatalogSnapshot, primary: &Primary, step: &str) -> Option<usize> {
         let (expected, entries) = (primary.read(WireFormat::Binary).await, new.objects.len());
         fold(&mut self.folded.objects, new.objects, expected.objects, new.complete, step);
         fold(&mut self.folded.tables, new.tables, expected.tables, new.complete, step);
@@ -66,7 +67,7 @@ impl Follower {
 }
 
 #[tokio::test]
-async fn each_kind_of_ddl_is_found_without_a_complete_reading() {
+async fn each_kind_of_ddl_is_found_without_a_complete_catalog_snapshot() {
     let primary = Primary::start(&["autovacuum = off"]);
     let mut follower = Follower::start(&primary).await;
     for step in [

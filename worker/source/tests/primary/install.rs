@@ -1,7 +1,8 @@
 use std::{process::Command, time::Duration};
 
+use tailrace_client::ConnectionInfo;
 use tailrace_model::WireFormat;
-use tailrace_source::{Detached, Source, detach, install};
+use tailrace_source::{Detached, Session, detach, install};
 use tailrace_testkit::{PASSWORD, output, pg_bin, psql};
 
 use crate::support::{Primary, attach, refused, replica, soon};
@@ -39,7 +40,7 @@ async fn detaching_leaves_what_would_be_there_without_tailrace() {
     attach(source, "b").await.unwrap();
     attached.run_and_list(meanwhile).await;
     assert_eq!(attached.run("SELECT count(*) FROM pg_publication_tables WHERE schemaname = 'tailrace'"), "0");
-    let elsewhere = Source::parse(&attached.uri_of("postgres", PASSWORD, "postgres")).unwrap();
+    let elsewhere = ConnectionInfo::parse(&attached.uri_of("postgres", PASSWORD, "postgres")).unwrap();
     attach(&elsewhere, "elsewhere").await.unwrap();
 
     refused(detach(source, None).await, "tailrace_a is in use", "Stop the replica");
@@ -218,10 +219,10 @@ async fn the_key_is_private_and_outlasts_all_but_a_repair() {
         _ = install(&primary.source) => panic!("it did not wait"),
         () = primary.until("EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep')") => {}
     }
-    let mut session = primary.source.connect().await.unwrap();
-    let reading =
+    let mut session = Session::connect(&primary.source).await.unwrap();
+    let catalog =
         tailrace_source::CatalogReader::default().read(&mut session, Default::default(), true).await;
-    assert_eq!(reading.unwrap().key, None);
+    assert_eq!(catalog.unwrap().key, None);
     missed.batch_execute("COMMIT").await.unwrap();
     install(&primary.source).await.unwrap();
     assert_ne!(primary.key().await, key);

@@ -1,10 +1,11 @@
+use tailrace_client::ConnectionInfo;
 use tailrace_model::{Lsn, WireFormat};
-use tailrace_source::{Source, Stream, check, require};
+use tailrace_source::{Session, Stream, check, require};
 
 use crate::support::{PATIENCE, Primary, refused, replica};
 
 async fn misses(uri: &str) -> Vec<&'static str> {
-    let requirements = check(&Source::parse(uri).unwrap()).await.unwrap();
+    let requirements = check(&ConnectionInfo::parse(uri).unwrap()).await.unwrap();
     requirements.into_iter().filter(|each| each.problem.is_some()).map(|each| each.name).collect()
 }
 
@@ -56,7 +57,7 @@ async fn a_replica_counts_its_own_slot_and_sender_as_free() {
 async fn never_becomes_the_synchronous_standby() {
     let primary = Primary::start(&[]);
     drop(primary.follow(WireFormat::Binary).await);
-    let session = primary.source.connect().await.unwrap();
+    let session = Session::connect(&primary.source).await.unwrap();
     primary.configure(&["synchronous_standby_names = 'ANY 1 (a, *)'"]).unwrap();
     primary.control(&["reload"]).unwrap();
     primary.until("current_setting('synchronous_standby_names') <> ''").await;

@@ -1,10 +1,10 @@
-//! A reading within the scope of the real notices must find all that their commands wrote.
+//! A catalog snapshot within the scope of the real DDL messages must find all that their commands wrote.
 
 use std::collections::BTreeSet;
 
 use tailrace_testkit::major_version;
 
-use crate::{increments::Follower, notices::Listener};
+use crate::{ddl_messages::Listener, increments::Follower};
 
 const SCHEMA: &str = "
     CREATE SCHEMA s; CREATE ROLE staff; CREATE TABLE first (); ALTER TABLE first OWNER TO staff;
@@ -12,22 +12,22 @@ const SCHEMA: &str = "
     CREATE TABLE pets (id int, owner varchar(9) REFERENCES people (name), age int, m mood);
     CREATE VIEW ages AS SELECT age FROM pets; CREATE STATISTICS st ON id, age FROM pets";
 
-/// Runs each step, and checks the reading and whether it kept to a scope.
+/// Runs each step, and checks the catalog snapshot and whether it kept to a scope.
 async fn play(steps: &[(&str, bool)]) {
     let mut listener = Listener::start(&["autovacuum = off"], SCHEMA).await;
     let mut follower = Follower::start(&listener.primary).await;
     for &(step, is_scoped) in steps {
         listener.primary.run(step);
         let scopes: Option<Vec<_>> =
-            listener.notices().await.into_iter().map(|notice| notice.scope).collect();
-        let reading = follower.read(scopes.map(|scopes| BTreeSet::from_iter(scopes.concat()))).await;
-        assert_eq!(reading.scope.is_some(), is_scoped, "{step}");
-        follower.add(reading, &listener.primary, step).await;
+            listener.ddl_messages().await.into_iter().map(|ddl_message| ddl_message.scope).collect();
+        let catalog = follower.read(scopes.map(|scopes| BTreeSet::from_iter(scopes.concat()))).await;
+        assert_eq!(catalog.scope.is_some(), is_scoped, "{step}");
+        follower.add(catalog, &listener.primary, step).await;
     }
 }
 
 #[tokio::test]
-async fn common_commands_are_read_without_a_census() {
+async fn common_commands_are_read_without_a_full_scan() {
     let steps = [
         "ALTER TABLE people ADD born date DEFAULT '2000-01-01' CHECK (born > '1900-01-01'), ADD notes text",
         "CREATE TABLE visits (id serial PRIMARY KEY, n int GENERATED ALWAYS AS IDENTITY, who int REFERENCES people)",
@@ -51,13 +51,13 @@ async fn common_commands_are_read_without_a_census() {
         "ALTER TABLE copy SET UNLOGGED; ALTER SEQUENCE s.visits_id_seq OWNED BY NONE RESTART 7",
         "DROP TABLE people CASCADE",
     ];
-    // From 17 on REINDEX fires the trigger, whose notice of it has no scope.
+    // From 17 on REINDEX fires the trigger, whose DDL message of it has no scope.
     let is_scoped = |step: &str| major_version() < 17 || !step.contains("REINDEX");
     play(&steps.map(|step| (step, is_scoped(step)))).await;
 }
 
 #[tokio::test]
-async fn a_census_finds_what_a_scope_cannot_vouch_for() {
+async fn a_full_scan_finds_what_a_scope_cannot_vouch_for() {
     play(&[
         ("CREATE TABLE _people ()", false),
         ("CREATE ROLE newcomer; ALTER TABLE pets OWNER TO newcomer", false),
@@ -82,17 +82,17 @@ async fn a_temporary_dependent_is_left_out() {
     let listener = Listener::start(&["autovacuum = off"], SCHEMA).await;
     let (primary, mut follower) = (&listener.primary, Follower::start(&listener.primary).await);
     let _open = primary.session("CREATE TEMP VIEW mine AS TABLE people; ALTER TABLE people ADD n int").await;
-    let reading = follower.read(Some([primary.table("people").0].into())).await;
-    follower.add(reading, primary, "a temporary view").await;
+    let catalog = follower.read(Some([primary.table("people").0].into())).await;
+    follower.add(catalog, primary, "a temporary view").await;
 }
 
 #[tokio::test]
-async fn a_census_makes_up_for_what_a_scope_left_out() {
+async fn a_full_scan_makes_up_for_what_a_scope_left_out() {
     let listener = Listener::start(&["autovacuum = off"], SCHEMA).await;
     let (primary, mut follower) = (&listener.primary, Follower::start(&listener.primary).await);
     primary.run("ALTER TABLE people ADD n int; DROP SCHEMA s");
-    let reading = follower.read(Some([primary.table("pets").0].into())).await;
-    assert!(reading.scope.is_some() && reading.objects.is_empty(), "{reading:?}");
-    let reading = follower.read(None).await;
-    assert!(follower.add(reading, primary, "the census").await.is_some());
+    let catalog = follower.read(Some([primary.table("pets").0].into())).await;
+    assert!(catalog.scope.is_some() && catalog.objects.is_empty(), "{catalog:?}");
+    let catalog = follower.read(None).await;
+    assert!(follower.add(catalog, primary, "the census").await.is_some());
 }

@@ -4,14 +4,14 @@ use tailrace_model::{
     WireFormat::Binary,
     mirror::{SUMMARY_COLUMNS, StatisticsEntry, StatisticsKey},
 };
-use tailrace_source::{CatalogReader, Reading};
+use tailrace_source::{CatalogReader, CatalogSnapshot, Session};
 
 use crate::support::{Primary, soon};
 
 /// For each entry, its column and whether it has values. None if it is removed.
-fn statistics(reading: &Reading) -> Vec<(i16, Option<bool>)> {
+fn statistics(catalog: &CatalogSnapshot) -> Vec<(i16, Option<bool>)> {
     let has_values = |value| StatisticsEntry::parse(value).unwrap().fields.len() > SUMMARY_COLUMNS.len();
-    let entries = reading.objects.iter().filter_map(|(key, value)| Some((StatisticsKey::parse(key)?, value)));
+    let entries = catalog.objects.iter().filter_map(|(key, value)| Some((StatisticsKey::parse(key)?, value)));
     entries.map(|(key, value)| (key.column, value.as_deref().map(has_values))).collect()
 }
 
@@ -23,7 +23,8 @@ async fn statistics_wait_for_no_lock_and_go_with_their_columns_type() {
          CREATE TABLE t AS SELECT g AS plain, ROW(g)::shape FROM generate_series(1, 9) g; ANALYZE t",
     );
     let holder = primary.session("BEGIN; LOCK shape").await;
-    let (mut reader, mut session) = (CatalogReader::default(), primary.source.connect().await.unwrap());
+    let (mut reader, mut session) =
+        (CatalogReader::default(), Session::connect(&primary.source).await.unwrap());
     let first = soon(reader.read(&mut session, Binary, true)).await.unwrap();
     assert_eq!(statistics(&first), [(1, Some(true)), (2, Some(false))]);
 
@@ -46,12 +47,13 @@ async fn many_statistics_come_a_share_at_a_time() {
     primary.run(&format!(
         "CREATE TABLE t AS SELECT {columns} FROM generate_series(1, 30) g; CREATE TABLE u AS TABLE t"
     ));
-    let (mut reader, mut session) = (CatalogReader::default(), primary.source.connect().await.unwrap());
+    let (mut reader, mut session) =
+        (CatalogReader::default(), Session::connect(&primary.source).await.unwrap());
     reader.read(&mut session, Binary, true).await.unwrap();
     primary.run("ANALYZE t, u");
     let mut shares = Vec::new();
-    while let Some(reading) = reader.read_statistics(&mut session, Binary).await.unwrap() {
-        shares.push(statistics(&reading).len());
+    while let Some(catalog) = reader.read_statistics(&mut session, Binary).await.unwrap() {
+        shares.push(statistics(&catalog).len());
     }
     assert!(shares.len() > 1, "{shares:?}");
     assert_eq!(shares.iter().sum::<usize>(), 80);

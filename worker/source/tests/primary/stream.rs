@@ -1,7 +1,7 @@
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tailrace_model::{DurableLsn, Lsn, WireFormat};
 use tailrace_source::{
-    Stream, StreamEvent,
+    Session, Stream, StreamEvent,
     pgoutput::{self, Malformed, Message, OldTuple, RelationColumn, Tuple, Value},
 };
 use tailrace_testkit::major_version;
@@ -198,6 +198,8 @@ async fn a_used_slot_and_a_crash_are_transient_and_lost_wal_is_not() {
     assert!(next_data(&mut stream).await.unwrap_err().is_transient());
 
     primary.run(&"SELECT pg_logical_emit_message(true, '', ''), pg_switch_wal(); CHECKPOINT;".repeat(3));
-    assert!(primary.source.connect().await.unwrap().probe(&replica).await.unwrap().slot.unwrap().lost);
+    assert!(
+        Session::connect(&primary.source).await.unwrap().probe(&replica).await.unwrap().slot.unwrap().lost
+    );
     assert!(!refused(open().await, "tailrace_a", "need a new copy").is_transient());
 }

@@ -1,10 +1,10 @@
 use std::{ops::Deref, time::Duration};
 
 use bytes::Bytes;
+use tailrace_client::{ConnectionInfo, SourceError};
 use tailrace_model::{Lsn, ReplicaId, TableId, WireFormat};
 use tailrace_source::{
-    CatalogReader, Listing, Reading, Session, SigningKey, Source, SourceError, Stream, StreamEvent,
-    create_slot, pgoutput,
+    CatalogReader, CatalogSnapshot, Listing, Session, SigningKey, Stream, StreamEvent, create_slot, pgoutput,
 };
 use tailrace_testkit::Postgres;
 
@@ -13,7 +13,7 @@ pub const PATIENCE: Duration = Duration::from_secs(120);
 
 pub struct Primary {
     server: Postgres,
-    pub source: Source,
+    pub source: ConnectionInfo,
 }
 
 impl Deref for Primary {
@@ -28,7 +28,7 @@ pub fn replica(name: &str) -> ReplicaId {
     name.parse().unwrap()
 }
 
-pub async fn attach(source: &Source, name: &str) -> Result<Lsn, SourceError> {
+pub async fn attach(source: &ConnectionInfo, name: &str) -> Result<Lsn, SourceError> {
     create_slot(source, &replica(name), &Default::default(), &Default::default()).await
 }
 
@@ -38,7 +38,7 @@ impl Primary {
     }
 
     pub fn of(server: Postgres) -> Self {
-        Self { source: Source::parse(&server.uri()).unwrap(), server }
+        Self { source: ConnectionInfo::parse(&server.uri()).unwrap(), server }
     }
 
     /// Fails on a warning too, which is how our triggers report their errors.
@@ -56,7 +56,7 @@ impl Primary {
 
     /// A session of the user's, which has run `script`.
     pub async fn session(&self, script: &str) -> Session {
-        let session = self.source.connect().await.unwrap();
+        let session = Session::connect(&self.source).await.unwrap();
         session.batch_execute("SET search_path = public; SET application_name = someone").await.unwrap();
         session.batch_execute(script).await.unwrap();
         session
@@ -74,7 +74,7 @@ impl Primary {
 
     /// Does for the new tables what a running replica would.
     pub async fn list_tables(&self) {
-        let session = self.source.connect().await.unwrap();
+        let session = Session::connect(&self.source).await.unwrap();
         let unlisted = session.review(&replica("a"), None, None).await.unwrap().unlisted;
         let tables = Vec::from_iter(unlisted.iter().map(|table| table.0));
         for outcome in session.list(&replica("a"), &tables, false).await.unwrap().values() {
@@ -88,9 +88,9 @@ impl Primary {
         self.list_tables().await;
     }
 
-    /// A complete reading.
-    pub async fn read(&self, at_least: WireFormat) -> Reading {
-        let mut session = self.source.connect().await.unwrap();
+    /// A complete catalog snapshot.
+    pub async fn read(&self, at_least: WireFormat) -> CatalogSnapshot {
+        let mut session = Session::connect(&self.source).await.unwrap();
         soon(CatalogReader::default().read(&mut session, at_least, true)).await.unwrap()
     }
 
@@ -106,7 +106,7 @@ impl Primary {
 
     /// The messages of all that has been committed, and that the stream has not given yet.
     pub async fn drain(&self, stream: &mut Stream) -> Vec<Bytes> {
-        let marker = self.source.connect().await.unwrap().emit_marker().await.unwrap();
+        let marker = Session::connect(&self.source).await.unwrap().emit_marker().await.unwrap();
         let mut messages = Vec::new();
         loop {
             let (lsn, message) = next_data(stream).await.unwrap();
@@ -157,8 +157,8 @@ pub fn refused<T>(outcome: Result<T, SourceError>, cause: &str, fix: &str) -> So
 
 /// Logs in on an ordinary and on a replication connection, which must fare alike.
 pub async fn log_in(text: &str) -> Result<Session, SourceError> {
-    let source = Source::parse(text).unwrap();
-    let session = source.connect().await;
+    let source = ConnectionInfo::parse(text).unwrap();
+    let session = Session::connect(&source).await;
     let stream = Stream::open(&source, &replica("absent"), Lsn(0), WireFormat::Binary, PATIENCE).await;
     match &session {
         Ok(_) => refused(stream, "\"tailrace_absent\" does not exist", "need a new copy"),

@@ -1,5 +1,6 @@
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-use tailrace_source::{Session, SourceError};
+use tailrace_client::SourceError;
+use tailrace_source::Session;
 use tailrace_testkit::PASSWORD;
 
 use crate::support::{Primary, log_in, refused};

@@ -21,7 +21,7 @@ impl<'a> Bounds<'a> {
         Self { lowest: Value::Null, highest: Value::Null, may_have_nulls: true, may_have_values: true };
 
     /// `table` is what [`of_column`] made.
-    pub(crate) fn read(table: &'a Extent, extent: usize) -> Self {
+    pub fn read(table: &'a Extent, extent: usize) -> Self {
         let field = |number| table.column(number).map_or(Value::Null, |vector| vector.value(extent));
         let may = |number| field(number) != Value::Word(0);
         Self { lowest: field(1), highest: field(2), may_have_nulls: may(3), may_have_values: may(4) }

@@ -38,7 +38,7 @@ impl ColumnBuilder {
             Encoding::Float32 => Self::Float32(Float32Builder::new()),
             Encoding::Float64 => Self::Float64(Float64Builder::new()),
             Encoding::Uuid => Self::Uuid(FixedSizeBinaryBuilder::new(16)),
-            Encoding::Text | Encoding::Bytea | Encoding::Sent | Encoding::Printed => {
+            Encoding::String | Encoding::Bytea | Encoding::Binary | Encoding::Text => {
                 Self::Bytes(BinaryBuilder::new())
             }
         }

@@ -174,7 +174,7 @@ fn checked_metadata(source: &(impl FileSource + ?Sized), name: FileName) -> Resu
     Ok(footer.slice(..length as usize))
 }
 
-/// Visits all of a segment's rows, retired or not, with the schema's columns.
+/// Visits all of a segment's rows, dead or not, with the schema's columns.
 pub fn for_each_row(
     source: &impl FileSource,
     schema: &TableSchema,
@@ -192,7 +192,7 @@ pub fn for_each_row(
     Ok(())
 }
 
-/// Visits a segment's rows from `first` on, retired or not, with the values of these columns only.
+/// Visits a segment's rows from `first` on, dead or not, with the values of these columns only.
 pub fn for_each_value<E: From<StoreError>>(
     source: &impl FileSource,
     segment: &Segment,

@@ -24,7 +24,7 @@ impl FileSource for InMemory {
 }
 
 fn schema(columns: i16) -> Arc<TableSchema> {
-    let column = |number| Column { number, encoding: Encoding::Text, ..Column::default() };
+    let column = |number| Column { number, encoding: Encoding::String, ..Column::default() };
     Arc::new(TableSchema { columns: (1..=columns).map(column).collect(), ..TableSchema::default() })
 }
 

@@ -23,9 +23,9 @@ use super::{
     columns::ColumnBuilder,
 };
 use crate::{
-    Directory, FileKind, Result, Run, Segment, extent,
+    Directory, FileKind, IndexFile, Result, Segment, extent,
     failpoint::{self, Step},
-    runs::RunBuilder,
+    index_file::IndexFileBuilder,
 };
 
 /// A segment ends at whichever of these it reaches first.
@@ -46,7 +46,7 @@ pub struct SegmentWriter {
     ids: Vec<u64>,
     columns: Vec<ColumnBuilder>,
     extent_bytes: usize,
-    runs: Vec<RunBuilder>,
+    index_files: Vec<IndexFileBuilder>,
     /// Of the segment being written.
     rows: u64,
     last_row: RowId,
@@ -61,13 +61,13 @@ struct OpenFile {
     extents: Vec<RowId>,
     ends: Vec<ChunkEnd>,
     row_bytes: u64,
-    runs: Vec<Run>,
+    index_files: Vec<IndexFile>,
 }
 
 impl SegmentWriter {
     pub fn new(directory: Directory, schema: Arc<TableSchema>) -> Self {
         let columns = schema.columns.iter().map(|column| ColumnBuilder::new(column.encoding)).collect();
-        let runs = KeyLayout::all(&schema).into_iter().map(RunBuilder::new).collect();
+        let index_files = KeyLayout::all(&schema).into_iter().map(IndexFileBuilder::new).collect();
         let (ids, extent_bytes, rows, last_row, key_memory, written) = Default::default();
         Self {
             directory,
@@ -75,7 +75,7 @@ impl SegmentWriter {
             ids,
             columns,
             extent_bytes,
-            runs,
+            index_files,
             rows,
             last_row,
             key_memory,
@@ -98,7 +98,11 @@ impl SegmentWriter {
             column.push(cell)?;
         }
         self.ids.push(id.0);
-        self.key_memory += self.runs.iter_mut().map(|run| run.push(&self.schema, id, &cells)).sum::<usize>();
+        self.key_memory += self
+            .index_files
+            .iter_mut()
+            .map(|index_file| index_file.push(&self.schema, id, &cells))
+            .sum::<usize>();
         (self.rows, self.last_row) = (self.rows + 1, id);
         self.extent_bytes += row.len();
         let extent_limit = self.directory.extent_bytes();
@@ -153,8 +157,8 @@ impl SegmentWriter {
         let fill = self.fill();
         let Some(open) = &mut self.open else { return Ok(()) };
         failpoint::around(Step::SegmentWrite, || open.finish(&self.directory))?;
-        for run in &mut self.runs {
-            open.runs.push(run.finish(&self.directory)?);
+        for index_file in &mut self.index_files {
+            open.index_files.push(index_file.finish(&self.directory)?);
         }
         self.written.push(Segment {
             file: open.id,
@@ -163,7 +167,7 @@ impl SegmentWriter {
             fill,
             extents: mem::take(&mut open.extents),
             last_row: self.last_row,
-            runs: mem::take(&mut open.runs),
+            index_files: mem::take(&mut open.index_files),
         });
         (self.open, self.key_memory) = (None, 0);
         Ok(())
@@ -173,8 +177,9 @@ impl SegmentWriter {
 impl Drop for SegmentWriter {
     fn drop(&mut self) {
         let open = self.open.iter();
-        let open = open
-            .flat_map(|open| open.runs.iter().map(Run::file_name).chain([FileKind::Segment.named(open.id)]));
+        let open = open.flat_map(|open| {
+            open.index_files.iter().map(IndexFile::file_name).chain([FileKind::Segment.named(open.id)])
+        });
         for name in self.written.iter().flat_map(Segment::files).chain(open) {
             self.directory.discard(name);
         }
@@ -204,7 +209,7 @@ impl OpenFile {
         let id = directory.new_id();
         let file = Checksummed::new(directory.create(FileKind::Segment.named(id))?, id);
         let parquet = ArrowWriter::try_new_with_options(file, schema, options)?;
-        Ok(Self { id, parquet, extents: Vec::new(), ends: Vec::new(), row_bytes: 0, runs: Vec::new() })
+        Ok(Self { id, parquet, extents: Vec::new(), ends: Vec::new(), row_bytes: 0, index_files: Vec::new() })
     }
 
     fn finish(&mut self, directory: &Directory) -> Result<()> {

@@ -1,7 +1,7 @@
 use std::{collections::BTreeMap, thread};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use tailrace_model::{TableId, Xid};
+use tailrace_model::{TableId, Version};
 use tailrace_proto::{self as proto, Delivery};
 
 use super::{Bed, allocator::tally, commit};
@@ -14,11 +14,11 @@ fn plain(extents: Vec<proto::Extent>) -> Extents {
     extents.into_iter().map(|extent| (extent.table_id, extent.changes.to_vec())).collect()
 }
 
-fn extents(bed: &Bed, xid: u64, table: Option<u32>, limit: usize) -> Option<Extents> {
+fn extents(bed: &Bed, version: u64, table: Option<u32>, limit: usize) -> Option<Extents> {
     let (mut all, mut cursor) = (Vec::new(), 0);
     loop {
-        let page = bed.commits.extents(Xid(xid), table.map(TableId), cursor, limit).unwrap()?;
-        assert!(page.items.len() <= limit && page.commit == commit(xid));
+        let page = bed.commits.extents(Version(version), table.map(TableId), cursor, limit).unwrap()?;
+        assert!(page.items.len() <= limit && page.commit == commit(version));
         all.extend(plain(page.items));
         cursor = page.next_cursor;
         if cursor == 0 {
@@ -27,10 +27,10 @@ fn extents(bed: &Bed, xid: u64, table: Option<u32>, limit: usize) -> Option<Exte
     }
 }
 
-fn tables(bed: &Bed, xid: u64, limit: usize) -> Option<Vec<u32>> {
+fn tables(bed: &Bed, version: u64, limit: usize) -> Option<Vec<u32>> {
     let (mut all, mut cursor) = (Vec::new(), 0);
     loop {
-        let page = bed.commits.tables(Xid(xid), cursor, limit)?;
+        let page = bed.commits.tables(Version(version), cursor, limit)?;
         assert!(page.items.len() <= limit);
         all.extend(page.items.iter().map(|table| table.0));
         cursor = page.next_cursor;
@@ -41,32 +41,32 @@ fn tables(bed: &Bed, xid: u64, limit: usize) -> Option<Vec<u32>> {
 }
 
 fn streamed(bed: &Bed, after: u64, through: u64) -> Vec<proto::Commit> {
-    bed.commits.stream(Xid(after), Xid(through), &mut { usize::MAX }).unwrap()
+    bed.commits.stream(Version(after), Version(through), &mut { usize::MAX }).unwrap()
 }
 
-fn drawn(xid: u64) -> Extents {
-    let mut rng = StdRng::seed_from_u64(xid);
+fn drawn(version: u64) -> Extents {
+    let mut rng = StdRng::seed_from_u64(version);
     let mut tables: Vec<u32> = (0..rng.random_range(0..8)).map(|_| rng.random_range(1..7)).collect();
     tables.sort_unstable();
     tables.into_iter().map(|table| (table, vec![rng.random(); rng.random_range(1..3000)])).collect()
 }
 
 /// Compares every way to read a commit with the model: its extents, and its evicted tables.
-fn check(bed: &Bed, xid: u64, held: Option<&(Extents, Vec<u32>)>, table: u32, limit: usize) {
+fn check(bed: &Bed, version: u64, held: Option<&(Extents, Vec<u32>)>, table: u32, limit: usize) {
     let wanted = |table: Option<u32>| {
         let (all, evicted) = held?;
         let chosen: Extents =
             all.iter().filter(|extent| table.is_none_or(|id| id == extent.0)).cloned().collect();
         chosen.iter().all(|extent| !evicted.contains(&extent.0)).then_some(chosen)
     };
-    assert!(extents(bed, xid, None, limit) == wanted(None));
-    assert!(extents(bed, xid, Some(table), limit) == wanted(Some(table)));
+    assert!(extents(bed, version, None, limit) == wanted(None));
+    assert!(extents(bed, version, Some(table), limit) == wanted(Some(table)));
     let listed =
         held.map(|_| (1..7).filter(|&id| wanted(Some(id)).is_some_and(|all| !all.is_empty())).collect());
-    assert_eq!(tables(bed, xid, limit), listed);
+    assert_eq!(tables(bed, version, limit), listed);
 
-    let message = streamed(bed, xid - 1, xid).remove(0);
-    assert!(message.xid == xid || held.is_none() && message.xid > xid);
+    let message = streamed(bed, version - 1, version).remove(0);
+    assert!(message.xid == version || held.is_none() && message.xid > version);
     assert_eq!((message.lsn, message.committed_at), (message.xid * 10, message.xid as i64 * 100));
     assert_eq!(message.delivery(), wanted(None).map_or(Delivery::Checkpoint, |_| Delivery::Inline));
     assert!(plain(message.extents) == wanted(None).unwrap_or_default());
@@ -82,29 +82,32 @@ fn commits_are_read_whole_or_not_at_all_and_are_counted_exactly() {
         let (mut allocated, mut newest, mut flushed, mut spilled) = (0, 1, 0, false);
         tally(&mut allocated, || bed.commit(1, &[]));
         for _ in 0..800 {
-            let (xid, table) = (rng.random_range(newest.max(41) - 40..=newest), rng.random_range(1..7));
+            let (version, table) = (rng.random_range(newest.max(41) - 40..=newest), rng.random_range(1..7));
             match rng.random_range(0..100) {
                 0..3 => {
-                    tally(&mut allocated, || bed.commits.forget_through(Xid(xid)));
-                    held.retain(|&held, _| held > xid.min(flushed));
+                    tally(&mut allocated, || bed.commits.forget_through(Version(version)));
+                    held.retain(|&held, _| held > version.min(flushed));
                 }
                 3..8 => {
-                    flushed = flushed.max(xid);
-                    bed.commits.set_flushed(Xid(flushed));
+                    flushed = flushed.max(version);
+                    bed.commits.set_flushed(Version(flushed));
                 }
                 8..25 => {
                     let table = rng.random_bool(0.7).then_some(table);
-                    let evicted = tally(&mut allocated, || bed.commits.evict(Xid(xid), table.map(TableId)));
-                    assert_eq!(evicted.is_ok(), xid <= flushed);
+                    let evicted =
+                        tally(&mut allocated, || bed.commits.evict(Version(version), table.map(TableId)));
+                    assert_eq!(evicted.is_ok(), version <= flushed);
                     match table {
-                        _ if xid > flushed => {}
-                        Some(table) => held.get_mut(&xid).into_iter().for_each(|(_, gone)| gone.push(table)),
-                        None => _ = held.remove(&xid),
+                        _ if version > flushed => {}
+                        Some(table) => {
+                            held.get_mut(&version).into_iter().for_each(|(_, gone)| gone.push(table))
+                        }
+                        None => _ = held.remove(&version),
                     }
                 }
                 25..30 => {
                     newest += 1;
-                    tally(&mut allocated, || bed.commits.add(commit(newest), None, Xid(newest - 1)));
+                    tally(&mut allocated, || bed.commits.add(commit(newest), None, Version(newest - 1)));
                 }
                 _ => {
                     newest += 1;
@@ -112,14 +115,14 @@ fn commits_are_read_whole_or_not_at_all_and_are_counted_exactly() {
                     tally(&mut allocated, || bed.commit(newest, extents));
                 }
             }
-            check(&bed, xid, held.get(&xid), table, rng.random_range(1..4));
-            assert_eq!(bed.commits.range(), (Xid(newest), Xid(flushed)));
+            check(&bed, version, held.get(&version), table, rng.random_range(1..4));
+            assert_eq!(bed.commits.range(), (Version(newest), Version(flushed)));
             bed.assert_counts(allocated);
             spilled |= bed.usage().disk > 0;
         }
         assert_eq!(spilled, seed % 2 == 0);
-        bed.commits.set_flushed(Xid(newest));
-        bed.commits.forget_through(Xid(newest));
+        bed.commits.set_flushed(Version(newest));
+        bed.commits.forget_through(Version(newest));
         bed.assert_empty();
     }
 }
@@ -130,13 +133,16 @@ fn a_reader_that_races_evictions_gets_no_part_of_a_commit() {
     let bed = Bed::new(64 << 10, 8);
     thread::scope(|scope| {
         let writer = scope.spawn(|| {
-            for xid in 1..=LAST {
-                bed.commit(xid, &drawn(xid));
-                bed.commits.set_flushed(Xid(xid));
+            for version in 1..=LAST {
+                bed.commit(version, &drawn(version));
+                bed.commits.set_flushed(Version(version));
                 bed.commits
-                    .evict(Xid(xid.saturating_sub(xid % 7)), (xid % 3 > 0).then_some(TableId(3)))
+                    .evict(
+                        Version(version.saturating_sub(version % 7)),
+                        (version % 3 > 0).then_some(TableId(3)),
+                    )
                     .unwrap();
-                bed.commits.forget_through(Xid(xid.saturating_sub(20)));
+                bed.commits.forget_through(Version(version.saturating_sub(20)));
             }
         });
         let mut had = 0;
@@ -156,25 +162,25 @@ fn a_reader_that_races_evictions_gets_no_part_of_a_commit() {
 #[test]
 fn commits_by_checkpoint_are_merged_until_they_are_announced() {
     let bed = Bed::new(1 << 20, 8);
-    (1..=3).for_each(|xid| bed.commits.add(commit(xid), None, Xid(0)));
-    (4..=5).for_each(|xid| bed.commits.add(commit(xid), None, Xid(3)));
+    (1..=3).for_each(|version| bed.commits.add(commit(version), None, Version(0)));
+    (4..=5).for_each(|version| bed.commits.add(commit(version), None, Version(3)));
     bed.commit(6, &[]);
-    bed.commits.add(commit(7), None, Xid(3));
+    bed.commits.add(commit(7), None, Version(3));
     assert_eq!(Vec::from_iter(streamed(&bed, 0, 7).iter().map(|message| message.xid)), [3, 5, 6, 7]);
 }
 
 #[test]
 fn tiny_commits_crowd_the_cache_until_they_are_evicted() {
     let bed = Bed::with_disk(64 << 10, 8);
-    let (mut allocated, mut xid, tiny) = (0, 0, [(1, vec![1])]);
+    let (mut allocated, mut version, tiny) = (0, 0, [(1, vec![1])]);
     while !bed.commits.is_crowded() {
-        xid += 1;
-        tally(&mut allocated, || bed.commit(xid, &tiny));
+        version += 1;
+        tally(&mut allocated, || bed.commit(version, &tiny));
     }
     bed.assert_counts(allocated);
-    assert!(xid > 20_000 && allocated < 9 << 20, "{xid} commits take {allocated} bytes");
-    bed.commits.set_flushed(Xid(xid));
-    bed.commits.forget_through(Xid(xid));
+    assert!(version > 20_000 && allocated < 9 << 20, "{version} commits take {allocated} bytes");
+    bed.commits.set_flushed(Version(version));
+    bed.commits.forget_through(Version(version));
     assert!(!bed.commits.is_crowded());
     bed.assert_empty();
 }
@@ -184,8 +190,8 @@ fn an_evicted_extent_counts_while_a_message_holds_it() {
     let bed = Bed::new(1 << 20, 8);
     bed.commit(1, &[(1, vec![0; 5000])]);
     let sending = streamed(&bed, 0, 1);
-    bed.commits.set_flushed(Xid(1));
-    bed.commits.forget_through(Xid(1));
+    bed.commits.set_flushed(Version(1));
+    bed.commits.forget_through(Version(1));
     assert!(bed.usage().memory > 5000);
     drop(sending);
     bed.assert_empty();

@@ -12,7 +12,7 @@ use std::{
 };
 
 use prometheus::{IntCounter, IntGauge};
-use tailrace_model::{Lsn, Settings, StorageId, TableId, Xid};
+use tailrace_model::{Lsn, Settings, StorageId, TableId, Version};
 use tempfile::TempDir;
 
 use super::{Changes, Commit, Entry, EntryKind, NewExtent, WriteCache, disk::Key};
@@ -31,8 +31,8 @@ impl Deref for Bed {
     }
 }
 
-fn open_in(folder: &Path, run: u64, settings: &Settings, gauge: &IntGauge) -> Arc<WriteCache> {
-    WriteCache::open(folder, run, settings, gauge.clone(), IntCounter::new("s", "s").unwrap()).unwrap()
+fn open_in(folder: &Path, epoch: u64, settings: &Settings, gauge: &IntGauge) -> Arc<WriteCache> {
+    WriteCache::open(folder, epoch, settings, gauge.clone(), IntCounter::new("s", "s").unwrap()).unwrap()
 }
 
 impl Bed {
@@ -55,14 +55,14 @@ impl Bed {
     }
 
     /// A commit of these extents, each with its table.
-    pub(crate) fn commit(&self, xid: u64, extents: &[(u32, Vec<u8>)]) {
+    pub(crate) fn commit(&self, version: u64, extents: &[(u32, Vec<u8>)]) {
         let extents = extents.iter().map(|(table, changes)| NewExtent {
             table: TableId(*table),
             storage: StorageId(u64::from(*table) + 1),
             changes: changes.clone(),
         });
-        let stored = self.commits.store(Xid(xid), extents).unwrap();
-        self.commits.add(commit(xid), Some(stored), Xid(0));
+        let stored = self.commits.store(Version(version), extents).unwrap();
+        self.commits.add(commit(version), Some(stored), Version(0));
     }
 
     fn assert_counts(&self, allocated: isize) {
@@ -75,8 +75,13 @@ impl Bed {
     }
 }
 
-pub(crate) fn commit(xid: u64) -> Commit {
-    Commit { xid: Xid(xid), lsn: Lsn(xid * 10), committed_at: xid as i64 * 100, ..Commit::default() }
+pub(crate) fn commit(version: u64) -> Commit {
+    Commit {
+        version: Version(version),
+        lsn: Lsn(version * 10),
+        committed_at: version as i64 * 100,
+        ..Commit::default()
+    }
 }
 
 fn filled(cache: &WriteCache, kibibytes: usize) -> Changes {
@@ -111,7 +116,7 @@ fn spilling_starts_at_the_high_watermark_and_ends_below_the_low_one() {
 }
 
 #[test]
-fn a_run_has_a_folder_from_its_first_spill_to_its_end() {
+fn an_epoch_has_a_folder_from_its_first_spill_to_its_end() {
     let (folder, gauge) = (tempfile::tempdir().unwrap(), IntGauge::new("m", "m").unwrap());
     let settings =
         Settings { write_cache_size: Some("64Ki".to_owned().try_into().unwrap()), ..Settings::default() };

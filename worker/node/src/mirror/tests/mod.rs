@@ -6,9 +6,10 @@ mod schemas;
 
 use std::{fs, time::Duration};
 
-use tailrace_model::{Lsn, Objects, Settings, WireFormat, Xid};
-use tailrace_source::{CatalogReader, Source};
-use tailrace_store::shared::{Paths, Publisher};
+use tailrace_client::ConnectionInfo;
+use tailrace_model::{Lsn, Objects, Settings, Version, WireFormat};
+use tailrace_shared::{Paths, Publisher};
+use tailrace_source::{CatalogReader, Session};
 use tailrace_testkit::{PASSWORD, Postgres, free_port, scratch};
 use tempfile::TempDir;
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
@@ -35,7 +36,7 @@ impl Node {
         // Too long for a socket's address, and awkward to quote.
         let home = Home::prepare(&folder.path().join(r"it's a \long, $name ".repeat(6))).unwrap();
         let mut publisher = Publisher::create(&Paths::new(home.shared_dir())).unwrap();
-        publisher.batch().unwrap().publish(Xid(1), Lsn(1)).unwrap();
+        publisher.batch().unwrap().publish(Version(1), Lsn(1)).unwrap();
         publisher.control().serve_for(Duration::from_secs(3600));
         for file in fs::read_dir(home.shared_dir()).unwrap() {
             home.give_to_server(&file.unwrap().path()).unwrap();
@@ -75,9 +76,9 @@ async fn pair(schema: &str) -> (Postgres, Node) {
 }
 
 async fn objects_of(uri: &str) -> Objects {
-    let mut session = Source::parse(uri).unwrap().connect().await.unwrap();
-    let reading = CatalogReader::default().read(&mut session, WireFormat::Binary, true).await.unwrap();
-    reading.objects.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+    let mut session = Session::connect(&ConnectionInfo::parse(uri).unwrap()).await.unwrap();
+    let catalog = CatalogReader::default().read(&mut session, WireFormat::Binary, true).await.unwrap();
+    catalog.objects.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
 }
 
 fn whole(objects: Objects) -> ObjectDelta {

@@ -1,0 +1,77 @@
+//! Connections for the proxy, which reaches a server as everyone else does, and logs in as its client.
+
+use std::{marker::PhantomData, net::SocketAddr, path::PathBuf, time::Duration};
+
+use socket2::TcpKeepalive;
+
+use super::{
+    Connection, ConnectionInfo, Login, Transport,
+    info::{Host, SslMode, TlsOptions},
+};
+use crate::error::Result;
+
+/// A node's machine can vanish at any time, and the primary can answer in its place. So the waits are short.
+const NODE_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const NODE_PROBE: Duration = Duration::from_secs(2);
+
+/// A connection whose settings are its client's, so none are pinned.
+struct Relayed<'a, C, F> {
+    connection: C,
+    is_standby: bool,
+    log_in: PhantomData<&'a F>,
+}
+
+impl<'a, C, F: AsyncFn(Transport) -> Result<(C, bool)>> Connection for Relayed<'a, C, F> {
+    type Mode = &'a F;
+
+    async fn log_in(transport: Transport, _: &Login<'_>, log_in: &'a F) -> Result<Self> {
+        let (connection, is_standby) = log_in(transport).await?;
+        Ok(Self { connection, is_standby, log_in: PhantomData })
+    }
+
+    async fn run(&mut self, _: &str) -> Result<()> {
+        Ok(())
+    }
+
+    fn is_standby(&self) -> bool {
+        self.is_standby
+    }
+}
+
+impl ConnectionInfo {
+    /// `log_in` also says whether it found a standby. It may be called for several hosts, with TLS and without.
+    pub async fn relay<C, F: AsyncFn(Transport) -> Result<(C, bool)>>(&self, log_in: &F) -> Result<C> {
+        Ok(self.open::<Relayed<C, F>>(log_in).await?.connection)
+    }
+
+    /// The way to a node, for [`Self::relay`]. With `authorities`, it must show a certificate that one has signed.
+    pub fn of_node(&self, address: SocketAddr, authorities: Option<PathBuf>) -> Self {
+        Self {
+            hosts: vec![Host {
+                name: address.ip().to_string(),
+                address: Some(address.ip()),
+                port: address.port(),
+            }],
+            password: None,
+            passfile: None,
+            tls: TlsOptions {
+                mode: if authorities.is_some() { SslMode::VerifyCa } else { SslMode::Prefer },
+                roots: authorities,
+                certificate: None,
+                key: None,
+                default_folder: None,
+                versions: 2..=3,
+            },
+            connect_timeout: Some(NODE_CONNECT_TIMEOUT),
+            keepalive: Some(
+                TcpKeepalive::new().with_time(NODE_PROBE).with_interval(NODE_PROBE).with_retries(3),
+            ),
+            tcp_user_timeout: Some(5 * NODE_PROBE),
+            ..self.clone()
+        }
+    }
+
+    pub fn database(&self) -> &str {
+        &self.database
+    }
+}

@@ -1,0 +1,112 @@
+//! Keeps a listed password from outliving the primary's.
+//!
+//! Where a role's hash can be read, that counts and the list does not. For any other role the primary is asked,
+//! by a login. It is asked again whenever its statistics show a write to `pg_authid`, which is all that a role
+//! without the right to read it can see of a new password.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use tokio::time::Instant;
+use tokio_postgres::{Client, Error, types::Type};
+
+use super::{Password, Passwords};
+use crate::{Access, ConnectionInfo, error::Kind};
+
+const PAUSE: Duration = Duration::from_millis(500);
+const TRIALS_AT_ONCE: usize = 4;
+
+/// Changes when a login may have another outcome. Without statistics, it changes once a minute.
+const STAMP: &str = "
+    concat_ws(' ', pg_stat_get_tuples_inserted('pg_authid'::regclass), pg_stat_get_tuples_updated('pg_authid'::regclass),
+              pg_postmaster_start_time(), pg_conf_load_time(),
+              CASE WHEN NOT current_setting('track_counts')::bool THEN date_trunc('minute', now()) END)";
+
+#[derive(Default)]
+pub(super) struct Vetting {
+    /// When the primary was last looked at, and for which list.
+    looked: Option<(Instant, Passwords)>,
+    /// By role.
+    outcomes: BTreeMap<String, Outcome>,
+}
+
+struct Outcome {
+    password: Arc<Password>,
+    stamp: String,
+    is_accepted: bool,
+}
+
+impl Vetting {
+    /// Those of the listed passwords that count.
+    pub async fn keep_valid(
+        &mut self,
+        source: &ConnectionInfo,
+        client: &Client,
+        access: Access,
+        listed: Passwords,
+    ) -> Result<Passwords, Error> {
+        let is_recent =
+            self.looked.as_ref().is_some_and(|(at, known)| at.elapsed() < PAUSE && *known == listed);
+        if !is_recent && !listed.is_empty() {
+            self.look(source, client, access, &listed).await?;
+            self.looked = Some((Instant::now(), listed.clone()));
+        }
+        let counts = |(role, password): &(String, Arc<Password>)| {
+            self.outcomes.get(role).is_some_and(|known| known.is_accepted && known.password == *password)
+        };
+        Ok(listed.into_iter().filter(counts).collect())
+    }
+
+    async fn look(
+        &mut self,
+        source: &ConnectionInfo,
+        client: &Client,
+        access: Access,
+        listed: &Passwords,
+    ) -> Result<(), Error> {
+        let query = format!(
+            "SELECT rolname::text, {STAMP} FROM {} r WHERE rolname = ANY ($1) AND rolcanlogin AND rolpassword IS NULL",
+            access.roles()
+        );
+        let rows = client.query_typed(&query, &[(&Vec::from_iter(listed.keys()), Type::TEXT_ARRAY)]).await?;
+        let stamps: BTreeMap<String, String> = rows.iter().map(|row| (row.get(0), row.get(1))).collect();
+        self.outcomes.retain(|role, _| stamps.contains_key(role));
+        let mut due = Vec::new();
+        for (role, stamp) in stamps {
+            let Some(password) = listed.get(&role) else { continue };
+            if !self
+                .outcomes
+                .get(&role)
+                .is_some_and(|known| known.stamp == stamp && known.password == *password)
+            {
+                due.push((role, password.clone(), stamp));
+            }
+        }
+        for batch in due.chunks(TRIALS_AT_ONCE) {
+            let trials =
+                Vec::from_iter(batch.iter().map(|(role, password, _)| source.try_password(role, password)));
+            for ((role, password, stamp), tried) in batch.iter().cloned().zip(join_all(trials).await) {
+                let was_refused = self
+                    .outcomes
+                    .get(&role)
+                    .is_some_and(|known| !known.is_accepted && known.password == password);
+                match &tried {
+                    // The next look goes on from here.
+                    Err(error) if error.is_transient() => return Ok(()),
+                    Err(error) if !was_refused && error.kind() == Kind::Password => {
+                        tracing::warn!(
+                            "the password of {role:?} does not count, since the primary refuses it"
+                        );
+                    }
+                    Err(error) if !was_refused => tracing::warn!(
+                        "the password of {role:?} does not count, since it cannot be tried on the primary: {}",
+                        error.problem().cause
+                    ),
+                    _ => {}
+                }
+                self.outcomes.insert(role, Outcome { password, stamp, is_accepted: tried.is_ok() });
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,270 @@
+//! The few words that change all the time: the newest version, and the versions that backends hold.
+
+use std::{
+    fs::{self, File},
+    io,
+    ops::RangeInclusive,
+    ptr,
+    sync::atomic::{
+        AtomicBool, AtomicI32, AtomicU32, AtomicU64,
+        Ordering::{Relaxed, SeqCst},
+    },
+    thread,
+    time::Duration,
+};
+
+use memmap2::MmapRaw;
+use tailrace_model::{Lsn, MAX_BACKENDS};
+use tailrace_store::{Refusal, StoreError};
+
+use crate::{Paths, Usage, usage::PerCache};
+
+pub const HEARTBEAT: Duration = Duration::from_millis(60);
+/// Many heartbeats, since a busy machine can keep the agent waiting for a while.
+const SILENCE_LIMIT_MILLIS: u64 = 5000;
+
+/// All zeros is the starting state.
+#[repr(C)]
+struct Words {
+    head: AtomicU64,
+    /// In the order of [`Reached`].
+    reached: [AtomicU64; 2],
+    /// These three are milliseconds on the monotonic clock. Two are zero until the node is first ready.
+    ready_since: AtomicU64,
+    serve_until: AtomicU64,
+    heartbeat: AtomicU64,
+    /// Pinned versions before this number were dropped for their age.
+    expired_before: AtomicU64,
+    lag_bytes: AtomicU64,
+    /// A futex that counts changes of `reached`.
+    advances: AtomicU32,
+    beats: AtomicU32,
+    changing_catalog: AtomicBool,
+    copying: AtomicBool,
+    usage: Usage,
+    pins: [Pin; MAX_BACKENDS],
+}
+
+/// On a cache line of its own, since each backend writes its pin for each statement.
+#[repr(C, align(64))]
+struct Pin {
+    process: AtomicI32,
+    /// Zero if nothing is pinned.
+    oldest: AtomicU64,
+    newest: AtomicU64,
+    hits: PerCache<AtomicU64>,
+}
+
+/// In which sense the head has everything up to a position.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reached {
+    /// Every commit, in the tables that can be read.
+    Visible,
+    /// Also what has to be polled for, and no table is waiting for its copy.
+    Settled,
+}
+
+pub struct Control(MmapRaw);
+
+impl Control {
+    pub(super) fn create(paths: &Paths) -> io::Result<Self> {
+        // Not sparse: on a full disk, the first write to a hole in a map would kill the process.
+        fs::write(paths.control(), vec![0; size_of::<Words>()])?;
+        Self::open(paths)
+    }
+
+    pub fn open(paths: &Paths) -> io::Result<Self> {
+        let map = MmapRaw::map_raw(&File::options().read(true).write(true).open(paths.control())?)?;
+        if map.len() != size_of::<Words>() {
+            return Err(io::Error::other("the agent and the extension are of different versions"));
+        }
+        Ok(Self(map))
+    }
+
+    fn words(&self) -> &Words {
+        // SAFETY: the map is page-aligned and has this size, and only these atomics write to it.
+        unsafe { &*self.0.as_ptr().cast() }
+    }
+
+    /// The newest version's number, or zero before the first.
+    pub fn head(&self) -> u64 {
+        self.words().head.load(SeqCst)
+    }
+
+    pub(super) fn set_head(&self, number: u64) {
+        self.words().head.store(number, SeqCst);
+    }
+
+    pub fn reached(&self, kind: Reached) -> Lsn {
+        Lsn(self.words().reached[kind as usize].load(SeqCst))
+    }
+
+    pub fn reach(&self, visible: Lsn, polled: Lsn, is_copying: bool) {
+        let (words, settled) = (self.words(), if is_copying { Lsn::default() } else { polled });
+        let pairs = words.reached.iter().zip([visible, settled]);
+        if pairs.filter(|(word, lsn)| word.fetch_max(lsn.0, SeqCst) < lsn.0).count() > 0 {
+            words.advances.fetch_add(1, SeqCst);
+            // SAFETY: the address is that of a live, aligned 32-bit word.
+            unsafe { libc::syscall(libc::SYS_futex, words.advances.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
+        }
+    }
+
+    /// Whether `lsn` is reached, after waiting at most `timeout`. It may give up early.
+    pub fn wait_until(&self, kind: Reached, lsn: Lsn, timeout: Duration) -> bool {
+        let futex = &self.words().advances;
+        let seen = futex.load(SeqCst);
+        if self.reached(kind) < lsn {
+            let timeout =
+                libc::timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos().into() };
+            // SAFETY: as above, and the timeout outlives the call.
+            unsafe {
+                libc::syscall(
+                    libc::SYS_futex,
+                    futex.as_ptr(),
+                    libc::FUTEX_WAIT,
+                    seen,
+                    ptr::from_ref(&timeout),
+                )
+            };
+        }
+        self.reached(kind) >= lsn
+    }
+
+    /// The agent has heard from ingest: backends answer for this long unless it does again.
+    pub fn serve_for(&self, time: Duration) {
+        let time = u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
+        let now = monotonic_millis();
+        self.words().serve_until.store(now.saturating_add(time), SeqCst);
+        let _ = self.words().ready_since.compare_exchange(0, now, SeqCst, SeqCst);
+    }
+
+    pub fn stop_serving(&self) {
+        self.words().serve_until.store(0, SeqCst);
+    }
+
+    /// How long ago the node first became ready, if it has.
+    pub fn ready_for(&self) -> Option<Duration> {
+        let since = self.words().ready_since.load(SeqCst);
+        (since != 0).then(|| Duration::from_millis(monotonic_millis() - since))
+    }
+
+    /// Whether the node has a version, and has heard from ingest lately.
+    pub fn is_fresh(&self) -> bool {
+        monotonic_millis() < self.words().serve_until.load(SeqCst)
+    }
+
+    /// The agent calls this every [`HEARTBEAT`].
+    pub fn stamp_heartbeat(&self) {
+        self.words().heartbeat.store(monotonic_millis(), SeqCst);
+        self.words().beats.fetch_add(1, Relaxed);
+    }
+
+    /// Counts heartbeats. It is the clock by which the caches tell use from disuse.
+    pub fn beat(&self) -> u32 {
+        self.words().beats.load(Relaxed)
+    }
+
+    pub fn check_heartbeat(&self) -> Result<(), Refusal> {
+        // After a pause of the whole machine, the agent needs a moment to stamp it again.
+        for _ in 0..4 {
+            if monotonic_millis() < self.words().heartbeat.load(SeqCst) + SILENCE_LIMIT_MILLIS {
+                return Ok(());
+            }
+            thread::sleep(HEARTBEAT);
+        }
+        Err(Refusal::AgentSilent)
+    }
+
+    /// Whether backends may read tables.
+    pub fn check_serving(&self) -> Result<(), Refusal> {
+        let (words, now) = (self.words(), monotonic_millis());
+        if now >= words.heartbeat.load(SeqCst) + SILENCE_LIMIT_MILLIS {
+            self.check_heartbeat()?;
+        }
+        if now < words.serve_until.load(SeqCst) { Ok(()) } else { Err(Refusal::Stale) }
+    }
+
+    /// How much more WAL the primary had written, when the node last heard, than its head shows.
+    pub fn lag_bytes(&self) -> &AtomicU64 {
+        &self.words().lag_bytes
+    }
+
+    /// True from just before a version is published with a change of the catalog until that change commits.
+    pub fn changing_catalog(&self) -> &AtomicBool {
+        &self.words().changing_catalog
+    }
+
+    /// True while some table cannot be read until its copy is in.
+    pub fn copying(&self) -> &AtomicBool {
+        &self.words().copying
+    }
+
+    pub fn usage(&self) -> &Usage {
+        &self.words().usage
+    }
+
+    /// Only that backend calls this, so it needs no locked instruction.
+    pub(super) fn add_hits(&self, backend: usize, hits: PerCache<u64>) {
+        for (total, more) in self.words().pins[backend].hits.iter().zip(hits) {
+            total.store(total.load(Relaxed) + more, Relaxed);
+        }
+    }
+
+    /// Of the transactions that have ended, in the order of `CacheKind::ALL`.
+    pub fn hits(&self) -> PerCache<u64> {
+        std::array::from_fn(|at| self.words().pins.iter().map(|pin| pin.hits[at].load(Relaxed)).sum())
+    }
+
+    pub(super) fn expire_before(&self, number: u64) {
+        self.words().expired_before.fetch_max(number, SeqCst);
+    }
+
+    /// Why a version that was pinned is no longer kept.
+    pub(super) fn why_gone(&self, number: u64) -> StoreError {
+        if number < self.words().expired_before.load(SeqCst) {
+            Refusal::TooOld.into()
+        } else {
+            StoreError::VersionGone
+        }
+    }
+
+    /// Adds the head to the versions that this backend holds, and returns it.
+    pub fn pin_head(&self, backend: usize, process: i32) -> u64 {
+        let pin = &self.words().pins[backend];
+        pin.process.store(process, SeqCst);
+        let first = pin.oldest.load(SeqCst) == 0;
+        loop {
+            let head = self.head();
+            pin.newest.store(head, SeqCst);
+            if first {
+                pin.oldest.store(head, SeqCst);
+            }
+            // If it is still the head, no collection has passed it over.
+            if self.head() == head {
+                return head;
+            }
+        }
+    }
+
+    pub fn unpin(&self, backend: usize) {
+        self.words().pins[backend].oldest.store(0, SeqCst);
+    }
+
+    /// The versions that living backends hold.
+    pub(super) fn pins(&self) -> Vec<RangeInclusive<u64>> {
+        let held = self.words().pins.iter().filter_map(|pin| {
+            let oldest = pin.oldest.load(SeqCst);
+            // SAFETY: signal 0 sends nothing.
+            let alive = || unsafe { libc::kill(pin.process.load(SeqCst), 0) } == 0;
+            (oldest != 0 && alive()).then(|| oldest..=pin.newest.load(SeqCst).max(oldest))
+        });
+        held.collect()
+    }
+}
+
+fn monotonic_millis() -> u64 {
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `now` is valid for writing. `Instant` would do, but processes cannot share one.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &mut now) };
+    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
+}

@@ -1,0 +1,113 @@
+//! Where cached items are, and how a backend asks the agent for one that is missing.
+//!
+//! A request is [`REQUEST_BYTES`] on a new connection. The agent answers by closing it, after writing a
+//! [`Refusal`] if it failed, or the values if sequences were asked for. A backend takes its request back by closing it first.
+
+use std::{
+    fs::File,
+    io::{self, ErrorKind, Read, Write},
+    os::{fd::AsRawFd, unix::net::UnixStream},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use bytes::Buf;
+use tailrace_model::{SequenceValue, Version};
+use tailrace_store::{Refusal, Result};
+
+use crate::Cached;
+
+pub const REQUEST_BYTES: usize = 21;
+const INTERRUPT_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+const POLL: u8 = b'P';
+const SEQUENCES: u8 = b'Q';
+
+/// What is where in a node's shared folder.
+#[derive(Clone)]
+pub struct Paths(PathBuf);
+
+impl Paths {
+    pub fn new(folder: &Path) -> Self {
+        Self(folder.to_owned())
+    }
+
+    pub(super) fn control(&self) -> PathBuf {
+        self.0.join("control")
+    }
+
+    pub(super) fn keyed(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn cached(&self, item: Cached) -> PathBuf {
+        let (tag, long, short) = item.to_parts();
+        self.0.join(format!("{}-{long:016x}-{short}", char::from(tag)))
+    }
+
+    /// Calls `open` with a path to the agent's socket that fits the kernel's limit of 107 bytes.
+    pub fn with_socket<T>(&self, open: impl FnOnce(String) -> io::Result<T>) -> io::Result<T> {
+        let folder = File::open(&self.0)?;
+        open(format!("/proc/self/fd/{}/fetch.socket", folder.as_raw_fd()))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Request {
+    /// With a checkpoint that names the item.
+    Fetch(Cached, Version),
+    /// Have ingest look for the changes that the primary's stream leaves out.
+    Poll,
+    /// The primary's value of one sequence, or of all. The answer is a [`SequencesAnswer`] in JSON.
+    Sequences(Option<u32>),
+}
+
+/// The values, or why there are none.
+pub type SequencesAnswer = std::result::Result<Vec<SequenceValue>, String>;
+
+impl Request {
+    pub(super) fn send(self, paths: &Paths) -> Result<UnixStream> {
+        let ((tag, long, short), checkpoint) = match self {
+            Self::Fetch(item, checkpoint) => (item.to_parts(), checkpoint.0),
+            Self::Poll => ((POLL, 0, 0), 0),
+            Self::Sequences(only) => ((SEQUENCES, 0, only.unwrap_or(0)), 0),
+        };
+        let mut agent = paths.with_socket(UnixStream::connect)?;
+        agent.write_all(
+            &[&[tag][..], &long.to_be_bytes(), &short.to_be_bytes(), &checkpoint.to_be_bytes()].concat(),
+        )?;
+        Ok(agent)
+    }
+
+    pub fn decode(request: [u8; REQUEST_BYTES]) -> Option<Self> {
+        let mut request = &request[..];
+        match (request.get_u8(), request.get_u64(), request.get_u32(), Version(request.get_u64())) {
+            (POLL, ..) => Some(Self::Poll),
+            (SEQUENCES, _, oid, _) => Some(Self::Sequences((oid != 0).then_some(oid))),
+            (tag, long, short, checkpoint) => {
+                Some(Self::Fetch(Cached::from_parts(tag, long, short)?, checkpoint))
+            }
+        }
+    }
+
+    /// Waits until what was sent is done, for as long as `go_on` allows. That may unwind.
+    pub(super) fn await_outcome(agent: UnixStream, go_on: impl Fn() -> Result<()>) -> Result<()> {
+        let answer = Self::await_answer(agent, go_on)?;
+        if answer.is_empty() {
+            return Ok(());
+        }
+        Err(serde_json::from_slice::<Refusal>(&answer).map_err(io::Error::from)?.into())
+    }
+
+    pub(super) fn await_answer(mut agent: UnixStream, go_on: impl Fn() -> Result<()>) -> Result<Vec<u8>> {
+        agent.set_read_timeout(Some(INTERRUPT_CHECK_INTERVAL))?;
+        let mut answer = Vec::new();
+        loop {
+            go_on()?;
+            match agent.read_to_end(&mut answer) {
+                Ok(_) => return Ok(answer),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Finds a table's rows at one version by their ids.
+
+use std::cell::{Cell, OnceCell};
+
+use bytes::Bytes;
+use roaring::RoaringTreemap;
+use tailrace_model::RowId;
+use tailrace_store::{Result, Rows, Segment};
+
+use crate::{
+    Direction, Everything, Reader, Row, Scan, Table,
+    keyed::{self, DAMAGED},
+    scan::DeadRows,
+};
+
+pub struct LiveRows {
+    table: Table,
+    dead_rows: DeadRows,
+    /// A bit for the dead rows that hash to it. It is made once as many questions have been asked as that is worth.
+    suspects: OnceCell<Vec<u64>>,
+    questions_left: Cell<u64>,
+}
+
+fn bit_of(words: &[u64], id: u64) -> (usize, u64) {
+    ((id >> 6) as usize & (words.len() - 1), 1 << (id & 63))
+}
+
+impl LiveRows {
+    /// The table has rows.
+    pub fn new(reader: &Reader, table: Table) -> Result<Self> {
+        let dead_rows = DeadRows::read(reader, &table, table.manifest.rows().ok_or(DAMAGED)?)?;
+        let questions_left = Cell::new(dead_rows.bitmaps().map(RoaringTreemap::len).sum::<u64>() / 16);
+        Ok(Self { table, dead_rows, suspects: OnceCell::new(), questions_left })
+    }
+
+    #[inline]
+    fn may_be_dead(&self, id: RowId) -> bool {
+        if let Some(left) = self.questions_left.get().checked_sub(1) {
+            self.questions_left.set(left);
+            return true;
+        }
+        let words = self.suspects.get_or_init(|| {
+            let count: u64 = self.dead_rows.bitmaps().map(RoaringTreemap::len).sum();
+            let mut words = vec![0; (count as usize / 4).next_power_of_two()];
+            for id in self.dead_rows.bitmaps().flatten() {
+                let (word, bit) = bit_of(&words, id);
+                words[word] |= bit;
+            }
+            words
+        });
+        let (word, bit) = bit_of(words, id.0);
+        words[word] & bit != 0
+    }
+
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    #[inline]
+    fn rows(&self) -> Result<&Rows> {
+        self.table.manifest.rows().ok_or(DAMAGED)
+    }
+
+    #[inline]
+    fn segment_of(&self, id: RowId) -> Result<Option<&Segment>> {
+        let segments = &self.rows()?.segments;
+        let next = segments.get(segments.partition_point(|segment| segment.last_row < id));
+        Ok(next.filter(|segment| segment.first_row() <= id))
+    }
+
+    /// For a row that was once in a segment. Compaction drops a dead row from its bitmap as well.
+    #[inline]
+    pub fn contains(&self, reader: &Reader, id: RowId) -> Result<bool> {
+        if self.may_be_dead(id) && self.dead_rows.bitmaps().any(|bitmap| bitmap.contains(id.0)) {
+            return Ok(false);
+        }
+        let Some(segment) = self.segment_of(id)? else { return Ok(false) };
+        Ok(segment.is_consecutive()
+            || reader.open.batch(reader, &self.table, segment, id)?.position(id).is_ok())
+    }
+
+    /// The row is live.
+    pub fn get(&self, reader: &Reader, id: RowId) -> Result<Row> {
+        if let Some(segment) = self.segment_of(id)? {
+            return reader.open.row(reader, &self.table, segment, id);
+        }
+        let ((txn, _), at) =
+            (reader.begin(self.table.snapshot.number)?, self.table.lane(self.rows()?).row(id));
+        let (.., row) = keyed::parse_pending((&at, reader.keyed.entries.get(&txn, &at)?.ok_or(DAMAGED)?))?;
+        Ok(Row::Pending(id, Bytes::copy_from_slice(row)))
+    }
+
+    /// Visits the live rows from `first` on, which is no later than the first pending one. Returns how many live
+    /// rows come before it.
+    pub fn for_each_from(
+        &self,
+        reader: &Reader,
+        first: RowId,
+        mut visit: impl FnMut(&Row) -> Result<()>,
+    ) -> Result<u64> {
+        let rows = self.rows()?;
+        let mut before =
+            rows.live_rows.saturating_sub(self.dead_rows.pending.range_cardinality(..rows.next_row.0));
+        let mut scan = Scan::from_extent_of(self.table.clone(), first);
+        while let Some(row) = scan.next(reader, Direction::Forward, &mut Everything(None))? {
+            if row.id() >= first {
+                before = before.saturating_sub((row.id() < rows.next_row).into());
+                visit(&row)?;
+            }
+        }
+        Ok(before)
+    }
+}

@@ -1,0 +1,269 @@
+//! A backend's side: tables at a version, and the files that they name.
+
+use std::{cell::Cell, fs::File, io::ErrorKind, rc::Rc, sync::Arc};
+
+use bytes::Bytes;
+use heed::{EnvFlags, RoTxn, WithTls};
+use roaring::RoaringTreemap;
+use tailrace_model::{FileId, TableId, TableSchema};
+use tailrace_store::{Extent, KeyIndex, Manifest, Result, Rows, dead_rows, graph_file, map};
+
+use crate::{
+    CacheKind, Cached, Control, ManifestName, NodeSnapshot, Paths, Request, SequencesAnswer,
+    kept::{Entry, Kept},
+    keyed::{self, DAMAGED, Keyed, Lane},
+    open::OpenExtents,
+    usage::PerCache,
+};
+
+/// How much a backend keeps. Manifests, schemas and bitmaps are decoded copies, counted by their stored size.
+const TABLES: usize = 256;
+const TABLE_BYTES: usize = 8 << 20;
+const BITMAPS: usize = 256;
+const BITMAP_BYTES: usize = 64 << 20;
+/// Extents and index files are maps of the shared files, so only their number matters.
+const EXTENT_MAPS: usize = 16 << 10;
+const INDEX_FILE_MAPS: usize = 2 << 10;
+/// How many of its requests may wait at the agent.
+const MAX_REQUESTS: usize = 16;
+
+pub struct Reader {
+    paths: Paths,
+    control: Control,
+    pub(super) keyed: Keyed,
+    check_interrupts: fn(),
+    removals_seen: Cell<u64>,
+    /// Since they were last reported.
+    hits: PerCache<Cell<u64>>,
+    fetches: Cell<u64>,
+    manifests: Kept<Rc<Manifest>>,
+    schemas: Kept<Arc<TableSchema>>,
+    extents: Kept<Rc<Extent>>,
+    index_files: Kept<Rc<KeyIndex>>,
+    bitmaps: Kept<Rc<RoaringTreemap>>,
+    graph_files: Kept<Bytes>,
+    pub(super) open: OpenExtents,
+}
+
+#[derive(Clone)]
+pub struct Table {
+    pub snapshot: NodeSnapshot,
+    pub manifest: Rc<Manifest>,
+}
+
+impl Table {
+    pub(super) fn lane(&self, rows: &Rows) -> Lane {
+        Lane { subscription: self.snapshot.subscription, storage: rows.storage }
+    }
+}
+
+impl Reader {
+    /// `check_interrupts` is called while the reader waits for the agent, and may unwind.
+    pub fn open(paths: Paths, check_interrupts: fn()) -> Result<Self> {
+        Self::with(Keyed::open(&paths, EnvFlags::READ_ONLY)?, paths, check_interrupts)
+    }
+
+    /// One process can open an LMDB database only once.
+    #[cfg(test)]
+    pub(super) fn beside(publisher: &crate::Publisher, paths: Paths) -> Self {
+        Self::with(publisher.keyed.clone(), paths, || ()).unwrap()
+    }
+
+    fn with(keyed: Keyed, paths: Paths, check_interrupts: fn()) -> Result<Self> {
+        Ok(Self {
+            control: Control::open(&paths)?,
+            keyed,
+            paths,
+            check_interrupts,
+            removals_seen: Cell::new(0),
+            hits: Default::default(),
+            fetches: Cell::new(0),
+            manifests: Kept::new(TABLES, TABLE_BYTES),
+            schemas: Kept::new(TABLES, TABLE_BYTES),
+            extents: Kept::new(EXTENT_MAPS, usize::MAX),
+            index_files: Kept::new(INDEX_FILE_MAPS, usize::MAX),
+            bitmaps: Kept::new(BITMAPS, BITMAP_BYTES),
+            graph_files: Kept::new(INDEX_FILE_MAPS, usize::MAX),
+            open: OpenExtents::default(),
+        })
+    }
+
+    pub fn check_interrupts(&self) {
+        (self.check_interrupts)();
+    }
+
+    pub fn control(&self) -> &Control {
+        &self.control
+    }
+
+    /// A transaction in which the version is whole. It must be short: LMDB reuses no page while it lasts.
+    pub(super) fn begin(&self, number: u64) -> Result<(RoTxn<'_, WithTls>, NodeSnapshot)> {
+        let txn = self.keyed.env.read_txn()?;
+        let record = self.keyed.entries.get(&txn, &keyed::snapshot_key(number))?;
+        let snapshot = NodeSnapshot::decode(number, record.ok_or_else(|| self.control.why_gone(number))?)?;
+        Ok((txn, snapshot))
+    }
+
+    pub fn snapshot(&self, number: u64) -> Result<NodeSnapshot> {
+        Ok(self.begin(number)?.1)
+    }
+
+    pub fn table(&self, number: u64, id: TableId) -> Result<Option<Table>> {
+        let (txn, snapshot) = self.begin(number)?;
+        let Some(name) = self.manifest_name(&txn, number, id)? else { return Ok(None) };
+        drop(txn);
+        if snapshot.version > snapshot.checkpoint {
+            self.count_hit(CacheKind::TableIds);
+        }
+        Ok(Some(Table { snapshot, manifest: self.manifest(&snapshot, id, name)? }))
+    }
+
+    pub fn tables(&self, number: u64) -> Result<Vec<Rc<Manifest>>> {
+        let (txn, snapshot) = self.begin(number)?;
+        let mut ids = Vec::new();
+        for entry in self.keyed.entries.prefix_iter(&txn, keyed::MANIFESTS)? {
+            ids.push(keyed::parse_manifest_key(entry?.0).ok_or(DAMAGED)?.0);
+        }
+        ids.dedup();
+        let mut names = Vec::new();
+        for id in ids {
+            names.extend(self.manifest_name(&txn, number, id)?.map(|name| (id, name)));
+        }
+        drop(txn);
+        names.into_iter().map(|(id, name)| self.manifest(&snapshot, id, name)).collect()
+    }
+
+    fn manifest_name(&self, txn: &RoTxn<'_>, number: u64, id: TableId) -> Result<Option<ManifestName>> {
+        let entry = self.keyed.entries.get_lower_than_or_equal_to(txn, &keyed::manifest_key(id, number))?;
+        let of_table =
+            |(key, _): &(&[u8], _)| keyed::parse_manifest_key(key).is_some_and(|(found, _)| found == id);
+        Ok(entry.filter(of_table).and_then(|(_, name)| ManifestName::decode(name)))
+    }
+
+    fn manifest(&self, snapshot: &NodeSnapshot, id: TableId, name: ManifestName) -> Result<Rc<Manifest>> {
+        let [contents, schema] = name.items(id);
+        let schema = self.get(&self.schemas, schema, snapshot, |file| Ok(serde_json::from_slice(&file)?))?;
+        self.get(&self.manifests, contents, snapshot, |file| {
+            Ok(Rc::new(Manifest { schema, contents: serde_json::from_slice(&file)? }))
+        })
+    }
+
+    /// Asks the agent to have ingest poll the primary now. It does not wait.
+    pub fn request_poll(&self) -> Result<()> {
+        Request::Poll.send(&self.paths).map(drop)
+    }
+
+    /// Has the primary asked for one sequence's value, or for all.
+    pub fn sequences(&self, only: Option<u32>) -> Result<SequencesAnswer> {
+        let answer = Request::await_answer(Request::Sequences(only).send(&self.paths)?, || self.may_wait())?;
+        Ok(serde_json::from_slice(&answer).map_err(std::io::Error::from)?)
+    }
+
+    fn may_wait(&self) -> Result<()> {
+        self.check_interrupts();
+        Ok(self.control.check_heartbeat()?)
+    }
+
+    /// Counts the items that this backend has waited for.
+    pub fn fetches(&self) -> u64 {
+        self.fetches.get()
+    }
+
+    pub(super) fn extent(&self, table: &Table, item: Cached) -> Result<Rc<Extent>> {
+        self.get(&self.extents, item, &table.snapshot, |file| Extent::map(file).map(Rc::new))
+    }
+
+    /// Has the agent fetch those that are missing. A single one is left for when it is opened.
+    pub(super) fn fetch_extents(&self, table: &Table, items: &[Cached]) -> Result<()> {
+        if items.len() < 2 {
+            return Ok(());
+        }
+        let is_missing = |&item: &Cached| !self.extents.contains(item) && !self.paths.cached(item).exists();
+        let missing = Vec::from_iter(items.iter().copied().filter(is_missing));
+        missing.chunks(MAX_REQUESTS).try_for_each(|items| self.fetch(items, &table.snapshot))
+    }
+
+    pub(super) fn index_file(&self, table: &Table, id: FileId) -> Result<Rc<KeyIndex>> {
+        self.get(&self.index_files, Cached::Keys(id), &table.snapshot, |file| {
+            KeyIndex::open_verified(&file).map(Rc::new)
+        })
+    }
+
+    /// The body of a file that the version names.
+    pub fn graph_file(&self, snapshot: &NodeSnapshot, id: FileId) -> Result<Bytes> {
+        self.get(&self.graph_files, Cached::Graph(id), snapshot, |file| graph_file::ENVELOPE.body(&file))
+    }
+
+    pub(super) fn bitmaps(&self, table: &Table, rows: &Rows) -> Result<Vec<Rc<RoaringTreemap>>> {
+        let bitmap = |&id| {
+            self.get(&self.bitmaps, Cached::DeadRows(id), &table.snapshot, |file| {
+                dead_rows::decode(id, &file).map(Rc::new)
+            })
+        };
+        rows.dead_rows.iter().map(bitmap).collect()
+    }
+
+    /// Lets go of the backend's versions and of deleted files, and reports its hits.
+    pub fn end_transaction(&self, backend: usize) {
+        self.open.clear();
+        self.control.unpin(backend);
+        self.control.add_hits(backend, self.hits.each_ref().map(Cell::take));
+        self.drop_removed();
+    }
+
+    fn drop_removed(&self) {
+        let usage = self.control.usage();
+        let removals = usage.removals();
+        if self.removals_seen.replace(removals) != removals {
+            self.extents.drop_removed(usage);
+            self.index_files.drop_removed(usage);
+            self.graph_files.drop_removed(usage);
+        }
+    }
+
+    fn count_hit(&self, kind: CacheKind) {
+        self.hits[kind as usize].update(|hits| hits + 1);
+    }
+
+    fn get<V: Clone>(
+        &self,
+        kept: &Kept<V>,
+        item: Cached,
+        snapshot: &NodeSnapshot,
+        decode: impl FnOnce(Bytes) -> Result<V>,
+    ) -> Result<V> {
+        let (usage, beat) = (self.control.usage(), self.control.beat());
+        if let Some(value) = kept.get(item, usage, beat) {
+            self.count_hit(item.kind());
+            return Ok(value);
+        }
+        self.drop_removed();
+        let removals = usage.mark(item).removals();
+        let file = self.map(item, snapshot)?;
+        let (bytes, value, beat) = (file.len(), decode(file)?, self.control.beat());
+        usage.mark(item).note_use(beat);
+        kept.put(item, Entry { value: value.clone(), bytes, beat, removals });
+        Ok(value)
+    }
+
+    /// Maps the item's file, having the agent fetch it if need be.
+    fn map(&self, item: Cached, snapshot: &NodeSnapshot) -> Result<Bytes> {
+        let mut opened = File::open(self.paths.cached(item)).inspect(|_| self.count_hit(item.kind()));
+        while opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            self.fetch(&[item], snapshot)?;
+            opened = File::open(self.paths.cached(item));
+        }
+        Ok(map(&opened?)?)
+    }
+
+    fn fetch(&self, items: &[Cached], snapshot: &NodeSnapshot) -> Result<()> {
+        self.fetches.update(|fetches| fetches + items.len() as u64);
+        let sent = Vec::from_iter(
+            items.iter().map(|&item| Request::Fetch(item, snapshot.checkpoint).send(&self.paths)),
+        );
+        let answered =
+            sent.into_iter().try_for_each(|agent| Request::await_outcome(agent?, || self.may_wait()));
+        // The lease no longer covers a version that was dropped, which is then the real cause.
+        answered.or_else(|error| self.snapshot(snapshot.number).and(Err(error)))
+    }
+}

@@ -1,0 +1,106 @@
+//! How the caches are used: the figures of `tailrace.caches`, and what eviction goes by.
+//!
+//! Nothing here decides an answer, so it is all relaxed, and a lost update does no harm.
+
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use crate::Cached;
+
+const MARK_BITS: u32 = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum CacheKind {
+    Manifests,
+    Schemas,
+    /// The commits that are not in segments yet, by the tables that they change.
+    TableIds,
+    Extents,
+}
+
+impl CacheKind {
+    pub const ALL: [Self; 4] = [Self::Manifests, Self::Schemas, Self::TableIds, Self::Extents];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Manifests => "roots",
+            Self::Schemas => "schemas",
+            Self::TableIds => "table_ids",
+            Self::Extents => "extents",
+        }
+    }
+}
+
+/// One for each [`CacheKind`].
+pub(super) type PerCache<T> = [T; CacheKind::ALL.len()];
+
+/// Only the agent writes these. Each backend counts its hits by itself.
+#[repr(C, align(64))]
+pub struct Counters {
+    pub capacity: AtomicU64,
+    pub size: AtomicU64,
+    pub entries: AtomicU64,
+    pub misses: AtomicU64,
+    pub fetches: AtomicU64,
+    pub evictions: AtomicU64,
+}
+
+/// What is known of an item's use. Items that share a mark look as hot as all of them together.
+#[repr(C)]
+pub struct Mark {
+    last_beat: AtomicU32,
+    beats: AtomicU32,
+    removals: AtomicU32,
+}
+
+impl Mark {
+    /// Writes once in a heartbeat, however many backends use the item.
+    pub fn note_use(&self, beat: u32) {
+        if self.last_beat.load(Relaxed) != beat {
+            self.last_beat.store(beat, Relaxed);
+            self.beats.store(self.beats().wrapping_add(1), Relaxed);
+        }
+    }
+
+    pub fn last_beat(&self) -> u32 {
+        self.last_beat.load(Relaxed)
+    }
+
+    /// Counts the heartbeats in which it was used.
+    pub fn beats(&self) -> u32 {
+        self.beats.load(Relaxed)
+    }
+
+    pub(super) fn removals(&self) -> u32 {
+        self.removals.load(Relaxed)
+    }
+}
+
+#[repr(C)]
+pub struct Usage {
+    counters: PerCache<Counters>,
+    removals: AtomicU64,
+    marks: [Mark; 1 << MARK_BITS],
+}
+
+impl Usage {
+    pub fn of(&self, kind: CacheKind) -> &Counters {
+        &self.counters[kind as usize]
+    }
+
+    pub fn mark(&self, item: Cached) -> &Mark {
+        const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
+        let (tag, long, short) = item.to_parts();
+        let mixed = long.wrapping_mul(SPREAD).rotate_left(32) ^ u64::from(short) << 8 ^ u64::from(tag);
+        &self.marks[(mixed.wrapping_mul(SPREAD) >> (64 - MARK_BITS)) as usize]
+    }
+
+    /// Tells backends to let go of their maps of a deleted file, which would keep its space in use.
+    pub fn note_removal(&self, item: Cached) {
+        self.mark(item).removals.fetch_add(1, Relaxed);
+        self.removals.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn removals(&self) -> u64 {
+        self.removals.load(Relaxed)
+    }
+}
