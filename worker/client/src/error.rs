@@ -44,10 +44,10 @@ pub enum Kind {
     PublicationLost,
     NoBinaryForm,
     TooLarge,
-    /// Another transaction is in the way, or we are in its way.
+    /// Another transaction is in the way.
     Busy,
-    /// DDL overtook a read.
-    SchemaChanged,
+    /// DDL overtook a read, or a copy gave way to it.
+    Overtaken,
     Sink,
     /// The primary refused a statement for a reason that has no kind of its own.
     Refused,
@@ -148,7 +148,7 @@ impl Kind {
             Self::Busy => {
                 Retry("If this lasts, end the long transaction or the repeated DDL on the primary.")
             }
-            Self::SchemaChanged => Retry("If this lasts, pause the repeated DDL on the primary."),
+            Self::Overtaken => Retry("If this lasts, pause the repeated DDL on the primary."),
             Self::Sink => {
                 Retry("Check the free space and the permissions of the data folder, or the object store.")
             }
@@ -263,6 +263,11 @@ impl SourceError {
     /// Whether another transaction is in the way.
     pub fn is_busy(&self) -> bool {
         self.kind == Kind::Busy
+    }
+
+    /// Whether DDL got in first, so that the next try meets another table or none.
+    pub fn is_overtaken(&self) -> bool {
+        self.kind == Kind::Overtaken
     }
 
     pub fn lost_the_slot(&self) -> bool {

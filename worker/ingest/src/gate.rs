@@ -21,6 +21,8 @@ const RETRIES_AT_ONCE: u32 = 2;
 const LONGEST_RETRY: Duration = Duration::from_millis(50);
 /// Other databases' WAL moves the position too, and must not have the primary asked without a break.
 const PAUSE_FOR_POSITIONS: Duration = Duration::from_millis(2);
+/// In a [burst](crate::burst) nodes wait for the catalog anyway, and each check would take the primary as long as a command.
+const PAUSE_IN_A_BURST: Duration = Duration::from_millis(50);
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 /// A reload of the configuration writes no WAL.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -140,7 +142,7 @@ impl Queue {
     }
 
     /// When to check next. Call it once nothing can be popped.
-    pub(crate) fn due(&self) -> Instant {
+    pub(crate) fn due(&self, in_burst: bool) -> Instant {
         let pause = if self.snapshot.is_none() {
             Duration::ZERO
         } else if !self.is_empty() {
@@ -151,7 +153,7 @@ impl Queue {
             // What moved the position may have been a commit that was not visible yet.
             (4 * (self.checked_at - self.moved_at)).clamp(FIRST_PAUSE, LONGEST_PAUSE)
         };
-        self.checked_at + pause
+        self.checked_at + if in_burst { pause.max(PAUSE_IN_A_BURST) } else { pause }
     }
 
     /// The tables that the next check must look at.

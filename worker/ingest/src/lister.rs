@@ -71,7 +71,7 @@ pub(crate) async fn run(replica: Arc<Replica>) -> Result<()> {
         let (mut session, mut calm_at) = (None, Instant::now());
         loop {
             // A restore adds a table's key last. Publishing it before would take two changes of its identity.
-            if !replica.burst.is_on(Instant::now().into_std()) {
+            if !replica.burst.may_resume(Instant::now().into_std()) {
                 calm_at = Instant::now();
             } else if calm_at.elapsed() < BURST_PATIENCE {
                 sleep(YOUTH_POLL).await;

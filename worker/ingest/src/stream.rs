@@ -268,7 +268,7 @@ impl Writer<'_> {
                     heard = Instant::now();
                     wants_reply
                 }
-                () = sleep_until(connection.queue.due()) => {
+                () = sleep_until(self.next_check(&connection)) => {
                     // A commit that waits for a synchronous standby keeps the stream from being read.
                     if !connection.queue.is_empty() {
                         heard = Instant::now();
@@ -315,6 +315,10 @@ impl Writer<'_> {
         }
     }
 
+    fn next_check(&self, connection: &Connection) -> Instant {
+        connection.queue.due(self.replica.burst.is_on(Instant::now().into_std()))
+    }
+
     /// Writes to the log what the gate lets pass. True if the primary wants a reply.
     async fn admit(&mut self, connection: &mut Connection) -> Result<bool, Interruption> {
         let appended = self.append_vouched(connection).await;
@@ -334,7 +338,7 @@ impl Writer<'_> {
             if connection.queue.progress() > self.log.lsn() {
                 self.log.append(Record::Progress(connection.queue.progress()));
             }
-            if connection.queue.due() > Instant::now() {
+            if self.next_check(connection) > Instant::now() {
                 return Ok(wants_reply);
             }
             let (described, witnesses) =

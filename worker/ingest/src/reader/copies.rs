@@ -37,6 +37,8 @@ const LONGEST_RETRY: Duration = Duration::from_secs(30);
 /// A table that the primary keeps locked, or refuses the login for, counts as failed after this many tries, so that
 /// nobody waits for it.
 const PATIENT_TRIES: u32 = 6;
+/// A migration may overtake many copies in a row. This many take over a minute.
+const OVERTAKEN_TRIES: u32 = 12;
 
 /// Dropping it cancels the copy and deletes its files.
 pub(super) struct CopyUnderWay {
@@ -194,7 +196,8 @@ impl Reader {
         // While the whole replica stands still, the table is not to blame.
         let stands_still = !self.replica.status.lock().connected
             || self.replica.faults.is_active(Fault::ObjectStoreUnavailable);
-        let is_patient = failures < PATIENT_TRIES || !table.awaits_copy() || stands_still;
+        let tries = if error.is_overtaken() { OVERTAKEN_TRIES } else { PATIENT_TRIES };
+        let is_patient = failures < tries || !table.awaits_copy() || stands_still;
         if (error.is_transient() || is_locked_out) && is_patient {
             info!("the copy of {} will be tried again: {}", table.schema.qualified_name(), problem.cause);
             return;

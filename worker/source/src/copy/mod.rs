@@ -69,7 +69,7 @@ pub async fn copy_table<S: RowSink>(
     let copied = Box::pin(lead(source, table, workers, progress, &new_sink)).await;
     // The table, its schema or a column is gone, or a materialized view has been emptied.
     let overtaken = ["42P01", "3F000", "42703", "42809", "55000", planning::NAME_IS_TAKEN];
-    copied.map_err(|error| error.reading(&overtaken, Kind::SchemaChanged))
+    copied.map_err(|error| error.reading(&overtaken, Kind::Overtaken))
 }
 
 async fn lead<S: RowSink>(

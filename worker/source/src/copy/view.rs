@@ -52,7 +52,7 @@ struct Target {
 }
 
 fn changed(what: &str) -> SourceError {
-    SourceError::new(Kind::SchemaChanged, format!("the table {what} before its copy was complete"))
+    SourceError::new(Kind::Overtaken, format!("the table {what} before its copy was complete"))
 }
 
 impl Target {

@@ -51,7 +51,7 @@ pub(super) async fn until_in_the_way(
 }
 
 pub(super) fn yielded() -> SourceError {
-    SourceError::new(Kind::Busy, "the copy gave way to a statement that needs the table's lock")
+    SourceError::new(Kind::Overtaken, "the copy gave way to a statement that needs the table's lock")
 }
 
 /// Ends a backend if its COPY is abandoned. Closing the connection is not enough: behind a proxy that has

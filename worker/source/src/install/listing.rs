@@ -68,7 +68,7 @@ impl Session {
                 SourceError::from_server(state, "", cause.unwrap_or_default(), None)
                     .reading(&["TR003"], Kind::NoIdentity)
                     .reading(&["TR004"], Kind::NotOwner)
-                    .reading(&["42P01", "3F000"], Kind::SchemaChanged)
+                    .reading(&["42P01", "3F000"], Kind::Overtaken)
                     .context("cannot publish it"),
             ),
         };
