@@ -268,7 +268,7 @@ impl Writer<'_> {
                     heard = Instant::now();
                     wants_reply
                 }
-                () = sleep_until(self.next_check(&connection)) => {
+                () = sleep_until(self.next_check(&connection.queue)) => {
                     // A commit that waits for a synchronous standby keeps the stream from being read.
                     if !connection.queue.is_empty() {
                         heard = Instant::now();
@@ -315,8 +315,8 @@ impl Writer<'_> {
         }
     }
 
-    fn next_check(&self, connection: &Connection) -> Instant {
-        connection.queue.due(self.replica.burst.is_on(Instant::now().into_std()))
+    fn next_check(&self, queue: &Queue) -> Instant {
+        queue.due(self.replica.burst.is_on(Instant::now().into_std()))
     }
 
     /// Writes to the log what the gate lets pass. True if the primary wants a reply.
@@ -338,7 +338,7 @@ impl Writer<'_> {
             if connection.queue.progress() > self.log.lsn() {
                 self.log.append(Record::Progress(connection.queue.progress()));
             }
-            if self.next_check(connection) > Instant::now() {
+            if self.next_check(&connection.queue) > Instant::now() {
                 return Ok(wants_reply);
             }
             let (described, witnesses) =
