@@ -2,11 +2,11 @@ use std::{error::Error, fmt, io, str::FromStr};
 
 use tailrace_model::Problem;
 
-pub type Result<T, E = SourceError> = std::result::Result<T, E>;
+pub type Result<T, E = PgError> = std::result::Result<T, E>;
 
 /// What went wrong, as far as it decides the remedy and whether to try again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum ErrorKind {
     ConnectionString,
     Unreachable,
     NotPostgres,
@@ -60,7 +60,7 @@ enum Recovery {
     NeedsUser(&'static str),
 }
 
-impl Kind {
+impl ErrorKind {
     fn recovery(self) -> Recovery {
         use Recovery::{NeedsUser, Retry};
         match self {
@@ -189,26 +189,26 @@ impl Kind {
 
 /// A failure to use the primary. It never holds a password.
 #[derive(Clone, Debug)]
-pub struct SourceError {
-    kind: Kind,
+pub struct PgError {
+    kind: ErrorKind,
     cause: String,
     sqlstate: Option<String>,
 }
 
-impl SourceError {
-    pub fn new(kind: Kind, cause: impl Into<String>) -> Self {
+impl PgError {
+    pub fn new(kind: ErrorKind, cause: impl Into<String>) -> Self {
         Self { kind, cause: cause.into(), sqlstate: None }
     }
 
     /// `what` completes "the primary sent ...".
     pub fn unexpected(what: impl fmt::Display) -> Self {
-        Self::new(Kind::Unexpected, format!("the primary sent {what}"))
+        Self::new(ErrorKind::Unexpected, format!("the primary sent {what}"))
     }
 
     pub fn from_server(sqlstate: &str, routine: &str, message: &str, detail: Option<&str>) -> Self {
         let detail = detail.map(|detail| format!(" ({})", detail.replace('\n', "; "))).unwrap_or_default();
         Self {
-            kind: Kind::of_sqlstate(sqlstate, routine),
+            kind: ErrorKind::of_sqlstate(sqlstate, routine),
             cause: format!("the primary said: {message}{detail}"),
             sqlstate: Some(sqlstate.to_owned()),
         }
@@ -217,16 +217,16 @@ impl SourceError {
     pub fn disconnected(error: io::Error) -> Self {
         // With TLS 1.3 a refused client certificate shows only at the first read.
         let is_tls = error.get_ref().is_some_and(|inner| inner.is::<rustls::Error>());
-        let kind = if is_tls { Kind::Tls } else { Kind::Interrupted };
+        let kind = if is_tls { ErrorKind::Tls } else { ErrorKind::Interrupted };
         Self::new(kind, format!("the connection to the primary broke: {error}"))
     }
 
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> ErrorKind {
         self.kind
     }
 
     /// For SQLSTATEs whose meaning only the caller knows.
-    pub fn reading(mut self, sqlstates: &[&str], kind: Kind) -> Self {
+    pub fn reading(mut self, sqlstates: &[&str], kind: ErrorKind) -> Self {
         if self.sqlstate.as_deref().is_some_and(|sqlstate| sqlstates.contains(&sqlstate)) {
             self.kind = kind;
         }
@@ -257,70 +257,71 @@ impl SourceError {
 
     /// Whether the primary turned this user or password away. Connections that are open do not notice that.
     pub fn refused_the_login(&self) -> bool {
-        matches!(self.kind, Kind::Password | Kind::NotAdmitted)
+        matches!(self.kind, ErrorKind::Password | ErrorKind::NotAdmitted)
     }
 
     /// Whether another transaction is in the way.
     pub fn is_busy(&self) -> bool {
-        self.kind == Kind::Busy
+        self.kind == ErrorKind::Busy
     }
 
     /// Whether DDL got in first, so that the next try meets another table or none.
     pub fn is_overtaken(&self) -> bool {
-        self.kind == Kind::Overtaken
+        self.kind == ErrorKind::Overtaken
     }
 
     pub fn lost_the_slot(&self) -> bool {
-        self.kind == Kind::SlotLost
+        self.kind == ErrorKind::SlotLost
     }
 
     pub fn lost_the_publication(&self) -> bool {
-        self.kind == Kind::PublicationLost
+        self.kind == ErrorKind::PublicationLost
     }
 
     /// Whether the primary refused for a reason that could lie in the data, and not in its state or in our rights.
-    pub fn may_lie_in_the_data(&self) -> bool {
+    pub fn may_be_caused_by_data(&self) -> bool {
         let is_system_error = self.sqlstate.as_ref().is_none_or(|code| code.starts_with("58"));
-        matches!(self.kind, Kind::Refused | Kind::TooLarge | Kind::SchemaText) && !is_system_error
+        matches!(self.kind, ErrorKind::Refused | ErrorKind::TooLarge | ErrorKind::SchemaText)
+            && !is_system_error
     }
 
     /// Whether a value nests a type with no binary form, so that only a text stream can pass it.
     pub fn needs_text_format(&self) -> bool {
-        self.kind == Kind::NoBinaryForm
+        self.kind == ErrorKind::NoBinaryForm
     }
 }
 
-pub fn in_recovery() -> SourceError {
-    SourceError::new(Kind::Standby, "the server is a standby, not a primary")
+pub fn in_recovery() -> PgError {
+    PgError::new(ErrorKind::Standby, "the server is a standby, not a primary")
 }
 
 /// Reads a value that the primary printed.
 pub fn parse<T: FromStr>(text: &str) -> Result<T> {
-    text.parse().map_err(|_| SourceError::unexpected(format_args!("the unreadable value {text:?}")))
+    text.parse().map_err(|_| PgError::unexpected(format_args!("the unreadable value {text:?}")))
 }
 
-impl fmt::Display for SourceError {
+impl fmt::Display for PgError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.problem().fmt(f)
     }
 }
 
-impl Error for SourceError {}
+impl Error for PgError {}
 
-impl From<tokio_postgres::Error> for SourceError {
+impl From<tokio_postgres::Error> for PgError {
     fn from(error: tokio_postgres::Error) -> Self {
         if let Some(said) = error.as_db_error() {
             let routine = said.routine().unwrap_or_default();
             return Self::from_server(said.code().code(), routine, said.message(), said.detail());
         }
         if error.is_closed() {
-            return Self::new(Kind::Interrupted, "the primary closed the connection");
+            return Self::new(ErrorKind::Interrupted, "the primary closed the connection");
         }
         let summary = error.to_string();
         match error.into_source().map(|source| source.downcast::<io::Error>()) {
             Some(Ok(broken)) => Self::disconnected(*broken),
-            Some(Err(source)) => Self::new(Kind::Unexpected, format!("{summary}: {source}")),
-            None => Self::new(Kind::Unexpected, summary),
+            Some(Err(source)) => Self::new(ErrorKind::Unexpected, format!("{summary}: {source}")),
+            None => Self::new(ErrorKind::Unexpected, summary),
         }
     }
 }

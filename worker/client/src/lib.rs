@@ -10,6 +10,6 @@ pub use access::Access;
 pub use connect::{
     AlreadyEncrypted, Binding, Connection, ConnectionInfo, Login, NAME, Transport, end_point_hash,
 };
-pub use error::{Kind, Result, SourceError, in_recovery, parse};
+pub use error::{ErrorKind, PgError, Result, in_recovery, parse};
 pub use passwords::{Password, Passwords};
 pub use wire::{CopyChunk, Frame, HEADER_BYTES, Mode, Row, Wire, header, scram_binding, tag};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use tailrace_client::{ConnectionInfo, SourceError};
+use tailrace_client::{ConnectionInfo, PgError};
 use tailrace_model::{ReplicaId, Version};
 use tailrace_source::{Probe, Session, slot_name};
 use tailrace_store::failpoint::{self, Step};
@@ -45,7 +45,7 @@ pub(crate) async fn identify(
     let has_data = checkpoint.ready || !checkpoint.needs_slot;
     let patience = if has_data { START_PATIENCE } else { Duration::MAX };
     // A new password may reach us before it reaches the primary, and nodes need our files meanwhile.
-    let may_pass = |error: &SourceError| error.is_transient() || error.refused_the_login();
+    let may_pass = |error: &PgError| error.is_transient() || error.refused_the_login();
     match timeout(patience, probe(source, &known.replica)).await {
         Ok(Ok(probe)) => continuity::check_database(&known, &probe)?,
         Ok(Err(error)) if !(may_pass(&error) && has_data) => return Err(error.into()),
@@ -54,7 +54,7 @@ pub(crate) async fn identify(
     Ok(known)
 }
 
-async fn probe(source: &ConnectionInfo, replica: &ReplicaId) -> Result<Probe, SourceError> {
+async fn probe(source: &ConnectionInfo, replica: &ReplicaId) -> Result<Probe, PgError> {
     tailrace_source::require(source, replica).await?;
     Session::connect(source).await?.probe(replica).await
 }

@@ -7,7 +7,7 @@
 //! commit, and must bring that same commit again and no other.
 
 use serde::{Deserialize, Serialize};
-use tailrace_client::{ConnectionInfo, SourceError};
+use tailrace_client::{ConnectionInfo, PgError};
 use tailrace_model::{Lsn, Problem};
 use tailrace_source::{CommitMark, Probe, slot_name};
 
@@ -65,10 +65,10 @@ pub(crate) async fn check_history(
     identity: &Identity,
     probe: &Probe,
     log: Lsn,
-) -> Result<Result<(), Gap>, SourceError> {
+) -> Result<Result<(), Gap>, PgError> {
     let has_forked = async || {
         let fork = tailrace_source::timeline_end(source, identity.timeline, probe.timeline).await?;
-        Ok::<_, SourceError>(fork.is_none_or(|fork| fork < log))
+        Ok::<_, PgError>(fork.is_none_or(|fork| fork < log))
     };
     let cause = if !identity.is_of(probe) {
         "the primary was restored into another cluster or database".to_owned()

@@ -10,7 +10,7 @@ use std::{
 };
 
 use prometheus::local::LocalIntCounter;
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_model::{Lsn, PgSnapshot, RowId, StorageId, TableSchema};
 use tailrace_source::{CopyProgress, RowSink};
 use tailrace_store::{
@@ -77,7 +77,7 @@ pub(crate) fn spawn(replica: Arc<Replica>, request: Request) -> AbortOnDropHandl
     }))
 }
 
-async fn copy(replica: &Replica, request: &Request) -> Result<FinishedCopy, SourceError> {
+async fn copy(replica: &Replica, request: &Request) -> Result<FinishedCopy, PgError> {
     let Request { schema, storage, progress, .. } = request;
     if !schema.is_system() {
         replica.lister.list(schema.id).await?;

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Instant};
 use parking_lot::Mutex;
 use prometheus::{IntCounterVec, IntGaugeVec};
 use serde::{Deserialize, Serialize};
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_model::Problem;
 use tokio::sync::Notify;
 use tracing::{info, warn};
@@ -62,7 +62,7 @@ impl Fault {
         !matches!(self, Self::LoginRefused | Self::FileDamaged | Self::LogTorn)
     }
 
-    pub(crate) fn of_the_primary(error: &SourceError) -> Self {
+    pub(crate) fn of_the_primary(error: &PgError) -> Self {
         if error.is_transient() { Self::PrimaryUnreachable } else { Self::PrimaryRefused }
     }
 
@@ -136,7 +136,7 @@ impl Faults {
     }
 
     /// Raises [`Fault::LoginRefused`] if that is what the error says. The monitor ends it.
-    pub(crate) fn note_refused_login(&self, error: &SourceError) -> bool {
+    pub(crate) fn note_refused_login(&self, error: &PgError) -> bool {
         if error.refused_the_login() {
             let Problem { cause, fix } = error.problem();
             let cause = format!("the primary refuses new connections, which copies need: {cause}");

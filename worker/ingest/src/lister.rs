@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_model::TableId;
 use tailrace_source::{LISTING_BATCH, Listing, Session};
 use tokio::{
@@ -38,21 +38,21 @@ struct Request {
 
 impl Lister {
     /// Once this returns, the stream has every change that a new snapshot lacks, or a DDL message that it does not.
-    pub(crate) async fn list(&self, table: TableId) -> Result<(), SourceError> {
+    pub(crate) async fn list(&self, table: TableId) -> Result<(), PgError> {
         let began = Instant::now();
         loop {
             let (answer, answered) = oneshot::channel();
             self.waiting.lock().push(Request { table, is_young: began.elapsed() < YOUTH, answer });
             self.bell.notify_one();
             match answered.await {
-                Ok(Listing::Stands) => return Ok(()),
-                Ok(Listing::Made) => sleep(DDL_MESSAGE_PATIENCE).await,
+                Ok(Listing::Unchanged) => return Ok(()),
+                Ok(Listing::Added) => sleep(DDL_MESSAGE_PATIENCE).await,
                 // Each try holds up the table's other writers for a moment.
                 Ok(Listing::Failed(error)) if error.is_busy() && began.elapsed() < BUSY_PATIENCE => {
                     sleep((began.elapsed() / 2).clamp(YOUTH_POLL, LONGEST_PAUSE)).await;
                 }
                 Ok(Listing::Failed(error)) => return Err(error),
-                Ok(Listing::Early) | Err(_) => sleep(YOUTH_POLL).await,
+                Ok(Listing::TooEarly) | Err(_) => sleep(YOUTH_POLL).await,
             }
         }
     }
@@ -102,7 +102,7 @@ async fn call(
     replica: &Replica,
     kept: &mut Option<Session>,
     batch: &[Request],
-) -> Result<HashMap<u32, Listing>, SourceError> {
+) -> Result<HashMap<u32, Listing>, PgError> {
     let session = match kept.take() {
         Some(session) => session,
         None => Session::connect(&replica.source).await?,

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, convert::Infallible, mem, sync::Arc, time::Dura
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_model::Problem;
 use tailrace_source::{CatalogReader, CatalogSnapshot, Probe, Session, TableName};
 use tokio::{
@@ -96,7 +96,7 @@ pub(crate) async fn run(replica: Arc<Replica>, mut catalog: CatalogReader) -> Re
     Ok(())
 }
 
-async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infallible, SourceError> {
+async fn watch(replica: &Replica, catalog: &mut CatalogReader) -> Result<Infallible, PgError> {
     let now = Instant::now();
     let mut watcher = Watcher {
         replica,
@@ -149,7 +149,7 @@ struct Watcher<'a> {
 }
 
 impl Watcher<'_> {
-    async fn turn(&mut self, probe: &Probe) -> Result<(), SourceError> {
+    async fn turn(&mut self, probe: &Probe) -> Result<(), PgError> {
         let replica = self.replica;
         let may_be_behind = self.catalog.may_be_behind(&probe.snapshot);
         self.is_idle &= !may_be_behind;
@@ -182,7 +182,7 @@ impl Watcher<'_> {
             let is_full_scan = catalog.scope.is_none();
             (Some(catalog), is_full_scan)
         } else if (may_be_behind && began >= due) || self.catalog.is_reconfigured(&self.session).await? {
-            let catalog = self.catalog.read_news(&mut self.session, format()).await?;
+            let catalog = self.catalog.full_scan(&mut self.session, format()).await?;
             self.awaited_full_scan_at = Instant::now() + began.elapsed();
             self.full_scan_at = began + LONGEST_FULL_SCAN_PAUSE.min(began.elapsed() * FULL_SCAN_PAUSE);
             (catalog, true)
@@ -227,7 +227,7 @@ impl Watcher<'_> {
     }
 
     /// Keeps the publication's list and the identities right where the triggers could not.
-    async fn review(&mut self) -> Result<(), SourceError> {
+    async fn review(&mut self) -> Result<(), PgError> {
         // Without a key the functions may not be ours. A repair comes next.
         if self.read_completely.is_none() || self.checked_at.is_some_and(|at| at.elapsed() < POLL_INTERVAL) {
             return Ok(());
@@ -249,7 +249,7 @@ impl Watcher<'_> {
 }
 
 /// This logs in anew. A refusal must not end the monitor's own session, which could not be opened again.
-async fn repair(replica: &Replica) -> Result<(), SourceError> {
+async fn repair(replica: &Replica) -> Result<(), PgError> {
     match tailrace_source::install(&replica.source).await {
         Err(error) if replica.faults.note_refused_login(&error) => Ok(()),
         outcome => outcome.map(|()| replica.faults.clear(Fault::LoginRefused)),
@@ -257,9 +257,9 @@ async fn repair(replica: &Replica) -> Result<(), SourceError> {
 }
 
 /// Notes the primary's position. `None` unless a stream that is known to continue the log comes from there.
-pub(crate) async fn poll(replica: &Replica, session: &Session) -> Result<Option<Probe>, SourceError> {
+pub(crate) async fn poll(replica: &Replica, session: &Session) -> Result<Option<Probe>, PgError> {
     // A probe is refused when the primary could choose our stream as its synchronous standby.
-    let refused = |error: &SourceError| {
+    let refused = |error: &PgError| {
         if !error.is_transient() {
             replica.disconnect.notify_one();
         }

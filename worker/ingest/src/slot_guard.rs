@@ -7,7 +7,7 @@
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tailrace_client::{ConnectionInfo, SourceError};
+use tailrace_client::{ConnectionInfo, PgError};
 use tailrace_model::{Lsn, Problem, Settings, settings::ByteSize};
 use tailrace_source::slot_name;
 use tokio::{
@@ -83,7 +83,7 @@ impl SlotGuard {
         source: &ConnectionInfo,
         faults: &Faults,
         stall: &mut Option<Stall>,
-    ) -> Result<(), SourceError> {
+    ) -> Result<(), PgError> {
         let Identity { replica, system_id, database_oid, .. } = self.identity.lock().clone();
         let unconfirmed = tailrace_source::unconfirmed_wal(source, &replica, system_id, database_oid).await?;
         let Some(wal) = unconfirmed else { return Ok(()) };

@@ -4,7 +4,7 @@
 use std::{convert::Infallible, io, thread, time::Duration};
 
 use anyhow::Result;
-use tailrace_client::{ConnectionInfo, SourceError};
+use tailrace_client::{ConnectionInfo, PgError};
 use tailrace_model::{DurableLsn, Lsn, Problem, WireFormat};
 use tailrace_source::{CommitMarks, Finding, Gate, Session, Stream, StreamEvent, Subtransactions};
 use tailrace_store::failpoint::{self, Step};
@@ -56,13 +56,13 @@ enum Interruption {
 }
 
 impl Interruption {
-    fn of_the_stream(error: SourceError) -> Self {
-        if error.may_lie_in_the_data() { Self::Refused(error.problem()) } else { error.into() }
+    fn of_the_stream(error: PgError) -> Self {
+        if error.may_be_caused_by_data() { Self::Refused(error.problem()) } else { error.into() }
     }
 }
 
-impl From<SourceError> for Interruption {
-    fn from(error: SourceError) -> Self {
+impl From<PgError> for Interruption {
+    fn from(error: PgError) -> Self {
         match error.problem() {
             _ if error.needs_text_format() => Self::NeedsText,
             problem if error.lost_the_slot() => Gap::new(Fault::SlotLost, problem.cause).into(),
@@ -395,7 +395,7 @@ impl Writer<'_> {
 
 impl Connection {
     /// Queues an event and those that arrived with it.
-    fn gather(&mut self, first: Result<StreamEvent, SourceError>) -> Result<(), SourceError> {
+    fn gather(&mut self, first: Result<StreamEvent, PgError>) -> Result<(), PgError> {
         let mut next = Some(first?);
         while let Some(event) = next {
             self.queue.push(event);
@@ -404,7 +404,7 @@ impl Connection {
         Ok(())
     }
 
-    async fn gate(&mut self, source: &ConnectionInfo) -> Result<&mut Gate, SourceError> {
+    async fn gate(&mut self, source: &ConnectionInfo) -> Result<&mut Gate, PgError> {
         if self.gate.session().is_closed() {
             self.gate = Gate::open(Session::connect(source).await?).await?;
         }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_model::{Lsn, Problem};
 use tailrace_source::{CatalogReader, KnownFiles, Session};
 use tokio::{
@@ -75,7 +75,7 @@ fn react(replica: &Replica, error: anyhow::Error) -> Result<()> {
         (Fault::ObjectStoreUnavailable, problem)
     } else if let Some(Silence(problem)) = error.downcast_ref() {
         (Fault::PrimarySilent, problem.clone())
-    } else if let Some(refusal) = error.downcast_ref::<SourceError>() {
+    } else if let Some(refusal) = error.downcast_ref::<PgError>() {
         // The login worked at the start, so the password is being changed.
         if !(refusal.is_transient() || refusal.refused_the_login()) && is_new()? {
             return Err(error);

@@ -10,7 +10,7 @@ use std::{
 };
 
 use bytes::BufMut;
-use tailrace_client::{SourceError, Transport};
+use tailrace_client::{PgError, Transport};
 use tokio::sync::Notify;
 
 use crate::{
@@ -59,7 +59,7 @@ impl Cancellers {
             peer.output.put_u32(16);
             peer.output.put_u32(CANCEL_REQUEST);
             peer.output.put_slice(&key);
-            peer.flush().await.map_err(SourceError::disconnected)?;
+            peer.flush().await.map_err(PgError::disconnected)?;
             let _ = peer.fill().await;
             // Of several hosts, any may be the primary. Calling each a standby has them all tried.
             Ok(((), true))

@@ -2,7 +2,7 @@
 
 use std::{cell::RefCell, collections::HashMap, io, rc::Rc, time::Duration};
 
-use tailrace_client::{ConnectionInfo, SourceError};
+use tailrace_client::{ConnectionInfo, PgError};
 use tailrace_source::Session;
 use tokio::{sync::Mutex, time::timeout};
 use tokio_postgres::{Row, Statement, types::ToSql};
@@ -25,10 +25,10 @@ impl Control {
     }
 
     /// Connects if need be. `question` may be asked twice, and callers' questions are pipelined.
-    pub async fn ask<T, E: Into<SourceError>>(
+    pub async fn ask<T, E: Into<PgError>>(
         &self,
         question: impl AsyncFn(&Session) -> Result<T, E>,
-    ) -> Result<T, SourceError> {
+    ) -> Result<T, PgError> {
         self.with_link(async |link: &Link| question(&link.session).await).await
     }
 
@@ -37,7 +37,7 @@ impl Control {
         &self,
         sql: &'static str,
         values: &[&(dyn ToSql + Sync)],
-    ) -> Result<Row, SourceError> {
+    ) -> Result<Row, PgError> {
         self.with_link(async |link: &Link| {
             let known = link.prepared.borrow().get(sql).cloned();
             let statement = match known {
@@ -50,10 +50,10 @@ impl Control {
         .await
     }
 
-    async fn with_link<T, E: Into<SourceError>>(
+    async fn with_link<T, E: Into<PgError>>(
         &self,
         question: impl AsyncFn(&Link) -> Result<T, E>,
-    ) -> Result<T, SourceError> {
+    ) -> Result<T, PgError> {
         let asked = async {
             let mut link = self.connected().await?;
             let mut answer = question(&link).await;
@@ -65,7 +65,7 @@ impl Control {
         };
         timeout(ANSWER_LIMIT, asked).await.unwrap_or_else(|_| {
             self.forget();
-            Err(SourceError::disconnected(io::ErrorKind::TimedOut.into()))
+            Err(PgError::disconnected(io::ErrorKind::TimedOut.into()))
         })
     }
 
@@ -76,7 +76,7 @@ impl Control {
         }
     }
 
-    async fn connected(&self) -> Result<Rc<Link>, SourceError> {
+    async fn connected(&self) -> Result<Rc<Link>, PgError> {
         let mut kept = self.session.lock().await;
         match &*kept {
             Some(link) if !link.session.is_closed() => Ok(link.clone()),

@@ -16,7 +16,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use tailrace_client::{ConnectionInfo, SourceError};
+use tailrace_client::{ConnectionInfo, PgError};
 use tailrace_model::{Lsn, mirror::CATALOGS};
 use tailrace_source::Session;
 use tokio::{
@@ -241,7 +241,7 @@ impl Positions {
     }
 
     /// Looks for other proxies too, unless it has just done so.
-    async fn ask(&self) -> Result<(Lsn, Lsn), SourceError> {
+    async fn ask(&self) -> Result<(Lsn, Lsn), PgError> {
         if self.needs_full_scan.take() {
             self.control
                 .ask(Session::request_full_scan)
@@ -300,7 +300,7 @@ fn changes_catalog_unannounced(effects: &Effects) -> bool {
         || (effects.names.iter().any(is_catalog) && has_any(&["delete", "insert", "update"]))
 }
 
-fn ends_of_wal(row: &Row) -> Result<(Lsn, Lsn), SourceError> {
+fn ends_of_wal(row: &Row) -> Result<(Lsn, Lsn), PgError> {
     let end = |column: usize| row.try_get::<_, i64>(column).map(|end| Lsn(end.cast_unsigned()));
     Ok((end(0)?, end(1)?))
 }

@@ -13,7 +13,7 @@
 //! | A table's or an index's catalog rows written directly, or by a first step of `CONCURRENTLY` | The primary describes the table again before its next row, and its rows have other writers |
 //!
 //! The cost depends on the number of roles, but not on that of tables or grants. No such query can see every direct
-//! edit of a catalog. A [full scan](crate::CatalogReader::read_news) finds the rest.
+//! edit of a catalog. A [full scan](crate::CatalogReader::full_scan) finds the rest.
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
@@ -21,7 +21,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use tailrace_client::{NAME, SourceError, parse};
+use tailrace_client::{NAME, PgError, parse};
 use tailrace_model::{PgSnapshot, PgXid};
 use tokio_postgres::Statement;
 
@@ -86,7 +86,7 @@ const FULL_SCAN_REQUEST: &str = r#"{"v":1,"census":true}"#;
 
 impl Session {
     /// Has every replica take a full scan before it passes the position after this call.
-    pub async fn request_full_scan(&self) -> Result<(), SourceError> {
+    pub async fn request_full_scan(&self) -> Result<(), PgError> {
         let emit = format!("SELECT pg_logical_emit_message(true, '{NAME}', '{FULL_SCAN_REQUEST}'::text)");
         Ok(self.batch_execute(&emit).await?)
     }
@@ -121,7 +121,7 @@ struct Answer {
 
 impl Gate {
     /// It changes the session's planner settings.
-    pub async fn open(session: Session) -> Result<Self, SourceError> {
+    pub async fn open(session: Session) -> Result<Self, PgError> {
         let digest = digest::query(session.access().await?);
         session.batch_execute(BY_INDEX).await?;
         let database = "SELECT oid FROM pg_database WHERE datname = current_database()";
@@ -147,7 +147,7 @@ impl Gate {
         &mut self,
         described: &[u32],
         witnesses: &[Witness],
-    ) -> Result<(PgSnapshot, Option<Finding>), SourceError> {
+    ) -> Result<(PgSnapshot, Option<Finding>), PgError> {
         let column = |field: fn(&Witness) -> u32| Vec::from_iter(witnesses.iter().map(field));
         let (roles, classes, objects) = (column(|it| it.role), column(|it| it.class), column(|it| it.object));
         let since = self.since.0 as u32;

@@ -1,6 +1,6 @@
 //! Reads sequences as they are now. They are outside snapshots, so that is what any query on the primary sees.
 
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_model::SequenceValue;
 use tokio_postgres::{Error, SimpleQueryMessage, types::Type};
 
@@ -18,7 +18,7 @@ const LASTING: &str = "
       AND (SELECT relpersistence FROM pg_class WHERE oid = seqrelid) <> 't'";
 
 /// One sequence, or all. Those that are gone, locked or closed to us are left out.
-pub async fn read_sequences(session: &Session, only: Option<u32>) -> Result<Vec<SequenceValue>, SourceError> {
+pub async fn read_sequences(session: &Session, only: Option<u32>) -> Result<Vec<SequenceValue>, PgError> {
     let listed = session.query_typed(LASTING, &[(&only, Type::OID)]).await?;
     let select = |row: &tokio_postgres::Row| {
         let (oid, name) = (row.get(0), row.get(1));

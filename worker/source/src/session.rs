@@ -4,8 +4,8 @@ use std::{
 };
 
 use tailrace_client::{
-    Access, AlreadyEncrypted, Binding, Connection, ConnectionInfo, Kind, Login, NAME, Passwords, Result,
-    SourceError, Transport, in_recovery, parse,
+    Access, AlreadyEncrypted, Binding, Connection, ConnectionInfo, ErrorKind, Login, NAME, Passwords,
+    PgError, Result, Transport, in_recovery, parse,
 };
 use tailrace_model::{Lsn, PgSnapshot, ReplicaId};
 use tokio::sync::OnceCell;
@@ -110,8 +110,7 @@ impl Session {
             system_id: row.try_get::<_, i64>("system_identifier")?.cast_unsigned(),
             database: row.try_get("datname")?,
             database_oid: row.try_get("oid")?,
-            timeline: u32::from_str_radix(timeline, 16)
-                .map_err(|_| SourceError::unexpected("no timeline"))?,
+            timeline: u32::from_str_radix(timeline, 16).map_err(|_| PgError::unexpected("no timeline"))?,
             postgres_major: row.try_get("major")?,
             started: row.try_get("started")?,
             is_set_up: row.try_get("is_set_up")?,
@@ -169,11 +168,11 @@ impl Connection for Session {
 }
 
 /// The library tells its own failures apart only by their text.
-fn login_error(error: tokio_postgres::Error) -> SourceError {
+fn login_error(error: tokio_postgres::Error) -> PgError {
     let reason = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
     match error.to_string().as_str() {
         "invalid configuration" => Login::no_password(),
-        "authentication error" => SourceError::new(Kind::LoginMethod, reason),
+        "authentication error" => PgError::new(ErrorKind::LoginMethod, reason),
         _ => error.into(),
     }
 }

@@ -1,6 +1,6 @@
 use std::{ops::Range, time::Duration};
 
-use tailrace_client::{ConnectionInfo, Kind, Mode, NAME, Result, SourceError, Wire, parse};
+use tailrace_client::{ConnectionInfo, ErrorKind, Mode, NAME, PgError, Result, Wire, parse};
 use tailrace_model::{Lsn, Objects, ReplicaId, settings::TableSelection};
 use tokio_postgres::types::Type;
 
@@ -41,7 +41,7 @@ pub async fn create_slot(
     }
     // A commit can be in the WAL before the slot's position, and not yet be visible.
     waiting::explained(source, "start copying", waiting::for_writers(&session)).await?;
-    let gone = || SourceError::new(Kind::Busy, format!("the new slot {} was dropped", slot_name(replica)));
+    let gone = || PgError::new(ErrorKind::Busy, format!("the new slot {} was dropped", slot_name(replica)));
     confirmed(&session, replica).await?.ok_or_else(gone)
 }
 
@@ -113,7 +113,7 @@ pub async fn timeline_end(source: &ConnectionInfo, earlier: u32, current: u32) -
     let mut wire: Wire = source.open(Mode::Replication).await?;
     let history: String = match wire.query_one(&format!("TIMELINE_HISTORY {current}")).await {
         // A base backup can leave the file out.
-        Err(error) if error.kind() == Kind::Refused => return Ok(None),
+        Err(error) if error.kind() == ErrorKind::Refused => return Ok(None),
         row => row?.get(1)?,
     };
     // Each line is a timeline, the position at which it was left, and why.

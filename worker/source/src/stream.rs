@@ -3,7 +3,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use bytes::{Buf, BufMut, Bytes};
 use futures::FutureExt;
 use postgres_protocol::message::frontend::CopyData;
-use tailrace_client::{ConnectionInfo, Frame, Kind, Mode, NAME, Result, SourceError, Wire, tag};
+use tailrace_client::{ConnectionInfo, ErrorKind, Frame, Mode, NAME, PgError, Result, Wire, tag};
 use tailrace_model::{DurableLsn, Lsn, ReplicaId, WireFormat};
 
 use crate::{pgoutput::POSTGRES_EPOCH_MICROS, requirements, slot_name};
@@ -23,11 +23,11 @@ pub enum StreamEvent {
 }
 
 /// The slot, its WAL or the publication is gone.
-fn diagnose(error: SourceError) -> SourceError {
-    if error.kind() != Kind::Refused {
+fn diagnose(error: PgError) -> PgError {
+    if error.kind() != ErrorKind::Refused {
         error
     } else {
-        error.reading(&["42704", "55000", "58P01"], Kind::SlotLost)
+        error.reading(&["42704", "55000", "58P01"], ErrorKind::SlotLost)
     }
 }
 
@@ -58,7 +58,7 @@ impl Stream {
         .await?;
         match wire.receive().await.map_err(diagnose)?.tag {
             tag::COPY_BOTH => Ok(Self { wire }),
-            _ => Err(SourceError::unexpected("no replication stream")),
+            _ => Err(PgError::unexpected("no replication stream")),
         }
     }
 
@@ -88,7 +88,7 @@ impl Stream {
 
 fn event(Frame { tag, mut body }: Frame) -> Result<StreamEvent> {
     if tag != tag::COPY_DATA {
-        return Err(SourceError::new(Kind::Interrupted, "the primary ended the stream"));
+        return Err(PgError::new(ErrorKind::Interrupted, "the primary ended the stream"));
     }
     match (body.try_get_u8(), body.try_get_u64().map(Lsn)) {
         (Ok(b'w'), Ok(lsn)) if body.len() > 16 => {
@@ -97,6 +97,6 @@ fn event(Frame { tag, mut body }: Frame) -> Result<StreamEvent> {
             Ok(StreamEvent::Data { lsn, message: body })
         }
         (Ok(b'k'), Ok(sent)) if body.len() == 9 => Ok(StreamEvent::Keepalive { sent, reply: body[8] != 0 }),
-        _ => Err(SourceError::unexpected("a malformed replication message")),
+        _ => Err(PgError::unexpected("a malformed replication message")),
     }
 }

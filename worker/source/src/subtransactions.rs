@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 
 use crate::{
     DdlMessage, Session,
@@ -65,7 +65,7 @@ impl Subtransactions {
 
 impl Unconfirmed {
     /// The Stream Abort messages that the primary should have sent.
-    pub async fn missing_aborts(&self, session: &Session) -> Result<Vec<Vec<u8>>, SourceError> {
+    pub async fn missing_aborts(&self, session: &Session) -> Result<Vec<Vec<u8>>, PgError> {
         // A forged DDL message can name an id from the future, which `pg_xact_status` would refuse.
         const ABORTED: &str = "
             SELECT short

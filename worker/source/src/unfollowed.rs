@@ -1,6 +1,6 @@
 //! The extensions that change what a table shows, through hooks that a node does not have.
 
-use tailrace_client::{ConnectionInfo, Kind, Result, SourceError};
+use tailrace_client::{ConnectionInfo, ErrorKind, PgError, Result};
 use tokio_postgres::Error;
 
 use crate::Session;
@@ -15,7 +15,7 @@ pub async fn require_followable(source: &ConnectionInfo) -> Result<()> {
     obstacle(&Session::connect(source).await?).await?.map_or(Ok(()), Err)
 }
 
-pub(crate) async fn obstacle(session: &Session) -> Result<Option<SourceError>, Error> {
+pub(crate) async fn obstacle(session: &Session) -> Result<Option<PgError>, Error> {
     const FACTS: &str = "
         SELECT to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL,
                (SELECT min(c.oid::regclass::text) FROM pg_class c JOIN pg_am a ON a.oid = relam WHERE amname = 'columnar'),
@@ -26,13 +26,13 @@ pub(crate) async fn obstacle(session: &Session) -> Result<Option<SourceError>, E
     Ok(if facts.try_get(0)? && session.query_typed_one(DISTRIBUTES, &[]).await?.try_get(0)? {
         let cause =
             "Citus keeps the rows of distributed tables in shards, whose changes a replica does not see";
-        Some(SourceError::new(Kind::Distributed, cause))
+        Some(PgError::new(ErrorKind::Distributed, cause))
     } else if let Some(table) = facts.try_get::<_, Option<&str>>(1)? {
         let cause = format!("{table} is a columnar table, whose changes are not in the logical stream");
-        Some(SourceError::new(Kind::Columnar, cause))
+        Some(PgError::new(ErrorKind::Columnar, cause))
     } else if facts.try_get(2)? {
         let cause = "the extension anon masks data for some roles, and nodes would show it to them unmasked";
-        Some(SourceError::new(Kind::Masked, cause))
+        Some(PgError::new(ErrorKind::Masked, cause))
     } else {
         None
     })

@@ -16,8 +16,8 @@ use super::{
     service,
 };
 use crate::{
-    SourceError,
-    error::{Kind, Result},
+    PgError,
+    error::{ErrorKind, Result},
     passwords::Keyring,
 };
 
@@ -127,7 +127,7 @@ impl ConnectionInfo {
         // PostgreSQL would cut a longer name short, and take the user's name for an empty one.
         if !(1..=MAX_NAME_BYTES).contains(&name.len()) || name.contains('\0') {
             let cause = format!("a database's name has 1 to {MAX_NAME_BYTES} bytes, none of which is zero");
-            return Err(SourceError::new(Kind::NoDatabase, cause));
+            return Err(PgError::new(ErrorKind::NoDatabase, cause));
         }
         Ok(Self { database: name.to_owned(), ..self })
     }
@@ -175,8 +175,8 @@ impl ConnectionInfo {
     }
 }
 
-fn invalid(complaint: impl fmt::Display) -> SourceError {
-    SourceError::new(Kind::ConnectionString, format!("the source {complaint}"))
+fn invalid(complaint: impl fmt::Display) -> PgError {
+    PgError::new(ErrorKind::ConnectionString, format!("the source {complaint}"))
 }
 
 fn seconds(count: u32) -> Duration {

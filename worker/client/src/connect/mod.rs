@@ -20,9 +20,9 @@ use transport::Encryption;
 pub use transport::Transport;
 
 use crate::{
-    SourceError,
+    PgError,
     error::in_recovery,
-    error::{Kind, Result},
+    error::{ErrorKind, Result},
     passwords::Password,
     wire::{Given, Trial},
 };
@@ -69,8 +69,8 @@ pub struct Login<'a> {
 }
 
 impl Login<'_> {
-    pub fn no_password() -> SourceError {
-        SourceError::new(Kind::Password, "the primary asks for a password, and the source has none")
+    pub fn no_password() -> PgError {
+        PgError::new(ErrorKind::Password, "the primary asks for a password, and the source has none")
     }
 }
 
@@ -86,7 +86,7 @@ pub trait Connection: Sized {
 impl ConnectionInfo {
     /// Tries the hosts in order, passing over standbys if there are several.
     pub async fn open<C: Connection>(&self, mode: C::Mode) -> Result<C> {
-        let mut failure: Option<SourceError> = None;
+        let mut failure: Option<PgError> = None;
         for host in &self.hosts {
             let error = match self.open_host::<C>(host, mode).await {
                 Ok(connection) if self.hosts.len() > 1 && connection.is_standby() => in_recovery(),
@@ -122,7 +122,8 @@ impl ConnectionInfo {
             SslMode::Prefer => (Encryption::IfOffered, Some(Encryption::Off)),
             SslMode::Require | SslMode::VerifyCa | SslMode::VerifyFull => (Encryption::Required, None),
         };
-        let may_be_encryption = |error: &SourceError| matches!(error.kind(), Kind::Tls | Kind::NotAdmitted);
+        let may_be_encryption =
+            |error: &PgError| matches!(error.kind(), ErrorKind::Tls | ErrorKind::NotAdmitted);
         let error = match self.attempt(host, first, mode).await {
             Ok(connection) => return Ok(connection),
             Err(error) => error,
@@ -151,7 +152,7 @@ impl ConnectionInfo {
             connection.run(PINNED_SETTINGS).await?;
             for script in SETTINGS_WHERE_AVAILABLE {
                 match connection.run(script).await {
-                    Err(error) if error.kind() != Kind::Refused => return Err(error),
+                    Err(error) if error.kind() != ErrorKind::Refused => return Err(error),
                     _ => {}
                 }
             }
@@ -163,7 +164,7 @@ impl ConnectionInfo {
     /// Applies `connect_timeout` to one step.
     async fn in_time<T>(&self, step: impl Future<Output = Result<T>>) -> Result<T> {
         let Some(limit) = self.connect_timeout else { return step.await };
-        let late = |_| SourceError::new(Kind::Unreachable, format!("no answer in {} s", limit.as_secs()));
+        let late = |_| PgError::new(ErrorKind::Unreachable, format!("no answer in {} s", limit.as_secs()));
         tokio::time::timeout(limit, step).await.map_err(late)?
     }
 }

@@ -1,5 +1,5 @@
 //! TLS as libpq sets it up. The files are read at each connection, so that renewing them needs no restart.
-//! A mistake in them is not of `Kind::Tls`, after which `prefer` would go on in the clear.
+//! A mistake in them is not of `ErrorKind::Tls`, after which `prefer` would go on in the clear.
 
 use std::{
     fmt, io,
@@ -25,8 +25,8 @@ use super::{
     verifier::Verifier,
 };
 use crate::{
-    SourceError,
-    error::{Kind, Result},
+    PgError,
+    error::{ErrorKind, Result},
 };
 
 /// Returns the stream, and the hash of the primary's certificate for channel binding.
@@ -39,21 +39,21 @@ pub(super) async fn handshake<S: AsyncRead + AsyncWrite + Unpin>(
     let connector = TlsConnector::from(Arc::new(configure(options)?));
     let stream = connector.connect(name, socket).await.map_err(|error| match error.kind() {
         io::ErrorKind::InvalidData => failed(error),
-        _ => SourceError::disconnected(error),
+        _ => PgError::disconnected(error),
     })?;
     let hash = stream.get_ref().1.peer_certificates().and_then(|chain| end_point_hash(chain.first()?));
     Ok((stream, hash))
 }
 
-fn failed(reason: impl fmt::Display) -> SourceError {
-    SourceError::new(Kind::Tls, format!("TLS failed: {reason}"))
+fn failed(reason: impl fmt::Display) -> PgError {
+    PgError::new(ErrorKind::Tls, format!("TLS failed: {reason}"))
 }
 
-fn misconfigured(reason: impl fmt::Display) -> SourceError {
-    SourceError::new(Kind::TlsSetup, format!("cannot set up TLS: {reason}"))
+fn misconfigured(reason: impl fmt::Display) -> PgError {
+    PgError::new(ErrorKind::TlsSetup, format!("cannot set up TLS: {reason}"))
 }
 
-fn unreadable(path: &Path, reason: impl fmt::Display) -> SourceError {
+fn unreadable(path: &Path, reason: impl fmt::Display) -> PgError {
     misconfigured(format_args!("cannot read {}: {reason}", path.display()))
 }
 
@@ -75,7 +75,7 @@ fn configure(options: &TlsOptions) -> Result<ClientConfig> {
     // libpq reads the list only along with root certificates.
     if let Some(list) = file(&None, "root.crl").filter(|_| roots.is_some()) {
         let cause = format!("Tailrace cannot check the revoked certificates in {}", list.display());
-        return Err(SourceError::new(Kind::RevocationList, cause));
+        return Err(PgError::new(ErrorKind::RevocationList, cause));
     }
     #[expect(deprecated, reason = "ring lacks post-quantum key exchange, and so does PostgreSQL 15's TLS")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
@@ -154,7 +154,7 @@ mod tests {
         assert_eq!(refusal(SslMode::Require, Some("absent.crt")), None);
         let refused = refusal(SslMode::Prefer, Some("other.crt"));
         let (kind, error) = refused.as_ref().unwrap();
-        assert_eq!(*kind, Kind::RevocationList);
+        assert_eq!(*kind, ErrorKind::RevocationList);
         assert!(error.contains("/root.crl") && error.contains("Fix: Move"), "{error}");
 
         write("root.crt", &root);

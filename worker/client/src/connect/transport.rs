@@ -20,8 +20,8 @@ use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
 
 use super::{ConnectionInfo, Host, tls};
 use crate::{
-    SourceError,
-    error::{Kind, Result},
+    PgError,
+    error::{ErrorKind, Result},
     wire::READ_BYTES,
 };
 
@@ -42,8 +42,8 @@ pub struct Transport {
     pub certificate_hash: Option<Vec<u8>>,
 }
 
-fn unreachable(error: io::Error) -> SourceError {
-    SourceError::new(Kind::Unreachable, error.to_string())
+fn unreachable(error: io::Error) -> PgError {
+    PgError::new(ErrorKind::Unreachable, error.to_string())
 }
 
 impl Transport {
@@ -83,10 +83,10 @@ impl Transport {
             }
             b'N' if wanted == Encryption::IfOffered => Ok(Self::plain(socket)),
             b'N' => {
-                Err(SourceError::new(Kind::Tls, "the primary does not offer TLS, and sslmode requires it"))
+                Err(PgError::new(ErrorKind::Tls, "the primary does not offer TLS, and sslmode requires it"))
             }
-            b'E' => Err(SourceError::new(Kind::OutOfResources, "the primary cannot start a process for us")),
-            _ => Err(SourceError::new(Kind::NotPostgres, "what answers there is not PostgreSQL")),
+            b'E' => Err(PgError::new(ErrorKind::OutOfResources, "the primary cannot start a process for us")),
+            _ => Err(PgError::new(ErrorKind::NotPostgres, "what answers there is not PostgreSQL")),
         }
     }
 }
@@ -98,7 +98,7 @@ async fn connect(source: &ConnectionInfo, host: &Host) -> Result<TcpStream> {
             None => Ok(lookup_host((host.name.as_str(), host.port)).await.map_err(unreachable)?.collect()),
         }
     };
-    let mut outcome = Err(SourceError::new(Kind::Unreachable, "the name has no address"));
+    let mut outcome = Err(PgError::new(ErrorKind::Unreachable, "the name has no address"));
     for address in source.in_time(resolve).await? {
         outcome = source.in_time(async { TcpStream::connect(address).await.map_err(unreachable) }).await;
         if outcome.is_ok() {

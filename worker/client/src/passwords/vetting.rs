@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use tokio_postgres::{Client, Error, types::Type};
 
 use super::{Password, Passwords};
-use crate::{Access, ConnectionInfo, error::Kind};
+use crate::{Access, ConnectionInfo, error::ErrorKind};
 
 const PAUSE: Duration = Duration::from_millis(500);
 const TRIALS_AT_ONCE: usize = 4;
@@ -93,7 +93,7 @@ impl Vetting {
                 match &tried {
                     // The next look goes on from here.
                     Err(error) if error.is_transient() => return Ok(()),
-                    Err(error) if !was_refused && error.kind() == Kind::Password => {
+                    Err(error) if !was_refused && error.kind() == ErrorKind::Password => {
                         tracing::warn!(
                             "the password of {role:?} does not count, since the primary refuses it"
                         );

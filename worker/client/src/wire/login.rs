@@ -11,9 +11,9 @@ use postgres_protocol::{
 
 use super::{MAX_MESSAGE_BYTES, Mode, Wire, tag};
 use crate::{
-    NAME, SourceError,
+    NAME, PgError,
     connect::{Binding, Connection, Login, Transport},
-    error::{Kind, Result},
+    error::{ErrorKind, Result},
 };
 
 /// Another protocol's greeting, read as a length, is far above this.
@@ -57,12 +57,12 @@ pub fn scram_binding(certificate: Option<Vec<u8>>, offered: &[u8]) -> (&'static 
     }
 }
 
-fn unbound() -> SourceError {
-    SourceError::new(Kind::LoginMethod, "server did not use channel binding")
+fn unbound() -> PgError {
+    PgError::new(ErrorKind::LoginMethod, "server did not use channel binding")
 }
 
-fn scram_failed(error: io::Error) -> SourceError {
-    SourceError::new(Kind::LoginMethod, format!("SCRAM failed: {error}"))
+fn scram_failed(error: io::Error) -> PgError {
+    PgError::new(ErrorKind::LoginMethod, format!("SCRAM failed: {error}"))
 }
 
 impl Wire {
@@ -101,11 +101,11 @@ impl Wire {
                 self.send(|out| frontend::password_message(password, out)).await?;
             }
             MD5 => {
-                let salt = data.try_get_u32().map_err(|_| SourceError::unexpected("no salt"))?;
+                let salt = data.try_get_u32().map_err(|_| PgError::unexpected("no salt"))?;
                 let hash = md5_hash(login.user.as_bytes(), password()?, salt.to_be_bytes());
                 self.send(|out| frontend::password_message(hash.as_bytes(), out)).await?;
             }
-            _ => return Err(SourceError::new(Kind::LoginMethod, "unsupported authentication method")),
+            _ => return Err(PgError::new(ErrorKind::LoginMethod, "unsupported authentication method")),
         }
         self.expect(ACCEPTED).await.map(drop)
     }
@@ -127,14 +127,14 @@ impl Wire {
         let mut frame = self.receive().await?;
         match frame.body.try_get_u32() {
             Ok(step) if frame.tag == tag::AUTHENTICATION => Ok((step, frame.body)),
-            _ => Err(SourceError::unexpected("something other than a login request")),
+            _ => Err(PgError::unexpected("something other than a login request")),
         }
     }
 
     pub(super) async fn expect(&mut self, step: u32) -> Result<Bytes> {
         match self.challenge().await? {
             (sent, data) if sent == step => Ok(data),
-            _ => Err(SourceError::unexpected("the steps of a login out of order")),
+            _ => Err(PgError::unexpected("the steps of a login out of order")),
         }
     }
 }

@@ -14,10 +14,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 pub(crate) use trial::{Given, Trial};
 
 use crate::{
-    SourceError,
+    PgError,
     connect::Transport,
     error::parse,
-    error::{Kind, Result},
+    error::{ErrorKind, Result},
 };
 
 /// The least that one read asks for.
@@ -68,7 +68,7 @@ pub struct Row(Vec<String>);
 
 impl Row {
     pub fn get<T: FromStr>(&self, column: usize) -> Result<T> {
-        parse(self.0.get(column).ok_or_else(|| SourceError::unexpected("too few columns"))?)
+        parse(self.0.get(column).ok_or_else(|| PgError::unexpected("too few columns"))?)
     }
 
     fn decode(mut body: &[u8]) -> Option<Self> {
@@ -119,7 +119,7 @@ impl Wire {
     fn whole_message(&self, offset: usize) -> Result<Option<(u8, usize)>> {
         match header(&self.received[offset..]) {
             Some((_, size)) if !(HEADER_BYTES..=self.message_limit).contains(&size) => {
-                Err(SourceError::new(Kind::NotPostgres, "the answer is not in PostgreSQL's protocol"))
+                Err(PgError::new(ErrorKind::NotPostgres, "the answer is not in PostgreSQL's protocol"))
             }
             found => Ok(found.filter(|&(_, size)| offset + size <= self.received.len())),
         }
@@ -131,8 +131,8 @@ impl Wire {
             // Doubling keeps the cost of a huge message linear.
             self.received.reserve(self.received.len().max(4 * READ_BYTES));
         }
-        match self.transport.read_buf(&mut self.received).await.map_err(SourceError::disconnected)? {
-            0 => Err(SourceError::new(Kind::Interrupted, "the primary closed the connection")),
+        match self.transport.read_buf(&mut self.received).await.map_err(PgError::disconnected)? {
+            0 => Err(PgError::new(ErrorKind::Interrupted, "the primary closed the connection")),
             _ => Ok(()),
         }
     }
@@ -177,9 +177,9 @@ impl Wire {
 
     /// If cancelled, the next call sends the rest first.
     pub async fn send(&mut self, encode: impl FnOnce(&mut BytesMut) -> io::Result<()>) -> Result<()> {
-        encode(&mut self.unsent).map_err(|error| SourceError::new(Kind::Unexpected, error.to_string()))?;
-        self.transport.write_all_buf(&mut self.unsent).await.map_err(SourceError::disconnected)?;
-        self.transport.flush().await.map_err(SourceError::disconnected)
+        encode(&mut self.unsent).map_err(|error| PgError::new(ErrorKind::Unexpected, error.to_string()))?;
+        self.transport.write_all_buf(&mut self.unsent).await.map_err(PgError::disconnected)?;
+        self.transport.flush().await.map_err(PgError::disconnected)
     }
 
     pub async fn start(&mut self, script: &str) -> Result<()> {
@@ -199,7 +199,7 @@ impl Wire {
                 tag::READY => return Ok(rows),
                 tag::DATA_ROW => {
                     rows.push(
-                        Row::decode(&frame.body).ok_or_else(|| SourceError::unexpected("a malformed row"))?,
+                        Row::decode(&frame.body).ok_or_else(|| PgError::unexpected("a malformed row"))?,
                     );
                 }
                 _ => {}
@@ -208,12 +208,12 @@ impl Wire {
     }
 
     pub async fn query_one(&mut self, script: &str) -> Result<Row> {
-        self.query(script).await?.pop().ok_or_else(|| SourceError::unexpected("no row"))
+        self.query(script).await?.pop().ok_or_else(|| PgError::unexpected("no row"))
     }
 
     /// Reads to the end of a refused query, so that the connection can take another.
-    async fn recover(&mut self, error: SourceError) -> SourceError {
-        if matches!(error.kind(), Kind::Refused | Kind::Busy) {
+    async fn recover(&mut self, error: PgError) -> PgError {
+        if matches!(error.kind(), ErrorKind::Refused | ErrorKind::Busy) {
             while self.receive().await.is_ok_and(|frame| frame.tag != tag::READY) {}
         }
         error
@@ -254,12 +254,12 @@ impl Drop for Wire {
     }
 }
 
-fn server_error(body: &[u8]) -> SourceError {
+fn server_error(body: &[u8]) -> PgError {
     let field = |code: u8| {
         body.split(|&byte| byte == 0)
             .find_map(|field| field.strip_prefix(&[code]))
             .map(String::from_utf8_lossy)
     };
     let [sqlstate, routine, message] = [b'C', b'R', b'M'].map(|code| field(code).unwrap_or_default());
-    SourceError::from_server(&sqlstate, &routine, &message, field(b'D').as_deref())
+    PgError::from_server(&sqlstate, &routine, &message, field(b'D').as_deref())
 }

@@ -12,9 +12,9 @@ use super::{
     login::{ACCEPTED, MD5, SASL, SASL_CONTINUE},
 };
 use crate::{
-    SourceError,
+    PgError,
     connect::{Connection, Login, Transport},
-    error::{Kind, Result},
+    error::{ErrorKind, Result},
 };
 
 #[derive(Clone, Copy)]
@@ -60,12 +60,12 @@ impl Wire {
     /// Returns whether the login is complete. A SCRAM verifier cannot log in, but each new password has a new salt,
     /// which the primary tells first.
     async fn try_hash(&mut self, hash: &str) -> Result<bool> {
-        let another = || SourceError::new(Kind::Password, "the primary has another hash");
+        let another = || PgError::new(ErrorKind::Password, "the primary has another hash");
         let (method, mut data) = self.challenge().await?;
         match method {
             ACCEPTED => Ok(true),
             MD5 => {
-                let salt = data.try_get_u32().map_err(|_| SourceError::unexpected("no salt"))?;
+                let salt = data.try_get_u32().map_err(|_| PgError::unexpected("no salt"))?;
                 let digest = Md5::new_with_prefix(hash.strip_prefix("md5").ok_or_else(another)?);
                 let answer =
                     format!("md5{}", hex::encode(digest.chain_update(salt.to_be_bytes()).finalize()));
@@ -84,7 +84,9 @@ impl Wire {
                     Err(another())
                 }
             }
-            _ => Err(SourceError::new(Kind::LoginMethod, "the primary asks for more than a hash can answer")),
+            _ => {
+                Err(PgError::new(ErrorKind::LoginMethod, "the primary asks for more than a hash can answer"))
+            }
         }
     }
 }

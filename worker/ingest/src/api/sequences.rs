@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_model::SequenceValue;
 use tailrace_proto as proto;
 use tailrace_source::{Session, read_sequences};
@@ -27,7 +27,7 @@ pub(super) async fn get(replica: &Replica, only: Option<u32>) -> Result<proto::G
         };
         let values = read_sequences(&session, only).await?;
         *kept = Some(session);
-        Ok::<_, SourceError>(values)
+        Ok::<_, PgError>(values)
     };
     let values =
         timeout(PATIENCE, ask).await.map_err(|_| Status::unavailable("the primary does not answer"))?;

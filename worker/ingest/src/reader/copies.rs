@@ -10,7 +10,7 @@
 use std::{mem, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_model::{PgXid, Problem, StorageId, TableId};
 use tailrace_source::CopyProgress;
 use tailrace_store::{Contents, FileName};
@@ -170,7 +170,7 @@ impl Reader {
         &mut self,
         id: TableId,
         storage: StorageId,
-        outcome: Result<FinishedCopy, SourceError>,
+        outcome: Result<FinishedCopy, PgError>,
     ) {
         let Some(table) = self.tables.get_mut(&id) else { return };
         let Some(copy) = table.copy.as_mut().filter(|copy| copy.storage == storage) else { return };

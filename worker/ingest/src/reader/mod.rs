@@ -31,7 +31,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_model::{FileId, Lsn, StorageId, TableId, TableList, TablePattern, Version, graph::GRAPHS};
 use tailrace_source::{CatalogSnapshot, CommitMark, CommitMarks};
 use tailrace_store::{Contents, FileName, IndexFile, Manifest, StoreError};
@@ -85,7 +85,7 @@ pub(crate) enum Mail {
     Copied {
         table: TableId,
         storage: StorageId,
-        outcome: Result<FinishedCopy, SourceError>,
+        outcome: Result<FinishedCopy, PgError>,
     },
     /// Answered after the next checkpoint that the reader makes while it has nothing else to do.
     Checkpoint(oneshot::Sender<()>),

@@ -19,7 +19,7 @@ use std::{
 };
 
 use queries::{DIGEST, STAMP, STATELESS_EXTENSIONS, TEXTS, USES};
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_source::Session;
 use tokio::{sync::Mutex, task::spawn_blocking, time::Instant};
 use tokio_postgres::{Row, types::Type};
@@ -76,7 +76,7 @@ impl Definitions {
     }
 
     /// As of a moment after `after`. Callers share questions.
-    pub async fn since(&self, control: &Control, after: Instant) -> Result<Rc<Summary>, SourceError> {
+    pub async fn since(&self, control: &Control, after: Instant) -> Result<Rc<Summary>, PgError> {
         let is_done = || self.checked_at.get().is_some_and(|at| at > after);
         if is_done() {
             return Ok(self.last_known());
@@ -132,7 +132,7 @@ impl Summary {
         self.stamp.is_some() && self.stamp == later.stamp
     }
 
-    async fn read(control: &Control) -> Result<Self, SourceError> {
+    async fn read(control: &Control) -> Result<Self, PgError> {
         let texts = async |session: &Session| {
             let (hiding, stateless) = (&HIDING_FUNCTIONS[..], STATELESS_EXTENSIONS);
             session.query_typed(TEXTS, &[(&hiding, Type::NAME_ARRAY), (&stateless, Type::NAME_ARRAY)]).await
@@ -140,7 +140,7 @@ impl Summary {
         let texts = definitions(&control.ask(texts).await?)?;
         let (mut summary, mut users) = spawn_blocking(move || Self::of(texts))
             .await
-            .map_err(|error| SourceError::disconnected(error.into()))?;
+            .map_err(|error| PgError::disconnected(error.into()))?;
         let has_stateful_code =
             !summary.stateful.is_empty() || ALWAYS_STATEFUL.iter().any(|&it| users.contains_key(it));
         if has_stateful_code {

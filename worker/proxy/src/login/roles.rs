@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_source::Session;
 use tokio_postgres::types::Type;
 
@@ -58,7 +58,7 @@ pub(crate) fn defaults_digest(name: &str) -> String {
     )
 }
 
-pub(super) async fn look_up(control: &Control, user: &str) -> Result<Option<(Role, Limits)>, SourceError> {
+pub(super) async fn look_up(control: &Control, user: &str) -> Result<Option<(Role, Limits)>, PgError> {
     const CLIENTS: &str = "SELECT pid FROM pg_stat_get_activity(NULL)
                            WHERE coalesce(backend_type, 'client backend') IN ('client backend', 'walsender') AND";
     let question = async |session: &Session| {

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_model::login_rules::{Attempt, Clients, LoginRules, Verdict};
 use tailrace_source::Session;
 use tokio::{net::lookup_host, sync::Mutex, time::sleep};
@@ -40,7 +40,7 @@ impl Rules {
         &self,
         control: &Control,
         loaded_at: SystemTime,
-    ) -> Result<Option<LoginRules>, SourceError> {
+    ) -> Result<Option<LoginRules>, PgError> {
         let (rules, read_for) = &mut *self.0.lock().await;
         if read_for.is_none_or(|at| at < loaded_at) {
             let found = control.ask(async |session: &Session| session.login_rules().await).await?;
@@ -107,7 +107,7 @@ async fn matching<'a>(
     control: &Control,
     names: impl Iterator<Item = &'a String>,
     subject: &str,
-) -> Result<Vec<String>, SourceError> {
+) -> Result<Vec<String>, PgError> {
     let patterns = Vec::from_iter(names.filter(|name| name.starts_with('/')));
     if patterns.is_empty() {
         return Ok(Vec::new());

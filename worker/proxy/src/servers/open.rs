@@ -4,7 +4,7 @@ use std::{cell::Cell, io, rc::Rc};
 
 use bytes::{Buf, BufMut};
 use postgres_protocol::authentication::{md5_hash, sasl::ScramSha256};
-use tailrace_client::{SourceError, Transport, scram_binding};
+use tailrace_client::{PgError, Transport, scram_binding};
 use tailrace_model::proxy;
 use tokio::time::Instant;
 
@@ -71,10 +71,10 @@ pub(super) async fn connect(
             let is_standby = opened.2.iter().any(|(name, value)| name == b"in_hot_standby" && value == b"on");
             Ok((opened, is_standby))
         }
-        Err(Failure::Broken(why)) => Err(SourceError::disconnected(io::Error::other(why))),
+        Err(Failure::Broken(why)) => Err(PgError::disconnected(io::Error::other(why))),
         Err(failure) => {
             let report = Report::from(failure);
-            let error = SourceError::from_server(&report.sqlstate(), "", &report.message(), None);
+            let error = PgError::from_server(&report.sqlstate(), "", &report.message(), None);
             refusal.set(Some(report));
             Err(error)
         }

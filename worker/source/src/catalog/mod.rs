@@ -43,7 +43,7 @@ use selection::Selection;
 pub(crate) use selection::selected_tables;
 pub use selection::unmatched_patterns;
 use statistics::{Effort, Statistics};
-use tailrace_client::{Access, Passwords, SourceError, parse};
+use tailrace_client::{Access, Passwords, PgError, parse};
 use tailrace_model::{
     Delta, Lsn, Objects, PgSnapshot, PgXid, TableId, TablePattern, TableSchema, UserType, WireFormat,
     mirror::{CatalogColumns, Database, TEXT_SETTINGS},
@@ -158,17 +158,17 @@ impl CatalogReader {
     }
 
     /// Whether the primary's configuration or the file of passwords has changed since the last catalog snapshot.
-    pub async fn is_reconfigured(&self, session: &Session) -> Result<bool, SourceError> {
+    pub async fn is_reconfigured(&self, session: &Session) -> Result<bool, PgError> {
         let (loaded, passwords) = (configuration(session).await?.0, session.passwords().await?);
         Ok(self.previous.as_ref().is_none_or(|it| it.loaded != loaded || it.passwords != passwords))
     }
 
     /// Takes a full scan, which finds any change. None if there is none.
-    pub async fn read_news(
+    pub async fn full_scan(
         &mut self,
         session: &mut Session,
         at_least: WireFormat,
-    ) -> Result<Option<CatalogSnapshot>, SourceError> {
+    ) -> Result<Option<CatalogSnapshot>, PgError> {
         let (catalog, is_news) = self.read_with(session, at_least, None, Purpose::News).await?;
         Ok(is_news.then_some(catalog))
     }
@@ -179,7 +179,7 @@ impl CatalogReader {
         session: &mut Session,
         at_least: WireFormat,
         complete: bool,
-    ) -> Result<CatalogSnapshot, SourceError> {
+    ) -> Result<CatalogSnapshot, PgError> {
         self.previous.take_if(|_| complete);
         self.read_within(session, at_least, None).await
     }
@@ -191,7 +191,7 @@ impl CatalogReader {
         session: &mut Session,
         at_least: WireFormat,
         scope: Option<BTreeSet<u32>>,
-    ) -> Result<CatalogSnapshot, SourceError> {
+    ) -> Result<CatalogSnapshot, PgError> {
         Ok(self.read_with(session, at_least, scope, Purpose::Schema).await?.0)
     }
 
@@ -201,7 +201,7 @@ impl CatalogReader {
         &mut self,
         session: &mut Session,
         at_least: WireFormat,
-    ) -> Result<Option<CatalogSnapshot>, SourceError> {
+    ) -> Result<Option<CatalogSnapshot>, PgError> {
         if !(session.access().await?.statistics && self.statistics.have_news(session).await?) {
             return Ok(None);
         }
@@ -215,7 +215,7 @@ impl CatalogReader {
         at_least: WireFormat,
         scope: Option<BTreeSet<u32>>,
         purpose: Purpose,
-    ) -> Result<(CatalogSnapshot, bool), SourceError> {
+    ) -> Result<(CatalogSnapshot, bool), PgError> {
         let (access, passwords) = (session.access().await?, session.passwords().await?);
         let mut previous = self.previous.take().filter(|it| it.access == access && it.passwords == passwords);
         let queries = match &previous {
@@ -306,13 +306,13 @@ impl CatalogReader {
 }
 
 /// When the session loaded its configuration, and the end of the WAL.
-async fn configuration(session: &Session) -> Result<(SystemTime, Lsn), SourceError> {
+async fn configuration(session: &Session) -> Result<(SystemTime, Lsn), PgError> {
     let query = prepared(session, "SELECT pg_conf_load_time(), pg_current_wal_insert_lsn()::text").await?;
     let row = session.query_one(&query, &[]).await?;
     Ok((row.try_get(0)?, parse(row.try_get(1)?)?))
 }
 
-async fn take_snapshot(client: &Client) -> Result<(PgSnapshot, Lsn, PgXid), SourceError> {
+async fn take_snapshot(client: &Client) -> Result<(PgSnapshot, Lsn, PgXid), PgError> {
     let settings = TEXT_SETTINGS.iter().chain(&[("jit", "off"), ("max_parallel_workers_per_gather", "0")]);
     let settings: String = settings.map(|(name, value)| format!("SET LOCAL {name} = '{value}';")).collect();
     client.batch_execute(&settings).await?;

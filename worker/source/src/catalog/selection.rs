@@ -7,7 +7,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tailrace_client::{ConnectionInfo, SourceError};
+use tailrace_client::{ConnectionInfo, PgError};
 use tailrace_model::{
     Delta, Objects, TableList, TablePattern,
     mirror::{EXCLUDED_SCHEMAS, EXCLUDED_TABLES},
@@ -62,7 +62,7 @@ struct Table {
 pub async fn unmatched_patterns(
     source: &ConnectionInfo,
     tables: &TableSelection,
-) -> Result<Vec<TablePattern>, SourceError> {
+) -> Result<Vec<TablePattern>, PgError> {
     let mut selection = Selection::new(tables, &Objects::new());
     selection.update(&*Session::connect(source).await?, None).await?;
     Ok(selection.unmatched)

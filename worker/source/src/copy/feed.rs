@@ -1,6 +1,6 @@
 //! Carries a worker's rows to its sink's thread.
 
-use tailrace_client::{CopyChunk, Kind, Result, SourceError};
+use tailrace_client::{CopyChunk, ErrorKind, PgError, Result};
 use tokio::{
     sync::mpsc,
     task::{JoinHandle, spawn_blocking},
@@ -48,8 +48,8 @@ impl<S: RowSink> Feed<S> {
     }
 }
 
-fn cannot_store(reason: impl std::fmt::Display) -> SourceError {
-    SourceError::new(Kind::Sink, format!("cannot store the copied rows: {reason}"))
+fn cannot_store(reason: impl std::fmt::Display) -> PgError {
+    PgError::new(ErrorKind::Sink, format!("cannot store the copied rows: {reason}"))
 }
 
 /// PostgreSQL sends each row of a COPY as one message.
@@ -59,7 +59,7 @@ fn drain<S: RowSink>(mut queue: mpsc::Receiver<Order>, mut sink: S) -> Result<S:
         let chunk = match queue.blocking_recv() {
             Some(Order::Push(chunk)) => chunk,
             Some(Order::Finish) if at_start => return sink.finish().map_err(cannot_store),
-            Some(Order::Finish) => return Err(SourceError::unexpected("a COPY without its trailer")),
+            Some(Order::Finish) => return Err(PgError::unexpected("a COPY without its trailer")),
             None => return Err(cannot_store("the copy was cancelled")),
         };
         if chunk.is_fetched() {
@@ -68,9 +68,8 @@ fn drain<S: RowSink>(mut queue: mpsc::Receiver<Order>, mut sink: S) -> Result<S:
         }
         for mut row in chunk.payloads() {
             if at_start {
-                row = row
-                    .strip_prefix(HEADER)
-                    .ok_or_else(|| SourceError::unexpected("an unknown COPY header"))?;
+                row =
+                    row.strip_prefix(HEADER).ok_or_else(|| PgError::unexpected("an unknown COPY header"))?;
             }
             at_start = row == TRAILER;
             if !at_start {

@@ -17,7 +17,7 @@ use std::{
 
 use feed::Feed;
 use futures::future::try_join_all;
-use tailrace_client::{ConnectionInfo, Kind, Result, SourceError, Wire};
+use tailrace_client::{ConnectionInfo, ErrorKind, PgError, Result, Wire};
 use tailrace_model::{Lsn, PgSnapshot, TableSchema};
 use tokio_util::sync::CancellationToken;
 use view::{Route, View};
@@ -69,7 +69,7 @@ pub async fn copy_table<S: RowSink>(
     let copied = Box::pin(lead(source, table, workers, progress, &new_sink)).await;
     // The table, its schema or a column is gone, or a materialized view has been emptied.
     let overtaken = ["42P01", "3F000", "42703", "42809", "55000", planning::NAME_IS_TAKEN];
-    copied.map_err(|error| error.reading(&overtaken, Kind::Overtaken))
+    copied.map_err(|error| error.reading(&overtaken, ErrorKind::Overtaken))
 }
 
 async fn lead<S: RowSink>(
@@ -131,12 +131,12 @@ impl Job<'_> {
         let join = async {
             let mut wire = pool.connection(self.source).await?;
             self.view.join(&mut wire, exported).await?;
-            Ok::<_, SourceError>(wire)
+            Ok::<_, PgError>(wire)
         };
         let mut wire = match join.await {
             Ok(wire) => wire,
             // The others do its share.
-            Err(error) if error.kind() == Kind::OutOfResources => return Ok(None),
+            Err(error) if error.kind() == ErrorKind::OutOfResources => return Ok(None),
             Err(error) => return Err(error),
         };
         let feed = self.work(&mut wire, new_sink).await?;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use tailrace_client::{ConnectionInfo, Kind, Result, Row, SourceError, Wire};
+use tailrace_client::{ConnectionInfo, ErrorKind, PgError, Result, Row, Wire};
 use tailrace_model::{Encoding, PgSnapshot, TableId, TableSchema};
 
 use super::{CopyWorkers, watch::yielded};
@@ -51,8 +51,8 @@ struct Target {
     is_materialized_view: bool,
 }
 
-fn changed(what: &str) -> SourceError {
-    SourceError::new(Kind::Overtaken, format!("the table {what} before its copy was complete"))
+fn changed(what: &str) -> PgError {
+    PgError::new(ErrorKind::Overtaken, format!("the table {what} before its copy was complete"))
 }
 
 impl Target {
@@ -152,7 +152,7 @@ impl View {
     pub async fn join(&self, wire: &mut Wire, exported: &str) -> Result<()> {
         let script = format!("{BEGIN}; SET TRANSACTION SNAPSHOT {exported}; {}", self.target.lock(false));
         let joined = wire.query(&script).await;
-        joined.map(drop).map_err(|error| if error.kind() == Kind::Busy { yielded() } else { error })
+        joined.map(drop).map_err(|error| if error.kind() == ErrorKind::Busy { yielded() } else { error })
     }
 
     /// The rollback also undoes whatever an owner's code has set.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tailrace_client::{ConnectionInfo, Kind, NAME, Result, SourceError, Wire};
+use tailrace_client::{ConnectionInfo, ErrorKind, NAME, PgError, Result, Wire};
 use tokio::{runtime::Handle, time::sleep};
 
 use super::CopyWorkers;
@@ -19,7 +19,7 @@ pub(super) async fn until_in_the_way(
     workers: &CopyWorkers,
     pid: i32,
     locked: &str,
-) -> SourceError {
+) -> PgError {
     // This takes each lock for a moment, at a fixed cost, and so queues behind whoever waits for ours.
     let probe = format!(
         "SET LOCAL lock_timeout = 1; SELECT count(pg_relation_size(unnest, 'init')) FROM unnest('{locked}'::oid[])"
@@ -35,7 +35,7 @@ pub(super) async fn until_in_the_way(
             sleep(PROBE_INTERVAL).await;
             match workers.watching.query(source, &probe).await {
                 Ok(_) => {}
-                Err(error) if error.kind() == Kind::Busy => break,
+                Err(error) if error.kind() == ErrorKind::Busy => break,
                 Err(error) => return Err(error),
             }
         }
@@ -50,8 +50,8 @@ pub(super) async fn until_in_the_way(
     }
 }
 
-pub(super) fn yielded() -> SourceError {
-    SourceError::new(Kind::Overtaken, "the copy gave way to a statement that needs the table's lock")
+pub(super) fn yielded() -> PgError {
+    PgError::new(ErrorKind::Overtaken, "the copy gave way to a statement that needs the table's lock")
 }
 
 /// Ends a backend if its COPY is abandoned. Closing the connection is not enough: behind a proxy that has

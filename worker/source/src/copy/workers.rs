@@ -3,7 +3,7 @@ use std::{
     time::Duration,
 };
 
-use tailrace_client::{ConnectionInfo, Kind, Mode, Result, Row, Wire};
+use tailrace_client::{ConnectionInfo, ErrorKind, Mode, Result, Row, Wire};
 use tokio::{
     sync::{Semaphore, SemaphorePermit},
     time::{Instant, sleep},
@@ -78,7 +78,7 @@ impl Pool {
         let _permit = self.permit().await;
         let mut wire = self.connection(source).await?;
         let rows = wire.query(script).await;
-        if rows.as_ref().err().is_none_or(|error| error.kind() == Kind::Busy) {
+        if rows.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::Busy) {
             self.put_back(wire);
         }
         rows

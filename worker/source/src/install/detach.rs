@@ -1,7 +1,7 @@
 //! The two ways to run `detach.sql`: as a procedure for psql, and as a block that needs nothing to be installed.
 
 use serde::Deserialize;
-use tailrace_client::{ConnectionInfo, Kind, Result, SourceError};
+use tailrace_client::{ConnectionInfo, ErrorKind, PgError, Result};
 use tailrace_model::ReplicaId;
 
 use super::{DROP_TRIGGERS, Installed, MUTE, NAME_ERRORS, OBJECTS, TRIGGER_NAMES, known_labels, waiting};
@@ -55,16 +55,16 @@ pub(super) fn block(replica: Option<&ReplicaId>) -> String {
 pub async fn detach(source: &ConnectionInfo, replica: Option<&ReplicaId>) -> Result<Detached> {
     let session = Session::connect(source).await?;
     if let Err(error) = session.batch_execute(&block(replica)).await {
-        let error = SourceError::from(error).reading(&["55006"], Kind::SlotInUse);
-        let error = error.reading(&["42710"], Kind::NameTaken);
-        if error.kind() == Kind::NameTaken {
+        let error = PgError::from(error).reading(&["55006"], ErrorKind::SlotInUse);
+        let error = error.reading(&["42710"], ErrorKind::NameTaken);
+        if error.kind() == ErrorKind::NameTaken {
             // This tells which object it is, and whether another version made it.
             Installed::read(&session).await?;
         }
         return Err(error);
     }
     let outcome = session.query_one("SELECT current_setting('tailrace.detached')", &[]).await?;
-    serde_json::from_str(outcome.try_get(0)?).map_err(|_| SourceError::unexpected("no outcome of the detach"))
+    serde_json::from_str(outcome.try_get(0)?).map_err(|_| PgError::unexpected("no outcome of the detach"))
 }
 
 /// The statement that makes `tailrace.detach`.

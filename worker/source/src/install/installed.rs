@@ -1,6 +1,6 @@
 //! Which of our objects a database has, and whether they are really ours.
 
-use tailrace_client::{Kind, Result, SourceError};
+use tailrace_client::{ErrorKind, PgError, Result};
 
 use super::{COMMENT_PREFIX, FORMAT, TRIGGER_NAMES, label};
 use crate::Session;
@@ -97,7 +97,7 @@ impl Installed {
         if self.may_install || self.faults.is_empty() {
             return Ok(());
         }
-        Err(SourceError::new(Kind::Privileges, self.faults.join(", and ")))
+        Err(PgError::new(ErrorKind::Privileges, self.faults.join(", and ")))
     }
 }
 
@@ -105,12 +105,12 @@ fn recognize(kind: &str, comment: Option<&str>) -> Result<()> {
     let format = comment.and_then(|text| text.strip_prefix(COMMENT_PREFIX)?.split('.').next()?.parse().ok());
     match format {
         Some(1..=FORMAT) => Ok(()),
-        Some(other) => Err(SourceError::new(
-            Kind::OtherFormat,
+        Some(other) => Err(PgError::new(
+            ErrorKind::OtherFormat,
             format!("the {kind} tailrace on the primary has format {other}, and this version reads {FORMAT}"),
         )),
-        None => Err(SourceError::new(
-            Kind::NameTaken,
+        None => Err(PgError::new(
+            ErrorKind::NameTaken,
             format!("the database has a {kind} named tailrace that Tailrace did not make"),
         )),
     }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use tailrace_client::{Kind, Result, SourceError};
+use tailrace_client::{ErrorKind, PgError, Result};
 use tailrace_model::{ReplicaId, TableId};
 use tokio_postgres::types::Type;
 
@@ -16,12 +16,12 @@ pub const LISTING_BATCH: usize = 32;
 #[derive(Clone, Debug)]
 pub enum Listing {
     /// It was listed already, or is of a kind that no publication lists.
-    Stands,
+    Unchanged,
     /// It is listed now, and a DDL message in the stream says so.
-    Made,
+    Added,
     /// It is empty, and TimescaleDB could not make a hypertable of it afterwards.
-    Early,
-    Failed(SourceError),
+    TooEarly,
+    Failed(PgError),
 }
 
 #[derive(Debug, Default)]
@@ -34,21 +34,21 @@ pub struct Review {
 
 impl Session {
     /// Puts tables in the publication, and gives each the identity that it needs there. Only a table that is not
-    /// `young` is sure to be no [`Listing::Early`].
+    /// `young` is sure to be no [`Listing::TooEarly`].
     pub async fn list(
         &self,
         replica: &ReplicaId,
         tables: &[u32],
         young: bool,
     ) -> Result<HashMap<u32, Listing>> {
-        let mut outcomes = HashMap::from_iter(tables.iter().map(|&table| (table, Listing::Stands)));
+        let mut outcomes = HashMap::from_iter(tables.iter().map(|&table| (table, Listing::Unchanged)));
         for batch in tables.chunks(LISTING_BATCH) {
             for (table, outcome) in self.publish(replica, batch, young).await? {
                 outcomes.insert(table, outcome.clone());
                 // Only a call for one table waits for its lock.
                 if batch.len() > 1 && matches!(outcome, Listing::Failed(error) if error.is_busy()) {
                     let alone = self.publish(replica, &[table], young).await?.pop();
-                    outcomes.insert(table, alone.map_or(Listing::Stands, |(_, outcome)| outcome));
+                    outcomes.insert(table, alone.map_or(Listing::Unchanged, |(_, outcome)| outcome));
                 }
             }
         }
@@ -62,13 +62,13 @@ impl Session {
             .query_typed(PUBLISH, &[(&caller, Type::TEXT), (&tables, Type::OID_ARRAY), (&young, Type::BOOL)])
             .await?;
         let outcome = |state: Option<&str>, cause: Option<&str>| match state {
-            None => Listing::Made,
-            Some("TR005") => Listing::Early,
+            None => Listing::Added,
+            Some("TR005") => Listing::TooEarly,
             Some(state) => Listing::Failed(
-                SourceError::from_server(state, "", cause.unwrap_or_default(), None)
-                    .reading(&["TR003"], Kind::NoIdentity)
-                    .reading(&["TR004"], Kind::NotOwner)
-                    .reading(&["42P01", "3F000"], Kind::Overtaken)
+                PgError::from_server(state, "", cause.unwrap_or_default(), None)
+                    .reading(&["TR003"], ErrorKind::NoIdentity)
+                    .reading(&["TR004"], ErrorKind::NotOwner)
+                    .reading(&["42P01", "3F000"], ErrorKind::Overtaken)
                     .context("cannot publish it"),
             ),
         };
@@ -103,7 +103,7 @@ impl Session {
             review.pending.push(id);
             match self.execute(REPAIR, &[&id]).await {
                 Err(error) if error.as_db_error().is_none() => return Err(error.into()),
-                Err(error) => tracing::debug!("table {id} is not mended yet: {}", SourceError::from(error)),
+                Err(error) => tracing::debug!("table {id} is not mended yet: {}", PgError::from(error)),
                 Ok(_) => {}
             }
         }

@@ -6,7 +6,7 @@ mod rights;
 use std::ops::RangeInclusive;
 
 pub use advice::{advice, wal_advice};
-use tailrace_client::{ConnectionInfo, Kind, Mode, NAME, Result, SourceError, Wire, in_recovery};
+use tailrace_client::{ConnectionInfo, ErrorKind, Mode, NAME, PgError, Result, Wire, in_recovery};
 use tailrace_model::{Problem, ReplicaId};
 use tokio_postgres::{Row, types::Type};
 
@@ -70,7 +70,7 @@ async fn examine(session: &Session, own_slot: &str) -> Result<Vec<Outcome>> {
     let facts = session.query_typed_one(FACTS, &[(&own_slot, Type::TEXT)]).await?;
     let version = need(
         SUPPORTED_MAJORS.contains(&facts.try_get("major")?),
-        Kind::Version,
+        ErrorKind::Version,
         format!(
             "the primary runs PostgreSQL {}, which is not supported",
             facts.try_get::<_, &str>("version")?
@@ -104,25 +104,25 @@ fn judge(facts: &Row) -> Result<[Outcome; 8]> {
     let no_sender = format!("no WAL sender is free: max_wal_senders is {max_senders}");
     Ok([
         ("not a standby", if flag("in_recovery")? { Err(in_recovery()) } else { Ok(()) }),
-        ("wal_level", need(wal_level == "logical", Kind::WalLevel, not_logical)),
-        ("pgoutput", need(flag("pgoutput")?, Kind::NoPgoutput, no_pgoutput)),
-        ("encoding", need(encoding == "UTF8" || flag("single_byte")?, Kind::Encoding, other_encoding)),
-        ("free replication slot", need(count("slots")? < max_slots, Kind::NoFreeSlot, no_slot)),
-        ("free WAL sender", need(count("senders")? < max_senders, Kind::NoFreeSender, no_sender)),
+        ("wal_level", need(wal_level == "logical", ErrorKind::WalLevel, not_logical)),
+        ("pgoutput", need(flag("pgoutput")?, ErrorKind::NoPgoutput, no_pgoutput)),
+        ("encoding", need(encoding == "UTF8" || flag("single_byte")?, ErrorKind::Encoding, other_encoding)),
+        ("free replication slot", need(count("slots")? < max_slots, ErrorKind::NoFreeSlot, no_slot)),
+        ("free WAL sender", need(count("senders")? < max_senders, ErrorKind::NoFreeSender, no_sender)),
         ("synchronous_standby_names", not_synchronous(text("standby_names")?)),
-        ("PL/pgSQL", need(flag("plpgsql")?, Kind::NoPlpgsql, "the database lacks PL/pgSQL".to_owned())),
+        ("PL/pgSQL", need(flag("plpgsql")?, ErrorKind::NoPlpgsql, "the database lacks PL/pgSQL".to_owned())),
     ])
 }
 
-fn need(met: bool, kind: Kind, cause: String) -> Result<()> {
-    if met { Ok(()) } else { Err(SourceError::new(kind, cause)) }
+fn need(met: bool, kind: ErrorKind, cause: String) -> Result<()> {
+    if met { Ok(()) } else { Err(PgError::new(kind, cause)) }
 }
 
 /// A pooler passes ordinary connections, and not this.
 async fn open_replication(source: &ConnectionInfo) -> Result<()> {
     let mut wire: Wire = source.open(Mode::Replication).await?;
     let identified = wire.query("IDENTIFY_SYSTEM").await;
-    identified.map(drop).map_err(|error| error.reading(&["42601"], Kind::Unexpected))
+    identified.map(drop).map_err(|error| error.reading(&["42601"], ErrorKind::Unexpected))
 }
 
 /// Fails if the primary could pick us as a synchronous standby, and so make its commits wait for us.
@@ -144,7 +144,7 @@ pub(crate) fn not_synchronous(standby_names: &str) -> Result<()> {
         "synchronous_standby_names is '{standby_names}', which matches Tailrace: the primary would take it \
          for a synchronous standby"
     );
-    Err(SourceError::new(Kind::SynchronousStandby, cause))
+    Err(PgError::new(ErrorKind::SynchronousStandby, cause))
 }
 
 #[cfg(test)]

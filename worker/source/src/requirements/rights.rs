@@ -1,7 +1,7 @@
 //! What a role that is not a superuser needs.
 
 use serde::de::IgnoredAny;
-use tailrace_client::{ConnectionInfo, Kind, Result};
+use tailrace_client::{ConnectionInfo, ErrorKind, Result};
 use tailrace_model::{Problem, mirror::MIRRORED_SETTINGS};
 use tokio_postgres::types::Type;
 
@@ -25,7 +25,7 @@ pub(super) async fn required(session: &Session, installed: Option<&Installed>) -
     let role = session.query_typed_one(ROLE, &[]).await?;
     let name: &str = role.try_get(0)?;
     let has = |column: usize, right| -> Result<_> {
-        Ok(need(role.try_get(column)?, Kind::Privileges, format!("the user {name:?} lacks {right}")))
+        Ok(need(role.try_get(column)?, ErrorKind::Privileges, format!("the user {name:?} lacks {right}")))
     };
     let setup =
         installed.map_or(Ok(()), Installed::usable).and(has(3, "its privileges in the schema tailrace")?);

@@ -8,7 +8,7 @@ use std::{
 };
 
 use futures::future::try_join_all;
-use tailrace_client::{ConnectionInfo, SourceError};
+use tailrace_client::{ConnectionInfo, PgError};
 use tailrace_model::{Column, Encoding, PgXid, TableSchema, WireFormat, row};
 use tailrace_source::{
     CatalogReader, Copied, CopyProgress, CopyWorkers, RowSink, Session, copy_table, read_sequences,
@@ -83,7 +83,7 @@ fn schema(primary: &Primary, name: &str) -> TableSchema {
     TableSchema { id, columns: columns.collect(), ..TableSchema::default() }
 }
 
-async fn copy(primary: &Primary, table: &TableSchema, sink: Keep) -> Result<Copied<Rows>, SourceError> {
+async fn copy(primary: &Primary, table: &TableSchema, sink: Keep) -> Result<Copied<Rows>, PgError> {
     copy_from(&primary.source, table, sink).await
 }
 
@@ -91,7 +91,7 @@ async fn copy_from(
     source: &ConnectionInfo,
     table: &TableSchema,
     sink: Keep,
-) -> Result<Copied<Rows>, SourceError> {
+) -> Result<Copied<Rows>, PgError> {
     let (workers, progress) = (CopyWorkers::new(3), CopyProgress::default());
     let copied = soon(copy_table(source, table, &workers, &progress, || sink.clone())).await?;
     assert_eq!(progress.copied_rows.into_inner(), copied.parts.concat().len() as u64);

@@ -1,7 +1,7 @@
 use std::{ops::Deref, time::Duration};
 
 use bytes::Bytes;
-use tailrace_client::{ConnectionInfo, SourceError};
+use tailrace_client::{ConnectionInfo, PgError};
 use tailrace_model::{Lsn, ReplicaId, TableId, WireFormat};
 use tailrace_source::{
     CatalogReader, CatalogSnapshot, Listing, Session, SigningKey, Stream, StreamEvent, create_slot, pgoutput,
@@ -28,7 +28,7 @@ pub fn replica(name: &str) -> ReplicaId {
     name.parse().unwrap()
 }
 
-pub async fn attach(source: &ConnectionInfo, name: &str) -> Result<Lsn, SourceError> {
+pub async fn attach(source: &ConnectionInfo, name: &str) -> Result<Lsn, PgError> {
     create_slot(source, &replica(name), &Default::default(), &Default::default()).await
 }
 
@@ -78,7 +78,7 @@ impl Primary {
         let unlisted = session.review(&replica("a"), None, None).await.unwrap().unlisted;
         let tables = Vec::from_iter(unlisted.iter().map(|table| table.0));
         for outcome in session.list(&replica("a"), &tables, false).await.unwrap().values() {
-            assert!(matches!(outcome, Listing::Made), "{outcome:?}");
+            assert!(matches!(outcome, Listing::Added), "{outcome:?}");
         }
     }
 
@@ -121,7 +121,7 @@ impl Primary {
     }
 }
 
-pub async fn next_data(stream: &mut Stream) -> Result<(Lsn, Bytes), SourceError> {
+pub async fn next_data(stream: &mut Stream) -> Result<(Lsn, Bytes), PgError> {
     loop {
         if let StreamEvent::Data { lsn, message } = soon(stream.next()).await? {
             return Ok((lsn, message));
@@ -149,14 +149,14 @@ pub async fn soon<T>(future: impl Future<Output = T>) -> T {
 
 /// Asserts that a call failed, with these words in its cause and its fix.
 #[track_caller]
-pub fn refused<T>(outcome: Result<T, SourceError>, cause: &str, fix: &str) -> SourceError {
+pub fn refused<T>(outcome: Result<T, PgError>, cause: &str, fix: &str) -> PgError {
     let Err(error) = outcome else { panic!("no error about {cause}") };
     assert!(error.problem().cause.contains(cause) && error.problem().fix.contains(fix), "{error}");
     error
 }
 
 /// Logs in on an ordinary and on a replication connection, which must fare alike.
-pub async fn log_in(text: &str) -> Result<Session, SourceError> {
+pub async fn log_in(text: &str) -> Result<Session, PgError> {
     let source = ConnectionInfo::parse(text).unwrap();
     let session = Session::connect(&source).await;
     let stream = Stream::open(&source, &replica("absent"), Lsn(0), WireFormat::Binary, PATIENCE).await;

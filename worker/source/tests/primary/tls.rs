@@ -1,5 +1,5 @@
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-use tailrace_client::SourceError;
+use tailrace_client::PgError;
 use tailrace_source::Session;
 use tailrace_testkit::PASSWORD;
 
@@ -24,7 +24,7 @@ fn issue(primary: &Primary, name: &str, subject: CertificateParams, issuer: &Cer
 }
 
 /// `host` is only a name for the certificate to match, and `~` stands for the data folder.
-async fn connect(primary: &Primary, host: &str, more: &str) -> Result<Session, SourceError> {
+async fn connect(primary: &Primary, host: &str, more: &str) -> Result<Session, PgError> {
     let (port, more) = (primary.port, more.replace('~', &primary.data_dir().display().to_string()));
     log_in(&format!(
         "host={host} hostaddr=127.0.0.1 port={port} user=postgres password={PASSWORD} dbname=app {more}"
@@ -32,7 +32,7 @@ async fn connect(primary: &Primary, host: &str, more: &str) -> Result<Session, S
     .await
 }
 
-async fn version(session: Result<Session, SourceError>) -> String {
+async fn version(session: Result<Session, PgError>) -> String {
     let query = "SELECT coalesce(version, 'none') FROM pg_stat_ssl WHERE pid = pg_backend_pid()";
     session.unwrap().query_one(query, &[]).await.unwrap().get(0)
 }
