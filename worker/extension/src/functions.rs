@@ -73,7 +73,7 @@ fn table_states() -> TableIterator<
     TableIterator::new(manifests.into_iter().filter(|manifest| !manifest.schema.is_system()).map(
         |manifest| {
             let (state, detail) = match &manifest.contents {
-                Contents::Rows(_) | Contents::Graphs(_) => ("ready", None),
+                Contents::Rows(_) => ("ready", None),
                 Contents::Copying(why) => ("copying", Some(why.clone())),
                 // The primary's words may not have been UTF-8, and few encodings have the mark of that.
                 Contents::Failed(error) => ("failed", Some(error.replace(char::REPLACEMENT_CHARACTER, "?"))),

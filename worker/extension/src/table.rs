@@ -31,13 +31,18 @@ pub(crate) struct Opened {
 
 /// The table in the newest version, which is the one that the node's catalog describes.
 pub(crate) fn newest(relation: pg_sys::Oid) -> Option<Table> {
+    at_head(|head| reader().table(head, TableId(relation.to_u32()))).flatten()
+}
+
+/// Reads something in the newest version, if there is one.
+pub(crate) fn at_head<T>(read: impl Fn(u64) -> Result<T, StoreError>) -> Option<T> {
     loop {
         let head = reader().control().head();
-        match reader().table(head, TableId(relation.to_u32())) {
+        match read(head) {
             // The head is not pinned, so a newer one may have replaced it.
             Err(StoreError::VersionGone) if reader().control().head() != head => {}
             Err(StoreError::VersionGone) => return None,
-            table => return table.or_raise(),
+            found => return Some(found.or_raise()),
         }
     }
 }
@@ -114,7 +119,7 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
             format!("could not be copied: {error}"),
             "The copy is retried. `tailrace status` shows its progress.",
         ),
-        Contents::Excluded | Contents::Graphs(_) => (
+        Contents::Excluded => (
             "is excluded from this replica".into(),
             "Read it on the primary, or change the `tables` setting.",
         ),

@@ -133,7 +133,7 @@ pub(crate) async fn attach(replica: &Replica) -> Result<Checkpoint> {
         ..Checkpoint::default()
     };
     failpoint::around(Step::CheckpointWrite, || {
-        replica.catalog.write(&checkpoint, &[], &Definitions::default())
+        replica.catalog.write(&checkpoint, &[], None, &Definitions::default())
     })?;
     Ok(checkpoint)
 }

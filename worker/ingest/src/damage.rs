@@ -9,8 +9,7 @@ use std::{
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use tailrace_model::TableId;
-use tailrace_store::{FileName, Result};
+use tailrace_store::{FileName, Result, graph_file};
 
 use crate::{reader::Mail, replica::Replica};
 
@@ -41,20 +40,22 @@ impl Checks {
 /// Acts on a node's report. A file that the newest version has replaced needs no repairing.
 pub(crate) fn check(replica: &Replica, file: FileName) -> Result<()> {
     let Some(published) = replica.feed.published() else { return Ok(()) };
-    let mut manifests = published.manifests.values();
-    match manifests.find(|manifest| manifest.files().any(|used| used == file)) {
-        Some(manifest) if replica.damage_checks.begin(file, Instant::now()) => {
-            verify(replica, manifest.schema.id, file)
+    let report = match published.manifests.values().find(|manifest| manifest.files().any(|used| used == file))
+    {
+        Some(manifest) => Mail::Damaged { table: manifest.schema.id, file },
+        None if graph_file::named_by(&published.graphs).any(|used| used == file) => {
+            Mail::GraphDamaged(file.id)
         }
-        _ => Ok(()),
-    }
+        None => return Ok(()),
+    };
+    if replica.damage_checks.begin(file, Instant::now()) { verify(replica, file, report) } else { Ok(()) }
 }
 
-/// Fails only if the disk or the store does, which says nothing about the file.
-pub(crate) fn verify(replica: &Replica, table: TableId, file: FileName) -> Result<()> {
+/// Sends `report` if the file is damaged. Fails only if the disk or the store does, which says nothing about the file.
+pub(crate) fn verify(replica: &Replica, file: FileName, report: Mail) -> Result<()> {
     match replica.files.verify(file) {
         Err(error) if error.is_damage() => {
-            replica.mailbox.send(Mail::Damaged { table, file });
+            replica.mailbox.send(report);
             Ok(())
         }
         other => other,

@@ -15,7 +15,7 @@ use std::{
 use anyhow::Result;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tailrace_model::{StorageId, TableId, graph::GRAPHS};
+use tailrace_model::{StorageId, TableId};
 use tailrace_store::{Contents, Manifest};
 use tonic::Status;
 
@@ -166,9 +166,7 @@ pub(crate) fn choose(names: &[String], manifests: &Manifests) -> Result<Vec<Tabl
 fn find(name: &str, manifests: &Manifests) -> Result<TableId, Status> {
     let as_sql = tailrace_model::parse_table_name(name);
     let named = |matches: &dyn Fn(&str, &str) -> bool| {
-        manifests.values().find(|manifest| {
-            manifest.schema.id != GRAPHS && matches(&manifest.schema.namespace, &manifest.schema.name)
-        })
+        manifests.values().find(|manifest| matches(&manifest.schema.namespace, &manifest.schema.name))
     };
     let manifest =
         named(&|namespace, table| as_sql.as_ref().is_some_and(|(n, t)| n == namespace && t == table))

@@ -5,14 +5,15 @@
 
 use std::{collections::HashMap, mem, sync::Arc, time::Duration};
 
-use tailrace_model::{Lsn, TableId, Version};
+use bytes::Bytes;
+use tailrace_model::{Lsn, TableId, Version, graph::Graph};
 use tailrace_proto::{Checkpoint, Commit, TableRoot, event::Kind};
-use tailrace_shared::{Cached, ManifestName};
-use tailrace_store::{Manifest, Rows, StoreError};
+use tailrace_shared::{Cached, GraphListName, ManifestName};
+use tailrace_store::{Manifest, Rows, StoreError, graph_file, graph_list};
 use tokio::{task::spawn_blocking, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::cache::Fetcher;
+use crate::cache::{Fetcher, Owner};
 
 /// How long a checkpoint that the node needs may wait for its files.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -22,8 +23,14 @@ pub(crate) enum Step {
     Progress(Lsn),
     Polled(Lsn),
     Commit(Commit),
-    /// With the names of all its pages' manifests. A table without one is gone.
-    Checkpoint(Checkpoint, Vec<(TableId, Option<ManifestName>)>),
+    /// With what all its pages change.
+    Checkpoint(Checkpoint, Vec<Update>),
+}
+
+/// One change that a checkpoint makes. What has no name is gone.
+pub(crate) enum Update {
+    Table(TableId, Option<ManifestName>),
+    Graphs(Option<GraphListName>),
 }
 
 pub(crate) struct Prefetcher {
@@ -71,41 +78,72 @@ impl Prefetcher {
     }
 
     fn hold(&mut self, checkpoint: Checkpoint) -> Result<(), StoreError> {
-        let (mut names, mut named, mut parts, mut wanted) =
-            (Vec::new(), HashMap::new(), Vec::new(), Vec::new());
-        for TableRoot { table_id, root: manifest } in mem::take(&mut self.manifests) {
-            let table = TableId(table_id);
-            let named: &mut Vec<_> = named.entry(table).or_default();
-            if manifest.is_empty() {
-                names.push((table, None));
-                continue;
+        let mut plan = Plan::default();
+        for TableRoot { table_id, root: encoded } in mem::take(&mut self.manifests) {
+            match TableId(table_id) {
+                graph_list::ENCODED_ID => plan.add_graphs(&graph_list::decode(&encoded)?)?,
+                table if encoded.is_empty() => plan.remove(Owner::Table(table), Update::Table(table, None)),
+                table => plan.add_table(table, &Manifest::decode(&encoded)?)?,
             }
-            let manifest = Manifest::decode(&manifest)?;
-            let (name, items) = ManifestName::of(&manifest)?;
-            names.push((table, Some(name)));
-            named.extend(items.iter().map(|(item, _)| *item));
-            named.extend(manifest.files().map(Cached::first_of));
-            parts.extend(items);
-            for newest in manifest.graphs().iter().filter_map(|graph| graph.generations.last()) {
-                wanted.extend(
-                    newest.deltas.iter().flatten().chain([&newest.manifest]).map(|&file| Cached::Graph(file)),
-                );
-            }
-            wanted.extend(
-                manifest.rows().filter(|_| !manifest.schema.is_system()).into_iter().flat_map(small_files),
-            );
         }
+        let Plan { updates, named, received, wanted } = plan;
         let (version, fetcher, filler) =
             (Version(checkpoint.xid), self.fetcher.clone(), self.fetcher.clone());
         fetcher.cache.note_checkpoint(version, named, mem::take(&mut self.is_first));
         let fetch = tokio::spawn(async move {
             // A backend that misses one of these will fetch it, and get the error.
             let _ = tokio::join!(
-                spawn_blocking(move || filler.cache.fill(parts)),
+                spawn_blocking(move || filler.cache.fill(received)),
                 fetcher.prefetch(wanted, version)
             );
         });
-        self.held = Some((Step::Checkpoint(checkpoint, names), AbortOnDropHandle::new(fetch)));
+        self.held = Some((Step::Checkpoint(checkpoint, updates), AbortOnDropHandle::new(fetch)));
+        Ok(())
+    }
+}
+
+/// What a checkpoint means for shared memory and for the cache.
+#[derive(Default)]
+struct Plan {
+    updates: Vec<Update>,
+    named: HashMap<Owner, Vec<Cached>>,
+    /// The items whose contents came with the checkpoint.
+    received: Vec<(Cached, Bytes)>,
+    /// The items to prefetch.
+    wanted: Vec<Cached>,
+}
+
+impl Plan {
+    fn remove(&mut self, owner: Owner, update: Update) {
+        self.named.insert(owner, Vec::new());
+        self.updates.push(update);
+    }
+
+    fn add_table(&mut self, table: TableId, manifest: &Manifest) -> Result<(), StoreError> {
+        let (name, items) = ManifestName::of(manifest)?;
+        self.updates.push(Update::Table(table, Some(name)));
+        let named = items.iter().map(|(item, _)| *item).chain(manifest.files().map(Cached::first_of));
+        self.named.insert(Owner::Table(table), named.collect());
+        self.received.extend(items);
+        let rows = manifest.rows().filter(|_| !manifest.schema.is_system());
+        self.wanted.extend(rows.into_iter().flat_map(small_files));
+        Ok(())
+    }
+
+    fn add_graphs(&mut self, graphs: &[Graph]) -> Result<(), StoreError> {
+        if graphs.is_empty() {
+            self.remove(Owner::Graphs, Update::Graphs(None));
+            return Ok(());
+        }
+        let (name, contents) = GraphListName::of(graphs)?;
+        self.updates.push(Update::Graphs(Some(name)));
+        let named = graph_file::named_by(graphs).map(Cached::first_of).chain([Cached::GraphList(name)]);
+        self.named.insert(Owner::Graphs, named.collect());
+        self.received.push((Cached::GraphList(name), contents));
+        for newest in graphs.iter().filter_map(|graph| graph.generations.last()) {
+            let files = newest.deltas.iter().flatten().chain([&newest.manifest]);
+            self.wanted.extend(files.map(|&file| Cached::Graph(file)));
+        }
         Ok(())
     }
 }

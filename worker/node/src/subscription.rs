@@ -6,7 +6,7 @@ use tailrace_shared::Batch;
 use tailrace_store::StoreError;
 
 use crate::{
-    prefetch::{Prefetcher, Step},
+    prefetch::{Prefetcher, Step, Update},
     progress::{Point, Progress},
 };
 
@@ -34,11 +34,16 @@ impl Subscription {
                     commit.delivery() == Delivery::Inline && batch.add_commit(point.version, tables)?;
                 self.progress.commit(point, is_stored);
             }
-            Step::Checkpoint(checkpoint, manifests) => {
+            Step::Checkpoint(checkpoint, updates) => {
                 if self.checkpoint.is_none() {
                     batch.begin_epoch()?;
                 }
-                manifests.into_iter().try_for_each(|(table, name)| batch.set_manifest(table, name))?;
+                for update in updates {
+                    match update {
+                        Update::Table(table, name) => batch.set_manifest(table, name)?,
+                        Update::Graphs(name) => batch.set_graphs(name),
+                    }
+                }
                 batch.set_checkpoint(Version(checkpoint.xid));
                 self.progress
                     .checkpoint(Point { version: Version(checkpoint.xid), lsn: Lsn(checkpoint.lsn) });

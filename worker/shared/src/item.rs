@@ -2,14 +2,18 @@
 
 use std::{
     hash::{BuildHasher, RandomState},
+    num::NonZeroU64,
     sync::LazyLock,
 };
 
 use bytes::Bytes;
-use tailrace_model::{FileId, TableId};
+use tailrace_model::{FileId, TableId, graph::Graph};
 use tailrace_store::{FileKind, FileName, FileSource, Manifest, Result, dead_rows, graph_file, key_index};
 
 use crate::CacheKind;
+
+/// Digests are comparable only within the agent's process.
+static DIGEST: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
 /// An item's name stands for one content, so a copy is right whenever and wherever it was made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,6 +31,7 @@ pub enum Cached {
     Manifest(TableId, u64),
     /// A `TableSchema`, by its digest.
     Schema(TableId, u64),
+    GraphList(GraphListName),
 }
 
 impl Cached {
@@ -34,7 +39,7 @@ impl Cached {
         match self {
             Self::Extent(..) | Self::Column(..) | Self::Bounds(..) => CacheKind::Extents,
             Self::Keys(_) | Self::DeadRows(_) | Self::Graph(_) => CacheKind::Extents,
-            Self::Manifest(..) => CacheKind::Manifests,
+            Self::Manifest(..) | Self::GraphList(_) => CacheKind::Manifests,
             Self::Schema(..) => CacheKind::Schemas,
         }
     }
@@ -58,7 +63,7 @@ impl Cached {
             Self::Keys(file) => Some(FileKind::Keys.named(file)),
             Self::DeadRows(file) => Some(FileKind::DeadRows.named(file)),
             Self::Graph(file) => Some(FileKind::Graph.named(file)),
-            Self::Manifest(..) | Self::Schema(..) => None,
+            Self::Manifest(..) | Self::Schema(..) | Self::GraphList(_) => None,
         }
     }
 
@@ -72,6 +77,7 @@ impl Cached {
             Self::Graph(file) => (b'G', file.0, 0),
             Self::Manifest(table, digest) => (b'T', digest, table.0),
             Self::Schema(table, digest) => (b'S', digest, table.0),
+            Self::GraphList(name) => (b'L', name.0.get(), 0),
         }
     }
 
@@ -85,6 +91,7 @@ impl Cached {
             b'G' => Self::Graph(FileId(long)),
             b'T' => Self::Manifest(TableId(short), long),
             b'S' => Self::Schema(TableId(short), long),
+            b'L' => Self::GraphList(GraphListName(NonZeroU64::new(long)?)),
             _ => return None,
         })
     }
@@ -110,9 +117,8 @@ pub struct ManifestName {
 }
 
 impl ManifestName {
-    /// With the items and their contents. Digests are comparable only within the agent's process.
+    /// Returns a manifest's name, and the two items with their contents.
     pub fn of(manifest: &Manifest) -> Result<(Self, [(Cached, Bytes); 2])> {
-        static DIGEST: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         let (contents, schema) =
             (serde_json::to_vec(&manifest.contents)?, serde_json::to_vec(&manifest.schema)?);
         let schema_digest = DIGEST.hash_one(&schema);
@@ -133,5 +139,17 @@ impl ManifestName {
     pub(super) fn decode(value: &[u8]) -> Option<Self> {
         let both = u128::from_be_bytes(value.try_into().ok()?);
         Some(Self { contents: (both >> 64) as u64, schema: both as u64 })
+    }
+}
+
+/// Names the item that lists a version's graphs, by its digest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct GraphListName(pub(super) NonZeroU64);
+
+impl GraphListName {
+    /// Returns the list's name, and the item's contents.
+    pub fn of(graphs: &[Graph]) -> Result<(Self, Bytes)> {
+        let contents = serde_json::to_vec(graphs)?;
+        Ok((Self(NonZeroU64::MIN | DIGEST.hash_one(&contents)), contents.into()))
     }
 }

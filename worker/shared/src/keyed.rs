@@ -8,13 +8,15 @@
 //! | `k` lane, layout, the start of the key, row id | version, then the rest of the key |
 //! | `x` lane, row id | the version that deleted it |
 
+use std::num::NonZeroU64;
+
 use bytes::Buf;
 use heed::{Database, Env, EnvFlags, EnvOpenOptions, types::Bytes};
 use smallvec::SmallVec;
 use tailrace_model::{Lsn, MAX_BACKENDS, RowId, StorageId, TableId, Version, key::LayoutId};
 use tailrace_store::{Result, StoreError};
 
-use crate::Paths;
+use crate::{GraphListName, Paths};
 
 pub(super) const DAMAGED: StoreError = StoreError::Damaged("shared memory");
 /// Address space only. What is in use is bounded by the publisher.
@@ -64,11 +66,14 @@ pub struct NodeSnapshot {
     pub checkpoint: Version,
     pub version: Version,
     pub lsn: Lsn,
+    /// `None` if the checkpoint has no graphs.
+    pub graphs: Option<GraphListName>,
 }
 
 impl NodeSnapshot {
     pub(super) fn encode(&self) -> Vec<u8> {
-        [self.subscription.into(), self.checkpoint.0, self.version.0, self.lsn.0]
+        let graphs = self.graphs.map_or(0, |name| name.0.get());
+        [self.subscription.into(), self.checkpoint.0, self.version.0, self.lsn.0, graphs]
             .map(u64::to_be_bytes)
             .concat()
     }
@@ -81,6 +86,7 @@ impl NodeSnapshot {
             checkpoint: Version(word()?),
             version: Version(word()?),
             lsn: Lsn(word()?),
+            graphs: NonZeroU64::new(word()?).map(GraphListName),
         })
     }
 }

@@ -30,7 +30,7 @@ pub use batch::{Row, RowBatch};
 pub use control::{Control, HEARTBEAT, Reached};
 pub use fetch::{Paths, REQUEST_BYTES, Request, SequencesAnswer};
 pub use index_scan::{IndexScan, Order};
-pub use item::{Cached, ManifestName, read_sealed};
+pub use item::{Cached, GraphListName, ManifestName, read_sealed};
 pub use keyed::NodeSnapshot;
 pub use live::LiveRows;
 pub use publisher::{Batch, Publisher};

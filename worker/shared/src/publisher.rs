@@ -18,7 +18,7 @@ use tailrace_store::{
 };
 
 use crate::{
-    CacheKind, Control, ManifestName, NodeSnapshot, Paths,
+    CacheKind, Control, GraphListName, ManifestName, NodeSnapshot, Paths,
     keyed::{self, EntryKey, Keyed, Lane},
 };
 
@@ -125,9 +125,10 @@ fn space_for(lane: Lane, changes: &[u8]) -> Result<u64> {
 }
 
 impl Batch<'_> {
-    /// Begins a subscription. Tables that its first checkpoint does not name are gone.
+    /// Begins a subscription. Tables and graphs that its first checkpoint does not name are gone.
     pub fn begin_epoch(&mut self) -> Result<()> {
         self.state.next.subscription += 1;
+        self.set_graphs(None);
         let tables: Vec<_> = self.state.manifests.keys().copied().collect();
         tables.into_iter().try_for_each(|table| self.set_manifest(table, None))
     }
@@ -142,6 +143,11 @@ impl Batch<'_> {
         if name.is_some() { manifests } else { gone }.insert(table, next.number);
         let value = name.map(ManifestName::encode).unwrap_or_default();
         Ok(self.entries.put(&mut self.txn, &keyed::manifest_key(table, next.number), &value)?)
+    }
+
+    /// Sets the list of graphs, or says that there are none.
+    pub fn set_graphs(&mut self, name: Option<GraphListName>) {
+        self.state.next.graphs = name;
     }
 
     /// The manifests set so far hold every commit up to `version`.

@@ -5,7 +5,7 @@ use std::{cell::Cell, fs::File, io::ErrorKind, rc::Rc, sync::Arc};
 use bytes::Bytes;
 use heed::{EnvFlags, RoTxn, WithTls};
 use roaring::RoaringTreemap;
-use tailrace_model::{FileId, TableId, TableSchema};
+use tailrace_model::{FileId, TableId, TableSchema, graph::Graph};
 use tailrace_store::{Extent, KeyIndex, Manifest, Result, Rows, dead_rows, graph_file, map};
 
 use crate::{
@@ -19,6 +19,7 @@ use crate::{
 /// How much a backend keeps. Manifests, schemas and bitmaps are decoded copies, counted by their stored size.
 const TABLES: usize = 256;
 const TABLE_BYTES: usize = 8 << 20;
+const GRAPH_LISTS: usize = 16;
 const BITMAPS: usize = 256;
 const BITMAP_BYTES: usize = 64 << 20;
 /// Extents and index files are maps of the shared files, so only their number matters.
@@ -38,6 +39,7 @@ pub struct Reader {
     fetches: Cell<u64>,
     manifests: Kept<Rc<Manifest>>,
     schemas: Kept<Arc<TableSchema>>,
+    graph_lists: Kept<Rc<[Graph]>>,
     extents: Kept<Rc<Extent>>,
     index_files: Kept<Rc<KeyIndex>>,
     bitmaps: Kept<Rc<RoaringTreemap>>,
@@ -80,6 +82,7 @@ impl Reader {
             fetches: Cell::new(0),
             manifests: Kept::new(TABLES, TABLE_BYTES),
             schemas: Kept::new(TABLES, TABLE_BYTES),
+            graph_lists: Kept::new(GRAPH_LISTS, TABLE_BYTES),
             extents: Kept::new(EXTENT_MAPS, usize::MAX),
             index_files: Kept::new(INDEX_FILE_MAPS, usize::MAX),
             bitmaps: Kept::new(BITMAPS, BITMAP_BYTES),
@@ -131,6 +134,14 @@ impl Reader {
         }
         drop(txn);
         names.into_iter().map(|(id, name)| self.manifest(&snapshot, id, name)).collect()
+    }
+
+    /// Returns the graphs that a snapshot has.
+    pub fn graphs(&self, snapshot: &NodeSnapshot) -> Result<Rc<[Graph]>> {
+        let Some(name) = snapshot.graphs else { return Ok(Rc::default()) };
+        self.get(&self.graph_lists, Cached::GraphList(name), snapshot, |file| {
+            Ok(serde_json::from_slice(&file)?)
+        })
     }
 
     fn manifest_name(&self, txn: &RoTxn<'_>, number: u64, id: TableId) -> Result<Option<ManifestName>> {

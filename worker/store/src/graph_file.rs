@@ -1,9 +1,11 @@
 //! The envelope of a graph's files. `tailrace_graph` gives their bodies a meaning.
 
-use bytes::Bytes;
-use tailrace_model::FileId;
+use std::collections::BTreeSet;
 
-use crate::{Directory, FileKind, Result, sealed::Envelope};
+use bytes::Bytes;
+use tailrace_model::{FileId, graph::Graph};
+
+use crate::{Directory, FileKind, FileName, Result, sealed::Envelope};
 
 pub const ENVELOPE: Envelope = Envelope { what: "a graph's file", magic: b"TRGR", version: 1 };
 
@@ -22,4 +24,9 @@ pub fn read(directory: &Directory, id: FileId) -> Result<Bytes> {
     let file = directory.map(FileKind::Graph.named(id))?;
     ENVELOPE.verify(id, &file)?;
     ENVELOPE.body(&file)
+}
+
+/// Lists each file that these graphs name, once.
+pub fn named_by(graphs: &[Graph]) -> impl Iterator<Item = FileName> + use<> {
+    BTreeSet::from_iter(graphs.iter().flat_map(Graph::files)).into_iter().map(|id| FileKind::Graph.named(id))
 }

@@ -9,6 +9,7 @@ mod extent;
 pub mod failpoint;
 mod files;
 pub mod graph_file;
+pub mod graph_list;
 mod index_file;
 pub mod key_index;
 mod manifest;

@@ -1,11 +1,10 @@
 //! A table at a checkpoint: its schema, and the files that hold its rows.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tailrace_model::{
     FileId, IndexSchema, RowId, StorageId, TableSchema,
-    graph::{GRAPHS, Graph},
     key::{KeyLayout, KeyRange, LayoutId},
 };
 
@@ -25,8 +24,6 @@ pub enum Contents {
     /// As `Copying`, but the last copy failed with this error.
     Failed(String),
     Excluded,
-    /// Only under the id [`GRAPHS`].
-    Graphs(Vec<Graph>),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -123,25 +120,13 @@ impl Manifest {
     pub fn rows(&self) -> Option<&Rows> {
         match &self.contents {
             Contents::Rows(rows) => Some(rows),
-            Contents::Copying(_) | Contents::Failed(_) | Contents::Excluded | Contents::Graphs(_) => None,
+            Contents::Copying(_) | Contents::Failed(_) | Contents::Excluded => None,
         }
     }
 
-    pub fn of_graphs(graphs: Vec<Graph>) -> Self {
-        let (namespace, name) = ("tailrace_graph".into(), "graphs".into());
-        let schema = TableSchema { id: GRAPHS, namespace, name, ..TableSchema::default() };
-        Self { schema: Arc::new(schema), contents: Contents::Graphs(graphs) }
-    }
-
-    pub fn graphs(&self) -> &[Graph] {
-        if let Contents::Graphs(graphs) = &self.contents { graphs } else { &[] }
-    }
-
-    /// Each that it names, once.
+    /// Lists each stored file that it names, once.
     pub fn files(&self) -> impl Iterator<Item = FileName> {
-        let of_graphs = BTreeSet::from_iter(self.graphs().iter().flat_map(Graph::files));
-        let of_rows = self.rows().into_iter().flat_map(Rows::files);
-        of_rows.chain(of_graphs.into_iter().map(|id| FileKind::Graph.named(id)))
+        self.rows().into_iter().flat_map(Rows::files)
     }
 }
 

@@ -18,9 +18,8 @@ use std::rc::Rc;
 use pgrx::{PgSqlErrorCode, pg_sys};
 pub(crate) use scan::{install, replace_path};
 pub(crate) use status::is_building;
-use tailrace_model::graph::{GRAPHS, Graph, Shape};
+use tailrace_model::graph::{Graph, Shape};
 use tailrace_shared::NodeSnapshot;
-use tailrace_store::Manifest;
 
 use crate::{
     shared::{OrRaise, raise, reader},
@@ -30,7 +29,7 @@ use crate::{
 /// A graph whose declaration fits the statement's version.
 struct Found {
     snapshot: NodeSnapshot,
-    manifest: Rc<Manifest>,
+    graphs: Rc<[Graph]>,
     at: usize,
 }
 
@@ -44,14 +43,13 @@ impl Found {
         }
         // SAFETY: a function in a query runs under a snapshot.
         let number = unsafe { version::of(pg_sys::GetActiveSnapshot()) };
-        let position = |manifest: &Manifest| manifest.graphs().iter().position(|graph| graph.name == name);
-        let graphs = reader().table(number, GRAPHS).or_raise();
-        let Some(found) = graphs.and_then(|it| {
-            Some(Self { at: position(&it.manifest)?, snapshot: it.snapshot, manifest: it.manifest })
-        }) else {
+        let snapshot = reader().snapshot(number).or_raise();
+        let graphs = reader().graphs(&snapshot).or_raise();
+        let Some(at) = graphs.iter().position(|graph| graph.name == name) else {
             let fix = "tailrace_graph.sync_health lists the graphs. Declare one under `graphs` in the replica's settings.";
             raise(ERRCODE_UNDEFINED_OBJECT, format!("graph \"{name}\" does not exist"), fix)
         };
+        let found = Self { snapshot, graphs, at };
         found.check_names();
         found
     }
@@ -60,17 +58,14 @@ impl Found {
     fn check_names(&self) {
         let Graph { name, shape, .. } = self.graph();
         let is_same = |graph: &Graph| graph.name == *name && graph.shape == *shape;
-        if reader().control().head() != self.snapshot.number
-            && table::newest(GRAPHS.0.into())
-                .is_none_or(|newest| !newest.manifest.graphs().iter().any(is_same))
-        {
+        if reader().control().head() != self.snapshot.number && !newest_graphs().iter().any(is_same) {
             let cause = format!("graph \"{name}\" was altered after this transaction's snapshot");
             raise(PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE, cause, "Run the transaction again.");
         }
     }
 
     fn graph(&self) -> &Graph {
-        &self.manifest.graphs()[self.at]
+        &self.graphs[self.at]
     }
 
     fn shape(&self) -> &Shape {
@@ -96,6 +91,10 @@ impl Found {
             ))
         })
     }
+}
+
+fn newest_graphs() -> Rc<[Graph]> {
+    table::at_head(|head| reader().graphs(&reader().snapshot(head)?)).unwrap_or_default()
 }
 
 fn bad_argument(cause: impl Into<String>) -> ! {

@@ -1,10 +1,12 @@
 //! The views of the schema `tailrace_graph`, and what `wait_for_lsn` needs to know of graphs.
 
+use std::rc::Rc;
+
 use pgrx::{pg_extern, pg_sys};
 use tailrace_graph::State;
 use tailrace_model::{
     TableId,
-    graph::{GRAPHS, Generation},
+    graph::{Generation, Graph},
 };
 
 use super::call::{Rows, datum};
@@ -16,9 +18,13 @@ use crate::{
 /// Whether the newest version has a graph that cannot be walked yet, but soon can.
 pub(crate) fn is_building() -> bool {
     let newest = |id: TableId| table::newest(id.0.into()).map(|table| (*table.manifest).clone());
-    newest(GRAPHS).is_some_and(|manifest| {
-        manifest.graphs().iter().any(|graph| State::of(graph, &newest) == State::Building)
-    })
+    super::newest_graphs().iter().any(|graph| State::of(graph, &newest) == State::Building)
+}
+
+fn graphs() -> Rc<[Graph]> {
+    // SAFETY: a function in a query runs under a snapshot.
+    let number = unsafe { version::of(pg_sys::GetActiveSnapshot()) };
+    reader().graphs(&reader().snapshot(number).or_raise()).or_raise()
 }
 
 fn manifest(id: TableId) -> Option<tailrace_store::Manifest> {
@@ -31,7 +37,7 @@ fn manifest(id: TableId) -> Option<tailrace_store::Manifest> {
 fn graph_states(fcinfo: pg_sys::FunctionCallInfo) {
     // SAFETY: `sql/graph.sql` declares it to return a set of records.
     let result = unsafe { Rows::new(fcinfo, true) };
-    for graph in manifest(GRAPHS).iter().flat_map(|manifest| manifest.graphs()) {
+    for graph in graphs().iter() {
         let state = State::of(graph, &manifest);
         let rows = if let State::Ready(rows) = state { Some(rows as i64) } else { None };
         let generation = graph.generations.last().map(|last| last.number as i64);
@@ -51,7 +57,7 @@ fn graph_states(fcinfo: pg_sys::FunctionCallInfo) {
 fn graph_generations(fcinfo: pg_sys::FunctionCallInfo) {
     // SAFETY: `sql/graph.sql` declares it to return a set of records.
     let result = unsafe { Rows::new(fcinfo, true) };
-    for graph in manifest(GRAPHS).iter().flat_map(|manifest| manifest.graphs()) {
+    for graph in graphs().iter() {
         for generation @ Generation { number, origin, sources, chunks, deltas, bytes, .. } in
             &graph.generations
         {

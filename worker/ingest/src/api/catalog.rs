@@ -54,7 +54,6 @@ impl catalog_server::Catalog for Api {
                 Contents::Copying(why) => manifests::Contents::Copying(why),
                 Contents::Failed(error) => manifests::Contents::Failed(error),
                 Contents::Excluded => manifests::Contents::Excluded(true),
-                Contents::Graphs(_) => return Err(absent("table", table_id, &view)),
             };
             Ok(proto::GetRootsResponse {
                 version: catalog_version(view.stamp),
@@ -72,9 +71,9 @@ impl catalog_server::Catalog for Api {
         let proto::GetStoredRootRequest { table_id, xid: version } = request.into_inner();
         self.blocking(move |replica| {
             let view = view(replica, version)?;
-            let manifest = view.manifest(TableId(table_id)).map_err(internal)?;
+            let manifest = view.encoded_manifest(TableId(table_id)).map_err(internal)?;
             let manifest = manifest.ok_or_else(|| absent("table", table_id, &view))?;
-            Ok(proto::GetStoredRootResponse { root: manifest.encode().map_err(internal)?.into() })
+            Ok(proto::GetStoredRootResponse { root: manifest.into() })
         })
         .await
     }

@@ -27,7 +27,7 @@ use tonic::{Request, Response, Status, transport::Server};
 pub(crate) use self::gauges::Gauges;
 use crate::{
     damage,
-    feed::{Manifests, PAGE_BYTES},
+    feed::{Manifests, PAGE_BYTES, Published},
     leases::Lease,
     reader::Mail,
     replica::Replica,
@@ -81,9 +81,12 @@ fn internal(error: impl Into<anyhow::Error>) -> Status {
     Status::internal(format!("{:#}", error.into()))
 }
 
+fn published(replica: &Replica) -> Result<Published, Status> {
+    replica.feed.published().ok_or_else(|| Status::unavailable("the primary's tables are not known yet"))
+}
+
 fn known_tables(replica: &Replica) -> Result<Arc<Manifests>, Status> {
-    let published = replica.feed.published();
-    Ok(published.ok_or_else(|| Status::unavailable("the primary's tables are not known yet"))?.manifests)
+    Ok(published(replica)?.manifests)
 }
 
 fn file_name(text: &str) -> Result<FileName, Status> {
@@ -240,7 +243,7 @@ impl Ingest for Api {
         request: Request<proto::RebuildGraphRequest>,
     ) -> Reply<proto::RebuildGraphResponse> {
         let (replica, name) = (self.replica(), request.into_inner().name);
-        let graph = status::of_graphs(&*known_tables(&replica)?).into_iter().find(|graph| graph.name == name);
+        let graph = status::of_graphs(&published(&replica)?).into_iter().find(|graph| graph.name == name);
         let unknown = || {
             Status::not_found(format!(
                 "the replica has no graph {name:?}\nFix: Name it as `tailrace status` does."

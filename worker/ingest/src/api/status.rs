@@ -3,10 +3,7 @@
 use std::{sync::atomic::Ordering, time::Instant};
 
 use tailrace_graph::State;
-use tailrace_model::{
-    TableList,
-    graph::{GRAPHS, Generation},
-};
+use tailrace_model::{TableList, graph::Generation};
 use tailrace_proto::{
     Fault, GraphStatus, NodeStatus, Phase, Problem, ReplicaStatus, ResyncProgress, TableState, TableStatus,
 };
@@ -14,7 +11,7 @@ use tailrace_source::slot_name;
 use tailrace_store::{Contents, Manifest};
 
 use crate::{
-    feed::Manifests,
+    feed::{Manifests, Published},
     replica::{CopyStatus, Replica, Status},
     resync::Resync,
 };
@@ -72,7 +69,7 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
         retained_wal_bytes: status.retained_wal_bytes,
         lag_seconds: status.lag_seconds().max(behind_for.as_secs_f64()),
         tables,
-        graphs: published.as_ref().map(|published| of_graphs(&published.manifests)).unwrap_or_default(),
+        graphs: published.as_ref().map(of_graphs).unwrap_or_default(),
         run: replica.epoch,
         unmatched_include: unmatched(TableList::Include),
         unmatched_exclude: unmatched(TableList::Exclude),
@@ -121,8 +118,8 @@ pub(super) fn of_resync(replica: &Replica, request: &Resync, manifests: &Manifes
     ResyncProgress { complete: request.is_complete(manifests), tables: tables.collect() }
 }
 
-pub(super) fn of_graphs(manifests: &Manifests) -> Vec<GraphStatus> {
-    let graphs = manifests.get(&GRAPHS).into_iter().flat_map(|manifest| manifest.graphs()).map(|graph| {
+pub(super) fn of_graphs(Published { manifests, graphs, .. }: &Published) -> Vec<GraphStatus> {
+    let graphs = graphs.iter().map(|graph| {
         let (state, last) = (
             State::of(graph, &|id| manifests.get(&id).map(|manifest| (**manifest).clone())),
             graph.generations.last(),
@@ -151,7 +148,7 @@ fn of_table(manifest: &Manifest, status: &Status) -> TableStatus {
         Contents::Rows(_) => (TableState::Ready, ""),
         Contents::Copying(why) => (TableState::Copying, why.as_str()),
         Contents::Failed(error) => (TableState::Failed, error.as_str()),
-        Contents::Excluded | Contents::Graphs(_) => (TableState::Excluded, ""),
+        Contents::Excluded => (TableState::Excluded, ""),
     };
     TableStatus {
         name: manifest.schema.qualified_name(),

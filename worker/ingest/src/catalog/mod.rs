@@ -4,6 +4,7 @@
 //! write, after the files that they name. The checkpoint also says where the log must be read again, and up
 //! to which commit it is already applied.
 
+mod graphs;
 mod history;
 mod read;
 mod records;
@@ -18,7 +19,7 @@ use std::{collections::BTreeMap, path::Path, sync::Arc};
 use anyhow::{Context, Result, anyhow, bail};
 use rocksdb::{DB, LogLevel, Options, WriteBatch, WriteOptions};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use tailrace_model::{Delta, Objects, Problem, ReplicaId, TableId, UserType};
+use tailrace_model::{Delta, Objects, Problem, ReplicaId, TableId, UserType, graph::Graph};
 use tailrace_store::{
     Manifest,
     failpoint::{self, Step},
@@ -26,6 +27,7 @@ use tailrace_store::{
 
 use self::records::Snapshot;
 pub(crate) use self::{
+    graphs::GraphsChange,
     history::{Change, ChangeKind},
     read::View,
     records::{IndexName, IndexState, Stamp},
@@ -64,6 +66,7 @@ pub(crate) struct Definitions {
 }
 
 /// A table at the last checkpoint and at the new one. `None` where it does not exist.
+#[derive(Clone, Copy)]
 pub(crate) struct TableChange<'a> {
     pub(crate) id: TableId,
     pub(crate) before: Option<&'a Manifest>,
@@ -73,6 +76,7 @@ pub(crate) struct TableChange<'a> {
 /// The catalog's contents at one version.
 pub(crate) struct Loaded {
     pub(crate) manifests: BTreeMap<TableId, Arc<Manifest>>,
+    pub(crate) graphs: Arc<[Graph]>,
     pub(crate) objects: Objects,
     pub(crate) types: BTreeMap<u32, UserType>,
     pub(crate) namespaces: BTreeMap<u32, String>,

@@ -5,10 +5,10 @@ use std::{collections::BTreeMap, sync::Arc};
 use anyhow::{Context, Result};
 use serde::de::DeserializeOwned;
 use tailrace_model::{Delta, Objects, TableId, TableSchema, UserType, Version};
-use tailrace_store::Manifest;
+use tailrace_store::{Manifest, graph_list};
 
 use super::{
-    Catalog, Change, Loaded, history,
+    Catalog, Change, Loaded, graphs, history,
     records::{IndexName, Snapshot, Stamp, Stats, SystemTable, object_name},
     versions::JOURNAL_START_KEY,
 };
@@ -32,10 +32,12 @@ impl Catalog {
                 Arc::new(snapshot.with_contents(snapshot.complete(names, version)?, version)?),
             );
         }
+        manifests.remove(&graph_list::ENCODED_ID);
         let mut objects = snapshot.objects(version)?;
         objects.retain(|name, _| !name.starts_with(history::PREFIX));
         Ok(Loaded {
             manifests,
+            graphs: snapshot.graphs(version)?.into(),
             objects,
             types: snapshot.all(&SystemTable::UserTypes.prefix(), version)?,
             namespaces: snapshot.all(&SystemTable::NamespaceNames.prefix(), version)?,
@@ -96,7 +98,19 @@ impl View<'_> {
     }
 
     pub(crate) fn manifest(&self, table: TableId) -> Result<Option<Manifest>> {
-        self.snapshot.manifest(table, self.stamp.version)
+        match table {
+            graph_list::ENCODED_ID => Ok(None),
+            _ => self.snapshot.manifest(table, self.stamp.version),
+        }
+    }
+
+    /// Returns a table's manifest, or the list of graphs, as nodes receive it.
+    pub(crate) fn encoded_manifest(&self, table: TableId) -> Result<Option<Vec<u8>>> {
+        if table == graph_list::ENCODED_ID {
+            let encoded = graph_list::encode(&self.snapshot.graphs(self.stamp.version)?)?;
+            return Ok(Some(encoded).filter(|encoded| !encoded.is_empty()));
+        }
+        Ok(self.manifest(table)?.map(|manifest| manifest.encode()).transpose()?)
     }
 
     pub(crate) fn stats(&self, table: TableId) -> Result<Option<Stats>> {
@@ -180,6 +194,9 @@ impl Snapshot<'_> {
     }
 
     fn with_contents(&self, schema: TableSchema, version: Version) -> Result<Manifest> {
+        if schema.id == graph_list::ENCODED_ID {
+            return Ok(graphs::placeholder());
+        }
         let contents = self.one(&SystemTable::TableManifests.id(schema.id.0), version)?;
         let contents =
             contents.with_context(|| format!("the catalog has lost the root of {}", schema.name))?;

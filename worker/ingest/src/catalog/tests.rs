@@ -53,7 +53,7 @@ impl Bed {
             ready: true,
             ..Checkpoint::default()
         };
-        self.catalog.write(&checkpoint, &Vec::from_iter(tables), &definitions).unwrap();
+        self.catalog.write(&checkpoint, &Vec::from_iter(tables), None, &definitions).unwrap();
         for (id, manifest) in manifests {
             match manifest {
                 Some(manifest) => self.manifests.insert(id, manifest),

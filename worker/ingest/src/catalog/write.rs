@@ -10,10 +10,10 @@ use anyhow::Result;
 use rocksdb::WriteBatch;
 use serde::Serialize;
 use tailrace_model::{TableId, TableSchema, Version};
-use tailrace_store::{Manifest, Readiness};
+use tailrace_store::{Manifest, Readiness, graph_list};
 
 use super::{
-    CHECKPOINT_KEY, Catalog, Definitions, TableChange, history,
+    CHECKPOINT_KEY, Catalog, Definitions, GraphsChange, TableChange, history,
     records::{IndexName, IndexState, Record, Snapshot, Stamp, Stats, SystemTable, object_id},
     versions::{Ids, JOURNAL_START_KEY, VersionRecord, encode_journal},
 };
@@ -30,6 +30,7 @@ impl Catalog {
         &self,
         checkpoint: &Checkpoint,
         tables: &[TableChange<'_>],
+        graphs: Option<GraphsChange<'_>>,
         definitions: &Definitions,
     ) -> Result<()> {
         let (snapshot, version) = (self.snapshot(), checkpoint.version);
@@ -43,6 +44,20 @@ impl Catalog {
         };
         let mut writer =
             Writer { batch: WriteBatch::default(), version_record, ids: snapshot.written(version, version)? };
+        for table in tables {
+            let contents = [table.before, table.after].map(|side| side.map(|manifest| &manifest.contents));
+            writer.update(SystemTable::TableManifests.id(table.id.0), contents)?;
+        }
+        if let Some(graphs) = graphs {
+            writer.update(SystemTable::TableManifests.id(graph_list::ENCODED_ID.0), graphs.contents())?;
+        }
+        let placeholders = graphs.map(GraphsChange::placeholders);
+        let of_graphs = placeholders.iter().map(|[before, after]| TableChange {
+            id: graph_list::ENCODED_ID,
+            before: before.as_ref(),
+            after: after.as_ref(),
+        });
+        let tables = &Vec::from_iter(of_graphs.chain(tables.iter().copied()));
         tables.iter().try_for_each(|table| writer.table(table))?;
         writer.definitions(definitions)?;
 
@@ -74,12 +89,9 @@ struct Writer {
 }
 
 impl Writer {
+    /// Writes all of a table's records but its contents.
     fn table(&mut self, &TableChange { id, before, after }: &TableChange<'_>) -> Result<()> {
         let sides = [before, after];
-        self.update(
-            SystemTable::TableManifests.id(id.0),
-            sides.map(|manifest| manifest.map(|manifest| &manifest.contents)),
-        )?;
         self.update(SystemTable::TableStats.id(id.0), sides.map(|manifest| manifest.and_then(stats)))?;
         self.index_names(id, sides)?;
         if before.zip(after).is_some_and(|(before, after)| Arc::ptr_eq(&before.schema, &after.schema)) {

@@ -18,14 +18,15 @@ use std::{
 use anyhow::{Context, Result};
 use garbage::Garbage;
 pub(crate) use stored::{Frozen, Stored};
-use tailrace_model::{FileId, TableId, TableSchema};
+use tailrace_model::{FileId, TableId, TableSchema, graph::Graph};
 use tailrace_store::{
     Contents, FileName, Manifest, Rows,
     failpoint::{self, Step},
+    graph_file,
 };
 
 use crate::{
-    catalog::{Definitions, Loaded, TableChange},
+    catalog::{Definitions, GraphsChange, Loaded, TableChange},
     checkpoint::Checkpoint,
     damage,
     feed::Manifests,
@@ -39,6 +40,8 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// The log reader sends a job only once it has taken in the last one's outcome.
 pub(crate) struct Job {
     pub(crate) tables: Vec<(TableId, Update)>,
+    /// All graphs, if any has changed.
+    pub(crate) graphs: Option<Arc<[Graph]>>,
     /// Files that the reader no longer uses.
     pub(crate) released: Vec<FileName>,
     /// `None` in the middle of a commit, which only needs its rows out of memory.
@@ -68,6 +71,10 @@ pub(crate) struct Committer {
     replaced: BTreeMap<TableId, Option<Arc<Manifest>>>,
     /// The tables that have changed since the last checkpoint that was published.
     unpublished: BTreeSet<TableId>,
+    graphs: Arc<[Graph]>,
+    /// The graphs at the last checkpoint, if they have changed since.
+    replaced_graphs: Option<Arc<[Graph]>>,
+    graphs_are_unpublished: bool,
     garbage: Garbage,
     /// Files before this one are of earlier epochs.
     first_file: FileId,
@@ -85,6 +92,9 @@ impl Committer {
             manifests: loaded.manifests.clone(),
             replaced: BTreeMap::new(),
             unpublished: BTreeSet::new(),
+            graphs: loaded.graphs.clone(),
+            replaced_graphs: None,
+            graphs_are_unpublished: true,
             garbage: Garbage::new(checkpoint, first_file),
             replica,
             log_dir,
@@ -114,12 +124,16 @@ impl Committer {
     fn take_stock(&mut self) -> Result<()> {
         let listed = self.replica.files.list()?.into_iter();
         let mut unnamed: HashSet<_> = listed.filter(|name| name.id < self.first_file).collect();
+        let missing = Vec::from_iter(graph_file::named_by(&self.graphs).filter(|name| !unnamed.remove(name)));
+        if let Some(&file) = missing.first() {
+            damage::verify(&self.replica, file, Mail::GraphDamaged(file.id))?;
+        }
         for (&table, manifest) in &self.manifests {
             let missing = Vec::from_iter(manifest.files().filter(|name| !unnamed.remove(name)));
             let is_half_dead =
                 |rows: &Rows| rows.segments.iter().map(|it| it.rows).sum::<u64>() > 2 * rows.live_rows;
             if let Some(&file) = missing.first() {
-                damage::verify(&self.replica, table, file)?;
+                damage::verify(&self.replica, file, Mail::Damaged { table, file })?;
             } else if manifest.rows().is_some_and(is_half_dead) {
                 self.replica.mailbox.send(Mail::Compact(table));
             }
@@ -132,6 +146,9 @@ impl Committer {
         let (mut outcome, mut mail) = (Outcome::default(), Vec::new());
         let hold = Arc::downgrade(&outcome.hold);
         self.garbage.replaced(job.released, &hold);
+        if let Some(graphs) = job.graphs {
+            self.replaced_graphs.get_or_insert(mem::replace(&mut self.graphs, graphs));
+        }
         for (table, update) in job.tables {
             self.replaced.entry(table).or_insert_with(|| self.manifests.get(&table).cloned());
             match update {
@@ -182,6 +199,9 @@ impl Committer {
     ) -> Result<()> {
         let replaced = mem::take(&mut self.replaced);
         self.unpublished.extend(replaced.keys());
+        let replaced_graphs = self.replaced_graphs.take();
+        self.graphs_are_unpublished |= replaced_graphs.is_some();
+        let graphs = replaced_graphs.as_deref().map(|before| GraphsChange { before, after: &self.graphs });
         let change = |(&id, before)| TableChange {
             id,
             before: Option::as_deref(before),
@@ -197,7 +217,7 @@ impl Committer {
 
         self.replica.files.sync().context("cannot write segments")?;
         self.replica.storage.check_claim()?;
-        failpoint::around(step, || self.replica.catalog.write(&checkpoint, &changes, definitions))?;
+        failpoint::around(step, || self.replica.catalog.write(&checkpoint, &changes, graphs, definitions))?;
         self.replica.metrics.checkpoints.inc();
         self.garbage.recorded(&checkpoint, self.replica.files.next_id(), hold);
         let replay_from = checkpoint.replay_from;
@@ -219,7 +239,8 @@ impl Committer {
         let is_new =
             feed.published().is_none_or(|published| published.checkpoint.version < checkpoint.version);
         if is_new && checkpoint.may_be_served() {
-            feed.publish(checkpoint, &self.manifests, mem::take(&mut self.unpublished))?;
+            let graphs = mem::take(&mut self.graphs_are_unpublished).then(|| self.graphs.clone());
+            feed.publish(checkpoint, &self.manifests, mem::take(&mut self.unpublished), graphs)?;
         }
         Ok(())
     }

@@ -12,9 +12,9 @@ use std::{
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use tailrace_model::{Lsn, TableId, Version};
+use tailrace_model::{Lsn, TableId, Version, graph::Graph};
 use tailrace_proto::{self as proto, Event, event::Kind};
-use tailrace_store::{Contents, Manifest};
+use tailrace_store::{Contents, Manifest, graph_list};
 use tokio::sync::watch;
 
 use crate::{checkpoint::Checkpoint, write_cache::WriteCache};
@@ -58,6 +58,7 @@ pub(crate) struct Announced {
 pub(crate) struct Published {
     pub(crate) checkpoint: Arc<Checkpoint>,
     pub(crate) manifests: Arc<Manifests>,
+    pub(crate) graphs: Arc<[Graph]>,
     copying: bool,
 }
 
@@ -95,19 +96,23 @@ impl Feed {
         self.changed.send_replace(());
     }
 
-    /// Only the committer calls this, with the tables that have `changed` since it last did.
+    /// Only the committer calls this, with the tables that have `changed` since it last did, and the `graphs` if
+    /// they have.
     pub(crate) fn publish(
         &self,
         checkpoint: Checkpoint,
         manifests: &Manifests,
         changed: BTreeSet<TableId>,
+        graphs: Option<Arc<[Graph]>>,
     ) -> Result<()> {
         let earlier = self.published().map(|earlier| earlier.checkpoint.version);
         let changed = if earlier.is_some() { changed } else { manifests.keys().copied().collect() };
         let changed: Vec<_> = changed.into_iter().map(|table| (table, manifests.get(&table))).collect();
         let copying = self.note_copies(&changed);
         // The first has no subscribers yet.
-        let pages = earlier.map(|_| pages(&checkpoint, copying, changed.iter().copied())).transpose()?;
+        let pages = earlier
+            .map(|_| pages(&checkpoint, copying, graphs.as_deref(), changed.iter().copied()))
+            .transpose()?;
         self.cache.commits.set_flushed(checkpoint.version);
         // The commits since the earlier checkpoint stay, for subscribers that are a little behind.
         let kept_after = earlier.unwrap_or(checkpoint.version);
@@ -118,7 +123,9 @@ impl Feed {
         state.dropped += stale as u64;
         let after = state.announced.version;
         state.pages.extend(pages.into_iter().flatten().map(|page| (after, page)));
-        let mut shared = state.published.take().map(|earlier| earlier.manifests).unwrap_or_default();
+        let (mut shared, earlier_graphs) =
+            state.published.take().map(|earlier| (earlier.manifests, earlier.graphs)).unwrap_or_default();
+        let graphs = graphs.unwrap_or(earlier_graphs);
         // This copies the map only while someone else is reading it.
         let own = Arc::make_mut(&mut shared);
         for (table, manifest) in changed {
@@ -127,7 +134,8 @@ impl Feed {
                 None => own.remove(&table),
             };
         }
-        state.published = Some(Published { checkpoint: Arc::new(checkpoint), manifests: shared, copying });
+        state.published =
+            Some(Published { checkpoint: Arc::new(checkpoint), manifests: shared, graphs, copying });
         drop(state);
         self.changed.send_replace(());
         self.cache.commits.forget_through(kept_after);
@@ -198,7 +206,11 @@ impl Published {
     /// This checkpoint, in pages, for a node that has nothing.
     pub(crate) fn events(&self) -> Result<Vec<Kind>> {
         let manifests = self.manifests.iter().map(|(table, manifest)| (*table, Some(manifest)));
-        Ok(pages(&self.checkpoint, self.copying, manifests)?.into_iter().map(Kind::Checkpoint).collect())
+        let graphs = Some(&*self.graphs).filter(|graphs| !graphs.is_empty());
+        Ok(pages(&self.checkpoint, self.copying, graphs, manifests)?
+            .into_iter()
+            .map(Kind::Checkpoint)
+            .collect())
     }
 }
 
@@ -206,6 +218,7 @@ impl Published {
 fn pages<'a>(
     checkpoint: &Checkpoint,
     copying: bool,
+    graphs: Option<&[Graph]>,
     tables: impl Iterator<Item = (TableId, Option<&'a Arc<Manifest>>)>,
 ) -> Result<Vec<proto::Checkpoint>> {
     let page = |manifests, continued| proto::Checkpoint {
@@ -218,12 +231,14 @@ fn pages<'a>(
         continued,
     };
     let (mut pages, mut manifests, mut bytes) = (Vec::new(), Vec::new(), 0);
-    for (table, manifest) in tables {
+    let graphs = graphs.map(|graphs| (graph_list::ENCODED_ID, graph_list::encode(graphs)));
+    let tables = tables.map(|(table, manifest)| (table, manifest.map_or(Ok(Vec::new()), |it| it.encode())));
+    for (table, manifest) in graphs.into_iter().chain(tables) {
         if bytes >= PAGE_BYTES {
             pages.push(page(mem::take(&mut manifests), true));
             bytes = 0;
         }
-        let manifest = manifest.map(|manifest| manifest.encode()).transpose()?.unwrap_or_default();
+        let manifest = manifest?;
         bytes += manifest.len();
         manifests.push(proto::TableRoot { table_id: table.0, root: manifest.into() });
     }

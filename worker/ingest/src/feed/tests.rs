@@ -30,7 +30,9 @@ impl Rig {
 
     fn publish(&self, version: u64, manifests: &Manifests, changed: &[u32]) {
         let checkpoint = Checkpoint { version: Version(version), ..Checkpoint::default() };
-        self.feed.publish(checkpoint, manifests, changed.iter().copied().map(TableId).collect()).unwrap();
+        self.feed
+            .publish(checkpoint, manifests, changed.iter().copied().map(TableId).collect(), None)
+            .unwrap();
     }
 
     fn subscribe(&self) -> Place {

@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::Result;
-use tailrace_model::{TableId, Version, graph::GRAPHS};
+use tailrace_model::{TableId, Version};
 use tailrace_store::FileName;
 use tokio::sync::oneshot;
 
@@ -199,14 +199,17 @@ impl Reader {
             return Err(Stopped.into());
         }
         let changed = mem::take(&mut self.flushes.changed).into_iter();
-        let mut update = |id| match id {
-            GRAPHS => self.graphs.freeze(),
-            _ => self.tables.get_mut(&id).map_or(Update::Gone, Table::freeze),
-        };
+        let mut update = |id| self.tables.get_mut(&id).map_or(Update::Gone, Table::freeze);
         let tables = changed.map(|id| (id, update(id))).collect();
         let (outcome, in_flight) = mpsc::sync_channel(1);
         let checkpoint = checkpoint.map(|checkpoint| (checkpoint, mem::take(&mut self.schema.unrecorded)));
-        let job = Job { tables, released: mem::take(&mut self.flushes.released), checkpoint, outcome };
+        let job = Job {
+            tables,
+            graphs: self.graphs.take_changed(),
+            released: mem::take(&mut self.flushes.released),
+            checkpoint,
+            outcome,
+        };
         self.flushes.jobs.send(job).map_err(|_| Stopped)?;
         (self.flushes.in_flight, self.flushes.bytes) = (Some(in_flight), 0);
         Ok(())

@@ -14,16 +14,16 @@ use std::{
 use tailrace_graph::build::{Error, FullBuild, Job, Means};
 use tailrace_model::{
     FileId, Version,
-    graph::{BuildKind, GRAPHS, Generation, Graph, GraphSettings},
+    graph::{BuildKind, Generation, Graph, GraphSettings},
     mirror::CatalogColumns,
 };
-use tailrace_store::{FileKind, Manifest};
+use tailrace_store::FileKind;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::{Mail, Reader};
-use crate::{committer::Update, memory, replica::Replica};
+use crate::{feed::Published, memory, replica::Replica};
 
 const FIRST_RETRY: Duration = Duration::from_secs(5);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
@@ -35,6 +35,8 @@ pub(super) struct Graphs {
     /// The settings or the schema have changed since the shapes were worked out.
     pub(super) are_stale: bool,
     graphs: Vec<Graph>,
+    /// The committer has yet to get `graphs`.
+    have_changed: bool,
     /// By the graph's name.
     upkeep: HashMap<String, Upkeep>,
     build_turn: Arc<Mutex<()>>,
@@ -62,24 +64,20 @@ pub(crate) struct Built {
 }
 
 impl Graphs {
-    pub(super) fn resume(settings: watch::Receiver<Vec<GraphSettings>>, stored: Option<&Manifest>) -> Self {
-        let graphs = stored.map(|manifest| manifest.graphs().to_vec()).unwrap_or_default();
+    pub(super) fn resume(settings: watch::Receiver<Vec<GraphSettings>>, stored: &[Graph]) -> Self {
         Self {
             settings,
             columns: None,
             are_stale: true,
-            graphs,
+            graphs: stored.to_vec(),
+            have_changed: false,
             upkeep: HashMap::new(),
             build_turn: Arc::default(),
         }
     }
 
-    pub(super) fn freeze(&self) -> Update {
-        if self.graphs.is_empty() {
-            Update::Gone
-        } else {
-            Update::WithoutRows(Manifest::of_graphs(self.graphs.clone()))
-        }
+    pub(super) fn take_changed(&mut self) -> Option<Arc<[Graph]>> {
+        mem::take(&mut self.have_changed).then(|| self.graphs[..].into())
     }
 
     fn files(&self) -> BTreeSet<FileId> {
@@ -109,7 +107,7 @@ impl Reader {
         self.flushes
             .released
             .extend(before.difference(&self.graphs.files()).map(|&id| FileKind::Graph.named(id)));
-        self.flushes.grew(GRAPHS, 0);
+        self.graphs.have_changed = true;
     }
 
     pub(super) fn rebuild_graph(&mut self, name: String) {
@@ -243,13 +241,9 @@ impl Upkeep {
             return None;
         }
         let hold = replica.leases.hold_since(version);
-        let manifests = replica.feed.published()?.manifests;
+        let Published { manifests, graphs, .. } = replica.feed.published()?;
         // The shape goes with those tables only once it is published too.
-        manifests
-            .get(&GRAPHS)?
-            .graphs()
-            .iter()
-            .find(|it| (&it.name, &it.shape) == (&graph.name, &graph.shape))?;
+        graphs.iter().find(|it| (&it.name, &it.shape) == (&graph.name, &graph.shape))?;
         let manifest = |id| manifests.get(&id).map(|manifest| (**manifest).clone());
         let mut work = Job::new(graph.shape.as_ref().ok()?, &graph.generations, &manifest)?;
         self.damaged.retain(|&file| graph.files().any(|used| used == file));

@@ -32,7 +32,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use tailrace_client::PgError;
-use tailrace_model::{FileId, Lsn, StorageId, TableId, TableList, TablePattern, Version, graph::GRAPHS};
+use tailrace_model::{FileId, Lsn, StorageId, TableId, TableList, TablePattern, Version};
 use tailrace_source::{CatalogSnapshot, CommitMark, CommitMarks};
 use tailrace_store::{Contents, FileName, IndexFile, Manifest, StoreError};
 use tokio::sync::oneshot;
@@ -94,6 +94,8 @@ pub(crate) enum Mail {
     Verify(verify::Request),
     GraphBuilt(graphs::Built),
     RebuildGraph(String),
+    /// A file of a graph is damaged or missing.
+    GraphDamaged(FileId),
     /// A stored file is damaged or missing. Nothing happens unless the table still uses it.
     Damaged {
         table: TableId,
@@ -143,11 +145,11 @@ impl Reader {
     pub(crate) fn new(
         replica: Arc<Replica>,
         checkpoint: Checkpoint,
-        mut loaded: Loaded,
+        loaded: Loaded,
         cursor: Cursor,
         jobs: mpsc::SyncSender<Job>,
     ) -> Result<Self> {
-        let graphs = Graphs::resume(replica.graphs.clone(), loaded.manifests.remove(&GRAPHS).as_deref());
+        let graphs = Graphs::resume(replica.graphs.clone(), &loaded.graphs);
         let mut exclusions = replica.settings.tables.patterns().expect("the settings were validated");
         exclusions.retain(|pattern| pattern.list == TableList::Exclude);
         let mut reader = Self {
@@ -246,7 +248,7 @@ impl Reader {
                 Mail::Compact(table) => self.compact(table),
                 Mail::GraphBuilt(built) => self.graph_built(built),
                 Mail::RebuildGraph(name) => self.rebuild_graph(name),
-                Mail::Damaged { table: GRAPHS, file } => self.graphs.note_damage(file.id),
+                Mail::GraphDamaged(file) => self.graphs.note_damage(file),
                 Mail::Damaged { table, file } => self.file_damaged(table, file),
             }
         }

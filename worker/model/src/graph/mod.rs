@@ -7,10 +7,6 @@ pub use settings::{EdgeSettings, EndSettings, GraphSettings, NodeSettings, valid
 
 use crate::{FileId, RowId, StorageId, TableId, key::KeyKind};
 
-/// All graphs are stored as the manifest of this table, which no primary has. So they have a table's versions, leases
-/// and garbage collection.
-pub const GRAPHS: TableId = TableId(1);
-
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Graph {
     pub name: String,

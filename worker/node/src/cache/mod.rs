@@ -21,7 +21,8 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 pub(crate) use fetcher::Fetcher;
 use parking_lot::Mutex;
-use tailrace_model::{Settings, TableId, Version};
+pub(crate) use replaced::Owner;
+use tailrace_model::{Settings, Version};
 use tailrace_shared::{CacheKind, Cached, Control, Counters, Paths};
 
 use self::{
@@ -121,7 +122,7 @@ impl Cache {
     pub(crate) fn note_checkpoint(
         &self,
         checkpoint: Version,
-        tables: HashMap<TableId, Vec<Cached>>,
+        tables: HashMap<Owner, Vec<Cached>>,
         all: bool,
     ) {
         self.replaced.lock().note(checkpoint, tables, all);

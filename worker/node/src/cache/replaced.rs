@@ -5,18 +5,25 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use tailrace_model::{TableId, Version};
 use tailrace_shared::Cached;
 
+/// What names items in a checkpoint.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Owner {
+    Table(TableId),
+    Graphs,
+}
+
 /// A segment's first extent stands for all of them.
 #[derive(Default)]
 pub(super) struct Replaced {
     /// What each table's newest manifest names.
-    current: HashMap<TableId, Vec<Cached>>,
+    current: HashMap<Owner, Vec<Cached>>,
     /// With the first checkpoint that does not name them.
     replaced: VecDeque<(Version, Vec<Cached>)>,
 }
 
 impl Replaced {
     /// A table that is gone names nothing. If `tables` are `all` there are, the others are gone.
-    pub(super) fn note(&mut self, checkpoint: Version, tables: HashMap<TableId, Vec<Cached>>, all: bool) {
+    pub(super) fn note(&mut self, checkpoint: Version, tables: HashMap<Owner, Vec<Cached>>, all: bool) {
         let mut replaced = Vec::new();
         if all {
             replaced

@@ -7,8 +7,10 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tailrace_bucket::Bucket;
 use tailrace_model::{FileId, ObjectStore, Problem, ReplicaId, TableId, Version};
-use tailrace_shared::{Cached, ManifestName, read_sealed};
-use tailrace_store::{FileKind, FileName, FileSource, Manifest, Refusal, StoreError, segment::Footer};
+use tailrace_shared::{Cached, GraphListName, ManifestName, read_sealed};
+use tailrace_store::{
+    FileKind, FileName, FileSource, Manifest, Refusal, StoreError, graph_list, segment::Footer,
+};
 use tonic::Code;
 
 use crate::{ingest::Ingest, lease::Lease};
@@ -41,6 +43,7 @@ impl RemoteFiles {
             Cached::Manifest(table, _) | Cached::Schema(table, _) => {
                 return self.part_of_manifest(item, table, checkpoint);
             }
+            Cached::GraphList(name) => return self.graph_list(name, checkpoint),
             Cached::Extent(file, number) => {
                 self.part_of_segment(file, |footer| footer.cached_extent(self.files(), number as usize, None))
             }
@@ -71,14 +74,25 @@ impl RemoteFiles {
     }
 
     fn part_of_manifest(&self, item: Cached, table: TableId, checkpoint: Version) -> Result<Bytes, Refusal> {
-        let manifest = self.ingest.manifest(table, checkpoint).map_err(|status| match status.code() {
-            Code::OutOfRange => Refusal::LeaseRanOut,
-            _ => Refusal::CannotFetch(status.message().into()),
-        })?;
+        let manifest = self.encoded_manifest(table, checkpoint)?;
         let parts = Manifest::decode(&manifest).and_then(|manifest| ManifestName::of(&manifest));
         let (_, parts) = parts.map_err(|error| Refusal::CannotFetch(error.to_string()))?;
         let found = parts.into_iter().find_map(|(name, contents)| (name == item).then_some(contents));
-        found.ok_or_else(|| Refusal::CannotFetch(format!("ingest now has another version {checkpoint}")))
+        found.ok_or_else(|| version_differs(checkpoint))
+    }
+
+    fn graph_list(&self, name: GraphListName, checkpoint: Version) -> Result<Bytes, Refusal> {
+        let encoded = self.encoded_manifest(graph_list::ENCODED_ID, checkpoint)?;
+        let list = graph_list::decode(&encoded).and_then(|graphs| GraphListName::of(&graphs));
+        let (found, contents) = list.map_err(|error| Refusal::CannotFetch(error.to_string()))?;
+        if found == name { Ok(contents) } else { Err(version_differs(checkpoint)) }
+    }
+
+    fn encoded_manifest(&self, table: TableId, checkpoint: Version) -> Result<Bytes, Refusal> {
+        self.ingest.manifest(table, checkpoint).map_err(|status| match status.code() {
+            Code::OutOfRange => Refusal::LeaseRanOut,
+            _ => Refusal::CannotFetch(status.message().into()),
+        })
     }
 
     fn explain(&self, name: FileName, checkpoint: Version, error: &StoreError) -> Refusal {
@@ -92,4 +106,8 @@ impl RemoteFiles {
             _ => Refusal::Damaged { file: name.to_string(), why: error.to_string() },
         }
     }
+}
+
+fn version_differs(checkpoint: Version) -> Refusal {
+    Refusal::CannotFetch(format!("ingest now has another version {checkpoint}"))
 }
