@@ -5,7 +5,7 @@ use std::iter;
 use tailrace_store::Value;
 
 use crate::{
-    Expression, Inputs, Kind, Predicate, Stop, expression::Numbers, float_order, groups::Level, selection,
+    Expression, Inputs, Kind, Predicate, Stop, float_order, groups::Level, numbers::Numbers, selection,
 };
 
 /// Sums and squares of smaller floats cannot overflow, which is an error in PostgreSQL.
@@ -38,7 +38,7 @@ pub struct Partial {
 
 struct Accumulator {
     aggregate: Aggregate,
-    /// That of the first values. Rows with another are declined.
+    /// The scale of the first values. Rows with another scale are declined.
     scale: Option<u8>,
     by_group: Vec<Partial>,
 }
@@ -58,7 +58,7 @@ impl Aggregation {
         }
     }
 
-    /// Gives the number by which to ask for its results. `sum` and `avg` of one expression get the same.
+    /// Adds an aggregate, and returns its number for [`Self::partial`]. `sum` and `avg` of one expression share one.
     pub fn compute(&mut self, aggregate: Aggregate) -> usize {
         self.accumulators.iter().position(|known| known.aggregate == aggregate).unwrap_or_else(|| {
             self.accumulators.push(Accumulator { aggregate, scale: None, by_group: Vec::new() });
@@ -116,7 +116,7 @@ impl Aggregation {
         })
     }
 
-    /// With its scale.
+    /// One aggregate's result for one group, with its scale.
     pub fn partial(&self, aggregate: usize, group: usize) -> (Partial, u8) {
         let accumulator = &self.accumulators[aggregate];
         (accumulator.by_group[group], accumulator.scale.unwrap_or(0))

@@ -25,7 +25,7 @@ pub(crate) struct Level {
     string_bytes: usize,
 }
 
-/// A numeric column can have another in each extent.
+/// How a column's keys are held. A `numeric` column can have a different form in each extent.
 #[derive(Clone, Copy, PartialEq)]
 enum Form {
     Words,

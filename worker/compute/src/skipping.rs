@@ -6,7 +6,7 @@ use tailrace_store::{Result, Value, segment::Bounds};
 use crate::{Comparison, Expression, Kind, Parameter, Predicate, TextTest};
 
 impl Predicate {
-    /// `parameter` gives the values that are known by now.
+    /// False if it is true for no row of the extent. `parameter` gives the values that are known by now.
     pub fn may_hold<'a>(
         &self,
         extent: &Statistics<'_>,

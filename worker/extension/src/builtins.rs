@@ -5,10 +5,12 @@
 
 use std::{
     ffi::{CStr, c_char, c_int},
-    io, slice,
+    slice,
 };
 
 use pgrx::pg_sys::{Datum, FunctionCallInfo, Oid};
+
+use crate::patch;
 
 pub(crate) type Code = unsafe extern "C-unwind" fn(FunctionCallInfo) -> Datum;
 
@@ -46,23 +48,13 @@ impl Builtin {
     }
 }
 
-/// Returns the code that the function had, if this version has it. Only later lookups find the new code.
+/// Puts `code` in a function's place, and returns the code that it had, if this version has the function.
+/// Only later lookups find the new code.
 pub(crate) fn replace(function: u32, code: Code) -> Option<Code> {
-    // SAFETY: the entry is in the table, and its page is writable while it is changed.
-    unsafe {
-        let at = (*table()).binary_search_by_key(&function, |it| it.oid.to_u32()).ok()?;
-        let place = &raw mut (*table().cast::<Builtin>().add(at)).code;
-        let size = libc::sysconf(libc::_SC_PAGESIZE) as usize;
-        let page = place.map_addr(|address| address / size * size);
-        let protect = |rights| {
-            assert!(libc::mprotect(page.cast(), size, rights) == 0, "{}", io::Error::last_os_error());
-        };
-        protect(libc::PROT_READ | libc::PROT_WRITE);
-        let before = place.replace(code);
-        // A page that the table shares may hold variables.
-        if table().addr() <= page.addr() && page.addr() + size <= table().addr() + size_of_val(&*table()) {
-            protect(libc::PROT_READ);
-        }
-        Some(before)
-    }
+    let table = table();
+    // SAFETY: the table has that many entries, and only this thread changes it.
+    let at = unsafe { &*table }.binary_search_by_key(&function, |it| it.oid.to_u32()).ok()?;
+    let whole = table.addr()..table.addr() + table.len() * size_of::<Builtin>();
+    // SAFETY: the entry is in the table, which holds no variable, and PostgreSQL's processes have one thread.
+    Some(unsafe { patch::overwrite(&raw mut (*table.cast::<Builtin>().add(at)).code, code, whole) })
 }

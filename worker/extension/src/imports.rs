@@ -4,8 +4,10 @@
 
 use std::{
     ffi::{CStr, c_char, c_int, c_void},
-    io, ptr, slice,
+    ptr, slice,
 };
+
+use crate::patch;
 
 const DT_PLTRELSZ: i64 = 2;
 const DT_STRTAB: i64 = 5;
@@ -39,18 +41,13 @@ pub(crate) unsafe fn replace(name: &str, code: usize) -> Option<usize> {
         matches!(rest, Some([] | [b'_', b'0'..=b'9', ..]))
     };
     let mut original = None;
-    // SAFETY: a slot holds an address, and its page is made writable first.
-    unsafe {
-        for (symbol, slot) in slots().into_iter().filter(|(symbol, _)| is_meant(symbol)) {
-            // A slot that is bound lazily does not hold the function yet.
-            original = Some(libc::dlsym(libc::RTLD_DEFAULT, symbol.as_ptr()).addr());
-            let size = libc::sysconf(libc::_SC_PAGESIZE) as usize;
-            let page = slot.map_addr(|address| address / size * size);
-            // The page stays writable, since it may hold such slots, or variables.
-            let done = libc::mprotect(page.cast(), size, libc::PROT_READ | libc::PROT_WRITE);
-            assert!(done == 0, "{}", io::Error::last_os_error());
-            slot.write(code);
-        }
+    for (symbol, slot) in slots().into_iter().filter(|(symbol, _)| is_meant(symbol)) {
+        // A slot that is bound lazily does not hold the function yet.
+        // SAFETY: the name is a C string.
+        original = Some(unsafe { libc::dlsym(libc::RTLD_DEFAULT, symbol.as_ptr()) }.addr());
+        // The page stays writable, since it may hold other such slots, or variables.
+        // SAFETY: a slot holds an address, and the caller is the only thread.
+        unsafe { patch::overwrite(slot, code, 0..0) };
     }
     original
 }

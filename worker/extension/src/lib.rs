@@ -18,6 +18,7 @@ mod inexact;
 mod login;
 mod mirror;
 mod nodes;
+mod patch;
 mod planner;
 mod primary_settings;
 mod proxied;

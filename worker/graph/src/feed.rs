@@ -6,6 +6,7 @@ use tailrace_model::{
     Column, Encoding, RowId, TableId,
     graph::{Covered, EntrySource, Generation, Member, NodeSet, Shape},
     key::{Key, KeyKind, KeyPart},
+    numeric::{self, Header, sign},
 };
 use tailrace_store::{Manifest, Rows, Value};
 
@@ -159,13 +160,12 @@ fn weight(value: Value<'_>, encoding: Encoding) -> f64 {
 }
 
 /// By way of its text, as PostgreSQL converts it.
-fn numeric(sent: &[u8]) -> f64 {
-    let words = Vec::from_iter(sent.as_chunks().0.iter().map(|&word| u16::from_be_bytes(word)));
-    let (sign, weight, digits) = match &words[..] {
-        [_, weight, sign @ (0 | 0x4000), _, digits @ ..] => {
-            (if *sign == 0 { "" } else { "-" }, *weight as i16, digits)
-        }
-        [_, _, 0xD000, ..] => return f64::INFINITY,
+fn numeric(binary: &[u8]) -> f64 {
+    let Some((Header { weight, sign, .. }, digits)) = numeric::read(binary) else { return f64::NAN };
+    let sign = match sign {
+        sign::POSITIVE => "",
+        sign::NEGATIVE => "-",
+        sign::INFINITY => return f64::INFINITY,
         _ => return f64::NAN,
     };
     let mut text = format!("{sign}0.");

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use tailrace_model::{
-    Objects, TableId, TableSchema,
+    Class, Objects, TableId, TableSchema,
     graph::{EdgeSet, EdgeSettings, End, GraphSettings, KeyColumn, Member, NodeSet, NodeSettings, Shape},
     key::KeyKind,
     mirror::CatalogColumns,
@@ -11,9 +11,6 @@ use tailrace_model::{
 
 use crate::catalog::{Catalog, Constraint};
 
-const INTEGERS: [u32; 3] = [20, 21, 23];
-const TEXTS: [u32; 2] = [25, 1043];
-const FLOATS_AND_NUMERIC: [u32; 3] = [700, 701, 1700];
 /// An entry has 16 bits for its table, and calls need some numbers for what they read with SQL.
 const MAX_LEAVES: usize = 60_000;
 
@@ -151,9 +148,12 @@ impl Resolver<'_, '_> {
             }
             for (name, theirs) in columns.iter().zip(key) {
                 let types = [self.column(&mut member, name)?.base_type, theirs.base_type];
-                let both_in = |family: &[u32]| types.iter().all(|oid| family.contains(oid));
-                if target.leaves.is_err() || !(types[0] == types[1] || both_in(&INTEGERS) || both_in(&TEXTS))
-                {
+                let are_alike = matches!(
+                    types.map(Class::of),
+                    [Some(Class::Integer(_)), Some(Class::Integer(_))]
+                        | [Some(Class::Text), Some(Class::Text)]
+                );
+                if target.leaves.is_err() || !(types[0] == types[1] || are_alike) {
                     leave_to_sql(
                         &mut member,
                         format!("only PostgreSQL can match column {name} with its nodes"),
@@ -163,7 +163,7 @@ impl Resolver<'_, '_> {
         }
         if let Some(name) = &weight_column {
             let base_type = self.column(&mut member, name)?.base_type;
-            if !INTEGERS.contains(&base_type) && !FLOATS_AND_NUMERIC.contains(&base_type) {
+            if !Class::of(base_type).is_some_and(Class::is_number) {
                 return Err(format!("the weight {name} of {} is not a number", member.sql_name));
             }
         }

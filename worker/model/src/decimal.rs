@@ -1,12 +1,13 @@
 //! `numeric` values that are a machine integer and a scale.
-//!
-//! PostgreSQL's binary form is a count of digits, a weight, a sign and a scale, 16 bits each, and then digits in
-//! base 10,000 without zeros at either end. The weight is the power of 10,000 of the first digit.
 
 use smallvec::SmallVec;
 
+use crate::numeric::{
+    self, Header,
+    sign::{NEGATIVE, POSITIVE},
+};
+
 const BASE: u64 = 10_000;
-const NEGATIVE: u16 = 0x4000;
 
 /// The value `units / 10^scale`, shown with `scale` decimal places.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,30 +16,21 @@ pub struct Decimal {
     pub scale: u8,
 }
 
-/// A value as PostgreSQL holds it.
-pub struct Digits {
-    pub is_negative: bool,
-    pub weight: i16,
-    pub digits: SmallVec<[u16; 12]>,
-}
-
 impl Decimal {
     /// Every power of ten up to this fits 64 bits.
     pub const MAX_SCALE: u8 = 18;
 
-    /// `None` for NaN, the infinities, and what needs more than 64 bits or `MAX_SCALE`.
+    /// Reads the binary form. `None` for NaN, the infinities, and what needs more than 64 bits or `MAX_SCALE`.
     pub fn from_binary(bytes: &[u8]) -> Option<Self> {
-        let ([count, weight, sign, scale], digits) = bytes.as_chunks().0.split_first_chunk()?;
-        let (weight, sign) = (i32::from(i16::from_be_bytes(*weight)), u16::from_be_bytes(*sign));
-        let scale =
-            u8::try_from(u16::from_be_bytes(*scale)).ok().filter(|&scale| scale <= Self::MAX_SCALE)?;
-        if sign & !NEGATIVE != 0 || usize::from(u16::from_be_bytes(*count)) != digits.len() {
+        let (Header { weight, sign, scale }, digits) = numeric::read(bytes)?;
+        let scale = u8::try_from(scale).ok().filter(|&scale| scale <= Self::MAX_SCALE)?;
+        if sign != POSITIVE && sign != NEGATIVE {
             return None;
         }
         let mut units = 0u64;
-        for (at, digit) in (1..).zip(digits) {
-            let digit = u64::from(u16::from_be_bytes(*digit));
-            let places = 4 * (weight + 1 - at) + i32::from(scale);
+        for (at, digit) in (1..).zip(digits.iter()) {
+            let digit = u64::from(digit);
+            let places = 4 * (i32::from(weight) + 1 - at) + i32::from(scale);
             let part = match u32::try_from(places) {
                 Ok(places) => digit.checked_mul(10u64.checked_pow(places)?)?,
                 Err(_) => {
@@ -52,7 +44,8 @@ impl Decimal {
         Some(Self { units: if sign == NEGATIVE { -units } else { units }, scale })
     }
 
-    pub fn digits(self) -> Digits {
+    /// Splits it into a `numeric`'s header and digits.
+    pub fn digits(self) -> (Header, SmallVec<[u16; 12]>) {
         // Dividing 128 bits is slow, and few values need it.
         let split = |number: u128, unit: u64| match u64::try_from(number) {
             Ok(number) => (u128::from(number / unit), number % unit),
@@ -77,14 +70,14 @@ impl Decimal {
             weight += 1;
         }
         digits.reverse();
-        Digits { is_negative: self.units < 0, weight: if self.units == 0 { 0 } else { weight }, digits }
+        let sign = if self.units < 0 { NEGATIVE } else { POSITIVE };
+        (Header { weight: if self.units == 0 { 0 } else { weight }, sign, scale: self.scale.into() }, digits)
     }
 
     pub fn to_binary(self) -> Vec<u8> {
-        let Digits { is_negative, weight, digits } = self.digits();
-        let header =
-            [digits.len() as u16, weight as u16, if is_negative { NEGATIVE } else { 0 }, self.scale.into()];
-        header.into_iter().chain(digits).flat_map(u16::to_be_bytes).collect()
+        let ((header, digits), mut binary) = (self.digits(), Vec::new());
+        header.write(&digits, &mut binary);
+        binary
     }
 }
 

@@ -40,28 +40,9 @@ pub enum Encoding {
 }
 
 impl Encoding {
-    /// `base_type` is the column's type with domains taken off. It `is_binary` if the stream's values are in binary
-    /// form, or can be [converted](crate::Conversion) to it.
-    pub fn of(base_type: u32, is_binary: bool) -> Self {
-        match base_type {
-            16 => Self::Bool,
-            21 => Self::Int16,
-            23 => Self::Int32,
-            20 => Self::Int64,
-            2950 => Self::Uuid,
-            25 | 1042 | 1043 => Self::String,
-            _ if !is_binary => Self::Text,
-            700 => Self::Float32,
-            701 => Self::Float64,
-            1082 => Self::Date,
-            1114 | 1184 => Self::Timestamp,
-            17 => Self::Bytea,
-            _ => Self::Binary,
-        }
-    }
-
     /// The length that every value has, if there is one.
-    pub fn width(self) -> Option<usize> {
+    #[inline]
+    pub const fn width(self) -> Option<usize> {
         match self {
             Self::Bool => Some(1),
             Self::Int16 => Some(2),

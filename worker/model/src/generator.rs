@@ -27,10 +27,11 @@ pub struct KeptNulls {
 }
 
 /// The settings on which some of PostgreSQL's own functions depend, although they are called immutable.
-const SETTINGS_OF_IMMUTABLE_FUNCTIONS: &[&str] = &["bytea_output", "extra_float_digits", "xmlbinary"];
+pub(crate) const SETTINGS_OF_IMMUTABLE_FUNCTIONS: &[&str] =
+    &["bytea_output", "extra_float_digits", "xmlbinary"];
 
 /// The other settings that can change what a user's function returns.
-const SETTINGS_OF_USERS_FUNCTIONS: &[&str] = &[
+pub(crate) const SETTINGS_OF_USERS_FUNCTIONS: &[&str] = &[
     "array_nulls",
     "backslash_quote",
     "datestyle",
@@ -47,15 +48,3 @@ const SETTINGS_OF_USERS_FUNCTIONS: &[&str] = &[
     "transform_null_equals",
     "xmloption",
 ];
-
-impl crate::TableSchema {
-    /// The settings on which its generated columns could depend.
-    pub fn generation_settings(&self) -> impl Iterator<Item = &str> {
-        let generators = self.columns.iter().filter_map(|column| column.generator.as_ref());
-        let generates = self.columns.iter().any(|column| column.generated);
-        let built_in = SETTINGS_OF_IMMUTABLE_FUNCTIONS.iter().filter(move |_| generates);
-        let calls_users = generators.clone().next().is_some();
-        let users = SETTINGS_OF_USERS_FUNCTIONS.iter().filter(move |_| calls_users);
-        built_in.chain(users).copied().chain(generators.flat_map(|it| &it.settings).map(String::as_str))
-    }
-}

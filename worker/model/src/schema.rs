@@ -2,7 +2,9 @@ use std::{borrow::Cow, collections::BTreeMap};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Conversion, Encoding, Generator, PgXid, Scalar, TableId, TypeForm};
+use crate::{
+    Class, Conversion, Encoding, Generator, PgXid, Scalar, TableId, TypeForm, TypeSupport, generator,
+};
 
 /// Everything that a node mirrors of the primary's catalog, by a stable key. Ingest stores and versions the
 /// entries without looking inside; [`mirror`](crate::mirror) gives them their meaning.
@@ -113,6 +115,16 @@ impl TableSchema {
         self.id.0 < FIRST_NORMAL_OID
     }
 
+    /// The settings on which its generated columns could depend.
+    pub fn generation_settings(&self) -> impl Iterator<Item = &str> {
+        let generators = self.columns.iter().filter_map(|column| column.generator.as_ref());
+        let generates = self.columns.iter().any(|column| column.generated);
+        let built_in = generator::SETTINGS_OF_IMMUTABLE_FUNCTIONS.iter().filter(move |_| generates);
+        let calls_users = generators.clone().next().is_some();
+        let users = generator::SETTINGS_OF_USERS_FUNCTIONS.iter().filter(move |_| calls_users);
+        built_in.chain(users).copied().chain(generators.flat_map(|it| &it.settings).map(String::as_str))
+    }
+
     /// `namespace.name`, quoted where SQL would fold or split it.
     pub fn qualified_name(&self) -> String {
         format!("{}.{}", quote_if_needed(&self.namespace), quote_if_needed(&self.name))
@@ -122,13 +134,13 @@ impl TableSchema {
 impl Column {
     /// Whether its values are `numeric`s in binary form.
     pub fn is_binary_numeric(&self) -> bool {
-        const NUMERIC: u32 = 1700;
-        (self.encoding, self.base_type) == (Encoding::Binary, NUMERIC)
+        self.encoding == Encoding::Binary && Class::of(self.base_type) == Some(Class::Numeric)
     }
 
     /// How its text becomes its binary form, if that is known.
     pub fn conversion(&self) -> Option<Cow<'_, Conversion>> {
-        let scalar = || if self.is_enum { Some(Scalar::Text) } else { Scalar::of_type(self.base_type) };
+        let scalar =
+            || if self.is_enum { Some(Scalar::Text) } else { TypeSupport::of(self.base_type).scalar };
         self.conversion
             .as_ref()
             .map(Cow::Borrowed)
@@ -156,7 +168,7 @@ impl Column {
 
     /// Whether values stored under one definition are right under the other.
     pub fn stores_values_like(&self, other: &Self) -> bool {
-        // Any number of types are sent or printed, each in a form of its own.
+        // Any number of types are stored as binary or text, each in a form of its own.
         let same_form =
             self.base_type == other.base_type || !matches!(self.encoding, Encoding::Binary | Encoding::Text);
         same_form

@@ -9,7 +9,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 use tailrace_client::NAME;
-use tailrace_model::{Column, Encoding, Scalar, TableId, TypeForm, WireFormat};
+use tailrace_model::{Column, Encoding, TableId, TypeForm, TypeSupport, WireFormat};
 
 pub(crate) const EMIT_MARKER: &str =
     r#"SELECT pg_logical_emit_message(true, 'tailrace', '{"v":1,"marker":true}'::text)"#;
@@ -121,7 +121,7 @@ impl ShapeColumn {
     /// `None` if it has a missing value that the trigger could not give in the form that `format` needs.
     pub fn to_column(&self, format: WireFormat) -> Option<Column> {
         // How any other type's text converts is known only from the catalog.
-        let converts = self.is_enum || Scalar::of_type(self.base_type).is_some();
+        let converts = self.is_enum || TypeSupport::of(self.base_type).scalar.is_some();
         let encoding = Encoding::of(self.base_type, self.sends && (format == WireFormat::Binary || converts));
         let missing = match &self.missing {
             None => None,

@@ -3,7 +3,10 @@
 use std::{slice, sync::Arc};
 
 use pgrx::pg_sys::{self, Datum};
-use tailrace_model::{Column, Conversion, Decimal, Digits, Encoding, TableSchema};
+use tailrace_model::{
+    Column, Conversion, Decimal, Encoding, TableSchema,
+    numeric::{self, Header},
+};
 use tailrace_store::Value;
 
 use super::{receive::Receiver, refuse};
@@ -76,9 +79,8 @@ impl Form {
                 self.buffer.as_ptr().into()
             }
             Kind::Numeric => {
-                let mut words = bytes.as_chunks().0.iter().map(|&word| u16::from_be_bytes(word));
-                let [_count, weight, sign, scale] = [(); 4].map(|()| words.next().unwrap_or(0));
-                numeric(&mut self.buffer, sign, weight as i16, scale, words)
+                let (header, digits) = numeric::read(bytes).unwrap_or_default();
+                numeric(&mut self.buffer, header, digits.iter())
             }
             // SAFETY: the receiver is for the column's type, and checks the bytes.
             Kind::Binary(receiver) => unsafe { receiver.receive(bytes) },
@@ -110,36 +112,14 @@ fn varlena(buffer: &mut Vec<u64>, bytes: usize) -> &mut [u8] {
     &mut whole[pg_sys::VARHDRSZ..]
 }
 
-const NEGATIVE: u16 = 0x4000;
-
+/// Makes a `numeric` datum in the buffer.
 pub(crate) fn decimal(buffer: &mut Vec<u64>, value: Decimal) -> Datum {
-    let Digits { is_negative, weight, digits } = value.digits();
-    numeric(
-        buffer,
-        if is_negative { NEGATIVE } else { 0 },
-        weight,
-        value.scale.into(),
-        digits.iter().copied(),
-    )
+    let (header, digits) = value.digits();
+    numeric(buffer, header, digits.iter().copied())
 }
 
-/// Lays a `numeric` out as it is on disk, which `pg_upgrade` keeps the same in all versions.
-fn numeric(
-    buffer: &mut Vec<u64>,
-    sign: u16,
-    weight: i16,
-    scale: u16,
-    digits: impl ExactSizeIterator<Item = u16>,
-) -> Datum {
-    const SPECIAL: u16 = 0xC000;
-    const SHORT: u16 = 0x8000;
-    let (header, header_words) = match () {
-        () if sign & SPECIAL == SPECIAL => ([sign, 0], 1),
-        () if scale < 64 && (-64..64).contains(&weight) => {
-            ([SHORT | sign >> 1 | scale << 7 | weight as u16 & 0x7F, 0], 1)
-        }
-        () => ([sign | scale, weight as u16], 2),
-    };
+fn numeric(buffer: &mut Vec<u64>, header: Header, digits: impl ExactSizeIterator<Item = u16>) -> Datum {
+    let (header, header_words) = header.in_datum();
     let words = varlena(buffer, 2 * (header_words + digits.len())).as_chunks_mut().0;
     let (head, tail) = words.split_at_mut(header_words);
     head.iter_mut().zip(header).for_each(|(place, word)| *place = word.to_ne_bytes());

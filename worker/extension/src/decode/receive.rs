@@ -11,7 +11,7 @@ use std::{
 };
 
 use pgrx::pg_sys::{self, Datum, Oid};
-use tailrace_model::{Conversion, Scalar, TableSchema, TypeForm};
+use tailrace_model::{Conversion, Scalar, TableSchema, TypeForm, TypeSupport};
 use tailrace_store::StoreError;
 
 use super::{
@@ -104,7 +104,7 @@ impl Builder<'_> {
             }
         };
         self.is_special = true;
-        Some((receiver, Scalar::of_type(base.to_u32()).map_or(UNCHANGED, Conversion::Scalar)))
+        Some((receiver, TypeSupport::of(base.to_u32()).scalar.map_or(UNCHANGED, Conversion::Scalar)))
     }
 
     unsafe fn container(&mut self, base: Oid) -> Option<(Receiver, Conversion)> {

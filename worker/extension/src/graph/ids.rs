@@ -5,7 +5,7 @@ use std::{cell::RefCell, collections::HashMap, ffi::CStr, ptr};
 use pgrx::pg_sys::{self, Datum};
 use tailrace_graph::{Node, View, key_of_cells, key_of_text, sql};
 use tailrace_model::{
-    TableId,
+    Class, TableId,
     graph::{NodeSet, Shape},
     key::Key,
 };
@@ -43,9 +43,8 @@ pub(super) fn key_of(nodes: &NodeSet, values: &[Option<Datum>]) -> Key {
 }
 
 pub(super) fn is_one_integer(nodes: &NodeSet) -> bool {
-    let integers = [pg_sys::INT2OID, pg_sys::INT4OID, pg_sys::INT8OID];
     nodes.member.leaves.is_ok()
-        && matches!(&nodes.key[..], [only] if integers.contains(&only.base_type.into()))
+        && matches!(&nodes.key[..], [only] if matches!(Class::of(only.base_type), Some(Class::Integer(_))))
 }
 
 /// Reads ids from the rows of nodes.

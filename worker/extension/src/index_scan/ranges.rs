@@ -7,7 +7,7 @@ use pgrx::{
     pg_sys::{self, Datum},
 };
 use tailrace_model::{
-    TableSchema,
+    TableSchema, TypeSupport,
     key::{Key, KeyKind, KeyLayout, KeyPart, KeyRange},
 };
 
@@ -97,25 +97,29 @@ unsafe fn values(
     }
 }
 
+/// The bytes under which a value would be stored, for making a key of that kind.
+///
+/// # Safety
+/// The datum is of `value_type`, which suits `kind`.
 pub(crate) unsafe fn stored_form(datum: Datum, kind: KeyKind, value_type: pg_sys::Oid) -> Key {
-    // Only as many of a datum's bytes count as its type has.
-    let word = (datum.value() as u64).to_be_bytes();
+    let TypeSupport { datum_bytes, encoding, .. } = TypeSupport::of(value_type.to_u32());
+    if let Some(bytes) = datum_bytes.or(matches!(kind, KeyKind::Integer | KeyKind::Float).then_some(8)) {
+        return Key::from_slice(&(datum.value() as u64).to_be_bytes()[8 - bytes..]);
+    }
     // SAFETY: the datum is of `value_type`, and each arm reads it as that.
-    unsafe {
+    Key::from_slice(unsafe {
         let call = |function| {
             direct_function_call_as_datum(function, &[Some(datum)]).expect("the function is strict")
         };
-        Key::from_slice(match (kind, value_type) {
-            (_, pg_sys::BOOLOID) => &word[7..],
-            (_, pg_sys::INT2OID) => &word[6..],
-            (_, pg_sys::INT4OID | pg_sys::DATEOID | pg_sys::FLOAT4OID | pg_sys::OIDOID) => &word[4..],
-            (KeyKind::Integer | KeyKind::Float, _) => &word,
-            (_, pg_sys::UUIDOID) => slice::from_raw_parts(datum.cast_mut_ptr(), 16),
+        match (kind, encoding.width()) {
+            (_, Some(width)) => slice::from_raw_parts(datum.cast_mut_ptr(), width),
             (KeyKind::Numeric, _) => contents(call(pg_sys::numeric_send)),
             (KeyKind::Interval, _) => contents(call(pg_sys::interval_send)),
             (KeyKind::Enum, _) => CStr::from_ptr(call(pg_sys::enum_out).cast_mut_ptr()).to_bytes(),
             (KeyKind::Bytes | KeyKind::Text | KeyKind::Padded, _) => contents(datum),
-            (KeyKind::Opaque, _) => unreachable!("no index has such a column"),
-        })
-    }
+            (KeyKind::Integer | KeyKind::Float | KeyKind::Opaque, _) => {
+                unreachable!("no such key is passed by reference")
+            }
+        }
+    })
 }

@@ -3,6 +3,7 @@
 use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
+use tailrace_model::TypeSupport;
 
 use crate::{compat, guard::cached_texts};
 
@@ -41,19 +42,10 @@ const EXACT_OUTPUT: &[&CStr] = &[
     c"vector_out",
 ];
 
-/// PostgreSQL's own types that lose something, with their arrays. An `xml` value loses its declaration in both forms. As
-/// text, a `tsquery` loses how equal operators nest, and an overloaded name which function or operator it is.
-const BUILT_IN: [(Oid, Oid); 4] = [
-    (pg_sys::XMLOID, pg_sys::XMLARRAYOID),
-    (pg_sys::TSQUERYOID, pg_sys::TSQUERYARRAYOID),
-    (pg_sys::REGPROCOID, pg_sys::REGPROCARRAYOID),
-    (pg_sys::REGOPEROID, pg_sys::REGOPERARRAYOID),
-];
-
 /// Whether the text of a type that nests no other may lack some of the value.
 pub(crate) fn prints_inexactly(base_type: Oid) -> bool {
     if base_type.to_u32() < pg_sys::FirstNormalObjectId {
-        return BUILT_IN.iter().any(|(it, _)| *it == base_type);
+        return TypeSupport::of(base_type.to_u32()).inexact_part == Some(base_type.to_u32());
     }
     let (mut output, mut is_varlena) = (pg_sys::InvalidOid, false);
     // SAFETY: it only looks in the catalog.
@@ -69,8 +61,7 @@ pub(super) fn inexact_parts(type_oid: Oid) -> Vec<Oid> {
     }
     // The row types of most catalogs come after these.
     if type_oid.to_u32() < pg_sys::FirstGenbkiObjectId && !CATALOG_ROWS.contains(&type_oid.to_u32()) {
-        let found = BUILT_IN.iter().filter(|(it, array)| [*it, *array].contains(&type_oid));
-        return found.map(|(it, _)| *it).collect();
+        return Vec::from_iter(TypeSupport::of(type_oid.to_u32()).inexact_part.map(Oid::from));
     }
     // SAFETY: it only looks in the catalog, and the descriptor is released after its last use.
     unsafe {

@@ -19,12 +19,9 @@ use pgrx::{
     pg_sys::{self, JoinType, NodeTag, PlanState},
 };
 use tailrace_compute::{KeyFilter, Kind};
-use tailrace_model::Encoding;
+use tailrace_model::{Class, Encoding};
 
-use super::{
-    class::{self, Class},
-    scan, tree,
-};
+use super::{class, scan, tree};
 use crate::nodes;
 
 pub(super) struct JoinKeys {
@@ -81,7 +78,7 @@ unsafe extern "C-unwind" fn tapped_key(
             datum = nodes::evaluate(*key, context, &mut key_is_null);
         }
         if let Some(filter) = keys.filter().filter(|_| !key_is_null) {
-            filter.add(class.word(datum));
+            filter.add(class.word(datum.value()));
         }
         result
     }
@@ -155,7 +152,7 @@ unsafe fn connect_join(join: *mut pg_sys::HashJoinState, runs_once: bool) {
             let scans = sources(outer, column.varattno, true);
             if scans.is_empty()
                 || !ours.compares_with(theirs)
-                || !matches!(ours.kind(), Some(Kind::Integer(_)))
+                || !matches!(Kind::of(ours), Some(Kind::Integer(_)))
             {
                 continue;
             }

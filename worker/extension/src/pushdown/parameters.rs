@@ -7,9 +7,8 @@ use pgrx::{
     pg_sys::{self, Datum},
 };
 use tailrace_compute::{KeySet, Kind, Parameter, Pattern, float_order, without_padding};
-use tailrace_model::Decimal;
+use tailrace_model::{Class, Decimal};
 
-use super::class::Class;
 use crate::nodes;
 
 const DAY_MICROSECONDS: i64 = 86_400_000_000;
@@ -79,16 +78,17 @@ impl ParameterSource {
         // SAFETY: the datum is of the class or, for a list, an array of it.
         unsafe {
             Some(match self.usage {
-                Usage::Value if class.kind().is_none() => Parameter::Text(string(class, datum)),
+                Usage::Value if Kind::of(class).is_none() => Parameter::Text(string(class, datum)),
                 Usage::Value => number(class, datum).map(|(units, scale)| Parameter::Number(units, scale))?,
                 Usage::Pattern => Parameter::Pattern(Pattern::new(&string(class, datum))?),
                 Usage::List => list(class, &nodes::elements(datum))?,
                 // The infinite dates overflow.
                 Usage::OtherCalendarUnit if class == Class::Date => {
-                    Parameter::Number(class.word(datum).checked_mul(DAY_MICROSECONDS)?, 0)
+                    Parameter::Number(class.word(datum.value()).checked_mul(DAY_MICROSECONDS)?, 0)
                 }
                 Usage::OtherCalendarUnit => {
-                    let time = Some(class.word(datum)).filter(|time| ![i64::MIN, i64::MAX].contains(time))?;
+                    let time = Some(class.word(datum.value()))
+                        .filter(|time| ![i64::MIN, i64::MAX].contains(time))?;
                     // Any time of day compares with dates as noon does.
                     let noon = if time % DAY_MICROSECONDS == 0 { 0 } else { 5 };
                     Parameter::Number(time.div_euclid(DAY_MICROSECONDS) * 10 + noon, 1)
@@ -107,7 +107,7 @@ unsafe fn number(class: Class, datum: Datum) -> Option<(i64, u8)> {
             // SAFETY: a send function gives a `bytea`.
             Decimal::from_binary(unsafe { nodes::contents(binary) }).map(|it| (it.units as i64, it.scale))?
         }
-        _ => (class.word(datum), 0),
+        _ => (class.word(datum.value()), 0),
     })
 }
 
@@ -127,7 +127,7 @@ unsafe fn list(class: Class, elements: &[Option<Datum>]) -> Option<Parameter> {
     // `<> ALL` of nothing is true even for NULL.
     elements.first()?;
     let (present, has_null) = (elements.iter().flatten(), elements.contains(&None));
-    let Some(kind) = class.kind() else {
+    let Some(kind) = Kind::of(class) else {
         // SAFETY: each element is of the class.
         let mut strings = Vec::from_iter(present.map(|&datum| unsafe { string(class, datum) }));
         strings.sort_unstable();

@@ -3,11 +3,11 @@
 use std::{cell::Cell, ffi::CStr, rc::Rc};
 
 use pgrx::pg_sys::{self, Aggref, Datum, NodeTag};
-use tailrace_compute::{Aggregate, Aggregation, Function, Partial, Predicate, Stop};
-use tailrace_model::{Decimal, Digits};
+use tailrace_compute::{Aggregate, Aggregation, Function, Kind, Partial, Predicate, Stop};
+use tailrace_model::{Class, Decimal};
 
 use super::{
-    class::{self, Class},
+    class,
     parameters::Parameters,
     translate::{self, Translator},
 };
@@ -66,7 +66,7 @@ pub(super) unsafe fn translate(translator: &mut Translator<'_>, call: &Aggref) -
             return (name == b"count")
                 .then_some((Aggregate { function: Function::Count, argument: None, filter }, Shape::Count));
         };
-        let class = Class::of(pg_sys::exprType(argument))?;
+        let class = class::of_type(pg_sys::exprType(argument))?;
         let (function, shape) = match (name, class) {
             (b"count", _) => (Function::Count, Shape::Count),
             (b"min", _) => (Function::Min, Shape::Value(class)),
@@ -79,7 +79,7 @@ pub(super) unsafe fn translate(translator: &mut Translator<'_>, call: &Aggref) -
             (b"avg", Class::Real | Class::Double) => (Function::Sum, Shape::FloatMean),
             _ => return None,
         };
-        let argument = Some((class.kind()?, translator.number(argument, class)?));
+        let argument = Some((Kind::of(class)?, translator.number(argument, class)?));
         Some((Aggregate { function, argument, filter }, shape))
     }
 }
@@ -233,12 +233,13 @@ impl Shape {
 
 /// What `int8_avg_serialize` writes, and what `numeric_avg_serialize` begins with.
 fn serialized(count: i64, sum: Decimal) -> Vec<u8> {
-    let Digits { is_negative, weight, digits } = sum.digits();
-    let header = [digits.len() as i32, weight.into(), if is_negative { 0x4000 } else { 0 }, sum.scale.into()];
+    let (header, digits) = sum.digits();
     let mut state = Vec::with_capacity(96);
     state.extend(count.to_be_bytes());
-    let bytes_per_field = if compat::MAJOR < 15 { 2 } else { 4 };
-    header.iter().for_each(|field| state.extend(&field.to_be_bytes()[4 - bytes_per_field..]));
-    state.extend(digits.into_iter().flat_map(u16::to_be_bytes));
+    if compat::MAJOR < 15 {
+        header.write(&digits, &mut state);
+    } else {
+        header.write_wide(&digits, &mut state);
+    }
     state
 }

@@ -1,11 +1,11 @@
 //! Translates PostgreSQL's expressions into ones on columns. `None` means that only PostgreSQL is exact.
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
-use tailrace_compute::{Comparison, Expression, Operator, Pattern, Predicate, TextTest};
-use tailrace_model::{Encoding, TableSchema};
+use tailrace_compute::{Comparison, Expression, Kind, Operator, Pattern, Predicate, TextTest};
+use tailrace_model::{Class, Encoding, TableSchema};
 
 use super::{
-    class::{self, Class},
+    class,
     parameters::{ParameterSource, Usage},
 };
 use crate::{
@@ -71,7 +71,7 @@ impl<'a> Translator<'a> {
                 }
             }
             let sides = [this.number(node, Class::Bool)?, Expression::Integer((!is_negated).into())];
-            Some(Predicate::Compare(Comparison::Equal, Class::Bool.kind()?, sides))
+            Some(Predicate::Compare(Comparison::Equal, Kind::of(Class::Bool)?, sides))
         })
     }
 
@@ -102,7 +102,7 @@ impl<'a> Translator<'a> {
             if is_constant(sides[0]) {
                 (how, sides, classes) = (how.mirrored(), [sides[1], sides[0]], [classes[1], classes[0]]);
             }
-            let Some(kind) = classes[0].kind() else {
+            let Some(kind) = Kind::of(classes[0]) else {
                 let class = Some(classes[0]).filter(|&class| class == classes[1])?;
                 return self.text(TextTest::Compare(how), sides, class, call.inputcollid, false);
             };
@@ -130,7 +130,7 @@ impl<'a> Translator<'a> {
                 (b"<>", false) => !is_negated,
                 _ => return None,
             };
-            let Some(kind) = class.kind() else {
+            let Some(kind) = Kind::of(class) else {
                 return self.text(TextTest::In, sides, class, call.inputcollid, is_negated);
             };
             let value = self.number(sides[0], class)?;
@@ -200,7 +200,7 @@ impl<'a> Translator<'a> {
                 });
             }
             let node = nodes::without_labels(node);
-            if Class::of(pg_sys::exprType(node)) != Some(class) {
+            if class::of_type(pg_sys::exprType(node)) != Some(class) {
                 return None;
             }
             if let Some(call) = downcast::<pg_sys::OpExpr>(node, NodeTag::T_OpExpr) {
@@ -213,7 +213,7 @@ impl<'a> Translator<'a> {
                 return this.case(&branches, case.defresult.cast(), class);
             }
             let (function, argument) = cast(node)?;
-            let argument = this.number(argument, Class::of(pg_sys::exprType(argument))?)?;
+            let argument = this.number(argument, class::of_type(pg_sys::exprType(argument))?)?;
             use pg_sys::{
                 F_FLOAT8_FLOAT4, F_FLOAT8_INT2, F_FLOAT8_INT4, F_FLOAT8_INT8, F_INT4_INT2, F_INT8_INT2,
                 F_INT8_INT4, F_NUMERIC_INT2, F_NUMERIC_INT4, F_NUMERIC_INT8,
@@ -244,7 +244,7 @@ impl<'a> Translator<'a> {
         self.may_fail = true;
         // SAFETY: a call's arguments are expressions.
         let sides = unsafe { [self.number(sides[0], classes[0])?, self.number(sides[1], classes[1])?] };
-        Some(Expression::Arithmetic(operator, result.kind()?, sides.into()))
+        Some(Expression::Arithmetic(operator, Kind::of(result)?, sides.into()))
     }
 
     unsafe fn case(
@@ -273,7 +273,8 @@ impl<'a> Translator<'a> {
         // SAFETY: the caller passes an expression.
         let (at, encoding) = unsafe { self.any_column(node) }?;
         // SAFETY: the caller passes the planner's expressions, and each tag is checked.
-        let own = Class::of(unsafe { pg_sys::getBaseType(pg_sys::exprType(nodes::without_labels(node))) })?;
+        let own =
+            class::of_type(unsafe { pg_sys::getBaseType(pg_sys::exprType(nodes::without_labels(node))) })?;
         (encoding == class.encoding() && encoding == own.encoding()).then_some(at)
     }
 

@@ -5,6 +5,10 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::{Conversion, Input, count, parse, temporal};
+use crate::{
+    Lsn,
+    numeric::{Header, sign},
+};
 
 /// A pair of a text form and a binary form, which several types may share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,50 +55,7 @@ pub enum Scalar {
 }
 
 impl Scalar {
-    /// For one of PostgreSQL's own types.
-    pub fn of_type(oid: u32) -> Option<Self> {
-        Some(match oid {
-            // name, text, json, pg_node_tree, char(n), varchar, refcursor
-            19 | 25 | 114 | 194 | 1042 | 1043 | 1790 => Self::Text,
-            // jsonb, jsonpath
-            3802 | 4072 => Self::VersionedText,
-            16 => Self::Bool,
-            18 => Self::Char,
-            21 => Self::Int16,
-            23 => Self::Int32,
-            20 => Self::Int64,
-            // oid, xid, cid
-            26 | 28 | 29 => Self::Unsigned32,
-            5069 => Self::Unsigned64,
-            700 => Self::Float32,
-            701 => Self::Float64,
-            1700 => Self::Numeric,
-            790 => Self::Money,
-            // bytea, macaddr8, macaddr, uuid, pg_mcv_list
-            17 | 774 | 829 | 2950 | 5017 => Self::Hex,
-            1560 | 1562 => Self::Bits,
-            1082 => Self::Date,
-            1083 => Self::Time,
-            1266 => Self::TimeWithZone,
-            1114 | 1184 => Self::Timestamp,
-            1186 => Self::Interval,
-            869 => Self::Inet,
-            650 => Self::Cidr,
-            3220 => Self::Lsn,
-            27 => Self::Tid,
-            2970 | 5038 => Self::Snapshot,
-            // point, lseg, box, line, circle
-            600 | 601 | 603 | 628 | 718 => Self::Shape,
-            602 => Self::Path,
-            604 => Self::Polygon,
-            22 => Self::Int2Vector,
-            30 => Self::OidVector,
-            3614 => Self::TsVector,
-            _ => return None,
-        })
-    }
-
-    /// For an extension's type, by the names that its output and send functions have in C.
+    /// Finds the conversion of an extension's type, by the names that its output and send functions have in C.
     pub fn of_functions(output: &str, send: &str) -> Option<Self> {
         Some(match (output, send) {
             ("textout", "textsend") => Self::Text,
@@ -127,7 +88,7 @@ impl Scalar {
             Self::Unsigned64 => out.extend(parse::<u64>(text)?.to_be_bytes()),
             Self::Float32 => out.extend(parse::<f32>(text)?.to_be_bytes()),
             Self::Float64 => out.extend(parse::<f64>(text)?.to_be_bytes()),
-            Self::Numeric => out.extend(numeric(text)?.into_iter().flat_map(u16::to_be_bytes)),
+            Self::Numeric => numeric(text, out)?,
             Self::Money => out.extend(parse::<i64>(&without(text, b"$,."))?.to_be_bytes()),
             Self::Hex => out.extend(hex::decode(without(text, b"\\x-:")).ok()?),
             Self::Bits => {
@@ -155,7 +116,7 @@ impl Scalar {
                 let bits = if input.skip(b"/") { parse(input.0)? } else { length * 8 };
                 out.extend([family, bits, (self == Self::Cidr).into(), length].into_iter().chain(address));
             }
-            Self::Lsn => out.extend(parse::<crate::Lsn>(text)?.0.to_be_bytes()),
+            Self::Lsn => out.extend(parse::<Lsn>(text)?.0.to_be_bytes()),
             Self::Tid => {
                 input.expect(b"(")?;
                 Self::Unsigned32.convert(input.until(b',')?, out)?;
@@ -205,17 +166,19 @@ fn words<'a>(text: &'a [u8], marks: &'a [u8]) -> impl Iterator<Item = &'a [u8]> 
     text.split(|byte| marks.contains(byte)).filter(|word| !word.is_empty())
 }
 
-/// A count of digits, a weight, a sign and a scale, then digits in base 10,000 without zeros at either end.
-fn numeric(text: &[u8]) -> Option<Vec<u16>> {
-    // PostgreSQL takes an infinity's scale from bits of its sign.
-    match text {
-        b"NaN" => return Some(vec![0, 0, 0xC000, 0]),
-        b"Infinity" => return Some(vec![0, 0, 0xD000, 32]),
-        b"-Infinity" => return Some(vec![0, 0, 0xF000, 32]),
-        _ => {}
+fn numeric(text: &[u8], out: &mut Vec<u8>) -> Option<()> {
+    let special = match text {
+        b"NaN" => Some(sign::NAN),
+        b"Infinity" => Some(sign::INFINITY),
+        b"-Infinity" => Some(sign::NEGATIVE_INFINITY),
+        _ => None,
+    };
+    if let Some(sign) = special {
+        Header::special(sign).write(&[], out);
+        return Some(());
     }
     let mut input = Input(text);
-    let sign = if input.skip(b"-") { 0x4000 } else { 0 };
+    let sign = if input.skip(b"-") { sign::NEGATIVE } else { sign::POSITIVE };
     let whole = input.take_while(|byte| byte.is_ascii_digit());
     input.skip(b".");
     let fraction = input.take_while(|byte| byte.is_ascii_digit());
@@ -226,8 +189,8 @@ fn numeric(text: &[u8]) -> Option<Vec<u16>> {
     let end = all.iter().rposition(|&digit| digit != 0).map_or(0, |last| last + 1);
     let start = all.iter().position(|&digit| digit != 0).unwrap_or(0);
     let weight = if end == 0 { 0 } else { whole.len().div_ceil(4) as isize - 1 - start as isize };
-    let header = [(end - start) as u16, weight as u16, sign, fraction.len() as u16];
-    Some([&header, &all[start..end]].concat())
+    Header { weight: weight as i16, sign, scale: fraction.len() as u16 }.write(&all[start..end], out);
+    Some(())
 }
 
 /// It is sent as an array that has one dimension, even when it is empty, and starts at 0.

@@ -2,11 +2,12 @@
 
 mod part;
 
-pub use part::{KeyKind, KeyPart};
+pub use part::KeyPart;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 
+pub use crate::type_support::KeyKind;
 use crate::{IndexPart, IndexSchema, TableSchema, row::Cell};
 
 pub type Key = SmallVec<[u8; 24]>;

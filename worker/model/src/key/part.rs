@@ -4,55 +4,25 @@
 //! operator class calls them equal, given a deterministic collation, and no value's bytes begin another's.
 //! The bytes also sort as the values do, except for an enum, and for text outside a collation that sorts by bytes.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Key, KeyRange, after_prefix};
-use crate::{Column, Encoding, row::Cell};
-
-/// The numbers are part of stored layout ids.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum KeyKind {
-    /// Booleans, integers, dates, times and money, widened to 64 bits.
-    Integer = 0,
-    Float = 1,
-    Numeric = 2,
-    Interval = 3,
-    /// `bytea`, `uuid` and `oid`.
-    Bytes = 4,
-    Text = 5,
-    /// `char(n)`, whose trailing blanks do not count.
-    Padded = 6,
-    #[serde(rename = "Label")]
-    Enum = 7,
-    /// Identical values are equal, and nothing else is known. That is enough to find a changed row.
-    Opaque = 8,
-}
+use super::{Key, KeyKind, KeyRange, after_prefix};
+use crate::{
+    Column, TypeSupport,
+    numeric::{self, sign},
+    row::Cell,
+};
 
 impl KeyKind {
+    /// How this column's stored values become keys.
     pub fn of(column: &Column) -> Self {
-        use Encoding::{
-            Binary, Bool, Bytea, Date, Float32, Float64, Int16, Int32, Int64, String, Text, Timestamp, Uuid,
-        };
-        const OID: u32 = 26;
-        const MONEY: u32 = 790;
-        const CHAR: u32 = 1042;
-        const TIME: u32 = 1083;
-        const INTERVAL: u32 = 1186;
-        const NUMERIC: u32 = 1700;
-        match (column.encoding, column.base_type) {
+        match TypeSupport::of(column.base_type) {
             _ if column.is_enum => Self::Enum,
-            (Bool | Int16 | Int32 | Int64 | Date | Timestamp, _) | (Binary, TIME | MONEY) => Self::Integer,
-            (Float32 | Float64, _) => Self::Float,
-            (Binary, NUMERIC) => Self::Numeric,
-            (Binary, INTERVAL) => Self::Interval,
-            (Uuid | Bytea, _) | (Binary, OID) => Self::Bytes,
-            (String, CHAR) => Self::Padded,
-            (String, _) => Self::Text,
-            (Binary | Text, _) => Self::Opaque,
+            support if support.encoding == column.encoding => support.key,
+            _ => Self::of_encoding(column.encoding),
         }
     }
 }
 
+/// One column of a key, with its sort order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KeyPart {
     /// The column's position in the schema.
@@ -136,22 +106,19 @@ fn interval(bytes: &[u8]) -> i128 {
     field(0..8) + (field(8..12) + field(12..16) * 30) * 86_400_000_000
 }
 
-/// The binary form is a count of digits, a weight, a sign and a scale, then digits in base 10,000,
-/// without zeros at either end.
 fn push_numeric(key: &mut Key, bytes: &[u8]) {
-    let words = bytes.as_chunks().0;
-    let word = |at: usize| words.get(at).map_or(0, |&word| u16::from_be_bytes(word));
-    let is_negative = match word(2) {
-        0xF000 => return key.push(0),
-        0xD000 => return key.push(4),
-        0xC000 => return key.push(5),
-        _ if words.len() <= 4 => return key.push(2),
-        sign => sign != 0,
+    let (header, digits) = numeric::read(bytes).unwrap_or_default();
+    let is_negative = match header.sign {
+        sign::NEGATIVE_INFINITY => return key.push(0),
+        sign::INFINITY => return key.push(4),
+        sign::NAN => return key.push(5),
+        _ if digits.is_empty() => return key.push(2),
+        other => other != sign::POSITIVE,
     };
     key.push(if is_negative { 1 } else { 3 });
     let start = key.len();
-    let digits = (4..words.len()).map(|at| word(at).saturating_add(1));
-    for word in [word(1) ^ 0x8000].into_iter().chain(digits).chain([0]) {
+    let digits = digits.iter().map(|digit| digit.saturating_add(1));
+    for word in [header.weight as u16 ^ 0x8000].into_iter().chain(digits).chain([0]) {
         key.extend_from_slice(&word.to_be_bytes());
     }
     if is_negative {
@@ -160,9 +127,9 @@ fn push_numeric(key: &mut Key, bytes: &[u8]) {
 }
 
 fn push_bytes(key: &mut Key, bytes: &[u8]) {
-    for run in bytes.split_inclusive(|&byte| byte == 0) {
-        key.extend_from_slice(run);
-        if run.ends_with(&[0]) {
+    for piece in bytes.split_inclusive(|&byte| byte == 0) {
+        key.extend_from_slice(piece);
+        if piece.ends_with(&[0]) {
             key.push(0xFF);
         }
     }

@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use tailrace_model::{Conversion, Scalar, TypeForm, UserType};
+use tailrace_model::{Conversion, Scalar, TypeForm, TypeSupport, UserType};
 use tokio_postgres::{Client, Error, Row, types::Type};
 
 use super::{fingerprints::NAMES, list};
@@ -79,7 +79,8 @@ impl TypeRow {
             Some(TypeForm::Enum(_)) => Some(Conversion::Scalar(Scalar::Text)),
             Some(_) => None,
             None if oid == Type::XML.oid() => Some(Conversion::Xml(row.get(15))),
-            None => Scalar::of_type(oid)
+            None => TypeSupport::of(oid)
+                .scalar
                 .or_else(|| Scalar::of_functions(&output, row.get::<_, Option<&str>>(17)?))
                 .map(Conversion::Scalar),
         };

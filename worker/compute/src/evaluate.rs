@@ -1,100 +1,54 @@
-//! Conditions. One only has to say where it is true, so NOT is folded into its parts and NULL counts as false.
+//! Evaluates conditions and expressions for a selection of rows. Each can hold the other.
 
-use std::{cmp::Ordering, ops::RangeInclusive};
+use crate::{
+    Comparison, Expression, Inputs, Kind, Parameter, Predicate, Stop, TextTest, float_order,
+    numbers::Numbers, selection, without_padding,
+};
 
-use crate::{Expression, Inputs, Kind, Parameter, Stop, float_order, selection, without_padding};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Comparison {
-    Less,
-    AtMost,
-    Equal,
-    AtLeast,
-    Greater,
-    Unequal,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TextTest {
-    /// By bytes.
-    Compare(Comparison),
-    In,
-    Like,
-}
-
-#[derive(Debug, PartialEq)]
-pub enum Predicate {
-    All(Vec<Predicate>),
-    Any(Vec<Predicate>),
-    IsNull {
-        column: usize,
-        is_negated: bool,
-    },
-    Compare(Comparison, Kind, [Expression; 2]),
-    /// Floats are listed by their [`float_order`].
-    In {
-        value: Expression,
-        kind: Kind,
-        list: usize,
-        is_negated: bool,
-    },
-    Text {
-        column: usize,
-        is_padded: bool,
-        test: TextTest,
-        parameter: usize,
-        is_negated: bool,
-    },
-}
-
-impl Comparison {
-    pub fn negated(self) -> Self {
-        match self {
-            Self::Less => Self::AtLeast,
-            Self::AtMost => Self::Greater,
-            Self::Equal => Self::Unequal,
-            Self::AtLeast => Self::Less,
-            Self::Greater => Self::AtMost,
-            Self::Unequal => Self::Equal,
+impl Expression {
+    pub(crate) fn evaluate(&self, inputs: &dyn Inputs, rows: &[u32]) -> Result<Numbers, Stop> {
+        let repeated = |value, scale| Numbers { values: vec![value; rows.len()], scale, nulls: None };
+        if rows.is_empty() {
+            return Ok(repeated(0, 0));
         }
-    }
-
-    /// With its sides swapped.
-    pub fn mirrored(self) -> Self {
-        match self {
-            Self::Less => Self::Greater,
-            Self::AtMost => Self::AtLeast,
-            Self::AtLeast => Self::AtMost,
-            Self::Greater => Self::Less,
-            Self::Equal | Self::Unequal => self,
-        }
-    }
-
-    #[inline]
-    pub(crate) fn holds(self, order: Ordering) -> bool {
-        let accepted: u8 = match self {
-            Self::Less => 0b001,
-            Self::AtMost => 0b011,
-            Self::Equal => 0b010,
-            Self::AtLeast => 0b110,
-            Self::Greater => 0b100,
-            Self::Unequal => 0b101,
-        };
-        accepted >> (order as i8).wrapping_add(1) & 1 != 0
-    }
-
-    /// The units at `scale` that compare so with a constant. For `Unequal`, those that do not.
-    pub(crate) fn range(self, (units, its_scale): (i64, u8), scale: u8) -> RangeInclusive<i128> {
-        let (scaled, unit) = (i128::from(units) * 10i128.pow(scale.into()), 10i128.pow(its_scale.into()));
-        let (floor, ceiling) = (scaled.div_euclid(unit), -(-scaled).div_euclid(unit));
-        let (low, high) = match self {
-            Self::Less => (i128::MIN, ceiling - 1),
-            Self::AtMost => (i128::MIN, floor),
-            Self::Equal | Self::Unequal => (ceiling, floor),
-            Self::AtLeast => (ceiling, i128::MAX),
-            Self::Greater => (floor + 1, i128::MAX),
-        };
-        low.max(i64::MIN.into())..=high.min(i64::MAX.into())
+        Ok(match self {
+            Self::Column(at) => {
+                let vector = inputs.column(*at)?;
+                let (words, scale) = selection::words_of(vector)?;
+                Numbers {
+                    values: selection::gather(vector, words, rows),
+                    scale,
+                    nulls: selection::gather_nulls(vector, rows),
+                }
+            }
+            Self::RealColumn(at) => Self::Column(*at)
+                .evaluate(inputs, rows)?
+                .into_floats(|bits| f32::from_bits(bits as u32).into()),
+            Self::Parameter(number) => match *inputs.parameter(*number) {
+                Parameter::Number(value, scale) => repeated(value, scale),
+                Parameter::Null => Numbers { nulls: Some(vec![true; rows.len()]), ..repeated(0, 0) },
+                _ => return Err(Stop::Declined),
+            },
+            Self::Integer(value) => repeated(*value, 0),
+            Self::Arithmetic(operator, kind, sides) => sides[0].evaluate(inputs, rows)?.combine(
+                *operator,
+                *kind,
+                sides[1].evaluate(inputs, rows)?,
+            )?,
+            Self::IntegerToFloat(integer) => {
+                integer.evaluate(inputs, rows)?.into_floats(|integer| integer as f64)
+            }
+            Self::Case(condition, branches) => {
+                let (mut chosen, mut others) = (rows.to_vec(), rows.to_vec());
+                condition.retain(inputs, &mut chosen)?;
+                let is_chosen = selection::membership(rows, &chosen);
+                selection::retain(&mut others, |at, _| !is_chosen[at]);
+                Numbers::interleave(
+                    &is_chosen,
+                    [branches[1].evaluate(inputs, &others)?, branches[0].evaluate(inputs, &chosen)?],
+                )?
+            }
+        })
     }
 }
 

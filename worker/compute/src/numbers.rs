@@ -1,41 +1,8 @@
-//! Expressions whose values are numbers.
+//! Checked arithmetic on vectors of numbers.
 
 use tailrace_model::Decimal;
 
-use crate::{Inputs, Parameter, Predicate, Stop, selection};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    /// Of so many bits. Booleans, dates and timestamps are integers too.
-    Integer(u32),
-    Numeric,
-    /// Held as the bits of an `f64`.
-    Float,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Operator {
-    Add,
-    Subtract,
-    Multiply,
-    /// For integers only, like `Remainder`.
-    Divide,
-    Remainder,
-}
-
-#[derive(Debug, PartialEq)]
-pub enum Expression {
-    Column(usize),
-    /// A `float4` column, widened.
-    RealColumn(usize),
-    Parameter(usize),
-    Integer(i64),
-    /// With the kind of the result.
-    Arithmetic(Operator, Kind, Box<[Expression; 2]>),
-    IntegerToFloat(Box<Expression>),
-    /// The first where the predicate is true, and otherwise the second.
-    Case(Box<Predicate>, Box<[Expression; 2]>),
-}
+use crate::{Kind, Operator, Stop};
 
 /// An expression's values for the rows of a selection.
 pub(crate) struct Numbers {
@@ -44,65 +11,18 @@ pub(crate) struct Numbers {
     pub(crate) nulls: Option<Vec<bool>>,
 }
 
-impl Expression {
-    pub(crate) fn evaluate(&self, inputs: &dyn Inputs, rows: &[u32]) -> Result<Numbers, Stop> {
-        let repeated = |value, scale| Numbers { values: vec![value; rows.len()], scale, nulls: None };
-        if rows.is_empty() {
-            return Ok(repeated(0, 0));
-        }
-        Ok(match self {
-            Self::Column(at) => {
-                let vector = inputs.column(*at)?;
-                let (words, scale) = selection::words_of(vector)?;
-                Numbers {
-                    values: selection::gather(vector, words, rows),
-                    scale,
-                    nulls: selection::gather_nulls(vector, rows),
-                }
-            }
-            Self::RealColumn(at) => Self::Column(*at)
-                .evaluate(inputs, rows)?
-                .into_floats(|bits| f32::from_bits(bits as u32).into()),
-            Self::Parameter(number) => match *inputs.parameter(*number) {
-                Parameter::Number(value, scale) => repeated(value, scale),
-                Parameter::Null => Numbers { nulls: Some(vec![true; rows.len()]), ..repeated(0, 0) },
-                _ => return Err(Stop::Declined),
-            },
-            Self::Integer(value) => repeated(*value, 0),
-            Self::Arithmetic(operator, kind, sides) => sides[0].evaluate(inputs, rows)?.combine(
-                *operator,
-                *kind,
-                sides[1].evaluate(inputs, rows)?,
-            )?,
-            Self::IntegerToFloat(integer) => {
-                integer.evaluate(inputs, rows)?.into_floats(|integer| integer as f64)
-            }
-            Self::Case(condition, branches) => {
-                let (mut chosen, mut others) = (rows.to_vec(), rows.to_vec());
-                condition.retain(inputs, &mut chosen)?;
-                let is_chosen = selection::membership(rows, &chosen);
-                selection::retain(&mut others, |at, _| !is_chosen[at]);
-                Numbers::interleave(
-                    &is_chosen,
-                    [branches[1].evaluate(inputs, &others)?, branches[0].evaluate(inputs, &chosen)?],
-                )?
-            }
-        })
-    }
-}
-
 impl Numbers {
     #[inline]
     pub(crate) fn is_null(&self, at: usize) -> bool {
         self.nulls.as_ref().is_some_and(|nulls| nulls[at])
     }
 
-    /// Without any, the scale means nothing.
+    /// Whether any value is not NULL. If none is, the scale means nothing.
     pub(crate) fn has_values(&self) -> bool {
         (0..self.values.len()).any(|at| !self.is_null(at))
     }
 
-    fn into_floats(mut self, convert: impl Fn(i64) -> f64) -> Self {
+    pub(crate) fn into_floats(mut self, convert: impl Fn(i64) -> f64) -> Self {
         self.values.iter_mut().for_each(|value| *value = convert(*value).to_bits() as i64);
         self
     }
@@ -122,7 +42,7 @@ impl Numbers {
         if overflows { Err(Stop::Declined) } else { Ok(()) }
     }
 
-    fn combine(mut self, operator: Operator, kind: Kind, mut other: Self) -> Result<Self, Stop> {
+    pub(crate) fn combine(mut self, operator: Operator, kind: Kind, mut other: Self) -> Result<Self, Stop> {
         if operator == Operator::Multiply {
             self.scale += other.scale;
         } else {
@@ -168,7 +88,7 @@ impl Numbers {
 
     /// Takes each value from the second where `is_second` says so. A value's scale shows in a result, so both must
     /// have the same.
-    fn interleave(is_second: &[bool], both: [Self; 2]) -> Result<Self, Stop> {
+    pub(crate) fn interleave(is_second: &[bool], both: [Self; 2]) -> Result<Self, Stop> {
         let scale = match both.each_ref().map(|numbers| numbers.has_values().then_some(numbers.scale)) {
             [Some(first), Some(second)] if first != second => return Err(Stop::Declined),
             [first, second] => first.or(second).unwrap_or(0),
