@@ -11,10 +11,8 @@ use k8s_openapi::jiff::Timestamp;
 use parking_lot::Mutex;
 use prometheus::{
     HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, TEXT_FORMAT, TextEncoder,
-    register_histogram_vec_with_registry, register_int_counter_vec_with_registry,
-    register_int_counter_with_registry, register_int_gauge_vec_with_registry,
-    register_int_gauge_with_registry,
 };
+use tailrace_common::metrics::Registrar;
 use tokio::net::TcpListener;
 
 pub(crate) struct Metrics {
@@ -39,32 +37,23 @@ pub(crate) struct ReplicaGauges {
 impl Metrics {
     pub fn new() -> prometheus::Result<Self> {
         let registry = Registry::new();
-        let by_replica = |name: &str, help: &str| {
-            register_int_gauge_vec_with_registry!(name, help, &["replica_namespace", "replica"], registry)
-        };
+        let add = Registrar(&registry);
+        let by_replica =
+            |name: &str, help: &str| add.gauge_vec(name, help, &["replica_namespace", "replica"]);
         Ok(Self {
-            reconciles: register_int_counter_vec_with_registry!(
+            reconciles: add.counter_vec(
                 "tailrace_operator_reconciles_total",
                 "Reconciles, by kind of resource and result.",
                 &["kind", "result"],
-                registry
             )?,
-            seconds: register_histogram_vec_with_registry!(
+            seconds: add.histogram_vec(
                 "tailrace_operator_reconcile_duration_seconds",
                 "How long reconciles take.",
                 &["kind"],
-                registry
             )?,
-            leader: register_int_gauge_with_registry!(
-                "tailrace_operator_leader",
-                "1 in the pod that reconciles.",
-                registry
-            )?,
-            detach_failures: register_int_counter_with_registry!(
-                "tailrace_operator_detach_failures_total",
-                "Deletions that may have left a slot.",
-                registry
-            )?,
+            leader: add.gauge("tailrace_operator_leader", "1 in the pod that reconciles.")?,
+            detach_failures: add
+                .counter("tailrace_operator_detach_failures_total", "Deletions that may have left a slot.")?,
             ready: by_replica("tailrace_operator_replica_ready", "1 while the condition Ready is true.")?,
             suspended: by_replica(
                 "tailrace_operator_replica_suspended",

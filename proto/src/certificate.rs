@@ -3,12 +3,13 @@
 use std::{path::Path, sync::Arc};
 
 use rustls::{ServerConfig, pki_types::CertificateDer, sign::SingleCertAndKey};
+use tailrace_common::tls::provider;
 use tailrace_model::Problem;
 
 use crate::{
     CredentialsError,
     reload::{Contents, Files, Reloading},
-    tls::{identity, provider},
+    tls::identity,
 };
 
 /// From `tls.crt` and `tls.key`, which are followed as [`crate::Tls`] follows its files.
@@ -39,7 +40,7 @@ impl ServerCertificate {
 fn offer([certificate, key]: &Contents<2>) -> Result<Offer, CredentialsError> {
     let identity = identity(certificate, key)?;
     let leaf = identity.cert[0].clone();
-    let mut config = ServerConfig::builder_with_provider(provider())
+    let mut config = ServerConfig::builder_with_provider(Arc::new(provider()))
         .with_safe_default_protocol_versions()
         .expect("the provider has the default versions")
         .with_no_client_auth()

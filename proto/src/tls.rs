@@ -8,12 +8,13 @@ use std::{fmt, io, path::Path, sync::Arc};
 use rustls::{
     CertificateError, ClientConfig, Error, RootCertStore, ServerConfig,
     client::{Resumption, verify_server_name},
-    crypto::{CryptoProvider, ring},
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+    crypto::ring,
+    pki_types::{CertificateDer, ServerName, UnixTime},
     server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier, danger::ClientCertVerifier},
     sign::{CertifiedKey, SingleCertAndKey},
     version::TLS13,
 };
+use tailrace_common::tls::{private_key, provider};
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
     net::TcpStream,
@@ -149,7 +150,7 @@ impl Material {
         let (roots, identity) = (Arc::new(authorities(ca)?), Arc::new(identity(certificate, key)?));
         ParsedCertificate::try_from(&identity.cert[0])
             .map_err(|error| CredentialsError::of_certificate("tls.crt", &error))?;
-        let provider = provider();
+        let provider = Arc::new(provider());
         let resolver = Arc::new(SingleCertAndKey::from(identity.clone()));
         let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
             .build()
@@ -188,14 +189,8 @@ impl Material {
     }
 }
 
-#[expect(deprecated, reason = "ring lacks post-quantum key exchange, and is the provider that the rest uses")]
-pub(crate) fn provider() -> Arc<CryptoProvider> {
-    Arc::new(ring::default_provider())
-}
-
 fn certificates(file: &str, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
-    let found = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>();
-    found.ok().filter(|found| !found.is_empty()).ok_or_else(|| {
+    tailrace_common::tls::certificates(pem).map_err(|_| {
         CredentialsError::new(
             format!("{file} holds no certificate, or a damaged one"),
             "Write whole certificates into it, in PEM.",
@@ -215,8 +210,7 @@ fn authorities(pem: &[u8]) -> Result<RootCertStore, CredentialsError> {
 
 pub(crate) fn identity(certificate: &[u8], key: &[u8]) -> Result<CertifiedKey, CredentialsError> {
     let chain = certificates("tls.crt", certificate)?;
-    let key =
-        PrivateKeyDer::from_pem_slice(key).ok().and_then(|key| ring::sign::any_supported_type(&key).ok());
+    let key = private_key(key).ok().and_then(|key| ring::sign::any_supported_type(&key).ok());
     let key = key.ok_or_else(|| {
         CredentialsError::new(
             "tls.key holds no usable private key",

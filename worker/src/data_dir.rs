@@ -1,14 +1,15 @@
 use std::{
     fs::{self, DirBuilder, File, TryLockError},
-    io,
+    future, io,
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
 };
 
 use sha2::{Digest, Sha256};
+use tailrace_common::wait::retry_while_held;
 use tailrace_model::{Problem, ReplicaId};
 
-use crate::shutdown::once_released;
+use crate::shutdown::RELEASE_LIMIT;
 
 /// A writable folder that no other Tailrace process uses while this lives.
 pub struct DataDir {
@@ -25,13 +26,15 @@ impl DataDir {
         };
         let (absolute, lock) = open().map_err(|error| unwritable(path, &error))?;
         let is_held = |error: &TryLockError| matches!(error, TryLockError::WouldBlock);
-        once_released(async || lock.try_lock(), is_held).await.map_err(|error| match error {
-            TryLockError::Error(error) => unwritable(path, &error),
-            TryLockError::WouldBlock => Problem::new(
-                format!("another tailrace process is using {}", path.display()),
-                "Stop that process, or give this one its own --data-dir.",
-            ),
-        })?;
+        retry_while_held(RELEASE_LIMIT, || future::ready(lock.try_lock()), is_held).await.map_err(
+            |error| match error {
+                TryLockError::Error(error) => unwritable(path, &error),
+                TryLockError::WouldBlock => Problem::new(
+                    format!("another tailrace process is using {}", path.display()),
+                    "Stop that process, or give this one its own --data-dir.",
+                ),
+            },
+        )?;
         prove_writable(path)?;
         Ok(Self { path: absolute, _lock: lock })
     }

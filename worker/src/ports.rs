@@ -1,14 +1,14 @@
 use std::{io, net::SocketAddr};
 
+use tailrace_common::wait::bind_when_free;
 use tailrace_model::Problem;
 use tokio::net::TcpListener;
 
-use crate::shutdown::once_released;
+use crate::shutdown::RELEASE_LIMIT;
 
-/// tokio sets SO_REUSEADDR, so the connections of an earlier process do not keep the port busy.
+/// Binds the address that `flag` gives, waiting for an earlier process to release it.
 pub async fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, Problem> {
-    let is_busy = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
-    once_released(async || TcpListener::bind(address).await, is_busy).await.map_err(|error| {
+    bind_when_free(address, RELEASE_LIMIT).await.map_err(|error| {
         let fix = match error.kind() {
             io::ErrorKind::AddrInUse => {
                 format!("Stop the program that uses the port, or give {flag} another.")

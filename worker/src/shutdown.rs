@@ -3,17 +3,14 @@
 use std::{io, thread, time::Duration};
 
 use tailrace_model::Problem;
-use tokio::{
-    signal::unix::{SignalKind, signal},
-    time::{Instant, sleep},
-};
+use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 /// Kubernetes and systemd allow 30 s and more.
 pub const STOP_LIMIT: Duration = Duration::from_secs(25);
 /// The children of a killed process let go of its ports and locks later. An orphaned postmaster keeps its port while it
 /// waits for its backends, for up to 5 s.
-const RELEASE_LIMIT: Duration = Duration::from_secs(8);
+pub const RELEASE_LIMIT: Duration = Duration::from_secs(8);
 
 /// A token that SIGTERM and SIGINT cancel. Whoever cancels it, the process ends within [`STOP_LIMIT`]: the
 /// clock runs on a thread and a runtime of its own, which no stuck task can hold up.
@@ -51,20 +48,4 @@ pub fn on_signal() -> io::Result<CancellationToken> {
         unsafe { nix::libc::_exit(1) }
     })?;
     Ok(shutdown)
-}
-
-/// Repeats `claim` for up to [`RELEASE_LIMIT`] while it fails because someone holds the thing.
-pub async fn once_released<T, E>(
-    claim: impl AsyncFn() -> Result<T, E>,
-    is_held: impl Fn(&E) -> bool,
-) -> Result<T, E> {
-    let start = Instant::now();
-    loop {
-        match claim().await {
-            Err(error) if is_held(&error) && start.elapsed() < RELEASE_LIMIT => {
-                sleep(Duration::from_millis(20)).await
-            }
-            outcome => return outcome,
-        }
-    }
 }

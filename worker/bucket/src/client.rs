@@ -45,11 +45,7 @@ impl Client {
             )
         };
         // It fails only if there is one already.
-        #[expect(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, and is the provider that the rest uses"
-        )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        let _ = tailrace_common::tls::provider().install_default();
         let is_plain = settings.endpoint.as_ref().is_some_and(|endpoint| endpoint.starts_with("http://"));
         let options = ClientOptions::new()
             .with_allow_http(is_plain)

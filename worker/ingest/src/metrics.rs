@@ -1,8 +1,5 @@
-use prometheus::{
-    Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result,
-    register_gauge_with_registry, register_int_counter_vec_with_registry, register_int_counter_with_registry,
-    register_int_gauge_vec_with_registry, register_int_gauge_with_registry,
-};
+use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, Result};
+use tailrace_common::metrics::Registrar;
 
 pub(crate) struct Metrics {
     pub(crate) commits: IntCounter,
@@ -23,44 +20,35 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     pub(crate) fn register(registry: &Registry) -> Result<Self> {
-        let counter = |name, help| register_int_counter_with_registry!(name, help, registry);
-        let gauge = |name, help| register_int_gauge_with_registry!(name, help, registry);
-        let fault = Opts::new("tailrace_fault", "1 while a fault of this kind lasts.");
-        let faults = Opts::new("tailrace_faults_total", "Faults that have begun.");
-        let generations =
-            Opts::new("tailrace_graph_generations_total", "Generations made of a graph's projection.");
+        let add = Registrar(registry);
         Ok(Self {
-            graph_generations: register_int_counter_vec_with_registry!(
-                generations,
+            graph_generations: add.counter_vec(
+                "tailrace_graph_generations_total",
+                "Generations made of a graph's projection.",
                 &["graph", "made_by"],
-                registry
             )?,
-            fault: register_int_gauge_vec_with_registry!(fault, &["kind"], registry)?,
-            faults: register_int_counter_vec_with_registry!(faults, &["kind"], registry)?,
-            commits: counter("tailrace_commits_total", "Commits applied.")?,
-            changes: counter("tailrace_changes_total", "Inserts, updates, deletes and truncations applied.")?,
-            copies: counter("tailrace_table_copies_total", "Table copies swapped in.")?,
-            copied_rows: counter("tailrace_copied_rows_total", "Rows that table copies have read.")?,
-            checkpoints: counter("tailrace_checkpoints_total", "Checkpoints written.")?,
-            write_cache_bytes: gauge("tailrace_write_cache_bytes", "Memory that waiting changes take.")?,
-            spilled_bytes: counter(
-                "tailrace_write_cache_spilled_bytes_total",
-                "Changes that waited on disk.",
-            )?,
-            connected: gauge("tailrace_source_connected", "1 while the stream from the primary flows.")?,
-            lag_bytes: gauge(
+            fault: add.gauge_vec("tailrace_fault", "1 while a fault of this kind lasts.", &["kind"])?,
+            faults: add.counter_vec("tailrace_faults_total", "Faults that have begun.", &["kind"])?,
+            commits: add.counter("tailrace_commits_total", "Commits applied.")?,
+            changes: add
+                .counter("tailrace_changes_total", "Inserts, updates, deletes and truncations applied.")?,
+            copies: add.counter("tailrace_table_copies_total", "Table copies swapped in.")?,
+            copied_rows: add.counter("tailrace_copied_rows_total", "Rows that table copies have read.")?,
+            checkpoints: add.counter("tailrace_checkpoints_total", "Checkpoints written.")?,
+            write_cache_bytes: add
+                .gauge("tailrace_write_cache_bytes", "Memory that waiting changes take.")?,
+            spilled_bytes: add
+                .counter("tailrace_write_cache_spilled_bytes_total", "Changes that waited on disk.")?,
+            connected: add
+                .gauge("tailrace_source_connected", "1 while the stream from the primary flows.")?,
+            lag_bytes: add.gauge(
                 "tailrace_lag_bytes",
                 "WAL that the primary has written and ingest has not applied.",
             )?,
-            lag_seconds: register_gauge_with_registry!(
-                "tailrace_lag_seconds",
-                "Age of the last applied commit, if behind.",
-                registry
-            )?,
-            retained_wal_bytes: gauge(
-                "tailrace_retained_wal_bytes",
-                "WAL that the primary keeps for the slot.",
-            )?,
+            lag_seconds: add
+                .float_gauge("tailrace_lag_seconds", "Age of the last applied commit, if behind.")?,
+            retained_wal_bytes: add
+                .gauge("tailrace_retained_wal_bytes", "WAL that the primary keeps for the slot.")?,
         })
     }
 }

@@ -3,11 +3,8 @@ use std::{
     time::Duration,
 };
 
-use prometheus::{
-    Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result,
-    register_gauge_with_registry, register_int_counter_vec_with_registry, register_int_counter_with_registry,
-    register_int_gauge_vec_with_registry, register_int_gauge_with_registry,
-};
+use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, Result};
+use tailrace_common::metrics::Registrar;
 use tailrace_shared::{CacheKind, Control};
 
 const CACHE_INTERVAL: Duration = Duration::from_millis(500);
@@ -25,33 +22,32 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     pub(crate) fn register(registry: &Registry) -> Result<Self> {
-        let gauge = |name, help| register_int_gauge_with_registry!(name, help, registry);
-        let of_cache = |name, help: &str| Opts::new(format!("tailrace_node_cache_{name}"), help);
-        let level =
-            |name, help| register_int_gauge_vec_with_registry!(of_cache(name, help), &["cache"], registry);
-        let count =
-            |name, help| register_int_counter_vec_with_registry!(of_cache(name, help), &["cache"], registry);
-        let restarts = Opts::new("tailrace_node_restarts_total", "Times that the node has started again.");
-        let lag = Opts::new("tailrace_node_lag_seconds", "How long the primary has had what the node lacks.");
+        let add = Registrar(registry);
+        let level = |name, help| add.gauge_vec(name, help, &["cache"]);
+        let count = |name, help| add.counter_vec(name, help, &["cache"]);
         Ok(Self {
-            serving: gauge("tailrace_node_serving", "1 while the node answers queries.")?,
-            ready: gauge(
+            serving: add.gauge("tailrace_node_serving", "1 while the node answers queries.")?,
+            ready: add.gauge(
                 "tailrace_node_ready",
                 "1 while the node answers, is within maxLag and is not stopping.",
             )?,
-            lag: register_gauge_with_registry!(lag, registry)?,
-            version: gauge("tailrace_node_version", "The replica's version that new queries see.")?,
-            restarts: register_int_counter_with_registry!(restarts, registry)?,
+            lag: add.float_gauge(
+                "tailrace_node_lag_seconds",
+                "How long the primary has had what the node lacks.",
+            )?,
+            version: add.gauge("tailrace_node_version", "The replica's version that new queries see.")?,
+            restarts: add
+                .counter("tailrace_node_restarts_total", "Times that the node has started again.")?,
             cache_levels: [
-                level("capacity_bytes", "The cache's size setting.")?,
-                level("bytes", "Space that the cache takes.")?,
-                level("entries", "Items in the cache.")?,
+                level("tailrace_node_cache_capacity_bytes", "The cache's size setting.")?,
+                level("tailrace_node_cache_bytes", "Space that the cache takes.")?,
+                level("tailrace_node_cache_entries", "Items in the cache.")?,
             ],
             cache_counts: [
-                count("hits_total", "Uses of an item that was there.")?,
-                count("misses_total", "Items that were waited for.")?,
-                count("fetches_total", "Items fetched, for queries or ahead of them.")?,
-                count("evictions_total", "Items deleted to make room.")?,
+                count("tailrace_node_cache_hits_total", "Uses of an item that was there.")?,
+                count("tailrace_node_cache_misses_total", "Items that were waited for.")?,
+                count("tailrace_node_cache_fetches_total", "Items fetched, for queries or ahead of them.")?,
+                count("tailrace_node_cache_evictions_total", "Items deleted to make room.")?,
             ],
         })
     }

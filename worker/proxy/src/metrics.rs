@@ -1,8 +1,5 @@
-use prometheus::{
-    IntCounter, IntGauge, IntGaugeVec, Opts, Registry, register_int_counter_vec_with_registry,
-    register_int_counter_with_registry, register_int_gauge_vec_with_registry,
-    register_int_gauge_with_registry,
-};
+use prometheus::{IntCounter, IntGauge, IntGaugeVec, Registry};
+use tailrace_common::metrics::Registrar;
 use tailrace_model::proxy::Reason;
 
 use crate::sql::Route;
@@ -20,28 +17,37 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     pub fn register(registry: &Registry) -> prometheus::Result<Self> {
-        let opts = |name: &str, help: &str| Opts::new(format!("tailrace_proxy_{name}"), help);
-        let counter = |name, help| register_int_counter_with_registry!(opts(name, help), registry);
-        let gauge = |name, help| register_int_gauge_with_registry!(opts(name, help), registry);
-        let statements = opts("statements_total", "Queries and executions, by where they ran and why");
-        let statements = register_int_counter_vec_with_registry!(statements, &["route", "reason"], registry)?;
-        let connections =
-            opts("server_connections", "Connections to servers that are idle, or busy or waited for");
+        let add = Registrar(registry);
+        let statements = add.counter_vec(
+            "tailrace_proxy_statements_total",
+            "Queries and executions, by where they ran and why",
+            &["route", "reason"],
+        )?;
         Ok(Self {
             statements: [Route::Primary, Route::Node].map(|route| {
                 let of_reason =
                     |reason: &Reason| statements.with_label_values(&[route.name(), reason.name()]);
                 Reason::ALL.iter().map(of_reason).collect()
             }),
-            retries: counter("retries_total", "Reads that were run again because their node failed")?,
-            failed_logins: counter("failed_logins_total", "Logins that were refused, or took too long")?,
-            clients: gauge("clients", "Clients that are logged in")?,
-            pinned: gauge(
-                "pinned_clients",
+            retries: add.counter(
+                "tailrace_proxy_retries_total",
+                "Reads that were run again because their node failed",
+            )?,
+            failed_logins: add.counter(
+                "tailrace_proxy_failed_logins_total",
+                "Logins that were refused, or took too long",
+            )?,
+            clients: add.gauge("tailrace_proxy_clients", "Clients that are logged in")?,
+            pinned: add.gauge(
+                "tailrace_proxy_pinned_clients",
                 "Clients whose state keeps them on one connection to the primary",
             )?,
-            nodes: gauge("nodes", "Ready nodes that the proxy knows of")?,
-            connections: register_int_gauge_vec_with_registry!(connections, &["route", "state"], registry)?,
+            nodes: add.gauge("tailrace_proxy_nodes", "Ready nodes that the proxy knows of")?,
+            connections: add.gauge_vec(
+                "tailrace_proxy_server_connections",
+                "Connections to servers that are idle, or busy or waited for",
+                &["route", "state"],
+            )?,
         })
     }
 

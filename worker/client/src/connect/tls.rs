@@ -9,10 +9,11 @@ use std::{
 
 use rustls::{
     ClientConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+    pki_types::{CertificateDer, ServerName},
     version::{TLS12, TLS13},
 };
 use sha2::{Digest, Sha256, Sha384, Sha512};
+use tailrace_common::tls::{certificates, load, private_key, provider};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 use x509_cert::{
@@ -66,7 +67,7 @@ fn configure(options: &TlsOptions) -> Result<ClientConfig> {
     // As in libpq, root certificates are used in every mode once they are there.
     let roots = match file(&options.roots, "root.crt") {
         Some(path) if path.as_os_str() == "system" => Some(rustls_native_certs::load_native_certs().certs),
-        Some(path) if path.exists() || options.mode >= SslMode::VerifyCa => Some(certificates(&path)?),
+        Some(path) if path.exists() || options.mode >= SslMode::VerifyCa => Some(load_certificates(&path)?),
         None if options.mode >= SslMode::VerifyCa => {
             return Err(misconfigured("this sslmode needs sslrootcert: a file, or `system`"));
         }
@@ -77,8 +78,7 @@ fn configure(options: &TlsOptions) -> Result<ClientConfig> {
         let cause = format!("Tailrace cannot check the revoked certificates in {}", list.display());
         return Err(PgError::new(ErrorKind::RevocationList, cause));
     }
-    #[expect(deprecated, reason = "ring lacks post-quantum key exchange, and so does PostgreSQL 15's TLS")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(provider());
     let verifier = Verifier {
         roots,
         check_name: options.mode == SslMode::VerifyFull,
@@ -98,15 +98,12 @@ fn configure(options: &TlsOptions) -> Result<ClientConfig> {
         return Ok(builder.with_no_client_auth());
     };
     let key = file(&options.key, "postgresql.key").ok_or_else(|| misconfigured("sslcert needs sslkey"))?;
-    let key = PrivateKeyDer::from_pem_file(&key).map_err(|error| unreadable(&key, error))?;
-    builder.with_client_auth_cert(certificates(&certificate)?, key).map_err(misconfigured)
+    let key = load(&key, private_key).map_err(|error| unreadable(&key, error))?;
+    builder.with_client_auth_cert(load_certificates(&certificate)?, key).map_err(misconfigured)
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(found) if found.is_empty() => Err(unreadable(path, "it holds no PEM certificate")),
-        found => found.map_err(|error| unreadable(path, error)),
-    }
+fn load_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    load(path, certificates).map_err(|error| unreadable(path, error))
 }
 
 /// RFC 5929's `tls-server-end-point`: the hash that the certificate is signed with, and at least SHA-256.

@@ -1,7 +1,7 @@
 use std::{
     fs::{self, File},
-    io, mem,
-    net::{SocketAddr, TcpListener},
+    mem,
+    net::SocketAddr,
     os::fd::AsRawFd,
     process::Stdio,
     thread,
@@ -15,15 +15,12 @@ use nix::{
     unistd::Pid,
 };
 use parking_lot::Mutex;
+use tailrace_common::wait::bind_when_free;
 use tailrace_model::{
     Objects, Problem, Settings,
     mirror::{AGENT_ROLE, Database, TEXT_SETTINGS},
 };
-use tokio::{
-    process::Child,
-    sync::watch,
-    time::{sleep, timeout},
-};
+use tokio::{process::Child, sync::watch, time::timeout};
 use tokio_postgres::{Client, Config, NoTls};
 
 use super::{
@@ -240,16 +237,8 @@ async fn wait_until_free(listen: SocketAddr) -> Result<()> {
     if listen.port() == 0 {
         bail!(refusal(&"PostgreSQL cannot choose its own port"));
     }
-    let deadline = Instant::now() + Duration::from_secs(2);
-    loop {
-        match TcpListener::bind(listen) {
-            Ok(_) => return Ok(()),
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {
-                sleep(Duration::from_millis(50)).await;
-            }
-            Err(error) => bail!(refusal(&error)),
-        }
-    }
+    bind_when_free(listen, Duration::from_secs(2)).await.map_err(|error| refusal(&error))?;
+    Ok(())
 }
 
 /// The first session is the first to use the database's locale.
