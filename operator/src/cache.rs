@@ -24,7 +24,7 @@ use kube::{
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::{context::ServerVersion, labels};
+use crate::{labels, server_version::ServerVersion};
 
 /// Bounds the memory that a listing takes.
 const PAGE_SIZE: u32 = 50;

@@ -1,6 +1,9 @@
 use kube::Client;
 
-use crate::{build::Images, cache::Cache, events::Events, replica::Settled, telemetry::Metrics};
+use crate::{
+    build::Images, cache::Cache, drift::Settled, events::Events, server_version::ServerVersion,
+    telemetry::Metrics,
+};
 
 /// What both reconcilers work with.
 pub(crate) struct Context {
@@ -12,28 +15,4 @@ pub(crate) struct Context {
     pub metrics: std::sync::Arc<Metrics>,
     pub images: Images,
     pub own_namespace: Option<String>,
-}
-
-/// The minor version of Kubernetes, as of the operator's start.
-#[derive(Clone, Copy)]
-pub(crate) struct ServerVersion(u32);
-
-impl ServerVersion {
-    pub async fn ask(client: &Client) -> kube::Result<Self> {
-        // Some providers report `27+`.
-        let minor = client.apiserver_version().await?.minor;
-        Ok(Self(minor.trim_end_matches(|c: char| !c.is_ascii_digit()).parse().unwrap_or(u32::MAX)))
-    }
-
-    pub fn has_policy_v1(self) -> bool {
-        self.0 >= 21
-    }
-
-    pub fn labels_namespaces(self) -> bool {
-        self.0 >= 21
-    }
-
-    pub fn can_evict_unready_pods(self) -> bool {
-        self.0 >= 27
-    }
 }

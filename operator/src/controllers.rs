@@ -36,12 +36,14 @@ use tokio_stream::wrappers::ReceiverStream;
 use crate::{
     build::Images,
     cache::Cache,
-    context::{Context, ServerVersion},
+    context::Context,
+    errors::{Recovery, recovery},
     events::Events,
     leader::Election,
     replica,
     resources::{ReplicaDatabase, TableResync},
     resync,
+    server_version::ServerVersion,
     telemetry::Metrics,
 };
 
@@ -214,8 +216,7 @@ async fn drive<K, F>(
     let measured = |resource, context: Arc<Context>| async move {
         let attempt = tokio::time::timeout(RECONCILE_TIMEOUT, reconcile(resource, context.clone()));
         let attempt = attempt.map(|outcome| match outcome {
-            // Someone else wrote first.
-            Ok(Err(kube::Error::Api(refusal))) if refusal.is_conflict() => Ok(Action::requeue(DEBOUNCE)),
+            Ok(Err(error)) if recovery(&error) == Recovery::RetryAtOnce => Ok(Action::requeue(DEBOUNCE)),
             Ok(outcome) => outcome,
             Err(elapsed) => Err(kube::Error::Service(elapsed.into())),
         });

@@ -13,11 +13,10 @@ use tailrace_proto::{ResyncRequest, TableState, TableStatus};
 use tonic::Code;
 
 use crate::{
-    build::digest,
     context::Context,
+    digest::digest,
     live::Live,
-    resources::is_over,
-    resources::{Finding, Reason, ReplicaDatabase, SentRequest, TableResync, TableResyncStatus},
+    resources::{Finding, Reason, ReplicaDatabase, SentRequest, TableResync, TableResyncStatus, is_over},
     tables,
     workers::{IngestApi, unreachable},
 };

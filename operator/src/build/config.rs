@@ -3,9 +3,10 @@ use kube::ResourceExt;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tailrace_model::Settings;
 
-use super::{digest, namespace, nodes::POSTGRES, owned_metadata};
+use super::{namespace, nodes::POSTGRES, owned_metadata};
 use crate::{
     credentials::{AUTHORITY_KEY, Data, data},
+    digest::digest,
     names,
     resources::ReplicaDatabase,
 };

@@ -87,9 +87,5 @@ fn service(replica: &ReplicaDatabase, name: fn(&str) -> String, role: Role, port
     }
 }
 
-pub(crate) fn digest(parts: &[&[u8]]) -> String {
-    tailrace_proto::digest(parts)[..32].into()
-}
-
 #[cfg(test)]
 mod tests;

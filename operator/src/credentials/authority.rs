@@ -12,7 +12,7 @@ use super::{
     identity::{CERTIFICATE_KEY, PRIVATE_KEY, expiry, first_certificate},
     text,
 };
-use crate::build::digest;
+use crate::digest::digest;
 
 const AUTHORITY_PRIVATE_KEY: &str = "ca.key";
 const AUTHORITY_LIFE: SignedDuration = days(3650);

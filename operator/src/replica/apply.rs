@@ -1,21 +1,17 @@
 //! Server-side apply that writes only when it would change something, and never takes over another's object.
 
-use std::num::NonZeroUsize;
-
 use kube::{
     Api, Resource, ResourceExt,
     api::{ApiResource, DynamicObject, Patch, PatchParams, Preconditions},
 };
-use lru::LruCache;
-use parking_lot::Mutex;
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::Halt;
 use crate::{
-    build::digest,
     cache::{Listed, typed},
     context::Context,
+    digest::digest,
+    errors::Halt,
     labels, live,
     resources::{Finding, Reason, ReplicaDatabase},
 };
@@ -25,46 +21,6 @@ const IMMUTABLE: [(&str, &[&str]); 2] = [
     ("StatefulSet", &["selector", "serviceName", "podManagementPolicy", "volumeClaimTemplates"]),
     ("Deployment", &["selector"]),
 ];
-
-/// Objects that differ from what was applied only because the server or a webhook rewrote it, as `0.5` to `500m`.
-/// Applying again would change nothing.
-pub(crate) struct Settled(Mutex<LruCache<String, ()>>);
-
-impl Default for Settled {
-    fn default() -> Self {
-        Self(Mutex::new(LruCache::sparse(NonZeroUsize::new(10_000).expect("it is not zero"))))
-    }
-}
-
-impl Settled {
-    fn key(found: &Value, wanted: &Value) -> String {
-        let metadata = &found["metadata"];
-        let ours = |map: &str| -> Vec<_> {
-            let keys = wanted["metadata"][map].as_object().into_iter().flatten();
-            keys.map(|(key, _)| &metadata[map][key]).collect()
-        };
-        let parts = json!([
-            wanted,
-            metadata["uid"],
-            metadata["ownerReferences"],
-            ours("labels"),
-            ours("annotations"),
-            found["spec"],
-            found["data"]
-        ]);
-        digest(&[parts.to_string().as_bytes()])
-    }
-
-    fn accepts(&self, found: &Value, wanted: &Value) -> bool {
-        satisfies(found, wanted) || self.0.lock().get(&Self::key(found, wanted)).is_some()
-    }
-
-    fn note(&self, found: &Value, wanted: &Value) {
-        if !satisfies(found, wanted) {
-            self.0.lock().put(Self::key(found, wanted), ());
-        }
-    }
-}
 
 pub(super) trait Object: Resource<DynamicType = ()> + Clone + Serialize + DeserializeOwned {}
 impl<K: Resource<DynamicType = ()> + Clone + Serialize + DeserializeOwned> Object for K {}
@@ -128,7 +84,7 @@ impl<'a> Objects<'a> {
         let applied = json!(
             api.patch(name, &PatchParams::apply(labels::MANAGER).force(), &Patch::Apply(&wanted)).await?
         );
-        settled.note(&applied, &wanted);
+        settled.remember(&applied, &wanted);
         Ok(typed(applied)?)
     }
 
@@ -186,39 +142,4 @@ fn manifest(object: &impl Object, resource: &ApiResource) -> Value {
 fn needs_replacing(kind: &str, found: &Value, wanted: &Value) -> bool {
     let mut fields = IMMUTABLE.iter().filter(|(name, _)| *name == kind).flat_map(|(_, fields)| *fields);
     fields.any(|&field| found["spec"][field] != wanted["spec"][field])
-}
-
-/// One more key in a selector, or one more rule in a policy, undoes the rest.
-fn satisfies(found: &Value, wanted: &Value) -> bool {
-    let is_exact = |field: &&str| found["spec"][*field] == wanted["spec"][*field];
-    contains(found, wanted) && ["selector", "ingress"].iter().all(is_exact)
-}
-
-/// Whether `found` has all of `wanted`, beside the defaults and whatever others have added.
-fn contains(found: &Value, wanted: &Value) -> bool {
-    match (found, wanted) {
-        (Value::Object(found), Value::Object(wanted)) => {
-            wanted.iter().all(|(key, wanted)| found.get(key).is_some_and(|found| contains(found, wanted)))
-        }
-        // A list of objects is merged by key, so others may add to it. A list of values is all ours.
-        (Value::Array(found), Value::Array(wanted)) if wanted.iter().any(Value::is_object) => {
-            wanted.iter().all(|wanted| found.iter().any(|found| contains(found, wanted)))
-        }
-        _ => found == wanted,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn additions_are_not_drift_and_changes_are() {
-        let wanted = json!({"containers": [{"name": "node", "args": ["serve"]}]});
-        let has = |containers: Value| contains(&json!({"containers": containers, "default": 1}), &wanted);
-        assert!(has(json!([{"name": "sidecar"}, {"name": "node", "args": ["serve"], "default": 1}])));
-        assert!(!has(json!([{"name": "node", "args": ["serve", "--more"]}])));
-        assert!(!has(json!([{"name": "node"}])));
-        assert!(!has(json!([])));
-    }
 }

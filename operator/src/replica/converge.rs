@@ -4,12 +4,14 @@ use k8s_openapi::api::apps::v1::{Deployment, StatefulSet};
 use kube::ResourceExt;
 
 use super::{
-    Halt, Replica, apply::Objects, conditions, observed::Observed, rotation, secrets::UserSecrets, volume,
+    Replica, apply::Objects, conditions, observed::Observed, rotation, secrets::UserSecrets, volume,
 };
 use crate::{
-    build::{self, Inputs, OperatorPods, digest},
+    build::{self, Inputs, OperatorPods},
     context::Context,
     credentials::Identity,
+    digest::digest,
+    errors::Halt,
     labels::{self, Role},
     names,
     resources::{Finding, Reason, ReplicaDatabase, ReplicaDatabaseStatus},
@@ -32,7 +34,7 @@ pub(super) async fn converge(
 ) -> Result<Applied, Halt> {
     let replica = &live.resource.clone().map_err(Halt::Blocked)?;
     let outcome = apply_all(live, replica, status, observed, context).await;
-    if matches!(outcome, Err(Halt::Blocked(_))) && live.is_held() {
+    if matches!(outcome, Err(Halt::Blocked(_) | Halt::Refused { .. })) && live.is_held() {
         keep_running(replica, status, observed, context).await?;
     }
     outcome
@@ -51,14 +53,14 @@ async fn keep_running(
         apply_credentials(&mut objects, identity, status, observed).await
     };
     // The first refusal is the one that is told.
-    Halt::sort(renewal.await).map(drop)?;
+    Halt::split(renewal.await).map(drop)?;
     let spec = &replica.spec;
     for (workload, pods) in
         [(names::nodes(&name), spec.wanted_nodes()), (names::proxy(&name), spec.wanted_proxies())]
     {
-        Halt::sort(objects.scale::<Deployment>(&workload, pods).await).map(drop)?;
+        Halt::split(objects.scale::<Deployment>(&workload, pods).await).map(drop)?;
     }
-    Halt::sort(objects.scale::<StatefulSet>(&names::ingest(&name), (!replica.spec.suspend).into()).await)
+    Halt::split(objects.scale::<StatefulSet>(&names::ingest(&name), (!replica.spec.suspend).into()).await)
         .map(drop)
 }
 

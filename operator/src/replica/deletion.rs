@@ -10,7 +10,7 @@ use k8s_openapi::api::{batch::v1::Job, core::v1::PersistentVolumeClaim};
 use kube::{Api, runtime::controller::Action};
 
 use super::{
-    Halt, Replica,
+    Replica,
     apply::belongs_to,
     conditions::{READY, Verdict},
     detach::{self, DETACHING, Progress, delete},
@@ -19,6 +19,7 @@ use super::{
 use crate::{
     build,
     context::Context,
+    errors::Halt,
     names,
     resources::{Finding, Reason, shortened, without_fix},
 };
@@ -84,7 +85,7 @@ pub(super) async fn advance(mut live: Replica, context: &Context) -> kube::Resul
 
 /// A refusal may last, as when the operator's Role has gone with the namespace.
 fn unless_refused<T>(outcome: kube::Result<T>) -> kube::Result<Option<T>> {
-    Ok(Halt::sort(outcome.map_err(Halt::from))?.ok())
+    Ok(Halt::split(outcome.map_err(Halt::from))?.ok())
 }
 
 async fn wait(mut live: Replica, message: String, context: &Context) -> kube::Result<Action> {

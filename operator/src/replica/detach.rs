@@ -15,13 +15,13 @@ use kube::{
     api::{ApiResource, DynamicObject, PostParams, Preconditions},
 };
 
-use super::{Halt, Replica, apply::belongs_to, pods, secrets::UserSecrets};
+use super::{Replica, apply::belongs_to, pods, secrets::UserSecrets};
 use crate::{
     build,
     context::Context,
+    errors::Halt,
     labels, live, names,
-    resources::is_over,
-    resources::{Reason, ReplicaDatabase},
+    resources::{ReplicaDatabase, is_over},
 };
 
 pub(super) const DETACHING: &str = "Detaching";
@@ -34,12 +34,12 @@ pub(super) enum Progress {
 }
 
 pub(super) async fn step(live: &Replica, id: &str, context: &Context) -> kube::Result<Progress> {
-    let refusal = match Halt::sort(attempt(live, id, context).await)? {
+    let (refusal, may_pass) = match attempt(live, id, context).await {
         Ok(progress) => return Ok(progress),
-        Err(refusal) => refusal,
+        Err(Halt::Blocked(finding)) => (finding, false),
+        Err(Halt::Refused { finding, may_pass }) => (finding, may_pass),
+        Err(Halt::Failed(error)) => return Err(error),
     };
-    // A quota or a webhook may give way. A namespace that is being deleted will not.
-    let may_pass = refusal.reason == Reason::Rejected && !refusal.message.contains("being terminated");
     let timeout =
         live.resource.as_ref().map_or(Duration::ZERO, |replica| replica.spec.bounded_detach_timeout());
     Ok(if may_pass && !is_over(began(live), 2 * timeout) {

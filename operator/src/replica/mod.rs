@@ -13,13 +13,13 @@ mod volume;
 
 use std::{sync::Arc, time::Duration};
 
-pub(crate) use apply::Settled;
 use k8s_openapi::jiff::Timestamp;
 use kube::{api::PartialObjectMeta, runtime::controller::Action};
 
 use self::{conditions::Verdict, observed::Observed};
 use crate::{
     context::Context,
+    errors::Halt,
     live::Live,
     resources::{Finding, Reason, ReplicaDatabase, ReplicaDatabaseStatus},
     telemetry::ReplicaGauges,
@@ -31,44 +31,6 @@ const POLL_AT_REST: Duration = Duration::from_secs(15);
 const POLL_IN_MOTION: Duration = Duration::from_secs(3);
 
 type Replica = Live<ReplicaDatabase, ReplicaDatabaseStatus>;
-
-/// Why the spec was not applied.
-enum Halt {
-    /// The resource's owner has something to put right.
-    Blocked(Finding),
-    /// The API server could not be asked. The reconcile is tried again.
-    Failed(kube::Error),
-}
-
-impl From<kube::Error> for Halt {
-    fn from(error: kube::Error) -> Self {
-        let is_from_etcd = |message: &str| message.contains("etcdserver:") || message.contains("rpc error:");
-        match error {
-            kube::Error::Api(ref refusal) if is_from_etcd(&refusal.message) => Self::Failed(error),
-            // Validation, quotas, admission policies and missing permissions. A malformed quantity and a webhook
-            // that is down both give 500.
-            kube::Error::Api(refusal) if matches!(refusal.code, 400 | 403 | 422 | 500) => {
-                Self::Blocked(Finding::with_fix(
-                    Reason::Rejected,
-                    format_args!("The API server refused: {}", refusal.message),
-                    "Undo the change to the spec that led to this, or lift the restriction.",
-                ))
-            }
-            other => Self::Failed(other),
-        }
-    }
-}
-
-impl Halt {
-    /// Sets apart what is worth telling from what is worth retrying.
-    fn sort<T>(outcome: Result<T, Self>) -> kube::Result<Result<T, Finding>> {
-        match outcome {
-            Ok(value) => Ok(Ok(value)),
-            Err(Self::Blocked(finding)) => Ok(Err(finding)),
-            Err(Self::Failed(error)) => Err(error),
-        }
-    }
-}
 
 pub(crate) async fn reconcile(
     watched: Arc<PartialObjectMeta<ReplicaDatabase>>,
@@ -85,7 +47,7 @@ pub(crate) async fn reconcile(
     let mut observed = Observed::look(&context.cache, &namespace, &name).await;
     let mut status = live.status.clone();
     observed.identify(&mut status);
-    let applied = Halt::sort(converge::converge(&mut live, &status, &mut observed, &context).await)?;
+    let applied = Halt::split(converge::converge(&mut live, &status, &mut observed, &context).await)?;
     observed.measure(&name, &mut status);
 
     let spec = live.resource.as_ref().ok().map(|replica| &replica.spec);

@@ -7,10 +7,11 @@ use k8s_openapi::{
 };
 use kube::ResourceExt;
 
-use super::{Halt, apply::Objects, pods};
+use super::{apply::Objects, pods};
 use crate::{
     build,
     credentials::{self, Data, Identity, Mounted, TOKEN_KEY, Wanted, authority},
+    errors::Halt,
     names,
     resources::{Finding, Reason},
     workers,

@@ -3,10 +3,10 @@
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, Client, ResourceExt};
 
-use super::Halt;
 use crate::{
-    build::digest,
     credentials::Identity,
+    digest::digest,
+    errors::Halt,
     names,
     resources::{Finding, Reason, ReplicaDatabase},
 };

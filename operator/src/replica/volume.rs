@@ -4,9 +4,11 @@ use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
 use tailrace_model::settings::ByteSize;
 
-use super::{Halt, apply::Objects};
+use super::apply::Objects;
 use crate::{
-    build, labels, names,
+    build,
+    errors::Halt,
+    labels, names,
     resources::{Finding, Reason, ReplicaDatabase, ReplicaDatabaseStatus},
 };
 
@@ -31,7 +33,7 @@ pub(super) async fn apply(
     let old_size = old_size.filter(|size| size.0 < replica.spec.storage.size.0);
     match (outcome, old_size) {
         (Ok(_), _) => Ok((id, refusal)),
-        (Err(Halt::Blocked(refusal)), Some(size)) if refusal.reason == Reason::Rejected => {
+        (Err(Halt::Refused { finding: refusal, .. }), Some(size)) => {
             let fix =
                 format!("Allow volume expansion in its storage class, or set storage.size back to {size}.");
             Ok((id, Some(Finding::with_fix(Reason::VolumeCannotGrow, refusal.cause(), fix))))
