@@ -28,7 +28,7 @@ pub fn applies(case: &str) -> Result<bool> {
     Ok(true)
 }
 
-/// Each of the replicas, which are not started yet, goes through every step.
+/// Runs a case on each of the replicas, which must not be started yet.
 pub fn run(case: &str, primary: &Postgres, mut replicas: Vec<Tailrace>) -> Result<()> {
     let needs_setup = replicas.iter().any(|replica| replica.flag("--source").contains(READER));
     for (line, step) in parse(case)? {
@@ -51,7 +51,7 @@ pub fn run(case: &str, primary: &Postgres, mut replicas: Vec<Tailrace>) -> Resul
     replicas.into_iter().try_for_each(Tailrace::finish)
 }
 
-/// Every statement goes through a proxy, and nothing waits for the replica but the proxy itself.
+/// Runs a case with every statement sent through a proxy. Only the proxy waits for the replica.
 pub fn run_through_a_proxy(case: &str, primary: &Postgres) -> Result<()> {
     let mut replica = Tailrace::run(primary)?;
     let proxy = Tailrace::proxy(&replica)?
@@ -80,7 +80,7 @@ pub fn run_through_a_proxy(case: &str, primary: &Postgres) -> Result<()> {
     replica.finish()
 }
 
-/// The steps, each with the line at which it starts.
+/// Splits a case into steps, each with the line at which it starts.
 fn parse(case: &str) -> Result<Vec<(usize, Step)>> {
     let mut steps = Vec::new();
     let mut in_queries = false;

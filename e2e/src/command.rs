@@ -1,3 +1,5 @@
+//! Finds and runs the `tailrace` command.
+
 use std::{
     env, fs,
     path::{Path, PathBuf},
@@ -35,7 +37,7 @@ pub fn tailrace(arguments: &[&str]) -> Result<Command> {
     Ok(command)
 }
 
-/// Neither the checkout nor the developer's own settings reach the command.
+/// Makes a command that neither the checkout nor the developer's own settings can affect.
 pub(crate) fn isolated(program: &Path) -> Command {
     let mut command = Command::new(program);
     for (name, _) in env::vars_os() {

@@ -1,3 +1,5 @@
+//! Compares a replica's rows with the primary's.
+
 use anyhow::{Result, bail};
 
 use crate::Session;
@@ -55,7 +57,7 @@ pub fn same_rows<Row: AsRef<str> + Ord>(
     )
 }
 
-/// Both have the same tables, with the same rows.
+/// Checks that both have the same tables, with the same rows.
 pub(crate) fn same_tables(primary: &Session, replica: &Session) -> Result<()> {
     let tables = primary.rows(TABLES)?;
     same_rows("the list of tables", Order::Same, tables.clone(), replica.rows(TABLES)?)?;

@@ -34,7 +34,7 @@ fn schema(uri: &str) -> Result<Vec<String>> {
     Ok([rest, settings].concat())
 }
 
-/// Both dump the same schema, database settings included.
+/// Checks that both dump the same schema, database settings included.
 pub fn same_schema(primary: &str, node: &str) -> Result<()> {
     let (want, got) = thread::scope(|scope| {
         let want = scope.spawn(|| schema(primary));

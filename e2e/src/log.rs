@@ -3,15 +3,16 @@
 /// No test may list these, except for the SIGKILL that it has sent itself.
 const CRASHES: [&str; 3] = ["panicked at", "PANIC:", "was terminated by signal"];
 
-/// Crashes, and lines at the level WARN or ERROR that hold none of the `expected` fragments.
-pub(crate) fn complaints<'log>(log: &'log str, expected: &[String]) -> Vec<&'log str> {
-    let is_complaint = |line: &&str| {
-        let is_loud = line.split_whitespace().take(2).any(|word| matches!(word, "WARN" | "ERROR"));
+/// Returns the crashes, and the WARN and ERROR lines that hold none of the `expected` fragments.
+pub(crate) fn unexpected_lines<'log>(log: &'log str, expected: &[String]) -> Vec<&'log str> {
+    let is_unexpected = |line: &&str| {
+        let is_warning = line.split_whitespace().take(2).any(|word| matches!(word, "WARN" | "ERROR"));
         let listed = || expected.iter().filter(|fragment| line.contains(*fragment));
         let is_our_kill = listed().any(|fragment| fragment.ends_with("signal 9"));
-        CRASHES.iter().any(|crash| line.contains(crash)) && !is_our_kill || is_loud && listed().count() == 0
+        CRASHES.iter().any(|crash| line.contains(crash)) && !is_our_kill
+            || is_warning && listed().count() == 0
     };
-    log.lines().filter(is_complaint).collect()
+    log.lines().filter(is_unexpected).collect()
 }
 
 #[cfg(test)]
@@ -26,9 +27,9 @@ mod tests {
             2030-01-01T00:00:02Z ERROR disk full\n\
             thread 'main' panicked at lost the primary\n";
         assert_eq!(
-            complaints(log, &["lost the primary".into()]),
+            unexpected_lines(log, &["lost the primary".into()]),
             ["2030-01-01T00:00:02Z ERROR disk full", "thread 'main' panicked at lost the primary"]
         );
-        assert_eq!(complaints(log, &[]).len(), 3);
+        assert_eq!(unexpected_lines(log, &[]).len(), 3);
     }
 }

@@ -1,3 +1,5 @@
+//! Runs `pgbench`.
+
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -55,7 +57,7 @@ impl SteadyWrites {
     }
 }
 
-/// Without `--no-vacuum`, pgbench would empty the history, and its sum would no longer match the others.
+/// Makes a `pgbench` command that writes. Without `--no-vacuum` it would empty the history, whose sum must match.
 pub fn writer(uri: &str, arguments: &[&str]) -> Result<Command> {
     command(uri, &[&["--no-vacuum", "--protocol=prepared"], arguments].concat())
 }

@@ -26,7 +26,7 @@ pub struct Process {
 }
 
 impl Process {
-    /// The child gets a process group of its own, so that Ctrl-C reaches only us.
+    /// Starts a child in a process group of its own, so that Ctrl-C reaches only us.
     pub fn spawn(command: &mut Command) -> Result<Self> {
         command.stdin(Stdio::null()).process_group(0);
         // SAFETY: the closure makes one system call, and does not allocate.
@@ -68,7 +68,7 @@ impl Process {
         Ok(status)
     }
 
-    /// SIGKILL, unless the process is not one of ours.
+    /// Sends SIGKILL to a descendant. Fails for any other process.
     pub fn kill_descendant(&self, pid: i32) -> Result<()> {
         let found = self.descendants().into_iter().find(|process| process.pid == pid);
         found.with_context(|| format!("{pid} is no descendant of {}", self.pid()))?.signal(Signal::SIGKILL)
@@ -101,7 +101,7 @@ pub fn family_of(pid: i32) -> impl Iterator<Item = i32> {
     descendants_of(pid).into_iter().map(|process| process.pid).chain([pid])
 }
 
-/// PostgreSQL's processes each start a session, so only parentage finds them.
+/// Finds descendants by parent id, since each of PostgreSQL's processes starts its own session.
 fn descendants_of(pid: i32) -> Vec<Identity> {
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     let all: Vec<_> =

@@ -18,7 +18,7 @@ use tailrace_testkit::{PASSWORD, Postgres, free_port, major_version, psql, scrat
 use tempfile::TempDir;
 
 use crate::{
-    Order, PATIENCE, Process, Session, api, command::isolated, compare, log, poll, program, same_rows,
+    Order, PATIENCE, Process, Session, api, command::isolated, compare, log, program, same_rows, wait::poll,
 };
 
 /// One `tailrace run`, `ingest`, `serve` or `proxy`, with its own folder, ports and log.
@@ -197,7 +197,7 @@ impl Tailrace {
         Ok(())
     }
 
-    /// SIGTERM. It must exit with 0 and leave no child behind.
+    /// Sends SIGTERM. The process must exit with 0 and leave no child behind.
     pub fn stop(&mut self) -> Result<()> {
         self.check_running()?;
         let status = self.process.take().context("it is not started")?.end(Signal::SIGTERM)?;
@@ -205,7 +205,7 @@ impl Tailrace {
         Ok(())
     }
 
-    /// SIGKILL, to the main process alone. No child may stay behind.
+    /// Sends SIGKILL to the main process alone. No child may stay behind.
     pub fn kill(&mut self) -> Result<()> {
         self.check_running()?;
         self.process.take().context("it is not started")?.end(Signal::SIGKILL).map(drop)
@@ -215,12 +215,12 @@ impl Tailrace {
         self.process.as_ref().context("it is not started")?.signal(signal)
     }
 
-    /// SIGKILL, to a process of the node's PostgreSQL.
+    /// Sends SIGKILL to a process of the node's PostgreSQL.
     pub fn kill_descendant(&self, pid: i32) -> Result<()> {
         self.process.as_ref().context("it is not started")?.kill_descendant(pid)
     }
 
-    /// It has not been stopped, killed or waited for since its last start.
+    /// Whether it was started, and not stopped, killed or waited for since.
     pub fn is_started(&self) -> bool {
         self.process.is_some()
     }
@@ -249,8 +249,8 @@ impl Tailrace {
     /// Fails if the log holds a secret, a crash, or a warning that the test did not list.
     pub fn check_log(&self) -> Result<()> {
         let log = self.log();
-        let complaints = log::complaints(&log, &self.expected);
-        ensure!(complaints.is_empty(), "unexpected lines in the log:\n{}", complaints.join("\n"));
+        let unexpected_lines = log::unexpected_lines(&log, &self.expected);
+        ensure!(unexpected_lines.is_empty(), "unexpected lines in the log:\n{}", unexpected_lines.join("\n"));
         ensure!(!log.contains(PASSWORD) && !log.contains(crate::TOKEN), "a secret is in the log");
         Ok(())
     }
@@ -333,7 +333,7 @@ impl Tailrace {
         compare::same_tables(&Session::connect(&self.primary)?, &self.session()?)
     }
 
-    /// `psql` prints the same for this script on the node as on the primary.
+    /// Checks that `psql` prints the same for this script on the node as on the primary.
     pub fn same(&self, script: &str) -> Result<()> {
         let bounded = format!("SET statement_timeout = {};\n{script}", PATIENCE.as_millis());
         let want = psql(&self.primary, &bounded).with_context(|| format!("on the primary: {script}"))?;
