@@ -99,7 +99,7 @@ fn migrate(primary: &Postgres, queries: &[String]) -> Result<Duration> {
     Ok(start.elapsed())
 }
 
-/// With a replica, and without.
+/// Returns the time with a replica, and the time without.
 fn both(tables: u32, work: impl Fn(&Postgres) -> Result<Duration>) -> Result<(Duration, Duration)> {
     let theirs = work(&with_tables(tables, ROWS)?)?;
     Ok((attached(tables, work)?, theirs))

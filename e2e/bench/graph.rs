@@ -31,7 +31,7 @@ fn traversal(start: u32) -> String {
     format!("tailrace_graph.traverse('social', 'people', '{start}', max_depth => 5)")
 }
 
-/// It does not look whether each node exists, which a traversal does.
+/// Returns the recursive query. Unlike a traversal, it does not check that each node exists.
 fn recursion(start: u32) -> String {
     format!(
         "(WITH RECURSIVE reached (node_id, depth) AS (
@@ -85,7 +85,7 @@ fn first_copy(primary: &Postgres) -> Result<Duration> {
     Ok(time)
 }
 
-/// From declaring the graph until a node has it.
+/// Times the span from declaring the graph until a node has it.
 fn build(Readers { tailrace, primary, .. }: &Readers) -> Result<Duration> {
     let (config, uri) = (tailrace.flag("--config"), tailrace.uri());
     let built = "SELECT count(generation) FROM tailrace_graph.sync_health";

@@ -141,7 +141,7 @@ fn settle(primary: &Postgres) -> Result<()> {
 fn time_until_shown(primary: &Postgres, uri: &str) -> Result<Duration> {
     await_answer(&primary.uri(), STREAMS, "1")?;
     let start = Instant::now();
-    // One wait has less patience than a slow machine needs for this.
+    // On a slow machine this takes longer than one wait allows.
     while let Err(error) = await_answer(uri, "SELECT count(*) FROM marks", "1") {
         if start.elapsed() > LONGEST_WAIT || primary.sql(STREAMS)? == "0" {
             return Err(error);

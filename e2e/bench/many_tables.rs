@@ -17,7 +17,7 @@ use crate::{
 
 const FEW: u32 = 50;
 const ROWS: u32 = 100;
-/// Each on another table.
+/// How many schema changes are timed, each on another table.
 const CHANGES: u32 = 41;
 
 pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {

@@ -86,14 +86,14 @@ fn make_replicas(kubectl: &Kubectl, count: u32) -> Result<()> {
     create(pods).map(drop)
 }
 
-/// The most that was ever resident, the program's own pages included.
+/// Returns the peak resident memory, the program's own pages included.
 fn peak_bytes(process: &Daemon) -> Result<u64> {
     let status = fs::read_to_string(format!("/proc/{}/status", process.id()))?;
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
     Ok(peak.context("the operator has ended")?.trim().parse::<u64>()? * 1024)
 }
 
-/// Of its main thread, which does all but look up names.
+/// Returns the CPU time of the operator's main thread, which does all but look up names.
 fn cpu_seconds(process: &Daemon) -> Result<f64> {
     let statistics = fs::read_to_string(format!("/proc/{}/schedstat", process.id()))?;
     Ok(statistics.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e9)

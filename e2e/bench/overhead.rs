@@ -110,7 +110,7 @@ fn cost_when_idle(primary: &Postgres, sizes: Sizes) -> Result<Figure> {
     Ok(Figure { work, peer: "1% of a core", unit: Unit::Wait, ours, theirs, target: Some(1.0) })
 }
 
-/// Of all the process's threads, past and present, and of its children that have ended.
+/// Returns the CPU time of all the process's threads, past and present, and of its children that have ended.
 fn cpu_time(pid: i32) -> Result<Duration> {
     const TICK: Duration = Duration::from_millis(10);
     let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;

@@ -59,7 +59,7 @@ impl Panel<'_> {
     }
 }
 
-/// To one significant digit.
+/// Rounds up to one significant digit.
 fn round_up(value: f64) -> f64 {
     let unit = 10_f64.powf(value.log10().floor());
     (value / unit).ceil() * unit

@@ -39,7 +39,7 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// Both have the primary's rows, and find them by key.
+/// Checks that both replicas have the primary's rows, and find them by key.
 pub fn check(readers: &Readers) -> Result<()> {
     let (digest, balances) = (Digest::of(&readers.primary.uri())?, readers.primary.sql(UPDATED_BALANCES)?);
     for reader in readers.both() {
@@ -57,7 +57,7 @@ pub fn time_per_transaction(uri: &str, protocol: &str, seconds: u32) -> Result<D
     time_of(uri, "--select-only", protocol, seconds)
 }
 
-/// `work` is the option that chooses pgbench's script.
+/// Times pgbench. `work` is the option that chooses its script.
 pub fn time_of(uri: &str, work: &str, protocol: &str, seconds: u32) -> Result<Duration> {
     let arguments = [work, "--protocol", protocol, "--no-vacuum", "--client=4", "--jobs=2"];
     let printed = output(

@@ -18,7 +18,7 @@ const INTERVAL: Duration = Duration::from_millis(50);
 /// How the kinds of shared memory are named in /proc/PID/maps.
 const SHARED: [&str; 5] = ["/dev/zero", "/SYSV", "/dev/shm/", "/memfd:", "[anon_shmem:"];
 
-/// The work's result, and the highest sample in bytes.
+/// Runs the work, and returns its result and the highest sample in bytes.
 pub fn peak_during<T>(roots: [i32; 2], work: impl FnOnce() -> Result<T>) -> Result<(T, u64)> {
     let (working, ended) = mpsc::channel::<()>();
     let sampler = thread::spawn(move || {
@@ -35,7 +35,7 @@ pub fn peak_during<T>(roots: [i32; 2], work: impl FnOnce() -> Result<T>) -> Resu
     Ok((outcome, peak))
 }
 
-/// Of the processes and their descendants.
+/// Measures the processes and their descendants.
 pub fn bytes(roots: &[i32]) -> u64 {
     let read = |pid: i32, file: &str| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
     let field = |status: &str, name: &str| {

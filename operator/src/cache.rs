@@ -26,23 +26,24 @@ use serde_json::{Value, json};
 
 use crate::{labels, server_version::ServerVersion};
 
-/// Bounds the memory that a listing takes.
+/// Limits the memory that one page of a list request takes.
 const PAGE_SIZE: u32 = 50;
 
 pub(crate) struct Cache {
     kinds: HashMap<String, (ApiResource, Store<DynamicObject>)>,
 }
 
-/// An object by its name alone.
-pub(crate) struct Listed {
+/// Identifies an object.
+pub(crate) struct ObjectKey {
     pub resource: ApiResource,
     pub name: String,
     pub uid: Option<String>,
 }
 
 impl Cache {
-    /// Returns once every kind is listed. `changed` gets the namespace and name of each change's replica.
-    pub async fn fill(
+    /// Starts the watches, and returns once every kind is listed. `changed` gets the namespace and name of the
+    /// replica of each object that changes.
+    pub async fn start(
         client: &Client,
         namespace: Option<&str>,
         server: ServerVersion,
@@ -71,14 +72,14 @@ impl Cache {
             };
             let writer = Writer::new(resource.clone());
             let store = writer.as_reader();
-            tokio::spawn(follow(api, writer, changed.clone()));
+            tokio::spawn(watch(api, writer, changed.clone()));
             store.wait_until_ready().await.expect("a watch never ends");
             kinds.insert(resource.kind.clone(), (resource, store));
         }
         Self { kinds }
     }
 
-    /// The version of `K` that this server has.
+    /// Returns the API version of `K` that this server has.
     pub fn resource<K: Resource<DynamicType = ()>>(&self) -> &ApiResource {
         &self.kind::<K>().0
     }
@@ -100,16 +101,16 @@ impl Cache {
         typed(self.json::<K>(namespace, name)?).ok()
     }
 
-    /// In the order of their names.
+    /// Returns a replica's pods, sorted by name.
     pub fn pods(&self, namespace: &str, replica: &str) -> Vec<Pod> {
-        let found = self.kind::<Pod>().1.state_filter(|pod| is_of(pod, namespace, replica));
+        let found = self.kind::<Pod>().1.state_filter(|pod| belongs_to(pod, namespace, replica));
         let mut pods: Vec<Pod> = found.iter().filter_map(|pod| typed(unpacked(pod)?).ok()).collect();
         pods.sort_by_key(Pod::name_any);
         pods
     }
 
-    /// What the resource with this UID controls, and is not being deleted already.
-    pub fn owned_by(&self, uid: &str) -> Vec<Listed> {
+    /// Lists the objects that the resource with this UID controls, except those being deleted.
+    pub fn owned_by(&self, uid: &str) -> Vec<ObjectKey> {
         let is_owned = |object: &DynamicObject| {
             object.metadata.deletion_timestamp.is_none()
                 && object
@@ -118,18 +119,18 @@ impl Cache {
                     .any(|owner| owner.uid == uid && owner.controller == Some(true))
         };
         let of_kind = |(resource, store): &(ApiResource, Store<DynamicObject>)| {
-            let listed = |object: &DynamicObject| Listed {
+            let key = |object: &DynamicObject| ObjectKey {
                 resource: resource.clone(),
                 name: object.name_any(),
                 uid: object.uid(),
             };
-            store.state_filter(is_owned).iter().map(|object| listed(object)).collect::<Vec<_>>()
+            store.state_filter(is_owned).iter().map(|object| key(object)).collect::<Vec<_>>()
         };
         self.kinds.values().flat_map(of_kind).collect()
     }
 }
 
-async fn follow(api: Api<DynamicObject>, writer: Writer<DynamicObject>, changed: impl Fn(&str, &str)) {
+async fn watch(api: Api<DynamicObject>, writer: Writer<DynamicObject>, changed: impl Fn(&str, &str)) {
     let ours = format!("{}={}", labels::MANAGED_BY, labels::MANAGER);
     let config = watcher::Config::default().labels(&ours).page_size(PAGE_SIZE);
     let mut events = watcher(api, config).default_backoff().modify(pack).reflect(writer).boxed();
@@ -149,12 +150,12 @@ async fn follow(api: Api<DynamicObject>, writer: Writer<DynamicObject>, changed:
     }
 }
 
-fn is_of(object: &DynamicObject, namespace: &str, replica: &str) -> bool {
+fn belongs_to(object: &DynamicObject, namespace: &str, replica: &str) -> bool {
     object.metadata.namespace.as_deref() == Some(namespace)
         && object.labels().get(labels::INSTANCE).is_some_and(|label| label == replica)
 }
 
-/// Keeps the object as JSON text, which takes a tenth of the memory, beside what it is looked up by.
+/// Replaces the object with its JSON text, which takes a tenth of the memory. Only the metadata for lookups stays.
 fn pack(object: &mut DynamicObject) {
     object.metadata.managed_fields = None;
     object.data = json!(object).to_string().into();
@@ -176,7 +177,7 @@ fn unpacked(object: &DynamicObject) -> Option<Value> {
     serde_json::from_str(object.data.as_str()?).ok()
 }
 
-/// Whichever version of its kind the object came as.
+/// Parses an object as `K`, whatever its API version.
 pub(crate) fn typed<K: DeserializeOwned>(mut object: Value) -> kube::Result<K> {
     if let Some(fields) = object.as_object_mut() {
         fields.remove("apiVersion");

@@ -1,16 +1,16 @@
 use kube::Client;
 
 use crate::{
-    build::Images, cache::Cache, drift::Settled, events::Events, server_version::ServerVersion,
+    build::Images, cache::Cache, drift::DriftCheck, events::Events, server_version::ServerVersion,
     telemetry::Metrics,
 };
 
-/// What both reconcilers work with.
+/// The state that both reconcilers share.
 pub(crate) struct Context {
     pub client: Client,
     pub server: ServerVersion,
     pub cache: Cache,
-    pub settled: Settled,
+    pub drift: DriftCheck,
     pub events: Events,
     pub metrics: std::sync::Arc<Metrics>,
     pub images: Images,

@@ -48,7 +48,7 @@ use crate::{
 };
 
 const CONCURRENT_RECONCILES: u16 = 16;
-/// A new pod changes many times in its first moments. One reconcile does for them all.
+/// A new pod changes many times in its first moments. One reconcile handles them all.
 const DEBOUNCE: Duration = Duration::from_millis(100);
 /// A request that is lost when an API server fails over would otherwise never end.
 const RECONCILE_TIMEOUT: Duration = Duration::from_secs(90);
@@ -98,7 +98,7 @@ pub async fn run(options: Options) -> Result<()> {
     let operate = async {
         let namespace = options.namespace.as_deref();
         let server = tokio::select! {
-            server = reach(&client, namespace) => server,
+            server = wait_for_api_server(&client, namespace) => server,
             () = stop.clone() => return Ok(()),
         };
         is_ready.store(true, Ordering::Relaxed);
@@ -124,13 +124,13 @@ pub async fn run(options: Options) -> Result<()> {
 }
 
 /// Waits until both kinds of resource can be listed.
-async fn reach(client: &Client, namespace: Option<&str>) -> ServerVersion {
+async fn wait_for_api_server(client: &Client, namespace: Option<&str>) -> ServerVersion {
     let one = ListParams::default().limit(1);
     loop {
         let attempt = async {
             watched::<ReplicaDatabase>(client, namespace).list_metadata(&one).await?;
             watched::<TableResync>(client, namespace).list_metadata(&one).await?;
-            ServerVersion::ask(client).await
+            ServerVersion::fetch(client).await
         };
         match attempt.await {
             Ok(server) => return server,
@@ -158,8 +158,8 @@ async fn reconcile(
     let context = Arc::new(Context {
         client: client.clone(),
         server,
-        cache: Cache::fill(client, namespace, server, wake).await,
-        settled: Default::default(),
+        cache: Cache::start(client, namespace, server, wake).await,
+        drift: Default::default(),
         events,
         metrics: metrics.clone(),
         images: options.images.clone(),
@@ -186,7 +186,8 @@ fn watched<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(
     namespace.map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
 }
 
-/// Wakes for a new spec or a deletion, which both raise the generation, and not for the status that it wrote.
+/// Makes a controller that wakes for a new spec or a deletion, which both raise the generation. Status writes do not
+/// wake it.
 fn controller<K>(api: Api<K>, after_event: impl Fn(&Store<K>) + Send + 'static) -> Controller<K>
 where
     K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static,
@@ -226,7 +227,7 @@ async fn drive<K, F>(
         .with_config(controller::Config::default().concurrency(CONCURRENT_RECONCILES).debounce(DEBOUNCE))
         .run(measured, |_, _, _| Action::requeue(RETRY_AFTER), context)
         .for_each(async |outcome| match outcome {
-            // The second is a pod or a poll that outlived its resource.
+            // `ObjectNotFound` comes from a pod or a poll that outlived its resource.
             Ok(_) | Err(controller::Error::ObjectNotFound(_)) => {}
             Err(error) => tracing::warn!("{error}"),
         })

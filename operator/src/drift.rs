@@ -8,17 +8,17 @@ use serde_json::{Value, json};
 
 use crate::digest::digest;
 
-/// Objects that differ from what was applied only because the server or a webhook rewrote it, as `0.5` to `500m`.
-/// Applying again would change nothing.
-pub(crate) struct Settled(Mutex<LruCache<String, ()>>);
+/// Checks objects for drift. It remembers those that differ from what was applied only because the API server or a
+/// webhook rewrote them, such as `0.5` to `500m`, since applying again would change nothing.
+pub(crate) struct DriftCheck(Mutex<LruCache<String, ()>>);
 
-impl Default for Settled {
+impl Default for DriftCheck {
     fn default() -> Self {
         Self(Mutex::new(LruCache::sparse(NonZeroUsize::new(10_000).expect("it is not zero"))))
     }
 }
 
-impl Settled {
+impl DriftCheck {
     fn key(found: &Value, wanted: &Value) -> String {
         let metadata = &found["metadata"];
         let ours = |map: &str| -> Vec<_> {
@@ -50,7 +50,8 @@ impl Settled {
     }
 }
 
-/// One more key in a selector, or one more rule in a policy, undoes the rest.
+/// Whether `found` matches `wanted`. Selectors and policy rules must be equal, since an addition changes their
+/// meaning.
 fn satisfies(found: &Value, wanted: &Value) -> bool {
     let is_exact = |field: &&str| found["spec"][*field] == wanted["spec"][*field];
     contains(found, wanted) && ["selector", "ingress"].iter().all(is_exact)

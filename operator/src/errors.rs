@@ -59,7 +59,7 @@ pub(crate) fn recovery(error: &kube::Error) -> Recovery {
 }
 
 /// Why the spec was not applied.
-pub(crate) enum Halt {
+pub(crate) enum ApplyError {
     /// The resource's owner has to correct the spec, or an object that it names.
     Blocked(Finding),
     /// The API server refused a request.
@@ -68,7 +68,7 @@ pub(crate) enum Halt {
     Failed(kube::Error),
 }
 
-impl From<kube::Error> for Halt {
+impl From<kube::Error> for ApplyError {
     fn from(error: kube::Error) -> Self {
         match (recovery(&error), error) {
             (Recovery::NeedsUser { remedy, may_pass }, kube::Error::Api(status)) => {
@@ -80,7 +80,7 @@ impl From<kube::Error> for Halt {
     }
 }
 
-impl Halt {
+impl ApplyError {
     /// Separates the errors to retry (the outer `Err`) from those to show in the status (the inner one).
     pub fn split<T>(outcome: Result<T, Self>) -> kube::Result<Result<T, Finding>> {
         match outcome {

@@ -1,3 +1,5 @@
+//! Records Kubernetes Events.
+
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::{
     Client,
@@ -6,7 +8,7 @@ use kube::{
 
 use crate::{
     labels,
-    resources::{Finding, shortened},
+    resources::{Finding, truncated},
 };
 
 /// The API server's limit.
@@ -14,17 +16,17 @@ const MAX_NOTE_BYTES: usize = 1024;
 
 pub(crate) struct Events {
     client: Client,
-    /// Something in the operator's own namespace.
-    home: Option<ObjectReference>,
+    /// An object in the operator's own namespace, to attach copies of Events to.
+    own_object: Option<ObjectReference>,
 }
 
 impl Events {
-    pub fn new(client: Client, home: Option<ObjectReference>) -> Self {
-        Self { client, home }
+    pub fn new(client: Client, own_object: Option<ObjectReference>) -> Self {
+        Self { client, own_object }
     }
 
-    /// Logs it, and makes it an Event if it can: nothing waits for one.
-    pub async fn tell(&self, about: &ObjectReference, finding: &Finding) {
+    /// Logs a finding and records it as an Event. A failure to record it is only logged.
+    pub async fn record(&self, about: &ObjectReference, finding: &Finding) {
         let Finding { reason, message } = finding;
         if reason.is_warning() {
             tracing::warn!(%reason, "{message}");
@@ -34,10 +36,12 @@ impl Events {
         self.publish(about, finding, None).await;
     }
 
-    /// For what must be found even if the resource's namespace is being deleted, or is next.
-    pub async fn keep_a_copy(&self, about: &ObjectReference, finding: &Finding) {
-        if let Some(home) = self.home.as_ref().filter(|home| home.namespace != about.namespace) {
-            self.publish(home, finding, Some(about.clone())).await;
+    /// Records a copy of an Event in the operator's namespace, where it survives the deletion of the resource's.
+    pub async fn copy_to_own_namespace(&self, about: &ObjectReference, finding: &Finding) {
+        if let Some(own_object) =
+            self.own_object.as_ref().filter(|own_object| own_object.namespace != about.namespace)
+        {
+            self.publish(own_object, finding, Some(about.clone())).await;
         }
     }
 
@@ -45,11 +49,11 @@ impl Events {
         let event = Event {
             type_: if finding.reason.is_warning() { EventType::Warning } else { EventType::Normal },
             reason: finding.reason.to_string(),
-            note: Some(shortened(&finding.message, MAX_NOTE_BYTES)),
+            note: Some(truncated(&finding.message, MAX_NOTE_BYTES)),
             action: "Reconcile".into(),
             secondary,
         };
-        // One that lasted would take a new message of the same reason for a repeat of the old.
+        // A long-lived recorder would merge Events that have the same reason and different messages.
         let recorder = Recorder::new(self.client.clone(), labels::MANAGER.into());
         if let Err(error) = recorder.publish(&event, about).await {
             tracing::warn!("cannot record an Event: {error}");

@@ -44,12 +44,12 @@ impl Role {
         }
     }
 
-    pub fn marks(self, labels: &Labels) -> bool {
+    pub fn matches(self, labels: &Labels) -> bool {
         labels.get(COMPONENT).is_some_and(|label| label == self.name())
     }
 }
 
-/// The labels on everything that belongs to a replica.
+/// Returns the labels of every object that belongs to a replica.
 pub(crate) fn of_replica(replica: &str) -> Labels {
     [(NAME, "tailrace"), (MANAGED_BY, MANAGER), (INSTANCE, replica)]
         .map(|(key, value)| (key.into(), value.into()))

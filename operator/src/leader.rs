@@ -24,7 +24,7 @@ pub(crate) struct Election {
 }
 
 impl Election {
-    /// Operators of different namespaces do not compete.
+    /// Names the Lease after the watched namespace, so that operators of different namespaces do not compete.
     pub fn new(own_namespace: &str, watched: Option<&str>) -> Self {
         let name = watched.map_or(labels::MANAGER.into(), |watched| format!("{}-{watched}", labels::MANAGER));
         Self { name, namespace: own_namespace.into() }
@@ -43,7 +43,7 @@ impl Election {
         work: impl Future<Output = ()>,
     ) -> Result<()> {
         let leases = Api::<Lease>::namespaced(client.clone(), &self.namespace);
-        // Only a start makes the Lease, and without one no standby could take over.
+        // The Lease is created only at startup, and without it no standby could take over.
         let deleted = async {
             while !matches!(leases.get_opt(&self.name).await, Ok(None)) {
                 tokio::time::sleep(Duration::from_secs(LEASE_SECONDS)).await;

@@ -31,7 +31,7 @@ where
     K: Resource<DynamicType = ()> + DeserializeOwned,
     S: Default + PartialEq + Serialize + DeserializeOwned,
 {
-    /// Gives `None` for a resource that is gone, or is going and needs nothing more of the operator.
+    /// Reads a resource. Returns `None` if it is gone, or is being deleted and no longer has the finalizer.
     pub async fn read(client: &Client, watched: &PartialObjectMeta<K>) -> kube::Result<Option<Self>> {
         let namespace = watched.namespace().unwrap_or_default();
         let api: Api<DynamicObject> =
@@ -42,7 +42,7 @@ where
                 .map_err(|error| Finding::with_fix(Reason::InvalidSpec, error, "Correct the spec."));
             Self { api, object, resource, status }
         });
-        Ok(live.filter(|live| !live.is_deleted() || live.is_held()))
+        Ok(live.filter(|live| !live.is_deleted() || live.has_finalizer()))
     }
 
     pub fn metadata(&self) -> &ObjectMeta {
@@ -61,7 +61,7 @@ where
         self.object.uid().unwrap_or_default()
     }
 
-    /// A field of the spec, even if the rest does not parse.
+    /// Returns a field of the spec, even if the rest does not parse.
     pub fn spec_field(&self, name: &str) -> &Value {
         &self.object.data["spec"][name]
     }
@@ -74,31 +74,31 @@ where
         self.object.metadata.deletion_timestamp.is_some()
     }
 
-    pub fn is_held(&self) -> bool {
+    pub fn has_finalizer(&self) -> bool {
         self.object.finalizers().iter().any(|name| name == FINALIZER)
     }
 
-    /// Keeps the resource, once it is deleted, until [`Self::release`].
-    pub async fn hold(&mut self) -> kube::Result<()> {
-        self.set_held(true).await
+    /// Adds the finalizer, which blocks the resource's deletion until [`Self::remove_finalizer`].
+    pub async fn add_finalizer(&mut self) -> kube::Result<()> {
+        self.set_finalizer(true).await
     }
 
-    pub async fn release(&mut self) -> kube::Result<()> {
-        self.set_held(false).await
+    pub async fn remove_finalizer(&mut self) -> kube::Result<()> {
+        self.set_finalizer(false).await
     }
 
-    async fn set_held(&mut self, is_held: bool) -> kube::Result<()> {
-        if is_held != self.is_held() {
+    async fn set_finalizer(&mut self, is_wanted: bool) -> kube::Result<()> {
+        if is_wanted != self.has_finalizer() {
             let others =
                 self.object.finalizers().iter().map(String::as_str).filter(|&name| name != FINALIZER);
-            let finalizers: Vec<_> = others.chain(is_held.then_some(FINALIZER)).collect();
+            let finalizers: Vec<_> = others.chain(is_wanted.then_some(FINALIZER)).collect();
             let patch = json!({"metadata": {"resourceVersion": self.object.resource_version(), "finalizers": finalizers}});
             self.object = self.api.patch(&self.name(), &PatchParams::default(), &Patch::Merge(patch)).await?;
         }
         Ok(())
     }
 
-    /// Writes nothing if the status is the same.
+    /// Writes the status, unless it is unchanged.
     pub async fn set_status(&mut self, status: S) -> kube::Result<()> {
         if status != self.status {
             self.object.data["status"] = json!(status);

@@ -1,4 +1,4 @@
-//! What each of a replica's objects is called. No suffix ends in another, so two replicas never share a name.
+//! The names of a replica's objects. No suffix ends in another, so two replicas never share a name.
 
 macro_rules! suffixed {
     ($($function:ident: $suffix:literal),+ $(,)?) => {

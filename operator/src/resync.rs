@@ -16,7 +16,7 @@ use crate::{
     context::Context,
     digest::digest,
     live::Live,
-    resources::{Finding, Reason, ReplicaDatabase, SentRequest, TableResync, TableResyncStatus, is_over},
+    resources::{Finding, Reason, ReplicaDatabase, SentRequest, TableResync, TableResyncStatus, has_elapsed},
     tables,
     workers::{IngestApi, unreachable},
 };
@@ -42,10 +42,10 @@ pub(crate) async fn reconcile(
             return Ok(Action::requeue(POLL));
         }
     }
-    if !is_cancelled_if_need_be(&live, &context).await? {
+    if !cancel_if_needed(&live, &context).await? {
         return Ok(Action::requeue(POLL));
     }
-    live.release().await?;
+    live.remove_finalizer().await?;
     if live.is_deleted() {
         return Ok(Action::await_change());
     }
@@ -56,7 +56,7 @@ fn tables_digest(tables: &[String]) -> String {
     digest(&tables.iter().map(String::as_bytes).collect::<Vec<_>>())
 }
 
-/// Whether the spec asks for something else than ingest was asked.
+/// Whether the spec was edited after the request went to ingest.
 fn is_edited(live: &Resync) -> bool {
     live.status.request.as_ref().zip(live.resource.as_ref().ok()).is_some_and(
         |(sent, TableResync { spec, .. })| {
@@ -97,7 +97,7 @@ async fn advance(live: &mut Resync, context: &Context) -> kube::Result<(Finding,
         let message = format!("Waiting for the ingest worker of {replica}, which is starting or suspended.");
         return Ok((Finding::new(Reason::IngestStarting, message), None));
     };
-    live.hold().await?;
+    live.add_finalizer().await?;
     if live.status.request.is_none() {
         let (replica_database, replica_uid) = (replica.clone(), replica_uid.unwrap_or_default());
         let request = Some(SentRequest {
@@ -122,7 +122,7 @@ async fn advance(live: &mut Resync, context: &Context) -> kube::Result<(Finding,
     })
 }
 
-/// Of a ReplicaDatabase that is not being deleted.
+/// Returns the UID of a ReplicaDatabase, unless it is missing or being deleted.
 async fn uid_of(replica: &str, namespace: &str, context: &Context) -> kube::Result<Option<String>> {
     let found = Api::<ReplicaDatabase>::namespaced(context.client.clone(), namespace)
         .get_metadata_opt(replica)
@@ -142,7 +142,7 @@ async fn record(
         matches!(finding.reason, InvalidSpec | SpecChanged | ResyncRefused | ReplicaDatabaseDeleted);
     let (generation, now) = (live.metadata().generation, Timestamp::now());
     let earlier = &live.status.conditions;
-    let is_news = earlier.first().is_none_or(|condition| condition.reason != finding.reason.to_string());
+    let is_new = earlier.first().is_none_or(|condition| condition.reason != finding.reason.to_string());
     let conditions = [("Complete", is_complete), ("Failed", has_failed)];
     let mut status = TableResyncStatus {
         observed_generation: generation,
@@ -165,38 +165,38 @@ async fn record(
         status.tables = tables.iter().take(MAX_LISTED_TABLES).map(tables::report).collect();
     }
     live.set_status(status).await?;
-    if is_news {
-        context.events.tell(&live.reference(), finding).await;
+    if is_new {
+        context.events.record(&live.reference(), finding).await;
     }
     Ok(())
 }
 
-/// Stops the copies of a resource that was deleted or has failed. False means try again.
-async fn is_cancelled_if_need_be(live: &Resync, context: &Context) -> kube::Result<bool> {
-    let has_ended_there =
+/// Cancels the copies of a resource that was deleted or has failed. Returns `false` if it must be called again.
+async fn cancel_if_needed(live: &Resync, context: &Context) -> kube::Result<bool> {
+    let has_ended_in_ingest =
         |reason: &str| [Reason::Copied, Reason::ResyncRefused].iter().any(|end| end.to_string() == reason);
-    let may_run =
-        live.is_held() && !live.status.conditions.iter().any(|condition| has_ended_there(&condition.reason));
+    let may_run = live.has_finalizer()
+        && !live.status.conditions.iter().any(|condition| has_ended_in_ingest(&condition.reason));
     let Some(sent) = live.status.request.as_ref().filter(|_| may_run) else { return Ok(true) };
     let namespace = live.namespace();
     if uid_of(&sent.replica_database, &namespace, context).await?.as_ref() != Some(&sent.replica_uid) {
         return Ok(true);
     }
     let since = live.metadata().deletion_timestamp.as_ref().or(live.status.completion_time.as_ref());
-    let is_told = match IngestApi::of(&context.cache, &namespace, &sent.replica_database) {
+    let is_cancelled = match IngestApi::of(&context.cache, &namespace, &sent.replica_database) {
         Some(ingest) => ingest.cancel_resync(live.uid()).await.is_ok(),
         None => false,
     };
-    let finding = if is_told {
+    let finding = if is_cancelled {
         Finding::new(Reason::Cancelled, "The copies that were not in yet are given up.")
-    } else if since.is_none() || is_over(since, CANCEL_TIMEOUT) {
+    } else if since.is_none() || has_elapsed(since, CANCEL_TIMEOUT) {
         let message =
             "The ingest worker did not answer, so it will finish the copies. Their tables serve meanwhile.";
         Finding::new(Reason::CancelFailed, message)
     } else {
         return Ok(false);
     };
-    context.events.tell(&live.reference(), &finding).await;
+    context.events.record(&live.reference(), &finding).await;
     Ok(true)
 }
 

@@ -7,7 +7,7 @@ use kube::Client;
 pub(crate) struct ServerVersion(u32);
 
 impl ServerVersion {
-    pub async fn ask(client: &Client) -> kube::Result<Self> {
+    pub async fn fetch(client: &Client) -> kube::Result<Self> {
         // Some providers report `27+`.
         let minor = client.apiserver_version().await?.minor;
         Ok(Self(minor.trim_end_matches(|c: char| !c.is_ascii_digit()).parse().unwrap_or(u32::MAX)))

@@ -1,8 +1,8 @@
-//! What the worker says of tables, cut down to fit a status.
+//! Summarizes the ingest worker's table states for a resource's status.
 
 use tailrace_proto::{TableState, TableStatus};
 
-use crate::resources::{CopyProgress, TableReport, shortened};
+use crate::resources::{CopyProgress, TableReport, truncated};
 
 const MAX_DETAIL_BYTES: usize = 512;
 
@@ -22,7 +22,7 @@ pub(crate) fn signed(number: impl TryInto<i64>) -> i64 {
     number.try_into().unwrap_or(i64::MAX)
 }
 
-/// Such as "3 of 5 tables are copied.", and then the first table in trouble, if any is.
+/// Returns a summary such as "3 of 5 tables are copied.", followed by the first failed table, if any.
 pub(crate) fn describe(tables: &[TableStatus]) -> String {
     let mut text = format!("{} of {} tables are copied.", count(tables, TableState::Ready), followed(tables));
     if let Some(table) = tables.iter().find(|table| table.state() == TableState::Failed) {
@@ -47,7 +47,7 @@ pub(crate) fn report(table: &TableStatus) -> TableReport {
     TableReport {
         name: table.name.clone(),
         state: table.state().as_str_name().trim_start_matches("TABLE_STATE_").to_lowercase(),
-        detail: shortened(&table.detail, MAX_DETAIL_BYTES),
+        detail: truncated(&table.detail, MAX_DETAIL_BYTES),
         copied_rows: is_copying(table).then(|| signed(table.copied_rows)),
         estimated_rows: is_copying(table).then(|| signed(table.estimated_rows)),
     }

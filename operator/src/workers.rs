@@ -21,7 +21,7 @@ use crate::{
 /// A worker that hangs must not hold up the other replicas for long.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// When a machine dies only its pods' conditions change, and not what they say of their containers.
+/// Whether a pod is ready. Its conditions count too, since container statuses go stale when a machine dies.
 pub(crate) fn is_ready(pod: &Pod) -> bool {
     pod.status.as_ref().is_some_and(|status| {
         let is_lost =
@@ -45,7 +45,7 @@ pub(crate) fn mounted(cache: &Cache, namespace: &str, replica: &str) -> Option<M
     Mounted::read(&cache.get::<Secret>(namespace, &names::credentials(replica))?.data?)
 }
 
-/// The fingerprint of the credentials that the pod has loaded, if it answers.
+/// Asks a pod for the fingerprint of the credentials that it has loaded.
 pub(crate) async fn loaded_credentials(pod: &Pod) -> Option<String> {
     let ask = async {
         let uri = format!("http://{}/credentials", address(pod, METRICS)?).parse().ok()?;
@@ -60,28 +60,28 @@ pub(crate) async fn loaded_credentials(pod: &Pod) -> Option<String> {
 pub(crate) struct IngestApi(Client);
 
 impl IngestApi {
-    /// Gives `None` unless the replica's ingest pod is ready.
+    /// Makes a client for the replica's ingest pod, or returns `None` if that is not ready.
     pub fn of(cache: &Cache, namespace: &str, replica: &str) -> Option<Self> {
         let pod = cache.get::<Pod>(namespace, &names::ingest_pod(replica)).filter(is_ready)?;
-        let credentials =
-            mounted(cache, namespace, replica)?.for_calls_to(&names::ingest_host(replica, namespace))?;
+        let credentials = mounted(cache, namespace, replica)?
+            .client_credentials(&names::ingest_host(replica, namespace))?;
         tailrace_proto::client(&address(&pod, API)?.to_string(), credentials).ok().map(Self)
     }
 
     pub async fn status(mut self) -> Result<ReplicaStatus, Status> {
-        bounded(self.0.get_status(GetStatusRequest {})).await
+        with_timeout(self.0.get_status(GetStatusRequest {})).await
     }
 
     pub async fn resync(mut self, request: ResyncRequest) -> Result<ResyncProgress, Status> {
-        bounded(self.0.resync(request)).await
+        with_timeout(self.0.resync(request)).await
     }
 
     pub async fn cancel_resync(mut self, request_id: String) -> Result<(), Status> {
-        bounded(self.0.cancel_resync(CancelResyncRequest { request_id })).await.map(drop)
+        with_timeout(self.0.cancel_resync(CancelResyncRequest { request_id })).await.map(drop)
     }
 }
 
-async fn bounded<T>(call: impl Future<Output = Result<Response<T>, Status>>) -> Result<T, Status> {
+async fn with_timeout<T>(call: impl Future<Output = Result<Response<T>, Status>>) -> Result<T, Status> {
     let answer = tokio::time::timeout(TIMEOUT, call).await;
     Ok(answer.map_err(|_| Status::deadline_exceeded(format!("no answer in {TIMEOUT:?}")))??.into_inner())
 }

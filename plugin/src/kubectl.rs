@@ -32,7 +32,7 @@ pub(crate) enum Input {
 }
 
 impl Input {
-    /// Output that goes to a file or a pipe must not get a terminal's line ends and escapes.
+    /// Chooses a terminal only if there is one, since a file or a pipe must not get its line ends and escapes.
     pub(crate) fn terminal_if_any() -> Self {
         if io::stdin().is_terminal() && io::stdout().is_terminal() { Self::Terminal } else { Self::Nothing }
     }
@@ -84,16 +84,16 @@ pub(crate) fn cannot_run(error: io::Error) -> Problem {
     Problem::new(format!("cannot run kubectl: {error}"), "Install it in a folder on PATH.")
 }
 
-fn refusal(kind: &str, complaint: &str) -> Problem {
-    if complaint.contains("the server doesn't have a resource type") {
+fn refusal(kind: &str, stderr: &str) -> Problem {
+    if stderr.contains("the server doesn't have a resource type") {
         return Problem::new("this cluster does not have Tailrace", "Check --context, or install the chart.");
     }
-    // Its log comes before its verdict.
-    let verdict = complaint.lines().rfind(|line| !line.trim().is_empty()).unwrap_or("kubectl failed");
-    let fix = if verdict.contains("(Forbidden)") {
+    // kubectl prints its log before its error.
+    let last_line = stderr.lines().rfind(|line| !line.trim().is_empty()).unwrap_or("kubectl failed");
+    let fix = if last_line.contains("(Forbidden)") {
         "Ask for the rights to list replicadatabases and pods, to get pods and to create pods/exec."
     } else {
         "Check --kubeconfig and --context, and that `kubectl get pods` works with them."
     };
-    Problem::new(format!("cannot list {kind}: {}", verdict.trim_start_matches("error: ")), fix)
+    Problem::new(format!("cannot list {kind}: {}", last_line.trim_start_matches("error: ")), fix)
 }

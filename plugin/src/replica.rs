@@ -17,7 +17,7 @@ pub(crate) struct Replica<'a> {
 }
 
 impl<'a> Replica<'a> {
-    /// Without a name, the namespace's only one.
+    /// Finds a replica by name, or else the namespace's only one.
     pub(crate) fn find(kubectl: &'a Kubectl, name: Option<&str>) -> Result<Self> {
         let all = kubectl.list("replicadatabases.tailrace.dev", "")?;
         let mut matching = all.iter().filter(|object| name.is_none_or(|name| name == name_of(object)));
@@ -48,7 +48,7 @@ impl<'a> Replica<'a> {
         database.ok_or_else(|| self.explain("does not show its database's name yet"))
     }
 
-    /// The pod need not be ready: that is when its status is wanted most.
+    /// Prepares a command in the ingest pod. That need not be ready, since that is when its status is wanted most.
     pub(crate) fn exec_in_ingest(&self, input: Input) -> Result<Command> {
         let is_running =
             |container: &Value| container["name"] == "ingest" && container["state"]["running"].is_object();
@@ -82,7 +82,7 @@ impl<'a> Replica<'a> {
         Ok(staying.find(|pod| status_suits(&pod["status"])).map(|pod| name_of(pod).to_owned()))
     }
 
-    /// The operator has put the cause and the fix in the conditions.
+    /// Explains what the replica lacks, with the cause and the fix from the replica's conditions.
     fn explain(&self, lack: &str) -> Problem {
         let mut cause = format!("the ReplicaDatabase {} {lack}", name_of(&self.object));
         let conditions = &self.object["status"]["conditions"];

@@ -1,7 +1,7 @@
 //! The `tailrace` command, in the ingest pod.
 //!
-//! Kubernetes does not end a command whose client has gone, and goes on taking its output. So no watch in the
-//! pod is without an end: each stops after two minutes, and the plugin starts the next while it lives.
+//! Kubernetes does not end a command whose client has gone. So each watch in the pod stops after two minutes, and the
+//! plugin starts another for as long as it runs.
 
 use std::{
     io::{self, BufRead, BufReader, Write},
@@ -51,13 +51,13 @@ pub(crate) fn watch(mut replica: Replica, json: bool) -> Result<ExitStatus> {
     }
 }
 
-/// A watch can be stopped in the middle of a line, which would spoil the next one for a reader of JSON.
+/// Copies only whole lines. A watch can be stopped in the middle of one, which would break a reader of JSON.
 fn run_for_whole_lines(mut exec: Command) -> Result<ExitStatus> {
     let mut child = exec.stdout(Stdio::piped()).spawn().map_err(cannot_run)?;
     let mut output = BufReader::new(child.stdout.take().context("kubectl has no output")?);
     let mut line = Vec::new();
     while output.read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n") {
-        // The reader has had enough, as `head` does.
+        // The reader has closed the pipe, as `head` does.
         if io::stdout().write_all(&line).is_err() {
             child.kill()?;
             break;

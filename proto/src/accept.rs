@@ -1,7 +1,7 @@
 //! The server's side of a connection.
 //!
-//! Strangers cannot keep others out by stalling. Each handshake is a task of its own with a time limit, and when too
-//! many are under way the oldest gives way, so there is always room for a newcomer.
+//! Unauthenticated peers cannot block others by stalling. Each handshake is a task of its own with a time limit. When
+//! too many are under way the oldest is aborted, so there is always room for a new one.
 
 use std::{
     collections::VecDeque,
@@ -42,24 +42,24 @@ pub(crate) fn incoming(
     listener: TcpListener,
     tls: Option<Tls>,
 ) -> impl Stream<Item = io::Result<Connection>> {
-    let door = Door { listener, tls, handshakes: JoinSet::new(), oldest_first: VecDeque::new() };
-    stream::unfold(door, |mut door| async move {
-        let next = door.next().await;
+    let acceptor = Acceptor { listener, tls, handshakes: JoinSet::new(), oldest_first: VecDeque::new() };
+    stream::unfold(acceptor, |mut acceptor| async move {
+        let next = acceptor.next().await;
         if next.is_err() {
             sleep(PAUSE_AFTER_ERROR).await;
         }
-        Some((next, door))
+        Some((next, acceptor))
     })
 }
 
-struct Door {
+struct Acceptor {
     listener: TcpListener,
     tls: Option<Tls>,
     handshakes: JoinSet<Option<Connection>>,
     oldest_first: VecDeque<AbortHandle>,
 }
 
-impl Door {
+impl Acceptor {
     async fn next(&mut self) -> io::Result<Connection> {
         loop {
             tokio::select! {
@@ -93,7 +93,7 @@ impl Door {
     }
 }
 
-/// The peer is told why it is refused. It is logged quietly, or any stranger could fill the log.
+/// Does the server's half of a handshake. A refusal is logged at debug level, or any peer could fill the log.
 async fn handshake(tls: Tls, stream: TcpStream) -> Option<Connection> {
     let (peer, mut first) = (stream.connect_info(), [0]);
     if stream.peek(&mut first).await.ok()? == 0 {
@@ -116,7 +116,7 @@ async fn handshake(tls: Tls, stream: TcpStream) -> Option<Connection> {
     }
 }
 
-/// A gRPC client would make nothing of a TLS alert. No service of the API is behind this answer.
+/// Answers plaintext calls with an error, since a gRPC client cannot read a TLS alert. No service is reachable here.
 async fn refuse_plain_calls(stream: TcpStream) {
     let refusal = service_fn(|_| {
         let problem = Problem::from(CredentialsError::tls_required());

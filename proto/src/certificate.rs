@@ -12,7 +12,7 @@ use crate::{
     tls::identity,
 };
 
-/// From `tls.crt` and `tls.key`, which are followed as [`crate::Tls`] follows its files.
+/// A certificate from `tls.crt` and `tls.key`, which is reloaded when those change.
 pub struct ServerCertificate(Reloading<Offer, 2>);
 
 pub struct Offer {
@@ -23,10 +23,10 @@ pub struct Offer {
 }
 
 impl ServerCertificate {
-    /// For PostgreSQL's protocol, under its name in ALPN.
+    /// Loads the certificate for a server of PostgreSQL's protocol.
     pub fn from_folder(folder: &Path) -> Result<Self, Problem> {
         let paths = ["tls.crt", "tls.key"].map(|name| folder.join(name));
-        let loaded = Reloading::load(Files { place: folder.to_owned(), paths }, offer);
+        let loaded = Reloading::load(Files { label: folder.to_owned(), paths }, offer);
         loaded.map(Self).map_err(|error| {
             Problem::new(error.to_string(), format!("{} The folder is that of --client-tls-dir.", error.fix))
         })

@@ -33,7 +33,7 @@ pub(crate) fn channel(address: &str, tls: Option<Tls>) -> Result<Channel, Error>
     })
 }
 
-/// A failed handshake is a [`Problem`], whose text becomes the message of the call's status.
+/// Opens TLS connections. A failed handshake is a [`Problem`], whose text becomes the message of the call's status.
 struct Connector(Tls);
 
 impl Service<Uri> for Connector {

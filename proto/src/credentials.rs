@@ -1,3 +1,5 @@
+//! A process's token and TLS settings together.
+
 use std::io;
 
 use futures::Stream;
@@ -6,7 +8,7 @@ use tokio::net::TcpListener;
 
 use crate::{Connection, Tls, Token, accept};
 
-/// What a process shows to its peers and asks of them. Clones share what is in force.
+/// The credentials that a process presents to its peers and requires of them. Clones share reloads.
 #[derive(Clone, Debug)]
 pub struct Credentials {
     pub token: Token,
@@ -20,12 +22,13 @@ impl From<Token> for Credentials {
 }
 
 impl Credentials {
-    /// For tonic's `serve_with_incoming`. With `tls`, it yields only peers that have proved a certificate.
+    /// Accepts connections for tonic's `serve_with_incoming`. With `tls`, it yields only peers with a valid
+    /// certificate.
     pub fn incoming(&self, listener: TcpListener) -> impl Stream<Item = io::Result<Connection>> + use<> {
         accept::incoming(listener, self.tls.clone())
     }
 
-    /// The [`fingerprint`] of what is in force, after a look for new files. `None` unless all comes from files.
+    /// Checks for new files, and returns the [`fingerprint`] of the credentials. `None` unless all come from files.
     pub fn fingerprint(&self) -> Option<String> {
         let (token, tls) = (self.token.files()?, self.tls.as_ref()?.files()?);
         let ([token], [ca, certificate, key]) = (&token, &tls);

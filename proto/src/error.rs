@@ -1,4 +1,4 @@
-//! What is wrong with credentials, in a person's words. No message quotes a file: it may hold a secret.
+//! Errors in credentials, each with its fix. No message quotes a file: it may hold a secret.
 
 use std::{
     io,
@@ -15,7 +15,7 @@ const ALLOW_BOTH: &str = "Issue the certificate with the extended key usages ser
 const REISSUE: &str = "Issue a new X.509 version 3 certificate that is not itself an authority.";
 const SERVE_TLS: &str = "Set TAILRACE_TLS_DIR on both sides or on neither, and check the address.";
 
-/// It displays the cause alone. As a [`Problem`] it has the fix too.
+/// An error in credentials. It displays only the cause; convert it to a [`Problem`] to show the fix too.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{cause}")]
 pub struct CredentialsError {
@@ -34,20 +34,20 @@ impl CredentialsError {
         Self { cause: cause.into(), fix }
     }
 
-    /// Why the certificate that is called `subject` did not pass.
+    /// Explains why the certificate called `subject` was rejected.
     pub(crate) fn of_certificate(subject: &str, error: &Error) -> Self {
-        let Error::InvalidCertificate(flaw) = error else {
+        let Error::InvalidCertificate(cause) = error else {
             return Self::new(format!("{subject} is not usable: {error}"), REISSUE);
         };
-        let (predicate, fix) = match flaw {
+        let (predicate, fix) = match cause {
             CertificateError::UnknownIssuer | CertificateError::BadSignature => {
                 ("is not signed by an authority in ca.crt".to_owned(), ADD_AUTHORITY)
             }
             CertificateError::ExpiredContext { not_after, .. } => {
-                (format!("expired at {}", moment(*not_after)), RENEW)
+                (format!("expired at {}", timestamp(*not_after)), RENEW)
             }
             CertificateError::NotValidYetContext { not_before, .. } => {
-                (format!("is not valid before {}", moment(*not_before)), RENEW)
+                (format!("is not valid before {}", timestamp(*not_before)), RENEW)
             }
             CertificateError::NotValidForNameContext { expected, .. } => (
                 format!("does not have the name {}", expected.to_str()),
@@ -61,11 +61,11 @@ impl CredentialsError {
         Self::new(format!("{subject} {predicate}"), fix)
     }
 
-    /// Why a client's handshake failed.
+    /// Explains why a client's handshake failed.
     pub(crate) fn of_handshake(error: &io::Error) -> Self {
         match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-            Some(flaw @ Error::InvalidCertificate(_)) => {
-                Self::of_certificate("the server's certificate", flaw)
+            Some(cause @ Error::InvalidCertificate(_)) => {
+                Self::of_certificate("the server's certificate", cause)
             }
             Some(Error::AlertReceived(alert)) => Self::of_alert(*alert),
             Some(Error::InvalidMessage(_)) => Self::new("the server does not speak TLS", SERVE_TLS),
@@ -96,7 +96,7 @@ impl CredentialsError {
         Self::new(format!("the server refused this client's certificate, which {why}"), fix)
     }
 
-    /// What a server with TLS tells a client without.
+    /// Returns the error that a server with TLS sends to a client without.
     pub(crate) fn tls_required() -> Self {
         Self::new(
             "the API requires TLS and a client certificate",
@@ -105,6 +105,6 @@ impl CredentialsError {
     }
 }
 
-fn moment(time: UnixTime) -> humantime::Rfc3339Timestamp {
+fn timestamp(time: UnixTime) -> humantime::Rfc3339Timestamp {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time.as_secs()))
 }

@@ -34,18 +34,18 @@ pub type Client = ingest_client::IngestClient<Transport>;
 pub type CatalogClient = catalog_client::CatalogClient<Transport>;
 pub type WriteCacheClient = write_cache_client::WriteCacheClient<Transport>;
 
-/// A client for `host:port`. It connects on first use, and again after a failure.
+/// Makes a client of the ingest service at `host:port`. It connects on first use, and again after a failure.
 pub fn client(address: &str, credentials: impl Into<Credentials>) -> Result<Client, Error> {
     Ok(Client::new(transport(address, credentials.into())?).max_decoding_message_size(MAX_MESSAGE_BYTES))
 }
 
-/// As [`client`], for the questions about the catalog.
+/// Makes a client of the catalog service, as [`client`] does.
 pub fn catalog_client(address: &str, credentials: impl Into<Credentials>) -> Result<CatalogClient, Error> {
     Ok(CatalogClient::new(transport(address, credentials.into())?)
         .max_decoding_message_size(MAX_MESSAGE_BYTES))
 }
 
-/// As [`client`], for the recent commits.
+/// Makes a client of the write cache service, as [`client`] does.
 pub fn write_cache_client(
     address: &str,
     credentials: impl Into<Credentials>,

@@ -1,5 +1,5 @@
-//! How a process judges its own server. It holds the port, so nobody else can answer there, and the certificate need
-//! not name the loopback address. All else is checked as for any server.
+//! Verifies the certificate of a process's own server. The process holds the port, so nobody else can answer there,
+//! and the certificate need not name the loopback address. All else is checked as for any server.
 
 use std::sync::Arc;
 

@@ -1,8 +1,9 @@
-//! A value that follows the files it is made from.
+//! A value that is reloaded when its files change.
 //!
-//! What is in force is always made from the exact bytes that are kept beside it, and those were on disk together.
-//! Kubernetes replaces all files of a Secret at once, by renaming a link, so their times say nothing and a reading
-//! can straddle the change. Contents are therefore compared, and a reading counts only once the next one equals it.
+//! The current value is always parsed from the exact bytes that are kept beside it, and those were on disk together.
+//! Kubernetes replaces all files of a Secret at once, by renaming a link. So modification times are useless, and
+//! reading the files in turn can mix two versions. Contents are therefore compared, and are used only when two reads
+//! in a row agree.
 
 use std::{
     fs::{self, File},
@@ -19,8 +20,8 @@ use crate::CredentialsError;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const MAX_FILE_BYTES: u64 = 1 << 20;
-/// One change spoils at most one reading, so the two before it or the two after it agree.
-const READINGS: usize = 4;
+/// One change spoils at most one read, so the two before it or the two after it agree.
+const MAX_READS: usize = 4;
 
 pub(crate) type Contents<const N: usize> = [Vec<u8>; N];
 type Parse<T, const N: usize> = fn(&Contents<N>) -> Result<T, CredentialsError>;
@@ -31,17 +32,17 @@ pub(crate) enum Reloading<T, const N: usize> {
 }
 
 pub(crate) struct Files<const N: usize> {
-    /// What messages call them all.
-    pub(crate) place: PathBuf,
+    /// The path by which messages name these files.
+    pub(crate) label: PathBuf,
     pub(crate) paths: [PathBuf; N],
 }
 
 pub(crate) struct State<T, const N: usize> {
     value: Arc<T>,
     contents: Contents<N>,
-    looked_at: Instant,
-    /// Kept so that it is logged once.
-    complaint: Option<CredentialsError>,
+    checked_at: Instant,
+    /// The last reload's error, kept so that it is logged only once.
+    last_error: Option<CredentialsError>,
 }
 
 impl<T, const N: usize> Reloading<T, N> {
@@ -50,9 +51,9 @@ impl<T, const N: usize> Reloading<T, N> {
     }
 
     pub(crate) fn load(files: Files<N>, parse: Parse<T, N>) -> Result<Self, CredentialsError> {
-        let contents = files.read_settled()?;
-        let value = Arc::new(parse(&contents).map_err(|error| files.locate(error))?);
-        let state = State { value, contents, looked_at: Instant::now(), complaint: None };
+        let contents = files.read_stable()?;
+        let value = Arc::new(parse(&contents).map_err(|error| files.with_path(error))?);
+        let state = State { value, contents, checked_at: Instant::now(), last_error: None };
         Ok(Self::Files(files, parse, Mutex::new(state)))
     }
 
@@ -63,7 +64,7 @@ impl<T, const N: usize> Reloading<T, N> {
         }
     }
 
-    /// The bytes that [`Self::current`] is made from.
+    /// Returns the bytes that [`Self::current`] was parsed from.
     pub(crate) fn contents(&self) -> Option<Contents<N>> {
         let Self::Files(files, parse, state) = self else { return None };
         Some(state.lock().refresh(files, *parse).contents.clone())
@@ -72,39 +73,41 @@ impl<T, const N: usize> Reloading<T, N> {
 
 impl<T, const N: usize> State<T, N> {
     fn refresh(&mut self, files: &Files<N>, parse: Parse<T, N>) -> &Self {
-        if self.looked_at.elapsed() >= INTERVAL {
-            let complaint = self.adopt(files, parse).err();
-            if let Some(error) = complaint.as_ref().filter(|_| complaint != self.complaint) {
+        if self.checked_at.elapsed() >= INTERVAL {
+            let last_error = self.reload(files, parse).err();
+            if let Some(error) = last_error.as_ref().filter(|_| last_error != self.last_error) {
                 warn!("keeping the credentials in force: {error}. {}", error.fix);
             }
-            (self.complaint, self.looked_at) = (complaint, Instant::now());
+            (self.last_error, self.checked_at) = (last_error, Instant::now());
         }
         self
     }
 
-    fn adopt(&mut self, files: &Files<N>, parse: Parse<T, N>) -> Result<(), CredentialsError> {
-        let contents = files.read_settled()?;
+    fn reload(&mut self, files: &Files<N>, parse: Parse<T, N>) -> Result<(), CredentialsError> {
+        let contents = files.read_stable()?;
         if contents != self.contents {
-            self.value = Arc::new(parse(&contents).map_err(|error| files.locate(error))?);
+            self.value = Arc::new(parse(&contents).map_err(|error| files.with_path(error))?);
             self.contents = contents;
-            info!("loaded new credentials from {}", files.place.display());
+            info!("loaded new credentials from {}", files.label.display());
         }
         Ok(())
     }
 }
 
 impl<const N: usize> Files<N> {
-    fn read_settled(&self) -> Result<Contents<N>, CredentialsError> {
+    fn read_stable(&self) -> Result<Contents<N>, CredentialsError> {
         let mut last = self.read();
-        for _ in 1..READINGS {
+        for _ in 1..MAX_READS {
             let next = self.read();
             if next == last {
                 return next;
             }
             last = next;
         }
-        Err(self
-            .locate(CredentialsError::new("the contents keep changing", "Replace files by renaming them.")))
+        Err(self.with_path(CredentialsError::new(
+            "the contents keep changing",
+            "Replace files by renaming them.",
+        )))
     }
 
     fn read(&self) -> Result<Contents<N>, CredentialsError> {
@@ -120,8 +123,8 @@ impl<const N: usize> Files<N> {
         Ok(contents)
     }
 
-    fn locate(&self, error: CredentialsError) -> CredentialsError {
-        CredentialsError::new(format!("{}: {error}", self.place.display()), error.fix)
+    fn with_path(&self, error: CredentialsError) -> CredentialsError {
+        CredentialsError::new(format!("{}: {error}", self.label.display()), error.fix)
     }
 }
 

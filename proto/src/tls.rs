@@ -35,82 +35,82 @@ const HTTP2: &[u8] = b"h2";
 /// rustls reads a few KiB at a time, which costs a large response many system calls.
 const READ_BUFFER_BYTES: usize = 128 << 10;
 
-/// Each side proves a certificate that an authority in the other's `ca.crt` signed.
+/// Mutual TLS settings. Each side presents a certificate that an authority in the other's `ca.crt` signed.
 #[derive(Clone)]
 pub struct Tls {
-    material: Arc<Reloading<Material, 3>>,
-    server: Server,
+    configs: Arc<Reloading<Configs, 3>>,
+    server: ExpectedName,
 }
 
 /// Which name a server's certificate must have.
 #[derive(Clone, Debug)]
-enum Server {
+enum ExpectedName {
     Host,
     Named(ServerName<'static>),
     Own,
 }
 
 impl Tls {
-    /// From `ca.crt` (one or more authorities), `tls.crt` (the leaf, then intermediates) and `tls.key`. They are
-    /// looked at again at most once a second, and while they are unusable the last good ones stay in force.
+    /// Loads `ca.crt` (one or more authorities), `tls.crt` (the leaf, then intermediates) and `tls.key`. They are
+    /// checked for changes at most once a second. While they are unusable, the last good ones stay in use.
     pub fn from_folder(folder: &Path) -> Result<Self, CredentialsError> {
         let paths = ["ca.crt", "tls.crt", "tls.key"].map(|name| folder.join(name));
-        let parse = |[ca, certificate, key]: &Contents<3>| Material::parse(ca, certificate, key);
-        Ok(Self::new(Reloading::load(Files { place: folder.to_owned(), paths }, parse)?))
+        let parse = |[ca, certificate, key]: &Contents<3>| Configs::parse(ca, certificate, key);
+        Ok(Self::new(Reloading::load(Files { label: folder.to_owned(), paths }, parse)?))
     }
 
     pub fn from_pem(ca: &[u8], certificate: &[u8], key: &[u8]) -> Result<Self, CredentialsError> {
-        Ok(Self::new(Reloading::fixed(Material::parse(ca, certificate, key)?)))
+        Ok(Self::new(Reloading::fixed(Configs::parse(ca, certificate, key)?)))
     }
 
-    fn new(material: Reloading<Material, 3>) -> Self {
-        Self { material: Arc::new(material), server: Server::Host }
+    fn new(configs: Reloading<Configs, 3>) -> Self {
+        Self { configs: Arc::new(configs), server: ExpectedName::Host }
     }
 
-    /// The name that a server's certificate must have, instead of the host in the address.
+    /// Sets the name that a server's certificate must have, instead of the host in the address.
     pub fn expecting(self, server_name: &str) -> Result<Self, CredentialsError> {
-        Ok(Self { server: Server::Named(parse_name(server_name)?), ..self })
+        Ok(Self { server: ExpectedName::Named(parse_name(server_name)?), ..self })
     }
 
-    /// For calls to a port that this process itself listens on. The certificate may have any name.
+    /// Accepts a server certificate of any name, for calls to a port that this process itself listens on.
     pub fn expecting_itself(self) -> Self {
-        Self { server: Server::Own, ..self }
+        Self { server: ExpectedName::Own, ..self }
     }
 
-    /// Whether its own certificate would pass now, against its own `ca.crt`, as a client and as a server of each name.
+    /// Checks its own certificate against its own `ca.crt`, as a client and as a server of each name.
     pub fn check(&self, server_names: &[String]) -> Result<(), CredentialsError> {
         let names = server_names.iter().map(|name| parse_name(name)).collect::<Result<Vec<_>, _>>()?;
-        self.material
+        self.configs
             .current()
             .check(&names)
             .map_err(|error| CredentialsError::of_certificate("tls.crt", &error))
     }
 
     pub(crate) fn files(&self) -> Option<Contents<3>> {
-        self.material.contents()
+        self.configs.contents()
     }
 
     pub(crate) fn acceptor(&self) -> TlsAcceptor {
-        self.material.current().server.clone().into()
+        self.configs.current().server.clone().into()
     }
 
-    /// The client's half of a handshake with `host`.
+    /// Does the client's half of a handshake with `host`.
     pub(crate) async fn connect(
         &self,
         host: &str,
         stream: TcpStream,
     ) -> Result<ClientStream, CredentialsError> {
-        let material = self.material.current();
+        let configs = self.configs.current();
         let (config, name) = match &self.server {
-            Server::Host => (&material.client, parse_name(host)?),
-            Server::Named(name) => (&material.client, name.clone()),
-            Server::Own => (&material.client_of_itself, parse_name(host)?),
+            ExpectedName::Host => (&configs.client, parse_name(host)?),
+            ExpectedName::Named(name) => (&configs.client, name.clone()),
+            ExpectedName::Own => (&configs.client_of_itself, parse_name(host)?),
         };
         let handshake = async {
             let stream = BufReader::with_capacity(READ_BUFFER_BYTES, stream);
             let mut stream = TlsConnector::from(config.clone()).connect(name, stream).await?;
-            // In TLS 1.3 the client is done before the server has judged it. The verdict is an alert, or else
-            // the settings with which the server opens HTTP/2.
+            // In TLS 1.3 the client finishes before the server has verified it. The server then sends an alert, or
+            // else its HTTP/2 settings.
             stream.fill_buf().await?;
             io::Result::Ok(stream)
         };
@@ -135,8 +135,8 @@ fn parse_name(name: &str) -> Result<ServerName<'static>, CredentialsError> {
     })
 }
 
-/// All that is made from one reading of the three files.
-struct Material {
+/// The rustls objects made from one version of the three files.
+struct Configs {
     identity: Arc<CertifiedKey>,
     clients: Arc<dyn ClientCertVerifier>,
     servers: Arc<AnyName>,
@@ -145,7 +145,7 @@ struct Material {
     client_of_itself: Arc<ClientConfig>,
 }
 
-impl Material {
+impl Configs {
     fn parse(ca: &[u8], certificate: &[u8], key: &[u8]) -> Result<Self, CredentialsError> {
         let (roots, identity) = (Arc::new(authorities(ca)?), Arc::new(identity(certificate, key)?));
         ParsedCertificate::try_from(&identity.cert[0])
@@ -228,7 +228,8 @@ pub(crate) fn identity(certificate: &[u8], key: &[u8]) -> Result<CertifiedKey, C
     Ok(CertifiedKey::new(chain, key))
 }
 
-/// The first certificate's public key, if all can be read. rustls reads no X.509 version 1, which libpq accepts.
+/// Returns the first certificate's public key, if the whole chain parses. rustls cannot do this for X.509 version 1,
+/// which libpq accepts.
 fn certified_key(chain: &[CertificateDer<'_>]) -> Option<Vec<u8>> {
     let chain: Vec<_> = chain.iter().map(|der| Certificate::from_der(der).ok()).collect::<Option<_>>()?;
     chain.first()?.tbs_certificate.subject_public_key_info.to_der().ok()

@@ -1,3 +1,5 @@
+//! The bearer token of the API.
+
 use std::{fmt, path::Path, sync::Arc};
 
 use subtle::{Choice, ConstantTimeEq};
@@ -24,16 +26,16 @@ struct Headers {
 }
 
 impl Token {
-    /// Ignores white space around the token, such as the newline that ends a file.
-    /// Gives `None` unless the rest is printable ASCII and not empty.
+    /// Makes a token, ignoring white space around it. Returns `None` unless the rest is printable ASCII and not
+    /// empty.
     pub fn new(secret: &str) -> Option<Self> {
         Some(Self(Arc::new(Reloading::fixed(Headers { sent: header(secret)?, also_accepted: Vec::new() }))))
     }
 
-    /// One token a line. The first is sent and all are accepted. The file is looked at again at most once a
-    /// second, and while it is unusable the last good tokens stay in force.
+    /// Loads a file with one token a line. The first is sent and all are accepted. The file is checked for changes at
+    /// most once a second. While it is unusable, the last good tokens stay in use.
     pub fn from_file(path: &Path) -> Result<Self, CredentialsError> {
-        let files = Files { place: path.to_owned(), paths: [path.to_owned()] };
+        let files = Files { label: path.to_owned(), paths: [path.to_owned()] };
         Ok(Self(Arc::new(Reloading::load(files, parse)?)))
     }
 
@@ -88,7 +90,7 @@ impl Interceptor for Authorize {
 }
 
 impl Authorize {
-    /// Whether a call with these headers would be let in now. A stream without an end must keep asking.
+    /// Checks a call's token against the current ones. An endless stream must repeat this check.
     pub fn check(&self, call: &MetadataMap) -> Result<(), Status> {
         let given = call.get(HEADER).map(|value| value.as_bytes()).unwrap_or_default();
         let headers = self.0.0.current();

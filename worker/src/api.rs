@@ -7,7 +7,7 @@ use tailrace_model::Problem;
 use tailrace_proto::Client;
 use tonic::{Code, Response, Status};
 
-use crate::credentials;
+use crate::{credentials, failure::split_fix};
 
 const CALL_LIMIT: Duration = Duration::from_secs(20);
 
@@ -16,13 +16,13 @@ pub struct Api {
     client: Client,
 }
 
-pub struct Failure {
+pub struct ApiError {
     pub problem: Problem,
-    pub reason: Reason,
+    pub kind: ErrorKind,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reason {
+pub enum ErrorKind {
     Unreachable,
     /// The replica answered that it cannot do this yet.
     NotYet,
@@ -40,26 +40,27 @@ impl Api {
     pub async fn call<T>(
         &mut self,
         call: impl AsyncFnOnce(&mut Client) -> Result<Response<T>, Status>,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, ApiError> {
         match tokio::time::timeout(CALL_LIMIT, call(&mut self.client)).await {
             Ok(outcome) => outcome.map(Response::into_inner).map_err(|status| self.explain(&status)),
             Err(_) => Err(self.unreachable(&format!("no answer in {} s", CALL_LIMIT.as_secs()))),
         }
     }
 
-    fn unreachable(&self, why: &str) -> Failure {
+    fn unreachable(&self, why: &str) -> ApiError {
         self.unreachable_with_fix(
             why,
             "Check that the replica is running, and that --api is its --api-listen address.",
         )
     }
 
-    fn unreachable_with_fix(&self, why: &str, fix: &str) -> Failure {
+    fn unreachable_with_fix(&self, why: &str, fix: &str) -> ApiError {
         let cause = format!("cannot reach a replica's API at {}: {why}", self.address);
-        Failure { problem: Problem::new(cause, fix), reason: Reason::Unreachable }
+        ApiError { problem: Problem::new(cause, fix), kind: ErrorKind::Unreachable }
     }
 
-    pub fn explain(&self, status: &Status) -> Failure {
+    /// Maps a failed call to its remedy, and to a kind that says whether to retry.
+    pub fn explain(&self, status: &Status) -> ApiError {
         // Only a failure of the transport has a source.
         if let Some(root) = std::iter::successors(status.source(), |&error| error.source()).last() {
             return match root.downcast_ref::<Problem>() {
@@ -67,22 +68,29 @@ impl Api {
                 None => self.unreachable(&root.to_string()),
             };
         }
-        let (cause, own_fix) = match status.message().split_once("\nFix: ") {
-            Some((cause, fix)) => (cause, Some(fix)),
-            None => (status.message(), None),
-        };
-        let (reason, fix) = match status.code() {
+        let (cause, own_fix) = split_fix(status.message());
+        // No wildcard arm: each code has to choose.
+        let (kind, fix) = match status.code() {
             Code::Unimplemented => return self.unreachable("another kind of server answers there"),
-            Code::Unauthenticated => (Reason::Refused, credentials::HOW_TO_SET_TOKEN),
+            Code::Unauthenticated => (ErrorKind::Refused, credentials::HOW_TO_SET_TOKEN),
             Code::NotFound | Code::InvalidArgument => {
-                (Reason::Refused, "Name tables as `tailrace status` does.")
+                (ErrorKind::Refused, "Name tables as `tailrace status` does.")
             }
-            Code::FailedPrecondition => (Reason::Refused, "Change `tables` in the replica's settings."),
+            Code::FailedPrecondition => (ErrorKind::Refused, "Change `tables` in the replica's settings."),
             Code::Unavailable | Code::ResourceExhausted => {
-                (Reason::NotYet, "See `tailrace status`, and try again.")
+                (ErrorKind::NotYet, "See `tailrace status`, and try again.")
             }
-            _ => (Reason::Refused, "See the replica's log."),
+            Code::Ok
+            | Code::Cancelled
+            | Code::Unknown
+            | Code::DeadlineExceeded
+            | Code::AlreadyExists
+            | Code::PermissionDenied
+            | Code::Aborted
+            | Code::OutOfRange
+            | Code::Internal
+            | Code::DataLoss => (ErrorKind::Refused, "See the replica's log."),
         };
-        Failure { problem: Problem::new(cause, own_fix.unwrap_or(fix)), reason }
+        ApiError { problem: Problem::new(cause, own_fix.unwrap_or(fix)), kind }
     }
 }

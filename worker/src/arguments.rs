@@ -1,3 +1,5 @@
+//! The command line.
+
 use std::{
     net::{SocketAddr, ToSocketAddrs},
     path::PathBuf,
@@ -130,7 +132,7 @@ pub enum Command {
     },
 }
 
-/// Kept as text, because clap would quote a value that fails to parse.
+/// The flags for the primary. They stay text, because clap would quote a value that fails to parse, password and all.
 #[derive(Args)]
 pub struct SourceFlag {
     /// The primary, as a postgres:// URI or key=value pairs
@@ -246,7 +248,7 @@ pub fn completions(shell: Shell) -> String {
     String::from_utf8_lossy(&script).into_owned()
 }
 
-/// A name that does not resolve yet is fine.
+/// Checks the form `host:port`. A name that does not resolve yet is fine.
 fn remote_address(text: &str) -> Result<String, String> {
     let is_name =
         |host: &str| host.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_'));
@@ -266,7 +268,7 @@ fn local_address(text: &str) -> Result<SocketAddr, String> {
     addresses.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "the host has no address".into())
 }
 
-/// Prints the help or the version and exits, if that is what was asked for.
+/// Parses the command line. For `--help` and `--version` it prints and exits.
 pub fn parse() -> Result<Command, Problem> {
     match Arguments::try_parse() {
         Ok(arguments) => Ok(arguments.command),
@@ -274,13 +276,13 @@ pub fn parse() -> Result<Command, Problem> {
             ErrorKind::DisplayHelp
             | ErrorKind::DisplayVersion
             | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => error.exit(),
-            _ => Err(misuse(&error)),
+            _ => Err(usage_error(&error)),
         },
     }
 }
 
-/// clap quotes the word that it stumbled on, which may be a misplaced connection string.
-fn misuse(error: &clap::Error) -> Problem {
+/// Rewrites clap's error, which quotes the offending word. That may be a misplaced connection string.
+fn usage_error(error: &clap::Error) -> Problem {
     let mut text = error.to_string();
     for (_, value) in error.context() {
         if let ContextValue::String(word) = value
@@ -302,7 +304,7 @@ mod tests {
     use super::*;
 
     fn complaint(line: &str) -> String {
-        misuse(&Arguments::try_parse_from(line.split(' ')).err().unwrap()).cause
+        usage_error(&Arguments::try_parse_from(line.split(' ')).err().unwrap()).cause
     }
 
     #[test]

@@ -28,20 +28,20 @@ pub fn for_client() -> Result<Credentials, Problem> {
     Ok(Credentials { token: token()?.ok_or_else(missing)?, tls: tls()? })
 }
 
-/// The API is never open: without a token in the environment, it gets a random one that lasts in `file`.
+/// Loads the API server's credentials. Without a token in the environment, it keeps a random one in `file`.
 pub fn for_server(file: &Path) -> Result<Credentials, Problem> {
     let tls = tls()?;
     if let Some(token) = token()? {
         return Ok(Credentials { token, tls });
     }
-    let token = stored(file).map_err(|error| unwritable(file, &error))?;
+    let token = load_or_create_token(file).map_err(|error| unwritable(file, &error))?;
     let quoted = file.display().to_string().replace('\'', r"'\''");
     tracing::info!("for status, resync and serve, first run: export {TOKEN}=\"$(cat '{quoted}')\"");
     Ok(Credentials { token, tls })
 }
 
-/// For the node of `run`, which calls the API of its own process. A certificate that would keep it waiting for
-/// good is refused at once.
+/// Makes the credentials for the node of `run`, which calls the API of its own process. An unusable certificate is
+/// refused at once, since the node would otherwise wait forever.
 pub fn for_own_node(server: &Credentials) -> Result<Credentials, Problem> {
     if let Some(tls) = &server.tls {
         tls.check(&[]).map_err(in_variable(TLS_DIR))?;
@@ -82,7 +82,7 @@ fn in_variable(name: &'static str) -> impl Fn(CredentialsError) -> Problem {
     move |error| Problem::new(format!("{name}: {error}"), error.fix)
 }
 
-fn stored(file: &Path) -> io::Result<Token> {
+fn load_or_create_token(file: &Path) -> io::Result<Token> {
     match fs::read(file).map(|secret| str::from_utf8(&secret).ok().and_then(Token::new)) {
         Ok(Some(token)) => return Ok(token),
         Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
@@ -108,13 +108,13 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("token");
         fs::write(&file, "").unwrap();
-        stored(&file).unwrap();
+        load_or_create_token(&file).unwrap();
         let first = fs::read_to_string(&file).unwrap();
         assert_eq!(
             (first.trim().len(), fs::metadata(&file).unwrap().permissions().mode() & 0o777),
             (64, 0o600)
         );
-        stored(&file).unwrap();
+        load_or_create_token(&file).unwrap();
         assert_eq!(fs::read_to_string(&file).unwrap(), first);
     }
 }

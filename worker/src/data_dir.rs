@@ -1,3 +1,5 @@
+//! The data folder, and its lock.
+
 use std::{
     fs::{self, DirBuilder, File, TryLockError},
     future, io,
@@ -35,21 +37,22 @@ impl DataDir {
                 ),
             },
         )?;
-        prove_writable(path)?;
+        check_writable(path)?;
         Ok(Self { path: absolute, _lock: lock })
     }
 
-    /// Closed to other users: it holds every row and password hash of the database.
+    /// Creates ingest's folder. Other users cannot enter it, since it holds every row and password hash.
     pub fn ingest(&self) -> Result<PathBuf, Problem> {
         self.folder("ingest", 0o700)
     }
 
-    /// Open, because the node's PostgreSQL may run as another user. The node closes what is inside.
+    /// Creates the node's folder. Others can enter it, since PostgreSQL may run as another user. Its contents are
+    /// private.
     pub fn node(&self) -> Result<PathBuf, Problem> {
         self.folder("node", 0o755)
     }
 
-    /// The same for the same folder on the same machine, whatever is in it.
+    /// Derives a replica id from the machine and the folder's path, whatever the folder holds.
     pub fn replica_id(&self) -> ReplicaId {
         let mut hash = Sha256::new();
         for machine in ["/etc/machine-id", "/proc/sys/kernel/hostname"] {
@@ -72,13 +75,14 @@ impl DataDir {
             .mode(mode)
             .create(&path)
             .map_err(|error| unwritable(&path, &error))?;
-        prove_writable(&path)?;
+        check_writable(&path)?;
         Ok(path)
     }
 }
 
-/// An empty file, so that a replica can start on a full disk and free some of it.
-fn prove_writable(folder: &Path) -> Result<(), Problem> {
+/// Checks that a folder is writable. It uses an empty file, so that a replica can start on a full disk and free
+/// space.
+fn check_writable(folder: &Path) -> Result<(), Problem> {
     let probe = folder.join(".writable");
     File::create(&probe).and_then(|_| fs::remove_file(&probe)).map_err(|error| unwritable(folder, &error))
 }

@@ -1,4 +1,4 @@
-//! Every failure is one message: its cause, then its fix.
+//! How a command fails. Every failure is one message: its cause, then its fix.
 
 use std::{
     io::{self, Write},
@@ -7,19 +7,39 @@ use std::{
 
 use tailrace_model::Problem;
 
-pub fn report(error: &anyhow::Error) -> ExitCode {
-    if !error.is::<AlreadyExplained>() {
-        let _ = writeln!(io::stderr(), "error: {}", describe(error));
+pub type Result<T> = std::result::Result<T, Failure>;
+
+pub enum Failure {
+    /// The command's output has said what is wrong, or nobody reads it any more.
+    Silent,
+    Error(anyhow::Error),
+}
+
+impl<E: Into<anyhow::Error>> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self::Error(error.into())
+    }
+}
+
+pub fn report(failure: Failure) -> ExitCode {
+    match failure {
+        Failure::Silent => {}
+        Failure::Error(error) => _ = writeln!(io::stderr(), "error: {}", describe(&error)),
     }
     ExitCode::FAILURE
 }
 
-/// A problem may be anywhere in the chain, under context or over the error that it explains.
+/// Splits a displayed [`Problem`] into its cause and its fix. Over gRPC a problem arrives only as such text.
+pub fn split_fix(message: &str) -> (&str, Option<&str>) {
+    message.rsplit_once("\nFix: ").map_or((message, None), |(cause, fix)| (cause, Some(fix)))
+}
+
+/// Joins an error's causes, and takes the outermost fix. Errors of any type and crate display theirs as a [`Problem`]
+/// does.
 fn describe(error: &anyhow::Error) -> Problem {
     let (mut causes, mut fix) = (Vec::<String>::new(), None);
     for link in error.chain().map(ToString::to_string) {
-        let (cause, remedy) =
-            link.rsplit_once("\nFix: ").map_or((&*link, None), |(cause, fix)| (cause, Some(fix)));
+        let (cause, remedy) = split_fix(&link);
         fix = fix.or(remedy.map(str::to_owned));
         if !causes.last().is_some_and(|last| last.contains(cause)) {
             causes.push(cause.to_owned());
@@ -29,16 +49,11 @@ fn describe(error: &anyhow::Error) -> Problem {
     Problem::new(causes.join(": "), fix.unwrap_or_else(|| unknown.to_owned()))
 }
 
-/// A failure that needs no further message.
-#[derive(Debug, thiserror::Error)]
-#[error("see the output")]
-pub struct AlreadyExplained;
-
-/// `print!` that ends quietly once the reader has had enough, as `head` does.
-pub fn print(text: &str) -> anyhow::Result<()> {
+/// Prints to standard output. Fails silently if the reader has closed the pipe, as `head` does.
+pub fn print(text: &str) -> Result<()> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(AlreadyExplained.into()),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(Failure::Silent),
         outcome => Ok(outcome?),
     }
 }

@@ -7,7 +7,7 @@ mod credentials;
 mod data_dir;
 mod failure;
 mod metrics;
-mod outlook;
+mod node_check;
 mod ports;
 mod primary;
 mod rebuild;
@@ -23,14 +23,14 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Result;
 use arguments::Command;
+use failure::Result;
 use tracing_subscriber::{EnvFilter, filter::LevelFilter};
 
 fn main() -> ExitCode {
     match arguments::parse().map_err(Into::into).and_then(execute) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) => failure::report(&error),
+        Err(failure) => failure::report(failure),
     }
 }
 
@@ -49,11 +49,11 @@ fn execute(command: Command) -> Result<()> {
     let outcome = runtime.block_on(async {
         match command {
             Command::Run { ingest, node, proxy_listen, process } => {
-                workers::run(ingest, node, proxy_listen, process).await
+                Ok(workers::run(ingest, node, proxy_listen, process).await?)
             }
-            Command::Ingest { ingest, process } => workers::ingest(ingest, process).await,
-            Command::Serve { ingest, node, process } => workers::serve(ingest, node, process).await,
-            Command::Proxy(flags) => workers::proxy(flags).await,
+            Command::Ingest { ingest, process } => Ok(workers::ingest(ingest, process).await?),
+            Command::Serve { ingest, node, process } => Ok(workers::serve(ingest, node, process).await?),
+            Command::Proxy(flags) => Ok(workers::proxy(flags).await?),
             Command::Status { api, watch, json } => status::show(&api.address, watch, json).await,
             Command::Resync { api, tables } => resync::request(&api.address, tables).await,
             Command::Rebuild { api, graph } => rebuild::request(&api.address, graph).await,
@@ -64,7 +64,7 @@ fn execute(command: Command) -> Result<()> {
             Command::Setup { role, source, .. } => primary::print_setup(role, source),
             Command::Completions { shell } => failure::print(&arguments::completions(shell)),
             Command::Detach { source, replica } => primary::detach(&source.parse()?, replica).await,
-            Command::Prepare { major_version } => tailrace_node::prepare(major_version).await,
+            Command::Prepare { major_version } => Ok(tailrace_node::prepare(major_version).await?),
         }
     });
     // A name lookup cannot be cancelled, and must not hold up the exit.

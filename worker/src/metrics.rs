@@ -1,3 +1,5 @@
+//! The HTTP server for metrics and probes.
+
 use std::sync::{
     Arc,
     atomic::{AtomicBool, Ordering},

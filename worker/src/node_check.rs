@@ -6,7 +6,7 @@ use tailrace_model::Problem;
 use tailrace_node::Trial;
 use tailrace_source::Requirement;
 
-/// Adds to the requirements, and returns advice. What it says of nodes holds for this machine.
+/// Tries a node on this machine. Adds the outcome to `requirements`, and returns advice.
 pub async fn examine(source: &ConnectionInfo, requirements: &mut Vec<Requirement>) -> Result<Vec<String>> {
     let is_unreadable =
         |it: &Requirement| it.problem.is_some() && matches!(it.name, "PostgreSQL version" | "encoding");

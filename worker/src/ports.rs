@@ -1,3 +1,5 @@
+//! Binds the ports that flags name.
+
 use std::{io, net::SocketAddr};
 
 use tailrace_common::wait::bind_when_free;

@@ -1,15 +1,14 @@
 //! `check`, `setup` and `detach`.
 
-use anyhow::{Result, ensure};
 use tailrace_client::ConnectionInfo;
 use tailrace_model::{ReplicaId, settings::TableSelection};
 use tailrace_source::Detached;
 
-use crate::failure::{AlreadyExplained, print};
+use crate::failure::{Failure, Result, print};
 
 pub async fn check(source: &ConnectionInfo, tables: &TableSelection) -> Result<()> {
     let mut requirements = tailrace_source::check(source).await?;
-    let outlook = crate::outlook::examine(source, &mut requirements).await?;
+    let node_advice = crate::node_check::examine(source, &mut requirements).await?;
     for requirement in &requirements {
         print(&match &requirement.problem {
             None => format!("ok      {}\n", requirement.name),
@@ -21,7 +20,7 @@ pub async fn check(source: &ConnectionInfo, tables: &TableSelection) -> Result<(
     for advice in tailrace_source::advice(source).await? {
         print(&format!("advice  {advice}\n"))?;
     }
-    outlook.iter().try_for_each(|advice| print(&format!("advice  {advice}\n")))?;
+    node_advice.iter().try_for_each(|advice| print(&format!("advice  {advice}\n")))?;
     let missed = requirements.iter().filter(|requirement| requirement.problem.is_some()).count();
     for pattern in tailrace_source::unmatched_patterns(source, tables).await? {
         print(&format!(
@@ -34,8 +33,7 @@ pub async fn check(source: &ConnectionInfo, tables: &TableSelection) -> Result<(
         0 => format!("{source} is ready for a replica.\n"),
         _ => format!("{source} misses {missed} of {} requirements.\n", requirements.len()),
     })?;
-    ensure!(missed == 0, AlreadyExplained);
-    Ok(())
+    if missed == 0 { Ok(()) } else { Err(Failure::Silent) }
 }
 
 pub fn print_setup(role: Option<String>, source: Option<String>) -> Result<()> {

@@ -1,10 +1,14 @@
+//! `tailrace rebuild`.
+
 use std::time::Duration;
 
-use anyhow::{Result, bail};
 use tailrace_model::Problem;
 use tailrace_proto::{GetStatusRequest, RebuildGraphRequest};
 
-use crate::{api::Api, failure::print};
+use crate::{
+    api::Api,
+    failure::{Result, print},
+};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -26,6 +30,6 @@ pub async fn request(address: &str, name: String) -> Result<()> {
             Some(graph) => &graph.detail,
             None => "the graph was dropped",
         };
-        bail!(Problem::new(cause, "See `tailrace status`, and try again."));
+        return Err(Problem::new(cause, "See `tailrace status`, and try again.").into());
     }
 }

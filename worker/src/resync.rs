@@ -1,20 +1,22 @@
+//! `tailrace resync`.
+
 use std::{
     io::{self, IsTerminal},
     time::Duration,
 };
 
-use anyhow::Result;
 use tailrace_proto::{ResyncRequest, TableState, TableStatus};
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    api::{Api, Reason},
-    failure::print,
-    status::{pace::Meter, text},
+    api::{Api, ErrorKind},
+    failure::{Result, print},
+    status::{rate::RateMeter, text},
 };
 
 const POLL: Duration = Duration::from_millis(100);
-/// How long a replica may be away, as for a restart. The request outlives that, and this command too.
+/// How long a replica may be unreachable, as during a restart. The request itself outlives both that and this
+/// command.
 const OUTAGE_LIMIT: Duration = Duration::from_secs(60);
 
 pub async fn request(address: &str, tables: Vec<String>) -> Result<()> {
@@ -24,7 +26,7 @@ pub async fn request(address: &str, tables: Vec<String>) -> Result<()> {
         in_place: io::stdout().is_terminal(),
         shown: String::new(),
         at: None,
-        meter: Meter::default(),
+        meter: RateMeter::default(),
     };
     let (mut reached, mut last_answer) = (false, Instant::now());
     loop {
@@ -35,8 +37,8 @@ pub async fn request(address: &str, tables: Vec<String>) -> Result<()> {
                 display.update(&progress.tables)?;
             }
             Err(failure) => {
-                reached |= failure.reason == Reason::NotYet;
-                if failure.reason == Reason::Refused || !reached || last_answer.elapsed() > OUTAGE_LIMIT {
+                reached |= failure.kind == ErrorKind::NotYet;
+                if failure.kind == ErrorKind::Refused || !reached || last_answer.elapsed() > OUTAGE_LIMIT {
                     return Err(failure.problem.into());
                 }
             }
@@ -45,12 +47,12 @@ pub async fn request(address: &str, tables: Vec<String>) -> Result<()> {
     }
 }
 
-/// Redraws on a terminal. Elsewhere it adds lines, seldom.
+/// Shows the copies' progress. It redraws on a terminal, and otherwise prints new lines now and then.
 struct Display {
     in_place: bool,
     shown: String,
     at: Option<Instant>,
-    meter: Meter,
+    meter: RateMeter,
 }
 
 impl Display {

@@ -1,4 +1,4 @@
-//! Stopping in bounded time, and starting just after another process was stopped.
+//! Stops the process within a time limit.
 
 use std::{io, thread, time::Duration};
 
@@ -8,12 +8,12 @@ use tokio_util::sync::CancellationToken;
 
 /// Kubernetes and systemd allow 30 s and more.
 pub const STOP_LIMIT: Duration = Duration::from_secs(25);
-/// The children of a killed process let go of its ports and locks later. An orphaned postmaster keeps its port while it
-/// waits for its backends, for up to 5 s.
+/// How long a start waits for a killed process's children to release its ports and locks. An orphaned postmaster
+/// keeps its port for up to 5 s while it waits for its backends.
 pub const RELEASE_LIMIT: Duration = Duration::from_secs(8);
 
-/// A token that SIGTERM and SIGINT cancel. Whoever cancels it, the process ends within [`STOP_LIMIT`]: the
-/// clock runs on a thread and a runtime of its own, which no stuck task can hold up.
+/// Returns a token that SIGTERM and SIGINT cancel. Once it is cancelled, the process ends within [`STOP_LIMIT`]. The
+/// timer has its own thread and runtime, so no stuck task can delay it.
 pub fn on_signal() -> io::Result<CancellationToken> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let signals = {
@@ -42,7 +42,7 @@ pub fn on_signal() -> io::Result<CancellationToken> {
         thread::sleep(STOP_LIMIT);
         let cause = format!("tailrace did not stop within {} s, and was cut short", STOP_LIMIT.as_secs());
         crate::failure::report(
-            &Problem::new(cause, "Nothing is lost. If it happens again, check the disk.").into(),
+            Problem::new(cause, "Nothing is lost. If it happens again, check the disk.").into(),
         );
         // SAFETY: this only ends the process. `exit` would run RocksDB's destructors, which wait for its threads.
         unsafe { nix::libc::_exit(1) }

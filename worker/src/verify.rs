@@ -1,8 +1,12 @@
-use anyhow::{Result, bail};
+//! `tailrace verify`.
+
 use tailrace_model::Problem;
 use tailrace_proto::{TableVerdict, VerifyRequest};
 
-use crate::{api::Api, failure::print};
+use crate::{
+    api::Api,
+    failure::{Result, print},
+};
 
 /// An error names no more tables than this.
 const NAMED_TABLES: usize = 20;
@@ -31,13 +35,16 @@ pub async fn request(address: &str, tables: Vec<String>) -> Result<()> {
     }
     if !different.is_empty() {
         let cause = format!("the replica differs from the primary in {}", list(&different));
-        bail!(Problem::new(cause, "Copy each again with `tailrace resync`, and report this as a bug."));
+        return Err(
+            Problem::new(cause, "Copy each again with `tailrace resync`, and report this as a bug.").into()
+        );
     }
     if !unchecked.is_empty() {
-        bail!(Problem::new(
+        return Err(Problem::new(
             format!("cannot compare {}", list(&unchecked)),
-            "See `tailrace status`, and try again."
-        ));
+            "See `tailrace status`, and try again.",
+        )
+        .into());
     }
     Ok(())
 }

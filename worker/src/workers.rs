@@ -1,5 +1,5 @@
-//! `run`, `ingest`, `serve` and `proxy`. Everything that can be refused on this machine is claimed before a worker
-//! starts, so that a start that fails here leaves no slot on the primary.
+//! `run`, `ingest`, `serve` and `proxy`. Folders, ports and credentials are acquired before any worker starts, so
+//! that a start that fails on those leaves no slot on the primary.
 
 use std::{
     cell::OnceCell,
@@ -30,7 +30,7 @@ pub async fn run(
 ) -> Result<()> {
     let (mut process, data_dir) = Process::with_folder(flags).await?;
     let ingest = process.ingest(ingest, &data_dir).await?;
-    let api = from_this_machine(ingest.listener.local_addr()?).to_string();
+    let api = connectable_address(ingest.listener.local_addr()?).to_string();
     let node = process.node(node, &data_dir, api, credentials::for_own_node(&ingest.credentials)?).await?;
     let proxy = match proxy_listen {
         Some(address) => {
@@ -44,7 +44,7 @@ pub async fn run(
                 client_tls: node.client_tls.clone(),
                 node_authorities: None,
                 registry: process.registry.clone(),
-                ready: process.new_part(),
+                ready: process.add_readiness_flag(),
             };
             Some(tailrace_proxy::start(options, process.shutdown.clone())?)
         }
@@ -58,7 +58,7 @@ pub async fn run(
             None => node.await,
         }
     };
-    together(ingest, servers, &shutdown, &stop_ingest).await
+    run_together(ingest, servers, &shutdown, &stop_ingest).await
 }
 
 pub async fn ingest(ingest: IngestFlags, flags: ProcessFlags) -> Result<()> {
@@ -89,13 +89,14 @@ pub async fn proxy(flags: ProxyFlags) -> Result<()> {
         client_tls: flags.client_tls.folder,
         node_authorities: flags.node_ca,
         registry: process.registry.clone(),
-        ready: process.new_part(),
+        ready: process.add_readiness_flag(),
     };
     let shutdown = process.start(&options.credentials);
     tailrace_proxy::start(options, shutdown)?.await
 }
 
-/// Off the main thread, which belongs to the node: its PostgreSQL dies with the thread that started it.
+/// Runs ingest off the main thread. The node needs that one, since its PostgreSQL dies with the thread that started
+/// it.
 async fn run_ingest(options: tailrace_ingest::Options, shutdown: &CancellationToken) -> Result<()> {
     tokio::spawn(tailrace_ingest::run(options, shutdown.clone())).await?
 }
@@ -134,7 +135,7 @@ impl Process {
             listener: ports::bind(flags.api_listen, "--api-listen").await?,
             credentials: credentials::for_server(&data_dir.token_file())?,
             registry: self.registry.clone(),
-            ready: self.new_part(),
+            ready: self.add_readiness_flag(),
         })
     }
 
@@ -154,11 +155,11 @@ impl Process {
             credentials,
             client_tls: flags.client_tls.folder,
             registry: self.registry.clone(),
-            ready: self.new_part(),
+            ready: self.add_readiness_flag(),
         })
     }
 
-    fn new_part(&mut self) -> Arc<AtomicBool> {
+    fn add_readiness_flag(&mut self) -> Arc<AtomicBool> {
         let ready = Arc::<AtomicBool>::default();
         self.readiness.push(ready.clone());
         ready
@@ -173,7 +174,7 @@ impl Process {
     }
 }
 
-fn from_this_machine(mut listening: SocketAddr) -> SocketAddr {
+fn connectable_address(mut listening: SocketAddr) -> SocketAddr {
     match listening.ip() {
         IpAddr::V4(ip) if ip.is_unspecified() => listening.set_ip(Ipv4Addr::LOCALHOST.into()),
         IpAddr::V6(ip) if ip.is_unspecified() => listening.set_ip(Ipv6Addr::LOCALHOST.into()),
@@ -182,9 +183,9 @@ fn from_this_machine(mut listening: SocketAddr) -> SocketAddr {
     listening
 }
 
-/// When either ends, the other is stopped and waited for. `stop_ingest` is cancelled only once the node has ended,
-/// since the queries that it drains still read from ingest. Returns the first error.
-async fn together(
+/// Runs both until either ends, then stops the other and waits for it. Returns the first error. `stop_ingest` is
+/// cancelled only once the node has ended, since the queries that it drains still read from ingest.
+async fn run_together(
     ingest: impl Future<Output = Result<()>>,
     node: impl Future<Output = Result<()>>,
     shutdown: &CancellationToken,
@@ -238,7 +239,7 @@ mod tests {
             };
             let (ingest, node) =
                 (worker(!node_fails_first, &stop_ingest), worker(node_fails_first, &shutdown));
-            let error = together(ingest, node, &shutdown, &stop_ingest).await.unwrap_err();
+            let error = run_together(ingest, node, &shutdown, &stop_ingest).await.unwrap_err();
             assert_eq!((error.to_string().as_str(), stopped.get()), ("first", true));
         }
     }
@@ -259,6 +260,6 @@ mod tests {
             Ok(())
         };
         shutdown.cancel();
-        together(ingest, node, &shutdown, &stop_ingest).await.unwrap();
+        run_together(ingest, node, &shutdown, &stop_ingest).await.unwrap();
     }
 }

@@ -92,7 +92,7 @@ impl S3 {
         self.folder.path().join(BUCKET).join(PREFIX)
     }
 
-    /// How many GETs of segments, runs and bitmaps have come.
+    /// How many GETs of segments, index files and bitmaps have arrived.
     pub fn file_reads(&self) -> u64 {
         self.file_reads.load(Ordering::Relaxed)
     }

@@ -1,3 +1,5 @@
+//! The ConfigMap with the workers' settings, and the Secrets.
+
 use k8s_openapi::api::core::v1::{ConfigMap, Secret};
 use kube::ResourceExt;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -18,14 +20,14 @@ fn config_text(settings: &Settings) -> String {
     serde_yaml_ng::to_string(settings).expect("settings are plain data")
 }
 
-/// Of those that take a restart. Ingest follows the graphs in its mounted file.
+/// Digests the settings that need a restart. Graphs do not: ingest reloads them from its mounted file.
 pub(crate) fn settings_digest(replica: &ReplicaDatabase) -> String {
     let settings =
         Settings { graphs: Vec::new(), proxy: Default::default(), ..replica.spec.worker_settings() };
     digest(&[config_text(&settings).as_bytes()])
 }
 
-/// Of those that a proxy reads. Replacing one ends its clients' sessions.
+/// Digests only the settings that a proxy reads, since replacing a proxy ends its clients' sessions.
 pub(crate) fn proxy_settings_digest(replica: &ReplicaDatabase) -> String {
     let Settings { proxy, require_tls, .. } = replica.spec.worker_settings();
     digest(&[config_text(&Settings { proxy, require_tls, ..Settings::default() }).as_bytes()])
@@ -43,8 +45,8 @@ pub(crate) fn secret(replica: &ReplicaDatabase, name: fn(&str) -> String, data: 
     Secret { metadata: owned_metadata(replica, name), data: Some(data), ..Default::default() }
 }
 
-/// What applications need. `database` and `uri` are left out until the database is known, so that a pod that
-/// refers to them waits and does not start with a wrong one.
+/// Builds the Secret with applications' connection details. `database` and `uri` are left out until the database is
+/// known, so that a pod that refers to them waits instead of starting with a wrong one.
 pub(crate) fn connection(replica: &ReplicaDatabase, database: Option<&str>, authorities: &str) -> Secret {
     let (name, namespace, port) = (replica.name_any(), namespace(replica), POSTGRES.number.to_string());
     let mut entries = data([("port", &port), (AUTHORITY_KEY, authorities)]);

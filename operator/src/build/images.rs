@@ -22,7 +22,7 @@ fn parse(text: &str) -> Result<(Option<u32>, String), &'static str> {
 }
 
 impl Images {
-    /// For ingest, which runs no PostgreSQL, and for nodes until the primary's version is known.
+    /// Returns the newest image. Ingest uses it, and so do nodes until the primary's version is known.
     pub fn newest(&self) -> &str {
         &self.by_version.iter().max().expect("the flag is required").1
     }

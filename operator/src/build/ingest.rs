@@ -27,7 +27,8 @@ use crate::{
 pub(crate) const API: Port = Port { name: "api", number: 7654 };
 const SOURCE_MOUNT: &str = "/etc/tailrace/source";
 
-/// It names the slot. The resource and the volume each remember it, so that either can be replaced.
+/// Returns the replica's id, which names its slot. The resource and the volume both store it, so either can be
+/// replaced.
 pub(crate) fn replica_id(
     uid: &str,
     status: &ReplicaDatabaseStatus,
@@ -37,9 +38,9 @@ pub(crate) fn replica_id(
     known.cloned().unwrap_or_else(|| uid.replace('-', ""))
 }
 
-/// A claim of its own, since a StatefulSet's claim templates can never change and this one must grow.
+/// Builds the volume's claim. It must be able to grow, and a StatefulSet's claim templates can never change.
 ///
-/// It has no owner: for as long as the slot is there, only this volume can take it up again.
+/// It has no owner, because only this volume can resume from the slot for as long as that exists.
 pub(crate) fn volume_claim(replica: &ReplicaDatabase, replica_id: &str) -> PersistentVolumeClaim {
     let storage = &replica.spec.storage;
     PersistentVolumeClaim {
@@ -70,7 +71,7 @@ pub(crate) fn ingest_service(replica: &ReplicaDatabase) -> Service {
     service(replica, names::ingest, Role::Ingest, API)
 }
 
-/// A pod that can reach the primary.
+/// Starts a pod template with what it needs to reach the primary.
 pub(super) fn source_pod(replica: &ReplicaDatabase, images: &Images, mut args: Vec<String>) -> WorkerPod {
     let source = &replica.spec.source;
     args.extend(source.database.iter().map(|database| format!("--database={database}")));
@@ -107,10 +108,10 @@ pub(crate) fn ingest_stateful_set(
         format!("--replica-id={replica_id}"),
     ];
     let pod = source_pod(replica, images, args)
-        .configured(replica)
+        .with_config(replica)
         .with_passwords(replica)
-        .storing(replica, data)
-        .serving(replica, API, inputs);
+        .with_storage(replica, data)
+        .with_server(replica, API, inputs);
     StatefulSet {
         metadata: role_metadata(replica, names::ingest, Role::Ingest),
         spec: StatefulSetSpec {
@@ -126,7 +127,7 @@ pub(crate) fn ingest_stateful_set(
     }
 }
 
-/// It has no owner, since a deletion in the foreground would delete it at once.
+/// Builds the Job that detaches. It has no owner, since a foreground deletion would delete it at once.
 pub(crate) fn detach_job(replica: &ReplicaDatabase, images: &Images, replica_id: &str) -> Job {
     let pod = source_pod(replica, images, vec!["detach".into(), format!("--replica={replica_id}")]);
     let uid = replica.uid().unwrap_or_default();

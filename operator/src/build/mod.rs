@@ -55,7 +55,7 @@ fn owned_metadata(replica: &ReplicaDatabase, name: fn(&str) -> String) -> Object
     }
 }
 
-/// With the role's label, and what the spec adds for the role.
+/// Builds metadata with the role's label, and the labels and annotations that the spec adds for the role.
 fn role_metadata(replica: &ReplicaDatabase, name: fn(&str) -> String, role: Role) -> ObjectMeta {
     let Pods { labels: added, annotations, .. } = pods_of(replica, role);
     ObjectMeta {

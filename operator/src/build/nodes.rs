@@ -1,3 +1,5 @@
+//! The query nodes' Deployment and Service.
+
 use k8s_openapi::{
     api::{
         apps::v1::{Deployment, DeploymentSpec, DeploymentStrategy, RollingUpdateDeployment},
@@ -41,12 +43,12 @@ pub(crate) fn node_deployment(
         ..Default::default()
     };
     let pod = pod
-        .storing(replica, empty_dir("data", EmptyDirVolumeSource::default()))
-        .serving(replica, POSTGRES, inputs);
+        .with_storage(replica, empty_dir("data", EmptyDirVolumeSource::default()))
+        .with_server(replica, POSTGRES, inputs);
     deployment(replica, names::nodes, Role::Node, replica.spec.wanted_nodes(), pod, images)
 }
 
-/// Of a command that follows ingest and takes SQL clients.
+/// Returns the arguments of a command that follows ingest and serves SQL clients.
 pub(super) fn client_arguments(command: &str, replica: &ReplicaDatabase) -> Vec<String> {
     let ingest = names::ingest_host(&replica.name_any(), &namespace(replica));
     vec![
@@ -57,7 +59,7 @@ pub(super) fn client_arguments(command: &str, replica: &ReplicaDatabase) -> Vec<
     ]
 }
 
-/// Of disposable pods behind a Service.
+/// Builds a Deployment of stateless pods behind a Service.
 pub(super) fn deployment(
     replica: &ReplicaDatabase,
     name: fn(&str) -> String,

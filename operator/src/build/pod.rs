@@ -57,18 +57,18 @@ pub(crate) struct Inputs {
     pub secrets: String,
 }
 
-/// What sets one role's pod apart.
+/// The parts of a pod that differ between roles.
 #[derive(Default)]
 pub(super) struct WorkerPod {
-    /// Unless the spec names one.
+    /// The image, unless the spec names one.
     pub image: String,
-    /// The request, unless the spec has its own resources.
+    /// The memory request, unless the spec has its own resources.
     pub memory: &'static str,
     pub args: Vec<String>,
     pub env: Vec<EnvVar>,
-    /// Each with the path to mount it at.
+    /// The volumes, each with its mount path.
     pub volumes: Vec<(&'static str, Volume)>,
-    /// Unless the spec has its own.
+    /// The spread constraints, unless the spec has its own.
     pub spread: Option<Vec<TopologySpreadConstraint>>,
     pub lifecycle: Option<Lifecycle>,
     pub port: Option<Port>,
@@ -77,7 +77,7 @@ pub(super) struct WorkerPod {
 
 impl WorkerPod {
     /// Adds what ingest and nodes need for the replica's files.
-    pub fn storing(mut self, replica: &ReplicaDatabase, data: Volume) -> Self {
+    pub fn with_storage(mut self, replica: &ReplicaDatabase, data: Volume) -> Self {
         self.args.push(format!("--data-dir={DATA_MOUNT}/data"));
         self.env.extend(object_store_credentials(replica));
         self.volumes
@@ -85,7 +85,7 @@ impl WorkerPod {
         self
     }
 
-    pub fn configured(mut self, replica: &ReplicaDatabase) -> Self {
+    pub fn with_config(mut self, replica: &ReplicaDatabase) -> Self {
         let source = ConfigMapVolumeSource { name: names::config(&replica.name_any()), ..Default::default() };
         self.args.push(format!("--config={CONFIG_MOUNT}/{CONFIG_KEY}"));
         self.volumes.push((
@@ -107,8 +107,8 @@ impl WorkerPod {
         self
     }
 
-    /// Adds what the servers that last have in common.
-    pub fn serving(mut self, replica: &ReplicaDatabase, port: Port, inputs: Inputs) -> Self {
+    /// Adds what every long-running worker needs: its port, metrics and credentials.
+    pub fn with_server(mut self, replica: &ReplicaDatabase, port: Port, inputs: Inputs) -> Self {
         let name = replica.name_any();
         self.args.push(format!("--metrics-listen={}", METRICS.listen_address()));
         let variables = [

@@ -1,4 +1,4 @@
-//! Disruption budgets and network policies, one of each for each role that lasts.
+//! Disruption budgets and network policies, one of each for each long-running role.
 
 use k8s_openapi::{
     api::{
@@ -90,7 +90,7 @@ pub(crate) fn network_policy(
     }
 }
 
-/// Without `from`, it admits anyone.
+/// Builds a rule for a port. Without `from`, it admits anyone.
 fn rule(port: Port, from: Option<Vec<NetworkPolicyPeer>>) -> NetworkPolicyIngressRule {
     let port = NetworkPolicyPort {
         port: Some(IntOrString::Int(port.number)),

@@ -26,9 +26,9 @@ pub(crate) fn proxy_deployment(replica: &ReplicaDatabase, images: &Images, input
     let mut args = client_arguments("proxy", replica);
     args.push(format!("--node-ca={CREDENTIALS_MOUNT}/{AUTHORITY_KEY}"));
     let mut pod = source_pod(replica, images, args)
-        .configured(replica)
+        .with_config(replica)
         .with_passwords(replica)
-        .serving(replica, POSTGRES, inputs);
+        .with_server(replica, POSTGRES, inputs);
     pod.memory = "128Mi";
     deployment(replica, names::proxy, Role::Proxy, replica.spec.wanted_proxies(), pod, images)
 }

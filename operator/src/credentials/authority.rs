@@ -1,4 +1,4 @@
-//! The authority that the operator keeps for a replica, and the one certificate that it signs.
+//! The certificate authority that the operator keeps for a replica, and the one certificate that it signs.
 
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use rcgen::{
@@ -26,7 +26,7 @@ const fn days(count: i64) -> SignedDuration {
     SignedDuration::from_hours(24 * count)
 }
 
-/// `found` with whatever is missing, unusable or near its end made anew, in cert-manager's layout plus `ca.key`.
+/// Renews whatever in `found` is missing, unusable or about to expire. The layout is cert-manager's, plus `ca.key`.
 pub(crate) fn renewed(found: &Data, hosts: &[String], now: Timestamp) -> Result<Data, rcgen::Error> {
     let lasts = |pem: &str, margin| expiry(pem).is_some_and(|end| end.duration_since(now) > margin);
     let (authority, authority_key) = match stored(found).filter(|(pem, _)| lasts(pem, AUTHORITY_MARGIN)) {
@@ -65,7 +65,7 @@ fn stored(found: &Data) -> Option<(String, KeyPair)> {
     (subject == format!("CN={}", authority_name(&key))).then(|| (pem.to_owned(), key))
 }
 
-/// Clients look an issuer up by name, so the old and the new authority in one bundle must not share theirs.
+/// Names an authority after its key. Clients look an issuer up by name, so two in one bundle must not share one.
 fn authority_name(key: &KeyPair) -> String {
     format!("Tailrace {}", digest(&[key.public_key_raw()]))
 }

@@ -1,3 +1,5 @@
+//! A replica's certificate, as a Secret stores it.
+
 use std::collections::BTreeSet;
 
 use k8s_openapi::jiff::Timestamp;
@@ -20,7 +22,7 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
-    /// From cert-manager's layout. The error is the first key that is missing.
+    /// Reads a Secret in cert-manager's layout. The error is the first key that is missing.
     pub fn read(data: &Data) -> Result<Self, &'static str> {
         let entry = |key| text(data, key).filter(|text| !text.trim().is_empty()).ok_or(key);
         Ok(Self {
@@ -30,7 +32,7 @@ impl Identity {
         })
     }
 
-    /// Whether pods would accept it from each other now, and clients under these names.
+    /// Checks that pods would accept it from each other now, and that it is valid for these hosts.
     pub fn check(&self, hosts: &[String]) -> Result<(), String> {
         Tls::from_pem(self.authorities.pem().as_bytes(), self.certificate.as_bytes(), self.key.as_bytes())
             .and_then(|tls| tls.check(hosts))
@@ -38,7 +40,7 @@ impl Identity {
     }
 }
 
-/// A set of certificates, so that their order and the text between them count for nothing.
+/// A set of CA certificates. Their order and any text between them are ignored.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Authorities(BTreeSet<String>);
 

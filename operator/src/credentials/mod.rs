@@ -24,7 +24,7 @@ fn text<'a>(data: &'a Data, key: &str) -> Option<&'a str> {
     str::from_utf8(&data.get(key)?.0).ok()
 }
 
-/// The token in `found` if it is a usable one, and otherwise a new one.
+/// Returns the token in `found` if it is usable, and otherwise a new one.
 pub(crate) fn token_or_new(found: &Data) -> String {
     let usable = text(found, TOKEN_KEY).map(str::trim).filter(|token| Token::new(token).is_some());
     usable.map_or_else(|| hex::encode(rand::random::<[u8; 32]>()), str::to_owned)

@@ -1,9 +1,9 @@
 //! The credentials that pods have mounted, and the steps by which they become the wanted ones.
 //!
-//! No step breaks a connection. Each one either changes what is accepted, to what is shown plus what is wanted,
-//! or changes what is shown, to something that is accepted already. A step is taken only when every pod has loaded
-//! the one before, so pods are never more than a step apart, and each accepts what any other shows. The old token
-//! and authority go by the first rule, once nobody shows them.
+//! No step breaks a connection. A step does one of two things. It sets what pods accept to the credentials in use
+//! plus the wanted ones, or it switches to credentials that all pods accept already. A step is taken only when every
+//! pod has loaded the previous one. So pods are at most one step apart, and each accepts what any other presents. The
+//! first kind of step also drops the old token and authority, once no pod presents them.
 
 use std::time::Duration;
 
@@ -28,7 +28,7 @@ pub(crate) struct Wanted {
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Mounted {
     token: String,
-    /// Accepted, and not sent.
+    /// A second token, which pods accept but do not send.
     other_token: Option<String>,
     identity: Identity,
     trusted: Authorities,
@@ -78,7 +78,7 @@ impl Mounted {
         std::iter::once(&self.token).chain(&self.other_token).map(|token| format!("{token}\n")).collect()
     }
 
-    /// What a pod that has loaded these reports.
+    /// Returns the fingerprint that a pod reports once it has loaded these credentials.
     pub fn fingerprint(&self) -> String {
         let Identity { certificate, key, .. } = &self.identity;
         let (tokens, trusted) = (self.token_file(), self.trusted.pem());
@@ -90,7 +90,7 @@ impl Mounted {
         )
     }
 
-    /// What applications must trust.
+    /// Returns the CA bundle that applications must trust.
     pub fn trusted_pem(&self) -> String {
         self.trusted.pem()
     }
@@ -99,12 +99,12 @@ impl Mounted {
         expiry(&self.identity.certificate)
     }
 
-    /// Once it is not, as after it has expired, there is no connection left to spare.
+    /// Whether the certificate in use still works. If not, it can be replaced at once, since connections fail anyway.
     pub fn is_valid(&self, hosts: &[String]) -> bool {
         self.identity.check(hosts).is_ok()
     }
 
-    pub fn for_calls_to(&self, host: &str) -> Option<Credentials> {
+    pub fn client_credentials(&self, host: &str) -> Option<Credentials> {
         let Identity { certificate, key, .. } = &self.identity;
         let tls =
             Tls::from_pem(self.trusted.pem().as_bytes(), certificate.as_bytes(), key.as_bytes()).ok()?;
@@ -115,14 +115,14 @@ impl Mounted {
         *self == Self::new(wanted, self.trusted_since)
     }
 
-    /// When nodes may show the wanted certificate, if its authority is new and published.
+    /// Returns when nodes may present the wanted certificate, if its authority is new and published.
     pub fn overlap_end(&self, wanted: &Wanted, overlap: Duration) -> Option<Timestamp> {
         let (old, new) = (&self.identity.authorities, &wanted.identity.authorities);
         (old != new && self.trusted == old.with(new))
             .then(|| self.trusted_since.checked_add(overlap).unwrap_or(Timestamp::MAX))
     }
 
-    /// `is_loaded` says that every pod has these credentials.
+    /// Takes the next step toward `wanted`. `is_loaded` says that every pod has the current credentials.
     pub fn next(&self, wanted: &Wanted, is_loaded: bool, overlap: Duration, now: Timestamp) -> Self {
         let mut next = self.clone();
         // Whoever accepts the certificate in use accepts another of the same authorities.

@@ -8,10 +8,10 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use crate::{
-    cache::{Listed, typed},
+    cache::{ObjectKey, typed},
     context::Context,
     digest::digest,
-    errors::Halt,
+    errors::ApplyError,
     labels, live,
     resources::{Finding, Reason, ReplicaDatabase},
 };
@@ -39,23 +39,23 @@ impl<'a> Objects<'a> {
         Self { context, replica, namespace: replica.namespace().unwrap_or_default(), wanted: Vec::new() }
     }
 
-    /// Returns the object as the API server now has it.
-    pub async fn apply<K: Object>(&mut self, wanted: K) -> Result<K, Halt> {
+    /// Applies an object, and returns it as the API server now has it.
+    pub async fn apply<K: Object>(&mut self, wanted: K) -> Result<K, ApplyError> {
         self.apply_from(&wanted.name_any(), |_| Ok(wanted.clone())).await
     }
 
-    /// For an object whose wanted state depends on the one that it has.
+    /// Applies an object whose wanted state depends on its current one.
     pub async fn apply_from<K: Object>(
         &mut self,
         name: &str,
-        mut build: impl FnMut(Option<&K>) -> Result<K, Halt>,
-    ) -> Result<K, Halt> {
-        let Context { cache, settled, .. } = self.context;
+        mut build: impl FnMut(Option<&K>) -> Result<K, ApplyError>,
+    ) -> Result<K, ApplyError> {
+        let Context { cache, drift, .. } = self.context;
         let resource = cache.resource::<K>();
         self.wanted.push((resource.kind.clone(), name.into()));
         if let Some(cached) = cache.json::<K>(&self.namespace, name) {
             let object = typed(cached.clone())?;
-            if settled.accepts(&cached, &manifest(&build(Some(&object))?, resource)) {
+            if drift.accepts(&cached, &manifest(&build(Some(&object))?, resource)) {
                 return Ok(object);
             }
         }
@@ -63,7 +63,7 @@ impl<'a> Objects<'a> {
         let api = self.api(resource);
         let found = api.get_opt(name).await?;
         if found.as_ref().is_some_and(|found| !self.owns(found)) {
-            return Err(Halt::Blocked(Finding::with_fix(
+            return Err(ApplyError::Blocked(Finding::with_fix(
                 Reason::NameConflict,
                 format_args!("The {} {name} exists and belongs to something else", resource.kind),
                 "Give this ReplicaDatabase another name.",
@@ -73,23 +73,23 @@ impl<'a> Objects<'a> {
         let object = found.clone().map(typed).transpose()?;
         let wanted = manifest(&build(object.as_ref())?, resource);
         if let Some((found, object)) = found.zip(object) {
-            if settled.accepts(&found, &wanted) {
+            if drift.accepts(&found, &wanted) {
                 return Ok(object);
             }
             if needs_replacing(&resource.kind, &found, &wanted) {
-                self.delete(&Listed { resource: resource.clone(), name: name.into(), uid }).await?;
+                self.delete(&ObjectKey { resource: resource.clone(), name: name.into(), uid }).await?;
             }
         }
         tracing::info!(kind = resource.kind, name, "applying");
         let applied = json!(
             api.patch(name, &PatchParams::apply(labels::MANAGER).force(), &Patch::Apply(&wanted)).await?
         );
-        settled.remember(&applied, &wanted);
+        drift.remember(&applied, &wanted);
         Ok(typed(applied)?)
     }
 
     /// Sets a workload's number of pods, and nothing else.
-    pub async fn scale<K: Object>(&self, name: &str, pods: i32) -> Result<(), Halt> {
+    pub async fn scale<K: Object>(&self, name: &str, pods: i32) -> Result<(), ApplyError> {
         let cache = &self.context.cache;
         let Some(cached) = cache.json::<K>(&self.namespace, name) else { return Ok(()) };
         if cached["spec"]["replicas"] != pods {
@@ -111,7 +111,7 @@ impl<'a> Objects<'a> {
         Ok(())
     }
 
-    async fn delete(&self, Listed { resource, name, uid }: &Listed) -> kube::Result<()> {
+    async fn delete(&self, ObjectKey { resource, name, uid }: &ObjectKey) -> kube::Result<()> {
         tracing::info!(kind = resource.kind, name, "deleting");
         live::delete(&self.api(resource), name, Preconditions { uid: uid.clone(), resource_version: None })
             .await
@@ -126,7 +126,8 @@ impl<'a> Objects<'a> {
     }
 }
 
-/// Labels count too: the volume has no owner, and what an earlier resource of this name left is taken up.
+/// Whether an object is this replica's, by owner or by labels. Labels cover the volume, which has no owner, and the
+/// objects that an earlier resource of this name left.
 pub(super) fn belongs_to(object: &impl Resource, replica: &str, uid: &str) -> bool {
     object.owner_references().iter().any(|owner| owner.uid == uid)
         || labels::of_replica(replica).iter().all(|(key, value)| object.labels().get(key) == Some(value))

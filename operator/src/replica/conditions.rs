@@ -1,5 +1,5 @@
-//! Each condition, and for `Ready` the first trouble along the way from the spec, through the primary, to the nodes
-//! and the proxies.
+//! Works out a ReplicaDatabase's conditions. `Ready` reports the first problem in this order: the spec, the stream
+//! from the primary, the nodes, the proxies.
 
 use k8s_openapi::api::{apps::v1::Deployment, core::v1::Pod};
 use kube::ResourceExt;
@@ -15,7 +15,7 @@ use crate::{
 
 pub(super) const READY: &str = "Ready";
 
-pub(super) struct Verdict {
+pub(super) struct ConditionState {
     pub kind: &'static str,
     /// `None` is unknown.
     pub holds: Option<bool>,
@@ -26,12 +26,12 @@ pub(super) fn has_reason(status: &ReplicaDatabaseStatus, reason: Reason) -> bool
     status.conditions.iter().any(|condition| condition.reason == reason.to_string())
 }
 
-/// `Ready` comes first.
-pub(super) fn judge(
+/// Returns the state of each condition, with `Ready` first.
+pub(super) fn evaluate(
     spec: Option<&ReplicaDatabaseSpec>,
     applied: Result<Applied, Finding>,
     observed: &Observed,
-) -> [Verdict; 5] {
+) -> [ConditionState; 5] {
     let (applied, credentials) = match applied {
         Ok(Applied { exception, credentials, .. }) => (
             exception.unwrap_or_else(|| Finding::new(Reason::Applied, "Every object is as the spec says.")),
@@ -40,12 +40,12 @@ pub(super) fn judge(
         Err(finding) => (finding, None),
     };
     let following = match spec {
-        Some(spec) if spec.suspend && observed.answer().is_none() => suspended(),
+        Some(spec) if spec.suspend && observed.ingest_status().is_none() => suspended(),
         _ if observed.ingest.is_none() => applied.clone(),
         _ => following(observed),
     };
     let tables = tables(observed);
-    let ready = match (spec, observed.answer()) {
+    let ready = match (spec, observed.ingest_status()) {
         _ if applied.reason != Reason::Applied => applied.clone(),
         (Some(spec), _) if spec.suspend => suspended(),
         (Some(spec), Some(worker)) if following.reason == Reason::Streaming => {
@@ -57,17 +57,17 @@ pub(super) fn judge(
         }
         _ => following.clone(),
     };
-    let verdict = |kind, good, finding: Option<Finding>, unknown: &Finding| Verdict {
+    let state = |kind, good, finding: Option<Finding>, unknown: &Finding| ConditionState {
         kind,
         holds: finding.as_ref().map(|finding| finding.reason == good),
         finding: finding.unwrap_or_else(|| unknown.clone()),
     };
     [
-        verdict(READY, Reason::Serving, Some(ready), &applied),
-        verdict("Applied", Reason::Applied, Some(applied.clone()), &applied),
-        verdict("Following", Reason::Streaming, Some(following.clone()), &following),
-        verdict("TablesReady", Reason::Copied, tables, &following),
-        verdict("CredentialsCurrent", Reason::Current, credentials, &applied),
+        state(READY, Reason::Serving, Some(ready), &applied),
+        state("Applied", Reason::Applied, Some(applied.clone()), &applied),
+        state("Following", Reason::Streaming, Some(following.clone()), &following),
+        state("TablesReady", Reason::Copied, tables, &following),
+        state("CredentialsCurrent", Reason::Current, credentials, &applied),
     ]
 }
 
@@ -76,8 +76,8 @@ fn suspended() -> Finding {
     Finding::with_fix(Reason::Suspended, cause, "Set suspend to false before the primary's disk fills.")
 }
 
-fn first(observed: &Observed, role: Role, trouble: fn(&Pod) -> Option<String>) -> Option<String> {
-    observed.pods_of(role).find_map(trouble)
+fn first(observed: &Observed, role: Role, problem: fn(&Pod) -> Option<String>) -> Option<String> {
+    observed.pods_of(role).find_map(problem)
 }
 
 fn following(observed: &Observed) -> Finding {
@@ -91,8 +91,8 @@ fn following(observed: &Observed) -> Finding {
             status.observed_generation == ingest.metadata.generation && status.updated_replicas == Some(1)
         })
     });
-    let is_going = observed.pods_of(Role::Ingest).any(pods::is_going);
-    match observed.worker.as_ref().filter(|_| is_current && !is_going) {
+    let is_terminating = observed.pods_of(Role::Ingest).any(pods::is_terminating);
+    match observed.worker.as_ref().filter(|_| is_current && !is_terminating) {
         None => {
             let message = first(observed, Role::Ingest, pods::unscheduled).unwrap_or_else(|| {
                 let name = observed.ingest.as_ref().map(ResourceExt::name_any).unwrap_or_default();
@@ -112,9 +112,9 @@ fn following(observed: &Observed) -> Finding {
     }
 }
 
-/// Unknown until the worker has read the primary's catalog.
+/// Returns the finding for `TablesReady`, which is unknown until the worker has read the primary's catalog.
 fn tables(observed: &Observed) -> Option<Finding> {
-    let worker = observed.answer().filter(|worker| worker.ready || !worker.tables.is_empty())?;
+    let worker = observed.ingest_status().filter(|worker| worker.ready || !worker.tables.is_empty())?;
     let (all, summary) = (&worker.tables, tables::describe(&worker.tables));
     let unmatched = worker.unmatched_include.first();
     Some(if tables::count(all, TableState::Failed) > 0 {
@@ -135,7 +135,8 @@ fn tables(observed: &Observed) -> Option<Finding> {
 }
 
 fn nodes(spec: &ReplicaDatabaseSpec, observed: &Observed) -> Finding {
-    let (nodes, worker) = (Rollout::of(observed.nodes.as_ref(), spec.replicas, "nodes"), observed.answer());
+    let (nodes, worker) =
+        (Rollout::of(observed.nodes.as_ref(), spec.replicas, "nodes"), observed.ingest_status());
     let count = &nodes.count;
     if nodes.is_complete {
         let tables = worker.map(|worker| tables::describe(&worker.tables)).unwrap_or_default();
@@ -153,18 +154,18 @@ fn nodes(spec: &ReplicaDatabaseSpec, observed: &Observed) -> Finding {
             "Wait, give ingest more resources, or raise maxLag.",
         );
     }
-    nodes.trouble(observed, Role::Node, Reason::NodeFailed, Reason::NodesStarting)
+    nodes.problem(observed, Role::Node, Reason::NodeFailed, Reason::NodesStarting)
 }
 
 fn proxies(spec: &ReplicaDatabaseSpec, observed: &Observed) -> Option<Finding> {
     let proxies = Rollout::of(observed.proxies.as_ref(), spec.proxy.as_ref()?.replicas, "proxies");
     (!proxies.is_complete)
-        .then(|| proxies.trouble(observed, Role::Proxy, Reason::ProxyFailed, Reason::ProxiesStarting))
+        .then(|| proxies.problem(observed, Role::Proxy, Reason::ProxyFailed, Reason::ProxiesStarting))
 }
 
 struct Rollout {
     ready: i32,
-    /// As a sentence.
+    /// A sentence that says how many pods are ready.
     count: String,
     is_complete: bool,
     /// Why pods cannot even be created, such as a quota.
@@ -188,7 +189,7 @@ impl Rollout {
         }
     }
 
-    fn trouble(self, observed: &Observed, role: Role, failed: Reason, starting: Reason) -> Finding {
+    fn problem(self, observed: &Observed, role: Role, failed: Reason, starting: Reason) -> Finding {
         if let Some(failure) = first(observed, role, pods::failure) {
             return Finding::new(failed, failure);
         }
@@ -227,7 +228,7 @@ mod tests {
             credentials: Finding::new(Reason::Current, ""),
             source: String::new(),
         };
-        let [ready, ..] = judge(Some(&spec), Ok(applied), &observed);
+        let [ready, ..] = evaluate(Some(&spec), Ok(applied), &observed);
         ready.finding
     }
 

@@ -11,36 +11,36 @@ use crate::{
     context::Context,
     credentials::Identity,
     digest::digest,
-    errors::Halt,
+    errors::ApplyError,
     labels::{self, Role},
     names,
     resources::{Finding, Reason, ReplicaDatabase, ReplicaDatabaseStatus},
 };
 
 pub(super) struct Applied {
-    /// A part of the spec that was left out.
+    /// The part of the spec that could not be applied, if any.
     pub exception: Option<Finding>,
     pub credentials: Finding,
     /// The digest of the source that ingest was given.
     pub source: String,
 }
 
-/// Puts the workloads into `observed` as they are afterwards, since the cache may not have them yet.
+/// Applies the spec, and puts the updated workloads into `observed`, since the cache may not have them yet.
 pub(super) async fn converge(
     live: &mut Replica,
     status: &ReplicaDatabaseStatus,
     observed: &mut Observed,
     context: &Context,
-) -> Result<Applied, Halt> {
-    let replica = &live.resource.clone().map_err(Halt::Blocked)?;
+) -> Result<Applied, ApplyError> {
+    let replica = &live.resource.clone().map_err(ApplyError::Blocked)?;
     let outcome = apply_all(live, replica, status, observed, context).await;
-    if matches!(outcome, Err(Halt::Blocked(_) | Halt::Refused { .. })) && live.is_held() {
+    if matches!(outcome, Err(ApplyError::Blocked(_) | ApplyError::Refused { .. })) && live.has_finalizer() {
         keep_running(replica, status, observed, context).await?;
     }
     outcome
 }
 
-/// What must not wait until the spec is put right: scaling, suspending, and a certificate's renewal.
+/// Does what cannot wait for an invalid spec to be corrected: scaling, suspending, and renewing the certificate.
 async fn keep_running(
     replica: &ReplicaDatabase,
     status: &ReplicaDatabaseStatus,
@@ -52,16 +52,18 @@ async fn keep_running(
         let identity = UserSecrets::of(&context.client, replica).identity().await?;
         apply_credentials(&mut objects, identity, status, observed).await
     };
-    // The first refusal is the one that is told.
-    Halt::split(renewal.await).map(drop)?;
+    // The status reports the error that blocked the spec, so further refusals are dropped.
+    ApplyError::split(renewal.await).map(drop)?;
     let spec = &replica.spec;
     for (workload, pods) in
         [(names::nodes(&name), spec.wanted_nodes()), (names::proxy(&name), spec.wanted_proxies())]
     {
-        Halt::split(objects.scale::<Deployment>(&workload, pods).await).map(drop)?;
+        ApplyError::split(objects.scale::<Deployment>(&workload, pods).await).map(drop)?;
     }
-    Halt::split(objects.scale::<StatefulSet>(&names::ingest(&name), (!replica.spec.suspend).into()).await)
-        .map(drop)
+    ApplyError::split(
+        objects.scale::<StatefulSet>(&names::ingest(&name), (!replica.spec.suspend).into()).await,
+    )
+    .map(drop)
 }
 
 async fn apply_all(
@@ -70,9 +72,9 @@ async fn apply_all(
     status: &ReplicaDatabaseStatus,
     observed: &mut Observed,
     context: &Context,
-) -> Result<Applied, Halt> {
+) -> Result<Applied, ApplyError> {
     replica.validate().map_err(|problem| {
-        Halt::Blocked(Finding::with_fix(Reason::InvalidSpec, problem.cause, problem.fix))
+        ApplyError::Blocked(Finding::with_fix(Reason::InvalidSpec, problem.cause, problem.fix))
     })?;
     let secrets = UserSecrets::of(&context.client, replica);
     let (source, store) = (secrets.source().await?, secrets.object_store().await?);
@@ -89,9 +91,9 @@ async fn apply_all(
     apply_policies(&mut objects).await?;
     let credentials = apply_credentials(&mut objects, identity, status, observed).await?;
 
-    // The rest comes last, so that nothing touches the primary while another object is refused, and after the
-    // finalizer, so that nothing does unless a deletion will undo it.
-    live.hold().await?;
+    // The workloads come last, so that nothing touches the primary while another object is refused. The finalizer
+    // comes before them, so that a deletion undoes whatever they do there.
+    live.add_finalizer().await?;
     let (replica_id, volume_refusal) = volume::apply(&mut objects, status).await?;
     let (image, version_refusal) = node_image(replica, status, context);
     let settings = build::settings_digest(replica);
@@ -126,7 +128,7 @@ async fn apply_credentials(
     identity: Option<Identity>,
     status: &ReplicaDatabaseStatus,
     observed: &Observed,
-) -> Result<Finding, Halt> {
+) -> Result<Finding, ApplyError> {
     let was_rotating = conditions::has_reason(status, Reason::Rotating);
     let (mounted, finding) = rotation::advance(objects, identity, &observed.pods, was_rotating).await?;
     objects
@@ -135,7 +137,7 @@ async fn apply_credentials(
     Ok(finding)
 }
 
-async fn apply_policies(objects: &mut Objects<'_>) -> Result<(), Halt> {
+async fn apply_policies(objects: &mut Objects<'_>) -> Result<(), ApplyError> {
     let (replica, Context { server, own_namespace, .. }) = (objects.replica, objects.context);
     let operator =
         OperatorPods { namespace: own_namespace.as_deref().filter(|_| server.labels_namespaces()) };

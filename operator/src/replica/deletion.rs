@@ -1,8 +1,8 @@
 //! The finalizer: detach from the primary, delete the volume, and say what is left.
 //!
-//! Every wait has a deadline that is kept in the cluster and starts when the wait does. So a deletion ends in
-//! bounded time, and is tried in earnest even if the operator was down when it was asked for. The volume goes only
-//! after the slot has.
+//! Every wait has a deadline that is stored in the cluster and counts from the start of that wait. So a deletion ends
+//! in bounded time, and gets its full time even if the operator was down when it was requested. The volume is deleted
+//! only after the slot is dropped.
 
 use std::time::Duration;
 
@@ -12,16 +12,16 @@ use kube::{Api, runtime::controller::Action};
 use super::{
     Replica,
     apply::belongs_to,
-    conditions::{READY, Verdict},
+    conditions::{ConditionState, READY},
     detach::{self, DETACHING, Progress, delete},
     publish,
 };
 use crate::{
     build,
     context::Context,
-    errors::Halt,
+    errors::ApplyError,
     names,
-    resources::{Finding, Reason, shortened, without_fix},
+    resources::{Finding, Reason, truncated, without_fix},
 };
 
 const POLL: Duration = Duration::from_secs(1);
@@ -45,7 +45,7 @@ pub(super) async fn advance(mut live: Replica, context: &Context) -> kube::Resul
         id.replace('\'', "''")
     );
 
-    let last_word = if live.spec_field("deletionPolicy") == "Retain" {
+    let outcome = if live.spec_field("deletionPolicy") == "Retain" {
         let cause =
             format!("The slot and the volume {volume} of {namespace}/{name} stay, and the primary holds WAL");
         Finding::with_fix(Reason::Retained, cause, format_args!("Create the resource again, or {sql}"))
@@ -64,7 +64,7 @@ pub(super) async fn advance(mut live: Replica, context: &Context) -> kube::Resul
             }
             Progress::GivenUp(why) => {
                 context.metrics.detach_failures.inc();
-                let why = shortened(without_fix(&why), MAX_CAUSE_BYTES);
+                let why = truncated(without_fix(&why), MAX_CAUSE_BYTES);
                 Finding::with_fix(
                     Reason::DetachFailed,
                     format_args!("The primary may still hold WAL for {namespace}/{name}. {why}"),
@@ -75,27 +75,27 @@ pub(super) async fn advance(mut live: Replica, context: &Context) -> kube::Resul
         unless_refused(delete::<Job>(&live, &names::detach(&name), context).await)?;
         ending
     };
-    context.events.tell(&live.reference(), &last_word).await;
-    if last_word.reason.is_warning() {
-        context.events.keep_a_copy(&live.reference(), &last_word).await;
+    context.events.record(&live.reference(), &outcome).await;
+    if outcome.reason.is_warning() {
+        context.events.copy_to_own_namespace(&live.reference(), &outcome).await;
     }
-    live.release().await?;
+    live.remove_finalizer().await?;
     Ok(Action::await_change())
 }
 
-/// A refusal may last, as when the operator's Role has gone with the namespace.
+/// Turns a refusal into `None`. It may be permanent, as when the operator's Role was deleted with the namespace.
 fn unless_refused<T>(outcome: kube::Result<T>) -> kube::Result<Option<T>> {
-    Ok(Halt::split(outcome.map_err(Halt::from))?.ok())
+    Ok(ApplyError::split(outcome.map_err(ApplyError::from))?.ok())
 }
 
 async fn wait(mut live: Replica, message: String, context: &Context) -> kube::Result<Action> {
     let finding = Finding::new(Reason::Detaching, message);
-    let verdicts = [(READY, false), (DETACHING, true)].map(|(kind, holds)| Verdict {
+    let states = [(READY, false), (DETACHING, true)].map(|(kind, holds)| ConditionState {
         kind,
         holds: Some(holds),
         finding: finding.clone(),
     });
     let status = live.status.clone();
-    publish(&mut live, status, &verdicts, context).await?;
+    publish(&mut live, status, &states, context).await?;
     Ok(Action::requeue(POLL))
 }

@@ -1,4 +1,4 @@
-//! Taking a replica off its primary.
+//! Detaches a replica from its primary.
 //!
 //! Ingest sets the primary up again whenever it finds it undone, so it is stopped first. The Job names one replica's
 //! id, so others of the same primary keep their slots and what they share. The Job also succeeds where there is no
@@ -19,9 +19,9 @@ use super::{Replica, apply::belongs_to, pods, secrets::UserSecrets};
 use crate::{
     build,
     context::Context,
-    errors::Halt,
+    errors::ApplyError,
     labels, live, names,
-    resources::{ReplicaDatabase, is_over},
+    resources::{ReplicaDatabase, has_elapsed},
 };
 
 pub(super) const DETACHING: &str = "Detaching";
@@ -36,27 +36,27 @@ pub(super) enum Progress {
 pub(super) async fn step(live: &Replica, id: &str, context: &Context) -> kube::Result<Progress> {
     let (refusal, may_pass) = match attempt(live, id, context).await {
         Ok(progress) => return Ok(progress),
-        Err(Halt::Blocked(finding)) => (finding, false),
-        Err(Halt::Refused { finding, may_pass }) => (finding, may_pass),
-        Err(Halt::Failed(error)) => return Err(error),
+        Err(ApplyError::Blocked(finding)) => (finding, false),
+        Err(ApplyError::Refused { finding, may_pass }) => (finding, may_pass),
+        Err(ApplyError::Failed(error)) => return Err(error),
     };
     let timeout =
         live.resource.as_ref().map_or(Duration::ZERO, |replica| replica.spec.bounded_detach_timeout());
-    Ok(if may_pass && !is_over(began(live), 2 * timeout) {
+    Ok(if may_pass && !has_elapsed(start_time(live), 2 * timeout) {
         Progress::Waiting(format!("Cannot detach yet. {}", refusal.cause()))
     } else {
         Progress::GivenUp(refusal.message)
     })
 }
 
-fn began(live: &Replica) -> Option<&Time> {
+fn start_time(live: &Replica) -> Option<&Time> {
     Some(&live.status.conditions.iter().find(|condition| condition.type_ == DETACHING)?.last_transition_time)
 }
 
-async fn attempt(live: &Replica, id: &str, context: &Context) -> Result<Progress, Halt> {
+async fn attempt(live: &Replica, id: &str, context: &Context) -> Result<Progress, ApplyError> {
     let (namespace, name) = (live.namespace(), live.name());
     let was_running = delete::<StatefulSet>(live, &names::ingest(&name), context).await?;
-    let replica = live.resource.as_ref().map_err(|unparsed| Halt::Blocked(unparsed.clone()))?;
+    let replica = live.resource.as_ref().map_err(|unparsed| ApplyError::Blocked(unparsed.clone()))?;
     let jobs = Api::<Job>::namespaced(context.client.clone(), &namespace);
     match jobs.get_opt(&names::detach(&name)).await? {
         Some(job) if job.annotations().get(labels::REPLICA_UID) == Some(&live.uid()) => {
@@ -70,7 +70,7 @@ async fn attempt(live: &Replica, id: &str, context: &Context) -> Result<Progress
             let pods = Api::<Pod>::namespaced(context.client.clone(), &namespace);
             let is_running = was_running || pods.get_metadata_opt(&names::ingest_pod(&name)).await?.is_some();
             // A pod on a dead machine never goes. The Job is refused for as long as one still uses the slot.
-            if is_running && !is_over(began(live), replica.spec.bounded_detach_timeout()) {
+            if is_running && !has_elapsed(start_time(live), replica.spec.bounded_detach_timeout()) {
                 return Ok(Progress::Waiting("Stopping the ingest worker.".into()));
             }
             let mut job = build::detach_job(replica, &context.images, id);
@@ -98,17 +98,17 @@ fn watch(live: &Replica, replica: &ReplicaDatabase, job: &Job, context: &Context
             _ => Progress::Detached,
         };
     }
-    let trouble = attempts.iter().find_map(|pod| pods::failure(pod).or_else(|| pods::unscheduled(pod)));
-    if is_over(job.metadata.creation_timestamp.as_ref(), replica.spec.bounded_detach_timeout()) {
+    let problem = attempts.iter().find_map(|pod| pods::failure(pod).or_else(|| pods::unscheduled(pod)));
+    if has_elapsed(job.metadata.creation_timestamp.as_ref(), replica.spec.bounded_detach_timeout()) {
         return Progress::GivenUp(format!(
             "The Job did not succeed within detachTimeout. {}",
-            trouble.unwrap_or_default()
+            problem.unwrap_or_default()
         ));
     }
-    Progress::Waiting(trouble.map_or_else(|| UNDER_WAY.into(), |why| format!("Cannot detach yet: {why}")))
+    Progress::Waiting(problem.map_or_else(|| UNDER_WAY.into(), |why| format!("Cannot detach yet: {why}")))
 }
 
-/// Says whether there was such an object of this replica's.
+/// Deletes an object if it belongs to this replica, and returns whether it did.
 pub(super) async fn delete<K: Resource<DynamicType = ()>>(
     live: &Replica,
     name: &str,

@@ -12,7 +12,7 @@ use crate::{
     cache::Cache,
     labels::{self, Role},
     names,
-    resources::{FaultReport, GraphReport, ReplicaDatabaseStatus, shortened},
+    resources::{FaultReport, GraphReport, ReplicaDatabaseStatus, truncated},
     tables::{self, signed},
     workers::{self, IngestApi},
 };
@@ -31,7 +31,7 @@ pub(super) struct Observed {
 }
 
 impl Observed {
-    pub async fn look(cache: &Cache, namespace: &str, replica: &str) -> Self {
+    pub async fn read(cache: &Cache, namespace: &str, replica: &str) -> Self {
         let worker = match IngestApi::of(cache, namespace, replica) {
             Some(api) => Some(api.status().await),
             None => None,
@@ -45,17 +45,18 @@ impl Observed {
         }
     }
 
-    pub fn answer(&self) -> Option<&ReplicaStatus> {
+    pub fn ingest_status(&self) -> Option<&ReplicaStatus> {
         self.worker.as_ref()?.as_ref().ok()
     }
 
     pub fn pods_of(&self, role: Role) -> impl Iterator<Item = &Pod> {
-        self.pods.iter().filter(move |pod| role.marks(pod.labels()))
+        self.pods.iter().filter(move |pod| role.matches(pod.labels()))
     }
 
     /// The digest of the settings that a node would get if it started now.
     pub fn ingest_settings(&self) -> Option<&String> {
-        let pod = self.pods_of(Role::Ingest).find(|pod| workers::is_ready(pod) && !pods::is_going(pod))?;
+        let pod =
+            self.pods_of(Role::Ingest).find(|pod| workers::is_ready(pod) && !pods::is_terminating(pod))?;
         pod.annotations().get(labels::SETTINGS)
     }
 
@@ -63,9 +64,10 @@ impl Observed {
         self.nodes.as_ref().and_then(|nodes| count(nodes.status.as_ref()?)).unwrap_or(0)
     }
 
-    /// These stay while ingest is down, since that is when they are needed to detach.
-    pub fn identify(&self, status: &mut ReplicaDatabaseStatus) {
-        let Some(worker) = self.answer() else { return };
+    /// Copies the replica's id, slot, database and version into the status. They stay while ingest is down, since
+    /// detaching needs them.
+    pub fn record_identity(&self, status: &mut ReplicaDatabaseStatus) {
+        let Some(worker) = self.ingest_status() else { return };
         let texts = [
             (&mut status.replica_id, &worker.replica_id),
             (&mut status.slot, &worker.slot),
@@ -79,21 +81,24 @@ impl Observed {
         }
     }
 
-    pub fn measure(&self, replica: &str, status: &mut ReplicaDatabaseStatus) {
+    pub fn record_figures(&self, replica: &str, status: &mut ReplicaDatabaseStatus) {
         status.replicas = Some(self.node_count(|nodes| nodes.replicas));
         status.ready_replicas = Some(self.node_count(|nodes| nodes.ready_replicas));
         status.ready_proxies =
             self.proxies.as_ref().map(|it| it.status.as_ref().and_then(|it| it.ready_replicas).unwrap_or(0));
         status.selector = Some(Selector::from_iter(labels::of_role(replica, Role::Node)).to_string());
 
-        let worker = self.answer();
+        let worker = self.ingest_status();
         let rounded = |bytes: u64| signed(bytes / MEBIBYTE * MEBIBYTE);
-        steady(&mut status.lag_seconds, worker.map(|worker| worker.lag_seconds as i64));
-        steady(
+        update_if_changed_much(&mut status.lag_seconds, worker.map(|worker| worker.lag_seconds as i64));
+        update_if_changed_much(
             &mut status.lag_bytes,
             worker.map(|worker| rounded(worker.primary_lsn.saturating_sub(worker.applied_lsn))),
         );
-        steady(&mut status.retained_wal_bytes, worker.map(|worker| rounded(worker.retained_wal_bytes)));
+        update_if_changed_much(
+            &mut status.retained_wal_bytes,
+            worker.map(|worker| rounded(worker.retained_wal_bytes)),
+        );
 
         let (all, faults) = worker.map_or((&[][..], &[][..]), |worker| (&worker.tables, &worker.faults));
         let failed = all.iter().filter(|table| table.state() == TableState::Failed);
@@ -101,26 +106,26 @@ impl Observed {
         status.tables_in_trouble = failed.take(MAX_LISTED).map(tables::report).collect();
         let reports = faults.iter().take(MAX_LISTED).map(|fault| FaultReport {
             kind: fault.kind.clone(),
-            cause: shortened(&fault.cause, MAX_FAULT_BYTES),
-            fix: shortened(&fault.fix, MAX_FAULT_BYTES),
+            cause: truncated(&fault.cause, MAX_FAULT_BYTES),
+            fix: truncated(&fault.fix, MAX_FAULT_BYTES),
         });
         status.faults = reports.collect();
-        // It matters most while ingest is stopped.
+        // The last advice stays while ingest is stopped, when it matters most.
         if let Some(worker) = worker.filter(|worker| worker.connected || !worker.advice.is_empty()) {
             let advice = worker.advice.iter().take(1 + MAX_LISTED);
-            status.advice = advice.map(|sentence| shortened(sentence, MAX_FAULT_BYTES)).collect();
+            status.advice = advice.map(|sentence| truncated(sentence, MAX_FAULT_BYTES)).collect();
         }
         let graphs = worker.iter().flat_map(|worker| &worker.graphs).map(|graph| GraphReport {
             name: graph.name.clone(),
             state: graph.state.clone(),
-            detail: shortened(&graph.detail, MAX_FAULT_BYTES),
+            detail: truncated(&graph.detail, MAX_FAULT_BYTES),
         });
         status.graphs = graphs.collect();
     }
 }
 
-/// Keeps the old figure while the new one is within a quarter of it, since each change is a write to etcd.
-fn steady(figure: &mut Option<i64>, new: Option<i64>) {
+/// Updates a figure only if it has changed by over a quarter, since each change is a write to etcd.
+fn update_if_changed_much(figure: &mut Option<i64>, new: Option<i64>) {
     if figure.zip(new).is_none_or(|(old, new)| old.abs_diff(new) > old.unsigned_abs() / 4) {
         *figure = new;
     }

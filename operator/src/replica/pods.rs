@@ -8,19 +8,19 @@ use k8s_openapi::{
 };
 use kube::ResourceExt;
 
-use crate::{labels::Role, resources::is_over};
+use crate::{labels::Role, resources::has_elapsed};
 
-/// Reasons for waiting that pass by themselves.
+/// The reasons for which a container waits during a normal start.
 const STARTING: [&str; 2] = ["ContainerCreating", "PodInitializing"];
 
-/// Longer than any passing state lasts.
-const A_WHILE: Duration = Duration::from_secs(120);
+/// Longer than any transient state lasts.
+const STUCK_AFTER: Duration = Duration::from_secs(120);
 
-fn is_long_past(time: &Time) -> bool {
-    is_over(Some(time), A_WHILE)
+fn is_long_ago(time: &Time) -> bool {
+    has_elapsed(Some(time), STUCK_AFTER)
 }
 
-pub(super) fn is_going(pod: &Pod) -> bool {
+pub(super) fn is_terminating(pod: &Pod) -> bool {
     pod.metadata.deletion_timestamp.is_some()
 }
 
@@ -35,9 +35,9 @@ pub(super) fn has_detached(pod: &Pod) -> bool {
     ours.and_then(|ours| ours.state.as_ref()?.terminated.as_ref()).is_some_and(|exit| exit.exit_code == 0)
 }
 
-/// A StatefulSet does not replace a pod until its machine confirms that it has stopped.
+/// Describes a pod that is stuck terminating. A StatefulSet does not replace it until its machine confirms the stop.
 pub(super) fn stranded(pod: &Pod) -> Option<String> {
-    pod.metadata.deletion_timestamp.as_ref().filter(|deadline| is_long_past(deadline))?;
+    pod.metadata.deletion_timestamp.as_ref().filter(|deadline| is_long_ago(deadline))?;
     let machine = pod.spec.as_ref()?.node_name.as_ref()?;
     Some(format!(
         "The pod {} does not stop, so its machine may be down. Fix: If {machine} is off for good, delete that Node.",
@@ -50,10 +50,10 @@ pub(super) fn evicted(pod: &Pod) -> Option<String> {
     Some(format!("The pod {} was evicted: {}", pod.name_any(), status.message.as_ref()?))
 }
 
-/// What keeps the pod from running, if it has crashed or cannot start.
+/// Describes why a pod has crashed or cannot start.
 pub(super) fn failure(pod: &Pod) -> Option<String> {
     // An evicted pod stays listed long after another has replaced it.
-    if is_going(pod) || pod.status.as_ref()?.reason.is_some() {
+    if is_terminating(pod) || pod.status.as_ref()?.reason.is_some() {
         return None;
     }
     let containers = pod.status.as_ref()?.container_statuses.as_ref()?;
@@ -63,7 +63,7 @@ pub(super) fn failure(pod: &Pod) -> Option<String> {
         .find_map(|container| container_failure(pod, container))
 }
 
-/// What the scheduler says of a pod that it has not placed. That is normal while a volume or machine is made.
+/// Describes why a pod is not scheduled. That is normal while a volume or machine is being provisioned.
 pub(super) fn unscheduled(pod: &Pod) -> Option<String> {
     let conditions = pod.status.as_ref()?.conditions.as_ref()?;
     let refusal = conditions.iter().find(|found| found.type_ == "PodScheduled" && found.status == "False")?;
@@ -80,15 +80,16 @@ fn container_failure(pod: &Pod, container: &ContainerStatus) -> Option<String> {
         let message = waiting.message.as_deref().unwrap_or_default();
         return Some(format!("The pod {} cannot start: {reason}: {message}", pod.name_any()));
     }
-    if state.running.as_ref().and_then(|running| running.started_at.as_ref()).is_some_and(is_long_past) {
+    if state.running.as_ref().and_then(|running| running.started_at.as_ref()).is_some_and(is_long_ago) {
         return None;
     }
     // The last exit counts while the next attempt runs, or the cause would come and go with each restart.
     let exit = state.terminated.as_ref().or_else(|| container.last_state.as_ref()?.terminated.as_ref())?;
-    Some(exit.message.as_deref().and_then(last_error).unwrap_or_else(|| bare_exit(pod, exit)))
+    Some(exit.message.as_deref().and_then(last_error).unwrap_or_else(|| describe_exit(pod, exit)))
 }
 
-/// The worker's closing `error: cause` and `Fix: ...`, on one line. The rest of its log stays out of the status.
+/// Extracts the worker's final `error: cause` and `Fix: ...` as one line. The rest of its log stays out of the
+/// status.
 fn last_error(log: &str) -> Option<String> {
     let log = format!("\n{log}");
     let (_, error) = log.rsplit_once("\nerror: ")?;
@@ -96,7 +97,7 @@ fn last_error(log: &str) -> Option<String> {
     lines.map(|line| format!("{line}.")).reduce(|text, line| format!("{text} {line}"))
 }
 
-fn bare_exit(pod: &Pod, exit: &ContainerStateTerminated) -> String {
+fn describe_exit(pod: &Pod, exit: &ContainerStateTerminated) -> String {
     let name = pod.name_any();
     let reason = exit.reason.as_deref().unwrap_or("Error");
     format!(

@@ -11,7 +11,7 @@ use super::{apply::Objects, pods};
 use crate::{
     build,
     credentials::{self, Data, Identity, Mounted, TOKEN_KEY, Wanted, authority},
-    errors::Halt,
+    errors::ApplyError,
     names,
     resources::{Finding, Reason},
     workers,
@@ -23,14 +23,14 @@ fn data_of(secret: Option<&Secret>) -> Data {
     secret.and_then(|secret| secret.data.clone()).unwrap_or_default()
 }
 
-/// Returns what is mounted now, and how the rotation stands. One that `was_rotating` has not ended before the
-/// pods have its last step.
+/// Takes the next step of a rotation, and returns the mounted credentials and the rotation's state. With
+/// `was_rotating`, the rotation ends only once every pod has loaded its last step.
 pub(super) async fn advance(
     objects: &mut Objects<'_>,
     users_identity: Option<Identity>,
     pods: &[Pod],
     was_rotating: bool,
-) -> Result<(Mounted, Finding), Halt> {
+) -> Result<(Mounted, Finding), ApplyError> {
     let (replica, now) = (objects.replica, Timestamp::now());
     let (name, namespace) = (replica.name_any(), replica.namespace().unwrap_or_default());
     let identity = match users_identity {
@@ -42,11 +42,11 @@ pub(super) async fn advance(
     let cached = workers::mounted(&objects.context.cache, &namespace, &name);
     let asked =
         cached.filter(|mounted| was_rotating || !mounted.is(&wanted)).map(|mounted| mounted.fingerprint());
-    let straggler = match &asked {
-        Some(fingerprint) => first_without(fingerprint, pods).await,
+    let outdated_pod = match &asked {
+        Some(fingerprint) => first_outdated_pod(fingerprint, pods).await,
         None => None,
     };
-    let is_loaded = |mounted: &Mounted| straggler.is_none() && asked == Some(mounted.fingerprint());
+    let is_loaded = |mounted: &Mounted| outdated_pod.is_none() && asked == Some(mounted.fingerprint());
 
     let (hosts, overlap) = (names::required_hosts(&name, &namespace), replica.spec.tls.overlap.0);
     let (mut mounted, mut has_moved) = (Mounted::new(&wanted, now), false);
@@ -62,7 +62,7 @@ pub(super) async fn advance(
     objects.apply_from(&names::credentials(&name), step).await?;
 
     let rotating = |message: String| Finding::new(Reason::Rotating, message);
-    let finding = if let Some(pod) = &straggler {
+    let finding = if let Some(pod) = &outdated_pod {
         rotating(format!("Waiting for the pod {pod} to load new credentials. That takes a minute or two."))
     } else if let Some(end) = mounted.overlap_end(&wanted, overlap).filter(|&end| end > now) {
         rotating(format!(
@@ -78,7 +78,7 @@ pub(super) async fn advance(
     Ok((mounted, finding))
 }
 
-async fn token(objects: &mut Objects<'_>) -> Result<String, Halt> {
+async fn token(objects: &mut Objects<'_>) -> Result<String, ApplyError> {
     let (replica, mut token) = (objects.replica, String::new());
     let keep_or_make = |found: Option<&Secret>| {
         token = credentials::token_or_new(&data_of(found));
@@ -88,12 +88,12 @@ async fn token(objects: &mut Objects<'_>) -> Result<String, Halt> {
     Ok(token)
 }
 
-async fn own_identity(objects: &mut Objects<'_>, now: Timestamp) -> Result<Identity, Halt> {
+async fn own_identity(objects: &mut Objects<'_>, now: Timestamp) -> Result<Identity, ApplyError> {
     let (replica, name) = (objects.replica, objects.replica.name_any());
     let hosts = names::all_hosts(&name, &replica.namespace().unwrap_or_default());
     let unusable = |why: String| {
         let fix = format!("Delete the Secret {}, or set tls.secretRef.", names::authority(&name));
-        Halt::Blocked(Finding::with_fix(
+        ApplyError::Blocked(Finding::with_fix(
             Reason::InvalidCertificate,
             format_args!("No certificate can be made: {why}"),
             fix,
@@ -108,11 +108,12 @@ async fn own_identity(objects: &mut Objects<'_>, now: Timestamp) -> Result<Ident
     Identity::read(&data_of(Some(&secret))).map_err(|key| unusable(format!("{key} is missing")))
 }
 
-/// A pod that does not run yet starts with the current credentials. One that is going may still be draining.
-async fn first_without(fingerprint: &str, all: &[Pod]) -> Option<String> {
+/// Finds a running pod that has not loaded these credentials. Pods that start later load them anyway. Terminating
+/// pods count, since they may still be draining.
+async fn first_outdated_pod(fingerprint: &str, all: &[Pod]) -> Option<String> {
     let is_behind = async |pod: &Pod| match workers::loaded_credentials(pod).await {
         Some(loaded) => loaded != fingerprint,
-        None => workers::is_ready(pod) && !pods::is_going(pod),
+        None => workers::is_ready(pod) && !pods::is_terminating(pod),
     };
     let running: Vec<Pod> = all.iter().filter(|pod| pods::is_running(pod)).cloned().collect();
     let answers =

@@ -6,7 +6,7 @@ use kube::{Api, Client, ResourceExt};
 use crate::{
     credentials::Identity,
     digest::digest,
-    errors::Halt,
+    errors::ApplyError,
     names,
     resources::{Finding, Reason, ReplicaDatabase},
 };
@@ -21,8 +21,8 @@ impl<'a> UserSecrets<'a> {
         Self { api: Api::namespaced(client.clone(), &replica.namespace().unwrap_or_default()), replica }
     }
 
-    /// A digest of what it takes to reach the primary.
-    pub async fn source(&self) -> Result<String, Halt> {
+    /// Returns a digest of the connection settings for the primary.
+    pub async fn source(&self) -> Result<String, ApplyError> {
         let source = &self.replica.spec.source;
         let uri = &source.uri_secret_ref;
         let secret = self.read("source.uriSecretRef", &uri.name, &[&uri.key]).await?;
@@ -33,14 +33,14 @@ impl<'a> UserSecrets<'a> {
         Ok(digest(&[digests.as_bytes(), source.database.as_deref().unwrap_or_default().as_bytes()]))
     }
 
-    /// Pods read them again by themselves, so they have no digest.
-    pub async fn check_passwords(&self) -> Result<(), Halt> {
+    /// Checks that the passwords file exists. Pods reload it by themselves, so it needs no digest.
+    pub async fn check_passwords(&self) -> Result<(), ApplyError> {
         let Some(file) = &self.replica.spec.source.passwords_secret_ref else { return Ok(()) };
         self.read("source.passwordsSecretRef", &file.name, &[&file.key]).await.map(drop)
     }
 
-    /// A digest of the object store's credentials.
-    pub async fn object_store(&self) -> Result<String, Halt> {
+    /// Returns a digest of the object store's credentials.
+    pub async fn object_store(&self) -> Result<String, ApplyError> {
         let Some(store) = &self.replica.spec.storage.object_store else { return Ok(String::new()) };
         let keys = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"];
         let secret = self
@@ -49,8 +49,8 @@ impl<'a> UserSecrets<'a> {
         Ok(digest_of(&secret, |key| key.starts_with("AWS_")))
     }
 
-    /// The user's own certificate, if the spec names one.
-    pub async fn identity(&self) -> Result<Option<Identity>, Halt> {
+    /// Reads and checks the user's own certificate, if the spec names one.
+    pub async fn identity(&self) -> Result<Option<Identity>, ApplyError> {
         const FIELD: &str = "tls.secretRef";
         let Some(reference) = &self.replica.spec.tls.secret_ref else { return Ok(None) };
         let name = &reference.name;
@@ -60,7 +60,7 @@ impl<'a> UserSecrets<'a> {
         let mut hosts = names::required_hosts(&replica, &namespace);
         hosts.extend(self.replica.spec.proxy.is_some().then(|| names::write_host(&replica, &namespace)));
         identity.check(&hosts).map_err(|why| {
-            Halt::Blocked(Finding::with_fix(
+            ApplyError::Blocked(Finding::with_fix(
                 Reason::InvalidCertificate,
                 format_args!("The certificate in the Secret {name} cannot be used: {why}"),
                 format_args!(
@@ -72,14 +72,22 @@ impl<'a> UserSecrets<'a> {
         Ok(Some(identity))
     }
 
-    async fn read(&self, field: &str, name: &str, keys: &[&str]) -> Result<Secret, Halt> {
+    async fn read(&self, field: &str, name: &str, keys: &[&str]) -> Result<Secret, ApplyError> {
         let secret = self.api.get_opt(name).await?.ok_or_else(|| {
             let cause = format!("There is no Secret {name}, which {field} names");
-            Halt::Blocked(Finding::with_fix(Reason::SecretNotFound, cause, "Create it in this namespace."))
+            ApplyError::Blocked(Finding::with_fix(
+                Reason::SecretNotFound,
+                cause,
+                "Create it in this namespace.",
+            ))
         })?;
         if secret.type_.as_deref() == Some("kubernetes.io/service-account-token") {
             let cause = format!("{field} names {name}, which is a service account's token");
-            return Err(Halt::Blocked(Finding::with_fix(Reason::InvalidSpec, cause, "Name another Secret.")));
+            return Err(ApplyError::Blocked(Finding::with_fix(
+                Reason::InvalidSpec,
+                cause,
+                "Name another Secret.",
+            )));
         }
         let has = |key: &str| {
             secret.data.as_ref().and_then(|data| data.get(key)).is_some_and(|value| !value.0.is_empty())
@@ -91,16 +99,17 @@ impl<'a> UserSecrets<'a> {
     }
 }
 
-fn missing_key(field: &str, name: &str, key: &str) -> Halt {
+fn missing_key(field: &str, name: &str, key: &str) -> ApplyError {
     let cause = format!("The Secret {name} has nothing under the key {key}");
-    Halt::Blocked(Finding::with_fix(
+    ApplyError::Blocked(Finding::with_fix(
         Reason::SecretKeyNotFound,
         cause,
         format_args!("Add it, or correct {field}."),
     ))
 }
 
-/// It ends up on pods. The Secret's UID keeps those who can read only pods from trying passwords against it.
+/// Digests the used keys of a Secret. The result goes on pods, so it is salted with the Secret's UID: whoever can
+/// read only pods cannot test passwords against it.
 fn digest_of(secret: &Secret, is_used: impl Fn(&str) -> bool) -> String {
     let uid = secret.uid().unwrap_or_default();
     let used = secret.data.iter().flatten().filter(|(key, _)| is_used(key));

@@ -1,4 +1,4 @@
-//! The ingest worker's volume. A change that it cannot make holds up nothing else.
+//! The ingest worker's volume. A change that cannot be applied to it blocks nothing else.
 
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
@@ -7,16 +7,16 @@ use tailrace_model::settings::ByteSize;
 use super::apply::Objects;
 use crate::{
     build,
-    errors::Halt,
+    errors::ApplyError,
     labels, names,
     resources::{Finding, Reason, ReplicaDatabase, ReplicaDatabaseStatus},
 };
 
-/// Returns the replica's id, and what of `storage` could not be applied.
+/// Applies the claim. Returns the replica's id, and the part of `storage` that could not be applied.
 pub(super) async fn apply(
     objects: &mut Objects<'_>,
     status: &ReplicaDatabaseStatus,
-) -> Result<(String, Option<Finding>), Halt> {
+) -> Result<(String, Option<Finding>), ApplyError> {
     let replica = objects.replica;
     let (mut id, mut refusal, mut old_size) = (String::new(), None, None);
     let build = |found: Option<&PersistentVolumeClaim>| {
@@ -33,12 +33,12 @@ pub(super) async fn apply(
     let old_size = old_size.filter(|size| size.0 < replica.spec.storage.size.0);
     match (outcome, old_size) {
         (Ok(_), _) => Ok((id, refusal)),
-        (Err(Halt::Refused { finding: refusal, .. }), Some(size)) => {
+        (Err(ApplyError::Refused { finding: refusal, .. }), Some(size)) => {
             let fix =
                 format!("Allow volume expansion in its storage class, or set storage.size back to {size}.");
             Ok((id, Some(Finding::with_fix(Reason::VolumeCannotGrow, refusal.cause(), fix))))
         }
-        (Err(halt), _) => Err(halt),
+        (Err(error), _) => Err(error),
     }
 }
 

@@ -1,3 +1,5 @@
+//! Findings, and the conditions that are made from them.
+
 use std::{fmt::Display, time::Duration};
 
 pub use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
@@ -8,13 +10,13 @@ use super::Reason;
 /// Messages quote pods' logs and tables' errors, which have no bound of their own.
 const MAX_MESSAGE_BYTES: usize = 2048;
 
-pub(crate) fn shortened(text: impl Into<String>, max_bytes: usize) -> String {
+pub(crate) fn truncated(text: impl Into<String>, max_bytes: usize) -> String {
     let mut text = text.into();
     text.truncate(text.floor_char_boundary(max_bytes));
     text
 }
 
-pub(crate) fn is_over(since: Option<&Time>, length: Duration) -> bool {
+pub(crate) fn has_elapsed(since: Option<&Time>, length: Duration) -> bool {
     since.is_some_and(|since| since.0 <= Timestamp::now() - length)
 }
 
@@ -31,19 +33,19 @@ pub(crate) struct Finding {
 
 impl Finding {
     pub fn new(reason: Reason, message: impl Into<String>) -> Self {
-        Self { reason, message: shortened(message, MAX_MESSAGE_BYTES) }
+        Self { reason, message: truncated(message, MAX_MESSAGE_BYTES) }
     }
 
     pub fn with_fix(reason: Reason, cause: impl Display, fix: impl Display) -> Self {
         Self::new(reason, format!("{}. Fix: {fix}", cause.to_string().trim_end_matches(['.', ' '])))
     }
 
-    /// The message without its fix, for where another applies.
+    /// Returns the message without its fix.
     pub fn cause(&self) -> &str {
         without_fix(&self.message)
     }
 
-    /// The transition time is kept for as long as `holds` stays what it is in `earlier`.
+    /// Makes a condition. It keeps its transition time from `earlier` if its status is unchanged.
     pub fn condition(
         &self,
         kind: &str,

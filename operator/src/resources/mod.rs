@@ -13,7 +13,7 @@ mod security;
 mod storage;
 mod table_resync;
 
-pub(crate) use condition::{Condition, Finding, is_over, shortened, without_fix};
+pub(crate) use condition::{Condition, Finding, has_elapsed, truncated, without_fix};
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::{CustomResourceExt, ResourceExt};
 pub(crate) use pods::Pods;

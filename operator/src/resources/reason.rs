@@ -2,7 +2,7 @@ use std::fmt;
 
 macro_rules! reasons {
     (normal: $($normal:ident),+; warning: $($warning:ident),+;) => {
-        /// Why a condition is as it is, or what an Event tells. docs/runbook.md has an entry for each.
+        /// The reason of a condition or an Event. docs/runbook.md has an entry for each.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub(crate) enum Reason {
             $($normal,)+

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 /// Kubernetes' own types, which its documentation describes.
-const BORROWED: [&str; 7] = [
+const KUBERNETES_TYPES: [&str; 7] = [
     "affinity",
     "clients",
     "conditions",
@@ -44,7 +44,7 @@ fn fields<'a>(prefix: &str, parent: &'a Value) -> Vec<Field<'a>> {
     for (name, schema) in parent["properties"].as_object().into_iter().flatten() {
         let path = format!("{prefix}{name}");
         let below = match schema.get("items") {
-            _ if BORROWED.contains(&name.as_str()) => Vec::new(),
+            _ if KUBERNETES_TYPES.contains(&name.as_str()) => Vec::new(),
             Some(item) => fields(&format!("{path}[]."), item),
             None => fields(&format!("{path}."), schema),
         };

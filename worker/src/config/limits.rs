@@ -1,5 +1,6 @@
-//! Refuses YAML that would take long or much memory to read. The parser that reads the settings has no limits, and
-//! the one that has them takes no empty value for an empty list or map. So that one only walks the file first.
+//! Refuses YAML that would take too much time or memory to read. `serde_yaml_ng` reads the settings, but has no
+//! limits. `serde_saphyr` has limits, but does not accept an empty value as an empty list or map. So it only walks
+//! the file first.
 
 use serde::de::IgnoredAny;
 use serde_saphyr::{DuplicateKeyPolicy, Error, MergeKeyPolicy, NonFiniteFloatPolicy, UserMessageFormatter};
@@ -11,7 +12,7 @@ const MAX_VALUES: usize = 100_000;
 const MAX_TEXT_BYTES: usize = 4 << 20;
 
 pub(super) fn check(text: &str) -> Result<(), Problem> {
-    // The other parser ends a line at these too, and with it a comment.
+    // `serde_yaml_ng` also ends a line, and so a comment, at these characters.
     let text = text.replace(['\u{85}', '\u{2028}', '\u{2029}'], "\n");
     // Each use of such a tag would be a copy of its prefix.
     if text.split(['\n', '\r']).any(|line| line.trim_start_matches('\u{feff}').starts_with("%TAG")) {

@@ -1,3 +1,5 @@
+//! Reads the settings file.
+
 mod limits;
 
 use std::{
@@ -28,7 +30,7 @@ pub fn load(path: Option<&Path>) -> Result<Settings, Problem> {
         .map_err(|problem| Problem::new(format!("{}: {}", path.display(), problem.cause), problem.fix))
 }
 
-/// Follows the file's `graphs`. A change counts once it is read twice, so that a file that is half written drops none.
+/// Watches the file's `graphs`. A change counts once it is read twice, so that a half-written file drops no graph.
 pub fn follow_graphs(
     path: Option<PathBuf>,
     first: Vec<GraphSettings>,
@@ -37,16 +39,16 @@ pub fn follow_graphs(
     // A pipe can be read only once.
     let Some(path) = path.filter(|path| path.is_file()) else { return receiver };
     std::thread::spawn(move || {
-        let (mut last, mut in_force) = (Ok(first.clone()), Ok(first));
+        let (mut last, mut current) = (Ok(first.clone()), Ok(first));
         while !sender.is_closed() {
             std::thread::sleep(REREAD_INTERVAL);
             let read = load(Some(&path)).map(|settings| settings.graphs);
-            if std::mem::replace(&mut last, read.clone()) == read && in_force != read {
+            if std::mem::replace(&mut last, read.clone()) == read && current != read {
                 match &read {
                     Ok(graphs) => _ = sender.send_replace(graphs.clone()),
                     Err(problem) => warn!("the graphs stay as they are: {}", problem.cause),
                 }
-                in_force = read;
+                current = read;
             }
         }
     });
@@ -79,10 +81,9 @@ fn parse(bytes: &[u8]) -> Result<Settings, Problem> {
     Ok(settings)
 }
 
-/// The valid key or value that is most like the unknown one, from serde's "unknown field `a`, expected `b` or `c`".
-fn nearest_name(complaint: &str) -> Option<&str> {
-    let after =
-        complaint.split_once("unknown field `").or_else(|| complaint.split_once("unknown variant `"))?.1;
+/// Finds the valid key or value nearest to the unknown one in serde's "unknown field `a`, expected `b` or `c`".
+fn nearest_name(message: &str) -> Option<&str> {
+    let after = message.split_once("unknown field `").or_else(|| message.split_once("unknown variant `"))?.1;
     let (unknown, expected) = after.rsplit_once("`, expected ")?;
     let start = String::from_iter(unknown.chars().take(64)).to_lowercase();
     let distance = |valid: &&str| strsim::damerau_levenshtein(&start, &valid.to_lowercase());

@@ -2,11 +2,11 @@ use serde_json::{Value, json};
 use tailrace_model::{Lsn, Problem};
 use tailrace_proto::ReplicaStatus;
 
-use super::{is_ready, pace::Meter, phase_name, state_name};
+use super::{is_ready, phase_name, rate::RateMeter, state_name};
 
-pub fn status(status: &ReplicaStatus, meter: &Meter) -> Value {
+pub fn status(status: &ReplicaStatus, meter: &RateMeter) -> Value {
     let tables = status.tables.iter().map(|table| {
-        let pace = meter.pace(table);
+        let rate = meter.rate(table);
         json!({
             "name": table.name,
             "state": state_name(table.state()),
@@ -14,8 +14,8 @@ pub fn status(status: &ReplicaStatus, meter: &Meter) -> Value {
             "rows": table.rows,
             "copied_rows": table.copied_rows,
             "estimated_rows": table.estimated_rows,
-            "rows_per_second": pace.as_ref().map(|pace| pace.rows_per_second),
-            "seconds_left": pace.and_then(|pace| pace.seconds_left),
+            "rows_per_second": rate.as_ref().map(|rate| rate.rows_per_second),
+            "seconds_left": rate.and_then(|rate| rate.seconds_left),
         })
     });
     let nodes = status.nodes.iter().map(|node| {
@@ -64,7 +64,7 @@ pub fn status(status: &ReplicaStatus, meter: &Meter) -> Value {
     })
 }
 
-/// In place of a status while the replica does not answer.
+/// Returns what is printed in place of a status while the replica does not answer.
 pub fn outage(problem: &Problem) -> Value {
     json!({ "ready": false, "connected": false, "problem": problem })
 }

@@ -1,5 +1,7 @@
+//! `tailrace status`.
+
 mod json;
-pub mod pace;
+pub mod rate;
 pub mod text;
 
 use std::{
@@ -7,13 +9,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
 use tailrace_proto::{GetStatusRequest, Phase, ReplicaStatus, TableState};
 
-use self::pace::{Meter, SHORTEST_SPAN};
+use self::rate::{RateMeter, SHORTEST_SPAN};
 use crate::{
-    api::{Api, Reason},
-    failure::print,
+    api::{Api, ErrorKind},
+    failure::{Result, print},
 };
 
 /// As many tables as fit on a screen beside the rest.
@@ -23,7 +24,7 @@ const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 pub async fn show(address: &str, watch: bool, as_json: bool) -> Result<()> {
     let mut api = Api::new(address)?;
     let redraw = watch && !as_json && io::stdout().is_terminal();
-    let (mut reached, mut meter) = (false, Meter::default());
+    let (mut reached, mut meter) = (false, RateMeter::default());
     loop {
         let answer = api.call(async |client| client.get_status(GetStatusRequest {}).await).await;
         if let Ok(status) = &answer {
@@ -38,7 +39,7 @@ pub async fn show(address: &str, watch: bool, as_json: bool) -> Result<()> {
         let page = match answer {
             Ok(status) if as_json => format!("{}\n", json::status(&status, &meter)),
             Ok(status) => text::status(&status, &meter, if redraw { WATCHED_TABLES } else { usize::MAX }),
-            Err(failure) if !(reached && watch) || failure.reason == Reason::Refused => {
+            Err(failure) if !(reached && watch) || failure.kind == ErrorKind::Refused => {
                 return Err(failure.problem.into());
             }
             // A watch outlasts a restart.
@@ -54,7 +55,7 @@ pub async fn show(address: &str, watch: bool, as_json: bool) -> Result<()> {
     }
 }
 
-/// Ingest alone is ready once it has the first copy. With nodes, a client must find one that answers.
+/// Whether the first copy is in and, if there are nodes, one of them is ready.
 fn is_ready(status: &ReplicaStatus) -> bool {
     status.ready && (status.nodes.is_empty() || status.nodes.iter().any(|node| node.ready))
 }

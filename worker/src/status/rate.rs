@@ -13,7 +13,7 @@ const WINDOW: Duration = Duration::from_secs(10);
 pub const SHORTEST_SPAN: Duration = Duration::from_millis(500);
 
 #[derive(Debug, PartialEq)]
-pub struct Pace {
+pub struct Rate {
     pub rows_per_second: u64,
     /// Unknown while a copy stands still, and once it is past its estimate.
     pub seconds_left: Option<u64>,
@@ -21,9 +21,9 @@ pub struct Pace {
 
 /// The recent counts of each table that is being copied.
 #[derive(Default)]
-pub struct Meter(HashMap<String, VecDeque<(Instant, u64)>>);
+pub struct RateMeter(HashMap<String, VecDeque<(Instant, u64)>>);
 
-impl Meter {
+impl RateMeter {
     pub fn record(&mut self, tables: &[TableStatus], now: Instant) {
         let mut before = std::mem::take(&mut self.0);
         let is_copy =
@@ -42,14 +42,14 @@ impl Meter {
         self.0.is_empty()
     }
 
-    pub fn pace(&self, table: &TableStatus) -> Option<Pace> {
+    pub fn rate(&self, table: &TableStatus) -> Option<Rate> {
         let counts = self.0.get(&table.name)?;
         let (&(start, first), &(end, last)) = (counts.front()?, counts.back()?);
         let span = Some(end - start).filter(|&span| span >= SHORTEST_SPAN)?;
         let rows_per_second = ((last - first) as f64 / span.as_secs_f64()).round() as u64;
         let left = table.estimated_rows.saturating_sub(last);
         let seconds_left = (left > 0 && rows_per_second > 0).then(|| left.div_ceil(rows_per_second));
-        Some(Pace { rows_per_second, seconds_left })
+        Some(Rate { rows_per_second, seconds_left })
     }
 }
 
@@ -59,12 +59,12 @@ mod tests {
 
     #[test]
     fn the_pace_follows_recent_counts() {
-        let (mut meter, start) = (Meter::default(), Instant::now());
+        let (mut meter, start) = (RateMeter::default(), Instant::now());
         let mut at = |second, copied_rows| {
             let state = TableState::Copying.into();
             let table = TableStatus { state, copied_rows, estimated_rows: 1000, ..TableStatus::default() };
             meter.record(std::slice::from_ref(&table), start + Duration::from_secs(second));
-            meter.pace(&table).map(|pace| (pace.rows_per_second, pace.seconds_left))
+            meter.rate(&table).map(|rate| (rate.rows_per_second, rate.seconds_left))
         };
         assert_eq!(at(0, 0), None);
         assert_eq!(at(5, 100), None);

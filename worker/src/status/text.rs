@@ -2,14 +2,14 @@ use tailrace_model::Lsn;
 use tailrace_proto::{ReplicaStatus, TableState, TableStatus};
 
 use super::{
-    is_ready,
-    pace::{Meter, Pace},
-    phase_name, state_name,
+    is_ready, phase_name,
+    rate::{Rate, RateMeter},
+    state_name,
 };
 
 const BAR_WIDTH: u64 = 20;
 
-pub fn status(status: &ReplicaStatus, meter: &Meter, table_limit: usize) -> String {
+pub fn status(status: &ReplicaStatus, meter: &RateMeter, table_limit: usize) -> String {
     let readiness = match (status.connected, status.ready) {
         (_, true) if !is_ready(status) => "not ready, since no node answers clients",
         (true, true) if status.problem.is_some() => "serving, but not following the primary",
@@ -59,8 +59,8 @@ pub fn status(status: &ReplicaStatus, meter: &Meter, table_limit: usize) -> Stri
     format!("{}\n{}", columns(&rows), tables(&status.tables, meter, table_limit))
 }
 
-/// One line each, the most urgent first.
-pub fn tables(tables: &[TableStatus], meter: &Meter, limit: usize) -> String {
+/// Formats tables, one to a line, with the most urgent first.
+pub fn tables(tables: &[TableStatus], meter: &RateMeter, limit: usize) -> String {
     let mut sorted: Vec<_> = tables.iter().collect();
     sorted.sort_by_key(|table| {
         let urgency = match table.state() {
@@ -81,12 +81,12 @@ pub fn tables(tables: &[TableStatus], meter: &Meter, limit: usize) -> String {
     }
 }
 
-fn note(table: &TableStatus, meter: &Meter) -> String {
+fn note(table: &TableStatus, meter: &RateMeter) -> String {
     let amount = match table.state() {
         TableState::Ready => format!("{} rows", table.rows),
         TableState::Copying | TableState::Resyncing => {
             progress(table.copied_rows, table.estimated_rows)
-                + &meter.pace(table).map(speed).unwrap_or_default()
+                + &meter.rate(table).map(speed).unwrap_or_default()
         }
         TableState::Failed | TableState::Excluded | TableState::Unspecified => String::new(),
     };
@@ -104,7 +104,7 @@ fn progress(copied: u64, estimated: u64) -> String {
     format!("[{bar}] {percent:2}%  {copied} of about {estimated} rows")
 }
 
-fn speed(Pace { rows_per_second, seconds_left }: Pace) -> String {
+fn speed(Rate { rows_per_second, seconds_left }: Rate) -> String {
     let left = match seconds_left {
         None => String::new(),
         Some(seconds @ ..60) => format!(", {seconds} s left"),
@@ -122,7 +122,8 @@ fn size(bytes: u64) -> String {
     }
 }
 
-/// Names come from the primary's users, so no control character in them may reach the terminal.
+/// Aligns rows in columns, and replaces control characters. Names come from the primary's users, and must not drive
+/// the terminal.
 fn columns<const N: usize>(rows: &[[String; N]]) -> String {
     let widths: [usize; N] =
         std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
@@ -158,7 +159,7 @@ mod tests {
             table("c", TableState::Resyncing, 900, ""),
             table("d", TableState::Failed, 0, "locked\nFix: wait"),
         ];
-        let (mut meter, start) = (Meter::default(), Instant::now());
+        let (mut meter, start) = (RateMeter::default(), Instant::now());
         meter.record(&[TableStatus { copied_rows: 40, ..all[1].clone() }], start);
         meter.record(&all, start + Duration::from_secs(5));
         let expected = "\

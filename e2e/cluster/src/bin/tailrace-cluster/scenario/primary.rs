@@ -20,9 +20,9 @@ const SHOP: &str = "
 
 pub struct Primary {
     kubectl: Kubectl,
-    /// Of `postgres`, as whom clients connect.
+    /// The password of `postgres`, as whom clients connect.
     pub client_password: String,
-    /// Of `follower`, as whom replicas connect.
+    /// The password of `follower`, as whom replicas connect.
     source_password: RefCell<String>,
     schema_before_attach: RefCell<String>,
 }
