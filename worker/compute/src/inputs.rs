@@ -1,12 +1,13 @@
 //! What expressions read: columns and parameters.
 
-use tailrace_store::{StoreError, Vector};
+use tailrace_shared::SharedError;
+use tailrace_store::Vector;
 
 use crate::{KeySet, Pattern};
 
 /// What expressions read. Each is asked for only once a row needs it.
 pub trait Inputs {
-    fn column(&self, at: usize) -> Result<&Vector, StoreError>;
+    fn column(&self, at: usize) -> Result<&Vector, SharedError>;
     fn parameter(&self, number: usize) -> &Parameter;
 }
 

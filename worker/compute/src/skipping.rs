@@ -1,7 +1,7 @@
 //! Decides from an extent's bounds that a condition is true for none of its rows.
 
-use tailrace_shared::Statistics;
-use tailrace_store::{Result, Value, segment::Bounds};
+use tailrace_shared::{Result, Statistics};
+use tailrace_store::{Value, segment::Bounds};
 
 use crate::{Comparison, Expression, Kind, Parameter, Predicate, TextTest};
 

@@ -1,15 +1,15 @@
-use tailrace_store::StoreError;
+use tailrace_shared::SharedError;
 
 /// Why a step did not finish.
 #[derive(Debug)]
 pub enum Stop {
     /// PostgreSQL has to evaluate these rows.
     Declined,
-    Failed(StoreError),
+    Failed(SharedError),
 }
 
-impl From<StoreError> for Stop {
-    fn from(error: StoreError) -> Self {
+impl From<SharedError> for Stop {
+    fn from(error: SharedError) -> Self {
         Self::Failed(error)
     }
 }

@@ -11,8 +11,8 @@ use pgrx::{
     GucContext, GucFlags, GucRegistry, GucSetting, PgLogLevel, PgSqlErrorCode, function_name,
     pg_sys::{self, panic::ErrorReport},
 };
-use tailrace_shared::{Paths, Reader};
-use tailrace_store::{Refusal, StoreError};
+use tailrace_shared::{Paths, Reader, Refusal, SharedError};
+use tailrace_store::StoreError;
 
 static SHARED_DIR: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(None);
 
@@ -87,33 +87,34 @@ pub(crate) trait OrRaise<T> {
     fn or_raise(self) -> T;
 }
 
-impl<T> OrRaise<T> for Result<T, StoreError> {
+impl<T, E: Into<SharedError>> OrRaise<T> for Result<T, E> {
     fn or_raise(self) -> T {
         self.unwrap_or_else(|error| {
             if has_outlived_postmaster() {
                 let cause = "this node's postmaster has ended";
                 raise(PgSqlErrorCode::ERRCODE_ADMIN_SHUTDOWN, cause, "Connect again.");
             }
+            let error = error.into();
             let (code, fix) = match error {
-                StoreError::VersionGone => (
+                SharedError::VersionGone => (
                     PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE,
                     "Its commits kept new ones out of the cache. Run the transaction again, or raise tableIdCacheSize.",
                 ),
-                StoreError::IndexGone => {
+                SharedError::IndexGone => {
                     (PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE, "Run the transaction again.")
                 }
-                StoreError::Refused(ref refusal) => code_and_fix(refusal),
-                StoreError::Io(_) | StoreError::Shared(_) => {
+                SharedError::Refused(ref refusal) => code_and_fix(refusal),
+                SharedError::Store(StoreError::Io(_)) | SharedError::Lmdb(_) => {
                     (PgSqlErrorCode::ERRCODE_IO_ERROR, "Check the node's disk, or restart the node.")
                 }
-                StoreError::NewerFormat { .. } => {
+                SharedError::Store(StoreError::NewerFormat { .. }) => {
                     (PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, "Upgrade this node.")
                 }
-                StoreError::Damaged(_)
+                SharedError::Store(StoreError::Damaged(_)
                 | StoreError::Row(_)
                 | StoreError::Parquet(_)
                 | StoreError::Arrow(_)
-                | StoreError::Manifest(_) => {
+                | StoreError::Manifest(_)) => {
                     (PgSqlErrorCode::ERRCODE_DATA_CORRUPTED, "Copy the table again with `tailrace resync`.")
                 }
             };

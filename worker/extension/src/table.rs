@@ -8,8 +8,8 @@ use std::{
 
 use pgrx::{PgSqlErrorCode, pg_sys};
 use tailrace_model::{TableId, TableSchema};
-use tailrace_shared::Table;
-use tailrace_store::{Contents, Manifest, StoreError};
+use tailrace_shared::{SharedError, Table};
+use tailrace_store::{Contents, Manifest};
 
 use crate::{
     compat, decode, nodes, proxied,
@@ -35,13 +35,13 @@ pub(crate) fn newest(relation: pg_sys::Oid) -> Option<Table> {
 }
 
 /// Reads something in the newest version, if there is one.
-pub(crate) fn at_head<T>(read: impl Fn(u64) -> Result<T, StoreError>) -> Option<T> {
+pub(crate) fn at_head<T>(read: impl Fn(u64) -> Result<T, SharedError>) -> Option<T> {
     loop {
         let head = reader().control().head();
         match read(head) {
             // The head is not pinned, so a newer one may have replaced it.
-            Err(StoreError::VersionGone) if reader().control().head() != head => {}
-            Err(StoreError::VersionGone) => return None,
+            Err(SharedError::VersionGone) if reader().control().head() != head => {}
+            Err(SharedError::VersionGone) => return None,
             found => return Some(found.or_raise()),
         }
     }
@@ -97,7 +97,7 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
     }
     decode::refuse_table_in_generator();
     let control = reader().control();
-    control.check_serving().map_err(StoreError::from).or_raise();
+    control.check_serving().or_raise();
 
     // SAFETY: the caller vouches for the snapshot.
     unsafe { await_copies(snapshot, [id].into_iter()) };

@@ -19,7 +19,6 @@ use std::{
 
 use pgrx::{PgSqlErrorCode, pg_guard, pg_sys};
 use tailrace_model::MAX_BACKENDS;
-use tailrace_store::StoreError;
 
 use crate::{
     compat, guard, nodes, proxied, pushdown,
@@ -140,7 +139,7 @@ pub(crate) fn await_catalog() {
     while control.changing_catalog().load(Ordering::SeqCst) {
         thread::sleep(Duration::from_micros(100));
         shared::check_interrupts();
-        control.check_heartbeat().map_err(StoreError::from).or_raise();
+        control.check_heartbeat().or_raise();
     }
 }
 

@@ -8,8 +8,7 @@ use tailrace_model::{
     graph::{Graph, Shape},
     key::Key,
 };
-use tailrace_shared::{LiveRows, NodeSnapshot, Reader, Row, Table};
-use tailrace_store::Result;
+use tailrace_shared::{LiveRows, NodeSnapshot, Reader, Result, Row, Table};
 
 use crate::{
     Set, State,
@@ -62,9 +61,8 @@ impl<'a, 'b> Opening<'a, 'b> {
         shape: &'b Shape,
     ) -> Result<Self> {
         let generation = graph.generations.last();
-        let manifest =
-            generation.map(|it| ProjectionManifest::decode(&reader.graph_file(&snapshot, it.manifest)?));
-        let manifest = manifest.transpose()?.unwrap_or_default();
+        let manifest = generation.map(|it| reader.graph_file(&snapshot, it.manifest)).transpose()?;
+        let manifest = manifest.as_deref().map(ProjectionManifest::decode).transpose()?.unwrap_or_default();
         let mut view = View {
             reader,
             snapshot,
@@ -142,7 +140,7 @@ fn position(set: Set) -> u16 {
 
 impl View<'_> {
     fn piece(&self, file: FileId) -> Result<Piece> {
-        Piece::open(self.reader.graph_file(&self.snapshot, file)?)
+        Ok(Piece::open(self.reader.graph_file(&self.snapshot, file)?)?)
     }
 
     #[inline]

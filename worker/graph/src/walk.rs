@@ -4,7 +4,7 @@ use std::{cmp::Reverse, collections::BinaryHeap};
 
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
-use tailrace_store::Result;
+use tailrace_shared::Result;
 
 use crate::{
     Node, View,

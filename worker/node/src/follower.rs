@@ -14,11 +14,8 @@ use std::{
 use anyhow::anyhow;
 use tailrace_model::{Delta, Lsn, Objects, Settings, Version};
 use tailrace_proto::{Delivery, Event, Greeting, event::Kind};
-use tailrace_shared::Publisher;
-use tailrace_store::{
-    StoreError,
-    failpoint::{self, Step},
-};
+use tailrace_shared::{Publisher, SharedError};
+use tailrace_store::failpoint::{self, Step};
 use tokio::{sync::watch, time::sleep};
 use tonic::{Code, Status};
 use tracing::{info, warn};
@@ -78,8 +75,8 @@ impl From<Status> for Interruption {
     }
 }
 
-impl From<StoreError> for Interruption {
-    fn from(error: StoreError) -> Self {
+impl From<SharedError> for Interruption {
+    fn from(error: SharedError) -> Self {
         Self::Fatal(anyhow::Error::from(error).context("cannot write to shared memory"))
     }
 }

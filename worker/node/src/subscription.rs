@@ -2,8 +2,7 @@
 
 use tailrace_model::{Lsn, StorageId, Version};
 use tailrace_proto::{Checkpoint, Delivery};
-use tailrace_shared::Batch;
-use tailrace_store::StoreError;
+use tailrace_shared::{Batch, SharedError};
 
 use crate::{
     prefetch::{Prefetcher, Step, Update},
@@ -22,7 +21,7 @@ pub(crate) struct Subscription {
 }
 
 impl Subscription {
-    pub(crate) fn store(&mut self, step: Step, batch: &mut Batch<'_>) -> Result<(), StoreError> {
+    pub(crate) fn store(&mut self, step: Step, batch: &mut Batch<'_>) -> Result<(), SharedError> {
         match step {
             Step::Progress(lsn) => self.progress.reach(lsn),
             Step::Polled(lsn) => self.progress.poll(lsn),
@@ -36,7 +35,7 @@ impl Subscription {
             }
             Step::Checkpoint(checkpoint, updates) => {
                 if self.checkpoint.is_none() {
-                    batch.begin_epoch()?;
+                    batch.begin_subscription()?;
                 }
                 for update in updates {
                     match update {

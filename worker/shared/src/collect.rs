@@ -8,10 +8,10 @@ use std::{
 };
 
 use tailrace_model::{TableId, Version};
-use tailrace_store::{Result, changes};
+use tailrace_store::changes;
 
 use crate::{
-    Batch, CacheKind, Control, NodeSnapshot, Publisher, keyed,
+    Batch, CacheKind, Control, NodeSnapshot, Publisher, Result, lmdb,
     publisher::{Pending, Published, State, entry_of},
 };
 
@@ -19,7 +19,7 @@ use crate::{
 pub(super) const CROWDING_LIMIT: Duration = Duration::from_secs(30);
 
 /// Of tables' changes in single commits.
-const LEAST_SHARE: usize = 64;
+const MIN_DELETIONS: usize = 64;
 
 impl Publisher {
     /// Deletes all that only unpinned versions need. A long query keeps its own version, not those after it,
@@ -28,7 +28,7 @@ impl Publisher {
     /// New commits wait meanwhile. So while they keep coming it deletes a little more than they add, and returns false
     /// if that was not all.
     pub fn collect(&mut self, now: Instant, max_age: Duration) -> Result<bool> {
-        self.keyed.env.clear_stale_readers()?;
+        self.lmdb.env.clear_stale_readers()?;
         let Batch { mut txn, entries, control, state } = self.batch()?;
         let (head, pins) = (control.head(), control.pins());
 
@@ -43,12 +43,12 @@ impl Publisher {
         };
         let mut dropped =
             Vec::from_iter(state.snapshots.extract_if(..head, is_dropped).map(|(number, _)| number));
-        let share = match std::mem::take(&mut state.added) {
+        let max_deletions = match std::mem::take(&mut state.added) {
             0 => usize::MAX,
-            added => LEAST_SHARE + if state.has_leftovers { 2 * added } else { 0 },
+            added => MIN_DELETIONS + if state.has_leftovers { 2 * added } else { 0 },
         };
-        let mut unneeded = state.take_unneeded(share);
-        state.has_leftovers = unneeded.len() == share;
+        let mut unneeded = state.take_unneeded(max_deletions);
+        state.has_leftovers = unneeded.len() == max_deletions;
         if state.is_crowded(control, now) {
             let counters = control.usage().of(CacheKind::TableIds);
             let has_pending = |_: &u64, it: &mut Published| it.snapshot.version > it.snapshot.checkpoint;
@@ -63,26 +63,26 @@ impl Publisher {
         }
 
         for number in dropped {
-            entries.delete(&mut txn, &keyed::snapshot_key(number))?;
+            entries.delete(&mut txn, &lmdb::snapshot_key(number))?;
         }
         let unread = |(_, numbers): &mut (TableId, Range<u64>)| {
             state.snapshots.range(numbers.clone()).next().is_none()
         };
         for (table, numbers) in state.replaced_manifests.extract_if(.., unread) {
-            entries.delete(&mut txn, &keyed::manifest_key(table, numbers.start))?;
+            entries.delete(&mut txn, &lmdb::manifest_key(table, numbers.start))?;
         }
         let oldest = state.snapshots.keys().next().copied().unwrap_or(state.next.number);
-        for (table, since) in state.gone.extract_if(|_, since| *since <= oldest) {
-            entries.delete(&mut txn, &keyed::manifest_key(table, since))?;
+        for (table, since) in state.dropped_tables.extract_if(|_, since| *since <= oldest) {
+            entries.delete(&mut txn, &lmdb::manifest_key(table, since))?;
         }
-        for Pending { lane, changes, bytes, .. } in unneeded {
-            changes::for_each(&changes, |change| {
-                entries.delete(&mut txn, &entry_of(lane, change).0)?;
+        for Pending { prefix, changes, bytes, .. } in unneeded {
+            changes::for_each(&changes, |change| -> Result<()> {
+                entries.delete(&mut txn, &entry_of(prefix, change).0)?;
                 Ok(())
             })?;
             state.pending_bytes -= bytes;
         }
-        state.show_size(control);
+        state.report_size(control);
         txn.commit()?;
         Ok(!state.has_leftovers)
     }
@@ -93,7 +93,7 @@ impl State {
         let needed = self.needed_commits();
         let unneeded = |pending: &mut Pending| {
             !needed.iter().any(|(subscription, versions)| {
-                *subscription == pending.lane.subscription && versions.contains(&pending.version)
+                *subscription == pending.prefix.subscription && versions.contains(&pending.version)
             })
         };
         self.pending.extract_if(.., unneeded).take(most).collect()
@@ -114,7 +114,7 @@ impl State {
 
     fn bytes_for_old_queries(&self) -> u64 {
         let is_old = |pending: &&Pending| {
-            pending.lane.subscription != self.next.subscription || pending.version <= self.next.checkpoint
+            pending.prefix.subscription != self.next.subscription || pending.version <= self.next.checkpoint
         };
         self.pending.iter().filter(is_old).map(|pending| pending.bytes).sum()
     }
@@ -122,11 +122,11 @@ impl State {
     /// Whether old queries have left less than 30% free for too long, and a commit found no room just now.
     fn is_crowded(&mut self, control: &Control, now: Instant) -> bool {
         let capacity = control.usage().of(CacheKind::TableIds).capacity.load(Relaxed);
-        let turned_away = std::mem::take(&mut self.turned_away);
+        let commit_rejected = std::mem::take(&mut self.commit_rejected);
         if self.bytes_for_old_queries() <= capacity / 10 * 7 {
             self.crowded_since = None;
             return false;
         }
-        turned_away && now.duration_since(*self.crowded_since.get_or_insert(now)) >= CROWDING_LIMIT
+        commit_rejected && now.duration_since(*self.crowded_since.get_or_insert(now)) >= CROWDING_LIMIT
     }
 }

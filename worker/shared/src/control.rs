@@ -15,9 +15,8 @@ use std::{
 
 use memmap2::MmapRaw;
 use tailrace_model::{Lsn, MAX_BACKENDS};
-use tailrace_store::{Refusal, StoreError};
 
-use crate::{Paths, Usage, usage::PerCache};
+use crate::{Paths, Refusal, SharedError, Usage, usage::PerCache};
 
 pub const HEARTBEAT: Duration = Duration::from_millis(60);
 /// Many heartbeats, since a busy machine can keep the agent waiting for a while.
@@ -25,7 +24,7 @@ const SILENCE_LIMIT_MILLIS: u64 = 5000;
 
 /// All zeros is the starting state.
 #[repr(C)]
-struct Words {
+struct ControlBlock {
     head: AtomicU64,
     /// In the order of [`Reached`].
     reached: [AtomicU64; 2],
@@ -69,63 +68,60 @@ pub struct Control(MmapRaw);
 impl Control {
     pub(super) fn create(paths: &Paths) -> io::Result<Self> {
         // Not sparse: on a full disk, the first write to a hole in a map would kill the process.
-        fs::write(paths.control(), vec![0; size_of::<Words>()])?;
+        fs::write(paths.control(), vec![0; size_of::<ControlBlock>()])?;
         Self::open(paths)
     }
 
     pub fn open(paths: &Paths) -> io::Result<Self> {
         let map = MmapRaw::map_raw(&File::options().read(true).write(true).open(paths.control())?)?;
-        if map.len() != size_of::<Words>() {
+        if map.len() != size_of::<ControlBlock>() {
             return Err(io::Error::other("the agent and the extension are of different versions"));
         }
         Ok(Self(map))
     }
 
-    fn words(&self) -> &Words {
-        // SAFETY: the map is page-aligned and has this size, and only these atomics write to it.
-        unsafe { &*self.0.as_ptr().cast() }
+    fn block(&self) -> &ControlBlock {
+        let block = self.0.as_ptr().cast::<ControlBlock>();
+        // SAFETY: the map lives as long as `self`, is page-aligned, and `open` checked its size. Every field is an
+        // atomic for which zero is valid, and all processes write through those atomics only.
+        unsafe { &*block }
     }
 
     /// The newest version's number, or zero before the first.
     pub fn head(&self) -> u64 {
-        self.words().head.load(SeqCst)
+        self.block().head.load(SeqCst)
     }
 
     pub(super) fn set_head(&self, number: u64) {
-        self.words().head.store(number, SeqCst);
+        self.block().head.store(number, SeqCst);
     }
 
     pub fn reached(&self, kind: Reached) -> Lsn {
-        Lsn(self.words().reached[kind as usize].load(SeqCst))
+        Lsn(self.block().reached[kind as usize].load(SeqCst))
     }
 
     pub fn reach(&self, visible: Lsn, polled: Lsn, is_copying: bool) {
-        let (words, settled) = (self.words(), if is_copying { Lsn::default() } else { polled });
-        let pairs = words.reached.iter().zip([visible, settled]);
+        let (block, settled) = (self.block(), if is_copying { Lsn::default() } else { polled });
+        let pairs = block.reached.iter().zip([visible, settled]);
         if pairs.filter(|(word, lsn)| word.fetch_max(lsn.0, SeqCst) < lsn.0).count() > 0 {
-            words.advances.fetch_add(1, SeqCst);
-            // SAFETY: the address is that of a live, aligned 32-bit word.
-            unsafe { libc::syscall(libc::SYS_futex, words.advances.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
+            block.advances.fetch_add(1, SeqCst);
+            let futex = block.advances.as_ptr();
+            // SAFETY: `futex` points to an aligned 32-bit word in the map, which outlives the call.
+            unsafe { libc::syscall(libc::SYS_futex, futex, libc::FUTEX_WAKE, i32::MAX) };
         }
     }
 
     /// Whether `lsn` is reached, after waiting at most `timeout`. It may give up early.
     pub fn wait_until(&self, kind: Reached, lsn: Lsn, timeout: Duration) -> bool {
-        let futex = &self.words().advances;
+        let futex = &self.block().advances;
         let seen = futex.load(SeqCst);
         if self.reached(kind) < lsn {
             let timeout =
                 libc::timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos().into() };
-            // SAFETY: as above, and the timeout outlives the call.
-            unsafe {
-                libc::syscall(
-                    libc::SYS_futex,
-                    futex.as_ptr(),
-                    libc::FUTEX_WAIT,
-                    seen,
-                    ptr::from_ref(&timeout),
-                )
-            };
+            let (futex, timeout) = (futex.as_ptr(), ptr::from_ref(&timeout));
+            // SAFETY: `futex` points to an aligned 32-bit word in the map, and `timeout` to a local. Both outlive
+            // the call.
+            unsafe { libc::syscall(libc::SYS_futex, futex, libc::FUTEX_WAIT, seen, timeout) };
         }
         self.reached(kind) >= lsn
     }
@@ -134,40 +130,40 @@ impl Control {
     pub fn serve_for(&self, time: Duration) {
         let time = u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
         let now = monotonic_millis();
-        self.words().serve_until.store(now.saturating_add(time), SeqCst);
-        let _ = self.words().ready_since.compare_exchange(0, now, SeqCst, SeqCst);
+        self.block().serve_until.store(now.saturating_add(time), SeqCst);
+        let _ = self.block().ready_since.compare_exchange(0, now, SeqCst, SeqCst);
     }
 
     pub fn stop_serving(&self) {
-        self.words().serve_until.store(0, SeqCst);
+        self.block().serve_until.store(0, SeqCst);
     }
 
     /// How long ago the node first became ready, if it has.
     pub fn ready_for(&self) -> Option<Duration> {
-        let since = self.words().ready_since.load(SeqCst);
+        let since = self.block().ready_since.load(SeqCst);
         (since != 0).then(|| Duration::from_millis(monotonic_millis() - since))
     }
 
     /// Whether the node has a version, and has heard from ingest lately.
     pub fn is_fresh(&self) -> bool {
-        monotonic_millis() < self.words().serve_until.load(SeqCst)
+        monotonic_millis() < self.block().serve_until.load(SeqCst)
     }
 
     /// The agent calls this every [`HEARTBEAT`].
     pub fn stamp_heartbeat(&self) {
-        self.words().heartbeat.store(monotonic_millis(), SeqCst);
-        self.words().beats.fetch_add(1, Relaxed);
+        self.block().heartbeat.store(monotonic_millis(), SeqCst);
+        self.block().beats.fetch_add(1, Relaxed);
     }
 
     /// Counts heartbeats. It is the clock by which the caches tell use from disuse.
     pub fn beat(&self) -> u32 {
-        self.words().beats.load(Relaxed)
+        self.block().beats.load(Relaxed)
     }
 
     pub fn check_heartbeat(&self) -> Result<(), Refusal> {
         // After a pause of the whole machine, the agent needs a moment to stamp it again.
         for _ in 0..4 {
-            if monotonic_millis() < self.words().heartbeat.load(SeqCst) + SILENCE_LIMIT_MILLIS {
+            if monotonic_millis() < self.block().heartbeat.load(SeqCst) + SILENCE_LIMIT_MILLIS {
                 return Ok(());
             }
             thread::sleep(HEARTBEAT);
@@ -177,60 +173,60 @@ impl Control {
 
     /// Whether backends may read tables.
     pub fn check_serving(&self) -> Result<(), Refusal> {
-        let (words, now) = (self.words(), monotonic_millis());
-        if now >= words.heartbeat.load(SeqCst) + SILENCE_LIMIT_MILLIS {
+        let (block, now) = (self.block(), monotonic_millis());
+        if now >= block.heartbeat.load(SeqCst) + SILENCE_LIMIT_MILLIS {
             self.check_heartbeat()?;
         }
-        if now < words.serve_until.load(SeqCst) { Ok(()) } else { Err(Refusal::Stale) }
+        if now < block.serve_until.load(SeqCst) { Ok(()) } else { Err(Refusal::Stale) }
     }
 
     /// How much more WAL the primary had written, when the node last heard, than its head shows.
     pub fn lag_bytes(&self) -> &AtomicU64 {
-        &self.words().lag_bytes
+        &self.block().lag_bytes
     }
 
     /// True from just before a version is published with a change of the catalog until that change commits.
     pub fn changing_catalog(&self) -> &AtomicBool {
-        &self.words().changing_catalog
+        &self.block().changing_catalog
     }
 
     /// True while some table cannot be read until its copy is in.
     pub fn copying(&self) -> &AtomicBool {
-        &self.words().copying
+        &self.block().copying
     }
 
     pub fn usage(&self) -> &Usage {
-        &self.words().usage
+        &self.block().usage
     }
 
     /// Only that backend calls this, so it needs no locked instruction.
     pub(super) fn add_hits(&self, backend: usize, hits: PerCache<u64>) {
-        for (total, more) in self.words().pins[backend].hits.iter().zip(hits) {
+        for (total, more) in self.block().pins[backend].hits.iter().zip(hits) {
             total.store(total.load(Relaxed) + more, Relaxed);
         }
     }
 
     /// Of the transactions that have ended, in the order of `CacheKind::ALL`.
     pub fn hits(&self) -> PerCache<u64> {
-        std::array::from_fn(|at| self.words().pins.iter().map(|pin| pin.hits[at].load(Relaxed)).sum())
+        std::array::from_fn(|at| self.block().pins.iter().map(|pin| pin.hits[at].load(Relaxed)).sum())
     }
 
     pub(super) fn expire_before(&self, number: u64) {
-        self.words().expired_before.fetch_max(number, SeqCst);
+        self.block().expired_before.fetch_max(number, SeqCst);
     }
 
     /// Why a version that was pinned is no longer kept.
-    pub(super) fn why_gone(&self, number: u64) -> StoreError {
-        if number < self.words().expired_before.load(SeqCst) {
+    pub(super) fn why_gone(&self, number: u64) -> SharedError {
+        if number < self.block().expired_before.load(SeqCst) {
             Refusal::TooOld.into()
         } else {
-            StoreError::VersionGone
+            SharedError::VersionGone
         }
     }
 
     /// Adds the head to the versions that this backend holds, and returns it.
     pub fn pin_head(&self, backend: usize, process: i32) -> u64 {
-        let pin = &self.words().pins[backend];
+        let pin = &self.block().pins[backend];
         pin.process.store(process, SeqCst);
         let first = pin.oldest.load(SeqCst) == 0;
         loop {
@@ -247,24 +243,29 @@ impl Control {
     }
 
     pub fn unpin(&self, backend: usize) {
-        self.words().pins[backend].oldest.store(0, SeqCst);
+        self.block().pins[backend].oldest.store(0, SeqCst);
     }
 
     /// The versions that living backends hold.
     pub(super) fn pins(&self) -> Vec<RangeInclusive<u64>> {
-        let held = self.words().pins.iter().filter_map(|pin| {
+        let held = self.block().pins.iter().filter_map(|pin| {
             let oldest = pin.oldest.load(SeqCst);
-            // SAFETY: signal 0 sends nothing.
-            let alive = || unsafe { libc::kill(pin.process.load(SeqCst), 0) } == 0;
-            (oldest != 0 && alive()).then(|| oldest..=pin.newest.load(SeqCst).max(oldest))
+            (oldest != 0 && is_alive(pin.process.load(SeqCst)))
+                .then(|| oldest..=pin.newest.load(SeqCst).max(oldest))
         });
         held.collect()
     }
 }
 
+fn is_alive(process: i32) -> bool {
+    // SAFETY: it takes no pointer, and signal 0 only tests that the process exists.
+    unsafe { libc::kill(process, 0) == 0 }
+}
+
+/// Reads the monotonic clock. `Instant` would do, but processes cannot share one.
 fn monotonic_millis() -> u64 {
     let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: `now` is valid for writing. `Instant` would do, but processes cannot share one.
+    // SAFETY: `now` is valid for writing.
     unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &mut now) };
     now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
 }

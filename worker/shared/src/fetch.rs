@@ -4,52 +4,20 @@
 //! [`Refusal`] if it failed, or the values if sequences were asked for. A backend takes its request back by closing it first.
 
 use std::{
-    fs::File,
     io::{self, ErrorKind, Read, Write},
-    os::{fd::AsRawFd, unix::net::UnixStream},
-    path::{Path, PathBuf},
+    os::unix::net::UnixStream,
     time::Duration,
 };
 
 use bytes::Buf;
 use tailrace_model::{SequenceValue, Version};
-use tailrace_store::{Refusal, Result};
 
-use crate::Cached;
+use crate::{Cached, Paths, Refusal, Result};
 
 pub const REQUEST_BYTES: usize = 21;
 const INTERRUPT_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 const POLL: u8 = b'P';
 const SEQUENCES: u8 = b'Q';
-
-/// What is where in a node's shared folder.
-#[derive(Clone)]
-pub struct Paths(PathBuf);
-
-impl Paths {
-    pub fn new(folder: &Path) -> Self {
-        Self(folder.to_owned())
-    }
-
-    pub(super) fn control(&self) -> PathBuf {
-        self.0.join("control")
-    }
-
-    pub(super) fn keyed(&self) -> &Path {
-        &self.0
-    }
-
-    pub fn cached(&self, item: Cached) -> PathBuf {
-        let (tag, long, short) = item.to_parts();
-        self.0.join(format!("{}-{long:016x}-{short}", char::from(tag)))
-    }
-
-    /// Calls `open` with a path to the agent's socket that fits the kernel's limit of 107 bytes.
-    pub fn with_socket<T>(&self, open: impl FnOnce(String) -> io::Result<T>) -> io::Result<T> {
-        let folder = File::open(&self.0)?;
-        open(format!("/proc/self/fd/{}/fetch.socket", folder.as_raw_fd()))
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request {

@@ -13,11 +13,12 @@ use tailrace_model::{
     RowId,
     key::{Key, KeyRange, LayoutId, after_prefix},
 };
-use tailrace_store::{KeyIndex, Result, Rows, StoreError};
+use tailrace_store::{KeyIndex, Rows};
 
 use crate::{
-    Reader, Row, Table,
-    keyed::{self, DAMAGED, EntryKey, KEY_HEAD_BYTES},
+    Reader, Result, Row, SharedError, Table,
+    error::DAMAGED,
+    lmdb::{self, EntryKey, KEY_HEAD_BYTES},
     scan::MAX_COPIED_BYTES,
 };
 
@@ -75,8 +76,14 @@ struct Context<'a> {
 
 impl IndexScan {
     pub fn new(table: Table, layout: LayoutId) -> Self {
-        let (ranges, sources, dead_rows) = Default::default();
-        Self { table, layout, order: Order::Forward, ranges, sources, dead_rows }
+        Self {
+            table,
+            layout,
+            order: Order::Forward,
+            ranges: Vec::new(),
+            sources: Vec::new(),
+            dead_rows: None,
+        }
     }
 
     /// Starts again. The ranges are equal or disjoint.
@@ -129,7 +136,7 @@ impl Context<'_> {
         let has_pending = self.table.snapshot.version > self.table.snapshot.checkpoint;
         let pending = has_pending.then(|| Ok(Some(self.pending(range))));
         let index_files = self.rows.segments.iter().enumerate().rev().map(|(segment, stored)| {
-            let index_file = stored.index_file(self.layout).ok_or(StoreError::IndexGone)?;
+            let index_file = stored.index_file(self.layout).ok_or(SharedError::IndexGone)?;
             if !index_file.overlaps(range) {
                 return Ok(None);
             }
@@ -143,9 +150,9 @@ impl Context<'_> {
     }
 
     fn pending(&self, range: &KeyRange) -> KeySource {
-        let lane = self.table.lane(self.rows);
-        let start = lane.before_keyed(self.layout, &range.start);
-        let mut end = lane.before_keyed(self.layout, &range.end);
+        let prefix = self.table.prefix(self.rows);
+        let start = prefix.before_key(self.layout, &range.start);
+        let mut end = prefix.before_key(self.layout, &range.end);
         if range.end.len() > KEY_HEAD_BYTES {
             end = EntryKey::from_slice(&after_prefix(&end));
         }
@@ -194,7 +201,7 @@ impl Context<'_> {
             KeySource::IndexFile { segment, index_file, positions } => {
                 let id = index_file.row(self.front(positions));
                 self.skip(positions);
-                self.reader.open.row(self.reader, self.table, &self.rows.segments[*segment], id)
+                self.reader.stored_row(self.table, &self.rows.segments[*segment], id)
             }
             KeySource::Pending(pending) => pending.batch.pop_front().map(|(_, row)| row).ok_or(DAMAGED),
         }
@@ -231,22 +238,22 @@ impl Context<'_> {
     }
 
     fn is_dead_pending(&self, txn: &RoTxn<'_>, id: RowId) -> Result<bool> {
-        let at = self.table.lane(self.rows).dead_rows(id);
-        let Some(value) = self.reader.keyed.entries.get(txn, &at)? else { return Ok(false) };
-        Ok(keyed::parse_pending((&at, value))?.1 <= self.table.snapshot.version)
+        let at = self.table.prefix(self.rows).dead_rows(id);
+        let Some(value) = self.reader.lmdb.entries.get(txn, &at)? else { return Ok(false) };
+        Ok(lmdb::parse_pending((&at, value))?.1 <= self.table.snapshot.version)
     }
 
     fn read_batch(&self, pending: &mut Pending) -> Result<()> {
         let Some((start, end)) = pending.unread.take() else { return Ok(()) };
         let (txn, snapshot) = self.reader.begin(self.table.snapshot.number)?;
-        let entries = self.reader.keyed.entries;
+        let entries = self.reader.lmdb.entries;
         let bounds = (start.as_ref().map(|key| &key[..]), end.as_ref().map(|key| &key[..]));
         let rising = self.forward.then(|| entries.range(&txn, &bounds)).transpose()?;
         let falling = (!self.forward).then(|| entries.rev_range(&txn, &bounds)).transpose()?;
         let mut bytes = 0;
         for entry in rising.into_iter().flatten().chain(falling.into_iter().flatten()) {
             let entry = entry?;
-            let (head, (id, version, tail)) = (keyed::key_head(entry.0)?, keyed::parse_pending(entry)?);
+            let (head, (id, version, tail)) = (lmdb::key_head(entry.0)?, lmdb::parse_pending(entry)?);
             if id < self.rows.next_row || version > snapshot.version || self.is_dead_pending(&txn, id)? {
                 continue;
             }
@@ -255,8 +262,8 @@ impl Context<'_> {
             if !pending.range.contains(&key) {
                 continue;
             }
-            let at = self.table.lane(self.rows).row(id);
-            let (_, _, row) = keyed::parse_pending((&at, entries.get(&txn, &at)?.ok_or(DAMAGED)?))?;
+            let at = self.table.prefix(self.rows).row(id);
+            let (_, _, row) = lmdb::parse_pending((&at, entries.get(&txn, &at)?.ok_or(DAMAGED)?))?;
             pending.batch.push_back((key, Row::Pending(id, Bytes::copy_from_slice(row))));
             bytes += row.len();
             let is_full = pending.batch.len() >= pending.batch_size || bytes >= MAX_COPIED_BYTES;

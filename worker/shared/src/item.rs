@@ -10,10 +10,30 @@ use bytes::Bytes;
 use tailrace_model::{FileId, TableId, graph::Graph};
 use tailrace_store::{FileKind, FileName, FileSource, Manifest, Result, dead_rows, graph_file, key_index};
 
-use crate::CacheKind;
-
 /// Digests are comparable only within the agent's process.
 static DIGEST: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum CacheKind {
+    Manifests,
+    Schemas,
+    /// The commits that are not in segments yet, by the tables that they change.
+    TableIds,
+    Extents,
+}
+
+impl CacheKind {
+    pub const ALL: [Self; 4] = [Self::Manifests, Self::Schemas, Self::TableIds, Self::Extents];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Manifests => "roots",
+            Self::Schemas => "schemas",
+            Self::TableIds => "table_ids",
+            Self::Extents => "extents",
+        }
+    }
+}
 
 /// An item's name stands for one content, so a copy is right whenever and wherever it was made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -98,7 +118,7 @@ impl Cached {
 }
 
 /// An index file, a bitmap or a graph's file, checked here so that no backend has to.
-pub fn read_sealed(source: &dyn FileSource, name: FileName) -> Result<Bytes> {
+pub fn read_verified(source: &dyn FileSource, name: FileName) -> Result<Bytes> {
     let envelope = match name.kind {
         FileKind::Keys => key_index::ENVELOPE,
         FileKind::Graph => graph_file::ENVELOPE,

@@ -5,20 +5,16 @@ use std::cell::{Cell, OnceCell};
 use bytes::Bytes;
 use roaring::RoaringTreemap;
 use tailrace_model::RowId;
-use tailrace_store::{Result, Rows, Segment};
+use tailrace_store::{Rows, Segment};
 
-use crate::{
-    Direction, Everything, Reader, Row, Scan, Table,
-    keyed::{self, DAMAGED},
-    scan::DeadRows,
-};
+use crate::{Direction, Everything, Reader, Result, Row, Scan, Table, error::DAMAGED, lmdb, scan::DeadRows};
 
 pub struct LiveRows {
     table: Table,
     dead_rows: DeadRows,
     /// A bit for the dead rows that hash to it. It is made once as many questions have been asked as that is worth.
-    suspects: OnceCell<Vec<u64>>,
-    questions_left: Cell<u64>,
+    dead_filter: OnceCell<Vec<u64>>,
+    lookups_before_filter: Cell<u64>,
 }
 
 fn bit_of(words: &[u64], id: u64) -> (usize, u64) {
@@ -29,17 +25,17 @@ impl LiveRows {
     /// The table has rows.
     pub fn new(reader: &Reader, table: Table) -> Result<Self> {
         let dead_rows = DeadRows::read(reader, &table, table.manifest.rows().ok_or(DAMAGED)?)?;
-        let questions_left = Cell::new(dead_rows.bitmaps().map(RoaringTreemap::len).sum::<u64>() / 16);
-        Ok(Self { table, dead_rows, suspects: OnceCell::new(), questions_left })
+        let lookups_before_filter = Cell::new(dead_rows.bitmaps().map(RoaringTreemap::len).sum::<u64>() / 16);
+        Ok(Self { table, dead_rows, dead_filter: OnceCell::new(), lookups_before_filter })
     }
 
     #[inline]
     fn may_be_dead(&self, id: RowId) -> bool {
-        if let Some(left) = self.questions_left.get().checked_sub(1) {
-            self.questions_left.set(left);
+        if let Some(left) = self.lookups_before_filter.get().checked_sub(1) {
+            self.lookups_before_filter.set(left);
             return true;
         }
-        let words = self.suspects.get_or_init(|| {
+        let words = self.dead_filter.get_or_init(|| {
             let count: u64 = self.dead_rows.bitmaps().map(RoaringTreemap::len).sum();
             let mut words = vec![0; (count as usize / 4).next_power_of_two()];
             for id in self.dead_rows.bitmaps().flatten() {
@@ -75,18 +71,17 @@ impl LiveRows {
             return Ok(false);
         }
         let Some(segment) = self.segment_of(id)? else { return Ok(false) };
-        Ok(segment.is_consecutive()
-            || reader.open.batch(reader, &self.table, segment, id)?.position(id).is_ok())
+        Ok(segment.is_consecutive() || reader.batch_of(&self.table, segment, id)?.position(id).is_ok())
     }
 
     /// The row is live.
     pub fn get(&self, reader: &Reader, id: RowId) -> Result<Row> {
         if let Some(segment) = self.segment_of(id)? {
-            return reader.open.row(reader, &self.table, segment, id);
+            return reader.stored_row(&self.table, segment, id);
         }
         let ((txn, _), at) =
-            (reader.begin(self.table.snapshot.number)?, self.table.lane(self.rows()?).row(id));
-        let (.., row) = keyed::parse_pending((&at, reader.keyed.entries.get(&txn, &at)?.ok_or(DAMAGED)?))?;
+            (reader.begin(self.table.snapshot.number)?, self.table.prefix(self.rows()?).row(id));
+        let (.., row) = lmdb::parse_pending((&at, reader.lmdb.entries.get(&txn, &at)?.ok_or(DAMAGED)?))?;
         Ok(Row::Pending(id, Bytes::copy_from_slice(row)))
     }
 

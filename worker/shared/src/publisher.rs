@@ -12,20 +12,17 @@ use std::{
 use bytes::Bytes;
 use heed::{Database, RwTxn, types};
 use tailrace_model::{Lsn, StorageId, TableId, Version};
-use tailrace_store::{
-    Result,
-    changes::{self, Change},
-};
+use tailrace_store::changes::{self, Change};
 
 use crate::{
-    CacheKind, Control, GraphListName, ManifestName, NodeSnapshot, Paths,
-    keyed::{self, EntryKey, Keyed, Lane},
+    CacheKind, Control, GraphListName, ManifestName, NodeSnapshot, Paths, Result,
+    lmdb::{self, EntryKey, Lmdb, PendingPrefix},
 };
 
 type Entries = Database<types::Bytes, types::Bytes>;
 
 pub struct Publisher {
-    pub(super) keyed: Keyed,
+    pub(super) lmdb: Lmdb,
     control: Arc<Control>,
     state: State,
 }
@@ -39,7 +36,7 @@ pub(super) struct State {
     /// The version from which each table's newest manifest holds.
     manifests: HashMap<TableId, u64>,
     /// The version from which a table is gone, while an earlier one is kept.
-    pub(super) gone: HashMap<TableId, u64>,
+    pub(super) dropped_tables: HashMap<TableId, u64>,
     pub(super) replaced_manifests: Vec<(TableId, Range<u64>)>,
     pub(super) pending: Vec<Pending>,
     pub(super) pending_bytes: u64,
@@ -47,7 +44,7 @@ pub(super) struct State {
     pub(super) added: usize,
     pub(super) has_leftovers: bool,
     /// A commit has found no room since the last collection.
-    pub(super) turned_away: bool,
+    pub(super) commit_rejected: bool,
     pub(super) crowded_since: Option<Instant>,
 }
 
@@ -58,7 +55,7 @@ pub(super) struct Published {
 
 /// One commit's changes of one table.
 pub(super) struct Pending {
-    pub(super) lane: Lane,
+    pub(super) prefix: PendingPrefix,
     pub(super) version: Version,
     pub(super) changes: Bytes,
     pub(super) bytes: u64,
@@ -75,9 +72,9 @@ pub struct Batch<'a> {
 impl Publisher {
     /// The folder is empty.
     pub fn create(paths: &Paths) -> Result<Self> {
-        let keyed = Keyed::create(paths)?;
+        let lmdb = Lmdb::create(paths)?;
         let state = State { next: NodeSnapshot { number: 1, ..NodeSnapshot::default() }, ..State::default() };
-        Ok(Self { keyed, control: Arc::new(Control::create(paths)?), state })
+        Ok(Self { lmdb, control: Arc::new(Control::create(paths)?), state })
     }
 
     pub fn control(&self) -> &Arc<Control> {
@@ -85,8 +82,8 @@ impl Publisher {
     }
 
     pub fn batch(&mut self) -> Result<Batch<'_>> {
-        let Self { keyed, control, state } = self;
-        Ok(Batch { txn: keyed.env.write_txn()?, entries: keyed.entries, control, state })
+        let Self { lmdb, control, state } = self;
+        Ok(Batch { txn: lmdb.env.write_txn()?, entries: lmdb.entries, control, state })
     }
 
     /// The oldest checkpoint whose files a backend may read.
@@ -96,16 +93,16 @@ impl Publisher {
 }
 
 /// A change's key in LMDB, and what follows the version in its value.
-pub(super) fn entry_of(lane: Lane, change: Change<'_>) -> (EntryKey, &[u8]) {
+pub(super) fn entry_of(prefix: PendingPrefix, change: Change<'_>) -> (EntryKey, &[u8]) {
     match change {
-        Change::Add { id, row } => (lane.row(id), row),
-        Change::Key { id, layout, key } => (lane.keyed(layout, key, id), keyed::split_key(key).1),
-        Change::Delete(id) => (lane.dead_rows(id), &[]),
+        Change::Add { id, row } => (prefix.row(id), row),
+        Change::Key { id, layout, key } => (prefix.key(layout, key, id), lmdb::split_key(key).1),
+        Change::Delete(id) => (prefix.dead_rows(id), &[]),
     }
 }
 
 impl State {
-    pub(super) fn show_size(&self, control: &Control) {
+    pub(super) fn report_size(&self, control: &Control) {
         let counters = control.usage().of(CacheKind::TableIds);
         counters.size.store(self.pending_bytes, Relaxed);
         counters.entries.store(self.pending.len() as u64, Relaxed);
@@ -113,11 +110,11 @@ impl State {
 }
 
 /// What a table's changes take in LMDB, and in the copy by which they are deleted from it.
-fn space_for(lane: Lane, changes: &[u8]) -> Result<u64> {
+fn space_for(prefix: PendingPrefix, changes: &[u8]) -> Result<u64> {
     const HEADER_AND_VERSION_BYTES: usize = 18;
     let mut bytes = size_of::<Pending>() + changes.len();
-    changes::for_each(changes, |change| {
-        let (key, rest) = entry_of(lane, change);
+    changes::for_each(changes, |change| -> Result<()> {
+        let (key, rest) = entry_of(prefix, change);
         bytes += HEADER_AND_VERSION_BYTES + key.len() + rest.len();
         Ok(())
     })?;
@@ -126,7 +123,7 @@ fn space_for(lane: Lane, changes: &[u8]) -> Result<u64> {
 
 impl Batch<'_> {
     /// Begins a subscription. Tables and graphs that its first checkpoint does not name are gone.
-    pub fn begin_epoch(&mut self) -> Result<()> {
+    pub fn begin_subscription(&mut self) -> Result<()> {
         self.state.next.subscription += 1;
         self.set_graphs(None);
         let tables: Vec<_> = self.state.manifests.keys().copied().collect();
@@ -135,14 +132,15 @@ impl Batch<'_> {
 
     /// A table without one is gone.
     pub fn set_manifest(&mut self, table: TableId, name: Option<ManifestName>) -> Result<()> {
-        let State { next, manifests, gone, replaced_manifests, .. } = self.state;
-        if let Some(earlier) = manifests.remove(&table).or(gone.remove(&table)).filter(|&it| it < next.number)
+        let State { next, manifests, dropped_tables, replaced_manifests, .. } = self.state;
+        if let Some(earlier) =
+            manifests.remove(&table).or(dropped_tables.remove(&table)).filter(|&it| it < next.number)
         {
             replaced_manifests.push((table, earlier..next.number));
         }
-        if name.is_some() { manifests } else { gone }.insert(table, next.number);
+        if name.is_some() { manifests } else { dropped_tables }.insert(table, next.number);
         let value = name.map(ManifestName::encode).unwrap_or_default();
-        Ok(self.entries.put(&mut self.txn, &keyed::manifest_key(table, next.number), &value)?)
+        Ok(self.entries.put(&mut self.txn, &lmdb::manifest_key(table, next.number), &value)?)
     }
 
     /// Sets the list of graphs, or says that there are none.
@@ -162,11 +160,11 @@ impl Batch<'_> {
         tables: impl Iterator<Item = (StorageId, &'c [u8])>,
     ) -> Result<bool> {
         let sized = tables.map(|(storage, changes)| {
-            let lane = Lane { subscription: self.state.next.subscription, storage };
+            let prefix = PendingPrefix { subscription: self.state.next.subscription, storage };
             Ok(Pending {
-                lane,
+                prefix,
                 version,
-                bytes: space_for(lane, changes)?,
+                bytes: space_for(prefix, changes)?,
                 changes: Bytes::copy_from_slice(changes),
             })
         });
@@ -175,21 +173,21 @@ impl Batch<'_> {
         let counters = self.control.usage().of(CacheKind::TableIds);
         if bytes > counters.capacity.load(Relaxed) {
             counters.misses.fetch_add(1, Relaxed);
-            self.state.turned_away = true;
+            self.state.commit_rejected = true;
             return Ok(false);
         }
         tables.iter().try_for_each(|pending| self.write(pending))?;
         self.state.added += tables.len();
         self.state.pending.extend(tables);
         self.state.pending_bytes = bytes;
-        self.state.show_size(self.control);
+        self.state.report_size(self.control);
         Ok(true)
     }
 
-    fn write(&mut self, &Pending { lane, version, ref changes, .. }: &Pending) -> Result<()> {
+    fn write(&mut self, &Pending { prefix, version, ref changes, .. }: &Pending) -> Result<()> {
         let (entries, txn, stamp) = (self.entries, &mut self.txn, version.0.to_be_bytes());
         changes::for_each(changes, |change| {
-            let (key, rest) = entry_of(lane, change);
+            let (key, rest) = entry_of(prefix, change);
             Ok(entries.put_reserved(txn, &key, stamp.len() + rest.len(), |space| {
                 space.write_all(&stamp)?;
                 space.write_all(rest)
@@ -207,7 +205,7 @@ impl Batch<'_> {
         let following = self.state.next.number + 1;
         let number = mem::replace(&mut self.state.next.number, following);
         let snapshot = NodeSnapshot { number, version, lsn, ..self.state.next };
-        self.entries.put(&mut self.txn, &keyed::snapshot_key(number), &snapshot.encode())?;
+        self.entries.put(&mut self.txn, &lmdb::snapshot_key(number), &snapshot.encode())?;
         if let Some(head) = self.state.snapshots.values_mut().next_back() {
             head.replaced = Some(Instant::now());
         }

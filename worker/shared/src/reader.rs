@@ -6,22 +6,23 @@ use bytes::Bytes;
 use heed::{EnvFlags, RoTxn, WithTls};
 use roaring::RoaringTreemap;
 use tailrace_model::{FileId, TableId, TableSchema, graph::Graph};
-use tailrace_store::{Extent, KeyIndex, Manifest, Result, Rows, dead_rows, graph_file, map};
+use tailrace_store::{Extent, KeyIndex, Manifest, Rows, dead_rows, graph_file, map};
 
 use crate::{
-    CacheKind, Cached, Control, ManifestName, NodeSnapshot, Paths, Request, SequencesAnswer,
-    kept::{Entry, Kept},
-    keyed::{self, DAMAGED, Keyed, Lane},
-    open::OpenExtents,
+    CacheKind, Cached, Control, ManifestName, NodeSnapshot, Paths, Request, Result, SequencesAnswer, Table,
+    error::DAMAGED,
+    lmdb::{self, Lmdb},
+    lru::{Entry, ItemLru},
+    open_extents::OpenExtents,
     usage::PerCache,
 };
 
 /// How much a backend keeps. Manifests, schemas and bitmaps are decoded copies, counted by their stored size.
 const TABLES: usize = 256;
-const TABLE_BYTES: usize = 8 << 20;
+const TABLE_BYTES: u64 = 8 << 20;
 const GRAPH_LISTS: usize = 16;
 const BITMAPS: usize = 256;
-const BITMAP_BYTES: usize = 64 << 20;
+const BITMAP_BYTES: u64 = 64 << 20;
 /// Extents and index files are maps of the shared files, so only their number matters.
 const EXTENT_MAPS: usize = 16 << 10;
 const INDEX_FILE_MAPS: usize = 2 << 10;
@@ -31,63 +32,46 @@ const MAX_REQUESTS: usize = 16;
 pub struct Reader {
     paths: Paths,
     control: Control,
-    pub(super) keyed: Keyed,
+    pub(super) lmdb: Lmdb,
     check_interrupts: fn(),
     removals_seen: Cell<u64>,
     /// Since they were last reported.
     hits: PerCache<Cell<u64>>,
     fetches: Cell<u64>,
-    manifests: Kept<Rc<Manifest>>,
-    schemas: Kept<Arc<TableSchema>>,
-    graph_lists: Kept<Rc<[Graph]>>,
-    extents: Kept<Rc<Extent>>,
-    index_files: Kept<Rc<KeyIndex>>,
-    bitmaps: Kept<Rc<RoaringTreemap>>,
-    graph_files: Kept<Bytes>,
-    pub(super) open: OpenExtents,
-}
-
-#[derive(Clone)]
-pub struct Table {
-    pub snapshot: NodeSnapshot,
-    pub manifest: Rc<Manifest>,
-}
-
-impl Table {
-    pub(super) fn lane(&self, rows: &Rows) -> Lane {
-        Lane { subscription: self.snapshot.subscription, storage: rows.storage }
-    }
+    manifests: ItemLru<Rc<Manifest>>,
+    schemas: ItemLru<Arc<TableSchema>>,
+    graph_lists: ItemLru<Rc<[Graph]>>,
+    extents: ItemLru<Rc<Extent>>,
+    index_files: ItemLru<Rc<KeyIndex>>,
+    bitmaps: ItemLru<Rc<RoaringTreemap>>,
+    graph_files: ItemLru<Bytes>,
+    pub(super) open_extents: OpenExtents,
 }
 
 impl Reader {
     /// `check_interrupts` is called while the reader waits for the agent, and may unwind.
     pub fn open(paths: Paths, check_interrupts: fn()) -> Result<Self> {
-        Self::with(Keyed::open(&paths, EnvFlags::READ_ONLY)?, paths, check_interrupts)
+        Self::with(Lmdb::open(&paths, EnvFlags::READ_ONLY)?, paths, check_interrupts)
     }
 
-    /// One process can open an LMDB database only once.
-    #[cfg(test)]
-    pub(super) fn beside(publisher: &crate::Publisher, paths: Paths) -> Self {
-        Self::with(publisher.keyed.clone(), paths, || ()).unwrap()
-    }
-
-    fn with(keyed: Keyed, paths: Paths, check_interrupts: fn()) -> Result<Self> {
+    /// Takes a database that is open already. A process can open one only once.
+    pub(super) fn with(lmdb: Lmdb, paths: Paths, check_interrupts: fn()) -> Result<Self> {
         Ok(Self {
             control: Control::open(&paths)?,
-            keyed,
+            lmdb,
             paths,
             check_interrupts,
             removals_seen: Cell::new(0),
             hits: Default::default(),
             fetches: Cell::new(0),
-            manifests: Kept::new(TABLES, TABLE_BYTES),
-            schemas: Kept::new(TABLES, TABLE_BYTES),
-            graph_lists: Kept::new(GRAPH_LISTS, TABLE_BYTES),
-            extents: Kept::new(EXTENT_MAPS, usize::MAX),
-            index_files: Kept::new(INDEX_FILE_MAPS, usize::MAX),
-            bitmaps: Kept::new(BITMAPS, BITMAP_BYTES),
-            graph_files: Kept::new(INDEX_FILE_MAPS, usize::MAX),
-            open: OpenExtents::default(),
+            manifests: ItemLru::new(TABLES, TABLE_BYTES),
+            schemas: ItemLru::new(TABLES, TABLE_BYTES),
+            graph_lists: ItemLru::new(GRAPH_LISTS, TABLE_BYTES),
+            extents: ItemLru::new(EXTENT_MAPS, u64::MAX),
+            index_files: ItemLru::new(INDEX_FILE_MAPS, u64::MAX),
+            bitmaps: ItemLru::new(BITMAPS, BITMAP_BYTES),
+            graph_files: ItemLru::new(INDEX_FILE_MAPS, u64::MAX),
+            open_extents: OpenExtents::default(),
         })
     }
 
@@ -101,8 +85,8 @@ impl Reader {
 
     /// A transaction in which the version is whole. It must be short: LMDB reuses no page while it lasts.
     pub(super) fn begin(&self, number: u64) -> Result<(RoTxn<'_, WithTls>, NodeSnapshot)> {
-        let txn = self.keyed.env.read_txn()?;
-        let record = self.keyed.entries.get(&txn, &keyed::snapshot_key(number))?;
+        let txn = self.lmdb.env.read_txn()?;
+        let record = self.lmdb.entries.get(&txn, &lmdb::snapshot_key(number))?;
         let snapshot = NodeSnapshot::decode(number, record.ok_or_else(|| self.control.why_gone(number))?)?;
         Ok((txn, snapshot))
     }
@@ -124,8 +108,8 @@ impl Reader {
     pub fn tables(&self, number: u64) -> Result<Vec<Rc<Manifest>>> {
         let (txn, snapshot) = self.begin(number)?;
         let mut ids = Vec::new();
-        for entry in self.keyed.entries.prefix_iter(&txn, keyed::MANIFESTS)? {
-            ids.push(keyed::parse_manifest_key(entry?.0).ok_or(DAMAGED)?.0);
+        for entry in self.lmdb.entries.prefix_iter(&txn, lmdb::MANIFESTS)? {
+            ids.push(lmdb::parse_manifest_key(entry?.0).ok_or(DAMAGED)?.0);
         }
         ids.dedup();
         let mut names = Vec::new();
@@ -145,9 +129,9 @@ impl Reader {
     }
 
     fn manifest_name(&self, txn: &RoTxn<'_>, number: u64, id: TableId) -> Result<Option<ManifestName>> {
-        let entry = self.keyed.entries.get_lower_than_or_equal_to(txn, &keyed::manifest_key(id, number))?;
+        let entry = self.lmdb.entries.get_lower_than_or_equal_to(txn, &lmdb::manifest_key(id, number))?;
         let of_table =
-            |(key, _): &(&[u8], _)| keyed::parse_manifest_key(key).is_some_and(|(found, _)| found == id);
+            |(key, _): &(&[u8], _)| lmdb::parse_manifest_key(key).is_some_and(|(found, _)| found == id);
         Ok(entry.filter(of_table).and_then(|(_, name)| ManifestName::decode(name)))
     }
 
@@ -181,7 +165,7 @@ impl Reader {
     }
 
     pub(super) fn extent(&self, table: &Table, item: Cached) -> Result<Rc<Extent>> {
-        self.get(&self.extents, item, &table.snapshot, |file| Extent::map(file).map(Rc::new))
+        self.get(&self.extents, item, &table.snapshot, |file| Ok(Rc::new(Extent::map(file)?)))
     }
 
     /// Has the agent fetch those that are missing. A single one is left for when it is opened.
@@ -196,19 +180,19 @@ impl Reader {
 
     pub(super) fn index_file(&self, table: &Table, id: FileId) -> Result<Rc<KeyIndex>> {
         self.get(&self.index_files, Cached::Keys(id), &table.snapshot, |file| {
-            KeyIndex::open_verified(&file).map(Rc::new)
+            Ok(Rc::new(KeyIndex::open_verified(&file)?))
         })
     }
 
     /// The body of a file that the version names.
     pub fn graph_file(&self, snapshot: &NodeSnapshot, id: FileId) -> Result<Bytes> {
-        self.get(&self.graph_files, Cached::Graph(id), snapshot, |file| graph_file::ENVELOPE.body(&file))
+        self.get(&self.graph_files, Cached::Graph(id), snapshot, |file| Ok(graph_file::ENVELOPE.body(&file)?))
     }
 
     pub(super) fn bitmaps(&self, table: &Table, rows: &Rows) -> Result<Vec<Rc<RoaringTreemap>>> {
         let bitmap = |&id| {
             self.get(&self.bitmaps, Cached::DeadRows(id), &table.snapshot, |file| {
-                dead_rows::decode(id, &file).map(Rc::new)
+                Ok(Rc::new(dead_rows::decode(id, &file)?))
             })
         };
         rows.dead_rows.iter().map(bitmap).collect()
@@ -216,7 +200,7 @@ impl Reader {
 
     /// Lets go of the backend's versions and of deleted files, and reports its hits.
     pub fn end_transaction(&self, backend: usize) {
-        self.open.clear();
+        self.open_extents.clear();
         self.control.unpin(backend);
         self.control.add_hits(backend, self.hits.each_ref().map(Cell::take));
         self.drop_removed();
@@ -238,22 +222,22 @@ impl Reader {
 
     fn get<V: Clone>(
         &self,
-        kept: &Kept<V>,
+        lru: &ItemLru<V>,
         item: Cached,
         snapshot: &NodeSnapshot,
         decode: impl FnOnce(Bytes) -> Result<V>,
     ) -> Result<V> {
         let (usage, beat) = (self.control.usage(), self.control.beat());
-        if let Some(value) = kept.get(item, usage, beat) {
+        if let Some(value) = lru.get(item, usage, beat) {
             self.count_hit(item.kind());
             return Ok(value);
         }
         self.drop_removed();
-        let removals = usage.mark(item).removals();
+        let removals = usage.slot(item).removals();
         let file = self.map(item, snapshot)?;
-        let (bytes, value, beat) = (file.len(), decode(file)?, self.control.beat());
-        usage.mark(item).note_use(beat);
-        kept.put(item, Entry { value: value.clone(), bytes, beat, removals });
+        let (bytes, value, beat) = (file.len() as u64, decode(file)?, self.control.beat());
+        usage.slot(item).note_use(beat);
+        lru.put(item, Entry { value: value.clone(), beat, removals }, bytes);
         Ok(value)
     }
 

@@ -9,11 +9,11 @@ use std::{
 use bytes::Bytes;
 use roaring::RoaringTreemap;
 use tailrace_model::RowId;
-use tailrace_store::{Extent, Result, Rows, Segment, segment::Bounds};
+use tailrace_store::{Extent, Rows, Segment, segment::Bounds};
 
 use crate::{
-    Cached, Reader, Row, RowBatch, Table,
-    keyed::{self, EntryKey},
+    Cached, Reader, Result, Row, RowBatch, Table,
+    lmdb::{self, EntryKey},
 };
 
 /// A scan copies pending rows out of LMDB about this much at a time.
@@ -228,11 +228,11 @@ fn visit_pending(
 ) -> Result<()> {
     let (txn, snapshot) = reader.begin(table.snapshot.number)?;
     let (entries, bounds) =
-        (reader.keyed.entries, (Bound::Included(&*keys.start), Bound::Excluded(&*keys.end)));
+        (reader.lmdb.entries, (Bound::Included(&*keys.start), Bound::Excluded(&*keys.end)));
     let rising = forward.then(|| entries.range(&txn, &bounds)).transpose()?;
     let falling = (!forward).then(|| entries.rev_range(&txn, &bounds)).transpose()?;
     for entry in rising.into_iter().flatten().chain(falling.into_iter().flatten()) {
-        let (id, version, rest) = keyed::parse_pending(entry?)?;
+        let (id, version, rest) = lmdb::parse_pending(entry?)?;
         if version <= snapshot.version && !visit(id, rest) {
             break;
         }
@@ -242,11 +242,11 @@ fn visit_pending(
 
 impl DeadRows {
     pub(super) fn read(reader: &Reader, table: &Table, rows: &Rows) -> Result<Self> {
-        let (lane, mut pending) = (table.lane(rows), RoaringTreemap::new());
+        let (prefix, mut pending) = (table.prefix(rows), RoaringTreemap::new());
         visit_pending(
             reader,
             table,
-            lane.dead_rows(RowId(0))..lane.dead_rows(RowId(u64::MAX)),
+            prefix.dead_rows(RowId(0))..prefix.dead_rows(RowId(u64::MAX)),
             true,
             |id, _| {
                 pending.insert(id.0);
@@ -274,8 +274,8 @@ impl DeadRows {
             Some(edge) if forward => RowId(edge.0 + 1)..RowId(u64::MAX),
             Some(edge) => rows.next_row..edge,
         };
-        let (lane, mut live, mut bytes) = (table.lane(rows), Vec::new(), 0);
-        visit_pending(reader, table, lane.row(ids.start)..lane.row(ids.end), forward, |id, row| {
+        let (prefix, mut live, mut bytes) = (table.prefix(rows), Vec::new(), 0);
+        visit_pending(reader, table, prefix.row(ids.start)..prefix.row(ids.end), forward, |id, row| {
             if !self.pending.contains(id.0) {
                 live.push((id, Bytes::copy_from_slice(row)));
                 bytes += size_of::<(RowId, Bytes)>() + row.len();

@@ -6,7 +6,7 @@ use std::{
 
 use tailrace_model::{Column, Encoding, Lsn, RowId, TableId, TableSchema, Version, row};
 use tailrace_store::{
-    Contents, Manifest, Refusal, Result, Rows, StoreError,
+    Contents, Manifest, Rows,
     changes::{self, Change},
 };
 use tempfile::TempDir;
@@ -29,7 +29,7 @@ impl Node {
         let folder = tempfile::tempdir().unwrap();
         let paths = Paths::new(folder.path());
         let publisher = Publisher::create(&paths).unwrap();
-        let reader = Reader::beside(&publisher, paths.clone());
+        let reader = Reader::with(publisher.lmdb.clone(), paths.clone(), || ()).unwrap();
         let mut node = Self { publisher, reader, paths, _folder: folder };
         node.commits().capacity.store(u64::MAX, Relaxed);
         node.commit(1);
@@ -102,7 +102,7 @@ fn a_pin_keeps_its_own_version_and_no_later_one() {
 
     node.reader.end_transaction(0);
     node.collect_after(Duration::ZERO);
-    assert!(matches!(node.ids(pinned), Err(StoreError::VersionGone)));
+    assert!(matches!(node.ids(pinned), Err(SharedError::VersionGone)));
     assert_eq!(node.publisher.oldest_checkpoint(), Version(49));
 }
 
@@ -116,7 +116,7 @@ fn a_version_ages_only_once_it_is_replaced() {
     node.collect_after(MAX_AGE / 2);
     assert_eq!(node.ids(pinned).unwrap(), [1]);
     node.collect_after(2 * MAX_AGE);
-    assert!(matches!(node.ids(pinned), Err(StoreError::Refused(Refusal::TooOld))));
+    assert!(matches!(node.ids(pinned), Err(SharedError::Refused(Refusal::TooOld))));
     assert_eq!(node.publisher.oldest_checkpoint(), Version(1));
 }
 
@@ -128,7 +128,7 @@ fn the_pin_of_a_dead_process_holds_nothing() {
     let pinned = node.reader.control().pin_head(0, process.id() as i32);
     node.commit(2);
     node.collect_after(Duration::ZERO);
-    assert!(matches!(node.ids(pinned), Err(StoreError::VersionGone)));
+    assert!(matches!(node.ids(pinned), Err(SharedError::VersionGone)));
 }
 
 #[test]
@@ -168,7 +168,7 @@ fn a_dropped_table_leaves_nothing_once_no_version_has_it() {
     node.reader.end_transaction(0);
     node.collect_after(Duration::ZERO);
     let (txn, _) = node.reader.begin(node.reader.control().head()).unwrap();
-    assert_eq!(node.reader.keyed.entries.prefix_iter(&txn, keyed::MANIFESTS).unwrap().count(), 0);
+    assert_eq!(node.reader.lmdb.entries.prefix_iter(&txn, lmdb::MANIFESTS).unwrap().count(), 0);
 }
 
 #[test]

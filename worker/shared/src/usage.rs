@@ -4,31 +4,9 @@
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use crate::Cached;
+use crate::{CacheKind, Cached};
 
-const MARK_BITS: u32 = 16;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum CacheKind {
-    Manifests,
-    Schemas,
-    /// The commits that are not in segments yet, by the tables that they change.
-    TableIds,
-    Extents,
-}
-
-impl CacheKind {
-    pub const ALL: [Self; 4] = [Self::Manifests, Self::Schemas, Self::TableIds, Self::Extents];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Manifests => "roots",
-            Self::Schemas => "schemas",
-            Self::TableIds => "table_ids",
-            Self::Extents => "extents",
-        }
-    }
-}
+const SLOT_BITS: u32 = 16;
 
 /// One for each [`CacheKind`].
 pub(super) type PerCache<T> = [T; CacheKind::ALL.len()];
@@ -46,13 +24,13 @@ pub struct Counters {
 
 /// What is known of an item's use. Items that share a mark look as hot as all of them together.
 #[repr(C)]
-pub struct Mark {
+pub struct UsageSlot {
     last_beat: AtomicU32,
     beats: AtomicU32,
     removals: AtomicU32,
 }
 
-impl Mark {
+impl UsageSlot {
     /// Writes once in a heartbeat, however many backends use the item.
     pub fn note_use(&self, beat: u32) {
         if self.last_beat.load(Relaxed) != beat {
@@ -79,7 +57,7 @@ impl Mark {
 pub struct Usage {
     counters: PerCache<Counters>,
     removals: AtomicU64,
-    marks: [Mark; 1 << MARK_BITS],
+    slots: [UsageSlot; 1 << SLOT_BITS],
 }
 
 impl Usage {
@@ -87,16 +65,16 @@ impl Usage {
         &self.counters[kind as usize]
     }
 
-    pub fn mark(&self, item: Cached) -> &Mark {
+    pub fn slot(&self, item: Cached) -> &UsageSlot {
         const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
         let (tag, long, short) = item.to_parts();
         let mixed = long.wrapping_mul(SPREAD).rotate_left(32) ^ u64::from(short) << 8 ^ u64::from(tag);
-        &self.marks[(mixed.wrapping_mul(SPREAD) >> (64 - MARK_BITS)) as usize]
+        &self.slots[(mixed.wrapping_mul(SPREAD) >> (64 - SLOT_BITS)) as usize]
     }
 
     /// Tells backends to let go of their maps of a deleted file, which would keep its space in use.
     pub fn note_removal(&self, item: Cached) {
-        self.mark(item).removals.fetch_add(1, Relaxed);
+        self.slot(item).removals.fetch_add(1, Relaxed);
         self.removals.fetch_add(1, Relaxed);
     }
 

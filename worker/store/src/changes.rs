@@ -3,7 +3,7 @@
 use bytes::Buf;
 use tailrace_model::{RowId, key::LayoutId};
 
-use crate::{Result, StoreError};
+use crate::StoreError;
 
 const FORMAT: u8 = 1;
 const ADD: u8 = b'A';
@@ -46,11 +46,15 @@ pub fn push(extent: &mut Vec<u8>, change: Change<'_>) {
     }
 }
 
-pub fn for_each<'a>(extent: &'a [u8], mut visit: impl FnMut(Change<'a>) -> Result<()>) -> Result<()> {
+/// Visits each change of an extent, in the order in which they were pushed.
+pub fn for_each<'a, E: From<StoreError>>(
+    extent: &'a [u8],
+    mut visit: impl FnMut(Change<'a>) -> Result<(), E>,
+) -> Result<(), E> {
     let mut rest = match extent {
         [] => return Ok(()),
         [FORMAT, rest @ ..] => rest,
-        [found, ..] => return Err(StoreError::NewerFormat { what: WHAT, found: (*found).into() }),
+        [found, ..] => return Err(StoreError::NewerFormat { what: WHAT, found: (*found).into() }.into()),
     };
     while !rest.is_empty() {
         visit(next(&mut rest).ok_or(StoreError::Damaged(WHAT))?)?;

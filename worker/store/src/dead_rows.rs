@@ -6,11 +6,11 @@ use tailrace_model::FileId;
 
 use crate::{
     Directory, FileKind, Result,
+    envelope::Envelope,
     failpoint::{self, Step},
-    sealed::Envelope,
 };
 
-pub const ENVELOPE: Envelope = Envelope { what: "a bitmap of retired rows", magic: b"TRRT", version: 1 };
+pub const ENVELOPE: Envelope = Envelope { what: "a bitmap of dead rows", magic: b"TRRT", version: 1 };
 
 pub fn write(directory: &Directory, rows: &RoaringTreemap) -> Result<FileId> {
     let id = directory.new_id();

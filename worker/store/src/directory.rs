@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tailrace_model::{FileId, Generation};
 
 use crate::{
-    FileName, FileSource, Remote, Result,
+    FileName, FileSource, Remote,
     failpoint::{self, Step},
     files::{self, Folder},
     staging::Staging,
@@ -25,11 +25,11 @@ use crate::{
 
 /// The stored files of one replica. A file is written once, under a name that was never used before.
 #[derive(Clone)]
-pub struct Directory(Arc<Shared>);
+pub struct Directory(Arc<Inner>);
 
 const DEFAULT_KEY_BYTES: u64 = 64 << 20;
 
-struct Shared {
+struct Inner {
     folder: Folder,
     next_id: AtomicU64,
     extent_bytes: usize,
@@ -61,7 +61,7 @@ impl Directory {
         // A volume that is restored repeats a generation, and nodes may have cached that one's files by name.
         let next_id = (generation.first_id() + (RandomState::new().hash_one(()) >> 25)).into();
         let key_bytes = DEFAULT_KEY_BYTES.into();
-        Self(Arc::new(Shared {
+        Self(Arc::new(Inner {
             folder,
             next_id,
             extent_bytes,
@@ -129,11 +129,11 @@ impl Directory {
         }
     }
 
-    /// Checks every byte of a file where it is stored, whatever the cache holds.
-    pub fn verify(&self, name: FileName) -> Result<()> {
+    /// Returns where the files are durably stored, which bypasses any cache.
+    pub(crate) fn durable_source(&self) -> &dyn FileSource {
         match &self.0.staging {
-            Some(staging) => name.verify(staging.remote()),
-            None => name.verify(&self.0.folder),
+            Some(staging) => staging.remote(),
+            None => &self.0.folder,
         }
     }
 
@@ -175,7 +175,7 @@ impl Directory {
         Ok(names)
     }
 
-    fn wherever_it_is<T>(
+    fn read_local_or_remote<T>(
         &self,
         name: FileName,
         read: impl Fn(&dyn FileSource) -> io::Result<T>,
@@ -188,10 +188,10 @@ impl Directory {
 
 impl FileSource for Directory {
     fn size(&self, name: FileName) -> io::Result<u64> {
-        self.wherever_it_is(name, |source| source.size(name))
+        self.read_local_or_remote(name, |source| source.size(name))
     }
 
     fn read(&self, name: FileName, offset: u64, length: u64) -> io::Result<Bytes> {
-        self.wherever_it_is(name, |source| source.read(name, offset, length))
+        self.read_local_or_remote(name, |source| source.read(name, offset, length))
     }
 }

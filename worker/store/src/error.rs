@@ -13,21 +13,13 @@ pub enum StoreError {
     Damaged(&'static str),
     #[error("{what} has format version {found}, which a newer Tailrace wrote")]
     NewerFormat { what: &'static str, found: u32 },
-    #[error("the version that this query reads is no longer kept")]
-    VersionGone,
-    #[error("an index that this query was planned with is not in the version that it reads")]
-    IndexGone,
-    #[error(transparent)]
-    Refused(#[from] crate::Refusal),
     #[error(transparent)]
     Row(#[from] MalformedRow),
     #[error(transparent)]
     Parquet(ParquetError),
     #[error(transparent)]
     Arrow(#[from] arrow_schema::ArrowError),
-    #[error("shared memory: {0}")]
-    Shared(#[from] heed::Error),
-    #[error("a table's root is unreadable: {0}")]
+    #[error("a table's manifest is unreadable: {0}")]
     Manifest(#[from] serde_json::Error),
 }
 
@@ -38,7 +30,7 @@ impl StoreError {
         match self {
             Self::Io(error) => matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof),
             Self::Damaged(_) | Self::Row(_) | Self::Parquet(_) | Self::Arrow(_) | Self::Manifest(_) => true,
-            _ => false,
+            Self::NewerFormat { .. } => false,
         }
     }
 }

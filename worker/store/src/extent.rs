@@ -9,7 +9,7 @@ use arrow_schema::{Field, Schema};
 use bytes::Bytes;
 use tailrace_model::{Column, RowId, TableSchema, row};
 
-use crate::{Result, StoreError, Values, Vector, Words, compact};
+use crate::{Result, StoreError, Values, Vector, Words, narrow};
 
 const DAMAGED: StoreError = StoreError::Damaged("an extent");
 /// The row ids count as the column with this number, which no attribute has.
@@ -46,7 +46,7 @@ impl Extent {
     pub(crate) fn encode(batch: &RecordBatch) -> Result<Bytes> {
         let (mut fields, mut arrays) = (Vec::new(), Vec::new());
         for (array, field) in batch.columns().iter().zip(batch.schema_ref().fields()) {
-            let (array, scale) = compact::smallest_form(array.clone(), field.name().starts_with('n'))?;
+            let (array, scale) = narrow::smallest_form(array.clone(), field.name().starts_with('n'))?;
             let metadata = HashMap::from_iter(scale.map(|scale| (SCALE_KEY.to_owned(), scale.to_string())));
             fields.push(Field::new(field.name(), array.data_type().clone(), true).with_metadata(metadata));
             arrays.push(array);

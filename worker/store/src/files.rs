@@ -12,8 +12,6 @@ use bytes::Bytes;
 use memmap2::Mmap;
 use tailrace_model::FileId;
 
-use crate::{KeyIndex, Result, dead_rows, graph_file, segment::Footer};
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum FileKind {
     Segment,
@@ -51,15 +49,6 @@ impl FileName {
         let kinds = [FileKind::Segment, FileKind::Keys, FileKind::DeadRows, FileKind::Graph];
         let kind = kinds.into_iter().find(|kind| kind.extension() == extension)?;
         Some(kind.named(FileId(u64::from_str_radix(id, 16).ok()?)))
-    }
-
-    pub(crate) fn verify(self, source: &(impl FileSource + ?Sized)) -> Result<()> {
-        match self.kind {
-            FileKind::Segment => Footer::read(source, self.id)?.verify_extents(source),
-            FileKind::Keys => KeyIndex::open(self.id, &source.read_all(self)?).map(drop),
-            FileKind::DeadRows => dead_rows::decode(self.id, &source.read_all(self)?).map(drop),
-            FileKind::Graph => graph_file::ENVELOPE.verify(self.id, &source.read_all(self)?),
-        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use tailrace_model::{FileId, graph::Graph};
 
-use crate::{Directory, FileKind, FileName, Result, sealed::Envelope};
+use crate::{Directory, FileKind, FileName, Result, envelope::Envelope};
 
 pub const ENVELOPE: Envelope = Envelope { what: "a graph's file", magic: b"TRGR", version: 1 };
 

@@ -5,13 +5,12 @@ use std::mem;
 use tailrace_model::{
     RowId, TableSchema,
     key::{Key, KeyLayout, after_prefix},
-    row::{self, Cell},
+    row::Cell,
 };
 
 use crate::{
-    Directory, FileKind, IndexFile, KeyIndex, Result, Segment,
+    Directory, FileKind, IndexFile, KeyIndex, Result,
     failpoint::{self, Step},
-    segment,
 };
 
 /// A manifest holds this much of each index file's lowest and highest key.
@@ -52,19 +51,4 @@ impl IndexFileBuilder {
             end: after_prefix(&bound(entries.last())).to_vec(),
         })
     }
-}
-
-/// A new index file for a segment that is already written.
-pub fn build_index_file(
-    directory: &Directory,
-    schema: &TableSchema,
-    segment: &Segment,
-    layout: &KeyLayout,
-) -> Result<IndexFile> {
-    let mut builder = IndexFileBuilder::new(layout.clone());
-    segment::for_each_row(directory, schema, segment, |id, row| {
-        builder.push(schema, id, &row::decode(row)?);
-        Ok(())
-    })?;
-    builder.finish(directory)
 }

@@ -11,9 +11,9 @@ use tailrace_model::{
     key::{Key, KeyRange},
 };
 
-use crate::{Result, sealed::Envelope};
+use crate::{Result, envelope::Envelope};
 
-pub const ENVELOPE: Envelope = Envelope { what: "a key index", magic: b"TRKY", version: 1 };
+pub const ENVELOPE: Envelope = Envelope { what: "an index file", magic: b"TRKY", version: 1 };
 const END_BYTES: usize = 4;
 /// Follows the entries, so that any field can be read as a word.
 const PADDING: [u8; 8] = [0; 8];
@@ -293,7 +293,7 @@ mod tests {
             [&[("aa", 9), ("ab", 2), ("ab", 500)][..], &[("", 1), ("b", 2), ("ccc", 3)], &long, &[]];
         tailrace_testkit::fuzz::run(&samples.map(file), 100_000, |mut bytes, _| {
             bytes.truncate(bytes.len().saturating_sub(4));
-            bytes.extend(crate::sealed::checksum(ID, &bytes).to_le_bytes());
+            bytes.extend(crate::envelope::checksum(ID, &bytes).to_le_bytes());
             let Ok(index) = KeyIndex::open(ID, &bytes.into()) else { return false };
             let stored = (0..index.count.min(8)).map(|at| index.key(at));
             for key in stored.chain(["", "ab", "1234567890b!"].map(|key| Key::from(key.as_bytes()))) {

@@ -10,8 +10,8 @@ use std::{
 };
 
 use bytes::Bytes;
-use lru::LruCache;
 use parking_lot::Mutex;
+use tailrace_model::SizedLru;
 
 use crate::{
     FileName, FileSource,
@@ -41,18 +41,18 @@ pub(crate) struct Staging {
     folder: Folder,
     remote: Box<dyn Remote>,
     cache_bytes: u64,
-    held: Mutex<Held>,
+    local: Mutex<LocalFiles>,
 }
 
 /// The files in the folder, with their sizes.
-struct Held {
+#[derive(Default)]
+struct LocalFiles {
     waiting: HashMap<FileName, u64>,
     waiting_bytes: u64,
-    cached: LruCache<FileName, u64>,
-    cached_bytes: u64,
+    cached: SizedLru<FileName, ()>,
 }
 
-impl Held {
+impl LocalFiles {
     fn stop_waiting(&mut self, name: FileName) -> Option<u64> {
         self.waiting.remove(&name).inspect(|bytes| self.waiting_bytes -= bytes)
     }
@@ -64,13 +64,7 @@ impl Staging {
         for entry in fs::read_dir(&folder.0)? {
             fs::remove_file(entry?.path())?;
         }
-        let held = Held {
-            waiting: HashMap::new(),
-            waiting_bytes: 0,
-            cached: LruCache::unbounded(),
-            cached_bytes: 0,
-        };
-        Ok(Self { folder, remote, cache_bytes, held: Mutex::new(held) })
+        Ok(Self { folder, remote, cache_bytes, local: Mutex::default() })
     }
 
     pub(crate) fn remote(&self) -> &dyn Remote {
@@ -80,19 +74,19 @@ impl Staging {
     /// Takes in a file that has just been written.
     pub(crate) fn add(&self, name: FileName, bytes: u64) -> io::Result<()> {
         let bytes = bytes.max(MIN_FILE_BYTES);
-        let mut held = self.held.lock();
-        if bytes <= MAX_WAITING_FILE_BYTES && held.waiting_bytes + bytes <= MAX_WAITING_BYTES {
-            held.waiting.insert(name, bytes);
-            held.waiting_bytes += bytes;
+        let mut local = self.local.lock();
+        if bytes <= MAX_WAITING_FILE_BYTES && local.waiting_bytes + bytes <= MAX_WAITING_BYTES {
+            local.waiting.insert(name, bytes);
+            local.waiting_bytes += bytes;
             return Ok(());
         }
-        drop(held);
+        drop(local);
         self.remote.upload(vec![(name, files::map(&self.folder.open(name)?)?)])?;
-        self.cache(&mut self.held.lock(), name, bytes)
+        self.cache(&mut self.local.lock(), name, bytes)
     }
 
     pub(crate) fn upload_waiting(&self) -> io::Result<()> {
-        let waiting: Vec<_> = self.held.lock().waiting.keys().copied().collect();
+        let waiting: Vec<_> = self.local.lock().waiting.keys().copied().collect();
         for names in waiting.chunks(FILES_PER_UPLOAD) {
             let mut files = Vec::new();
             for &name in names {
@@ -100,7 +94,7 @@ impl Staging {
                     Ok(file) => files.push((name, files::map(&file)?)),
                     // A file that is discarded stops waiting before it goes.
                     Err(error) if error.kind() == ErrorKind::NotFound => {
-                        if self.held.lock().stop_waiting(name).is_some() {
+                        if self.local.lock().stop_waiting(name).is_some() {
                             return Err(io::Error::other(format!("{name} was deleted before its upload")));
                         }
                     }
@@ -108,10 +102,10 @@ impl Staging {
                 }
             }
             self.remote.upload(files)?;
-            let mut held = self.held.lock();
+            let mut local = self.local.lock();
             for &name in names {
-                if let Some(bytes) = held.stop_waiting(name) {
-                    self.cache(&mut held, name, bytes)?;
+                if let Some(bytes) = local.stop_waiting(name) {
+                    self.cache(&mut local, name, bytes)?;
                 }
             }
         }
@@ -130,27 +124,25 @@ impl Staging {
             file.write_all(&self.remote.read(name, offset, FETCH_BYTES.min(size - offset))?)?;
         }
         let file = file.persist(self.folder.path_of(name))?;
-        self.cache(&mut self.held.lock(), name, size.max(MIN_FILE_BYTES))?;
+        self.cache(&mut self.local.lock(), name, size.max(MIN_FILE_BYTES))?;
         Ok(file)
     }
 
     pub(crate) fn touch(&self, name: FileName) {
-        self.held.lock().cached.promote(&name);
+        self.local.lock().cached.touch(&name);
     }
 
     pub(crate) fn forget(&self, name: FileName) {
-        let mut held = self.held.lock();
-        held.stop_waiting(name);
-        held.cached_bytes -= held.cached.pop(&name).unwrap_or(0);
+        let mut local = self.local.lock();
+        local.stop_waiting(name);
+        local.cached.remove(&name);
     }
 
-    fn cache(&self, held: &mut Held, name: FileName, bytes: u64) -> io::Result<()> {
-        held.cached_bytes += bytes;
-        held.cached_bytes -= held.cached.put(name, bytes).unwrap_or(0);
-        while held.cached_bytes > self.cache_bytes
-            && let Some((oldest, bytes)) = held.cached.pop_lru()
+    fn cache(&self, local: &mut LocalFiles, name: FileName, bytes: u64) -> io::Result<()> {
+        local.cached.insert(name, (), bytes);
+        while local.cached.bytes() > self.cache_bytes
+            && let Some(oldest) = local.cached.pop_lru()
         {
-            held.cached_bytes -= bytes;
             self.folder.remove(oldest)?;
         }
         Ok(())

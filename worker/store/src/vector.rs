@@ -9,7 +9,7 @@ use arrow_buffer::{NullBuffer, ScalarBuffer};
 use arrow_schema::DataType;
 use tailrace_model::{Column, Decimal, Encoding, row::Cell};
 
-use crate::{Result, StoreError, compact, segment::ColumnBuilder};
+use crate::{Result, StoreError, column_builder::ColumnBuilder, narrow};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Value<'a> {
@@ -130,7 +130,7 @@ impl Vector {
     pub fn of_cells<'a>(column: &Column, cells: impl IntoIterator<Item = Cell<'a>>) -> Result<Self> {
         let mut builder = ColumnBuilder::new(column.encoding);
         cells.into_iter().try_for_each(|cell| builder.push(cell))?;
-        let (array, scale) = compact::smallest_form(builder.finish(), column.is_binary_numeric())?;
+        let (array, scale) = narrow::smallest_form(builder.finish(), column.is_binary_numeric())?;
         Self::new(&array, scale)
     }
 

@@ -17,8 +17,8 @@ use pgrx::pg_sys::{self, Datum};
 pub(crate) use refusal::refuse;
 pub(crate) use scalar::stored_label;
 use tailrace_model::{Column, Encoding, RowId};
-use tailrace_shared::Row;
-use tailrace_store::{Result, Value};
+use tailrace_shared::{Result, Row};
+use tailrace_store::Value;
 
 use crate::{
     nodes,

@@ -158,7 +158,7 @@ impl Session {
     pub(super) fn walk<T>(
         &self,
         direction: Direction,
-        walk: impl FnOnce(Walker<'_>) -> tailrace_store::Result<T>,
+        walk: impl FnOnce(Walker<'_>) -> tailrace_shared::Result<T>,
     ) -> T {
         walk(Walker { view: &self.view, direction, admits: &|node| self.admits(node) }).or_raise()
     }

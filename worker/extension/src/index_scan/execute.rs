@@ -10,8 +10,7 @@ use pgrx::{
     pg_sys::{self, NodeTag},
 };
 use tailrace_model::key::KeyLayout;
-use tailrace_shared::{IndexScan, Order};
-use tailrace_store::StoreError;
+use tailrace_shared::{IndexScan, Order, SharedError};
 
 use super::{ranges, spec::Spec};
 use crate::{
@@ -147,7 +146,7 @@ impl Open {
         let index = schema.indexes.iter().find(|index| index.id == spec.index.to_u32());
         let layout = index.and_then(|index| KeyLayout::of_index(schema, index).ok());
         let layout = layout.filter(|layout| spec.bounds.iter().all(|bound| bound.part < layout.parts.len()));
-        let layout = layout.ok_or(StoreError::IndexGone).or_raise();
+        let layout = layout.ok_or(SharedError::IndexGone).or_raise();
         Self {
             scan: IndexScan::new(opened.table.clone(), layout.id),
             layout,

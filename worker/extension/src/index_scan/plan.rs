@@ -7,8 +7,8 @@ use pgrx::{
     pg_sys::{self, NodeTag, ScanDirection},
 };
 use tailrace_model::key::KeyLayout;
-use tailrace_shared::Order;
-use tailrace_store::{Manifest, StoreError};
+use tailrace_shared::{Order, SharedError};
+use tailrace_store::Manifest;
 
 use super::{
     conditions::{Condition, Index},
@@ -203,7 +203,7 @@ unsafe extern "C-unwind" fn plan(
         let table = table::for_planning((**(*root).simple_rte_array.add((*rel).relid as usize)).relid);
         let mut ready = table.iter().flat_map(|table| indexes(root, rel, &table.manifest));
         let index =
-            ready.find(|index| (*index.info).indexoid == spec.index).ok_or(StoreError::IndexGone).or_raise();
+            ready.find(|index| (*index.info).indexoid == spec.index).ok_or(SharedError::IndexGone).or_raise();
         let conditions = index.conditions(restrictions);
         if spec.order == Order::Forward && is_unique(&index, &conditions) {
             spec.order = Order::Unique;

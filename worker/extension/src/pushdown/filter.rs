@@ -8,8 +8,8 @@ use std::{
 
 use pgrx::pg_sys;
 use tailrace_compute::{CHUNK_ROWS, Inputs, Parameter, Predicate, Stop};
-use tailrace_shared::{Row, RowBatch, ScanFilter, Statistics};
-use tailrace_store::{Result, Vector};
+use tailrace_shared::{Result, Row, RowBatch, ScanFilter, Statistics};
+use tailrace_store::Vector;
 
 use super::{
     counts::{Count, Counts},

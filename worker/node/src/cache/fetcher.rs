@@ -10,8 +10,7 @@ use std::{
 use anyhow::Result;
 use parking_lot::Mutex;
 use tailrace_model::{ReplicaId, Settings, Version};
-use tailrace_shared::{CacheKind, Cached, REQUEST_BYTES, Request};
-use tailrace_store::Refusal;
+use tailrace_shared::{CacheKind, Cached, REQUEST_BYTES, Refusal, Request};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{UnixListener, UnixStream},

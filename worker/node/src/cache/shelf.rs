@@ -41,7 +41,7 @@ impl Shelf {
     /// The item is not on the shelf yet.
     pub(super) fn admit(&mut self, item: Cached, bytes: u64, usage: &Usage, beat: u32) {
         self.admissions += 1;
-        let entry = Entry { bytes, admitted: (beat, self.admissions), cooled: usage.mark(item).beats() };
+        let entry = Entry { bytes, admitted: (beat, self.admissions), cooled: usage.slot(item).beats() };
         self.entries.insert(item, entry);
         self.bytes += bytes;
         self.show(usage.of(self.kind));
@@ -66,11 +66,11 @@ impl Shelf {
         let halvings = beat.wrapping_sub(self.halved_at) / BEATS_PER_HALVING;
         self.halved_at = self.halved_at.wrapping_add(halvings * BEATS_PER_HALVING);
         let mut ranked = Vec::from_iter(self.entries.iter_mut().map(|(&item, entry)| {
-            let mark = usage.mark(item);
-            let (beats, (admitted, order)) = (mark.beats(), entry.admitted);
+            let slot = usage.slot(item);
+            let (beats, (admitted, order)) = (slot.beats(), entry.admitted);
             let heat = beats.wrapping_sub(entry.cooled);
             entry.cooled = beats.wrapping_sub(heat.checked_shr(halvings).unwrap_or(0));
-            let idle = beat.wrapping_sub(admitted).min(beat.saturating_sub(mark.last_beat()));
+            let idle = beat.wrapping_sub(admitted).min(beat.saturating_sub(slot.last_beat()));
             (heat, (Reverse(idle), order), item)
         }));
         ranked.sort_unstable_by_key(|&(heat, ..)| Reverse(heat));
@@ -123,7 +123,7 @@ mod tests {
         for number in 0..70 {
             assert_eq!(shelf.make_room(1, usage, 100 + number), []);
             shelf.admit(item(number), 1, usage, 100 + number);
-            usage.mark(item(number)).note_use(100 + number);
+            usage.slot(item(number)).note_use(100 + number);
         }
         test(&mut shelf, usage);
     }
@@ -136,7 +136,7 @@ mod tests {
     fn evicts_the_least_recently_used_from_30_percent_free_to_50() {
         with_70_of_100(|shelf, usage| {
             // Seven of these ten are the hottest tenth, and the others are merely recent.
-            (0..10).for_each(|number| usage.mark(item(number)).note_use(200));
+            (0..10).for_each(|number| usage.slot(item(number)).note_use(200));
             assert_eq!(shelf.make_room(1, usage, 200), Vec::from_iter((10..31).map(item)));
             assert_eq!(usage.of(CacheKind::Extents).size.load(Relaxed), 49);
             assert_eq!(usage.of(CacheKind::Extents).evictions.load(Relaxed), 21);
@@ -147,13 +147,13 @@ mod tests {
     fn the_hottest_tenth_outlasts_a_scan_until_it_cools() {
         with_70_of_100(|shelf, usage| {
             for beat in 170..178 {
-                (0..7).for_each(|number| usage.mark(item(number)).note_use(beat));
+                (0..7).for_each(|number| usage.slot(item(number)).note_use(beat));
             }
             let scan = |shelf: &mut Shelf, numbers: std::ops::Range<u32>| {
                 for number in numbers {
                     shelf.make_room(1, usage, number);
                     shelf.admit(item(number), 1, usage, number);
-                    usage.mark(item(number)).note_use(number);
+                    usage.slot(item(number)).note_use(number);
                 }
                 (0..7).filter(|&number| shelf.contains(item(number))).count()
             };
@@ -165,7 +165,7 @@ mod tests {
     #[test]
     fn the_capacity_wins_over_heat() {
         with_70_of_100(|shelf, usage| {
-            (0..7).for_each(|number| usage.mark(item(number)).note_use(200));
+            (0..7).for_each(|number| usage.slot(item(number)).note_use(200));
             assert_eq!(shelf.make_room(97, usage, 200).len(), 67);
             assert!((4..7).all(|number| shelf.contains(item(number))));
         });

@@ -7,10 +7,8 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tailrace_bucket::Bucket;
 use tailrace_model::{FileId, ObjectStore, Problem, ReplicaId, TableId, Version};
-use tailrace_shared::{Cached, GraphListName, ManifestName, read_sealed};
-use tailrace_store::{
-    FileKind, FileName, FileSource, Manifest, Refusal, StoreError, graph_list, segment::Footer,
-};
+use tailrace_shared::{Cached, GraphListName, ManifestName, Refusal, read_verified};
+use tailrace_store::{FileKind, FileName, FileSource, Manifest, StoreError, graph_list, segment::Footer};
 use tonic::Code;
 
 use crate::{ingest::Ingest, lease::Lease};
@@ -38,7 +36,7 @@ impl RemoteFiles {
 
     /// `checkpoint` names the item.
     pub(super) fn build(&self, item: Cached, checkpoint: Version) -> Result<Bytes, Refusal> {
-        let sealed = |name| (name, read_sealed(self.files(), name));
+        let sealed = |name| (name, read_verified(self.files(), name));
         let (name, built) = match item {
             Cached::Manifest(table, _) | Cached::Schema(table, _) => {
                 return self.part_of_manifest(item, table, checkpoint);

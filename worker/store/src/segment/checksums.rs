@@ -11,7 +11,7 @@ use std::{
 
 use tailrace_model::FileId;
 
-use crate::sealed;
+use crate::envelope;
 
 pub(super) const CHUNKS_KEY: &str = "tailrace.chunks";
 pub(super) const CHECKSUM_BYTES: u64 = 4;
@@ -58,7 +58,7 @@ impl Checksummed {
         let chunks = Vec::from_iter(cuts.iter().chain([&self.unsummed_from]).map(|&offset| {
             let chunk = &self.unsummed[start..(offset - from) as usize];
             start += chunk.len();
-            ChunkEnd { offset, checksum: sealed::checksum(self.id, chunk) }
+            ChunkEnd { offset, checksum: envelope::checksum(self.id, chunk) }
         }));
         self.unsummed = Vec::new();
         chunks

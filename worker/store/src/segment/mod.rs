@@ -2,15 +2,13 @@
 
 mod bounds;
 mod checksums;
-mod columns;
 mod read;
 #[cfg(test)]
 mod tests;
 mod write;
 
 pub use bounds::Bounds;
-pub(crate) use columns::ColumnBuilder;
-pub use read::{Footer, for_each_row, for_each_value};
+pub use read::{Footer, build_index_file, for_each_row, for_each_value};
 pub use write::{FULL, MAX_ROW_BYTES, MAX_ROWS, SegmentWriter};
 
 /// The key in a file's Parquet metadata that names its format version.

@@ -14,14 +14,15 @@ use parquet::{
         reader::{ChunkReader, Length},
     },
 };
-use tailrace_model::{Column, FileId, RowId, TableSchema};
+use tailrace_model::{Column, FileId, RowId, TableSchema, key::KeyLayout, row};
 
 use super::{
     FORMAT, FORMAT_KEY, bounds,
     checksums::{self, CHECKSUM_BYTES, CHUNKS_KEY, ChunkEnd},
 };
 use crate::{
-    Extent, FileKind, FileName, FileSource, Result, Segment, StoreError, Value, Vector, extent, sealed,
+    Directory, Extent, FileKind, FileName, FileSource, IndexFile, Result, Segment, StoreError, Value, Vector,
+    envelope, extent, index_file::IndexFileBuilder,
 };
 
 const WHAT: &str = "a segment";
@@ -139,7 +140,7 @@ impl Footer {
         for ChunkEnd { offset, checksum } in chunks {
             let chunk = data.get(from..offset.wrapping_sub(start) as usize);
             from += chunk
-                .filter(|chunk| sealed::checksum(self.name.id, chunk) == *checksum)
+                .filter(|chunk| envelope::checksum(self.name.id, chunk) == *checksum)
                 .ok_or(DAMAGED)?
                 .len();
         }
@@ -168,7 +169,7 @@ fn checked_metadata(source: &(impl FileSource + ?Sized), name: FileName) -> Resu
         Some(start) => tail.slice(start..),
         None => last(wanted)?,
     };
-    if footer.try_get_u32_le() != Ok(sealed::checksum(name.id, &footer)) {
+    if footer.try_get_u32_le() != Ok(envelope::checksum(name.id, &footer)) {
         return Err(DAMAGED);
     }
     Ok(footer.slice(..length as usize))
@@ -216,6 +217,21 @@ pub fn for_each_value<E: From<StoreError>>(
         }
     }
     Ok(())
+}
+
+/// A new index file for a segment that is already written.
+pub fn build_index_file(
+    directory: &Directory,
+    schema: &TableSchema,
+    segment: &Segment,
+    layout: &KeyLayout,
+) -> Result<IndexFile> {
+    let mut builder = IndexFileBuilder::new(layout.clone());
+    for_each_row(directory, schema, segment, |id, row| {
+        builder.push(schema, id, &row::decode(row)?);
+        Ok(())
+    })?;
+    builder.finish(directory)
 }
 
 /// The part of a file that holds the chunks to be decoded.

@@ -91,7 +91,7 @@ fn fuzz_no_bytes_crash_the_reader_of_a_segment() {
         let length =
             file.last_chunk::<8>().map_or(0, |end| u32::from_le_bytes([end[0], end[1], end[2], end[3]]));
         if let Some(start) = file.len().checked_sub(length as usize + 12) {
-            let checksum = crate::sealed::checksum(segment.file, &file[start + 4..]);
+            let checksum = crate::envelope::checksum(segment.file, &file[start + 4..]);
             file[start..][..4].copy_from_slice(&checksum.to_le_bytes());
         }
         let file = InMemory(file.into());

@@ -20,10 +20,11 @@ use tailrace_model::{
 use super::{
     FORMAT, FORMAT_KEY,
     checksums::{self, CHECKSUM_BYTES, CHUNKS_KEY, Checksummed, ChunkEnd},
-    columns::ColumnBuilder,
 };
 use crate::{
-    Directory, FileKind, IndexFile, Result, Segment, extent,
+    Directory, FileKind, IndexFile, Result, Segment,
+    column_builder::ColumnBuilder,
+    extent,
     failpoint::{self, Step},
     index_file::IndexFileBuilder,
 };
@@ -68,19 +69,18 @@ impl SegmentWriter {
     pub fn new(directory: Directory, schema: Arc<TableSchema>) -> Self {
         let columns = schema.columns.iter().map(|column| ColumnBuilder::new(column.encoding)).collect();
         let index_files = KeyLayout::all(&schema).into_iter().map(IndexFileBuilder::new).collect();
-        let (ids, extent_bytes, rows, last_row, key_memory, written) = Default::default();
         Self {
             directory,
             schema,
-            ids,
+            ids: Vec::new(),
             columns,
-            extent_bytes,
+            extent_bytes: 0,
             index_files,
-            rows,
-            last_row,
-            key_memory,
+            rows: 0,
+            last_row: RowId(0),
+            key_memory: 0,
             open: None,
-            written,
+            written: Vec::new(),
         }
     }
 

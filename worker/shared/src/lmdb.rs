@@ -2,23 +2,19 @@
 //!
 //! | Key | Value |
 //! |---|---|
-//! | `v` number | a [`NodeSnapshot`] |
+//! | `v` number | a [`crate::NodeSnapshot`] |
 //! | `t` table, number | the name of the table's manifest from that version on; empty once it is gone |
 //! | `r` lane, row id | version, then the pending row |
 //! | `k` lane, layout, the start of the key, row id | version, then the rest of the key |
 //! | `x` lane, row id | the version that deleted it |
 
-use std::num::NonZeroU64;
-
 use bytes::Buf;
 use heed::{Database, Env, EnvFlags, EnvOpenOptions, types::Bytes};
 use smallvec::SmallVec;
-use tailrace_model::{Lsn, MAX_BACKENDS, RowId, StorageId, TableId, Version, key::LayoutId};
-use tailrace_store::{Result, StoreError};
+use tailrace_model::{MAX_BACKENDS, RowId, StorageId, TableId, Version, key::LayoutId};
 
-use crate::{GraphListName, Paths};
+use crate::{Paths, Result, error::DAMAGED};
 
-pub(super) const DAMAGED: StoreError = StoreError::Damaged("shared memory");
 /// Address space only. What is in use is bounded by the publisher.
 const MAP_BYTES: usize = 16 << 30;
 
@@ -26,17 +22,17 @@ const MAP_BYTES: usize = 16 << 30;
 pub(super) const KEY_HEAD_BYTES: usize = 256;
 
 #[derive(Clone)]
-pub(super) struct Keyed {
+pub(super) struct Lmdb {
     pub(super) env: Env,
     pub(super) entries: Database<Bytes, Bytes>,
 }
 
-impl Keyed {
+impl Lmdb {
     /// On a full disk, a write to a hole in a map kills the process. So the lock file, which LMDB writes
     /// through a map, has no holes, and the data is not written through one.
     pub(super) fn create(paths: &Paths) -> Result<Self> {
         const READER_SLOT_BYTES: usize = 64;
-        std::fs::write(paths.keyed().join("lock.mdb"), vec![0; (MAX_BACKENDS + 64) * READER_SLOT_BYTES])?;
+        std::fs::write(paths.lmdb().join("lock.mdb"), vec![0; (MAX_BACKENDS + 64) * READER_SLOT_BYTES])?;
         // Nothing here outlives the agent, so nothing is synced.
         Self::open(paths, EnvFlags::NO_SYNC)
     }
@@ -44,50 +40,15 @@ impl Keyed {
     pub(super) fn open(paths: &Paths, flags: EnvFlags) -> Result<Self> {
         let mut options = EnvOpenOptions::new();
         options.map_size(MAP_BYTES).max_readers(MAX_BACKENDS as u32);
-        // SAFETY: only LMDB writes these files, and no flag turns its locking off.
-        let env = unsafe { options.flags(flags).open(paths.keyed()) }?;
+        // SAFETY: callers pass `NO_SYNC` or `READ_ONLY`. Neither turns locking off, and no data has to survive a crash.
+        unsafe { options.flags(flags) };
+        // SAFETY: only LMDB writes these files, under its own locks.
+        let env = unsafe { options.open(paths.lmdb()) }?;
         // An exited backend's slot stays taken until someone frees it.
         let txn = env.read_txn().or_else(|_| env.clear_stale_readers().and_then(|_| env.read_txn()))?;
         let entries = env.open_database(&txn, None)?.ok_or(DAMAGED)?;
         txn.commit()?;
         Ok(Self { env, entries })
-    }
-}
-
-/// One state that a node has published.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct NodeSnapshot {
-    /// Rises with each state, on this node alone.
-    pub number: u64,
-    /// Counts subscriptions. A restarted ingest may give out again the ids that it had not made durable, so
-    /// each subscription's pending changes are kept apart.
-    pub subscription: u32,
-    /// Commits up to here are in segments, and the rest, up to `version`, are pending.
-    pub checkpoint: Version,
-    pub version: Version,
-    pub lsn: Lsn,
-    /// `None` if the checkpoint has no graphs.
-    pub graphs: Option<GraphListName>,
-}
-
-impl NodeSnapshot {
-    pub(super) fn encode(&self) -> Vec<u8> {
-        let graphs = self.graphs.map_or(0, |name| name.0.get());
-        [self.subscription.into(), self.checkpoint.0, self.version.0, self.lsn.0, graphs]
-            .map(u64::to_be_bytes)
-            .concat()
-    }
-
-    pub(super) fn decode(number: u64, mut value: &[u8]) -> Result<Self> {
-        let mut word = || value.try_get_u64().map_err(|_| DAMAGED);
-        Ok(Self {
-            number,
-            subscription: word()? as u32,
-            checkpoint: Version(word()?),
-            version: Version(word()?),
-            lsn: Lsn(word()?),
-            graphs: NonZeroU64::new(word()?).map(GraphListName),
-        })
     }
 }
 
@@ -116,12 +77,12 @@ pub(super) fn parse_manifest_key(key: &[u8]) -> Option<(TableId, u64)> {
 
 /// The pending changes of one table's storage in one subscription.
 #[derive(Clone, Copy)]
-pub(super) struct Lane {
+pub(super) struct PendingPrefix {
     pub(super) subscription: u32,
     pub(super) storage: StorageId,
 }
 
-impl Lane {
+impl PendingPrefix {
     fn entry(self, kind: &[u8], layout: &[u8], key: &[u8], row: &[u8]) -> EntryKey {
         join(&[kind, &self.subscription.to_be_bytes(), &self.storage.0.to_be_bytes(), layout, key, row])
     }
@@ -130,12 +91,12 @@ impl Lane {
         self.entry(b"r", &[], &[], &row.0.to_be_bytes())
     }
 
-    pub(super) fn keyed(self, layout: LayoutId, key: &[u8], row: RowId) -> EntryKey {
+    pub(super) fn key(self, layout: LayoutId, key: &[u8], row: RowId) -> EntryKey {
         self.entry(b"k", &layout.0.to_be_bytes(), split_key(key).0, &row.0.to_be_bytes())
     }
 
     /// Comes before the entries of all keys that begin as this one does.
-    pub(super) fn before_keyed(self, layout: LayoutId, key: &[u8]) -> EntryKey {
+    pub(super) fn before_key(self, layout: LayoutId, key: &[u8]) -> EntryKey {
         self.entry(b"k", &layout.0.to_be_bytes(), split_key(key).0, &[])
     }
 
@@ -150,8 +111,8 @@ pub(super) fn split_key(key: &[u8]) -> (&[u8], &[u8]) {
 
 /// The start of our key, in the LMDB key of a `k` entry.
 pub(super) fn key_head(entry: &[u8]) -> Result<&[u8]> {
-    const LANE_AND_LAYOUT_BYTES: usize = 1 + 4 + 8 + 8;
-    entry.get(LANE_AND_LAYOUT_BYTES..entry.len().saturating_sub(8)).ok_or(DAMAGED)
+    const PREFIX_AND_LAYOUT_BYTES: usize = 1 + 4 + 8 + 8;
+    entry.get(PREFIX_AND_LAYOUT_BYTES..entry.len().saturating_sub(8)).ok_or(DAMAGED)
 }
 
 /// Splits an entry of a lane into its row id, its version and the rest of its value.
