@@ -22,6 +22,7 @@ use tracing::{info, warn};
 
 use crate::{
     cache::Fetcher,
+    failure::Failure,
     ingest::{Ingest, Outage, ReplicaLineage, next_batch, parse_settings},
     lease::Lease,
     metrics::Metrics,
@@ -66,7 +67,7 @@ struct Shown {
 
 enum Interruption {
     Lost(Status),
-    Fatal(anyhow::Error),
+    Fatal(Failure),
 }
 
 impl From<Status> for Interruption {
@@ -75,18 +76,26 @@ impl From<Status> for Interruption {
     }
 }
 
+impl From<anyhow::Error> for Interruption {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Fatal(error.into())
+    }
+}
+
 impl From<SharedError> for Interruption {
     fn from(error: SharedError) -> Self {
-        Self::Fatal(anyhow::Error::from(error).context("cannot write to shared memory"))
+        Self::Fatal(anyhow::Error::from(error).context("cannot write to shared memory").into())
     }
 }
 
 impl Follower<'_> {
-    pub(crate) async fn run(mut self) -> anyhow::Error {
+    pub(crate) async fn run(mut self) -> Failure {
         let mut shown = Shown::default();
         loop {
             let recovered = match self.follow(&mut shown).await {
-                Err(Interruption::Lost(status)) => self.ingest.back_off(&status, &mut shown.outage).await,
+                Err(Interruption::Lost(status)) => {
+                    self.ingest.back_off(&status, &mut shown.outage).await.map_err(Failure::from)
+                }
                 Err(Interruption::Fatal(error)) => Err(error),
             };
             if let Err(error) = recovered {
@@ -104,7 +113,7 @@ impl Follower<'_> {
             let other_replica = |greeting: &Greeting| greeting.replica_id != self.origin.replica_id;
             if batch.lineage != self.origin.lineage || batch.greeting.as_ref().is_some_and(other_replica) {
                 let cause = anyhow!("ingest's versions no longer follow from those that this node holds");
-                return Err(Interruption::Fatal(cause));
+                return Err(Interruption::Fatal(cause.into()));
             }
             self.readiness.hear(&batch);
             if let Some(greeting) = batch.greeting {
@@ -141,7 +150,7 @@ impl Follower<'_> {
         let is_done = self.publisher.collect(Instant::now(), self.settings.max_snapshot_age.0)?;
         let oldest = self.publisher.oldest_checkpoint();
         self.lease.release_before(oldest);
-        self.fetcher.cache.release_before(oldest).map_err(Interruption::Fatal)?;
+        self.fetcher.cache.release_before(oldest)?;
         Ok(is_done)
     }
 
@@ -201,7 +210,7 @@ impl Follower<'_> {
             || subscription.progress.has_gap()
             || events.iter().any(leaves_gap);
         let steps = subscription.prefetcher.pass(events, needs_checkpoint).await;
-        let steps = steps.map_err(|error| Interruption::Fatal(error.into()))?;
+        let steps = steps.map_err(anyhow::Error::from)?;
         let control = self.publisher.control().clone();
         let mut batch = self.publisher.batch()?;
         steps.into_iter().try_for_each(|step| subscription.store(step, &mut batch))?;
@@ -279,7 +288,7 @@ impl Follower<'_> {
         applied.map_err(Interruption::Fatal)?;
         control.changing_catalog().store(false, SeqCst);
         published?;
-        self.mirror.vacuum_if_due().await.map_err(Interruption::Fatal)
+        Ok(self.mirror.vacuum_if_due().await?)
     }
 }
 

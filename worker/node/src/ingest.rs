@@ -11,7 +11,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, bail};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tailrace_model::{Delta, Objects, Problem, SequenceValue, Settings, TableId, Version};
@@ -182,13 +181,13 @@ impl Ingest {
     }
 
     /// Waits before another try, unless no other try can help.
-    pub(crate) async fn back_off(&self, status: &Status, outage: &mut Outage) -> Result<()> {
+    pub(crate) async fn back_off(&self, status: &Status, outage: &mut Outage) -> Result<(), Problem> {
         // A token that has worked may be in the midst of a rotation.
         if status.code() == Code::Unauthenticated && !self.was_admitted.load(Relaxed) {
             let cause = format!("ingest at {} refused the token", self.address);
-            bail!(Problem::new(
+            return Err(Problem::new(
                 cause,
-                "Give TAILRACE_TOKEN or TAILRACE_TOKEN_FILE the token that ingest uses."
+                "Give TAILRACE_TOKEN or TAILRACE_TOKEN_FILE the token that ingest uses.",
             ));
         }
         // A rotation ends the stream that was opened with the old token, and the node has the new one by then.
@@ -204,7 +203,7 @@ impl Ingest {
     }
 
     /// A catalog from which to set up PostgreSQL. Waits until there is one.
-    pub(crate) async fn first_catalog(&self) -> Result<FirstCatalog> {
+    pub(crate) async fn first_catalog(&self) -> Result<FirstCatalog, Problem> {
         info!("waiting for the catalog from ingest at {}", self.address);
         let mut outage = Outage::default();
         loop {

@@ -3,7 +3,9 @@
 //! A node holds nothing that ingest cannot give it again, so it has one way to recover from anything: it ends
 //! its PostgreSQL, empties its folder and starts again. Only the position that it has shown outlasts that.
 
+mod backoff;
 mod cache;
+mod failure;
 mod follower;
 mod ingest;
 mod lag;
@@ -26,7 +28,6 @@ use std::{
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use tailrace_model::Problem;
 use tailrace_proto::Credentials;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -34,10 +35,10 @@ use tracing::warn;
 
 pub use crate::postgres::{Trial, trial};
 use crate::{
+    failure::{Failure, Recovery},
     ingest::Ingest,
     life::{Node, Past},
     metrics::Metrics,
-    mirror::OrderDiffers,
     postgres::{ClientTls, Home},
 };
 
@@ -62,7 +63,7 @@ pub struct Options {
 
 /// Puts a blank cluster beside the extension for this version of PostgreSQL, so that nodes need not run initdb.
 pub async fn prepare(major_version: u32) -> Result<()> {
-    postgres::prepare(major_version).await
+    postgres::prepare(major_version).await.map_err(Failure::into_error)
 }
 
 /// Runs until `shutdown` and its clients' last transactions, or until it finds a mistake in how it was set up.
@@ -75,26 +76,32 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let metrics = Arc::new(Metrics::register(&registry)?);
     let mut node = Node { home, ingest, listen, client_tls, ready, metrics };
 
-    let (mut past, mut pause) = (Past::default(), FIRST_PAUSE);
+    let new_pauses = || backoff::doubling(FIRST_PAUSE, LONGEST_PAUSE);
+    // The shortest pause is only for a node that has served.
+    let mut pauses = new_pauses();
+    pauses.next();
+    let mut past = Past::default();
     let mut ended = node.live(&mut past, &shutdown).await;
-    while let Err(error) = ended {
-        if !past.postgres_has_run && error.is::<Problem>() {
-            return Err(error);
-        }
-        if error.is::<OrderDiffers>() {
-            // PostgreSQL can only be told so at its start.
-            warn!("{error}");
-            past.refuses_order = true;
-        } else {
-            pause =
-                if std::mem::take(&mut past.has_served) { FIRST_PAUSE } else { LONGEST_PAUSE.min(pause * 2) };
-            warn!("the node starts again in {pause:?}: {error:#}");
-            node.metrics.restarts.inc();
-            let wait = async {
-                tokio::join!(lease::report_failure(&node.ingest, format!("{error:#}")), sleep(pause))
-            };
-            if shutdown.run_until_cancelled(wait).await.is_none() {
-                break;
+    while let Err(failure) = ended {
+        match failure.recovery(past.postgres_has_run) {
+            Recovery::Exit => return Err(failure.into_error()),
+            Recovery::RefuseOrder => {
+                warn!("{failure}");
+                past.refuses_order = true;
+            }
+            Recovery::Backoff => {
+                if std::mem::take(&mut past.has_served) {
+                    pauses = new_pauses();
+                }
+                let pause = pauses.next().unwrap_or(LONGEST_PAUSE);
+                warn!("the node starts again in {pause:?}: {failure}");
+                node.metrics.restarts.inc();
+                let wait = async {
+                    tokio::join!(lease::report_failure(&node.ingest, failure.to_string()), sleep(pause))
+                };
+                if shutdown.run_until_cancelled(wait).await.is_none() {
+                    break;
+                }
             }
         }
         ended = async {

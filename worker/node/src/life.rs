@@ -17,6 +17,7 @@ use tracing::warn;
 
 use crate::{
     cache::{Cache, Fetcher},
+    failure::Failure,
     follower::Follower,
     ingest::{FirstCatalog, Ingest, ReplicaLineage, parse_settings},
     lease::Lease,
@@ -52,7 +53,7 @@ pub(crate) struct Past {
 
 impl Node {
     /// Runs until `shutdown` or a failure. The home is empty.
-    pub(crate) async fn live(&self, past: &mut Past, shutdown: &CancellationToken) -> Result<()> {
+    pub(crate) async fn live(&self, past: &mut Past, shutdown: &CancellationToken) -> Result<(), Failure> {
         let Self { home, listen, ready, metrics, .. } = self;
         let Some(first) = shutdown.run_until_cancelled(self.ingest.first_catalog()).await else {
             return Ok(());
@@ -143,24 +144,24 @@ impl Node {
 async fn serve(
     server: &mut Server,
     steward: &Steward,
-    work: impl Future<Output = anyhow::Error>,
+    work: impl Future<Output = Failure>,
     shutdown: &CancellationToken,
-) -> Result<()> {
+) -> Result<(), Failure> {
     let mut work = pin!(work);
     tokio::select! {
         biased;
         () = shutdown.cancelled() => {}
-        error = server.exited() => return Err(error),
+        error = server.exited() => return Err(error.into()),
         error = &mut work => return Err(error),
     }
     server.refuse_new_clients();
     let drained = tokio::select! {
         biased;
-        drained = steward.drain() => drained,
+        drained = steward.drain() => drained.map_err(Failure::from),
         error = work => Err(error),
     };
     if let Err(error) = drained {
-        warn!("the node stops without waiting for its clients: {error:#}");
+        warn!("the node stops without waiting for its clients: {error}");
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use tailrace_model::{ReplicaId, Settings, Version};
+use tailrace_model::{Problem, ReplicaId, Settings, Version};
 use tailrace_shared::{CacheKind, Cached, REQUEST_BYTES, Refusal, Request};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -20,7 +20,7 @@ use tokio::{
 use tracing::warn;
 
 use super::{Cache, source::RemoteFiles};
-use crate::{ingest::Ingest, lease::Lease};
+use crate::{failure::Failure, ingest::Ingest, lease::Lease};
 
 const STALENESS_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_PREFETCHED: u64 = 64;
@@ -47,7 +47,12 @@ struct Means {
 }
 
 impl Means {
-    fn new(ingest: &Ingest, lease: &Arc<Lease>, replica: &ReplicaId, settings: &Settings) -> Result<Self> {
+    fn new(
+        ingest: &Ingest,
+        lease: &Arc<Lease>,
+        replica: &ReplicaId,
+        settings: &Settings,
+    ) -> Result<Self, Problem> {
         let source = RemoteFiles::open(
             ingest.clone(),
             lease.clone(),
@@ -65,7 +70,7 @@ impl Fetcher {
         lease: Arc<Lease>,
         replica: ReplicaId,
         settings: &Settings,
-    ) -> Result<Self> {
+    ) -> Result<Self, Failure> {
         cache.resize(settings)?;
         let means = Mutex::new(Means::new(&ingest, &lease, &replica, settings)?);
         Ok(Self { cache, ingest, lease, replica, means, running: Mutex::default() })

@@ -42,8 +42,14 @@ pub(crate) struct Cache {
 
 impl Cache {
     pub(crate) fn new(paths: Paths, home: Arc<Home>, control: Arc<Control>) -> Self {
-        let (shelves, replaced, drafts) = Default::default();
-        Self { paths, home, control, shelves, replaced, drafts }
+        Self {
+            paths,
+            home,
+            control,
+            shelves: Mutex::default(),
+            replaced: Mutex::default(),
+            drafts: AtomicU64::new(0),
+        }
     }
 
     fn resize(&self, settings: &Settings) -> Result<()> {

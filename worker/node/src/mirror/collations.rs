@@ -1,13 +1,10 @@
 //! Refuses the collations under which this machine sorts otherwise than the primary.
 
-use std::fmt;
-
 use anyhow::{Result, bail};
-use tailrace_model::{
-    Problem,
-    mirror::{DEFAULT_COLLATION, Database, sort_order_query},
-};
+use tailrace_model::mirror::{DEFAULT_COLLATION, Database, sort_order_query};
 use tokio_postgres::{Client, Transaction};
+
+use crate::failure::{Failure, sorts_otherwise};
 
 /// It then fails wherever it is used, and is listed, as a collation whose locale is not installed.
 const DISABLE: &str = "
@@ -16,30 +13,13 @@ const DISABLE: &str = "
         collctype = coalesce(collcollate, collname) || $2::text
     WHERE oid = $1 AND strpos(concat(collcollate), $2) = 0";
 
-/// The default collation, of this locale, is among them. The node has to start again, and refuse that order.
-#[derive(Debug)]
-pub(crate) struct OrderDiffers(String);
-
-impl fmt::Display for OrderDiffers {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            out,
-            "this machine sorts the locale {} otherwise than the primary, so the node refuses queries that order text. \
-             To serve those too, run it on a system with the primary's version of the C library or of ICU.",
-            self.0
-        )
-    }
-}
-
-impl std::error::Error for OrderDiffers {}
-
-pub(super) async fn check_default(client: &Client, database: &Database) -> Result<()> {
+pub(super) async fn check_default(client: &Client, database: &Database) -> Result<(), Failure> {
     let here = client.query_typed_one(&sort_order_query(r#"pg_catalog."default""#), &[]).await?;
     if database.sort_orders.get(&DEFAULT_COLLATION) != Some(&here.try_get(0)?) {
-        match database.sorting_library() {
-            Some(_) => bail!(OrderDiffers(database.locale_name().to_owned())),
-            None => bail!(sorts_otherwise(database, "the order differs")),
-        }
+        return Err(match database.sorting_library() {
+            Some(_) => Failure::OrderDiffers { locale: database.locale_name().to_owned() },
+            None => sorts_otherwise(database, "the order differs").into(),
+        });
     }
     Ok(())
 }
@@ -61,15 +41,4 @@ pub(super) async fn check_others(transaction: &mut Transaction<'_>, database: &D
         }
     }
     Ok(())
-}
-
-pub(crate) fn sorts_otherwise(database: &Database, why: &str) -> Problem {
-    Problem::new(
-        format!(
-            "This machine cannot sort text as the primary does, in the locale {}: {why}",
-            database.locale_name()
-        ),
-        "Install the primary's locale here, which on Debian and Ubuntu is in the package locales-all. If it is \
-         installed, run the node on a system with the primary's version of the C library or of ICU.",
-    )
 }

@@ -8,6 +8,10 @@ use tokio::time::sleep;
 use tokio_postgres::{Client, Transaction, error::SqlState, types::Type};
 
 use super::changes::{Changes, Row};
+use crate::backoff;
+
+const FIRST_LOCK_TIMEOUT: Duration = Duration::from_millis(250);
+const LONGEST_LOCK_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// Which changes in a catalog a running query could notice.
 struct Rule {
@@ -137,19 +141,18 @@ impl Locker {
 /// New queries queue behind a waiting lock. Giving up lets them through, and waiting longer each time lets
 /// a stream of slow ones drain.
 async fn keep_trying(transaction: &mut Transaction<'_>, relations: &[u32]) -> Result<()> {
-    let mut patience_ms = 250;
-    loop {
+    for limit in backoff::doubling(FIRST_LOCK_TIMEOUT, LONGEST_LOCK_TIMEOUT) {
         let attempt = transaction.transaction().await?;
-        attempt.batch_execute(&format!("SET LOCAL lock_timeout = {patience_ms}")).await?;
+        attempt.batch_execute(&format!("SET LOCAL lock_timeout = {}", limit.as_millis())).await?;
         let lock = "SELECT tailrace.mirror_lock(relation) FROM unnest($1::oid[]) relation";
         match attempt.query_typed(lock, &[(&relations, Type::OID_ARRAY)]).await {
             Ok(_) => return Ok(attempt.commit().await?),
             Err(error) if error.code().is_some_and(gave_way) => attempt.rollback().await?,
             Err(error) => return Err(error.into()),
         }
-        patience_ms = (patience_ms * 2).min(8000);
         sleep(Duration::from_millis(10)).await;
     }
+    unreachable!("the delays have no end")
 }
 
 /// A lock timeout that fires just as the lock is granted is reported as a cancellation.

@@ -17,7 +17,7 @@ mod tests;
 
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use tailrace_model::{
     Delta, Objects,
     mirror::{Database, Layout},
@@ -25,9 +25,11 @@ use tailrace_model::{
 use tailrace_store::failpoint::{self, Step};
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
-pub(crate) use self::collations::{OrderDiffers, sorts_otherwise};
 use self::{changes::Changes, locks::Locker};
-use crate::postgres::{AccessRules, Baseline, PrimarySettings, Server};
+use crate::{
+    failure::Failure,
+    postgres::{AccessRules, Baseline, PrimarySettings, Server},
+};
 
 /// How long queries may keep a schema change waiting: a standby's default.
 const GRACE: Duration = Duration::from_secs(30);
@@ -53,7 +55,7 @@ pub(crate) struct Mirror {
 }
 
 impl Mirror {
-    pub(crate) async fn connect(server: &Server) -> Result<Self> {
+    pub(crate) async fn connect(server: &Server) -> Result<Self, Failure> {
         let (client, second) = tokio::try_join!(server.connect(), server.connect())?;
         if !server.refuses_order() {
             collations::check_default(&client, server.database()).await?;
@@ -84,7 +86,7 @@ impl Mirror {
         mut delta: Delta<String, Vec<u8>>,
         complete: bool,
         before_commit: impl FnOnce() + Send,
-    ) -> Result<()> {
+    ) -> Result<(), Failure> {
         changes::reduce(&mut delta, &self.applied, complete);
         if let Some((key, value)) = delta.get_key_value("database") {
             self.follow_database(Database::of(&[(key.clone(), value.clone().unwrap_or_default())].into())?)
@@ -122,12 +124,14 @@ impl Mirror {
         Ok(())
     }
 
-    async fn follow_database(&mut self, database: Database) -> Result<()> {
+    async fn follow_database(&mut self, database: Database) -> Result<(), Failure> {
         let Database { name, settings, sort_orders, login_rules, .. } = database.clone();
-        ensure!(
-            database == Database { name, settings, sort_orders, login_rules, ..self.database.clone() },
-            "the primary's database has been replaced by another, so this node has to start again"
-        );
+        if database != (Database { name, settings, sort_orders, login_rules, ..self.database.clone() }) {
+            let cause = anyhow!(
+                "the primary's database has been replaced by another, so this node has to start again"
+            );
+            return Err(cause.into());
+        }
         if !self.refuses_order && database.sort_orders != self.database.sort_orders {
             collations::check_default(&self.client, &database).await?;
         }

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use parking_lot::Mutex;
 use tailrace_model::{
     Problem,
@@ -11,6 +11,7 @@ use tailrace_model::{
 };
 
 use super::{Home, home::write_for_server};
+use crate::failure::Failure;
 
 /// What is written counts from the next start or reload.
 #[derive(Clone)]
@@ -30,14 +31,14 @@ impl AccessRules {
         Self { path: Self::path(home), has_tls, written: Arc::default() }
     }
 
-    pub(super) fn require_tls(&self, requires_tls: bool) -> Result<()> {
-        ensure!(
-            self.has_tls || !requires_tls,
-            Problem::new(
+    pub(super) fn require_tls(&self, requires_tls: bool) -> Result<(), Failure> {
+        if requires_tls && !self.has_tls {
+            return Err(Problem::new(
                 "requireTls is set, and this node has no certificate for its clients",
-                "Give it --client-tls-dir, a folder with tls.crt and tls.key, or turn requireTls off."
+                "Give it --client-tls-dir, a folder with tls.crt and tls.key, or turn requireTls off.",
             )
-        );
+            .into());
+        }
         let mut written = self.written.lock();
         self.write(requires_tls, &written.1)?;
         written.0 = requires_tls;

@@ -16,6 +16,8 @@ use nix::unistd::{Uid, User};
 use sha2::{Digest, Sha256};
 use tailrace_model::Problem;
 
+use crate::failure::Failure;
+
 /// A node's disposable folder. The agent owns it and the files directly in it, and the server's user owns
 /// the folders inside.
 #[derive(Clone)]
@@ -60,15 +62,16 @@ impl Home {
             Path::new("/var/tmp").join(format!("tailrace-{}", hex::encode(&digest[..8])))
         };
         Self::empty(Arc::new(Claim { root, user, is_outside_data_dir: !is_usable, _lock: lock }), 1)
+            .map_err(Failure::into_error)
     }
 
     /// Wipes the folder for another start. The shared folder gets a new name, so that a fetch that is still
     /// running cannot write to it.
-    pub(crate) fn emptied(&self) -> Result<Self> {
+    pub(crate) fn emptied(&self) -> Result<Self, Failure> {
         Self::empty(self.claim.clone(), self.start + 1)
     }
 
-    fn empty(claim: Arc<Claim>, start: u64) -> Result<Self> {
+    fn empty(claim: Arc<Claim>, start: u64) -> Result<Self, Failure> {
         recreate(&claim.root).map_err(|error| unwritable(&claim.root, error))?;
         let home = Self { shared: claim.root.join(format!("shared-{start}")), claim, start };
         home.create_for_server(&home.shared)?;
@@ -76,15 +79,15 @@ impl Home {
         Ok(home)
     }
 
-    pub(super) fn empty_data_dir(&self) -> Result<()> {
+    pub(super) fn empty_data_dir(&self) -> Result<(), Failure> {
         let folder = self.data_dir();
         fs::remove_dir_all(&folder).map_err(|error| unwritable(&folder, error))?;
         self.create_for_server(&folder)
     }
 
-    fn create_for_server(&self, folder: &Path) -> Result<()> {
+    fn create_for_server(&self, folder: &Path) -> Result<(), Failure> {
         DirBuilder::new().mode(0o700).create(folder).map_err(|error| unwritable(folder, error))?;
-        self.give_to_server(folder)
+        Ok(self.give_to_server(folder)?)
     }
 
     /// An empty folder that only the agent and the server can enter.

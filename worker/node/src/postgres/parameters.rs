@@ -5,11 +5,12 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
 use tailrace_model::{Postgresql, Problem};
 
 use super::{Home, config::line, home::write_for_server, programs::Programs};
+use crate::failure::Failure;
 
 const DEFAULTS: &[(&str, &str)] = &[
     ("max_connections", "200"),
@@ -39,7 +40,7 @@ pub(super) fn path(home: &Home) -> PathBuf {
 }
 
 /// They count from the next start or reload. After an error, the earlier ones stay.
-pub(super) async fn write(programs: &Programs, home: &Home, chosen: &Postgresql) -> Result<()> {
+pub(super) async fn write(programs: &Programs, home: &Home, chosen: &Postgresql) -> Result<(), Failure> {
     chosen.validate()?;
     let mut all = BTreeMap::from_iter(DEFAULTS.iter().map(|&(name, value)| (name.to_owned(), value)));
     all.extend(chosen.parameters.iter().map(|(name, value)| (name.to_ascii_lowercase(), value.as_str())));
@@ -47,11 +48,11 @@ pub(super) async fn write(programs: &Programs, home: &Home, chosen: &Postgresql)
     if !chosen.parameters.is_empty() {
         try_out(programs, home, &lines).await?;
     }
-    write_for_server(&path(home), lines.as_bytes())
+    Ok(write_for_server(&path(home), lines.as_bytes())?)
 }
 
 /// With `-C`, `postgres` reads its configuration, prints one value and ends. It leaves a running server alone.
-async fn try_out(programs: &Programs, home: &Home, lines: &str) -> Result<()> {
+async fn try_out(programs: &Programs, home: &Home, lines: &str) -> Result<(), Failure> {
     let trial = home.file("trial.conf");
     write_for_server(&trial, lines.as_bytes())?;
     let mut postgres = programs.command("postgres", home, Signal::SIGKILL);
@@ -61,7 +62,7 @@ async fn try_out(programs: &Programs, home: &Home, lines: &str) -> Result<()> {
         .arg(format!("--config-file={}", trial.display()));
     let done = postgres.kill_on_drop(true).output().await.context("cannot run postgres")?;
     if !done.status.success() {
-        bail!(refusal(&String::from_utf8_lossy(&done.stderr)));
+        return Err(refusal(&String::from_utf8_lossy(&done.stderr)).into());
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use std::{
     process::Stdio,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use nix::{
     sys::{prctl, signal::Signal},
     unistd::{Pid, getppid},
@@ -15,6 +15,7 @@ use tailrace_model::Problem;
 use tokio::process::Command;
 
 use super::{Home, home::write_for_server};
+use crate::failure::Failure;
 
 /// The only variables that children inherit. Others may hold secrets, or settings meant for the primary.
 const INHERITED: [&str; 3] = ["PATH", "LD_LIBRARY_PATH", "LOCPATH"];
@@ -28,7 +29,7 @@ pub(super) struct Programs {
 }
 
 impl Programs {
-    pub async fn find(major: u32) -> Result<Self> {
+    pub async fn find(major: u32) -> Result<Self, Failure> {
         Ok(Self { major, bin: find_bin(major).await?, library: find_library(major)? })
     }
 
@@ -55,13 +56,13 @@ impl Programs {
             command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
         }
         let agent = Pid::this();
-        // SAFETY: the closure makes only system calls. It runs after the change of user, which would undo it.
-        unsafe {
-            command.pre_exec(move || {
-                prctl::set_pdeathsig(on_orphaning)?;
-                if getppid() == agent { Ok(()) } else { Err(io::ErrorKind::Interrupted.into()) }
-            });
-        }
+        // It runs after the change of user, which would clear the signal.
+        let end_with_agent = move || {
+            prctl::set_pdeathsig(on_orphaning)?;
+            if getppid() == agent { Ok(()) } else { Err(io::ErrorKind::Interrupted.into()) }
+        };
+        // SAFETY: the closure makes two system calls, and neither allocates nor locks, so it may run after a fork.
+        unsafe { command.pre_exec(end_with_agent) };
         command
     }
 }
@@ -73,17 +74,18 @@ fn bare_command(program: &Path) -> Command {
     command
 }
 
-async fn find_bin(major: u32) -> Result<PathBuf> {
+async fn find_bin(major: u32) -> Result<PathBuf, Failure> {
     let cause = format!("The primary runs PostgreSQL {major}, and a node needs the same major version");
     if let Some(chosen) = env::var_os("PG_BIN").filter(|folder| !folder.is_empty()) {
         let chosen = std::path::absolute(chosen)?;
         if major_version_in(&chosen).await != Some(major) {
-            bail!(Problem::new(
+            return Err(Problem::new(
                 format!("{cause}, which is not what PG_BIN={} has.", chosen.display()),
                 format!(
                     "Unset PG_BIN, or set it to the folder with PostgreSQL {major}'s postgres and initdb."
-                )
-            ));
+                ),
+            )
+            .into());
         }
         return Ok(chosen);
     }
@@ -94,13 +96,13 @@ async fn find_bin(major: u32) -> Result<PathBuf> {
             return Ok(folder);
         }
     }
-    bail!(Problem::new(
+    Err(Problem::new(
         format!("{cause}, which is not installed here."),
         format!(
             "Install postgresql-{major}, if need be from PostgreSQL's own apt repository, or set PG_BIN to the folder \
              with its programs."
         )
-    ))
+    ).into())
 }
 
 /// From a line such as `postgres (PostgreSQL) 15.4 (Debian 15.4-1)`.
@@ -110,7 +112,7 @@ async fn major_version_in(folder: &Path) -> Option<u32> {
     version.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
 }
 
-fn find_library(major: u32) -> Result<PathBuf> {
+fn find_library(major: u32) -> Result<PathBuf, Failure> {
     let program = env::current_exe().context("cannot tell where this program is")?;
     let installed = program.with_file_name(format!("../lib/tailrace/pg{major}/tailrace.so"));
     let just_built = program.with_file_name("libtailrace_extension.so");

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use nix::{
     libc,
     sys::signal::{Signal, kill},
@@ -30,7 +30,7 @@ use super::{
     programs::Programs,
     secrets, setup,
 };
-use crate::mirror::sorts_otherwise;
+use crate::failure::{Failure, sorts_otherwise};
 
 const START_LIMIT: Duration = Duration::from_secs(120);
 const FAST_STOP_LIMIT: Duration = Duration::from_secs(3);
@@ -62,7 +62,7 @@ impl Server {
         settings: &Settings,
         tls: Option<&Mutex<ClientTls>>,
         refuses_order: bool,
-    ) -> Result<Self> {
+    ) -> Result<Self, Failure> {
         let database = Database::of(objects)?;
         let programs = Programs::find(database.major_version).await?;
         let access_rules = AccessRules::new(home, tls.is_some());
@@ -144,7 +144,7 @@ impl Server {
     }
 
     /// A session of the agent.
-    pub(crate) async fn connect(&self) -> Result<Client> {
+    pub(crate) async fn connect(&self) -> Result<Client, Failure> {
         let option = |(name, value): &(&str, &str)| format!("-c {name}={} ", value.replace(' ', r"\ "));
         let settings = TEXT_SETTINGS.iter().chain(config::agent_settings(self.database.major_version));
         let (client, connection) = Config::new()
@@ -219,38 +219,39 @@ fn free_interlock(data_dir: &File) {
     let creator = lines.lines().next().and_then(|line| line.parse::<libc::pid_t>().ok());
     let segment = lines.lines().nth(6).and_then(|line| line.split_whitespace().nth(1)?.parse().ok());
     let Some((creator, segment)) = creator.zip(segment) else { return };
-    // SAFETY: all zeros is a valid `shmid_ds`, and it outlives the calls.
-    unsafe {
-        let mut state: libc::shmid_ds = mem::zeroed();
-        if libc::shmctl(segment, libc::IPC_STAT, &mut state) == 0 && state.shm_cpid == creator {
-            libc::shmctl(segment, libc::IPC_RMID, &mut state);
-        }
+    // SAFETY: `shmid_ds` holds only integers, so all zeros is a valid value.
+    let mut state: libc::shmid_ds = unsafe { mem::zeroed() };
+    // SAFETY: `state` is valid for writing.
+    let exists = unsafe { libc::shmctl(segment, libc::IPC_STAT, &mut state) } == 0;
+    if exists && state.shm_cpid == creator {
+        // SAFETY: `IPC_RMID` ignores the buffer, which is valid anyway.
+        unsafe { libc::shmctl(segment, libc::IPC_RMID, &mut state) };
     }
 }
 
 /// The server of a killed agent takes a moment to let go of its port.
-async fn wait_until_free(listen: SocketAddr) -> Result<()> {
+async fn wait_until_free(listen: SocketAddr) -> Result<(), Failure> {
     let refusal = |why: &dyn std::fmt::Display| {
         let fix = "Stop what is using that address, or choose another with --listen.";
         Problem::new(format!("Cannot listen for SQL clients on {listen}: {why}."), fix)
     };
     if listen.port() == 0 {
-        bail!(refusal(&"PostgreSQL cannot choose its own port"));
+        return Err(refusal(&"PostgreSQL cannot choose its own port").into());
     }
     bind_when_free(listen, Duration::from_secs(2)).await.map_err(|error| refusal(&error))?;
     Ok(())
 }
 
 /// The first session is the first to use the database's locale.
-fn explain_login(error: tokio_postgres::Error, database: &Database) -> anyhow::Error {
+fn explain_login(error: tokio_postgres::Error, database: &Database) -> Failure {
     let said = error.as_db_error().map(|refusal| refusal.detail().unwrap_or(refusal.message()));
     let Some(said) = said.filter(|said| said.contains("locale") || said.contains("ICU")) else {
-        return anyhow!(error).context("the agent cannot connect to its PostgreSQL");
+        return anyhow!(error).context("the agent cannot connect to its PostgreSQL").into();
     };
-    anyhow!(sorts_otherwise(database, said))
+    sorts_otherwise(database, said).into()
 }
 
-fn explain_start(error: anyhow::Error, settings: &Settings) -> anyhow::Error {
+fn explain_start(error: anyhow::Error, settings: &Settings) -> Failure {
     let said = error.to_string();
     let fix = if said.contains("invalid value for parameter") {
         "Install the locale or time zone that the primary's setting names. Debian has them in locales-all and tzdata."
@@ -260,9 +261,9 @@ fn explain_start(error: anyhow::Error, settings: &Settings) -> anyhow::Error {
         "Put a certificate and a key that OpenSSL accepts in the folder of --client-tls-dir."
     } else if !settings.postgresql.parameters.is_empty() && !said.contains("No space left on device") {
         // Each value has passed, but together, or on this machine, they may ask too much.
-        return anyhow!(parameters::refusal(&said));
+        return parameters::refusal(&said).into();
     } else {
-        return error;
+        return error.into();
     };
-    anyhow!(Problem::new(format!("Cannot start: {}", said.replace('\n', " ")), fix))
+    Problem::new(format!("Cannot start: {}", said.replace('\n', " ")), fix).into()
 }

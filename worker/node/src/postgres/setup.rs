@@ -13,6 +13,7 @@ use tokio::{io::AsyncWriteExt, process::Command};
 use tracing::info;
 
 use super::{Home, baseline, programs::Programs, ready_made, secrets};
+use crate::failure::Failure;
 
 const OWN_OBJECTS: [&str; 6] = [
     include_str!("../../../extension/sql/graph.sql"),
@@ -60,7 +61,7 @@ pub(super) async fn create_cluster(
     home: &Home,
     database: &Database,
     agent_password: &str,
-) -> Result<()> {
+) -> Result<(), Failure> {
     let file = programs.ready_made();
     let from_ready_made = async {
         ready_made::unpack(&file, home)?;
@@ -70,11 +71,11 @@ pub(super) async fn create_cluster(
     let Err(why) = from_ready_made.await else { return Ok(()) };
     info!("the node runs initdb, since it cannot use {}: {why:#}. `make install` renews it.", file.display());
     create_blank(programs, home).await?;
-    fit(programs, home, database, agent_password).await
+    Ok(fit(programs, home, database, agent_password).await?)
 }
 
 /// Writes the ready-made cluster, unless the one that is there will do.
-pub(crate) async fn prepare(major_version: u32) -> Result<()> {
+pub(crate) async fn prepare(major_version: u32) -> Result<(), Failure> {
     let folder = tempfile::Builder::new().prefix("tailrace-").tempdir().context("cannot make a folder")?;
     let (home, programs) = (Home::prepare(folder.path())?, Programs::find(major_version).await?);
     let file = programs.ready_made();
@@ -91,7 +92,7 @@ pub(crate) async fn prepare(major_version: u32) -> Result<()> {
     Ok(())
 }
 
-async fn create_blank(programs: &Programs, home: &Home) -> Result<()> {
+async fn create_blank(programs: &Programs, home: &Home) -> Result<(), Failure> {
     let data = home.data_dir();
     home.empty_data_dir()?;
     // Not a signal that initdb can catch: it would clean up a folder that the next agent is filling.

@@ -14,6 +14,7 @@ use tokio_postgres::Client;
 use tracing::{info, warn};
 
 use super::{AccessRules, ClientTls, Home, Server, parameters, programs::Programs};
+use crate::failure::Failure;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
@@ -35,7 +36,7 @@ pub(crate) struct Steward {
 }
 
 impl Steward {
-    pub(crate) async fn connect(server: &Server, home: Arc<Home>) -> Result<Self> {
+    pub(crate) async fn connect(server: &Server, home: Arc<Home>) -> Result<Self, Failure> {
         let (programs, access_rules) = (server.programs().clone(), server.access_rules());
         Ok(Self { session: server.connect().await?, home, programs, access_rules })
     }
@@ -73,19 +74,24 @@ impl Steward {
             sleep(LOOK_INTERVAL).await;
             is_due |= tls.lock().look_again();
             if is_due {
-                let written = tls.lock().write(&self.home);
+                let written = tls.lock().write(&self.home).map_err(Failure::from);
                 is_due = !self.reload("certificate for clients", written, &mut complaint).await;
             }
         }
     }
 
     /// False if it failed. `last_complaint` keeps a failure that repeats from being logged again.
-    async fn reload(&self, what: &str, written: Result<()>, last_complaint: &mut Option<String>) -> bool {
+    async fn reload(
+        &self,
+        what: &str,
+        written: Result<(), Failure>,
+        last_complaint: &mut Option<String>,
+    ) -> bool {
         let reloaded = async {
             written?;
-            anyhow::Ok(self.session.batch_execute("SELECT pg_reload_conf()").await?)
+            Ok::<_, Failure>(self.session.batch_execute("SELECT pg_reload_conf()").await?)
         };
-        let complaint = reloaded.await.err().map(|error| format!("{error:#}"));
+        let complaint = reloaded.await.err().map(|error| error.to_string());
         match &complaint {
             None => info!("PostgreSQL has been given the new {what}"),
             Some(cause) if complaint != *last_complaint => {

@@ -9,7 +9,7 @@ use tailrace_model::{
 };
 
 use super::{Home, programs::Programs, secrets, setup};
-use crate::mirror::sorts_otherwise;
+use crate::failure::{Failure, sorts_otherwise};
 
 /// How a node on this machine would fare.
 pub enum Trial {
@@ -23,13 +23,15 @@ pub enum Trial {
 
 /// Fails if it cannot tell, as without PostgreSQL's programs.
 pub async fn trial(database: &Database, functions: &[LibraryFunction]) -> Result<Trial> {
-    let programs = Programs::find(database.major_version).await?;
+    let programs = Programs::find(database.major_version).await.map_err(Failure::into_error)?;
     let folder = tempfile::Builder::new().prefix("tailrace-").tempdir().context("cannot make a folder")?;
     let home = Home::prepare(folder.path())?;
     // Scripts run in the database of this name.
     let database = Database { name: "template1".into(), ..database.clone() };
     programs.copy_library(&home)?;
-    setup::create_cluster(&programs, &home, &database, &secrets::new_password()).await?;
+    setup::create_cluster(&programs, &home, &database, &secrets::new_password())
+        .await
+        .map_err(Failure::into_error)?;
 
     let file = home.data_dir().join("findings");
     if let Err(error) = setup::run_alone(&programs, &home, &script(functions, &file.to_string_lossy())).await
