@@ -58,7 +58,7 @@ impl<'a> Catalog<'a> {
         Self::parse(self.columns, catalog, self.objects.get(&format!("{catalog}/{key}"))?)
     }
 
-    /// Those whose key begins so, and in which one column, if given, has this text.
+    /// Yields a catalog's rows whose key has this prefix, and in which one column, if given, has this text.
     fn rows(
         &self,
         catalog: &'static str,
@@ -78,7 +78,7 @@ impl<'a> Catalog<'a> {
             .filter(move |row| with.as_ref().is_none_or(|(name, text)| row.text(name) == text))
     }
 
-    /// By SQL's rules, or else as it is written.
+    /// Finds a relation by its name, parsed by SQL's rules or else taken as it is written.
     pub(crate) fn relation_named(&self, written: &str) -> Option<u32> {
         let verbatim = written.split_once('.').unwrap_or(("public", written));
         let names = parse_table_name(written).into_iter().chain([(verbatim.0.into(), verbatim.1.into())]);
@@ -113,7 +113,7 @@ impl<'a> Catalog<'a> {
         named.find(|row| row.text("attisdropped") != "true" && !row.text("attnum").starts_with('-'))
     }
 
-    /// With domains taken off.
+    /// Finds the type under all of a type's domains.
     pub(crate) fn base_type(&self, oid: u32) -> Option<Row<'a>> {
         let bases = std::iter::successors(self.get("pg_type", oid), |row| {
             self.get("pg_type", row.oid("typbasetype"))

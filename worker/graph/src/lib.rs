@@ -8,21 +8,18 @@
 
 pub mod build;
 mod catalog;
-mod draft;
-mod feed;
 pub mod gql;
+mod input;
 mod manifest;
 mod piece;
+mod piece_builder;
 mod resolve;
 pub mod sql;
 mod state;
 mod view;
 pub mod walk;
 
-pub use feed::{Set, key_of_cells, key_of_text};
+pub use input::{Manifests, Set, key_of_cells, key_of_text};
 pub use resolve::resolve;
 pub use state::State;
-pub use view::{Node, Opening, View};
-
-/// A table's manifest at the version in question.
-pub type Manifests<'a> = &'a dyn Fn(tailrace_model::TableId) -> Option<tailrace_store::Manifest>;
+pub use view::{Node, View, ViewBuilder};

@@ -17,19 +17,20 @@ pub(crate) struct ProjectionManifest {
     pub(crate) built_vertices: u32,
     pub(crate) built_rows: u64,
     /// The keys of the first vertices, in their order. The deltas have the rest.
-    pub(crate) dictionaries: Vec<Part>,
-    pub(crate) chunks: Vec<Option<Part>>,
-    /// Each with its level, the oldest first.
-    pub(crate) deltas: Vec<(usize, Part)>,
+    pub(crate) dictionaries: Vec<PieceInfo>,
+    pub(crate) chunks: Vec<Option<PieceInfo>>,
+    /// The deltas with their levels, the oldest first.
+    pub(crate) deltas: Vec<(usize, PieceInfo)>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Part {
+pub(crate) struct PieceInfo {
     pub(crate) file: FileId,
     pub(crate) entries: usize,
     pub(crate) bytes: u64,
     /// Whether an edge in it has a weight that is negative or NaN.
-    pub(crate) has_unfit: bool,
+    #[serde(rename = "has_unfit")]
+    pub(crate) has_invalid_weight: bool,
     /// For a chunk: the source that has a node for each of its vertices, and how many those are.
     pub(crate) all_nodes: Option<(usize, u32)>,
 }
@@ -39,12 +40,12 @@ impl ProjectionManifest {
         serde_json::from_slice(body).ok().filter(|it: &Self| it.chunk_bits < u32::BITS).ok_or(DAMAGED)
     }
 
-    /// Those that can have keys, in the order of their vertices.
-    pub(crate) fn keyed_parts(&self) -> impl Iterator<Item = &Part> {
+    /// Lists the pieces that can have keys, in the order of their vertices.
+    pub(crate) fn keyed_parts(&self) -> impl Iterator<Item = &PieceInfo> {
         self.dictionaries.iter().chain(self.deltas.iter().map(|(_, part)| part))
     }
 
-    pub(crate) fn parts(&self) -> impl Iterator<Item = &Part> {
+    pub(crate) fn parts(&self) -> impl Iterator<Item = &PieceInfo> {
         self.keyed_parts().chain(self.chunks.iter().flatten())
     }
 

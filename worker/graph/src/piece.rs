@@ -14,14 +14,14 @@ const LINK_BYTES: usize = 12;
 const ROW_BITS: u32 = 48;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Lane {
+pub(crate) enum EntryKind {
     /// The rows that have the vertex's key.
     Node,
     Out,
     In,
 }
 
-pub(crate) const LANES: [Lane; 3] = [Lane::Node, Lane::Out, Lane::In];
+pub(crate) const ENTRY_KINDS: [EntryKind; 3] = [EntryKind::Node, EntryKind::Out, EntryKind::In];
 
 /// The row that an entry came from, and the position of its table in the generation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,7 +45,7 @@ impl SourceRow {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Entry {
-    pub(crate) lane: Lane,
+    pub(crate) kind: EntryKind,
     pub(crate) vertex: u32,
     /// The edge's other end.
     pub(crate) other: u32,
@@ -55,8 +55,8 @@ pub(crate) struct Entry {
 
 impl Entry {
     /// Whether its weight would make a shortest path wrong.
-    pub(crate) fn is_unfit(&self) -> bool {
-        self.lane == Lane::Out && (self.weight < 0.0 || self.weight.is_nan())
+    pub(crate) fn has_invalid_weight(&self) -> bool {
+        self.kind == EntryKind::Out && (self.weight < 0.0 || self.weight.is_nan())
     }
 }
 
@@ -79,8 +79,8 @@ pub(crate) struct Piece {
     count: usize,
     /// The vertices that have entries. Empty if they are `count` from `first` on.
     listed: Bytes,
-    lanes: [Rows; 3],
-    unfit: Bytes,
+    kinds: [Rows; 3],
+    invalid_weights: Bytes,
 }
 
 #[inline]
@@ -89,7 +89,8 @@ fn number(section: &[u8], at: usize) -> u32 {
 }
 
 impl Piece {
-    /// `keys` are those of the vertices from `first_key` on. With `dense`, every vertex in it gets a row.
+    /// Encodes a piece's body. `keys` are those of the vertices from `first_key` on. With `dense`, every vertex in
+    /// that range gets a row.
     pub(crate) fn encode(
         first_key: u32,
         keys: &[&[u8]],
@@ -129,8 +130,8 @@ impl Piece {
             Some(range) => (entry.vertex - range.start) as usize,
             None => vertices.partition_point(|&vertex| vertex < entry.vertex),
         };
-        for lane in LANES {
-            let own = || entries.iter().filter(move |entry| entry.lane == lane);
+        for kind in ENTRY_KINDS {
+            let own = || entries.iter().filter(move |entry| entry.kind == kind);
             let mut starts = vec![0u32; vertices.len() + 1];
             own().for_each(|entry| starts[row_of(entry) + 1] += 1);
             (0..vertices.len()).for_each(|row| starts[row + 1] += starts[row]);
@@ -158,9 +159,10 @@ impl Piece {
             });
         }
         section(&|out| {
-            let unfit =
-                BTreeSet::from_iter(entries.iter().filter(|it| it.is_unfit()).map(|entry| entry.vertex));
-            unfit.into_iter().for_each(|vertex| out.put_u32_le(vertex));
+            let invalid_weights = BTreeSet::from_iter(
+                entries.iter().filter(|it| it.has_invalid_weight()).map(|entry| entry.vertex),
+            );
+            invalid_weights.into_iter().for_each(|vertex| out.put_u32_le(vertex));
         });
         body
     }
@@ -177,13 +179,23 @@ impl Piece {
         };
         let (key_ends, key_order, keys, listed) = (section()?, section()?, section()?, section()?);
         let mut rows = || Some(Rows { offsets: section()?, links: section()?, weights: section()? });
-        let lanes = [rows()?, rows()?, rows()?];
+        let kinds = [rows()?, rows()?, rows()?];
         let named = first_key..first_key.checked_add((key_ends.len() / 4).try_into().ok()?)?;
-        let count = (lanes[0].offsets.len() / 4).checked_sub(1)?;
-        Some(Self { named, key_ends, key_order, keys, first, count, listed, lanes, unfit: section()? })
+        let count = (kinds[0].offsets.len() / 4).checked_sub(1)?;
+        Some(Self {
+            named,
+            key_ends,
+            key_order,
+            keys,
+            first,
+            count,
+            listed,
+            kinds,
+            invalid_weights: section()?,
+        })
     }
 
-    /// The vertex is among those that it has `named`.
+    /// Returns the key of a vertex in `named`.
     #[inline]
     pub(crate) fn key(&self, vertex: u32) -> &[u8] {
         let (at, end) = ((vertex - self.named.start) as usize, |at| number(&self.key_ends, at) as usize);
@@ -216,12 +228,12 @@ impl Piece {
     }
 
     #[inline]
-    fn row(&self, lane: Lane, vertex: u32, row: Option<usize>) -> impl Iterator<Item = Entry> {
-        let Rows { offsets, links, weights } = &self.lanes[lane as usize];
+    fn row(&self, kind: EntryKind, vertex: u32, row: Option<usize>) -> impl Iterator<Item = Entry> {
+        let Rows { offsets, links, weights } = &self.kinds[kind as usize];
         let range = row.map_or(0..0, |row| number(offsets, row) as usize..number(offsets, row + 1) as usize);
         let links = links.as_chunks::<LINK_BYTES>().0.get(range.clone()).unwrap_or_default();
         links.iter().zip(range).map(move |(&[a, b, c, d, origin @ ..], at)| Entry {
-            lane,
+            kind,
             vertex,
             other: u32::from_le_bytes([a, b, c, d]),
             origin: SourceRow(u64::from_le_bytes(origin)),
@@ -230,16 +242,16 @@ impl Piece {
     }
 
     #[inline]
-    pub(crate) fn entries_of(&self, lane: Lane, vertex: u32) -> impl Iterator<Item = Entry> {
+    pub(crate) fn entries_of(&self, kind: EntryKind, vertex: u32) -> impl Iterator<Item = Entry> {
         let row =
             Some(self.row_from(vertex)).filter(|&row| row < self.count && self.vertex_of(row) == vertex);
-        self.row(lane, vertex, row)
+        self.row(kind, vertex, row)
     }
 
-    /// Bytes from both ends of a vertex's links. Reading them brings the links into the processor's cache.
+    /// Brings a vertex's links into the processor's cache, by reading a byte from both ends.
     #[inline]
-    pub(crate) fn touch(&self, lane: Lane, vertex: u32) -> u8 {
-        let (Rows { offsets, links, .. }, row) = (&self.lanes[lane as usize], self.row_from(vertex));
+    pub(crate) fn prefetch(&self, kind: EntryKind, vertex: u32) -> u8 {
+        let (Rows { offsets, links, .. }, row) = (&self.kinds[kind as usize], self.row_from(vertex));
         let byte = |row| links.get(number(offsets, row) as usize * LINK_BYTES).copied().unwrap_or(0);
         byte(row) ^ byte(row + 1)
     }
@@ -247,14 +259,14 @@ impl Piece {
     pub(crate) fn entries_in(&self, vertices: Range<u32>) -> impl Iterator<Item = Entry> {
         let rows = self.row_from(vertices.start)..self.row_from(vertices.end);
         rows.flat_map(move |row| {
-            LANES.into_iter().flat_map(move |lane| self.row(lane, self.vertex_of(row), Some(row)))
+            ENTRY_KINDS.into_iter().flat_map(move |kind| self.row(kind, self.vertex_of(row), Some(row)))
         })
     }
 
     /// The edges whose weight is negative or NaN.
-    pub(crate) fn unfit(&self) -> impl Iterator<Item = Entry> {
-        let vertices = self.unfit.as_chunks().0.iter().map(|&bytes| u32::from_le_bytes(bytes));
-        vertices.flat_map(|vertex| self.entries_of(Lane::Out, vertex)).filter(Entry::is_unfit)
+    pub(crate) fn invalid_weights(&self) -> impl Iterator<Item = Entry> {
+        let vertices = self.invalid_weights.as_chunks().0.iter().map(|&bytes| u32::from_le_bytes(bytes));
+        vertices.flat_map(|vertex| self.entries_of(EntryKind::Out, vertex)).filter(Entry::has_invalid_weight)
     }
 }
 
@@ -264,18 +276,18 @@ mod tests {
 
     #[test]
     fn keys_and_entries_come_back_and_a_short_file_is_refused() {
-        let entry = |lane, vertex, weight| Entry {
-            lane,
+        let entry = |kind, vertex, weight| Entry {
+            kind,
             vertex,
             other: 9,
             origin: SourceRow::new(3, RowId(vertex.into())),
             weight,
         };
         let given = [
-            entry(Lane::In, 21, 1.0),
-            entry(Lane::Out, 21, -2.5),
-            entry(Lane::Node, 17, 1.0),
-            entry(Lane::Out, 31, 1.0),
+            entry(EntryKind::In, 21, 1.0),
+            entry(EntryKind::Out, 21, -2.5),
+            entry(EntryKind::Node, 17, 1.0),
+            entry(EntryKind::Out, 31, 1.0),
         ];
         for dense in [None, Some(16..32)] {
             let body = Bytes::from(Piece::encode(5, &[b"m", b"", b"az"], &given, dense));
@@ -286,9 +298,9 @@ mod tests {
             );
             assert_eq!(Vec::from_iter(piece.entries_in(0..99)), [2, 1, 0, 3].map(|at| given[at]));
             assert_eq!(Vec::from_iter(piece.entries_in(18..31)), [given[1], given[0]]);
-            let found = (0..99).flat_map(|vertex| piece.entries_of(Lane::Out, vertex));
+            let found = (0..99).flat_map(|vertex| piece.entries_of(EntryKind::Out, vertex));
             assert_eq!(Vec::from_iter(found), [given[1], given[3]]);
-            assert_eq!(Vec::from_iter(piece.unfit()), [given[1]]);
+            assert_eq!(Vec::from_iter(piece.invalid_weights()), [given[1]]);
             assert!((0..body.len()).all(|length| Piece::open(body.slice(..length)).is_err()));
         }
     }

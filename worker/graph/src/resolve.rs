@@ -14,7 +14,8 @@ use crate::catalog::{Catalog, Constraint};
 /// An entry has 16 bits for its table, and calls need some numbers for what they read with SQL.
 const MAX_LEAVES: usize = 60_000;
 
-/// Or why it has none. `stored` gives the tables that the replica holds rows of, or will.
+/// Resolves a declaration to its shape, or says why it has none. `stored` gives the tables that the replica holds
+/// rows of, or will.
 pub fn resolve<'a>(
     graph: &GraphSettings,
     objects: &Objects,
@@ -71,7 +72,8 @@ impl Resolver<'_, '_> {
         })
     }
 
-    /// Takes the member out of the projection unless the column's stored bytes can stand for its values.
+    /// Resolves a column. It takes the member out of the projection unless the column's stored bytes can stand for
+    /// its values.
     fn column(&self, member: &mut Member, name: &str) -> Result<KeyColumn, String> {
         let missing = || format!("{} has no column {name}", member.sql_name);
         let row = self.catalog.column(member.table.0, name).ok_or_else(missing)?;

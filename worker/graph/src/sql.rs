@@ -12,7 +12,7 @@ pub(crate) fn identifier(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
 
-/// It has no type, so it takes that of the column that it is compared with.
+/// Quotes a literal. It has no type, so it takes that of the column that it is compared with.
 pub(crate) fn literal(text: &str) -> String {
     format!("E'{}'", text.replace('\\', r"\\").replace('\'', "''"))
 }
@@ -29,7 +29,7 @@ pub(crate) fn all_of(conditions: impl IntoIterator<Item = String>) -> String {
     Vec::from_iter(conditions.into_iter().chain(["true".into()])).join(" AND ")
 }
 
-/// An enum's operators do not take a domain over it.
+/// Names a column, cast to the key's type if that is an enum. An enum's operators do not take a domain over it.
 fn column_like(key: &KeyColumn, alias: &str, name: &str) -> String {
     let cast = if key.kind == KeyKind::Enum { format!("::{}", key.type_name) } else { String::new() };
     format!("{alias}.{}{cast}", identifier(name))
@@ -39,7 +39,7 @@ pub(crate) fn key_columns(nodes: &NodeSet, alias: &str) -> Vec<String> {
     nodes.key.iter().map(|key| column_like(key, alias, &key.name)).collect()
 }
 
-/// A row with a NULL in its key is no node.
+/// Returns the condition that a row is a node. One with a NULL in its key is not.
 pub(crate) fn is_node(nodes: &NodeSet, alias: &str) -> String {
     let nullable = key_columns(nodes, alias).into_iter().filter(|_| !nodes.is_primary_key);
     all_of(nullable.map(|column| format!("{column} IS DISTINCT FROM NULL")))
@@ -108,7 +108,7 @@ pub fn edges(shape: &Shape, set: &EdgeSet, is_weighted: bool) -> String {
     )
 }
 
-/// It reads nothing, and fails unless the caller may read what the projection has of this set.
+/// Returns a query that reads nothing, and fails unless the caller may read what the projection has of this set.
 pub fn access_check(shape: &Shape, set: Set, is_weighted: bool) -> String {
     let columns: Vec<_> = match set {
         Set::Nodes(at) => shape.nodes[at].key.iter().map(|column| identifier(&column.name)).collect(),
@@ -132,7 +132,8 @@ pub fn tenant_conditions(shape: &Shape, tenant: Option<&str>) -> Result<Vec<Opti
     Ok(shape.nodes.iter().map(condition).collect())
 }
 
-/// Likewise for a filter, which tests a column wherever that is among the `filterColumns`.
+/// For each set of nodes, the condition on `n` that it passes a filter. The filter tests a column wherever that is
+/// among the `filterColumns`.
 pub fn filter_conditions(shape: &Shape, filter: Option<&str>) -> Result<Vec<Option<String>>, String> {
     let tests: Map<_, _> =
         serde_json::from_str(filter.unwrap_or("{}")).or(Err("the filter is not a JSON object"))?;

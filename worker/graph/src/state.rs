@@ -2,18 +2,18 @@
 
 use tailrace_model::graph::Graph;
 
-use crate::{Manifests, Set, feed::Feed};
+use crate::{Manifests, Set, input::TableInput};
 
 /// A call reads at most this many rows from segments that the projection lacks.
-pub(crate) const MAX_ROWS_BEYOND: u64 = 1_000_000;
+pub(crate) const MAX_UNPROJECTED_ROWS: u64 = 1_000_000;
 
 #[derive(Debug, PartialEq)]
 pub enum State {
-    /// With the rows in segments that each call still has to read.
+    /// It can be walked. Each call still has to read this many rows from segments.
     Ready(u64),
     /// It will be ready by itself.
     Building,
-    /// With the table that cannot be read.
+    /// This table cannot be read.
     Waiting(String),
     Invalid(String),
 }
@@ -22,20 +22,20 @@ impl State {
     pub const NAMES: [&str; 4] = ["ready", "building", "waiting", "invalid"];
 
     pub fn of(graph: &Graph, manifests: Manifests<'_>) -> Self {
-        let feeds = match graph.shape.as_ref().map(|shape| Feed::all(shape, manifests)) {
-            Ok(Ok(feeds)) => feeds,
+        let inputs = match graph.shape.as_ref().map(|shape| TableInput::all(shape, manifests)) {
+            Ok(Ok(inputs)) => inputs,
             Ok(Err(table)) => return Self::Waiting(table),
             Err(why) => return Self::Invalid(why.clone()),
         };
-        Self::with_rows_beyond(
+        Self::with_unprojected_rows(
             graph,
-            feeds.iter().map(|feed| feed.rows_beyond(graph.generations.last())).sum(),
+            inputs.iter().map(|input| input.unprojected_rows(graph.generations.last())).sum(),
         )
     }
 
-    pub(crate) fn with_rows_beyond(graph: &Graph, rows: u64) -> Self {
+    pub(crate) fn with_unprojected_rows(graph: &Graph, rows: u64) -> Self {
         match rows {
-            ..=MAX_ROWS_BEYOND => Self::Ready(rows),
+            ..=MAX_UNPROJECTED_ROWS => Self::Ready(rows),
             _ => graph.failure.clone().map_or(Self::Building, Self::Invalid),
         }
     }

@@ -12,10 +12,10 @@ use tailrace_shared::{LiveRows, NodeSnapshot, Reader, Result, Row, Table};
 
 use crate::{
     Set, State,
-    draft::{Dictionary, Draft},
-    feed::{Feed, Item, KEY_HEAD_BYTES},
-    manifest::{Part, ProjectionManifest},
-    piece::{DAMAGED, Entry, Lane, Piece, SourceRow},
+    input::{KEY_HEAD_BYTES, NodeOrEdge, TableInput},
+    manifest::{PieceInfo, ProjectionManifest},
+    piece::{DAMAGED, Entry, EntryKind, Piece, SourceRow},
+    piece_builder::{Dictionary, PieceBuilder},
 };
 
 #[derive(Clone, Copy)]
@@ -30,30 +30,30 @@ struct Member {
     /// `None` if SQL gave its rows.
     rows: Option<LiveRows>,
     /// Entries of rows from this one on are known to be live.
-    trusted_from: RowId,
+    live_from: RowId,
 }
 
 pub struct View<'a> {
     reader: &'a Reader,
     snapshot: NodeSnapshot,
     chunk_bits: u32,
-    chunks: Vec<Option<(Part, OnceCell<Piece>)>>,
+    chunks: Vec<Option<(PieceInfo, OnceCell<Piece>)>>,
     deltas: Vec<Piece>,
     dictionary: Dictionary,
     /// By the source in an entry. The entries of one that is `None` do not count.
     members: Vec<Option<Member>>,
 }
 
-/// Takes the sets that a call needs. The others' entries are passed over.
-pub struct Opening<'a, 'b> {
+/// Builds a view from the sets that a call needs. The others' entries are ignored.
+pub struct ViewBuilder<'a, 'b> {
     view: View<'a>,
     graph: &'b Graph,
     shape: &'b Shape,
-    draft: Draft,
-    rows_beyond: u64,
+    builder: PieceBuilder,
+    unprojected_rows: u64,
 }
 
-impl<'a, 'b> Opening<'a, 'b> {
+impl<'a, 'b> ViewBuilder<'a, 'b> {
     pub fn new(
         reader: &'a Reader,
         snapshot: NodeSnapshot,
@@ -72,41 +72,41 @@ impl<'a, 'b> Opening<'a, 'b> {
             dictionary: Dictionary::default(),
             members: iter::repeat_with(|| None).take(generation.map_or(0, |it| it.sources.len())).collect(),
         };
-        let mut draft = Draft::default();
+        let mut builder = PieceBuilder::default();
         for part in manifest.keyed_parts() {
             let piece = view.piece(part.file)?;
-            draft.known.push(&piece);
+            builder.known.push(&piece);
             view.deltas.extend((part.entries > 0).then_some(piece));
         }
-        Ok(Self { view, graph, shape, draft, rows_beyond: 0 })
+        Ok(Self { view, graph, shape, builder, unprojected_rows: 0 })
     }
 
-    /// Takes one of the set's leaves, unless that shows that the graph is not ready.
+    /// Adds one of the set's leaf tables, unless that shows that the graph is not ready.
     pub fn add_table(&mut self, set: Set, table: &Table) -> Result<State> {
         let (reader, generation) = (self.view.reader, self.graph.generations.last());
-        let feed = Feed::of(self.shape, set, &table.manifest).ok_or(DAMAGED)?;
-        self.rows_beyond += feed.rows_beyond(generation);
-        let state = State::with_rows_beyond(self.graph, self.rows_beyond);
+        let input = TableInput::of(self.shape, set, &table.manifest).ok_or(DAMAGED)?;
+        self.unprojected_rows += input.unprojected_rows(generation);
+        let state = State::with_unprojected_rows(self.graph, self.unprojected_rows);
         if !matches!(state, State::Ready(_)) {
             return Ok(state);
         }
-        let (source, covered) = feed.covered_by(generation).unzip();
+        let (source, covered) = input.covered_by(generation).unzip();
         let source = source.unwrap_or_else(|| self.new_source());
         let (first, schema) = (covered.map_or(RowId(0), |it| it.next_row), &table.manifest.schema);
         let positions =
-            Vec::from_iter(feed.columns.iter().filter_map(|column| schema.position(column.number)));
-        let (rows, mut item) = (LiveRows::new(reader, table.clone())?, Item::default());
+            Vec::from_iter(input.columns.iter().filter_map(|column| schema.position(column.number)));
+        let (rows, mut item) = (LiveRows::new(reader, table.clone())?, NodeOrEdge::default());
         let before = rows.for_each_from(reader, first, |row| {
             let mut values = SmallVec::<[_; 8]>::new();
             row.for_each_value(reader, schema, &positions, |_, value| values.push(value))?;
-            if feed.read(&values, &mut item) {
-                self.draft.add(&item, SourceRow::new(source, row.id()));
+            if input.read(&values, &mut item) {
+                self.builder.add(&item, SourceRow::new(source, row.id()));
             }
             Ok(())
         })?;
         let has_dead = covered.is_some_and(|covered| covered.dead_rows > 0 || covered.live_rows != before);
-        let trusted_from = if has_dead { first } else { RowId(0) };
-        self.view.members[source] = Some(Member { set: position(set), rows: Some(rows), trusted_from });
+        let live_from = if has_dead { first } else { RowId(0) };
+        self.view.members[source] = Some(Member { set: position(set), rows: Some(rows), live_from });
         Ok(state)
     }
 
@@ -115,21 +115,23 @@ impl<'a, 'b> Opening<'a, 'b> {
         self.view.members.len() - 1
     }
 
-    /// For a set whose rows come from SQL. The result takes each one's keys and weight.
+    /// Adds a set whose rows come from SQL. The closure that it returns takes each row's keys and weight.
     pub fn add_rows(&mut self, set: Set) -> impl FnMut([Key; 2], f64) {
         let (source, is_edge) = (self.new_source(), matches!(set, Set::Edges(_)));
-        self.view.members[source] = Some(Member { set: position(set), rows: None, trusted_from: RowId(0) });
-        move |keys, weight| self.draft.add(&Item { keys, is_edge, weight }, SourceRow::new(source, RowId(0)))
+        self.view.members[source] = Some(Member { set: position(set), rows: None, live_from: RowId(0) });
+        move |keys, weight| {
+            self.builder.add(&NodeOrEdge { keys, is_edge, weight }, SourceRow::new(source, RowId(0)))
+        }
     }
 
     pub fn finish(self) -> Result<View<'a>> {
-        let Self { mut view, mut draft, .. } = self;
-        if !draft.entries.is_empty() {
-            let own = Piece::open(draft.finish().0.into())?;
-            draft.known.push(&own);
+        let Self { mut view, mut builder, .. } = self;
+        if !builder.entries.is_empty() {
+            let own = Piece::open(builder.finish().0.into())?;
+            builder.known.push(&own);
             view.deltas.push(own);
         }
-        Ok(View { dictionary: draft.known, ..view })
+        Ok(View { dictionary: builder.known, ..view })
     }
 }
 
@@ -152,13 +154,15 @@ impl View<'_> {
         }
     }
 
-    /// Loads these vertices' links side by side, which is quicker than waiting for each when its turn comes.
-    pub(crate) fn touch(&self, lane: Lane, vertices: impl Iterator<Item = u32>) {
+    /// Prefetches these vertices' links together, which is quicker than a cache miss for each in turn.
+    pub(crate) fn prefetch(&self, kind: EntryKind, vertices: impl Iterator<Item = u32>) {
         let chunk = |vertex: u32| self.chunks.get((vertex >> self.chunk_bits) as usize)?.as_ref()?.1.get();
-        black_box(vertices.fold(0, |all, vertex| all ^ chunk(vertex).map_or(0, |it| it.touch(lane, vertex))));
+        black_box(
+            vertices.fold(0, |all, vertex| all ^ chunk(vertex).map_or(0, |it| it.prefetch(kind, vertex))),
+        );
     }
 
-    /// Those that can have entries for the vertex.
+    /// Yields the pieces that can have entries for the vertex.
     #[inline]
     pub(crate) fn pieces(&self, vertex: u32) -> Result<impl Iterator<Item = &Piece>> {
         Ok(self.chunk((vertex >> self.chunk_bits) as usize)?.into_iter().chain(&self.deltas))
@@ -169,18 +173,18 @@ impl View<'_> {
     pub(crate) fn set_of(&self, origin: SourceRow) -> Result<Option<u16>> {
         let Some(Some(member)) = self.members.get(origin.source()) else { return Ok(None) };
         let is_live = match &member.rows {
-            Some(rows) if origin.row() < member.trusted_from => rows.contains(self.reader, origin.row())?,
+            Some(rows) if origin.row() < member.live_from => rows.contains(self.reader, origin.row())?,
             _ => true,
         };
         Ok(is_live.then_some(member.set))
     }
 
-    /// A vertex is no node if only edges, or rows that are gone, have its key.
+    /// Returns a vertex's node. It has none if only edges, or dead rows, have its key.
     #[inline]
     pub fn node(&self, vertex: u32) -> Result<Option<Node>> {
-        if let Some(Some((Part { all_nodes: Some((source, count)), .. }, _))) =
+        if let Some(Some((PieceInfo { all_nodes: Some((source, count)), .. }, _))) =
             self.chunks.get((vertex >> self.chunk_bits) as usize)
-            && let Some(&Some(Member { set, trusted_from: RowId(0), .. })) = self.members.get(*source)
+            && let Some(&Some(Member { set, live_from: RowId(0), .. })) = self.members.get(*source)
             && vertex & !(u32::MAX << self.chunk_bits) < *count
         {
             return Ok(Some(Node { vertex, set }));
@@ -190,7 +194,7 @@ impl View<'_> {
 
     fn node_entry(&self, vertex: u32) -> Result<Option<(u16, SourceRow)>> {
         for piece in self.pieces(vertex)? {
-            for Entry { origin, .. } in piece.entries_of(Lane::Node, vertex) {
+            for Entry { origin, .. } in piece.entries_of(EntryKind::Node, vertex) {
                 if let Some(set) = self.set_of(origin)? {
                     return Ok(Some((set, origin)));
                 }
@@ -227,11 +231,11 @@ impl View<'_> {
     }
 
     /// The edges whose weight is negative or NaN, live or not.
-    pub(crate) fn unfit_edges(&self) -> Result<impl Iterator<Item = Entry>> {
-        let marked =
-            (0..self.chunks.len()).filter(|&at| self.chunks[at].as_ref().is_some_and(|it| it.0.has_unfit));
+    pub(crate) fn invalid_edges(&self) -> Result<impl Iterator<Item = Entry>> {
+        let marked = (0..self.chunks.len())
+            .filter(|&at| self.chunks[at].as_ref().is_some_and(|it| it.0.has_invalid_weight));
         let chunks = marked.map(|at| self.chunk(at)).collect::<Result<Vec<_>>>()?;
-        Ok(chunks.into_iter().flatten().chain(&self.deltas).flat_map(Piece::unfit))
+        Ok(chunks.into_iter().flatten().chain(&self.deltas).flat_map(Piece::invalid_weights))
     }
 
     pub(crate) fn check_interrupts(&self) {

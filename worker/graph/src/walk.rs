@@ -8,7 +8,7 @@ use tailrace_shared::Result;
 
 use crate::{
     Node, View,
-    piece::{Entry, Lane},
+    piece::{Entry, EntryKind},
 };
 
 /// How many nodes' edges a traversal loads at once.
@@ -67,21 +67,21 @@ fn roughly_sorted(reached: &mut Vec<(u32, u32, u16)>, vertices: u32) -> Vec<(u32
 }
 
 impl Walker<'_> {
-    fn lanes(&self) -> &'static [Lane] {
+    fn kinds(&self) -> &'static [EntryKind] {
         match self.direction {
-            Direction::Out => &[Lane::Out],
-            Direction::In => &[Lane::In],
-            Direction::Both => &[Lane::Out, Lane::In],
+            Direction::Out => &[EntryKind::Out],
+            Direction::In => &[EntryKind::In],
+            Direction::Both => &[EntryKind::Out, EntryKind::In],
         }
     }
 
     #[inline]
     fn for_each_edge(&self, vertex: u32, mut visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
         self.view.check_interrupts();
-        for (at, &lane) in self.lanes().iter().enumerate() {
+        for (at, &kind) in self.kinds().iter().enumerate() {
             for piece in self.view.pieces(vertex)? {
                 // A loop is one edge, whichever way it is taken.
-                for edge in piece.entries_of(lane, vertex).filter(|edge| at == 0 || edge.other != vertex) {
+                for edge in piece.entries_of(kind, vertex).filter(|edge| at == 0 || edge.other != vertex) {
                     visit(edge)?;
                 }
             }
@@ -94,7 +94,7 @@ impl Walker<'_> {
         Ok(self.view.node(vertex)?.filter(|&node| (self.admits)(node)))
     }
 
-    /// Breadth first, so each node comes once, at its least depth. It ends early at `goal`.
+    /// Traverses breadth first, so each node comes once, at its least depth. It ends early at `goal`.
     pub fn traverse(
         &self,
         start: Node,
@@ -112,9 +112,9 @@ impl Walker<'_> {
         {
             let batch = &steps[expanded..steps.len().min(expanded + BATCH)];
             let batch = &batch[..batch.partition_point(|step| step.depth == depth)];
-            self.lanes()
+            self.kinds()
                 .iter()
-                .for_each(|&lane| self.view.touch(lane, batch.iter().map(|step| step.node.vertex)));
+                .for_each(|&kind| self.view.prefetch(kind, batch.iter().map(|step| step.node.vertex)));
             for (parent, step) in (expanded as u32..).zip(batch) {
                 self.for_each_edge(step.node.vertex, |edge| {
                     if !seen.contains(edge.other as usize)
@@ -145,9 +145,9 @@ impl Walker<'_> {
     }
 
     /// The set of some edge between admitted nodes whose weight is negative or NaN.
-    pub fn unfit_edges(&self, start: Node) -> Result<Option<usize>> {
+    pub fn invalid_edges(&self, start: Node) -> Result<Option<usize>> {
         let is_usable = |vertex| self.admitted(vertex).map(|node| node.is_some() || vertex == start.vertex);
-        for edge in self.view.unfit_edges()? {
+        for edge in self.view.invalid_edges()? {
             self.view.check_interrupts();
             if let Some(set) = self.view.set_of(edge.origin)?
                 && is_usable(edge.vertex)?
@@ -159,7 +159,8 @@ impl Walker<'_> {
         Ok(None)
     }
 
-    /// Dijkstra's algorithm. Each step comes with its edge's weight and the sum so far. No weight is negative.
+    /// Finds a lightest path by Dijkstra's algorithm, so no weight may be negative. Each step comes with its edge's
+    /// weight and the sum so far.
     pub fn lightest_path(&self, start: Node, goal: u32) -> Result<Vec<(Step, f64, f64)>> {
         let (mut steps, mut weights) = (vec![Step::start(start)], vec![(0.0, 0.0)]);
         // Each vertex's step, unless it is not admitted.

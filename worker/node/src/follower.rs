@@ -56,9 +56,9 @@ pub(crate) struct Follower<'a> {
     pub(crate) shown_lsn: &'a mut Lsn,
 }
 
-/// What outlasts a subscription.
+/// What the follower remembers from one subscription to the next.
 #[derive(Default)]
-struct Shown {
+struct FollowerState {
     /// The last checkpoint published, and the version at which its catalog had last changed.
     catalog: Option<(Version, u64)>,
     epoch: u64,
@@ -90,11 +90,11 @@ impl From<SharedError> for Interruption {
 
 impl Follower<'_> {
     pub(crate) async fn run(mut self) -> Failure {
-        let mut shown = Shown::default();
+        let mut state = FollowerState::default();
         loop {
-            let recovered = match self.follow(&mut shown).await {
+            let recovered = match self.follow(&mut state).await {
                 Err(Interruption::Lost(status)) => {
-                    self.ingest.back_off(&status, &mut shown.outage).await.map_err(Failure::from)
+                    self.ingest.back_off(&status, &mut state.outage).await.map_err(Failure::from)
                 }
                 Err(Interruption::Fatal(error)) => Err(error),
             };
@@ -104,7 +104,7 @@ impl Follower<'_> {
         }
     }
 
-    async fn follow(&mut self, shown: &mut Shown) -> Result<Infallible, Interruption> {
+    async fn follow(&mut self, state: &mut FollowerState) -> Result<Infallible, Interruption> {
         let control = self.publisher.control().clone();
         let mut stream = self.ingest.subscribe().await?;
         let (mut subscription, mut collected) = (None, Instant::now());
@@ -115,19 +115,19 @@ impl Follower<'_> {
                 let cause = anyhow!("ingest's versions no longer follow from those that this node holds");
                 return Err(Interruption::Fatal(cause.into()));
             }
-            self.readiness.hear(&batch);
+            self.readiness.observe(&batch);
             if let Some(greeting) = batch.greeting {
                 subscription = Some(self.begin(greeting));
             }
             if let Some(subscription) = &mut subscription {
-                self.take_in(batch.events, subscription, shown).await?;
+                self.apply_events(batch.events, subscription, state).await?;
             }
             // With no greeting, the node's version is the newest to be had, however old. With one, a node that
             // has gone stale must catch up first.
             let is_current = subscription.as_ref().is_none_or(|it| it.published.is_some());
             // Not at the first batch, or a failure that each subscription meets again would never be logged.
             if is_current {
-                shown.outage.end();
+                state.outage.end();
             }
             if control.ready_for().is_some() && (is_current || control.is_fresh()) {
                 control.serve_for(self.settings.max_staleness.0);
@@ -145,7 +145,7 @@ impl Follower<'_> {
         }
     }
 
-    /// False if there is more to do.
+    /// Deletes what no kept snapshot needs. Returns false if there is more to do.
     fn collect(&mut self) -> Result<bool, Interruption> {
         let is_done = self.publisher.collect(Instant::now(), self.settings.max_snapshot_age.0)?;
         let oldest = self.publisher.oldest_checkpoint();
@@ -155,7 +155,7 @@ impl Follower<'_> {
     }
 
     fn begin(&mut self, greeting: Greeting) -> Subscription {
-        // They may be of a later version, or need what only this node's replacement will have.
+        // The settings may be from a later release, or need what only this node's replacement will have.
         if let Err(error) = self.adopt(&greeting.settings) {
             warn!("the node goes on without ingest's new settings: {error:#}");
         }
@@ -188,11 +188,11 @@ impl Follower<'_> {
         outcome
     }
 
-    async fn take_in(
+    async fn apply_events(
         &mut self,
         events: Vec<Event>,
         subscription: &mut Subscription,
-        shown: &mut Shown,
+        state: &mut FollowerState,
     ) -> Result<(), Interruption> {
         let mut events: Vec<_> = events.into_iter().filter_map(|event| event.kind).collect();
         for event in &mut events {
@@ -226,15 +226,15 @@ impl Follower<'_> {
         control.copying().fetch_or(checkpoint.copying, SeqCst);
         if subscription.published.replace((checkpoint.xid, version)) == Some((checkpoint.xid, version)) {
             batch.store()?;
-        } else if shown.catalog.is_some_and(|(_, changed_at)| changed_at == checkpoint.catalog_xid) {
+        } else if state.catalog.is_some_and(|(_, changed_at)| changed_at == checkpoint.catalog_xid) {
             failpoint::around(Step::NodePublication, || batch.publish(version, lsn))?;
         } else {
             batch.store()?;
             // Another epoch of ingest may have begun from a restored volume, and given that number to another version.
-            let since = shown.catalog.filter(|_| shown.epoch == subscription.epoch).map(|(at, _)| at);
+            let since = state.catalog.filter(|_| state.epoch == subscription.epoch).map(|(at, _)| at);
             self.publish_with_catalog(Point { version, lsn }, Version(checkpoint.xid), since).await?;
         }
-        (shown.catalog, shown.epoch) =
+        (state.catalog, state.epoch) =
             (Some((Version(checkpoint.xid), checkpoint.catalog_xid)), subscription.epoch);
 
         control.copying().store(checkpoint.copying, SeqCst);

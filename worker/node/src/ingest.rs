@@ -24,17 +24,17 @@ use tonic::{Code, Response, Status, Streaming};
 use tracing::{info, warn};
 
 const RETRY: Duration = Duration::from_millis(200);
-/// Trouble that is over sooner than this is worth neither a warning nor a failed query.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// An outage shorter than this causes neither a warning nor a failed query.
+const GRACE_PERIOD: Duration = Duration::from_secs(10);
 /// The faults of docs/faults.md that a primary has when it is down.
 const PRIMARY_IS_DOWN: [&str; 2] = ["PrimaryUnreachable", "PrimarySilent"];
 
 #[derive(Clone)]
 pub(crate) struct Ingest {
     pub(crate) client: Client,
-    occasional: Arc<Mutex<Occasional>>,
+    idle_clients: Arc<Mutex<IdleClients>>,
     credentials: Credentials,
-    was_admitted: Arc<AtomicBool>,
+    was_authenticated: Arc<AtomicBool>,
     max_staleness: Arc<Mutex<Duration>>,
     /// What ingest calls this node.
     pub(crate) node: String,
@@ -51,12 +51,12 @@ pub(crate) struct Ingest {
 /// The clients that may be idle for long. An idle connection does not notice that its peer has vanished, so each
 /// subscription gets new ones.
 #[derive(Clone)]
-struct Occasional {
+struct IdleClients {
     catalog: CatalogClient,
     write_cache: WriteCacheClient,
 }
 
-impl Occasional {
+impl IdleClients {
     fn new(address: &str, credentials: &Credentials) -> Result<Self, tonic::transport::Error> {
         Ok(Self {
             catalog: proto::catalog_client(address, credentials.clone())?,
@@ -72,7 +72,8 @@ pub(crate) struct FirstCatalog {
     pub(crate) objects: Objects,
 }
 
-/// Whose versions a node holds. Positions, versions and file names mean nothing under another.
+/// The replica and the history whose versions a node holds. Positions, versions and file names mean nothing under
+/// another.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(crate) struct ReplicaLineage {
     pub(crate) replica_id: String,
@@ -123,9 +124,9 @@ impl Ingest {
         let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         Ok(Self {
             client: proto::client(address, credentials.clone()).map_err(malformed)?,
-            occasional: Arc::new(Mutex::new(Occasional::new(address, &credentials).map_err(malformed)?)),
+            idle_clients: Arc::new(Mutex::new(IdleClients::new(address, &credentials).map_err(malformed)?)),
             credentials,
-            was_admitted: Arc::default(),
+            was_authenticated: Arc::default(),
             max_staleness: Arc::default(),
             node: format!("{}/{listen}", host.trim()),
             listen,
@@ -138,8 +139,8 @@ impl Ingest {
         })
     }
 
-    /// Where proxies reach the node. For one that listens on all addresses, that is the one by which it reaches
-    /// ingest. Ingest cannot tell, since a Service may hide it.
+    /// Returns the address at which proxies reach the node. For one that listens on all addresses, that is the one by
+    /// which it reaches ingest. Ingest cannot tell, since a Service may hide it.
     pub(crate) async fn own_address(&self) -> Option<SocketAddr> {
         if self.advertised.is_some() {
             return self.advertised;
@@ -152,7 +153,7 @@ impl Ingest {
         Some(SocketAddr::new(socket.ok()?.local_addr().ok()?.ip(), self.listen.port()))
     }
 
-    /// The same ingest, from which only this lineage's files are read, for the queries under this `control`.
+    /// Returns a client that reads only this lineage's files, and retries while `control` says that the node serves.
     pub(crate) fn for_reading(&self, lineage: u64, control: Arc<Control>) -> Self {
         Self { lineage, control: Some(control), ..self.clone() }
     }
@@ -161,29 +162,30 @@ impl Ingest {
         *self.max_staleness.lock() = max_staleness;
     }
 
-    /// For one fetch. An open stream keeps the node fresh even while every new call fails.
+    /// Returns how long one fetch may take. It needs a limit, since an open stream keeps the node fresh even while
+    /// every new call fails.
     pub(crate) fn longest_wait(&self) -> Duration {
-        PATIENCE.max(*self.max_staleness.lock())
+        GRACE_PERIOD.max(*self.max_staleness.lock())
     }
 
     pub(crate) async fn subscribe(&self) -> Result<Streaming<EventBatch>, Status> {
         let request = proto::SubscribeRequest { node: self.node.clone() };
         let stream = self.client.clone().subscribe(request).await?.into_inner();
-        self.was_admitted.store(true, Relaxed);
-        if let Ok(fresh) = Occasional::new(&self.address, &self.credentials) {
-            *self.occasional.lock() = fresh;
+        self.was_authenticated.store(true, Relaxed);
+        if let Ok(fresh) = IdleClients::new(&self.address, &self.credentials) {
+            *self.idle_clients.lock() = fresh;
         }
         Ok(stream)
     }
 
-    fn occasional(&self) -> Occasional {
-        self.occasional.lock().clone()
+    fn idle_clients(&self) -> IdleClients {
+        self.idle_clients.lock().clone()
     }
 
     /// Waits before another try, unless no other try can help.
     pub(crate) async fn back_off(&self, status: &Status, outage: &mut Outage) -> Result<(), Problem> {
         // A token that has worked may be in the midst of a rotation.
-        if status.code() == Code::Unauthenticated && !self.was_admitted.load(Relaxed) {
+        if status.code() == Code::Unauthenticated && !self.was_authenticated.load(Relaxed) {
             let cause = format!("ingest at {} refused the token", self.address);
             return Err(Problem::new(
                 cause,
@@ -192,7 +194,7 @@ impl Ingest {
         }
         // A rotation ends the stream that was opened with the old token, and the node has the new one by then.
         let is_rotation = status.code() == Code::Unauthenticated && outage.since.is_none();
-        if outage.since.get_or_insert_with(Instant::now).elapsed() > PATIENCE && !outage.reported {
+        if outage.since.get_or_insert_with(Instant::now).elapsed() > GRACE_PERIOD && !outage.reported {
             warn!("cannot follow ingest at {}: {}. Still trying.", self.address, status.message());
             outage.reported = true;
         }
@@ -202,7 +204,7 @@ impl Ingest {
         Ok(())
     }
 
-    /// A catalog from which to set up PostgreSQL. Waits until there is one.
+    /// Fetches the catalog from which to set up PostgreSQL. It waits until there is one.
     pub(crate) async fn first_catalog(&self) -> Result<FirstCatalog, Problem> {
         info!("waiting for the catalog from ingest at {}", self.address);
         let mut outage = Outage::default();
@@ -233,7 +235,7 @@ impl Ingest {
         }
     }
 
-    /// The objects at a checkpoint, or what differs from an earlier one's.
+    /// Fetches the catalog's objects at a checkpoint, or what differs from an earlier one's.
     pub(crate) async fn catalog(
         &self,
         version: Version,
@@ -248,7 +250,7 @@ impl Ingest {
         Ok(objects)
     }
 
-    /// False also if ingest does not say.
+    /// Asks ingest whether the primary is down. Returns false if ingest does not answer.
     pub(crate) async fn has_lost_the_primary(&self) -> bool {
         let status = self.client.clone().get_status(proto::GetStatusRequest {}).await;
         let faults = status.map(|status| status.into_inner().faults).unwrap_or_default();
@@ -276,7 +278,7 @@ impl Ingest {
         }
     }
 
-    /// `None` if the commit is in a checkpoint by now.
+    /// Fetches a commit's changes. Returns `None` if the commit is in a checkpoint by now.
     pub(crate) async fn extents(
         &self,
         epoch: u64,
@@ -285,7 +287,7 @@ impl Ingest {
         let (mut extents, mut cursor) = (Vec::new(), 0);
         loop {
             let request = proto::GetExtentsRequest { run: epoch, xid: version, cursor, ..Default::default() };
-            let page = match self.occasional().write_cache.get_extents(request).await {
+            let page = match self.idle_clients().write_cache.get_extents(request).await {
                 Err(status) if status.code() == Code::NotFound => return Ok(None),
                 page => page?.into_inner(),
             };
@@ -304,24 +306,27 @@ impl Ingest {
         self.runtime.spawn(async move { client.report_damage(request).await });
     }
 
-    /// A table's manifest as a checkpoint had it. It blocks.
+    /// Fetches a table's manifest as a checkpoint had it. It blocks.
     pub(crate) fn manifest(&self, table: TableId, checkpoint: Version) -> Result<Bytes, Status> {
         let request = proto::GetStoredRootRequest { table_id: table.0, xid: checkpoint.0 };
-        Ok(self.patiently(async || self.occasional().catalog.get_stored_root(request).await)?.root)
+        Ok(self.call_with_retries(async || self.idle_clients().catalog.get_stored_root(request).await)?.root)
     }
 
     fn read_file(&self, name: FileName, offset: u64, length: u64) -> io::Result<proto::ReadFileResponse> {
         let request =
             proto::ReadFileRequest { name: name.to_string(), offset, length, lineage: self.lineage };
-        self.patiently(async || self.client.clone().read_file(request.clone()).await).map_err(|status| {
-            let kind = if status.code() == Code::NotFound { ErrorKind::NotFound } else { ErrorKind::Other };
-            io::Error::new(kind, status.message().to_owned())
-        })
+        self.call_with_retries(async || self.client.clone().read_file(request.clone()).await).map_err(
+            |status| {
+                let kind =
+                    if status.code() == Code::NotFound { ErrorKind::NotFound } else { ErrorKind::Other };
+                io::Error::new(kind, status.message().to_owned())
+            },
+        )
     }
 
-    /// Waits for ingest for as long as the node may serve without it. It blocks, so it is for threads outside the
-    /// runtime.
-    fn patiently<T>(&self, call: impl AsyncFn() -> Result<Response<T>, Status>) -> Result<T, Status> {
+    /// Makes a call, and retries for as long as the node may serve without ingest. It blocks, so it is for threads
+    /// outside the runtime.
+    fn call_with_retries<T>(&self, call: impl AsyncFn() -> Result<Response<T>, Status>) -> Result<T, Status> {
         let (began, mut failures_in_ingest) = (Instant::now(), 0);
         loop {
             let status = match self.runtime.block_on(call()) {
@@ -334,7 +339,10 @@ impl Ingest {
             // A failure of the connection has a source, and an answer has none.
             failures_in_ingest += u32::from(status.code() == Code::Internal && status.source().is_none());
             let is_serving = self.control.as_ref().is_some_and(|control| control.is_fresh());
-            if !is_serving || RETRY * failures_in_ingest > PATIENCE || began.elapsed() > self.longest_wait() {
+            if !is_serving
+                || RETRY * failures_in_ingest > GRACE_PERIOD
+                || began.elapsed() > self.longest_wait()
+            {
                 let cause = format!("ingest at {} does not answer: {}", self.address, status.message());
                 return Err(Status::unavailable(cause));
             }

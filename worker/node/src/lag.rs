@@ -25,13 +25,13 @@ pub(crate) struct Lag {
     primary: Lsn,
     committed_at: i64,
     age_on_arrival: Duration,
-    of_ingest: Duration,
+    ingest_lag: Duration,
 }
 
 impl Lag {
     pub(crate) fn at(&self, now: Instant) -> Duration {
         let lag = |(_, heard): &(Lsn, Instant)| now.duration_since(*heard).max(self.age_on_arrival);
-        self.marks.front().map(lag).unwrap_or_default().max(self.of_ingest)
+        self.marks.front().map(lag).unwrap_or_default().max(self.ingest_lag)
     }
 
     /// How long the node has been behind without hearing of a later position.
@@ -39,12 +39,12 @@ impl Lag {
         self.marks.back().map(|(_, heard)| now.duration_since(*heard))
     }
 
-    pub(crate) fn hear_of_ingest(&mut self, lag: Duration) {
-        self.of_ingest = lag;
+    pub(crate) fn record_ingest_lag(&mut self, lag: Duration) {
+        self.ingest_lag = lag;
     }
 
-    /// Zero means that ingest has not heard from the primary.
-    pub(crate) fn hear_of_primary(&mut self, lsn: Lsn, now: Instant) {
+    /// Records the primary's position. Zero means that ingest has not heard from the primary.
+    pub(crate) fn record_primary_lsn(&mut self, lsn: Lsn, now: Instant) {
         if lsn == Lsn::default() || lsn == self.primary {
             return;
         }
@@ -56,7 +56,7 @@ impl Lag {
         self.mark(lsn, now);
     }
 
-    pub(crate) fn hear_of_commit(&mut self, commit: &Commit, now: Instant, clock: SystemTime) {
+    pub(crate) fn record_commit(&mut self, commit: &Commit, now: Instant, clock: SystemTime) {
         // A version that ingest makes by itself repeats the time of the last commit, however long ago that was.
         if commit.committed_at > self.committed_at && Lsn(commit.lsn) > self.shown {
             let committed = Duration::from_micros(commit.committed_at.unsigned_abs());
@@ -75,7 +75,7 @@ impl Lag {
         }
     }
 
-    /// Until the primary is heard to move again.
+    /// Forgets the positions that the node lacks, until the primary's moves again.
     pub(crate) fn forget(&mut self) {
         self.marks.clear();
         self.age_on_arrival = Duration::ZERO;
@@ -109,13 +109,13 @@ mod tests {
         }
 
         fn primary(&mut self, second: u64, lsn: u64) {
-            self.1.hear_of_primary(Lsn(lsn), self.0 + Duration::from_secs(second));
+            self.1.record_primary_lsn(Lsn(lsn), self.0 + Duration::from_secs(second));
         }
 
         fn commit(&mut self, second: u64, lsn: u64, committed_in_second: i64) {
             let commit = Commit { lsn, committed_at: committed_in_second * 1_000_000, ..Commit::default() };
             let elapsed = Duration::from_secs(second);
-            self.1.hear_of_commit(&commit, self.0 + elapsed, UNIX_EPOCH + elapsed);
+            self.1.record_commit(&commit, self.0 + elapsed, UNIX_EPOCH + elapsed);
         }
 
         fn lag(&self, second: u64) -> u64 {

@@ -63,6 +63,7 @@ impl Lease {
         self.state.lock().oldest = checkpoint;
     }
 
+    /// Records the checkpoint and the position of the newest snapshot.
     pub(crate) fn show(&self, checkpoint: Version, lsn: Lsn) {
         let mut state = self.state.lock();
         state.note_lapse();
@@ -76,6 +77,7 @@ impl Lease {
         state.lapsed_at >= Some(checkpoint)
     }
 
+    /// Renews the lease and stamps the heartbeat, without end.
     pub(crate) async fn keep(self: Arc<Self>) {
         let renew = async {
             let mut address = None;

@@ -10,7 +10,7 @@ mod follower;
 mod ingest;
 mod lag;
 mod lease;
-mod life;
+mod lifecycle;
 mod metrics;
 mod mirror;
 mod postgres;
@@ -37,9 +37,9 @@ pub use crate::postgres::{Trial, trial};
 use crate::{
     failure::{Failure, Recovery},
     ingest::Ingest,
-    life::{Node, Past},
+    lifecycle::{Node, RestartState},
     metrics::Metrics,
-    postgres::{ClientTls, Home},
+    postgres::{ClientTls, NodeDir},
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
@@ -66,31 +66,31 @@ pub async fn prepare(major_version: u32) -> Result<()> {
     postgres::prepare(major_version).await.map_err(Failure::into_error)
 }
 
-/// Runs until `shutdown` and its clients' last transactions, or until it finds a mistake in how it was set up.
+/// Runs a node until `shutdown` and its clients' last transactions, or until it finds a mistake in how it was set up.
 /// Poll it on a thread that lives as long as the process: PostgreSQL stops when that thread ends.
 pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let Options { ingest, data_dir, listen, advertise, credentials, client_tls, registry, ready } = options;
     let client_tls = client_tls.as_deref().map(ClientTls::from_folder).transpose()?.map(Mutex::new);
-    let home = Arc::new(Home::prepare(&data_dir)?);
+    let node_dir = Arc::new(NodeDir::prepare(&data_dir)?);
     let ingest = Ingest::new(&ingest, credentials, listen, advertise)?;
     let metrics = Arc::new(Metrics::register(&registry)?);
-    let mut node = Node { home, ingest, listen, client_tls, ready, metrics };
+    let mut node = Node { node_dir, ingest, listen, client_tls, ready, metrics };
 
     let new_pauses = || backoff::doubling(FIRST_PAUSE, LONGEST_PAUSE);
     // The shortest pause is only for a node that has served.
     let mut pauses = new_pauses();
     pauses.next();
-    let mut past = Past::default();
-    let mut ended = node.live(&mut past, &shutdown).await;
+    let mut restart = RestartState::default();
+    let mut ended = node.run_once(&mut restart, &shutdown).await;
     while let Err(failure) = ended {
-        match failure.recovery(past.postgres_has_run) {
+        match failure.recovery(restart.postgres_has_run) {
             Recovery::Exit => return Err(failure.into_error()),
             Recovery::RefuseOrder => {
                 warn!("{failure}");
-                past.refuses_order = true;
+                restart.refuses_order = true;
             }
             Recovery::Backoff => {
-                if std::mem::take(&mut past.has_served) {
+                if std::mem::take(&mut restart.has_served) {
                     pauses = new_pauses();
                 }
                 let pause = pauses.next().unwrap_or(LONGEST_PAUSE);
@@ -105,8 +105,8 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
             }
         }
         ended = async {
-            node.home = Arc::new(node.home.emptied()?);
-            node.live(&mut past, &shutdown).await
+            node.node_dir = Arc::new(node.node_dir.emptied()?);
+            node.run_once(&mut restart, &shutdown).await
         }
         .await;
     }

@@ -9,7 +9,7 @@ use tailrace_shared::{CacheKind, Control};
 
 const CACHE_INTERVAL: Duration = Duration::from_millis(500);
 
-/// They last as long as the process, through every start of the node.
+/// The node's metrics. They last as long as the process, through every start of the node.
 pub(crate) struct Metrics {
     pub(crate) serving: IntGauge,
     pub(crate) ready: IntGauge,

@@ -16,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::cache::{Fetcher, Owner};
 
 /// How long a checkpoint that the node needs may wait for its files.
-const PATIENCE: Duration = Duration::from_millis(500);
+const PREFETCH_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// An event that is ready to be stored.
 pub(crate) enum Step {
@@ -73,7 +73,7 @@ impl Prefetcher {
     async fn release(&mut self) -> Option<Step> {
         let (checkpoint, fetch) = self.held.take()?;
         // What is missing is fetched when it is read.
-        let _ = timeout(PATIENCE, fetch).await;
+        let _ = timeout(PREFETCH_TIMEOUT, fetch).await;
         Some(checkpoint)
     }
 

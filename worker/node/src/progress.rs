@@ -26,7 +26,7 @@ impl Progress {
         self.whole
     }
 
-    /// The whole version has all that had to be polled for up to here.
+    /// Returns the position up to which the whole version has all that had to be polled for.
     pub(crate) fn polled(&self) -> Lsn {
         self.polled
     }

@@ -56,15 +56,15 @@ impl Readiness {
         self.state.lock().max_lag = max_lag;
     }
 
-    pub(crate) fn hear(&self, batch: &EventBatch) {
+    pub(crate) fn observe(&self, batch: &EventBatch) {
         let (lag, now, clock) = (&mut self.state.lock().lag, Instant::now(), SystemTime::now());
         for event in &batch.events {
             if let Some(Kind::Commit(commit)) = &event.kind {
-                lag.hear_of_commit(commit, now, clock);
+                lag.record_commit(commit, now, clock);
             }
         }
-        lag.hear_of_primary(Lsn(batch.primary_lsn), now);
-        lag.hear_of_ingest(Duration::from_millis(batch.behind_millis));
+        lag.record_primary_lsn(Lsn(batch.primary_lsn), now);
+        lag.record_ingest_lag(Duration::from_millis(batch.behind_millis));
     }
 
     pub(crate) fn show(&self, lsn: Lsn) {
@@ -91,9 +91,9 @@ impl Readiness {
         }
     }
 
-    /// What a primary wrote just before it went down is not to be had, by any node. Counting it would take them
-    /// all out of service when they are needed most.
-    pub(crate) async fn excuse_outages(self: Arc<Self>, ingest: Ingest) {
+    /// Stops counting lag while the primary is down. No node can get what it wrote just before, and counting that
+    /// would take them all out of service when they are needed most.
+    pub(crate) async fn discount_primary_outages(self: Arc<Self>, ingest: Ingest) {
         let is_stuck = || self.state.lock().lag.quiet_for(Instant::now()).is_some_and(|quiet| quiet > QUIET);
         loop {
             sleep(OUTAGE_CHECK_INTERVAL).await;

@@ -14,7 +14,7 @@ pub(crate) struct Subscription {
     pub(crate) minimum_lsn: Lsn,
     pub(crate) progress: Progress,
     pub(crate) prefetcher: Prefetcher,
-    /// The last one that is stored, without its manifests.
+    /// The last checkpoint that is stored, without its manifests.
     pub(crate) checkpoint: Option<Checkpoint>,
     /// The checkpoint and the commit of the last version published.
     pub(crate) published: Option<(u64, Version)>,

@@ -1,4 +1,4 @@
-//! The rows of one extent, or some pending rows. A column is fetched or built when it is first asked for.
+//! The rows of one extent, or some pending rows. `load.rs` fills in their columns.
 
 use std::{cell::OnceCell, rc::Rc, sync::Arc};
 
@@ -51,7 +51,7 @@ impl RowBatch {
         Self { table: table.clone(), source, columns }
     }
 
-    /// Counts dead rows too.
+    /// Counts the rows, dead ones included.
     pub fn rows(&self) -> usize {
         match &self.source {
             BatchRows::Stored(_, Ids::Consecutive { count, .. }) => *count,

@@ -1,4 +1,4 @@
-//! Decides which versions stay, and deletes what only the others needed.
+//! Decides which snapshots stay, and deletes what only the others needed.
 
 use std::{
     collections::BTreeMap,
@@ -18,15 +18,15 @@ use crate::{
 /// How long old queries may keep new commits out: as long as they may keep a standby's replay waiting.
 pub(super) const CROWDING_LIMIT: Duration = Duration::from_secs(30);
 
-/// Of tables' changes in single commits.
+/// One collection may always delete this many [`Pending`] entries.
 const MIN_DELETIONS: usize = 64;
 
 impl Publisher {
-    /// Deletes all that only unpinned versions need. A long query keeps its own version, not those after it,
+    /// Deletes all that only unpinned snapshots need. A long query keeps its own snapshot, and not those after it,
     /// until `max_age` after that was replaced.
     ///
-    /// New commits wait meanwhile. So while they keep coming it deletes a little more than they add, and returns false
-    /// if that was not all.
+    /// New commits wait meanwhile. So while they keep coming it deletes a little more than they add, and returns
+    /// false if that was not all.
     pub fn collect(&mut self, now: Instant, max_age: Duration) -> Result<bool> {
         self.lmdb.env.clear_stale_readers()?;
         let Batch { mut txn, entries, control, state } = self.batch()?;
@@ -99,7 +99,7 @@ impl State {
         self.pending.extract_if(.., unneeded).take(most).collect()
     }
 
-    /// The pending commits of each kept version, and of those to come, by subscription.
+    /// Lists the versions of the pending commits that kept and future snapshots need, by subscription.
     fn needed_commits(&self) -> Vec<(u32, RangeInclusive<Version>)> {
         let to_come = NodeSnapshot { version: Version(u64::MAX), ..self.next };
         let mut last_of_checkpoint = BTreeMap::new();
@@ -119,7 +119,8 @@ impl State {
         self.pending.iter().filter(is_old).map(|pending| pending.bytes).sum()
     }
 
-    /// Whether old queries have left less than 30% free for too long, and a commit found no room just now.
+    /// Tells whether old queries have left less than 30% of the cache free for too long, and a commit found no room
+    /// just now.
     fn is_crowded(&mut self, control: &Control, now: Instant) -> bool {
         let capacity = control.usage().of(CacheKind::TableIds).capacity.load(Relaxed);
         let commit_rejected = std::mem::take(&mut self.commit_rejected);

@@ -1,4 +1,4 @@
-//! The few words that change all the time: the newest version, and the versions that backends hold.
+//! The control block: atomics for the head, the backends' pins, the heartbeat and the positions reached.
 
 use std::{
     fs::{self, File},
@@ -28,11 +28,11 @@ struct ControlBlock {
     head: AtomicU64,
     /// In the order of [`Reached`].
     reached: [AtomicU64; 2],
-    /// These three are milliseconds on the monotonic clock. Two are zero until the node is first ready.
+    /// These three are milliseconds on the monotonic clock. The first two are zero until the node is first ready.
     ready_since: AtomicU64,
     serve_until: AtomicU64,
     heartbeat: AtomicU64,
-    /// Pinned versions before this number were dropped for their age.
+    /// Pinned snapshots before this number were dropped for their age.
     expired_before: AtomicU64,
     lag_bytes: AtomicU64,
     /// A futex that counts changes of `reached`.
@@ -44,7 +44,8 @@ struct ControlBlock {
     pins: [Pin; MAX_BACKENDS],
 }
 
-/// On a cache line of its own, since each backend writes its pin for each statement.
+/// The range of snapshot numbers that one backend holds. It has a cache line of its own, since the backend writes it
+/// for each statement.
 #[repr(C, align(64))]
 struct Pin {
     process: AtomicI32,
@@ -87,7 +88,7 @@ impl Control {
         unsafe { &*block }
     }
 
-    /// The newest version's number, or zero before the first.
+    /// Returns the newest snapshot's number, or zero before the first.
     pub fn head(&self) -> u64 {
         self.block().head.load(SeqCst)
     }
@@ -100,6 +101,7 @@ impl Control {
         Lsn(self.block().reached[kind as usize].load(SeqCst))
     }
 
+    /// Raises the positions that the head has reached, and wakes the backends that wait for them.
     pub fn reach(&self, visible: Lsn, polled: Lsn, is_copying: bool) {
         let (block, settled) = (self.block(), if is_copying { Lsn::default() } else { polled });
         let pairs = block.reached.iter().zip([visible, settled]);
@@ -126,7 +128,7 @@ impl Control {
         self.reached(kind) >= lsn
     }
 
-    /// The agent has heard from ingest: backends answer for this long unless it does again.
+    /// Lets backends answer for this long. The agent calls it whenever it hears from ingest.
     pub fn serve_for(&self, time: Duration) {
         let time = u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
         let now = monotonic_millis();
@@ -144,12 +146,12 @@ impl Control {
         (since != 0).then(|| Duration::from_millis(monotonic_millis() - since))
     }
 
-    /// Whether the node has a version, and has heard from ingest lately.
+    /// Tells whether the node has a snapshot, and has heard from ingest lately.
     pub fn is_fresh(&self) -> bool {
         monotonic_millis() < self.block().serve_until.load(SeqCst)
     }
 
-    /// The agent calls this every [`HEARTBEAT`].
+    /// Shows backends that the agent is alive. It calls this every [`HEARTBEAT`].
     pub fn stamp_heartbeat(&self) {
         self.block().heartbeat.store(monotonic_millis(), SeqCst);
         self.block().beats.fetch_add(1, Relaxed);
@@ -160,6 +162,7 @@ impl Control {
         self.block().beats.load(Relaxed)
     }
 
+    /// Fails if the agent has been silent for too long.
     pub fn check_heartbeat(&self) -> Result<(), Refusal> {
         // After a pause of the whole machine, the agent needs a moment to stamp it again.
         for _ in 0..4 {
@@ -171,7 +174,7 @@ impl Control {
         Err(Refusal::AgentSilent)
     }
 
-    /// Whether backends may read tables.
+    /// Fails unless backends may read tables.
     pub fn check_serving(&self) -> Result<(), Refusal> {
         let (block, now) = (self.block(), monotonic_millis());
         if now >= block.heartbeat.load(SeqCst) + SILENCE_LIMIT_MILLIS {
@@ -185,7 +188,7 @@ impl Control {
         &self.block().lag_bytes
     }
 
-    /// True from just before a version is published with a change of the catalog until that change commits.
+    /// True from just before a snapshot is published with a change of the catalog until that change commits.
     pub fn changing_catalog(&self) -> &AtomicBool {
         &self.block().changing_catalog
     }
@@ -199,14 +202,14 @@ impl Control {
         &self.block().usage
     }
 
-    /// Only that backend calls this, so it needs no locked instruction.
+    /// Adds to a backend's counts of cache hits. Only that backend calls this, so it needs no locked instruction.
     pub(super) fn add_hits(&self, backend: usize, hits: PerCache<u64>) {
         for (total, more) in self.block().pins[backend].hits.iter().zip(hits) {
             total.store(total.load(Relaxed) + more, Relaxed);
         }
     }
 
-    /// Of the transactions that have ended, in the order of `CacheKind::ALL`.
+    /// Sums the cache hits of the transactions that have ended, in the order of `CacheKind::ALL`.
     pub fn hits(&self) -> PerCache<u64> {
         std::array::from_fn(|at| self.block().pins.iter().map(|pin| pin.hits[at].load(Relaxed)).sum())
     }
@@ -215,7 +218,7 @@ impl Control {
         self.block().expired_before.fetch_max(number, SeqCst);
     }
 
-    /// Why a version that was pinned is no longer kept.
+    /// Explains why a snapshot that was pinned is no longer kept.
     pub(super) fn why_gone(&self, number: u64) -> SharedError {
         if number < self.block().expired_before.load(SeqCst) {
             Refusal::TooOld.into()
@@ -224,7 +227,7 @@ impl Control {
         }
     }
 
-    /// Adds the head to the versions that this backend holds, and returns it.
+    /// Adds the head to the snapshots that this backend holds, and returns its number.
     pub fn pin_head(&self, backend: usize, process: i32) -> u64 {
         let pin = &self.block().pins[backend];
         pin.process.store(process, SeqCst);
@@ -246,7 +249,7 @@ impl Control {
         self.block().pins[backend].oldest.store(0, SeqCst);
     }
 
-    /// The versions that living backends hold.
+    /// Lists the snapshot numbers that living backends hold.
     pub(super) fn pins(&self) -> Vec<RangeInclusive<u64>> {
         let held = self.block().pins.iter().filter_map(|pin| {
             let oldest = pin.oldest.load(SeqCst);

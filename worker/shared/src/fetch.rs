@@ -1,7 +1,8 @@
-//! Where cached items are, and how a backend asks the agent for one that is missing.
+//! How a backend asks the agent for an item that is not cached.
 //!
-//! A request is [`REQUEST_BYTES`] on a new connection. The agent answers by closing it, after writing a
-//! [`Refusal`] if it failed, or the values if sequences were asked for. A backend takes its request back by closing it first.
+//! A request is [`REQUEST_BYTES`] on a new connection. The agent answers by closing it, after writing a [`Refusal`]
+//! if it failed, or the values if sequences were asked for. A backend cancels its request by closing the connection
+//! first.
 
 use std::{
     io::{self, ErrorKind, Read, Write},
@@ -21,7 +22,7 @@ const SEQUENCES: u8 = b'Q';
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request {
-    /// With a checkpoint that names the item.
+    /// Fetch an item. The version is that of a checkpoint that names it.
     Fetch(Cached, Version),
     /// Have ingest look for the changes that the primary's stream leaves out.
     Poll,
@@ -57,7 +58,7 @@ impl Request {
         }
     }
 
-    /// Waits until what was sent is done, for as long as `go_on` allows. That may unwind.
+    /// Waits until a request is done, for as long as `go_on` allows. `go_on` may unwind.
     pub(super) fn await_outcome(agent: UnixStream, go_on: impl Fn() -> Result<()>) -> Result<()> {
         let answer = Self::await_answer(agent, go_on)?;
         if answer.is_empty() {

@@ -39,9 +39,9 @@ pub struct IndexScan {
     table: Table,
     layout: LayoutId,
     order: Order,
-    /// Those yet to be read, the next one last.
+    /// The ranges yet to be read, the next one last.
     ranges: Vec<KeyRange>,
-    /// Those with a row left in the current range, the one with the next row last.
+    /// The sources with a row left in the current range, the one with the next row last.
     sources: Vec<KeySource>,
     dead_rows: Option<Vec<Rc<RoaringTreemap>>>,
 }
@@ -86,7 +86,7 @@ impl IndexScan {
         }
     }
 
-    /// Starts again. The ranges are equal or disjoint.
+    /// Restarts the scan on these ranges, of which any two are equal or disjoint.
     pub fn seek(&mut self, mut ranges: Vec<KeyRange>, order: Order) {
         ranges.retain(|range| range.start < range.end);
         ranges.sort_unstable();
@@ -131,7 +131,7 @@ impl IndexScan {
 }
 
 impl Context<'_> {
-    /// Each source that has a live row in the range, newest first: a key's live row is usually its newest.
+    /// Yields each source that has a live row in the range, newest first: a key's live row is usually its newest.
     fn sources(&self, range: &KeyRange) -> impl Iterator<Item = Result<Option<KeySource>>> {
         let has_pending = self.table.snapshot.version > self.table.snapshot.checkpoint;
         let pending = has_pending.then(|| Ok(Some(self.pending(range))));

@@ -35,7 +35,7 @@ impl CacheKind {
     }
 }
 
-/// An item's name stands for one content, so a copy is right whenever and wherever it was made.
+/// The name of a cached item. A name stands for one content, so a copy is right whenever and wherever it was made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Cached {
     /// An extent of a small segment, with all its columns.
@@ -64,7 +64,7 @@ impl Cached {
         }
     }
 
-    /// The first item that is made from a stored file.
+    /// Returns the first item that is made from a stored file.
     pub fn first_of(file: FileName) -> Self {
         match file.kind {
             FileKind::Segment => Self::Extent(file.id, 0),
@@ -74,7 +74,7 @@ impl Cached {
         }
     }
 
-    /// The stored file that it is made from.
+    /// Returns the stored file that the item is made from.
     pub fn file(self) -> Option<FileName> {
         match self {
             Self::Extent(file, _) | Self::Column(file, ..) | Self::Bounds(file, _) => {
@@ -117,7 +117,7 @@ impl Cached {
     }
 }
 
-/// An index file, a bitmap or a graph's file, checked here so that no backend has to.
+/// Reads an index file, a bitmap or a graph's file, and checks it so that no backend has to.
 pub fn read_verified(source: &dyn FileSource, name: FileName) -> Result<Bytes> {
     let envelope = match name.kind {
         FileKind::Keys => key_index::ENVELOPE,

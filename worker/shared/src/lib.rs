@@ -1,13 +1,18 @@
 //! A node's shared memory: mapped files that the agent writes and PostgreSQL's backends read.
 //!
-//! Why a reader sees exactly one version. The agent numbers each state that it publishes. Manifests' names are
-//! stored under the number from which they hold, pending changes under their commit's version, and neither is ever
-//! changed, so what a number means is fixed. All that a version needs is stored before its number is shown,
-//! and its record is deleted in the same LMDB transaction as the first thing that it needs. Every read checks
-//! for that record, so a reader gets the whole version or an error, whatever happens to its pin.
+//! A **version** is ingest's number for one commit, and means the same on every node. A **snapshot**
+//! ([`NodeSnapshot`]) is one state that this node has published: a checkpoint's manifests, plus the pending commits
+//! up to a version. Snapshots have numbers of their own, since one version is published again when a newer checkpoint
+//! arrives. The **head** is the newest snapshot, and a backend **pins** those that it reads.
 //!
-//! Eviction cannot change that. Only what a name stands for is evicted: a manifest's contents, a schema, an extent,
-//! an index file or a bitmap. A name has one content, and what is fetched again is checked against it.
+//! Why a reader sees exactly one version. Manifests' names are stored under the number of the snapshot from which
+//! they hold, and pending changes under their commit's version. Neither ever changes, so what a snapshot holds is
+//! fixed. All that a snapshot needs is stored before it becomes the head, and its record is deleted in the same LMDB
+//! transaction as the first thing that it needs. Every read checks for that record, so a reader gets the whole
+//! snapshot or an error, whatever happens to its pin.
+//!
+//! Eviction cannot change that. Only what a name stands for is evicted: a manifest's contents, a schema, the list of
+//! graphs, or data from a stored file. A name has one content, and what is fetched again is checked against it.
 
 mod batch;
 mod collect;

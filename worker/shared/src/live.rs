@@ -1,4 +1,4 @@
-//! Finds a table's rows at one version by their ids.
+//! Finds a table's rows in one snapshot by their ids.
 
 use std::cell::{Cell, OnceCell};
 
@@ -12,7 +12,7 @@ use crate::{Direction, Everything, Reader, Result, Row, Scan, Table, error::DAMA
 pub struct LiveRows {
     table: Table,
     dead_rows: DeadRows,
-    /// A bit for the dead rows that hash to it. It is made once as many questions have been asked as that is worth.
+    /// A Bloom filter of the dead rows, with one hash. It is built once there have been enough lookups to repay that.
     dead_filter: OnceCell<Vec<u64>>,
     lookups_before_filter: Cell<u64>,
 }
@@ -22,7 +22,7 @@ fn bit_of(words: &[u64], id: u64) -> (usize, u64) {
 }
 
 impl LiveRows {
-    /// The table has rows.
+    /// Reads the dead rows of a table, which must have rows.
     pub fn new(reader: &Reader, table: Table) -> Result<Self> {
         let dead_rows = DeadRows::read(reader, &table, table.manifest.rows().ok_or(DAMAGED)?)?;
         let lookups_before_filter = Cell::new(dead_rows.bitmaps().map(RoaringTreemap::len).sum::<u64>() / 16);
@@ -64,7 +64,7 @@ impl LiveRows {
         Ok(next.filter(|segment| segment.first_row() <= id))
     }
 
-    /// For a row that was once in a segment. Compaction drops a dead row from its bitmap as well.
+    /// Tells whether a row that was once in a segment is live. Compaction drops a dead row from its bitmap as well.
     #[inline]
     pub fn contains(&self, reader: &Reader, id: RowId) -> Result<bool> {
         if self.may_be_dead(id) && self.dead_rows.bitmaps().any(|bitmap| bitmap.contains(id.0)) {
@@ -74,7 +74,7 @@ impl LiveRows {
         Ok(segment.is_consecutive() || reader.batch_of(&self.table, segment, id)?.position(id).is_ok())
     }
 
-    /// The row is live.
+    /// Returns a row that is known to be live.
     pub fn get(&self, reader: &Reader, id: RowId) -> Result<Row> {
         if let Some(segment) = self.segment_of(id)? {
             return reader.stored_row(&self.table, segment, id);

@@ -2,11 +2,11 @@
 //!
 //! | Key | Value |
 //! |---|---|
-//! | `v` number | a [`crate::NodeSnapshot`] |
-//! | `t` table, number | the name of the table's manifest from that version on; empty once it is gone |
-//! | `r` lane, row id | version, then the pending row |
-//! | `k` lane, layout, the start of the key, row id | version, then the rest of the key |
-//! | `x` lane, row id | the version that deleted it |
+//! | `v` snapshot number | a [`crate::NodeSnapshot`] |
+//! | `t` table, snapshot number | the name of the table's manifest from that snapshot on; empty once it is gone |
+//! | `r` prefix, row id | version, then the pending row |
+//! | `k` prefix, layout, the start of the key, row id | version, then the rest of the key |
+//! | `x` prefix, row id | the version that deleted it |
 
 use bytes::Buf;
 use heed::{Database, Env, EnvFlags, EnvOpenOptions, types::Bytes};
@@ -18,7 +18,7 @@ use crate::{Paths, Result, error::DAMAGED};
 /// Address space only. What is in use is bounded by the publisher.
 const MAP_BYTES: usize = 16 << 30;
 
-/// LMDB's keys are short, so only this much of ours goes in one.
+/// LMDB's keys are short, so only this much of an index key goes in one.
 pub(super) const KEY_HEAD_BYTES: usize = 256;
 
 #[derive(Clone)]
@@ -28,8 +28,8 @@ pub(super) struct Lmdb {
 }
 
 impl Lmdb {
-    /// On a full disk, a write to a hole in a map kills the process. So the lock file, which LMDB writes
-    /// through a map, has no holes, and the data is not written through one.
+    /// Creates the database. On a full disk, a write to a hole in a map kills the process. So the lock file, which
+    /// LMDB writes through a map, has no holes, and the data is not written through one.
     pub(super) fn create(paths: &Paths) -> Result<Self> {
         const READER_SLOT_BYTES: usize = 64;
         std::fs::write(paths.lmdb().join("lock.mdb"), vec![0; (MAX_BACKENDS + 64) * READER_SLOT_BYTES])?;
@@ -75,7 +75,7 @@ pub(super) fn parse_manifest_key(key: &[u8]) -> Option<(TableId, u64)> {
     Some((TableId(key.try_get_u32().ok()?), key.try_get_u64().ok()?))
 }
 
-/// The pending changes of one table's storage in one subscription.
+/// The key prefix of the pending changes of one table's storage in one subscription.
 #[derive(Clone, Copy)]
 pub(super) struct PendingPrefix {
     pub(super) subscription: u32,
@@ -95,7 +95,7 @@ impl PendingPrefix {
         self.entry(b"k", &layout.0.to_be_bytes(), split_key(key).0, &row.0.to_be_bytes())
     }
 
-    /// Comes before the entries of all keys that begin as this one does.
+    /// Returns an LMDB key that sorts before the entries of all index keys that begin as this one does.
     pub(super) fn before_key(self, layout: LayoutId, key: &[u8]) -> EntryKey {
         self.entry(b"k", &layout.0.to_be_bytes(), split_key(key).0, &[])
     }
@@ -109,13 +109,13 @@ pub(super) fn split_key(key: &[u8]) -> (&[u8], &[u8]) {
     key.split_at(key.len().min(KEY_HEAD_BYTES))
 }
 
-/// The start of our key, in the LMDB key of a `k` entry.
+/// Extracts the start of the index key from the LMDB key of a `k` entry.
 pub(super) fn key_head(entry: &[u8]) -> Result<&[u8]> {
     const PREFIX_AND_LAYOUT_BYTES: usize = 1 + 4 + 8 + 8;
     entry.get(PREFIX_AND_LAYOUT_BYTES..entry.len().saturating_sub(8)).ok_or(DAMAGED)
 }
 
-/// Splits an entry of a lane into its row id, its version and the rest of its value.
+/// Splits an `r`, `k` or `x` entry into its row id, its version and the rest of its value.
 pub(super) fn parse_pending<'a>((key, value): (&[u8], &'a [u8])) -> Result<(RowId, Version, &'a [u8])> {
     let (version, rest) = value.split_first_chunk().ok_or(DAMAGED)?;
     Ok((

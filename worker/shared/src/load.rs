@@ -49,7 +49,7 @@ impl RowBatch {
         Ok(Self::new(table, BatchRows::Stored(place, ids)))
     }
 
-    /// The column at this position of the schema.
+    /// Returns the column at this position of the schema.
     #[inline]
     pub fn column(&self, reader: &Reader, at: usize) -> Result<&Vector> {
         match self.columns[at].get() {
@@ -75,7 +75,7 @@ impl RowBatch {
         })
     }
 
-    /// Fetches those of these columns that the node lacks side by side, which beats one after the other.
+    /// Fetches the missing ones among these columns concurrently.
     pub fn fetch(&self, reader: &Reader, positions: impl IntoIterator<Item = usize>) -> Result<()> {
         let BatchRows::Stored(place @ ExtentLocation { is_cached_whole: false, .. }, _) = self.source else {
             return Ok(());

@@ -1,4 +1,4 @@
-//! What one backend keeps of the items that it used last.
+//! A backend's LRU cache of decoded or mapped items.
 
 use std::cell::RefCell;
 
@@ -16,7 +16,7 @@ pub(super) struct Entry<V> {
     pub(super) value: V,
     /// The heartbeat in which its use was last noted.
     pub(super) beat: u32,
-    /// Its mark's count from before it was opened.
+    /// The count of removals in its usage slot, from before it was opened.
     pub(super) removals: u32,
 }
 

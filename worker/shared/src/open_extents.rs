@@ -1,4 +1,4 @@
-//! The extents that a backend's index scans took rows from lately, which spares them finding each column again.
+//! Caches the extents that a backend's index scans used lately, so that they need not look up each column again.
 
 use std::{cell::RefCell, rc::Rc};
 
@@ -7,7 +7,7 @@ use tailrace_model::FileId;
 
 use crate::{Result, RowBatch};
 
-/// Each can hold a map, and Linux allows a process 65,530.
+/// Each column can hold a map, and Linux allows a process 65,530.
 const MAX_COLUMNS: usize = 16 << 10;
 
 /// A snapshot's number, a segment, and the number of one of its extents.
@@ -18,7 +18,8 @@ pub(super) struct OpenExtents(RefCell<Open>);
 
 #[derive(Default)]
 struct Open {
-    /// Opening them anew after each heartbeat tells the cache of their use.
+    /// The heartbeat in which the extents were opened. Opening them anew after each one tells the node's cache of
+    /// their use.
     beat: u32,
     columns: usize,
     batches: HashMap<ExtentKey, Rc<RowBatch>>,

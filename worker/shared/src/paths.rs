@@ -9,7 +9,7 @@ use std::{
 
 use crate::Cached;
 
-/// What is where in a node's shared folder.
+/// The paths of the files in a node's shared folder.
 #[derive(Clone)]
 pub struct Paths(PathBuf);
 

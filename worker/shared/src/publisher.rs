@@ -1,4 +1,4 @@
-//! The agent's side: stores commits and checkpoints, and publishes versions.
+//! The agent's side: stores commits and checkpoints, and publishes snapshots.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -33,15 +33,16 @@ pub(super) struct State {
     /// What the next snapshot will be, apart from its version and LSN.
     pub(super) next: NodeSnapshot,
     pub(super) snapshots: BTreeMap<u64, Published>,
-    /// The version from which each table's newest manifest holds.
+    /// The number of the snapshot from which each table's newest manifest holds.
     manifests: HashMap<TableId, u64>,
-    /// The version from which a table is gone, while an earlier one is kept.
+    /// The number of the snapshot from which a table is gone, while an earlier one is kept.
     pub(super) dropped_tables: HashMap<TableId, u64>,
     pub(super) replaced_manifests: Vec<(TableId, Range<u64>)>,
     pub(super) pending: Vec<Pending>,
     pub(super) pending_bytes: u64,
-    /// How many were added since the last collection, and whether that left some which nobody needs.
+    /// How many entries of `pending` were added since the last collection.
     pub(super) added: usize,
+    /// The last collection left entries that nobody needs.
     pub(super) has_leftovers: bool,
     /// A commit has found no room since the last collection.
     pub(super) commit_rejected: bool,
@@ -70,7 +71,7 @@ pub struct Batch<'a> {
 }
 
 impl Publisher {
-    /// The folder is empty.
+    /// Sets up shared memory in an empty folder.
     pub fn create(paths: &Paths) -> Result<Self> {
         let lmdb = Lmdb::create(paths)?;
         let state = State { next: NodeSnapshot { number: 1, ..NodeSnapshot::default() }, ..State::default() };
@@ -92,7 +93,7 @@ impl Publisher {
     }
 }
 
-/// A change's key in LMDB, and what follows the version in its value.
+/// Returns a change's key in LMDB, and what follows the version in its value.
 pub(super) fn entry_of(prefix: PendingPrefix, change: Change<'_>) -> (EntryKey, &[u8]) {
     match change {
         Change::Add { id, row } => (prefix.row(id), row),
@@ -109,7 +110,7 @@ impl State {
     }
 }
 
-/// What a table's changes take in LMDB, and in the copy by which they are deleted from it.
+/// Counts the bytes that a table's changes take in LMDB, and in the copy by which they are deleted from it.
 fn space_for(prefix: PendingPrefix, changes: &[u8]) -> Result<u64> {
     const HEADER_AND_VERSION_BYTES: usize = 18;
     let mut bytes = size_of::<Pending>() + changes.len();
@@ -130,7 +131,7 @@ impl Batch<'_> {
         tables.into_iter().try_for_each(|table| self.set_manifest(table, None))
     }
 
-    /// A table without one is gone.
+    /// Sets a table's manifest from the next snapshot on. A table without one is gone.
     pub fn set_manifest(&mut self, table: TableId, name: Option<ManifestName>) -> Result<()> {
         let State { next, manifests, dropped_tables, replaced_manifests, .. } = self.state;
         if let Some(earlier) =
@@ -148,7 +149,7 @@ impl Batch<'_> {
         self.state.next.graphs = name;
     }
 
-    /// The manifests set so far hold every commit up to `version`.
+    /// Records that the manifests set so far hold every commit up to `version`.
     pub fn set_checkpoint(&mut self, version: Version) {
         self.state.next.checkpoint = version;
     }
@@ -195,12 +196,13 @@ impl Batch<'_> {
         })
     }
 
-    /// Stores the batch without showing it.
+    /// Stores the batch without publishing a snapshot.
     pub fn store(self) -> Result<()> {
         Ok(self.txn.commit()?)
     }
 
-    /// Stores the batch and makes `version` the head. Every commit between the checkpoint and `version` was added.
+    /// Stores the batch, and publishes a snapshot at `version` as the new head. Every commit between the checkpoint
+    /// and `version` must have been added.
     pub fn publish(mut self, version: Version, lsn: Lsn) -> Result<()> {
         let following = self.state.next.number + 1;
         let number = mem::replace(&mut self.state.next.number, following);

@@ -1,4 +1,4 @@
-//! A backend's side: tables at a version, and the files that they name.
+//! A backend's side: the tables in a snapshot, and the files that they name.
 
 use std::{cell::Cell, fs::File, io::ErrorKind, rc::Rc, sync::Arc};
 
@@ -17,7 +17,7 @@ use crate::{
     usage::PerCache,
 };
 
-/// How much a backend keeps. Manifests, schemas and bitmaps are decoded copies, counted by their stored size.
+/// The limits of a backend's caches. Manifests, schemas and bitmaps are decoded copies, counted by their stored size.
 const TABLES: usize = 256;
 const TABLE_BYTES: u64 = 8 << 20;
 const GRAPH_LISTS: usize = 16;
@@ -26,7 +26,7 @@ const BITMAP_BYTES: u64 = 64 << 20;
 /// Extents and index files are maps of the shared files, so only their number matters.
 const EXTENT_MAPS: usize = 16 << 10;
 const INDEX_FILE_MAPS: usize = 2 << 10;
-/// How many of its requests may wait at the agent.
+/// How many of a backend's requests may wait at the agent.
 const MAX_REQUESTS: usize = 16;
 
 pub struct Reader {
@@ -35,7 +35,7 @@ pub struct Reader {
     pub(super) lmdb: Lmdb,
     check_interrupts: fn(),
     removals_seen: Cell<u64>,
-    /// Since they were last reported.
+    /// Cache hits since they were last reported.
     hits: PerCache<Cell<u64>>,
     fetches: Cell<u64>,
     manifests: ItemLru<Rc<Manifest>>,
@@ -49,7 +49,8 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// `check_interrupts` is called while the reader waits for the agent, and may unwind.
+    /// Opens a node's shared memory. `check_interrupts` is called while the reader waits for the agent, and may
+    /// unwind.
     pub fn open(paths: Paths, check_interrupts: fn()) -> Result<Self> {
         Self::with(Lmdb::open(&paths, EnvFlags::READ_ONLY)?, paths, check_interrupts)
     }
@@ -83,7 +84,8 @@ impl Reader {
         &self.control
     }
 
-    /// A transaction in which the version is whole. It must be short: LMDB reuses no page while it lasts.
+    /// Begins an LMDB transaction in which the snapshot is whole. It must be short: LMDB reuses no page while it
+    /// lasts.
     pub(super) fn begin(&self, number: u64) -> Result<(RoTxn<'_, WithTls>, NodeSnapshot)> {
         let txn = self.lmdb.env.read_txn()?;
         let record = self.lmdb.entries.get(&txn, &lmdb::snapshot_key(number))?;
@@ -95,6 +97,7 @@ impl Reader {
         Ok(self.begin(number)?.1)
     }
 
+    /// Returns a table as the snapshot with this number has it.
     pub fn table(&self, number: u64, id: TableId) -> Result<Option<Table>> {
         let (txn, snapshot) = self.begin(number)?;
         let Some(name) = self.manifest_name(&txn, number, id)? else { return Ok(None) };
@@ -105,6 +108,7 @@ impl Reader {
         Ok(Some(Table { snapshot, manifest: self.manifest(&snapshot, id, name)? }))
     }
 
+    /// Returns the manifests of all tables in the snapshot with this number.
     pub fn tables(&self, number: u64) -> Result<Vec<Rc<Manifest>>> {
         let (txn, snapshot) = self.begin(number)?;
         let mut ids = Vec::new();
@@ -148,7 +152,7 @@ impl Reader {
         Request::Poll.send(&self.paths).map(drop)
     }
 
-    /// Has the primary asked for one sequence's value, or for all.
+    /// Asks the primary, through the agent, for the value of one sequence or of all.
     pub fn sequences(&self, only: Option<u32>) -> Result<SequencesAnswer> {
         let answer = Request::await_answer(Request::Sequences(only).send(&self.paths)?, || self.may_wait())?;
         Ok(serde_json::from_slice(&answer).map_err(std::io::Error::from)?)
@@ -168,7 +172,7 @@ impl Reader {
         self.get(&self.extents, item, &table.snapshot, |file| Ok(Rc::new(Extent::map(file)?)))
     }
 
-    /// Has the agent fetch those that are missing. A single one is left for when it is opened.
+    /// Has the agent fetch the missing ones among these items. A single one is left for when it is opened.
     pub(super) fn fetch_extents(&self, table: &Table, items: &[Cached]) -> Result<()> {
         if items.len() < 2 {
             return Ok(());
@@ -184,7 +188,7 @@ impl Reader {
         })
     }
 
-    /// The body of a file that the version names.
+    /// Returns the body of a graph's file that the snapshot names.
     pub fn graph_file(&self, snapshot: &NodeSnapshot, id: FileId) -> Result<Bytes> {
         self.get(&self.graph_files, Cached::Graph(id), snapshot, |file| Ok(graph_file::ENVELOPE.body(&file)?))
     }
@@ -198,7 +202,7 @@ impl Reader {
         rows.dead_rows.iter().map(bitmap).collect()
     }
 
-    /// Lets go of the backend's versions and of deleted files, and reports its hits.
+    /// Releases the backend's pins and its maps of deleted files, and reports its cache hits.
     pub fn end_transaction(&self, backend: usize) {
         self.open_extents.clear();
         self.control.unpin(backend);
@@ -258,7 +262,7 @@ impl Reader {
         );
         let answered =
             sent.into_iter().try_for_each(|agent| Request::await_outcome(agent?, || self.may_wait()));
-        // The lease no longer covers a version that was dropped, which is then the real cause.
+        // The lease no longer covers a snapshot that was dropped, which is then the real cause.
         answered.or_else(|error| self.snapshot(snapshot.number).and(Err(error)))
     }
 }

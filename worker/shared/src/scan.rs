@@ -1,4 +1,4 @@
-//! Reads all of a table's rows at one version: each extent of each segment, and then the pending rows.
+//! Reads all of a table's rows in one snapshot: each extent of each segment, and then the pending rows.
 
 use std::{
     ops::{Bound, Range},
@@ -27,17 +27,17 @@ pub enum Direction {
 
 /// Chooses which of a table's live rows a scan returns.
 pub trait ScanFilter {
-    /// The number of the next part, from zero, if processes share the scan. Such a scan only goes forward.
+    /// Claims the number of the next part, from zero, if processes share the scan. Such a scan only goes forward.
     fn claim(&mut self) -> Option<usize>;
 
-    /// False if the extent can be left unread.
+    /// Returns false if the extent can be skipped.
     fn may_keep(&mut self, extent: &Statistics<'_>) -> Result<bool>;
 
-    /// `rows` are rising positions in the batch.
+    /// Removes from `rows` those that the scan should not return. They are rising positions in the batch.
     fn apply(&mut self, batch: &Rc<RowBatch>, rows: &mut Vec<u32>) -> Result<()>;
 }
 
-/// Keeps every row. It holds the means to claim parts, if the scan is shared.
+/// A filter that keeps every row. In a parallel scan it holds the shared counter of parts.
 pub struct Everything<'a>(pub Option<&'a AtomicUsize>);
 
 impl ScanFilter for Everything<'_> {
@@ -74,7 +74,8 @@ impl Statistics<'_> {
     }
 }
 
-/// A scan goes through parts. Processes that share a scan each take different ones.
+/// A sequential scan. Its parts are the extents and the pending rows, and processes that share a scan each take
+/// different ones.
 pub struct Scan {
     table: Table,
     /// The segment and extent of each part but the last, which is the pending rows.
@@ -180,7 +181,7 @@ impl Scan {
         Ok(None)
     }
 
-    /// A part with its live rows, unless it is skipped or there are no more pending rows.
+    /// Loads a part with its live rows, unless it is skipped or there are no more pending rows.
     fn load(
         &mut self,
         reader: &Reader,

@@ -7,10 +7,10 @@ use tailrace_model::{Lsn, Version};
 
 use crate::{GraphListName, Result, error::DAMAGED};
 
-/// One state that a node has published.
+/// One state that a node has published: a checkpoint, plus the pending commits up to a version.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct NodeSnapshot {
-    /// Rises with each state, on this node alone.
+    /// Rises with each snapshot, on this node alone. It is not a [`Version`].
     pub number: u64,
     /// Counts subscriptions. A restarted ingest may give out again the ids that it had not made durable, so
     /// each subscription's pending changes are kept apart.

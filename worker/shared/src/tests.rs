@@ -56,7 +56,7 @@ impl Node {
         self.apply(version, &[version - 1], &[version])
     }
 
-    /// A checkpoint just before the newest commit, at which the table's rows were all dead.
+    /// Publishes a checkpoint just before the newest commit, at which the table's rows were all dead.
     fn checkpoint(&mut self, newest: u64) {
         let columns = vec![Column { number: 1, encoding: Encoding::Bool, ..Column::default() }];
         let schema = Arc::new(TableSchema { id: TABLE, columns, ..TableSchema::default() });

@@ -22,7 +22,7 @@ pub struct Counters {
     pub evictions: AtomicU64,
 }
 
-/// What is known of an item's use. Items that share a mark look as hot as all of them together.
+/// The use of the items that hash to one slot. Items that share a slot look as hot as all of them together.
 #[repr(C)]
 pub struct UsageSlot {
     last_beat: AtomicU32,
@@ -31,7 +31,7 @@ pub struct UsageSlot {
 }
 
 impl UsageSlot {
-    /// Writes once in a heartbeat, however many backends use the item.
+    /// Records a use. It writes once in a heartbeat, however many backends use the item.
     pub fn note_use(&self, beat: u32) {
         if self.last_beat.load(Relaxed) != beat {
             self.last_beat.store(beat, Relaxed);

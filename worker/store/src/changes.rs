@@ -26,6 +26,7 @@ pub enum Change<'a> {
     Delete(RowId),
 }
 
+/// Appends a change to an extent of changes.
 pub fn push(extent: &mut Vec<u8>, change: Change<'_>) {
     if extent.is_empty() {
         extent.push(FORMAT);

@@ -12,6 +12,7 @@ use crate::{
 
 pub const ENVELOPE: Envelope = Envelope { what: "a bitmap of dead rows", magic: b"TRRT", version: 1 };
 
+/// Writes a bitmap as a new file.
 pub fn write(directory: &Directory, rows: &RoaringTreemap) -> Result<FileId> {
     let id = directory.new_id();
     let file = ENVELOPE.seal(id, |file| Ok(rows.serialize_into(file)?))?;
@@ -19,6 +20,7 @@ pub fn write(directory: &Directory, rows: &RoaringTreemap) -> Result<FileId> {
     Ok(id)
 }
 
+/// Checks a bitmap's file, and decodes it.
 pub fn decode(id: FileId, file: &Bytes) -> Result<RoaringTreemap> {
     ENVELOPE.verify(id, file)?;
     RoaringTreemap::deserialize_from(&ENVELOPE.body(file)?[..]).map_err(|_| ENVELOPE.damaged())

@@ -39,13 +39,13 @@ struct Inner {
 }
 
 impl Directory {
-    /// The folder holds the files.
+    /// Opens a directory whose files are stored in a local folder.
     pub fn open(path: PathBuf, generation: Generation, extent_bytes: usize) -> io::Result<Self> {
         files::create_folder(&path)?;
         Ok(Self::new(Folder(path), generation, extent_bytes, None))
     }
 
-    /// `remote` holds the files, and the folder only new ones and a cache.
+    /// Opens a directory whose files are stored in `remote`. The folder holds only new ones and a cache.
     pub fn open_remote(
         path: PathBuf,
         generation: Generation,
@@ -71,7 +71,7 @@ impl Directory {
         }))
     }
 
-    /// A segment ends once its keys take this much memory.
+    /// Sets how much memory a segment's keys may take before the segment ends.
     pub fn set_key_bytes(&self, bytes: u64) {
         self.0.key_bytes.store(bytes, Ordering::Relaxed);
     }
@@ -84,7 +84,7 @@ impl Directory {
         self.0.extent_bytes
     }
 
-    /// Every file so far has a lower id, and every later one has at least this.
+    /// Returns an id that is above those of all files so far, and not above that of any later file.
     pub fn next_id(&self) -> FileId {
         FileId(self.0.next_id.load(Ordering::SeqCst))
     }
@@ -101,7 +101,7 @@ impl Directory {
         })
     }
 
-    /// Ends the writing of a file.
+    /// Finishes a new file: syncs it, or passes it on for upload.
     pub(crate) fn seal(&self, name: FileName, file: &File) -> io::Result<()> {
         match &self.0.staging {
             Some(staging) => staging.add(name, file.metadata()?.len()),
@@ -122,6 +122,7 @@ impl Directory {
         })
     }
 
+    /// Maps a whole file, after downloading it if need be.
     pub fn map(&self, name: FileName) -> io::Result<Bytes> {
         match &self.0.staging {
             Some(staging) => files::map(&staging.fetch(name)?),
@@ -137,8 +138,8 @@ impl Directory {
         }
     }
 
-    /// Gives up a file that no checkpoint has named. It neither fails nor waits for the network: what is
-    /// left to do comes out of [`Self::take_discarded`].
+    /// Removes a file that no checkpoint has named. It neither fails nor waits for the network: what is left to do
+    /// comes out of [`Self::take_discarded`].
     pub fn discard(&self, name: FileName) {
         let removed = self.remove_locally(name);
         if removed.is_err() || self.0.staging.is_some() {
@@ -146,12 +147,12 @@ impl Directory {
         }
     }
 
-    /// Files that are yet to be passed to [`Self::delete`].
+    /// Takes the discarded files that are yet to be passed to [`Self::delete`].
     pub fn take_discarded(&self) -> Vec<FileName> {
         mem::take(&mut self.0.discarded.lock())
     }
 
-    /// A file that is gone already is no error, and one that resists does not spare the others.
+    /// Deletes files. One that is gone already is no error, and one failure does not stop the others.
     pub fn delete(&self, names: &[FileName]) -> io::Result<()> {
         failpoint::around(Step::FileDeletion, || {
             let local = names.iter().map(|&name| self.remove_locally(name)).fold(Ok(()), io::Result::and);
@@ -166,7 +167,7 @@ impl Directory {
         self.0.folder.remove(name)
     }
 
-    /// It may have a name twice.
+    /// Lists all stored files. A name may appear twice.
     pub fn list(&self) -> io::Result<Vec<FileName>> {
         let mut names = self.0.folder.list()?;
         if let Some(staging) = &self.0.staging {

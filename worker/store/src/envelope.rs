@@ -1,4 +1,5 @@
-//! The envelope of key indexes and bitmaps: a magic word, a format version, the body, and a CRC-32 of all three.
+//! The envelope of index files, bitmaps and graphs' files: a magic word, a format version, the body, and a CRC-32 of
+//! all three.
 
 use bytes::Bytes;
 use crc32fast::Hasher;
@@ -6,7 +7,8 @@ use tailrace_model::FileId;
 
 use crate::{Result, StoreError};
 
-/// Every checksum begins with its file's id, so that a sound file under another's name is damaged too.
+/// Computes a CRC-32 of the file's id and the bytes. With the id in it, a sound file under another's name counts as
+/// damaged too.
 pub(crate) fn checksum(id: FileId, bytes: &[u8]) -> u32 {
     let mut hasher = Hasher::new();
     hasher.update(&id.0.to_le_bytes());
@@ -35,7 +37,8 @@ impl Envelope {
         Ok(file)
     }
 
-    /// Reads the whole file, so it is done once where a file arrives and not in each process that maps it.
+    /// Checks the checksum. That reads the whole file, so it is done once where a file arrives, and not in each
+    /// process that maps it.
     pub fn verify(&self, id: FileId, file: &[u8]) -> Result<()> {
         match file.split_last_chunk() {
             Some((rest, stored)) if checksum(id, rest) == u32::from_le_bytes(*stored) => Ok(()),
@@ -43,6 +46,7 @@ impl Envelope {
         }
     }
 
+    /// Checks the magic word and the format version, and returns the body.
     pub fn body(&self, file: &Bytes) -> Result<Bytes> {
         if file.len() < HEADER_BYTES + CHECKSUM_BYTES || !file.starts_with(self.magic) {
             return Err(self.damaged());

@@ -17,7 +17,7 @@ pub const IDS: i16 = 0;
 pub(crate) const IDS_NAME: &str = "row";
 const SCALE_KEY: &str = "scale";
 
-/// What a column is called in a segment. The name marks numerics, so that a node can convert them without a schema.
+/// Returns a column's name in a segment. The name marks numerics, so that a node can convert them without a schema.
 pub(crate) fn name_of(column: &Column) -> String {
     format!("{}{}", if column.is_binary_numeric() { 'n' } else { 'c' }, column.number)
 }
@@ -28,7 +28,7 @@ pub(crate) fn number_of(name: &str) -> Option<i16> {
 
 pub struct Extent {
     rows: usize,
-    /// By number.
+    /// Sorted by column number.
     columns: Vec<(i16, Arc<Vector>)>,
 }
 
@@ -42,7 +42,7 @@ impl Extent {
         Ok(Self { rows: batch.num_rows(), columns: columns.collect::<Result<_>>()? })
     }
 
-    /// An Arrow IPC stream of the columns in their smallest forms, which [`Self::map`] reads without copying.
+    /// Encodes the columns, in their smallest forms, as an Arrow IPC stream that [`Self::map`] reads without copying.
     pub(crate) fn encode(batch: &RecordBatch) -> Result<Bytes> {
         let (mut fields, mut arrays) = (Vec::new(), Vec::new());
         for (array, field) in batch.columns().iter().zip(batch.schema_ref().fields()) {
@@ -82,7 +82,7 @@ impl Extent {
         }
     }
 
-    /// Where a row is that a key index places in this extent.
+    /// Finds the position of a row that an index file places in this extent.
     #[inline]
     pub fn position(&self, id: RowId) -> Result<usize> {
         let ids = self.ids()?;

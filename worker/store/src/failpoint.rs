@@ -100,7 +100,7 @@ pub fn around<T>(step: Step, work: impl FnOnce() -> T) -> T {
     outcome
 }
 
-/// Whether to act out the fault of this name now.
+/// Tells whether the fault of this name is to be simulated now.
 pub fn fires(name: &str) -> bool {
     ARMED.as_ref().is_some_and(|armed| armed.fires(name))
 }
@@ -109,7 +109,7 @@ fn reach(point: Point) {
     if ARMED.as_ref().is_some_and(|armed| armed.fires(&point.to_string())) {
         // One write, so that no other thread's line cuts into it.
         let _ = io::stderr().write_all(format!("crashing at failpoint {point}\n").as_bytes());
-        // SAFETY: it takes no pointer.
+        // SAFETY: `raise` takes no pointer, and SIGKILL runs no handler.
         unsafe { libc::raise(libc::SIGKILL) };
     }
 }

@@ -62,7 +62,7 @@ impl fmt::Display for FileName {
 pub trait FileSource {
     fn size(&self, name: FileName) -> io::Result<u64>;
 
-    /// Exactly `length` bytes. The error for a file that is too short has the kind `UnexpectedEof`.
+    /// Reads exactly `length` bytes. The error for a file that is too short has the kind `UnexpectedEof`.
     fn read(&self, name: FileName, offset: u64, length: u64) -> io::Result<Bytes>;
 
     fn read_all(&self, name: FileName) -> io::Result<Bytes> {
@@ -135,7 +135,7 @@ pub fn create_folder(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// For a file that no longer changes.
+/// Maps a file that no longer changes.
 pub fn map(file: &File) -> io::Result<Bytes> {
     // SAFETY: stored and cached files never change once they have their names.
     Ok(Bytes::from_owner(unsafe { Mmap::map(file) }?))

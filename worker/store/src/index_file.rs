@@ -1,4 +1,4 @@
-//! Builds a segment's index files, while it is written or afterwards.
+//! Collects a segment's keys in one layout, and writes them as an index file.
 
 use std::mem;
 
@@ -26,7 +26,7 @@ impl IndexFileBuilder {
         Self { layout, entries: Vec::new() }
     }
 
-    /// Returns the memory that the entry takes.
+    /// Adds a row's key, and returns the memory that the entry takes.
     pub(crate) fn push(&mut self, schema: &TableSchema, id: RowId, cells: &[Cell<'_>]) -> usize {
         let key = self.layout.key(schema, cells);
         let bytes = size_of::<(Key, RowId)>() + if key.spilled() { key.capacity() } else { 0 };

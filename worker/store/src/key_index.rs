@@ -35,7 +35,7 @@ pub struct KeyIndex {
 }
 
 impl KeyIndex {
-    /// `entries` are sorted.
+    /// Encodes sorted entries as an index file.
     pub(crate) fn encode(id: FileId, entries: &[(Key, RowId)]) -> Result<Vec<u8>> {
         let first = entries.first().map(|(key, _)| &key[..]);
         let template =
@@ -78,11 +78,13 @@ impl KeyIndex {
         })
     }
 
+    /// Checks an index file's checksum, and opens it.
     pub fn open(id: FileId, file: &Bytes) -> Result<Self> {
         ENVELOPE.verify(id, file)?;
         Self::open_verified(file)
     }
 
+    /// Opens an index file whose checksum has been checked already.
     pub fn open_verified(file: &Bytes) -> Result<Self> {
         Self::parse(ENVELOPE.body(file)?).ok_or(ENVELOPE.damaged())
     }
@@ -99,7 +101,7 @@ impl KeyIndex {
         Some(Self { count, lowest_row, template, varies, key_bytes, row_bytes, entries, keys, last_found })
     }
 
-    /// The rows with this key whose ids are at least `from`, lowest first.
+    /// Finds the rows with this key whose ids are at least `from`, lowest first.
     pub fn find<'a>(&'a self, key: &'a [u8], from: RowId) -> impl Iterator<Item = RowId> + 'a {
         let mut next_possible = Key::from_slice(key);
         next_possible.push(0);
@@ -107,7 +109,7 @@ impl KeyIndex {
         (partition_point(equal.clone(), |at| self.row(at) < from)..equal.end).map(|at| self.row(at))
     }
 
-    /// Where the entries in a range are.
+    /// Finds the positions of the entries in a range of keys.
     pub fn positions(&self, range: &KeyRange) -> Range<usize> {
         self.between(&range.start, &range.end)
     }
@@ -132,7 +134,8 @@ impl KeyIndex {
         }))
     }
 
-    /// The varying bytes that decide which entries are below a key, and whether those that begin with them are.
+    /// Reduces a key to the varying bytes that decide which entries are below it. The flag says whether entries that
+    /// begin with those bytes are below it too.
     fn probe(&self, key: &[u8]) -> (Key, bool) {
         let mut prefix = Key::new();
         for ((&byte, &common), &varies) in key.iter().zip(&self.template).zip(&self.varies) {

@@ -49,7 +49,7 @@ pub struct Segment {
     pub rows: u64,
     /// The rows' size before compression.
     pub row_bytes: u64,
-    /// How near it is to the first of a segment's limits, on a scale that ends at `segment::FULL`.
+    /// How close it is to the nearest of a segment's limits, on a scale that ends at `segment::FULL`.
     pub fill: u64,
     /// The first row of each extent. Never empty.
     pub extents: Vec<RowId>,
@@ -90,7 +90,7 @@ pub enum Readiness {
     Ready,
     /// Some segment has no index file for it yet, or the table has no rows to index.
     Building,
-    /// With the reason.
+    /// It will never be ready, for this reason.
     Unusable(String),
 }
 
@@ -138,7 +138,7 @@ impl Rows {
 }
 
 impl Segment {
-    /// A node caches a small segment's extents whole, and ahead of their use. Others it fetches by column.
+    /// Tells whether a node caches its extents whole, and ahead of their use. Others are fetched by column.
     pub fn is_small(&self) -> bool {
         self.row_bytes <= 1 << 20
     }
@@ -163,7 +163,7 @@ impl Segment {
         self.last_row.0 - self.first_row().0 + 1 == self.rows
     }
 
-    /// The extent that has this row, if the segment does.
+    /// Returns the number of the extent that has this row, if the segment does.
     #[inline]
     pub fn extent_of(&self, row: RowId) -> usize {
         self.extents.partition_point(|&first| first <= row).saturating_sub(1)

@@ -1,4 +1,4 @@
-//! Brings a column into the form in which it is smallest in a node's cache, and quickest to compute with.
+//! Converts a column to the form that is smallest in a node's cache, and quickest to compute with.
 
 use std::sync::Arc;
 
@@ -14,10 +14,10 @@ use tailrace_model::Decimal;
 
 use crate::Result;
 
-/// Values are coded if each comes this often, on average.
+/// A column gets a dictionary if each value occurs this often, on average.
 const MIN_REPEATS: usize = 8;
 
-/// With the scale, if `numeric` values became integers.
+/// Returns the column in its smallest form, and the scale if `numeric` values became integers.
 pub(crate) fn smallest_form(array: ArrayRef, is_numeric: bool) -> Result<(ArrayRef, Option<u8>)> {
     let smaller: Option<ArrayRef> = match array.data_type() {
         DataType::Boolean => Some(Arc::new(Int8Array::from_unary(array.as_boolean(), i8::from))),
@@ -45,7 +45,7 @@ fn narrowed<T: ArrowPrimitiveType<Native: Into<i64>>>(array: &PrimitiveArray<T>)
     })
 }
 
-/// The scale is part of a value's text, so all must have the same.
+/// Converts `numeric` values to integers if all have one scale, since the scale is part of a value's text.
 fn decimals(array: &BinaryArray) -> Option<(Int64Array, u8)> {
     let (mut units, mut scale) = (Vec::with_capacity(array.len()), None);
     for binary in array {

@@ -1,7 +1,8 @@
-//! The folder's part when an object store holds the files: new ones wait there, and then stay as a cache.
+//! The local folder when an object store holds the files: new ones wait there for their upload, and then stay as a
+//! cache.
 //!
-//! Why nothing is lost. A file is evicted only after its upload, and a checkpoint follows an upload of all that
-//! wait. So the folder needs no sync, and each start empties it.
+//! Why nothing is lost. A file is evicted only after its upload, and all waiting files are uploaded before a
+//! checkpoint. So the folder needs no sync, and each start empties it.
 
 use std::{
     collections::HashMap,
@@ -27,11 +28,12 @@ const FETCH_BYTES: u64 = 8 << 20;
 /// A file counts as at least this large, which bounds their number too.
 const MIN_FILE_BYTES: u64 = 16 << 10;
 
-/// An object store. An error of the kind `NotFound` or `UnexpectedEof` says that it is in order and the file is not.
+/// An object store. An error of the kind `NotFound` or `UnexpectedEof` means that the store works and the file is
+/// damaged.
 pub trait Remote: FileSource + Send + Sync {
     fn upload(&self, files: Vec<(FileName, Bytes)>) -> io::Result<()>;
 
-    /// A file that is gone already is no error.
+    /// Deletes files. One that is gone already is no error.
     fn delete(&self, names: &[FileName]) -> io::Result<()>;
 
     fn list(&self) -> io::Result<Vec<FileName>>;
@@ -71,7 +73,7 @@ impl Staging {
         &*self.remote
     }
 
-    /// Takes in a file that has just been written.
+    /// Queues or uploads a file that has just been written.
     pub(crate) fn add(&self, name: FileName, bytes: u64) -> io::Result<()> {
         let bytes = bytes.max(MIN_FILE_BYTES);
         let mut local = self.local.lock();
@@ -112,7 +114,7 @@ impl Staging {
         Ok(())
     }
 
-    /// The whole file on the local disk.
+    /// Opens a file on the local disk, after downloading it if need be.
     pub(crate) fn fetch(&self, name: FileName) -> io::Result<File> {
         self.touch(name);
         if let Ok(file) = self.folder.open(name) {

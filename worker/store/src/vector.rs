@@ -79,7 +79,7 @@ pub enum Values {
 }
 
 pub struct Vector {
-    /// What stands under a NULL is any value of the same form.
+    /// The slot of a NULL holds an arbitrary value.
     pub values: Values,
     pub nulls: Option<NullBuffer>,
     /// It holds one value, which is every row's.
@@ -134,7 +134,7 @@ impl Vector {
         Self::new(&array, scale)
     }
 
-    /// For rows that were stored before the column was added.
+    /// Builds the constant column of rows that were stored before the column was added.
     pub fn missing(column: &Column) -> Result<Self> {
         Ok(Self { is_constant: true, ..Self::of_cells(column, [column.missing.as_deref()])? })
     }

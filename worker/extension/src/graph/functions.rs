@@ -55,7 +55,7 @@ fn graph_weighted_shortest_path(fcinfo: pg_sys::FunctionCallInfo) {
     let request = Request { is_weighted: true, ..call.request(graph) };
     let session = Session::of(&call, request, &[from.0, to.0]);
     let Some((start, goal)) = session.find(from.0, &from.1).zip(session.find(to.0, &to.1)) else { return };
-    if let Some(edges) = session.walk(direction, |walker| walker.unfit_edges(start)) {
+    if let Some(edges) = session.walk(direction, |walker| walker.invalid_edges(start)) {
         let cause = format!(
             "an edge in {} has a weight that is negative or NaN",
             session.found.shape().edges[edges].member.sql_name

@@ -8,7 +8,7 @@ use pgrx::{
     pg_sys::{self, Datum, Oid},
 };
 use tailrace_graph::{
-    Node, Opening, Set, State, View, sql,
+    Node, Set, State, View, ViewBuilder, sql,
     walk::{Direction, Walker},
 };
 use tailrace_model::key::KeyKind;
@@ -91,7 +91,7 @@ impl Session {
             sql::tenant_conditions(shape, request.tenant.as_deref()).unwrap_or_else(|it| bad_argument(it));
         let filters =
             sql::filter_conditions(shape, request.filter.as_deref()).unwrap_or_else(|it| bad_argument(it));
-        let mut opening = Opening::new(reader(), found.snapshot, found.graph(), shape).or_raise();
+        let mut opening = ViewBuilder::new(reader(), found.snapshot, found.graph(), shape).or_raise();
         let (mut ids, mut guards, mut queried) =
             (Ids::default(), Vec::from_iter(shape.nodes.iter().map(|_| None)), 0);
         for &set in &sets {
@@ -228,7 +228,13 @@ fn sets(found: &Found, request: &Request, tables: &[Oid]) -> Vec<Set> {
     nodes.map(Set::Nodes).chain(edges.into_iter().map(Set::Edges)).collect()
 }
 
-fn add_queried(opening: &mut Opening<'_, '_>, found: &Found, set: Set, is_weighted: bool, rows: &mut usize) {
+fn add_queried(
+    opening: &mut ViewBuilder<'_, '_>,
+    found: &Found,
+    set: Set,
+    is_weighted: bool,
+    rows: &mut usize,
+) {
     let shape = found.shape();
     let (query, ends) = match set {
         Set::Nodes(at) => (sql::keys(&shape.nodes[at], "true"), vec![at]),

@@ -11,11 +11,11 @@ use tailrace_model::{
     graph::{BuildKind, Covered},
 };
 
-use super::{Result, base, workshop::Workshop};
+use super::{Result, base, context::BuildContext};
 use crate::{
-    draft::Draft,
     manifest::ProjectionManifest,
     piece::{Entry, Piece},
+    piece_builder::PieceBuilder,
 };
 
 const PER_LEVEL: usize = 4;
@@ -27,7 +27,8 @@ const BUDGET: usize = 8 * MAX_ENTRIES;
 /// A chunk is dirty once its dead entries and those in deltas are this part of it.
 const DIRTY_PART: usize = 8;
 
-/// Twice the part that makes a chunk dirty, so that rewriting the dirty ones ends it.
+/// Tells whether dead entries call for a compaction. The threshold is twice that of a dirty chunk, so rewriting the
+/// dirty ones clears it.
 pub(super) fn has_many_dead(sources: &[Covered]) -> bool {
     let entries = |rows: fn(&Covered) -> u64| {
         sources.iter().map(|it| rows(it) * it.source.keys.len() as u64).sum::<u64>()
@@ -37,33 +38,33 @@ pub(super) fn has_many_dead(sources: &[Covered]) -> bool {
 }
 
 pub(super) fn append(
-    workshop: &mut Workshop<'_>,
+    context: &mut BuildContext<'_>,
     manifest: &mut ProjectionManifest,
     sources: &mut [Covered],
 ) -> Result<()> {
-    let (means, feeds) = (workshop.means, workshop.feeds);
-    let mut draft = Draft::after(workshop.dictionary(manifest)?);
-    let mut flush = |draft: &mut Draft| {
-        let (body, entries) = draft.finish();
-        let part = workshop.write_piece(&body, &entries)?;
-        draft.known.push(&workshop.read_piece(&part)?);
+    let (resources, inputs) = (context.resources, context.inputs);
+    let mut builder = PieceBuilder::after(context.dictionary(manifest)?);
+    let mut flush = |builder: &mut PieceBuilder| {
+        let (body, entries) = builder.finish();
+        let part = context.write_piece(&body, &entries)?;
+        builder.known.push(&context.read_piece(&part)?);
         manifest.deltas.push((0, part));
-        manifest.vertices = draft.known.len();
+        manifest.vertices = builder.known.len();
         Ok(())
     };
-    for ((source, feed), covered) in feeds.iter().enumerate().zip(sources) {
-        let added = means.scan((source, feed), covered.next_row, |item, origin| {
-            draft.add(item, origin);
-            if draft.entries.len() >= MAX_ENTRIES { flush(&mut draft) } else { Ok(()) }
+    for ((source, input), covered) in inputs.iter().enumerate().zip(sources) {
+        let added = resources.scan((source, input), covered.next_row, |item, origin| {
+            builder.add(item, origin);
+            if builder.entries.len() >= MAX_ENTRIES { flush(&mut builder) } else { Ok(()) }
         })?;
-        covered.dead_rows += (covered.live_rows + added).saturating_sub(feed.rows.live_rows);
-        (covered.next_row, covered.live_rows) = (feed.rows.next_row, feed.rows.live_rows);
+        covered.dead_rows += (covered.live_rows + added).saturating_sub(input.rows.live_rows);
+        (covered.next_row, covered.live_rows) = (input.rows.next_row, input.rows.live_rows);
     }
-    if draft.entries.is_empty() { Ok(()) } else { flush(&mut draft) }
+    if builder.entries.is_empty() { Ok(()) } else { flush(&mut builder) }
 }
 
 pub(super) fn compact(
-    workshop: &mut Workshop<'_>,
+    context: &mut BuildContext<'_>,
     manifest: &mut ProjectionManifest,
     sources: &mut [Covered],
     damaged: &BTreeSet<FileId>,
@@ -73,15 +74,15 @@ pub(super) fn compact(
     let is_broken = manifest.chunks.iter().flatten().any(|part| damaged.contains(&part.file));
     let is_full = count(0) >= PER_LEVEL && count(1) + 1 >= PER_LEVEL;
     if is_broken || is_full || entries > MAX_ENTRIES || has_many_dead(sources) {
-        fold(workshop, manifest, sources, damaged)?;
+        fold(context, manifest, sources, damaged)?;
     } else if count(0) >= PER_LEVEL {
         let first = manifest.deltas.len() - count(0);
-        let merged = manifest.deltas.drain(first..).map(|(_, part)| workshop.read_piece(&part));
+        let merged = manifest.deltas.drain(first..).map(|(_, part)| context.read_piece(&part));
         let merged = merged.collect::<Result<Vec<_>>>()?;
         let entries = Vec::from_iter(merged.iter().flat_map(|piece| piece.entries_in(0..u32::MAX)));
         let keys = Vec::from_iter(merged.iter().flat_map(Piece::keys));
         let body = Piece::encode(manifest.vertices - keys.len() as u32, &keys, &entries, None);
-        manifest.deltas.push((1, workshop.write_piece(&body, &entries)?));
+        manifest.deltas.push((1, context.write_piece(&body, &entries)?));
     } else {
         return Ok(BuildKind::Delta);
     }
@@ -89,17 +90,17 @@ pub(super) fn compact(
 }
 
 fn fold(
-    workshop: &mut Workshop<'_>,
+    context: &mut BuildContext<'_>,
     manifest: &mut ProjectionManifest,
     sources: &mut [Covered],
     damaged: &BTreeSet<FileId>,
 ) -> Result<()> {
     let deltas =
-        manifest.deltas.iter().map(|(_, part)| workshop.read_piece(part)).collect::<Result<Vec<_>>>()?;
+        manifest.deltas.iter().map(|(_, part)| context.read_piece(part)).collect::<Result<Vec<_>>>()?;
     let live = sources
         .iter()
-        .zip(workshop.feeds)
-        .map(|(it, feed)| (it.dead_rows > 0).then(|| workshop.means.live_rows(feed)));
+        .zip(context.inputs)
+        .map(|(it, input)| (it.dead_rows > 0).then(|| context.resources.live_rows(input)));
     let live: Vec<Option<RoaringTreemap>> = live.map(Option::transpose).collect::<Result<_>>()?;
     let is_live = |entry: &Entry| {
         live[entry.origin.source()].as_ref().is_none_or(|it| it.contains(entry.origin.row().0))
@@ -112,24 +113,24 @@ fn fold(
     for number in 0..manifest.chunks.len() {
         let (part, vertices) = (manifest.chunks[number], manifest.vertices_of(number));
         if part.is_some_and(|part| damaged.contains(&part.file)) {
-            let entries = base::entries_from_tables(workshop, manifest, vertices.clone())?;
-            manifest.chunks[number] = workshop.write_chunk(vertices, &entries)?;
+            let entries = base::entries_from_tables(context, manifest, vertices.clone())?;
+            manifest.chunks[number] = context.write_chunk(vertices, &entries)?;
             continue;
         }
-        let read = |workshop: &Workshop<'_>| part.map(|part| workshop.read_piece(&part)).transpose();
+        let read = |context: &BuildContext<'_>| part.map(|part| context.read_piece(&part)).transpose();
         let mut fresh =
             Vec::from_iter(deltas.iter().flat_map(|it| it.entries_in(vertices.clone())).filter(is_live));
-        let examined = if seeks_dead { read(workshop)? } else { None };
+        let examined = if seeks_dead { read(context)? } else { None };
         let dead =
             examined.iter().flat_map(|chunk| chunk.entries_in(vertices.clone())).filter(|it| !is_live(it));
         let (dead, size) =
             (Vec::from_iter(dead.map(|it| it.origin.source())), part.map_or(0, |part| part.entries));
         let is_dirty = (fresh.len() + dead.len()) * DIRTY_PART > size && budget > 0;
         if is_dirty || left.len() + fresh.len() > MAX_ENTRIES / 2 {
-            workshop.means.check_chunk(size + fresh.len())?;
-            let chunk = if seeks_dead { examined } else { read(workshop)? };
+            context.resources.check_chunk(size + fresh.len())?;
+            let chunk = if seeks_dead { examined } else { read(context)? };
             fresh.extend(chunk.iter().flat_map(|chunk| chunk.entries_in(vertices.clone())).filter(is_live));
-            manifest.chunks[number] = workshop.write_chunk(vertices, &fresh)?;
+            manifest.chunks[number] = context.write_chunk(vertices, &fresh)?;
             budget = budget.saturating_sub(size);
         } else {
             left.append(&mut fresh);
@@ -147,13 +148,13 @@ fn fold(
     // A lookup searches every dictionary, so they are not made small.
     if keys.len() >= MAX_KEYS.max(manifest.built_vertices as usize / 8) {
         let body = Piece::encode(manifest.vertices - keys.len() as u32, &keys, &[], None);
-        manifest.dictionaries.push(workshop.write_piece(&body, &[])?);
+        manifest.dictionaries.push(context.write_piece(&body, &[])?);
         keys.clear();
     }
     manifest.deltas.clear();
     if !(keys.is_empty() && left.is_empty()) {
         let body = Piece::encode(manifest.vertices - keys.len() as u32, &keys, &left, None);
-        manifest.deltas.push((2, workshop.write_piece(&body, &left)?));
+        manifest.deltas.push((2, context.write_piece(&body, &left)?));
     }
     Ok(())
 }

@@ -10,10 +10,10 @@ use std::{
 
 use bytes::{Buf, BufMut};
 
-use crate::piece::{Entry, LANES, SourceRow};
+use crate::piece::{ENTRY_KINDS, Entry, SourceRow};
 
 const MAX_BUFFERED_BYTES: usize = if cfg!(test) { 1 << 10 } else { 32 << 20 };
-/// In an entry's first byte, beside its lane.
+/// In an entry's first byte, beside its kind.
 const HAS_WEIGHT: u8 = 4;
 
 pub(super) struct Spill {
@@ -51,7 +51,7 @@ impl Spill {
         }
         let Chunk { buffer, count, .. } = &mut self.chunks[number];
         let (before, has_weight) = (buffer.len(), entry.weight != 1.0);
-        buffer.put_u8(entry.lane as u8 | if has_weight { HAS_WEIGHT } else { 0 });
+        buffer.put_u8(entry.kind as u8 | if has_weight { HAS_WEIGHT } else { 0 });
         buffer.put_u32_le(entry.vertex);
         buffer.put_u32_le(entry.other);
         buffer.put_u64_le(entry.origin.0);
@@ -94,7 +94,7 @@ impl Spill {
 fn decode(mut bytes: &[u8], entries: &mut Vec<Entry>) {
     while let Ok(first) = bytes.try_get_u8() {
         entries.push(Entry {
-            lane: LANES[usize::from(first & !HAS_WEIGHT) % LANES.len()],
+            kind: ENTRY_KINDS[usize::from(first & !HAS_WEIGHT) % ENTRY_KINDS.len()],
             vertex: bytes.get_u32_le(),
             other: bytes.get_u32_le(),
             origin: SourceRow(bytes.get_u64_le()),

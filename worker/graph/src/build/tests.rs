@@ -17,12 +17,12 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::{
-    draft::Dictionary,
-    piece::{Lane, Piece},
+    piece::{EntryKind, Piece},
+    piece_builder::Dictionary,
 };
 
 /// One table, whose rows are nodes by their first column, and edges from there to their second.
-struct Bed {
+struct Fixture {
     folder: TempDir,
     files: Directory,
     schema: Arc<TableSchema>,
@@ -54,7 +54,7 @@ fn shape() -> Shape {
     }
 }
 
-impl Bed {
+impl Fixture {
     fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let files =
@@ -70,8 +70,15 @@ impl Bed {
             columns: (1..=3).map(column).collect(),
             ..TableSchema::default()
         });
-        let (rows, live, dead, generations) = Default::default();
-        Self { folder, files, schema, rows, live, dead, generations }
+        Self {
+            folder,
+            files,
+            schema,
+            rows: Rows::default(),
+            live: BTreeMap::new(),
+            dead: RoaringTreemap::new(),
+            generations: Vec::new(),
+        }
     }
 
     fn change(&mut self, random: &mut StdRng, added: usize, removed: usize, keys: i32) {
@@ -101,14 +108,14 @@ impl Bed {
     }
 
     fn run(&mut self, job: Job, memory_bytes: usize) -> Result<BuildKind> {
-        let means = Means {
+        let resources = Resources {
             files: &self.files,
             scratch: self.folder.path(),
             memory_bytes,
-            turn: &Mutex::default(),
+            full_build_lock: &Mutex::default(),
             is_cancelled: &|| false,
         };
-        self.generations = job.run(&means)?;
+        self.generations = job.run(&resources)?;
         self.check();
         Ok(self.generations.last().unwrap().origin)
     }
@@ -133,8 +140,9 @@ impl Bed {
             for entry in open(part.file).entries_in(0..u32::MAX) {
                 let RowId(row) = entry.origin.row();
                 if self.live.contains_key(&row) {
-                    let other = (entry.lane != Lane::Node).then(|| (id(entry.other), entry.weight as i32));
-                    found.push((row, entry.lane, id(entry.vertex), other));
+                    let other =
+                        (entry.kind != EntryKind::Node).then(|| (id(entry.other), entry.weight as i32));
+                    found.push((row, entry.kind, id(entry.vertex), other));
                 } else {
                     assert_ne!(self.generations.last().unwrap().sources[entry.origin.source()].dead_rows, 0);
                 }
@@ -143,9 +151,9 @@ impl Bed {
         found.sort_unstable();
         let wanted = self.live.iter().flat_map(|(&row, &[from, to, weight])| {
             [
-                (row, Lane::Node, from, None),
-                (row, Lane::Out, from, Some((to, weight))),
-                (row, Lane::In, to, Some((from, weight))),
+                (row, EntryKind::Node, from, None),
+                (row, EntryKind::Out, from, Some((to, weight))),
+                (row, EntryKind::In, to, Some((from, weight))),
             ]
         });
         assert_eq!(found, Vec::from_iter(wanted));
@@ -159,21 +167,21 @@ impl Bed {
 
 #[test]
 fn every_generation_has_each_live_row_once_in_few_files() {
-    let (mut bed, mut random) = (Bed::new(), StdRng::seed_from_u64(1));
+    let (mut fixture, mut random) = (Fixture::new(), StdRng::seed_from_u64(1));
     let (mut origins, mut levels) = (BTreeSet::new(), [0; 3]);
-    bed.change(&mut random, 1500, 0, 400);
+    fixture.change(&mut random, 1500, 0, 400);
     for round in 0..120 {
         let (added, removed) = match round % 40 {
             25 => (300, 0),
             33 => (0, 450),
             _ => (random.random_range(1..6), random.random_range(0..4)),
         };
-        bed.change(&mut random, added, removed, 400 + 20 * round);
+        fixture.change(&mut random, added, removed, 400 + 20 * round);
         let settles = (0..5).any(|_| {
-            origins.insert(bed.run(bed.job(), usize::MAX).unwrap());
-            !bed.job().is_due()
+            origins.insert(fixture.run(fixture.job(), usize::MAX).unwrap());
+            !fixture.job().is_due()
         });
-        let last = bed.generations.last().unwrap();
+        let last = fixture.generations.last().unwrap();
         assert!(
             settles && last.deltas[0].len() < 4 && last.deltas[1].len() < 4 && last.deltas[2].len() < 2,
             "round {round}: {last:?}"
@@ -188,47 +196,47 @@ fn every_generation_has_each_live_row_once_in_few_files() {
 
 #[test]
 fn damage_costs_a_chunk_an_older_generation_or_a_full_build() {
-    let (mut bed, mut random) = (Bed::new(), StdRng::seed_from_u64(2));
-    bed.change(&mut random, 1500, 0, 400);
-    bed.run(bed.job(), usize::MAX).unwrap();
-    type Choice = fn(&Bed) -> FileId;
+    let (mut fixture, mut random) = (Fixture::new(), StdRng::seed_from_u64(2));
+    fixture.change(&mut random, 1500, 0, 400);
+    fixture.run(fixture.job(), usize::MAX).unwrap();
+    type Choice = fn(&Fixture) -> FileId;
     let victims: [(Choice, BuildKind); 4] = [
-        (|bed| bed.manifest().chunks[3].unwrap().file, BuildKind::Repair),
-        (|bed| bed.manifest().deltas.last().unwrap().1.file, BuildKind::Repair),
-        (|bed| bed.generations.last().unwrap().manifest, BuildKind::Repair),
-        (|bed| bed.manifest().dictionaries[0].file, BuildKind::Build),
+        (|fixture| fixture.manifest().chunks[3].unwrap().file, BuildKind::Repair),
+        (|fixture| fixture.manifest().deltas.last().unwrap().1.file, BuildKind::Repair),
+        (|fixture| fixture.generations.last().unwrap().manifest, BuildKind::Repair),
+        (|fixture| fixture.manifest().dictionaries[0].file, BuildKind::Build),
     ];
     for (choose, origin) in victims {
-        bed.change(&mut random, 2, 2, 400);
-        bed.run(bed.job(), usize::MAX).unwrap();
-        let (victim, untouched) = (choose(&bed), bed.manifest().chunks[0].unwrap().file);
-        bed.corrupt(victim);
-        let mut job = bed.job();
+        fixture.change(&mut random, 2, 2, 400);
+        fixture.run(fixture.job(), usize::MAX).unwrap();
+        let (victim, untouched) = (choose(&fixture), fixture.manifest().chunks[0].unwrap().file);
+        fixture.corrupt(victim);
+        let mut job = fixture.job();
         job.damaged.insert(victim);
-        assert_eq!(bed.run(job, usize::MAX).unwrap(), origin);
-        assert!(bed.generations.iter().flat_map(Generation::all_files).all(|file| file != victim));
-        assert_eq!(bed.manifest().chunks[0].unwrap().file == untouched, origin == BuildKind::Repair);
+        assert_eq!(fixture.run(job, usize::MAX).unwrap(), origin);
+        assert!(fixture.generations.iter().flat_map(Generation::all_files).all(|file| file != victim));
+        assert_eq!(fixture.manifest().chunks[0].unwrap().file == untouched, origin == BuildKind::Repair);
     }
     // Nobody has to report what a job meets by itself.
-    bed.corrupt(bed.generations.last().unwrap().manifest);
-    assert_eq!(bed.run(bed.job(), usize::MAX).unwrap(), BuildKind::Build);
+    fixture.corrupt(fixture.generations.last().unwrap().manifest);
+    assert_eq!(fixture.run(fixture.job(), usize::MAX).unwrap(), BuildKind::Build);
 }
 
 #[test]
 fn a_truncated_table_is_built_again_and_too_many_keys_leave_no_file() {
-    let (mut bed, mut random) = (Bed::new(), StdRng::seed_from_u64(3));
-    bed.change(&mut random, 300, 0, 100);
-    let before = bed.files.list().unwrap().len();
-    assert!(matches!(bed.run(bed.job(), 1000), Err(Error::TooLarge(_))));
-    assert_eq!(bed.files.list().unwrap().len(), before);
-    bed.run(bed.job(), usize::MAX).unwrap();
+    let (mut fixture, mut random) = (Fixture::new(), StdRng::seed_from_u64(3));
+    fixture.change(&mut random, 300, 0, 100);
+    let before = fixture.files.list().unwrap().len();
+    assert!(matches!(fixture.run(fixture.job(), 1000), Err(Error::TooLarge(_))));
+    assert_eq!(fixture.files.list().unwrap().len(), before);
+    fixture.run(fixture.job(), usize::MAX).unwrap();
     // It outgrows its base, and a build does not fit. Deltas still do.
-    bed.change(&mut random, 350, 0, 5000);
-    assert!(matches!(bed.run(bed.job(), 40_000), Err(Error::TooLarge(_))));
+    fixture.change(&mut random, 350, 0, 5000);
+    assert!(matches!(fixture.run(fixture.job(), 40_000), Err(Error::TooLarge(_))));
     assert_eq!(
-        bed.run(Job { full_build: FullBuild::Avoided, ..bed.job() }, 40_000).unwrap(),
+        fixture.run(Job { full_build: FullBuild::Avoided, ..fixture.job() }, 40_000).unwrap(),
         BuildKind::Compaction
     );
-    (bed.rows, bed.live) = (Rows { storage: StorageId(5), ..Rows::default() }, BTreeMap::new());
-    assert_eq!(bed.run(bed.job(), usize::MAX).unwrap(), BuildKind::Build);
+    (fixture.rows, fixture.live) = (Rows { storage: StorageId(5), ..Rows::default() }, BTreeMap::new());
+    assert_eq!(fixture.run(fixture.job(), usize::MAX).unwrap(), BuildKind::Build);
 }

@@ -25,7 +25,7 @@ pub enum Refusal {
     Invalid(String),
 }
 
-/// The query's one column is a `jsonb` object for each result. `parameters` is a JSON object.
+/// Translates GQL to a query whose one column is a `jsonb` object for each result. `parameters` is a JSON object.
 pub fn to_sql(graph: &str, shape: &Shape, query: &str, parameters: &str) -> Result<String, Refusal> {
     if query.len() > MAX_BYTES || query.matches(['(', '[']).count() > MAX_BRACKETS {
         return Err(Refusal::Unsupported(format!(

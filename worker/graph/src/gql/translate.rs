@@ -34,7 +34,6 @@ struct Translation<'a> {
 
 pub(super) fn translate(graph: &str, shape: &Shape, query: Query) -> Result<String, String> {
     let is_grouped = query.results.iter().any(|(result, _)| result.is_aggregate);
-    let (variables, edge_names, from, conditions) = Default::default();
     let mut computed = query.results.iter().map(|it| &it.0).chain(query.order.iter().map(|it| &it.0));
     let counts_walks = !(is_grouped || query.is_distinct) || computed.any(|it| it.counts_repeats);
     let mut names = BTreeSet::new();
@@ -45,7 +44,15 @@ pub(super) fn translate(graph: &str, shape: &Shape, query: Query) -> Result<Stri
             "the result {name} needs a name of its own, of at most {MAX_NAME_BYTES} bytes: use AS"
         ));
     }
-    let mut translation = Translation { graph, shape, variables, edge_names, from, conditions, counts_walks };
+    let mut translation = Translation {
+        graph,
+        shape,
+        variables: Vec::new(),
+        edge_names: Vec::new(),
+        from: Vec::new(),
+        conditions: Vec::new(),
+        counts_walks,
+    };
     let mut edges = Vec::new();
     for path in query.paths {
         let nodes =
@@ -185,7 +192,7 @@ impl<'a> Translation<'a> {
         self.variables[node].sets.first().copied().unwrap_or(0)
     }
 
-    /// Gives the node's alias.
+    /// Joins a node's table unless it is joined already, and returns its alias.
     fn join_node(&mut self, node: usize) -> String {
         let alias = identifier(&self.variables[node].name);
         if !std::mem::replace(&mut self.variables[node].is_joined, true) {

@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tailrace_graph::build::{Error, FullBuild, Job, Means};
+use tailrace_graph::build::{Error, FullBuild, Job, Resources};
 use tailrace_model::{
     FileId, Version,
     graph::{BuildKind, Generation, Graph, GraphSettings},
@@ -262,9 +262,15 @@ impl Upkeep {
             (self.job.insert((replica.stop.child_token(), full_build)).0.clone(), replica.files.next_id());
         tokio::task::spawn_blocking(move || {
             let (files, scratch, is_cancelled) = (&replica.files, &replica.data_dir, &|| job.is_cancelled());
-            let means =
-                Means { files, scratch, memory_bytes: memory::graph_bytes(), turn: &turn, is_cancelled };
-            let outcome = catch_unwind(AssertUnwindSafe(|| work.run(&means))).unwrap_or(Err(Error::Panicked));
+            let resources = Resources {
+                files,
+                scratch,
+                memory_bytes: memory::graph_bytes(),
+                full_build_lock: &turn,
+                is_cancelled,
+            };
+            let outcome =
+                catch_unwind(AssertUnwindSafe(|| work.run(&resources))).unwrap_or(Err(Error::Panicked));
             drop(hold);
             replica.mailbox.send(Mail::GraphBuilt(Built { graph, job, full_build, first_file, outcome }));
         });

@@ -19,7 +19,7 @@ use tokio::{
 };
 use tracing::warn;
 
-use super::{Cache, source::RemoteFiles};
+use super::{Cache, remote::RemoteFiles};
 use crate::{failure::Failure, ingest::Ingest, lease::Lease};
 
 const STALENESS_CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -35,18 +35,18 @@ pub(crate) struct Fetcher {
     ingest: Ingest,
     lease: Arc<Lease>,
     replica: ReplicaId,
-    means: Mutex<Means>,
+    config: Mutex<FetchConfig>,
     running: Mutex<HashMap<Cached, Fetch>>,
 }
 
-/// What the settings decide.
+/// The parts of the fetcher that a change of settings replaces.
 #[derive(Clone)]
-struct Means {
+struct FetchConfig {
     source: Arc<RemoteFiles>,
     threads: Arc<Semaphore>,
 }
 
-impl Means {
+impl FetchConfig {
     fn new(
         ingest: &Ingest,
         lease: &Arc<Lease>,
@@ -72,12 +72,12 @@ impl Fetcher {
         settings: &Settings,
     ) -> Result<Self, Failure> {
         cache.resize(settings)?;
-        let means = Mutex::new(Means::new(&ingest, &lease, &replica, settings)?);
-        Ok(Self { cache, ingest, lease, replica, means, running: Mutex::default() })
+        let config = Mutex::new(FetchConfig::new(&ingest, &lease, &replica, settings)?);
+        Ok(Self { cache, ingest, lease, replica, config, running: Mutex::default() })
     }
 
     pub(crate) fn reconfigure(&self, settings: &Settings) -> Result<()> {
-        *self.means.lock() = Means::new(&self.ingest, &self.lease, &self.replica, settings)?;
+        *self.config.lock() = FetchConfig::new(&self.ingest, &self.lease, &self.replica, settings)?;
         self.cache.resize(settings)
     }
 
@@ -107,7 +107,7 @@ impl Fetcher {
                         Err(Refusal::CannotFetch(_)) if !self.cache.control.is_fresh() => Err(Refusal::Stale),
                         outcome => outcome,
                     },
-                    refusal = self.give_up() => Err(refusal),
+                    refusal = self.wait_limit() => Err(refusal),
                     _hung_up = backend.read_u8() => Ok(()),
                 }
             }
@@ -126,11 +126,11 @@ impl Fetcher {
         }
     }
 
-    /// Bounds a backend's wait, also for a call that hangs and for its turn behind such calls.
-    async fn give_up(&self) -> Refusal {
+    /// Returns once a backend has waited too long, also for a call that hangs or for its turn behind such calls.
+    async fn wait_limit(&self) -> Refusal {
         let began = Instant::now();
         loop {
-            // Judged before the pause, so that a fetch that fails at the limit gets to give its cause.
+            // Checked before the pause, so that a fetch that fails at the limit can report its own cause.
             let is_overdue = began.elapsed() > self.ingest.longest_wait();
             tokio::time::sleep(STALENESS_CHECK_INTERVAL).await;
             if !self.cache.control.is_fresh() {
@@ -142,7 +142,7 @@ impl Fetcher {
         }
     }
 
-    /// Fetches the first of these that are missing, as many as are a small part of the cache.
+    /// Fetches the first of these items that are missing, up to a small part of the cache.
     pub(crate) async fn prefetch(self: Arc<Self>, wanted: Vec<Cached>, checkpoint: Version) {
         let capacity = self.cache.counters(CacheKind::Extents).capacity.load(Relaxed);
         let missing = wanted.into_iter().filter(|&item| !self.cache.contains(item));
@@ -165,9 +165,9 @@ impl Fetcher {
         outcome.unwrap_or(Err(Refusal::AgentSilent))
     }
 
-    /// A fetch that nobody waits for any more when its turn comes is dropped.
+    /// Fetches an item, unless nobody waits for it any more when its turn comes.
     async fn fetch(self: Arc<Self>, item: Cached, checkpoint: Version, fetch: Fetch) {
-        let Means { source, threads } = self.means.lock().clone();
+        let FetchConfig { source, threads } = self.config.lock().clone();
         let _thread = threads.acquire().await;
         {
             let mut running = self.running.lock();

@@ -1,11 +1,11 @@
 //! The caches whose items are files in the shared folder: manifests, schemas and extents. See docs/caches.md.
 //!
-//! An item is on its shelf exactly while its file has its name, since both change under the shelves' lock.
+//! An item is in its cache's index exactly while its file has its name, since both change under the indexes' lock.
 
 mod fetcher;
+mod index;
+mod remote;
 mod replaced;
-mod shelf;
-mod source;
 
 use std::{
     collections::HashMap,
@@ -26,29 +26,29 @@ use tailrace_model::{Settings, Version};
 use tailrace_shared::{CacheKind, Cached, Control, Counters, Paths};
 
 use self::{
+    index::{CacheIndex, space_for},
     replaced::Replaced,
-    shelf::{Shelf, space_for},
 };
-use crate::postgres::Home;
+use crate::postgres::NodeDir;
 
 pub(crate) struct Cache {
     paths: Paths,
-    home: Arc<Home>,
+    node_dir: Arc<NodeDir>,
     control: Arc<Control>,
-    shelves: Mutex<HashMap<CacheKind, Shelf>>,
+    indexes: Mutex<HashMap<CacheKind, CacheIndex>>,
     replaced: Mutex<Replaced>,
-    drafts: AtomicU64,
+    temporary_files: AtomicU64,
 }
 
 impl Cache {
-    pub(crate) fn new(paths: Paths, home: Arc<Home>, control: Arc<Control>) -> Self {
+    pub(crate) fn new(paths: Paths, node_dir: Arc<NodeDir>, control: Arc<Control>) -> Self {
         Self {
             paths,
-            home,
+            node_dir,
             control,
-            shelves: Mutex::default(),
+            indexes: Mutex::default(),
             replaced: Mutex::default(),
-            drafts: AtomicU64::new(0),
+            temporary_files: AtomicU64::new(0),
         }
     }
 
@@ -61,7 +61,7 @@ impl Cache {
         ] {
             self.counters(kind).capacity.store(size.0, Relaxed);
         }
-        self.on_each_shelf(|shelf| shelf.make_room(0, self.control.usage(), self.control.beat()))
+        self.remove_from_each(|index| index.make_room(0, self.control.usage(), self.control.beat()))
     }
 
     fn counters(&self, kind: CacheKind) -> &Counters {
@@ -69,7 +69,7 @@ impl Cache {
     }
 
     fn contains(&self, item: Cached) -> bool {
-        self.shelves.lock().get(&item.kind()).is_some_and(|shelf| shelf.contains(item))
+        self.indexes.lock().get(&item.kind()).is_some_and(|index| index.contains(item))
     }
 
     /// Stores the items that came with a checkpoint, until they take half of their cache. It blocks.
@@ -86,45 +86,47 @@ impl Cache {
     }
 
     fn store(&self, item: Cached, contents: &[u8]) -> Result<()> {
-        let draft = self.home.shared_dir().join(format!("draft-{}", self.drafts.fetch_add(1, Relaxed)));
-        let stored = self.write(&draft, contents).and_then(|()| self.admit(item, contents.len(), &draft));
+        let temporary =
+            self.node_dir.shared_dir().join(format!("draft-{}", self.temporary_files.fetch_add(1, Relaxed)));
+        let stored =
+            self.write(&temporary, contents).and_then(|()| self.admit(item, contents.len(), &temporary));
         if !matches!(stored, Ok(true)) {
-            let _ = fs::remove_file(draft);
+            let _ = fs::remove_file(temporary);
         }
         stored.map(drop).context("cannot write to the node's cache")
     }
 
-    fn write(&self, draft: &Path, contents: &[u8]) -> Result<()> {
-        match fs::write(draft, contents) {
+    fn write(&self, temporary: &Path, contents: &[u8]) -> Result<()> {
+        match fs::write(temporary, contents) {
             Err(error)
                 if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) =>
             {
-                self.on_each_shelf(|shelf| shelf.evict_half(self.control.usage(), self.control.beat()))?;
-                fs::write(draft, contents)?;
+                self.remove_from_each(|index| index.evict_half(self.control.usage(), self.control.beat()))?;
+                fs::write(temporary, contents)?;
             }
             written => written?,
         }
-        self.home.give_to_server(draft)
+        self.node_dir.give_to_server(temporary)
     }
 
-    /// False if another copy came first.
-    fn admit(&self, item: Cached, length: usize, draft: &Path) -> Result<bool> {
-        let mut shelves = self.shelves.lock();
-        let shelf = shelves.entry(item.kind()).or_insert_with(|| Shelf::new(item.kind()));
-        if shelf.contains(item) {
+    /// Gives a temporary file the item's name, after making room. Returns false if another copy came first.
+    fn admit(&self, item: Cached, length: usize, temporary: &Path) -> Result<bool> {
+        let mut indexes = self.indexes.lock();
+        let index = indexes.entry(item.kind()).or_insert_with(|| CacheIndex::new(item.kind()));
+        if index.contains(item) {
             return Ok(false);
         }
         let (usage, beat, bytes) = (self.control.usage(), self.control.beat(), space_for(length));
-        self.delete(shelf.make_room(bytes, usage, beat))?;
-        shelf.admit(item, bytes, usage, beat);
-        if let Err(error) = fs::rename(draft, self.paths.cached(item)) {
-            shelf.discard(|other| other == item, usage);
+        self.delete(index.make_room(bytes, usage, beat))?;
+        index.admit(item, bytes, usage, beat);
+        if let Err(error) = fs::rename(temporary, self.paths.cached(item)) {
+            index.discard(|other| other == item, usage);
             return Err(error.into());
         }
         Ok(true)
     }
 
-    /// Says what the manifests of a checkpoint name. See [`Replaced::note`].
+    /// Records which items a checkpoint names. See [`Replaced::note`].
     pub(crate) fn note_checkpoint(
         &self,
         checkpoint: Version,
@@ -141,11 +143,11 @@ impl Cache {
             return Ok(());
         }
         let is_dead = |item: Cached| dead.contains(&item.file().map_or(item, Cached::first_of));
-        self.on_each_shelf(|shelf| shelf.discard(is_dead, self.control.usage()))
+        self.remove_from_each(|index| index.discard(is_dead, self.control.usage()))
     }
 
-    fn on_each_shelf(&self, take_off: impl Fn(&mut Shelf) -> Vec<Cached>) -> Result<()> {
-        self.shelves.lock().values_mut().try_for_each(|shelf| self.delete(take_off(shelf)))
+    fn remove_from_each(&self, choose: impl Fn(&mut CacheIndex) -> Vec<Cached>) -> Result<()> {
+        self.indexes.lock().values_mut().try_for_each(|index| self.delete(choose(index)))
     }
 
     fn delete(&self, items: Vec<Cached>) -> Result<()> {

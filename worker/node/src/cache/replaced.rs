@@ -1,4 +1,4 @@
-//! Works out which items no kept version names any more, so that they need not wait for eviction.
+//! Works out which items no kept snapshot names any more, so that they need not wait for eviction.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
@@ -12,17 +12,18 @@ pub(crate) enum Owner {
     Graphs,
 }
 
-/// A segment's first extent stands for all of them.
+/// The items that checkpoints name. A segment's first extent stands for all of them.
 #[derive(Default)]
 pub(super) struct Replaced {
-    /// What each table's newest manifest names.
+    /// What each owner names in the newest checkpoint.
     current: HashMap<Owner, Vec<Cached>>,
-    /// With the first checkpoint that does not name them.
+    /// Replaced items, with the first checkpoint that does not name them.
     replaced: VecDeque<(Version, Vec<Cached>)>,
 }
 
 impl Replaced {
-    /// A table that is gone names nothing. If `tables` are `all` there are, the others are gone.
+    /// Records what some owners name in a checkpoint. One that is gone names nothing. With `all`, those that are not
+    /// listed are gone.
     pub(super) fn note(&mut self, checkpoint: Version, tables: HashMap<Owner, Vec<Cached>>, all: bool) {
         let mut replaced = Vec::new();
         if all {
@@ -46,7 +47,7 @@ impl Replaced {
         }
     }
 
-    /// What only checkpoints before `oldest` named, once.
+    /// Takes the items that only checkpoints before `oldest` named.
     pub(super) fn take_dead(&mut self, oldest: Version) -> HashSet<Cached> {
         let dead = std::iter::from_fn(|| self.replaced.pop_front_if(|(since, _)| *since <= oldest));
         dead.flat_map(|(_, items)| items).collect()

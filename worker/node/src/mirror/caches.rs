@@ -23,7 +23,8 @@ const PARTS_OF_RELATIONS: &[(&str, &str)] = &[
     ("pg_trigger", "tgrelid"),
 ];
 
-/// Cached statements are planned again even if nothing has changed here, since an index may have become ready.
+/// Sends the invalidations that these changes need. Cached statements are planned again even if nothing has changed,
+/// since an index may have become ready.
 pub(super) async fn invalidate(transaction: &Transaction<'_>, changes: &Changes<'_>) -> Result<()> {
     if !changes.are_few() || changes_a_family(changes)? {
         return Ok(transaction.batch_execute("SELECT tailrace.mirror_invalidate(0)").await?);

@@ -1,3 +1,5 @@
+//! The catalog rows that a delta adds, changes or removes.
+
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
@@ -7,7 +9,7 @@ pub(super) type ObjectDelta = Delta<String, Vec<u8>>;
 
 /// The catalog rows that a delta changes.
 pub(super) struct Changes<'a> {
-    /// Only those with a change.
+    /// The catalogs that have a change.
     pub catalogs: Vec<CatalogChanges<'a>>,
 }
 
@@ -43,7 +45,7 @@ impl<'a> Changes<'a> {
         self.catalogs.iter().map(|catalog| catalog.rows.len()).sum()
     }
 
-    /// Few enough to be looked up one by one, rather than joined with whole catalogs.
+    /// Tells whether the rows are few enough to be looked up one by one, rather than joined with whole catalogs.
     pub fn are_few(&self) -> bool {
         self.len() <= 2000
     }

@@ -6,7 +6,7 @@ use tokio_postgres::{Client, Transaction};
 
 use crate::failure::{Failure, sorts_otherwise};
 
-/// It then fails wherever it is used, and is listed, as a collation whose locale is not installed.
+/// Disables a collation. It then fails wherever it is used, and is listed, like one whose locale is not installed.
 const DISABLE: &str = "
     UPDATE pg_collation
     SET collprovider = 'c', collversion = NULL, collcollate = coalesce(collcollate, collname) || $2::text,
@@ -24,7 +24,7 @@ pub(super) async fn check_default(client: &Client, database: &Database) -> Resul
     Ok(())
 }
 
-/// To be called once the rows of `pg_collation` are written.
+/// Disables the other collations that sort otherwise here. Call it once the rows of `pg_collation` are written.
 pub(super) async fn check_others(transaction: &mut Transaction<'_>, database: &Database) -> Result<()> {
     for (&collation, on_primary) in database.sort_orders.iter().filter(|(oid, _)| **oid != DEFAULT_COLLATION)
     {

@@ -75,7 +75,7 @@ impl Touched {
     }
 }
 
-/// A column of `pg_class` for those of the relations that have a file.
+/// Reads a column of `pg_class` for those of the relations that have a file.
 async fn stored(transaction: &Transaction<'_>, relations: &[u32], column: &str) -> Result<Vec<u32>> {
     if relations.is_empty() {
         return Ok(Vec::new());
@@ -91,7 +91,8 @@ fn lacks_code(state: &SqlState) -> bool {
     !matches!(state.code().get(..2), Some("53" | "57"))
 }
 
-/// The planner opens every live index of a table, so one that it cannot open would fail all queries there.
+/// Marks an index as not live. The planner opens every live index of a table, so one that it cannot open would fail
+/// all queries there.
 async fn hide_index(transaction: &Transaction<'_>, index: u32, why: &str) -> Result<()> {
     let hide = "UPDATE pg_index SET indislive = false, indisready = false, indisvalid = false
                 WHERE indexrelid = $1 RETURNING indexrelid::regclass::text";

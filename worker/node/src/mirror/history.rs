@@ -8,7 +8,7 @@ use super::changes::{ObjectDelta, entries};
 pub(super) const TABLE: &str = "pg_tailrace_history";
 const PREFIX: &str = "history/";
 
-/// Returns how many entries came or went.
+/// Writes the history's entries in a delta, and returns how many were added or removed.
 pub(super) async fn write(transaction: &Transaction<'_>, delta: &ObjectDelta) -> Result<usize> {
     let (mut numbers, mut texts) = (Vec::<i64>::new(), Vec::new());
     for (key, entry) in entries(delta, PREFIX) {

@@ -54,7 +54,8 @@ const RULES: &[Rule] = &[
     any_change("pg_rewrite", &["ev_class"]),
 ];
 
-/// The order in which queries lock them: views, then tables from the top of their hierarchies, then indexes.
+/// Adds the relations' parents, and sorts all as queries lock them: views, then tables from the top of their
+/// hierarchies, then indexes.
 const WITH_PARENTS: &str = "
     WITH RECURSIVE needed (oid, height) AS (
         SELECT unnest($1::oid[]), 0
@@ -62,7 +63,8 @@ const WITH_PARENTS: &str = "
     SELECT oid FROM needed JOIN pg_class USING (oid)
     GROUP BY oid, relkind ORDER BY relkind <> 'v', relkind IN ('i', 'I'), max(height) DESC, oid";
 
-/// To be called before the changes are written. `applied` says which relations exist.
+/// Lists the relations to lock for these changes. Call it before they are written. `applied` says which relations
+/// exist.
 pub(super) async fn relations_to_lock(
     transaction: &Transaction<'_>,
     changes: &Changes<'_>,
@@ -104,7 +106,7 @@ impl Rule {
     }
 }
 
-/// Takes locks for one session, and clears the way for it from another.
+/// Takes locks in one session, and cancels from another the queries that block it for too long.
 pub(super) struct Locker {
     waiter_pid: i32,
     evictor: Client,
@@ -122,7 +124,7 @@ impl Locker {
             return Ok(());
         }
         tokio::select! {
-            locked = keep_trying(transaction, relations) => locked,
+            locked = lock_with_retries(transaction, relations) => locked,
             Err(error) = self.evict_after_grace() => Err(error),
         }
     }
@@ -138,16 +140,16 @@ impl Locker {
     }
 }
 
-/// New queries queue behind a waiting lock. Giving up lets them through, and waiting longer each time lets
-/// a stream of slow ones drain.
-async fn keep_trying(transaction: &mut Transaction<'_>, relations: &[u32]) -> Result<()> {
+/// Takes the locks, with a timeout that doubles. New queries queue behind a waiting lock. Giving up lets them
+/// through, and waiting longer each time lets a stream of slow ones drain.
+async fn lock_with_retries(transaction: &mut Transaction<'_>, relations: &[u32]) -> Result<()> {
     for limit in backoff::doubling(FIRST_LOCK_TIMEOUT, LONGEST_LOCK_TIMEOUT) {
         let attempt = transaction.transaction().await?;
         attempt.batch_execute(&format!("SET LOCAL lock_timeout = {}", limit.as_millis())).await?;
         let lock = "SELECT tailrace.mirror_lock(relation) FROM unnest($1::oid[]) relation";
         match attempt.query_typed(lock, &[(&relations, Type::OID_ARRAY)]).await {
             Ok(_) => return Ok(attempt.commit().await?),
-            Err(error) if error.code().is_some_and(gave_way) => attempt.rollback().await?,
+            Err(error) if error.code().is_some_and(is_lock_conflict) => attempt.rollback().await?,
             Err(error) => return Err(error.into()),
         }
         sleep(Duration::from_millis(10)).await;
@@ -156,6 +158,6 @@ async fn keep_trying(transaction: &mut Transaction<'_>, relations: &[u32]) -> Re
 }
 
 /// A lock timeout that fires just as the lock is granted is reported as a cancellation.
-fn gave_way(state: &SqlState) -> bool {
+fn is_lock_conflict(state: &SqlState) -> bool {
     [SqlState::LOCK_NOT_AVAILABLE, SqlState::T_R_DEADLOCK_DETECTED, SqlState::QUERY_CANCELED].contains(state)
 }

@@ -61,7 +61,7 @@ impl Mirror {
             collations::check_default(&client, server.database()).await?;
         }
         let Baseline { layouts, entries: mut applied } = server.take_baseline()?;
-        for layout in layouts.iter().filter(|layout| layout.catalog.name == Baseline::FITTED) {
+        for layout in layouts.iter().filter(|layout| layout.catalog.name == Baseline::PER_NODE_CATALOG) {
             let rows =
                 client.query_typed(&layout.select(), &[(&Vec::<i64>::new(), Type::INT8_ARRAY)]).await?;
             applied.extend(rows.iter().map(|row| (row.get(0), row.get::<_, String>(1).into_bytes())));

@@ -1,3 +1,5 @@
+//! Writes the primary's catalog rows into the node's catalogs.
+
 use std::borrow::Cow;
 
 use anyhow::{Context, Result};

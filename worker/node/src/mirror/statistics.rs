@@ -11,7 +11,8 @@ pub(super) const TABLE: &str = "pg_statistic";
 /// About what a row of another catalog takes.
 const BYTES_PER_ROW: usize = 500;
 
-/// To be called once the columns and their types are written. Returns the space left dead, counted in rows.
+/// Writes the statistics in a delta. Call it once the columns and their types are written. Returns the space left
+/// dead, counted in rows.
 pub(super) async fn write(
     transaction: &Transaction<'_>,
     applied: &Objects,

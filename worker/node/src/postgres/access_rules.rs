@@ -10,10 +10,10 @@ use tailrace_model::{
     mirror::AGENT_ROLE,
 };
 
-use super::{Home, home::write_for_server};
+use super::{NodeDir, node_dir::write_for_server};
 use crate::failure::Failure;
 
-/// What is written counts from the next start or reload.
+/// Writes `pg_hba.conf`, which takes effect at the next start or reload.
 #[derive(Clone)]
 pub(crate) struct AccessRules {
     path: PathBuf,
@@ -23,12 +23,12 @@ pub(crate) struct AccessRules {
 }
 
 impl AccessRules {
-    pub(super) fn path(home: &Home) -> PathBuf {
-        home.file("pg_hba.conf")
+    pub(super) fn path(node_dir: &NodeDir) -> PathBuf {
+        node_dir.file("pg_hba.conf")
     }
 
-    pub(super) fn new(home: &Home, has_tls: bool) -> Self {
-        Self { path: Self::path(home), has_tls, written: Arc::default() }
+    pub(super) fn new(node_dir: &NodeDir, has_tls: bool) -> Self {
+        Self { path: Self::path(node_dir), has_tls, written: Arc::default() }
     }
 
     pub(super) fn require_tls(&self, requires_tls: bool) -> Result<(), Failure> {
@@ -45,9 +45,9 @@ impl AccessRules {
         Ok(())
     }
 
-    /// Where the primary's rules cannot be read, a password is enough.
-    pub(crate) fn follow(&self, primarys: Option<&LoginRules>) -> Result<()> {
-        let rules = primarys
+    /// Writes the primary's rules. Where those cannot be read, a password is enough.
+    pub(crate) fn follow(&self, primary_rules: Option<&LoginRules>) -> Result<()> {
+        let rules = primary_rules
             .map_or_else(|| vec![Rule::for_all(Clients::All, Verdict::Password)], |it| it.rules.clone());
         let mut written = self.written.lock();
         self.write(written.0, &rules)?;
@@ -55,13 +55,13 @@ impl AccessRules {
         Ok(())
     }
 
-    fn write(&self, requires_tls: bool, primarys: &[Rule]) -> Result<()> {
+    fn write(&self, requires_tls: bool, primary_rules: &[Rule]) -> Result<()> {
         // The agent has a password too, because a client could reach the socket through dblink.
         let mut lines = format!("local all {AGENT_ROLE} scram-sha-256\nhost all {AGENT_ROLE} all reject\n");
         if requires_tls {
             lines.push_str("hostnossl all all all reject\n");
         }
-        lines.extend(primarys.iter().filter(|rule| self.has_tls || rule.tls != Some(true)).map(line));
+        lines.extend(primary_rules.iter().filter(|rule| self.has_tls || rule.tls != Some(true)).map(line));
         write_for_server(&self.path, lines.as_bytes())
     }
 }

@@ -12,7 +12,7 @@ use anyhow::Result;
 use tailrace_model::Problem;
 use tailrace_proto::{Offer, ServerCertificate};
 
-use super::Home;
+use super::NodeDir;
 
 pub(crate) struct ClientTls {
     certificate: ServerCertificate,
@@ -26,13 +26,13 @@ impl ClientTls {
         Ok(Self { seen: certificate.current(), certificate })
     }
 
-    pub(super) fn path(home: &Home) -> PathBuf {
-        home.file("client-tls.pem")
+    pub(super) fn path(node_dir: &NodeDir) -> PathBuf {
+        node_dir.file("client-tls.pem")
     }
 
-    /// It counts from the next start or reload.
-    pub(super) fn write(&self, home: &Home) -> Result<()> {
-        home.write_secret(&Self::path(home), &self.seen.pem)
+    /// Writes the server's copy, which takes effect at the next start or reload.
+    pub(super) fn write(&self, node_dir: &NodeDir) -> Result<()> {
+        node_dir.write_secret(&Self::path(node_dir), &self.seen.pem)
     }
 
     /// True if the folder holds a new pair, and a good one.

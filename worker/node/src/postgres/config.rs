@@ -1,3 +1,5 @@
+//! The server's `postgresql.conf`, and the settings of the agent's sessions.
+
 use std::{
     net::{IpAddr, SocketAddr},
     path::{Path, PathBuf},
@@ -6,9 +8,9 @@ use std::{
 use anyhow::Result;
 use tailrace_model::mirror::REFUSED_ORDER;
 
-use super::{AccessRules, ClientTls, Home, PrimarySettings, home::write_for_server, parameters};
+use super::{AccessRules, ClientTls, NodeDir, PrimarySettings, node_dir::write_for_server, parameters};
 
-/// `postgresql.parameters` can name none of these.
+/// The settings of every node. `postgresql.parameters` can name none of these.
 const FIXED: &[(&str, &str)] = &[
     // The agent's way in. It is relative to the data folder, which only the server's user can enter.
     ("unix_socket_directories", "."),
@@ -34,7 +36,8 @@ const FIXED: &[(&str, &str)] = &[
     ("log_min_error_statement", "panic"),
 ];
 
-/// They override the settings of the server, the database and the role, which are meant for clients.
+/// The settings of the agent's sessions. They override those of the server, the database and the role, which are
+/// meant for clients.
 const AGENT_SETTINGS: &[(&str, &str)] = &[
     ("default_transaction_read_only", "off"),
     ("default_transaction_isolation", "read committed"),
@@ -71,7 +74,7 @@ pub(super) fn agent_settings(
 
 /// Writes the server's main configuration file, and returns its path.
 pub(super) fn write(
-    home: &Home,
+    node_dir: &NodeDir,
     major_version: u32,
     listen: SocketAddr,
     library: &Path,
@@ -84,23 +87,23 @@ pub(super) fn write(
     };
     let path = |path: &Path| path.to_string_lossy().into_owned();
     let chosen = [
-        ("include", path(&parameters::path(home))),
-        ("include", path(&home.file(PrimarySettings::FILE))),
-        ("hba_file", path(&AccessRules::path(home))),
+        ("include", path(&parameters::path(node_dir))),
+        ("include", path(&node_dir.file(PrimarySettings::FILE))),
+        ("hba_file", path(&AccessRules::path(node_dir))),
         ("ssl", has_tls.to_string()),
-        ("ssl_cert_file", path(&ClientTls::path(home))),
-        ("ssl_key_file", path(&ClientTls::path(home))),
+        ("ssl_cert_file", path(&ClientTls::path(node_dir))),
+        ("ssl_key_file", path(&ClientTls::path(node_dir))),
         ("listen_addresses", address),
         ("port", listen.port().to_string()),
         ("shared_preload_libraries", format!("\"{}\"", path(library))),
-        ("tailrace.shared_dir", path(home.shared_dir())),
+        ("tailrace.shared_dir", path(node_dir.shared_dir())),
         (REFUSED_ORDER, refused_order.unwrap_or_default().to_owned()),
     ];
     let chosen = chosen.iter().map(|(name, value)| line(name, value));
     // Only the catalog is read, so processes for reading would stand idle.
     let fixed = FIXED.iter().chain((major_version >= 18).then_some(&("io_method", "sync")));
     let lines: String = chosen.chain(fixed.map(|(name, value)| line(name, value))).collect();
-    let main = home.file("postgresql.conf");
+    let main = node_dir.file("postgresql.conf");
     write_for_server(&main, lines.as_bytes())?;
     Ok(main)
 }
@@ -118,8 +121,9 @@ mod tests {
     #[test]
     fn no_parameter_can_name_a_fixed_setting() {
         let folder = tailrace_testkit::scratch().unwrap();
-        let home = Home::prepare(folder.path()).unwrap();
-        let main = write(&home, 18, ([127, 0, 0, 1], 5432).into(), Path::new("library"), true, None).unwrap();
+        let node_dir = NodeDir::prepare(folder.path()).unwrap();
+        let main =
+            write(&node_dir, 18, ([127, 0, 0, 1], 5432).into(), Path::new("library"), true, None).unwrap();
         let lines = std::fs::read_to_string(main).unwrap();
         assert!(lines.lines().count() > FIXED.len());
         for (name, _) in lines.lines().map(|line| line.split_once(" = ").unwrap()) {

@@ -1,3 +1,5 @@
+//! Relays the server's log to the agent's.
+
 use std::collections::VecDeque;
 
 use tokio::{
@@ -11,15 +13,15 @@ use tracing::Level;
 const LINE_LIMIT: u64 = 4096;
 const KEPT_LINES: usize = 8;
 
-/// What the server has said so far.
+/// What the server's log has shown so far.
 #[derive(Default)]
-pub(super) struct Heard {
+pub(super) struct LogState {
     pub is_ready: bool,
     pub last_lines: VecDeque<String>,
 }
 
 /// Passes the server's warnings and errors to our log, until all its processes are gone.
-pub(super) async fn relay(stderr: ChildStderr, heard: watch::Sender<Heard>) {
+pub(super) async fn relay(stderr: ChildStderr, log_state: watch::Sender<LogState>) {
     let mut stderr = BufReader::new(stderr);
     let mut bytes = Vec::new();
     let (mut level, mut is_secret, mut is_cut) = (Level::WARN, false, false);
@@ -27,7 +29,7 @@ pub(super) async fn relay(stderr: ChildStderr, heard: watch::Sender<Heard>) {
         let line = String::from_utf8_lossy(&bytes).trim_end().to_owned();
         let goes_on = std::mem::replace(&mut is_cut, !bytes.ends_with(b"\n")) || line.starts_with('\t');
         bytes.clear();
-        is_secret = goes_on && is_secret || tells_a_value(&line);
+        is_secret = goes_on && is_secret || shows_custom_value(&line);
         if is_secret {
             continue;
         }
@@ -40,24 +42,26 @@ pub(super) async fn relay(stderr: ChildStderr, heard: watch::Sender<Heard>) {
             Level::INFO => tracing::info!(target: "postgres", "{line}"),
             _ => tracing::warn!(target: "postgres", "{line}"),
         }
-        heard.send_modify(|heard| {
-            heard.is_ready |= line == "00000 LOG:  database system is ready to accept connections";
-            if heard.last_lines.len() == KEPT_LINES {
-                heard.last_lines.pop_front();
+        log_state.send_modify(|log_state| {
+            log_state.is_ready |= line == "00000 LOG:  database system is ready to accept connections";
+            if log_state.last_lines.len() == KEPT_LINES {
+                log_state.last_lines.pop_front();
             }
-            heard.last_lines.push_back(line);
+            log_state.last_lines.push_back(line);
         });
     }
 }
 
-/// A reload logs each setting's new value, and the primary's custom variables can hold secrets.
-fn tells_a_value(line: &str) -> bool {
+/// Tells whether a line shows a custom variable's value. A reload logs each new value, and the primary's custom
+/// variables can hold secrets.
+fn shows_custom_value(line: &str) -> bool {
     let name =
         line.strip_prefix("00000 LOG:  parameter \"").and_then(|rest| rest.split_once("\" changed to "));
     name.is_some_and(|(name, _)| name.contains('.'))
 }
 
-/// A message begins with its SQLSTATE and severity. A client's mistake is no trouble of the node's.
+/// Chooses a line's level from the SQLSTATE and severity that begin it. A client's mistake is no reason for a
+/// warning.
 fn level_of(line: &str) -> Option<Level> {
     const TROUBLE: [&str; 5] = ["01", "53", "58", "F0", "XX"];
     let (state, severity) =

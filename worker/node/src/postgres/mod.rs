@@ -1,11 +1,12 @@
-//! The node's own PostgreSQL: its folder, its creation, and its life as a child of the agent.
+//! The node's own PostgreSQL: its folder, its creation, its configuration, and its process as a child of the agent.
 
 mod access_rules;
 mod baseline;
 mod client_tls;
 mod config;
-mod home;
+mod configurator;
 mod log;
+mod node_dir;
 mod parameters;
 mod primary_settings;
 mod programs;
@@ -13,15 +14,14 @@ mod ready_made;
 mod secrets;
 mod server;
 mod setup;
-mod steward;
 mod trial;
 
 pub(crate) use access_rules::AccessRules;
 pub(crate) use baseline::Baseline;
 pub(crate) use client_tls::ClientTls;
-pub(crate) use home::Home;
+pub(crate) use configurator::Configurator;
+pub(crate) use node_dir::NodeDir;
 pub(crate) use primary_settings::PrimarySettings;
 pub(crate) use server::Server;
 pub(crate) use setup::prepare;
-pub(crate) use steward::Steward;
 pub use trial::{Trial, trial};

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
 use tailrace_model::{Postgresql, Problem};
 
-use super::{Home, config::line, home::write_for_server, programs::Programs};
+use super::{NodeDir, config::line, node_dir::write_for_server, programs::Programs};
 use crate::failure::Failure;
 
 const DEFAULTS: &[(&str, &str)] = &[
@@ -35,30 +35,35 @@ const ROUTINE: [&str; 6] = [
     "system is shut down",
 ];
 
-pub(super) fn path(home: &Home) -> PathBuf {
-    home.file("parameters.conf")
+pub(super) fn path(node_dir: &NodeDir) -> PathBuf {
+    node_dir.file("parameters.conf")
 }
 
-/// They count from the next start or reload. After an error, the earlier ones stay.
-pub(super) async fn write(programs: &Programs, home: &Home, chosen: &Postgresql) -> Result<(), Failure> {
+/// Writes the parameters, which take effect at the next start or reload. After an error, the earlier ones stay.
+pub(super) async fn write(
+    programs: &Programs,
+    node_dir: &NodeDir,
+    chosen: &Postgresql,
+) -> Result<(), Failure> {
     chosen.validate()?;
     let mut all = BTreeMap::from_iter(DEFAULTS.iter().map(|&(name, value)| (name.to_owned(), value)));
     all.extend(chosen.parameters.iter().map(|(name, value)| (name.to_ascii_lowercase(), value.as_str())));
     let lines: String = all.iter().map(|(name, value)| line(name, value)).collect();
     if !chosen.parameters.is_empty() {
-        try_out(programs, home, &lines).await?;
+        validate_with_postgres(programs, node_dir, &lines).await?;
     }
-    Ok(write_for_server(&path(home), lines.as_bytes())?)
+    Ok(write_for_server(&path(node_dir), lines.as_bytes())?)
 }
 
-/// With `-C`, `postgres` reads its configuration, prints one value and ends. It leaves a running server alone.
-async fn try_out(programs: &Programs, home: &Home, lines: &str) -> Result<(), Failure> {
-    let trial = home.file("trial.conf");
+/// Has PostgreSQL check these lines. With `-C`, `postgres` reads its configuration, prints one value and ends. It
+/// leaves a running server alone.
+async fn validate_with_postgres(programs: &Programs, node_dir: &NodeDir, lines: &str) -> Result<(), Failure> {
+    let trial = node_dir.file("trial.conf");
     write_for_server(&trial, lines.as_bytes())?;
-    let mut postgres = programs.command("postgres", home, Signal::SIGKILL);
+    let mut postgres = programs.command("postgres", node_dir, Signal::SIGKILL);
     postgres
         .args(["-C", "port", "-D"])
-        .arg(home.data_dir())
+        .arg(node_dir.data_dir())
         .arg(format!("--config-file={}", trial.display()));
     let done = postgres.kill_on_drop(true).output().await.context("cannot run postgres")?;
     if !done.status.success() {
@@ -67,7 +72,7 @@ async fn try_out(programs: &Programs, home: &Home, lines: &str) -> Result<(), Fa
     Ok(())
 }
 
-/// PostgreSQL's complaints in this part of its log, on one line, and without the names of our files.
+/// Turns PostgreSQL's errors in this part of its log into one line, without the names of our files.
 pub(super) fn refusal(log: &str) -> Problem {
     let messages = log.lines().map(|line| line.split_once(":  ").map_or(line, |(_, message)| message));
     let messages = messages.filter(|message| !ROUTINE.iter().any(|words| message.contains(words)));

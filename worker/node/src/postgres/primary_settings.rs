@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use tailrace_model::mirror::START_SETTINGS_FILE;
 
-use super::{Home, config::line};
+use super::{NodeDir, config::line};
 
 type Values = BTreeMap<String, String>;
 
 #[derive(Clone)]
 pub(crate) struct PrimarySettings {
-    home: Home,
+    node_dir: NodeDir,
     /// Those whose names `postgresql.conf` cannot hold, such as `a.b.c`. The primary has them from its arguments,
     /// and a node from a file that the extension reads as the server starts.
     from_start: Values,
@@ -20,17 +20,17 @@ pub(crate) struct PrimarySettings {
 impl PrimarySettings {
     pub(super) const FILE: &str = "primary.conf";
 
-    /// For a server that has yet to start.
-    pub(super) fn create(home: &Home, settings: &Values) -> Result<Self> {
-        let created = Self { home: home.clone(), from_start: split(settings).1 };
+    /// Writes both files, for a server that has yet to start.
+    pub(super) fn create(node_dir: &NodeDir, settings: &Values) -> Result<Self> {
+        let created = Self { node_dir: node_dir.clone(), from_start: split(settings).1 };
         let pairs: String =
             created.from_start.iter().map(|(name, value)| format!("{name}\0{value}\0")).collect();
-        home.write_secret(&home.file(START_SETTINGS_FILE), pairs.as_bytes())?;
+        node_dir.write_secret(&node_dir.file(START_SETTINGS_FILE), pairs.as_bytes())?;
         created.write(settings)?;
         Ok(created)
     }
 
-    /// They count from the next reload.
+    /// Writes the settings, which take effect at the next reload.
     pub(crate) fn write(&self, settings: &Values) -> Result<()> {
         let (reloadable, from_start) = split(settings);
         ensure!(
@@ -38,7 +38,7 @@ impl PrimarySettings {
             "the primary has been started with other settings, so this node has to start again"
         );
         let lines: String = reloadable.iter().map(|(name, value)| line(name, value)).collect();
-        self.home.write_secret(&self.home.file(Self::FILE), lines.as_bytes())
+        self.node_dir.write_secret(&self.node_dir.file(Self::FILE), lines.as_bytes())
     }
 }
 

@@ -1,3 +1,5 @@
+//! Finds and runs PostgreSQL's programs.
+
 use std::{
     env,
     fs::File,
@@ -14,7 +16,7 @@ use nix::{
 use tailrace_model::Problem;
 use tokio::process::Command;
 
-use super::{Home, home::write_for_server};
+use super::{NodeDir, node_dir::write_for_server};
 use crate::failure::Failure;
 
 /// The only variables that children inherit. Others may hold secrets, or settings meant for the primary.
@@ -38,21 +40,22 @@ impl Programs {
         self.library.with_extension("cluster")
     }
 
-    /// The server's user may not be able to read the original, and an upgrade may replace it.
-    pub fn copy_library(&self, home: &Home) -> Result<PathBuf> {
+    /// Copies the extension into the node's folder. The server's user may not be able to read the original, and an
+    /// upgrade may replace it.
+    pub fn copy_library(&self, node_dir: &NodeDir) -> Result<PathBuf> {
         let original =
             File::open(&self.library).with_context(|| format!("cannot read {:?}", self.library))?;
-        let copy = home.file(Home::LIBRARY);
+        let copy = node_dir.file(NodeDir::LIBRARY);
         write_for_server(&copy, original)?;
         Ok(copy)
     }
 
     /// A command that runs as the server's user, and gets `on_orphaning` when the thread that spawns it ends.
-    pub fn command(&self, name: &str, home: &Home, on_orphaning: Signal) -> Command {
+    pub fn command(&self, name: &str, node_dir: &NodeDir, on_orphaning: Signal) -> Command {
         let mut command = bare_command(&self.bin.join(name));
         // In a group of its own, a Ctrl-C reaches only the agent, which stops things in order.
         command.process_group(0);
-        if let Some(user) = home.user() {
+        if let Some(user) = node_dir.user() {
             command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
         }
         let agent = Pid::this();
@@ -105,7 +108,7 @@ async fn find_bin(major: u32) -> Result<PathBuf, Failure> {
     ).into())
 }
 
-/// From a line such as `postgres (PostgreSQL) 15.4 (Debian 15.4-1)`.
+/// Parses the major version from a line such as `postgres (PostgreSQL) 15.4 (Debian 15.4-1)`.
 async fn major_version_in(folder: &Path) -> Option<u32> {
     let printed = bare_command(&folder.join("postgres")).arg("--version").output().await.ok()?.stdout;
     let version = str::from_utf8(&printed).ok()?.split_whitespace().nth(2)?;

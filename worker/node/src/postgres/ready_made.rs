@@ -16,18 +16,18 @@ use anyhow::{Context, Result, ensure};
 use nix::unistd::Uid;
 use tempfile::NamedTempFile;
 
-use super::Home;
+use super::NodeDir;
 
 const MAGIC: &[u8] = b"tailrace cluster 1\n";
 
-pub(super) fn pack(home: &Home, file: &Path) -> Result<()> {
+pub(super) fn pack(node_dir: &NodeDir, file: &Path) -> Result<()> {
     let mut packed = MAGIC.to_vec();
-    pack_folder(&home.data_dir(), "", &mut packed)?;
+    pack_folder(&node_dir.data_dir(), "", &mut packed)?;
     packed.extend(crc32fast::hash(&packed).to_le_bytes());
-    let mut draft = NamedTempFile::new_in(file.parent().context("it is in no folder")?)?;
-    draft.write_all(&packed)?;
-    draft.as_file().set_permissions(Permissions::from_mode(0o644))?;
-    draft.persist(file)?;
+    let mut temporary = NamedTempFile::new_in(file.parent().context("it is in no folder")?)?;
+    temporary.write_all(&packed)?;
+    temporary.as_file().set_permissions(Permissions::from_mode(0o644))?;
+    temporary.persist(file)?;
     Ok(())
 }
 
@@ -47,7 +47,7 @@ fn pack_folder(root: &Path, folder: &str, packed: &mut Vec<u8>) -> Result<()> {
     Ok(())
 }
 
-/// Each file costs a start some time. PostgreSQL makes these again when it needs them.
+/// Tells whether a file must be packed. Each one slows a start, and PostgreSQL makes some again when it needs them.
 fn is_needed(path: &str) -> bool {
     !["_fsm", "_vm", "pg_internal.init"].iter().any(|ending| path.ends_with(ending))
 }
@@ -60,34 +60,35 @@ fn append(packed: &mut Vec<u8>, path: &str, contents: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// Fills the home's data folder, which must be empty.
-pub(super) fn unpack(file: &Path, home: &Home) -> Result<()> {
+/// Fills the server's data folder, which must be empty.
+pub(super) fn unpack(file: &Path, node_dir: &NodeDir) -> Result<()> {
     let packed = read_trusted(file)?;
     let (checked, checksum) = packed.split_last_chunk::<4>().context("it is empty")?;
     ensure!(crc32fast::hash(checked).to_le_bytes() == *checksum, "it is damaged");
     let mut rest = checked.strip_prefix(MAGIC).context("it is for another version of Tailrace")?;
 
     // The server's user gets in last, and so cannot lead the agent elsewhere with a link.
-    let draft = home.file("unpacking");
-    DirBuilder::new().mode(0o700).create(&draft)?;
+    let temporary = node_dir.file("unpacking");
+    DirBuilder::new().mode(0o700).create(&temporary)?;
     while !rest.is_empty() {
         let (name, contents) = take(&mut rest).zip(take(&mut rest)).context("it is cut short")?;
         let name = str::from_utf8(name)?;
         let stays_inside = Path::new(name).components().all(|part| matches!(part, Component::Normal(_)));
         ensure!(stays_inside, "it names {name}, which is outside the folder");
-        let path = draft.join(name);
+        let path = temporary.join(name);
         if name.ends_with('/') {
             DirBuilder::new().mode(0o700).create(&path)?;
         } else {
             File::options().write(true).create_new(true).mode(0o600).open(&path)?.write_all(contents)?;
         }
-        home.give_to_server(&path)?;
+        node_dir.give_to_server(&path)?;
     }
-    home.give_to_server(&draft)?;
-    Ok(fs::rename(draft, home.data_dir())?)
+    node_dir.give_to_server(&temporary)?;
+    Ok(fs::rename(temporary, node_dir.data_dir())?)
 }
 
-/// Whoever can write a catalog can run code in the server, and read every row.
+/// Reads a file unless other users can write to it. Whoever can write a catalog can run code in the server, and read
+/// every row.
 fn read_trusted(path: &Path) -> Result<Vec<u8>> {
     let mut file = File::open(path)?;
     let found = file.metadata()?;

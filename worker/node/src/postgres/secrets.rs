@@ -35,8 +35,9 @@ pub(super) fn verifier_sql(password: &str) -> String {
     format!("format('SCRAM-SHA-256$1:%s$%s:%s', {})", parts.join(", "))
 }
 
-/// PostgreSQL derives from a nonce the salts that it shows for roles that do not exist, so whoever knows it can
-/// tell which do. Only initdb makes one. It is the last field of the control file, before the checksum.
+/// Replaces the cluster's authentication nonce. PostgreSQL derives from it the salts that it shows for roles that do
+/// not exist, so whoever knows it can tell which do. Only initdb makes one. It is the last field of the control file,
+/// before the checksum.
 pub(super) fn renew_nonce(data_dir: &Path) -> Result<()> {
     let path = data_dir.join("global/pg_control");
     let mut file = File::options().read(true).write(true).custom_flags(O_NOFOLLOW).open(path)?;

@@ -1,3 +1,5 @@
+//! Starts and stops the node's PostgreSQL, and connects the agent to it.
+
 use std::{
     fs::{self, File},
     mem,
@@ -24,8 +26,8 @@ use tokio::{process::Child, sync::watch, time::timeout};
 use tokio_postgres::{Client, Config, NoTls};
 
 use super::{
-    AccessRules, Baseline, ClientTls, Home, PrimarySettings, config,
-    log::{self, Heard},
+    AccessRules, Baseline, ClientTls, NodeDir, PrimarySettings, config,
+    log::{self, LogState},
     parameters,
     programs::Programs,
     secrets, setup,
@@ -40,7 +42,7 @@ const IMMEDIATE_STOP_LIMIT: Duration = Duration::from_secs(6);
 /// A running PostgreSQL. It ends when this is dropped, or when the thread that started it ends.
 pub(crate) struct Server {
     postmaster: Child,
-    heard: watch::Receiver<Heard>,
+    log_state: watch::Receiver<LogState>,
     /// Held open, so that the socket in it has a short path however long the folder's is.
     data_dir: File,
     port: u16,
@@ -54,9 +56,9 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    /// Returns once it takes the agent's connections. Its catalog is still the [`Baseline`].
+    /// Starts the server, and returns once it takes the agent's connections. Its catalog is still the [`Baseline`].
     pub(crate) async fn start(
-        home: &Home,
+        node_dir: &NodeDir,
         listen: SocketAddr,
         objects: &Objects,
         settings: &Settings,
@@ -65,37 +67,37 @@ impl Server {
     ) -> Result<Self, Failure> {
         let database = Database::of(objects)?;
         let programs = Programs::find(database.major_version).await?;
-        let access_rules = AccessRules::new(home, tls.is_some());
+        let access_rules = AccessRules::new(node_dir, tls.is_some());
         access_rules.require_tls(settings.require_tls)?;
         access_rules.follow(database.login_rules.as_ref())?;
-        parameters::write(&programs, home, &settings.postgresql).await?;
+        parameters::write(&programs, node_dir, &settings.postgresql).await?;
         wait_until_free(listen).await?;
 
-        let (library, agent_password) = (programs.copy_library(home)?, secrets::new_password());
-        setup::create_cluster(&programs, home, &database, &agent_password).await?;
-        let primary_settings = PrimarySettings::create(home, &database.settings)?;
+        let (library, agent_password) = (programs.copy_library(node_dir)?, secrets::new_password());
+        setup::create_cluster(&programs, node_dir, &database, &agent_password).await?;
+        let primary_settings = PrimarySettings::create(node_dir, &database.settings)?;
         if let Some(tls) = tls {
             let mut tls = tls.lock();
             tls.look_again();
-            tls.write(home)?;
+            tls.write(node_dir)?;
         }
         let refused_order = database.sorting_library().filter(|_| refuses_order);
         let config_file =
-            config::write(home, database.major_version, listen, &library, tls.is_some(), refused_order)?;
-        let data_dir = File::open(home.data_dir())?;
+            config::write(node_dir, database.major_version, listen, &library, tls.is_some(), refused_order)?;
+        let data_dir = File::open(node_dir.data_dir())?;
 
-        let mut postgres = programs.command("postgres", home, Signal::SIGQUIT);
-        postgres.arg("-D").arg(home.data_dir()).arg(format!("--config-file={}", config_file.display()));
+        let mut postgres = programs.command("postgres", node_dir, Signal::SIGQUIT);
+        postgres.arg("-D").arg(node_dir.data_dir()).arg(format!("--config-file={}", config_file.display()));
         let mut postmaster =
             postgres.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().context("cannot run postgres")?;
-        let (hear, heard) = watch::channel(Heard::default());
-        tokio::spawn(log::relay(postmaster.stderr.take().expect("it was asked for a pipe"), hear));
+        let (log_sender, log_state) = watch::channel(LogState::default());
+        tokio::spawn(log::relay(postmaster.stderr.take().expect("it was asked for a pipe"), log_sender));
 
         let port = listen.port();
         let baseline = Mutex::default();
         let mut server = Self {
             postmaster,
-            heard,
+            log_state,
             data_dir,
             port,
             agent_password,
@@ -107,8 +109,8 @@ impl Server {
             baseline,
         };
         // Read while the server starts.
-        *server.baseline.get_mut() = Some(Baseline::read(home)?);
-        let ready = async { server.heard.wait_for(|heard| heard.is_ready).await.is_ok() };
+        *server.baseline.get_mut() = Some(Baseline::read(node_dir)?);
+        let ready = async { server.log_state.wait_for(|log_state| log_state.is_ready).await.is_ok() };
         if !timeout(START_LIMIT, ready).await.context("the node's PostgreSQL did not start in time")? {
             return Err(explain_start(server.exited().await, settings));
         }
@@ -121,13 +123,14 @@ impl Server {
             Ok(status) => status,
             Err(error) => return anyhow!(error).context("cannot wait for the node's PostgreSQL"),
         };
-        // Its last words may still be in the pipe.
-        let _ = timeout(Duration::from_secs(1), self.heard.wait_for(|_| false)).await;
-        let last_lines = Vec::from(self.heard.borrow().last_lines.clone()).join("\n");
+        // The end of its log may still be in the pipe.
+        let _ = timeout(Duration::from_secs(1), self.log_state.wait_for(|_| false)).await;
+        let last_lines = Vec::from(self.log_state.borrow().last_lines.clone()).join("\n");
         anyhow!("the node's PostgreSQL ended ({status}):\n{last_lines}")
     }
 
-    /// Those that are connected stay. So do the agent's sessions, which keep the server from ending.
+    /// Begins a smart shutdown. Connected clients stay. So do the agent's sessions, which keep the server from
+    /// ending.
     pub(crate) fn refuse_new_clients(&self) {
         self.signal(Signal::SIGTERM);
     }
@@ -143,7 +146,7 @@ impl Server {
         self.signal(Signal::SIGKILL);
     }
 
-    /// A session of the agent.
+    /// Opens a session for the agent.
     pub(crate) async fn connect(&self) -> Result<Client, Failure> {
         let option = |(name, value): &(&str, &str)| format!("-c {name}={} ", value.replace(' ', r"\ "));
         let settings = TEXT_SETTINGS.iter().chain(config::agent_settings(self.database.major_version));
@@ -164,7 +167,7 @@ impl Server {
         Ok(client)
     }
 
-    /// For the one who changes the catalog, after which it is no longer true.
+    /// Takes the catalog as it was at the start. Only the mirror may, since its first change outdates it.
     pub(crate) fn take_baseline(&self) -> Result<Baseline> {
         self.baseline.lock().take().context("the node's catalog is being mirrored already")
     }
@@ -191,7 +194,7 @@ impl Server {
         &self.programs
     }
 
-    /// A child has an id until it is reaped, so this never reaches another process.
+    /// Signals the postmaster. A child keeps its id until it is reaped, so this never reaches another process.
     fn signal(&self, signal: Signal) {
         if let Some(id) = self.postmaster.id() {
             let _ = kill(Pid::from_raw(id as i32), signal);
@@ -211,8 +214,8 @@ impl Drop for Server {
     }
 }
 
-/// A killed postmaster leaves its lock file, and the System V segment that the file's seventh line names.
-/// A machine has room for only a few thousand of those.
+/// Removes the System V segment that a killed postmaster leaves, which the seventh line of its lock file names. A
+/// machine has room for only a few thousand of those.
 fn free_interlock(data_dir: &File) {
     let lock_file = format!("/proc/self/fd/{}/postmaster.pid", data_dir.as_raw_fd());
     let lines = fs::read_to_string(lock_file).unwrap_or_default();
@@ -242,28 +245,30 @@ async fn wait_until_free(listen: SocketAddr) -> Result<(), Failure> {
     Ok(())
 }
 
-/// The first session is the first to use the database's locale.
+/// Classifies a failed login. The first session is the first to use the database's locale.
 fn explain_login(error: tokio_postgres::Error, database: &Database) -> Failure {
-    let said = error.as_db_error().map(|refusal| refusal.detail().unwrap_or(refusal.message()));
-    let Some(said) = said.filter(|said| said.contains("locale") || said.contains("ICU")) else {
+    let message = error.as_db_error().map(|refusal| refusal.detail().unwrap_or(refusal.message()));
+    let Some(message) = message.filter(|message| message.contains("locale") || message.contains("ICU"))
+    else {
         return anyhow!(error).context("the agent cannot connect to its PostgreSQL").into();
     };
-    sorts_otherwise(database, said).into()
+    sorts_otherwise(database, message).into()
 }
 
+/// Classifies a failed start. A postmaster reports the cause only as text in its log.
 fn explain_start(error: anyhow::Error, settings: &Settings) -> Failure {
-    let said = error.to_string();
-    let fix = if said.contains("invalid value for parameter") {
+    let message = error.to_string();
+    let fix = if message.contains("invalid value for parameter") {
         "Install the locale or time zone that the primary's setting names. Debian has them in locales-all and tzdata."
-    } else if said.contains("could not bind") {
+    } else if message.contains("could not bind") {
         "Choose another address with --listen."
-    } else if said.contains("could not load server certificate") || said.contains("private key") {
+    } else if message.contains("could not load server certificate") || message.contains("private key") {
         "Put a certificate and a key that OpenSSL accepts in the folder of --client-tls-dir."
-    } else if !settings.postgresql.parameters.is_empty() && !said.contains("No space left on device") {
+    } else if !settings.postgresql.parameters.is_empty() && !message.contains("No space left on device") {
         // Each value has passed, but together, or on this machine, they may ask too much.
-        return parameters::refusal(&said).into();
+        return parameters::refusal(&message).into();
     } else {
         return error.into();
     };
-    Problem::new(format!("Cannot start: {}", said.replace('\n', " ")), fix).into()
+    Problem::new(format!("Cannot start: {}", message.replace('\n', " ")), fix).into()
 }

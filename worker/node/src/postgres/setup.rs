@@ -1,7 +1,7 @@
 //! Makes a cluster whose only database has the primary's OID, name and locale, and holds our own objects.
 //!
 //! It takes two steps. A blank cluster is the same for every node, so it is usually [ready-made](ready_made).
-//! Fitting it to one primary and one agent changes two rows. That is enough for the reason that
+//! Adapting it to one primary and one agent changes two rows. That is enough for the reason that
 //! `CREATE DATABASE` can give `template0` any locale: a new catalog holds only ASCII, sorted bytewise.
 
 use std::{fs, io::Write, path::Path, process::Stdio};
@@ -12,7 +12,7 @@ use tailrace_model::mirror::{AGENT_ROLE, Database, LOCALE_COLUMNS, NODE_OIDS};
 use tokio::{io::AsyncWriteExt, process::Command};
 use tracing::info;
 
-use super::{Home, baseline, programs::Programs, ready_made, secrets};
+use super::{NodeDir, baseline, programs::Programs, ready_made, secrets};
 use crate::failure::Failure;
 
 const OWN_OBJECTS: [&str; 6] = [
@@ -58,64 +58,64 @@ const RECIPE: &str = "tailrace_recipe";
 
 pub(super) async fn create_cluster(
     programs: &Programs,
-    home: &Home,
+    node_dir: &NodeDir,
     database: &Database,
     agent_password: &str,
 ) -> Result<(), Failure> {
     let file = programs.ready_made();
     let from_ready_made = async {
-        ready_made::unpack(&file, home)?;
-        check_recipe(home)?;
-        fit(programs, home, database, agent_password).await
+        ready_made::unpack(&file, node_dir)?;
+        check_recipe(node_dir)?;
+        adapt(programs, node_dir, database, agent_password).await
     };
     let Err(why) = from_ready_made.await else { return Ok(()) };
     info!("the node runs initdb, since it cannot use {}: {why:#}. `make install` renews it.", file.display());
-    create_blank(programs, home).await?;
-    Ok(fit(programs, home, database, agent_password).await?)
+    create_blank(programs, node_dir).await?;
+    Ok(adapt(programs, node_dir, database, agent_password).await?)
 }
 
 /// Writes the ready-made cluster, unless the one that is there will do.
 pub(crate) async fn prepare(major_version: u32) -> Result<(), Failure> {
     let folder = tempfile::Builder::new().prefix("tailrace-").tempdir().context("cannot make a folder")?;
-    let (home, programs) = (Home::prepare(folder.path())?, Programs::find(major_version).await?);
+    let (node_dir, programs) = (NodeDir::prepare(folder.path())?, Programs::find(major_version).await?);
     let file = programs.ready_made();
     let trial = async {
-        ready_made::unpack(&file, &home)?;
-        check_recipe(&home)?;
-        run_alone(&programs, &home, "").await
+        ready_made::unpack(&file, &node_dir)?;
+        check_recipe(&node_dir)?;
+        run_single_user(&programs, &node_dir, "").await
     };
     if trial.await.is_err() {
-        programs.copy_library(&home)?;
-        create_blank(&programs, &home).await?;
-        ready_made::pack(&home, &file).with_context(|| format!("cannot write {}", file.display()))?;
+        programs.copy_library(&node_dir)?;
+        create_blank(&programs, &node_dir).await?;
+        ready_made::pack(&node_dir, &file).with_context(|| format!("cannot write {}", file.display()))?;
     }
     Ok(())
 }
 
-async fn create_blank(programs: &Programs, home: &Home) -> Result<(), Failure> {
-    let data = home.data_dir();
-    home.empty_data_dir()?;
+async fn create_blank(programs: &Programs, node_dir: &NodeDir) -> Result<(), Failure> {
+    let data = node_dir.data_dir();
+    node_dir.empty_data_dir()?;
     // Not a signal that initdb can catch: it would clean up a folder that the next agent is filling.
-    let command = |name| programs.command(name, home, Signal::SIGKILL);
+    let command = |name| programs.command(name, node_dir, Signal::SIGKILL);
     // The extension writes the pages of empty indexes without checksums.
     let no_checksums = (programs.major >= 18).then_some("--no-data-checksums");
     run(command("initdb").args(INITDB).args(no_checksums).arg(&data), "").await?;
     // Outside single-user mode, PostgreSQL assigns no OID below 16384.
     run(command("pg_resetwal").args(["--next-oid", &NODE_OIDS.start.to_string()]).arg(&data), "").await?;
-    run_alone(programs, home, &(own_objects() + &baseline::save_layouts(home))).await?;
-    run_alone(programs, home, &baseline::save_entries(home)?).await?;
+    run_single_user(programs, node_dir, &(own_objects() + &baseline::save_layouts(node_dir))).await?;
+    run_single_user(programs, node_dir, &baseline::save_entries(node_dir)?).await?;
     for template in fs::read_dir(data.join("base"))? {
         let template = template?;
         if template.file_name() != FIRST_DATABASE.to_string().as_str() {
             fs::remove_dir_all(template.path())?;
         }
     }
-    Ok(fs::File::create_new(data.join(RECIPE))?.write_all(recipe(home)?.as_bytes())?)
+    Ok(fs::File::create_new(data.join(RECIPE))?.write_all(recipe(node_dir)?.as_bytes())?)
 }
 
 fn own_objects() -> String {
     // The server runs in its data folder, and the library is beside that.
-    let own_objects = OWN_OBJECTS.concat().replace("MODULE_PATHNAME", &format!("../{}", Home::LIBRARY));
+    let own_objects = OWN_OBJECTS.concat().replace("MODULE_PATHNAME", &format!("../{}", NodeDir::LIBRARY));
     format!(
         // The only tables among the mirrored rows that initdb makes. They come back as tables of ours.
         "DROP TABLE information_schema.sql_features, information_schema.sql_implementation_info,
@@ -130,18 +130,23 @@ fn own_objects() -> String {
 
 /// All that this program puts into a blank cluster. PostgreSQL's part is not in it: a server refuses a folder that
 /// it cannot run, and what differs between minor versions is replaced with the primary's rows.
-fn recipe(home: &Home) -> Result<String> {
-    Ok([INITDB.join(" "), own_objects(), baseline::query(home)?].join("\n"))
+fn recipe(node_dir: &NodeDir) -> Result<String> {
+    Ok([INITDB.join(" "), own_objects(), baseline::query(node_dir)?].join("\n"))
 }
 
-fn check_recipe(home: &Home) -> Result<()> {
-    let found = fs::read(home.data_dir().join(RECIPE)).ok();
-    ensure!(found == Some(recipe(home)?.into_bytes()), "it is for another version of Tailrace");
+fn check_recipe(node_dir: &NodeDir) -> Result<()> {
+    let found = fs::read(node_dir.data_dir().join(RECIPE)).ok();
+    ensure!(found == Some(recipe(node_dir)?.into_bytes()), "it is for another version of Tailrace");
     Ok(())
 }
 
-async fn fit(programs: &Programs, home: &Home, database: &Database, agent_password: &str) -> Result<()> {
-    secrets::renew_nonce(&home.data_dir())?;
+async fn adapt(
+    programs: &Programs,
+    node_dir: &NodeDir,
+    database: &Database,
+    agent_password: &str,
+) -> Result<()> {
+    secrets::renew_nonce(&node_dir.data_dir())?;
     let text = |text: &str| format!("convert_from('\\x{}', 'SQL_ASCII')", hex::encode(text));
     let mut locale = String::new();
     for (column, value) in LOCALE_COLUMNS.iter().filter_map(|&it| Some((it, database.locale.get(it)?))) {
@@ -156,16 +161,16 @@ async fn fit(programs: &Programs, home: &Home, database: &Database, agent_passwo
         text(&database.name),
         text(&database.encoding),
     );
-    run_alone(programs, home, &script).await?;
-    let folder_of = |oid: u32| home.data_dir().join("base").join(oid.to_string());
+    run_single_user(programs, node_dir, &script).await?;
+    let folder_of = |oid: u32| node_dir.data_dir().join("base").join(oid.to_string());
     fs::rename(folder_of(FIRST_DATABASE), folder_of(database.oid))
         .context("cannot rename the node's database")
 }
 
 /// Runs a script in single-user mode.
-pub(super) async fn run_alone(programs: &Programs, home: &Home, script: &str) -> Result<()> {
-    let mut postgres = programs.command("postgres", home, Signal::SIGKILL);
-    postgres.args(SINGLE_USER).arg("-D").arg(home.data_dir()).arg("template1");
+pub(super) async fn run_single_user(programs: &Programs, node_dir: &NodeDir, script: &str) -> Result<()> {
+    let mut postgres = programs.command("postgres", node_dir, Signal::SIGKILL);
+    postgres.args(SINGLE_USER).arg("-D").arg(node_dir.data_dir()).arg("template1");
     // A semicolon and an empty line would end the input early.
     run(&mut postgres, &script.replace(";\n", "; \n")).await
 }
@@ -178,9 +183,9 @@ async fn run(command: &mut Command, input: &str) -> Result<()> {
     let feed = async move { stdin.write_all(input.as_bytes()).await };
     let (fed, done) = tokio::join!(feed, child.wait_with_output());
     let done = done?;
-    let said = String::from_utf8_lossy(&done.stderr);
+    let message = String::from_utf8_lossy(&done.stderr);
     // A tab continues the statement that failed, which can run to pages.
-    let said = Vec::from_iter(said.trim().lines().filter(|line| !line.starts_with('\t')));
-    ensure!(done.status.success(), "{program} failed: {}", said.join("\n"));
+    let message = Vec::from_iter(message.trim().lines().filter(|line| !line.starts_with('\t')));
+    ensure!(done.status.success(), "{program} failed: {}", message.join("\n"));
     Ok(fed?)
 }

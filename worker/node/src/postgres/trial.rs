@@ -8,7 +8,7 @@ use tailrace_model::{
     mirror::{DEFAULT_COLLATION, Database, LibraryFunction, sort_order_query},
 };
 
-use super::{Home, programs::Programs, secrets, setup};
+use super::{NodeDir, programs::Programs, secrets, setup};
 use crate::failure::{Failure, sorts_otherwise};
 
 /// How a node on this machine would fare.
@@ -21,24 +21,25 @@ pub enum Trial {
     },
 }
 
-/// Fails if it cannot tell, as without PostgreSQL's programs.
+/// Finds out how a node on this machine would fare. Fails if it cannot tell, as without PostgreSQL's programs.
 pub async fn trial(database: &Database, functions: &[LibraryFunction]) -> Result<Trial> {
     let programs = Programs::find(database.major_version).await.map_err(Failure::into_error)?;
     let folder = tempfile::Builder::new().prefix("tailrace-").tempdir().context("cannot make a folder")?;
-    let home = Home::prepare(folder.path())?;
+    let node_dir = NodeDir::prepare(folder.path())?;
     // Scripts run in the database of this name.
     let database = Database { name: "template1".into(), ..database.clone() };
-    programs.copy_library(&home)?;
-    setup::create_cluster(&programs, &home, &database, &secrets::new_password())
+    programs.copy_library(&node_dir)?;
+    setup::create_cluster(&programs, &node_dir, &database, &secrets::new_password())
         .await
         .map_err(Failure::into_error)?;
 
-    let file = home.data_dir().join("findings");
-    if let Err(error) = setup::run_alone(&programs, &home, &script(functions, &file.to_string_lossy())).await
+    let file = node_dir.data_dir().join("findings");
+    if let Err(error) =
+        setup::run_single_user(&programs, &node_dir, &script(functions, &file.to_string_lossy())).await
     {
-        let said = error.to_string();
+        let message = error.to_string();
         let cause =
-            said.lines().rfind(|line| line.contains("locale") || line.contains("ICU")).ok_or(error)?;
+            message.lines().rfind(|line| line.contains("locale") || line.contains("ICU")).ok_or(error)?;
         let cause = cause.split_once(":  ").map_or(cause, |(_, words)| words);
         return Ok(Trial::CannotStart(sorts_otherwise(&database, cause)));
     }

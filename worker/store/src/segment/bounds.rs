@@ -20,7 +20,7 @@ impl<'a> Bounds<'a> {
     pub const UNKNOWN: Self =
         Self { lowest: Value::Null, highest: Value::Null, may_have_nulls: true, may_have_values: true };
 
-    /// `table` is what [`of_column`] made.
+    /// Reads one extent's bounds from the table that [`of_column`] made.
     pub fn read(table: &'a Extent, extent: usize) -> Self {
         let field = |number| table.column(number).map_or(Value::Null, |vector| vector.value(extent));
         let may = |number| field(number) != Value::Word(0);
@@ -28,7 +28,7 @@ impl<'a> Bounds<'a> {
     }
 }
 
-/// A row for each extent, and a column for each field of [`Bounds`].
+/// Builds a table with a row for each extent, and a column for each field of [`Bounds`].
 pub(super) fn of_column(extents: &[RowGroupMetaData], at: usize) -> Result<RecordBatch> {
     let statistics = || extents.iter().map(|extent| extent.column(at).statistics());
     let is_bytes = |it| matches!(it, Some(&Statistics::ByteArray(_) | &Statistics::FixedLenByteArray(_)));

@@ -64,7 +64,7 @@ impl Checksummed {
         chunks
     }
 
-    /// Of what was written since the last call.
+    /// Returns the checksum of what was written since the last call.
     pub(super) fn take_checksum(&mut self) -> u32 {
         self.take_chunks(&[])[0].checksum
     }

@@ -1,3 +1,5 @@
+//! Reads a segment's footer and extents, and checks them.
+
 use std::{ops::Range, sync::Arc};
 
 use arrow_array::RecordBatch;
@@ -69,7 +71,7 @@ impl Footer {
         Extent::new(&self.decode(source, number, 0..self.width())?)
     }
 
-    /// An extent as a node caches it: whole, or only the column with this number.
+    /// Encodes an extent for a node's cache: whole, or only the column with this number.
     pub fn cached_extent(
         &self,
         source: &dyn FileSource,
@@ -83,7 +85,7 @@ impl Footer {
         })
     }
 
-    /// A column's bounds in each extent, as a node caches them.
+    /// Encodes a column's bounds in each extent for a node's cache.
     pub fn cached_bounds(&self, column: i16) -> Result<Bytes> {
         let extents = self.metadata.metadata().row_groups();
         Extent::encode(&self.position(column).map_or(Ok(no_columns()), |at| bounds::of_column(extents, at))?)
@@ -153,7 +155,7 @@ fn no_columns() -> RecordBatch {
     RecordBatch::new_empty(Arc::new(Schema::empty()))
 }
 
-/// A Parquet file ends in its metadata, that part's length, and a magic word.
+/// Reads and checks the metadata. A Parquet file ends in its metadata, that part's length, and a magic word.
 fn checked_metadata(source: &(impl FileSource + ?Sized), name: FileName) -> Result<Bytes> {
     let size = source.size(name)?;
     let last = |bytes: u64| -> Result<Bytes> {
@@ -219,7 +221,7 @@ pub fn for_each_value<E: From<StoreError>>(
     Ok(())
 }
 
-/// A new index file for a segment that is already written.
+/// Builds a new index file for a segment that is already written.
 pub fn build_index_file(
     directory: &Directory,
     schema: &TableSchema,

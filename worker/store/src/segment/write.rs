@@ -1,3 +1,5 @@
+//! Writes rows into segments and their index files.
+
 use std::{mem, os::unix::fs::FileExt, sync::Arc};
 
 use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
@@ -48,7 +50,7 @@ pub struct SegmentWriter {
     columns: Vec<ColumnBuilder>,
     extent_bytes: usize,
     index_files: Vec<IndexFileBuilder>,
-    /// Of the segment being written.
+    /// The number of rows in the segment being written.
     rows: u64,
     last_row: RowId,
     key_memory: usize,
@@ -117,7 +119,7 @@ impl SegmentWriter {
         }
     }
 
-    /// The files are durable once [`Directory::sync`] has been called.
+    /// Ends the last segment, and returns all. The files are durable once [`Directory::sync`] has been called.
     pub fn finish(mut self) -> Result<Vec<Segment>> {
         self.end_segment()?;
         Ok(mem::take(&mut self.written))

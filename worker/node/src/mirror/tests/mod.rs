@@ -18,14 +18,14 @@ use super::{
     Mirror,
     changes::{ObjectDelta, reduce},
 };
-use crate::postgres::{Home, Server};
+use crate::postgres::{NodeDir, Server};
 
 /// In the order in which they are dropped.
 struct Node {
     mirror: Mirror,
     server: Server,
     _publisher: Publisher,
-    home: Home,
+    node_dir: NodeDir,
     _folder: TempDir,
     port: u16,
 }
@@ -34,18 +34,19 @@ impl Node {
     async fn start(objects: Objects) -> Self {
         let (folder, port) = (scratch().unwrap(), free_port().unwrap());
         // Too long for a socket's address, and awkward to quote.
-        let home = Home::prepare(&folder.path().join(r"it's a \long, $name ".repeat(6))).unwrap();
-        let mut publisher = Publisher::create(&Paths::new(home.shared_dir())).unwrap();
+        let node_dir = NodeDir::prepare(&folder.path().join(r"it's a \long, $name ".repeat(6))).unwrap();
+        let mut publisher = Publisher::create(&Paths::new(node_dir.shared_dir())).unwrap();
         publisher.batch().unwrap().publish(Version(1), Lsn(1)).unwrap();
         publisher.control().serve_for(Duration::from_secs(3600));
-        for file in fs::read_dir(home.shared_dir()).unwrap() {
-            home.give_to_server(&file.unwrap().path()).unwrap();
+        for file in fs::read_dir(node_dir.shared_dir()).unwrap() {
+            node_dir.give_to_server(&file.unwrap().path()).unwrap();
         }
         let listen = ([127, 0, 0, 1], port).into();
-        let server = Server::start(&home, listen, &objects, &Settings::default(), None, false).await.unwrap();
+        let server =
+            Server::start(&node_dir, listen, &objects, &Settings::default(), None, false).await.unwrap();
         let mut mirror = Mirror::connect(&server).await.unwrap();
         mirror.apply(whole(objects), true, || {}).await.unwrap();
-        Self { mirror, server, _publisher: publisher, home, _folder: folder, port }
+        Self { mirror, server, _publisher: publisher, node_dir, _folder: folder, port }
     }
 
     async fn follow(&mut self, primary: &Postgres) {

@@ -76,7 +76,7 @@ async fn a_node_has_the_primarys_schema_before_and_after_a_migration() {
 async fn a_dropped_index_leaves_no_data() {
     let (primary, mut node) = pair("CREATE TABLE t (id int); CREATE INDEX i ON t (id)").await;
     let file = psql(&node.uri(), "SELECT pg_relation_filepath('i')").unwrap();
-    let file = node.home.shared_dir().with_file_name("data").join(file);
+    let file = node.node_dir.shared_dir().with_file_name("data").join(file);
     assert!(fs::metadata(&file).unwrap().len() > 0);
     primary.sql("DROP INDEX i").unwrap();
     node.follow(&primary).await;

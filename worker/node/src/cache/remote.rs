@@ -15,7 +15,7 @@ use crate::{ingest::Ingest, lease::Lease};
 
 const FOOTERS: NonZeroUsize = NonZeroUsize::new(128).expect("it is not zero");
 
-/// Its calls block.
+/// Reads stored files from the object store or from ingest. Its calls block.
 pub(super) struct RemoteFiles {
     ingest: Ingest,
     bucket: Option<Bucket>,
@@ -34,7 +34,7 @@ impl RemoteFiles {
         Ok(Self { ingest, bucket, lease, footers: Mutex::new(LruCache::new(FOOTERS)) })
     }
 
-    /// `checkpoint` names the item.
+    /// Fetches and encodes the contents of an item that `checkpoint` names.
     pub(super) fn build(&self, item: Cached, checkpoint: Version) -> Result<Bytes, Refusal> {
         let sealed = |name| (name, read_verified(self.files(), name));
         let (name, built) = match item {

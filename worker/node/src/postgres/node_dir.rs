@@ -1,3 +1,5 @@
+//! The folder that holds a node's PostgreSQL and its shared memory.
+
 use std::{
     fs::{self, DirBuilder, File, Metadata, Permissions, TryLockError},
     io::{self, Write},
@@ -21,14 +23,14 @@ use crate::failure::Failure;
 /// A node's disposable folder. The agent owns it and the files directly in it, and the server's user owns
 /// the folders inside.
 #[derive(Clone)]
-pub(crate) struct Home {
-    claim: Arc<Claim>,
+pub(crate) struct NodeDir {
+    locked: Arc<LockedDir>,
     start: u64,
     shared: PathBuf,
 }
 
-/// What lasts as long as the process.
-struct Claim {
+/// The folder's path and its lock, which last as long as the process.
+struct LockedDir {
     root: PathBuf,
     /// Who PostgreSQL runs as, if not the agent's own user.
     user: Option<User>,
@@ -36,7 +38,7 @@ struct Claim {
     _lock: File,
 }
 
-impl Home {
+impl NodeDir {
     /// The server's copy of the extension.
     pub(super) const LIBRARY: &str = "tailrace.so";
 
@@ -61,22 +63,22 @@ impl Home {
             let digest = Sha256::digest(data_dir.as_os_str().as_bytes());
             Path::new("/var/tmp").join(format!("tailrace-{}", hex::encode(&digest[..8])))
         };
-        Self::empty(Arc::new(Claim { root, user, is_outside_data_dir: !is_usable, _lock: lock }), 1)
+        Self::empty(Arc::new(LockedDir { root, user, is_outside_data_dir: !is_usable, _lock: lock }), 1)
             .map_err(Failure::into_error)
     }
 
     /// Wipes the folder for another start. The shared folder gets a new name, so that a fetch that is still
     /// running cannot write to it.
     pub(crate) fn emptied(&self) -> Result<Self, Failure> {
-        Self::empty(self.claim.clone(), self.start + 1)
+        Self::empty(self.locked.clone(), self.start + 1)
     }
 
-    fn empty(claim: Arc<Claim>, start: u64) -> Result<Self, Failure> {
-        recreate(&claim.root).map_err(|error| unwritable(&claim.root, error))?;
-        let home = Self { shared: claim.root.join(format!("shared-{start}")), claim, start };
-        home.create_for_server(&home.shared)?;
-        home.create_for_server(&home.data_dir())?;
-        Ok(home)
+    fn empty(locked: Arc<LockedDir>, start: u64) -> Result<Self, Failure> {
+        recreate(&locked.root).map_err(|error| unwritable(&locked.root, error))?;
+        let node_dir = Self { shared: locked.root.join(format!("shared-{start}")), locked, start };
+        node_dir.create_for_server(&node_dir.shared)?;
+        node_dir.create_for_server(&node_dir.data_dir())?;
+        Ok(node_dir)
     }
 
     pub(super) fn empty_data_dir(&self) -> Result<(), Failure> {
@@ -103,15 +105,16 @@ impl Home {
 
     /// Replaces a file in one step with one that only the server's user has ever been able to read.
     pub(super) fn write_secret(&self, path: &Path, contents: &[u8]) -> Result<()> {
-        let (draft, failure) = (path.with_extension("new"), || format!("cannot write {}", path.display()));
-        let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft);
+        let (temporary, failure) =
+            (path.with_extension("new"), || format!("cannot write {}", path.display()));
+        let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&temporary);
         file.and_then(|mut file| file.write_all(contents)).with_context(failure)?;
-        self.give_to_server(&draft)?;
-        fs::rename(&draft, path).with_context(failure)
+        self.give_to_server(&temporary)?;
+        fs::rename(&temporary, path).with_context(failure)
     }
 
     pub(super) fn user(&self) -> Option<&User> {
-        self.claim.user.as_ref()
+        self.locked.user.as_ref()
     }
 
     pub(super) fn data_dir(&self) -> PathBuf {
@@ -119,11 +122,11 @@ impl Home {
     }
 
     pub(super) fn file(&self, name: &str) -> PathBuf {
-        self.claim.root.join(name)
+        self.locked.root.join(name)
     }
 }
 
-impl Drop for Claim {
+impl Drop for LockedDir {
     fn drop(&mut self) {
         if self.is_outside_data_dir
             && let Err(error) = fs::remove_dir_all(&self.root)
@@ -135,12 +138,12 @@ impl Drop for Claim {
 
 /// Replaces a file in one step with one that the server can read, whatever the umask.
 pub(super) fn write_for_server(path: &Path, mut contents: impl io::Read) -> Result<()> {
-    let draft = path.with_extension("new");
-    File::create(&draft)
+    let temporary = path.with_extension("new");
+    File::create(&temporary)
         .and_then(|mut file| {
             io::copy(&mut contents, &mut file)?;
             file.set_permissions(Permissions::from_mode(0o644))?;
-            fs::rename(&draft, path)
+            fs::rename(&temporary, path)
         })
         .with_context(|| format!("cannot write {}", path.display()))
 }
@@ -158,7 +161,8 @@ fn open(data_dir: &Path) -> io::Result<(PathBuf, File)> {
     Ok((data_dir.canonicalize()?, lock))
 }
 
-/// Creating the folder fails if anything is there, so nobody else can have put it in place.
+/// Removes a folder and creates it again. Creating fails if anything is there, so nobody else can have put it in
+/// place.
 fn recreate(root: &Path) -> io::Result<()> {
     // The server of a killed agent may still be writing for a moment.
     for attempts_left in (0..50).rev() {
@@ -174,7 +178,8 @@ fn recreate(root: &Path) -> io::Result<()> {
     fs::set_permissions(root, Permissions::from_mode(0o711))
 }
 
-/// PostgreSQL refuses to run as root, or as a user without a name.
+/// Chooses the server's user, if it cannot be the agent's. PostgreSQL refuses to run as root, or as a user without a
+/// name.
 fn server_user() -> Result<Option<User>> {
     let uid = Uid::effective();
     if !uid.is_root() {
@@ -206,7 +211,7 @@ fn reaches(user: &User, folder: &Path) -> bool {
     folder.ancestors().all(|folder| folder.metadata().is_ok_and(may_enter))
 }
 
-/// Paths go into settings and SQL, and initdb passes them to a shell.
+/// Tells whether a path is safe to use. Paths go into settings and SQL, and initdb passes them to a shell.
 fn fits_in_settings(folder: &Path) -> bool {
     folder.as_os_str().as_bytes().iter().all(|byte| (b' '..=b'~').contains(byte) && *byte != b'"')
 }
@@ -219,16 +224,16 @@ mod tests {
     fn wipes_only_its_own_folder_and_only_when_free() {
         let folder = tailrace_testkit::scratch().unwrap();
         fs::write(folder.path().join("other"), "").unwrap();
-        let first = Home::prepare(folder.path()).unwrap();
+        let first = NodeDir::prepare(folder.path()).unwrap();
         fs::write(first.shared_dir().join("old"), "").unwrap();
 
-        let refusal = Home::prepare(folder.path()).err().unwrap();
+        let refusal = NodeDir::prepare(folder.path()).err().unwrap();
         assert!(refusal.downcast::<Problem>().unwrap().cause.starts_with("Another node"));
         assert!(first.shared_dir().join("old").exists());
 
         // Another test's child can hold the lock between its fork and its exec.
-        first.claim._lock.unlock().unwrap();
-        let second = Home::prepare(folder.path()).unwrap();
+        first.locked._lock.unlock().unwrap();
+        let second = NodeDir::prepare(folder.path()).unwrap();
         assert_eq!(fs::read_dir(second.shared_dir()).unwrap().count(), 0);
         assert!(folder.path().join("other").exists());
     }
@@ -239,10 +244,10 @@ mod tests {
         let closed = folder.path().join("closed");
         DirBuilder::new().mode(0o700).create(&closed).unwrap();
         for (data_dir, moves) in [(closed, Uid::effective().is_root()), (folder.path().join("a\nb"), true)] {
-            let home = Home::prepare(&data_dir).unwrap();
-            let shared = home.shared_dir().to_owned();
+            let node_dir = NodeDir::prepare(&data_dir).unwrap();
+            let shared = node_dir.shared_dir().to_owned();
             assert_eq!(shared.starts_with(&data_dir), !moves);
-            drop(home);
+            drop(node_dir);
             assert_eq!(shared.exists(), !moves);
         }
     }

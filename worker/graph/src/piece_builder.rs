@@ -7,8 +7,8 @@ use indexmap::IndexSet;
 use tailrace_model::key::Key;
 
 use crate::{
-    feed::{Item, KEY_HEAD_BYTES},
-    piece::{Entry, Lane, Piece, SourceRow},
+    input::{KEY_HEAD_BYTES, NodeOrEdge},
+    piece::{Entry, EntryKind, Piece, SourceRow},
 };
 
 /// The pieces that have keys, in the order of their vertices.
@@ -37,7 +37,7 @@ impl Dictionary {
 }
 
 #[derive(Default)]
-pub(crate) struct Draft {
+pub(crate) struct PieceBuilder {
     pub(crate) known: Dictionary,
     pub(crate) keys: IndexSet<Key, RandomState>,
     pub(crate) entries: Vec<Entry>,
@@ -49,7 +49,7 @@ pub(crate) struct Draft {
 const HEAD_BYTES: usize = KEY_HEAD_BYTES + 4;
 const MAX_INTEGER_TABLES: usize = 4;
 
-impl Draft {
+impl PieceBuilder {
     pub(crate) fn after(known: Dictionary) -> Self {
         Self { known, ..Self::default() }
     }
@@ -79,18 +79,18 @@ impl Draft {
         })
     }
 
-    pub(crate) fn add(&mut self, item: &Item, origin: SourceRow) {
+    pub(crate) fn add(&mut self, item: &NodeOrEdge, origin: SourceRow) {
         let (from, weight) = (self.vertex(&item.keys[0]), item.weight);
         if item.is_edge {
             let to = self.vertex(&item.keys[1]);
-            self.entries.push(Entry { lane: Lane::Out, vertex: from, other: to, origin, weight });
-            self.entries.push(Entry { lane: Lane::In, vertex: to, other: from, origin, weight });
+            self.entries.push(Entry { kind: EntryKind::Out, vertex: from, other: to, origin, weight });
+            self.entries.push(Entry { kind: EntryKind::In, vertex: to, other: from, origin, weight });
         } else {
-            self.entries.push(Entry { lane: Lane::Node, vertex: from, other: 0, origin, weight: 1.0 });
+            self.entries.push(Entry { kind: EntryKind::Node, vertex: from, other: 0, origin, weight: 1.0 });
         }
     }
 
-    /// A delta's body, and its entries. The caller must add the piece to `known`.
+    /// Returns a delta's body and its entries. The caller must add the piece to `known`.
     pub(crate) fn finish(&mut self) -> (Vec<u8>, Vec<Entry>) {
         let (keys, entries) = (mem::take(&mut self.keys), mem::take(&mut self.entries));
         let keys = Vec::from_iter(keys.iter().map(|key| &key[..]));

@@ -10,7 +10,8 @@ use tailrace_model::{
 };
 use tailrace_store::{Manifest, Rows, Value};
 
-use crate::Manifests;
+/// Looks up a table's manifest at the version in question.
+pub type Manifests<'a> = &'a dyn Fn(TableId) -> Option<Manifest>;
 
 /// A position in [`Shape::nodes`] or in [`Shape::edges`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,32 +33,33 @@ impl Set {
     }
 }
 
-pub(crate) struct Feed {
+/// One stored table, as a source of a set's nodes or edges.
+pub(crate) struct TableInput {
     pub(crate) table: TableId,
     pub(crate) rows: Rows,
     pub(crate) source: EntrySource,
-    /// Those of each key, and then the weight's.
+    /// The columns of each key, and then the weight's.
     pub(crate) columns: Vec<Column>,
 }
 
 /// A node's key, or an edge's two keys and its weight.
 #[derive(Default)]
-pub(crate) struct Item {
+pub(crate) struct NodeOrEdge {
     pub(crate) keys: [Key; 2],
     pub(crate) is_edge: bool,
     pub(crate) weight: f64,
 }
 
-impl Feed {
-    /// Those of the whole projection. The error names a table that has no rows at this version.
+impl TableInput {
+    /// Lists the inputs of the whole projection. The error names a table that has no rows at this version.
     pub(crate) fn all(shape: &Shape, manifests: Manifests<'_>) -> Result<Vec<Self>, String> {
         let leaves = |set: Set| set.member(shape).leaves.iter().flatten().map(move |&leaf| (set, leaf));
-        let feed = |(set, leaf): (Set, TableId)| {
+        let input = |(set, leaf): (Set, TableId)| {
             manifests(leaf)
                 .and_then(|manifest| Self::of(shape, set, &manifest))
                 .ok_or_else(|| set.member(shape).sql_name.clone())
         };
-        Set::all(shape).flat_map(leaves).map(feed).collect()
+        Set::all(shape).flat_map(leaves).map(input).collect()
     }
 
     pub(crate) fn of(shape: &Shape, set: Set, manifest: &Manifest) -> Option<Self> {
@@ -89,21 +91,21 @@ impl Feed {
         Some(Self { table: manifest.schema.id, rows, source, columns })
     }
 
-    /// With its position in the generation.
+    /// Finds what a generation covers of this table, with its position among the generation's sources.
     pub(crate) fn covered_by<'a>(&self, generation: Option<&'a Generation>) -> Option<(usize, &'a Covered)> {
         generation?.sources.iter().enumerate().find(|(_, covered)| covered.source == self.source)
     }
 
-    /// At least as many as the live rows in segments that the generation lacks.
-    pub(crate) fn rows_beyond(&self, generation: Option<&Generation>) -> u64 {
+    /// Returns an upper bound on the live rows in segments that the generation lacks.
+    pub(crate) fn unprojected_rows(&self, generation: Option<&Generation>) -> u64 {
         let first = self.covered_by(generation).map_or(RowId(0), |(_, covered)| covered.next_row);
         let beyond =
             self.rows.segments.iter().map(|it| it.rows.min((it.last_row.0 + 1).saturating_sub(first.0)));
         beyond.sum::<u64>().min(self.rows.live_rows)
     }
 
-    /// False if a key has a NULL, so that the row is no node or edge.
-    pub(crate) fn read(&self, values: &[Value<'_>], item: &mut Item) -> bool {
+    /// Fills `item` from a row's values. Returns false if a key has a NULL, so that the row is no node or edge.
+    pub(crate) fn read(&self, values: &[Value<'_>], item: &mut NodeOrEdge) -> bool {
         let mut values = values.iter().zip(&self.columns);
         for ((table, parts), key) in self.source.keys.iter().zip(&mut item.keys) {
             begin_key(key, *table);
@@ -149,7 +151,7 @@ pub fn key_of_text(nodes: &NodeSet, id: &[u8]) -> Key {
     key
 }
 
-/// No path leads over an edge whose weight is NULL.
+/// Converts a value to a weight. NULL becomes infinity, so no path leads over that edge.
 fn weight(value: Value<'_>, encoding: Encoding) -> f64 {
     match (value, encoding) {
         (Value::Word(bits), Encoding::Float32) => f32::from_bits(bits as u32).into(),

@@ -23,12 +23,12 @@ use crate::{
     lease::Lease,
     metrics::Metrics,
     mirror::Mirror,
-    postgres::{ClientTls, Home, Server, Steward},
+    postgres::{ClientTls, Configurator, NodeDir, Server},
     readiness::Readiness,
 };
 
 pub(crate) struct Node {
-    pub(crate) home: Arc<Home>,
+    pub(crate) node_dir: Arc<NodeDir>,
     pub(crate) ingest: Ingest,
     pub(crate) listen: SocketAddr,
     pub(crate) client_tls: Option<Mutex<ClientTls>>,
@@ -36,15 +36,15 @@ pub(crate) struct Node {
     pub(crate) metrics: Arc<Metrics>,
 }
 
-/// What one start leaves to the next.
+/// What the node remembers from one start to the next.
 #[derive(Default)]
-pub(crate) struct Past {
+pub(crate) struct RestartState {
     origin: ReplicaLineage,
     /// No version of `origin` before this position may be shown.
     shown: Lsn,
     /// The last start's `postgresql` and `requireTls`.
-    choices: (Postgresql, bool),
-    /// With those choices. Until then, a failure to start is taken for a mistake.
+    start_settings: (Postgresql, bool),
+    /// PostgreSQL has run with `start_settings`. Until then, a mistake in the setup ends the process.
     pub(crate) postgres_has_run: bool,
     pub(crate) has_served: bool,
     /// It is never cleared: a start replays the primary's earlier orders, and would go back and forth between them.
@@ -52,23 +52,27 @@ pub(crate) struct Past {
 }
 
 impl Node {
-    /// Runs until `shutdown` or a failure. The home is empty.
-    pub(crate) async fn live(&self, past: &mut Past, shutdown: &CancellationToken) -> Result<(), Failure> {
-        let Self { home, listen, ready, metrics, .. } = self;
+    /// Starts the node in an empty folder, and runs it until `shutdown` or a failure.
+    pub(crate) async fn run_once(
+        &self,
+        restart: &mut RestartState,
+        shutdown: &CancellationToken,
+    ) -> Result<(), Failure> {
+        let Self { node_dir, listen, ready, metrics, .. } = self;
         let Some(first) = shutdown.run_until_cancelled(self.ingest.first_catalog()).await else {
             return Ok(());
         };
         let FirstCatalog { origin, settings, checkpoint, objects } = first?;
         let settings = parse_settings(&settings)?;
-        if past.origin != origin {
-            (past.origin, past.shown) = (origin.clone(), Lsn::default());
+        if restart.origin != origin {
+            (restart.origin, restart.shown) = (origin.clone(), Lsn::default());
         }
-        let choices = (settings.postgresql.clone(), settings.require_tls);
-        if past.choices != choices {
-            (past.choices, past.postgres_has_run) = (choices, false);
+        let start_settings = (settings.postgresql.clone(), settings.require_tls);
+        if restart.start_settings != start_settings {
+            (restart.start_settings, restart.postgres_has_run) = (start_settings, false);
         }
 
-        let paths = Paths::new(home.shared_dir());
+        let paths = Paths::new(node_dir.shared_dir());
         let publisher = Publisher::create(&paths).context("cannot set up shared memory")?;
         let control = publisher.control().clone();
         let ingest = self.ingest.for_reading(origin.lineage, control.clone());
@@ -82,29 +86,29 @@ impl Node {
         lease.release_before(checkpoint);
         let requests =
             paths.with_socket(UnixListener::bind).context("cannot listen for PostgreSQL's backends")?;
-        let cache = Cache::new(paths, home.clone(), control.clone());
+        let cache = Cache::new(paths, node_dir.clone(), control.clone());
         let replica = origin.replica_id.parse().map_err(anyhow::Error::msg)?;
         let fetcher = Arc::new(Fetcher::new(cache, ingest.clone(), lease.clone(), replica, &settings)?);
-        for file in fs::read_dir(home.shared_dir())? {
-            home.give_to_server(&file?.path())?;
+        for file in fs::read_dir(node_dir.shared_dir())? {
+            node_dir.give_to_server(&file?.path())?;
         }
         let _tasks = [
             tokio::spawn(fetcher.clone().serve(requests)),
             tokio::spawn(metrics.clone().follow_caches(control.clone())),
             tokio::spawn(ingest.clone().forward_polls()),
             tokio::spawn(lease.clone().keep()),
-            tokio::spawn(readiness.clone().excuse_outages(ingest.clone())),
+            tokio::spawn(readiness.clone().discount_primary_outages(ingest.clone())),
         ]
         .map(AbortOnDropHandle::new);
 
         let tls = self.client_tls.as_ref();
-        let start = Server::start(home, *listen, &objects, &settings, tls, past.refuses_order);
+        let start = Server::start(node_dir, *listen, &objects, &settings, tls, restart.refuses_order);
         let Some(server) = shutdown.run_until_cancelled(start).await else { return Ok(()) };
         let mut server = server?;
         let ended = async {
-            let (mirror, steward) =
-                tokio::try_join!(Mirror::connect(&server), Steward::connect(&server, home.clone()))?;
-            past.postgres_has_run = true;
+            let (mirror, configurator) =
+                tokio::try_join!(Mirror::connect(&server), Configurator::connect(&server, node_dir.clone()))?;
+            restart.postgres_has_run = true;
             let (new_settings, changes) = watch::channel(settings.clone());
             let follower = Follower {
                 ingest,
@@ -119,19 +123,19 @@ impl Node {
                 lease,
                 readiness: readiness.clone(),
                 metrics: metrics.clone(),
-                shown_lsn: &mut past.shown,
+                shown_lsn: &mut restart.shown,
             };
             let work = async {
                 tokio::select! {
                     error = follower.run() => error,
-                    never = steward.follow_settings(changes, settings) => match never {},
-                    never = steward.follow_certificate(tls) => match never {},
+                    never = configurator.follow_settings(changes, settings) => match never {},
+                    never = configurator.follow_certificate(tls) => match never {},
                 }
             };
-            serve(&mut server, &steward, work, shutdown).await
+            serve(&mut server, &configurator, work, shutdown).await
         }
         .await;
-        past.has_served = control.ready_for().is_some();
+        restart.has_served = control.ready_for().is_some();
         // The backends of a killed postmaster can outlive it.
         control.stop_serving();
         readiness.update();
@@ -140,10 +144,10 @@ impl Node {
     }
 }
 
-/// `work` ends only if it fails. It goes on after `shutdown`, for the clients that have yet to finish.
+/// Serves until `shutdown`, and then drains the clients. `work` ends only if it fails, and goes on during the drain.
 async fn serve(
     server: &mut Server,
-    steward: &Steward,
+    configurator: &Configurator,
     work: impl Future<Output = Failure>,
     shutdown: &CancellationToken,
 ) -> Result<(), Failure> {
@@ -157,7 +161,7 @@ async fn serve(
     server.refuse_new_clients();
     let drained = tokio::select! {
         biased;
-        drained = steward.drain() => drained.map_err(Failure::from),
+        drained = configurator.drain() => drained.map_err(Failure::from),
         error = work => Err(error),
     };
     if let Err(error) = drained {
