@@ -16,7 +16,7 @@ pub async fn examine(source: &ConnectionInfo, requirements: &mut Vec<Requirement
     let demands = tailrace_source::demands(source).await?;
     let locale = demands.database.locale_name();
     requirements.push(demands.followed);
-    let mut advice = Vec::from_iter(demands.advice.into_iter().map(String::from));
+    let mut advice = Vec::new();
     let starts = |problem| Requirement { name: "a node can start on this machine", problem };
     match tailrace_node::trial(&demands.database, &demands.functions).await {
         Ok(Trial::CannotStart(problem)) => requirements.push(starts(Some(problem))),

@@ -19,7 +19,7 @@ const ROLES_WITHOUT_PASSWORDS: &str = "(
 
 impl Access {
     /// It must run outside a transaction.
-    pub async fn read(client: &Client) -> Result<Self, Error> {
+    pub(crate) async fn read(client: &Client) -> Result<Self, Error> {
         const QUERY: &str = "
             SELECT (current_setting('server_version_num')::int / 10000)::oid,
                    has_table_privilege('pg_authid', 'SELECT'), has_table_privilege('pg_statistic', 'SELECT'),

@@ -1,3 +1,5 @@
+//! The error of every connection to PostgreSQL. Its kind decides the remedy, and whether to try again.
+
 use std::{error::Error, fmt, io, str::FromStr};
 
 use tailrace_model::Problem;
@@ -55,14 +57,21 @@ pub enum ErrorKind {
     Unexpected,
 }
 
+/// How to get past an error, with the remedy that the user is shown.
 enum Recovery {
+    /// The same call may succeed later.
     Retry(&'static str),
+    /// The server refuses new logins, while open connections go on.
+    NeedsLogin(&'static str),
+    /// Someone has to act, and the cause could be a value in the database.
+    MaybeData(&'static str),
     NeedsUser(&'static str),
 }
 
 impl ErrorKind {
+    // No wildcard arm, so that a new kind has to choose.
     fn recovery(self) -> Recovery {
-        use Recovery::{NeedsUser, Retry};
+        use Recovery::{MaybeData, NeedsLogin, NeedsUser, Retry};
         match self {
             Self::ConnectionString => NeedsUser(
                 "Write the source as postgres://user:password@host:5432/database, with special characters \
@@ -82,12 +91,12 @@ impl ErrorKind {
                  key that has no passphrase and belongs to the certificate.",
             ),
             Self::RevocationList => NeedsUser("Move that file away, or run Tailrace with another HOME."),
-            Self::Password => NeedsUser("Correct the user and password in the source, or set PGPASSWORD."),
+            Self::Password => NeedsLogin("Correct the user and password in the source, or set PGPASSWORD."),
             Self::LoginMethod => NeedsUser(
                 "Use scram-sha-256 for this user in the primary's pg_hba.conf. channel_binding=require also \
                  needs TLS.",
             ),
-            Self::NotAdmitted => NeedsUser(
+            Self::NotAdmitted => NeedsLogin(
                 "Name a user that may log in, and admit it from this machine in the primary's pg_hba.conf.",
             ),
             Self::NoDatabase => NeedsUser("Correct the database name in the source."),
@@ -105,7 +114,7 @@ impl ErrorKind {
             Self::Encoding => NeedsUser(
                 "Use a database in UTF8, in SQL_ASCII, or in a single-byte encoding such as LATIN1.",
             ),
-            Self::SchemaText => NeedsUser(
+            Self::SchemaText => MaybeData(
                 "Write objects' names and options, and enums' labels, in the database's encoding, \
                  or with SQL_ASCII in UTF-8. Rows, comments and functions may hold any bytes.",
             ),
@@ -144,7 +153,7 @@ impl ErrorKind {
                 NeedsUser("The missing changes cannot be read again, so the tables need a new copy.")
             }
             Self::NoBinaryForm => NeedsUser("Restart the replica, so that it reads this database as text."),
-            Self::TooLarge => NeedsUser("PostgreSQL sends no row of over 1 GB. Shrink or delete that row."),
+            Self::TooLarge => MaybeData("PostgreSQL sends no row of over 1 GB. Shrink or delete that row."),
             Self::Busy => {
                 Retry("If this lasts, end the long transaction or the repeated DDL on the primary.")
             }
@@ -152,7 +161,7 @@ impl ErrorKind {
             Self::Sink => {
                 Retry("Check the free space and the permissions of the data folder, or the object store.")
             }
-            Self::Refused => NeedsUser("See the primary's log for the statement and the reason."),
+            Self::Refused => MaybeData("See the primary's log for the statement and the reason."),
             Self::Unexpected => NeedsUser(
                 "Connect straight to PostgreSQL, not through a pooler. If you do, report this as a bug.",
             ),
@@ -246,7 +255,10 @@ impl PgError {
     }
 
     pub fn problem(&self) -> Problem {
-        let (Recovery::Retry(fix) | Recovery::NeedsUser(fix)) = self.kind.recovery();
+        let (Recovery::Retry(fix)
+        | Recovery::NeedsLogin(fix)
+        | Recovery::MaybeData(fix)
+        | Recovery::NeedsUser(fix)) = self.kind.recovery();
         Problem::new(&self.cause, fix)
     }
 
@@ -257,7 +269,7 @@ impl PgError {
 
     /// Whether the primary turned this user or password away. Connections that are open do not notice that.
     pub fn refused_the_login(&self) -> bool {
-        matches!(self.kind, ErrorKind::Password | ErrorKind::NotAdmitted)
+        matches!(self.kind.recovery(), Recovery::NeedsLogin(_))
     }
 
     /// Whether another transaction is in the way.
@@ -281,8 +293,7 @@ impl PgError {
     /// Whether the primary refused for a reason that could lie in the data, and not in its state or in our rights.
     pub fn may_be_caused_by_data(&self) -> bool {
         let is_system_error = self.sqlstate.as_ref().is_none_or(|code| code.starts_with("58"));
-        matches!(self.kind, ErrorKind::Refused | ErrorKind::TooLarge | ErrorKind::SchemaText)
-            && !is_system_error
+        matches!(self.kind.recovery(), Recovery::MaybeData(_)) && !is_system_error
     }
 
     /// Whether a value nests a type with no binary form, so that only a text stream can pass it.

@@ -10,33 +10,27 @@ use std::{
 };
 
 use bytes::BufMut;
-use tailrace_client::{PgError, Transport};
+use tailrace_client::{ConnectionInfo, PgError, Transport};
 use tokio::sync::Notify;
 
-use crate::{
-    servers::Server,
-    wire::{CANCEL_REQUEST, Peer},
-};
-
-/// A process id and a secret.
-pub(crate) type Key = [u8; 8];
+use crate::wire::{CANCEL_REQUEST, CancelKey, Peer};
 
 /// Also stands for its session, as the owner of a connection.
 #[derive(Default)]
 pub(crate) struct Canceller {
-    pub key: Key,
-    pub target: RefCell<Option<(Rc<Server>, Key)>>,
+    pub key: CancelKey,
+    pub target: RefCell<Option<(Rc<ConnectionInfo>, CancelKey)>>,
     /// Since the session began on its current messages.
     pub is_requested: Cell<bool>,
     pub requested: Notify,
 }
 
 #[derive(Default)]
-pub(crate) struct Cancellers(RefCell<HashMap<Key, Weak<Canceller>>>);
+pub(crate) struct Cancellers(RefCell<HashMap<CancelKey, Weak<Canceller>>>);
 
 impl Cancellers {
     pub fn add(&self) -> Rc<Canceller> {
-        let mut key: Key = rand::random();
+        let mut key: CancelKey = rand::random();
         // Drivers read a process id as a positive number.
         key[0] &= 0x7f;
         let canceller = Rc::new(Canceller { key, ..Canceller::default() });
@@ -49,7 +43,7 @@ impl Cancellers {
     }
 
     /// Returns once the server has taken the request, as clients expect.
-    pub async fn cancel(&self, key: Key) {
+    pub async fn cancel(&self, key: CancelKey) {
         let Some(canceller) = self.0.borrow().get(&key).and_then(Weak::upgrade) else { return };
         canceller.is_requested.set(true);
         canceller.requested.notify_waiters();
@@ -64,6 +58,6 @@ impl Cancellers {
             // Of several hosts, any may be the primary. Calling each a standby has them all tried.
             Ok(((), true))
         };
-        let _ = server.source.relay(&send).await;
+        let _ = server.relay(&send).await;
     }
 }

@@ -2,8 +2,7 @@
 
 use std::{cell::RefCell, collections::HashMap, io, rc::Rc, time::Duration};
 
-use tailrace_client::{ConnectionInfo, PgError};
-use tailrace_source::Session;
+use tailrace_client::{ConnectionInfo, PgError, SqlSession};
 use tokio::{sync::Mutex, time::timeout};
 use tokio_postgres::{Row, Statement, types::ToSql};
 
@@ -15,7 +14,7 @@ pub(crate) struct Control {
 }
 
 struct Link {
-    session: Session,
+    session: SqlSession,
     prepared: RefCell<HashMap<&'static str, Statement>>,
 }
 
@@ -27,7 +26,7 @@ impl Control {
     /// Connects if need be. `question` may be asked twice, and callers' questions are pipelined.
     pub async fn ask<T, E: Into<PgError>>(
         &self,
-        question: impl AsyncFn(&Session) -> Result<T, E>,
+        question: impl AsyncFn(&SqlSession) -> Result<T, E>,
     ) -> Result<T, PgError> {
         self.with_link(async |link: &Link| question(&link.session).await).await
     }
@@ -82,7 +81,7 @@ impl Control {
             Some(link) if !link.session.is_closed() => Ok(link.clone()),
             _ => {
                 let link =
-                    Link { session: Session::connect(&self.source).await?, prepared: RefCell::default() };
+                    Link { session: SqlSession::connect(&self.source).await?, prepared: RefCell::default() };
                 Ok(kept.insert(Rc::new(link)).clone())
             }
         }

@@ -3,12 +3,10 @@
 use bytes::BytesMut;
 use postgres_protocol::{message::frontend, password::scram_sha_256};
 use rand::RngExt;
+use tailrace_client::scram::{Challenge, Secret};
 
 use crate::{
-    login::{
-        initial_response,
-        scram::{Challenge, Secret},
-    },
+    login::initial_response,
     sql::Analyzer,
     wire::{self, END, HEADER_BYTES, Peer, Report, Request, Severity, Startup, front, put},
 };

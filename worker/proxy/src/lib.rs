@@ -7,14 +7,19 @@
 mod cancel;
 mod control;
 mod definitions;
+mod hba;
 mod listener;
 mod login;
 mod metrics;
 mod peers;
 mod position;
+mod prepared;
+mod profile;
+mod roles;
 mod servers;
 mod session;
 mod settings;
+mod shared;
 mod sql;
 mod wire;
 
@@ -44,10 +49,12 @@ use crate::{
     cancel::Cancellers,
     control::Control,
     definitions::Definitions,
-    login::{Profiles, Rules},
+    hba::Rules,
     metrics::Metrics,
     position::Positions,
+    profile::Profiles,
     servers::{Nodes, Server},
+    shared::Proxy,
     sql::Analyzer,
 };
 
@@ -71,26 +78,6 @@ pub struct Options {
     pub registry: prometheus::Registry,
     /// Set once the proxy has reached the primary.
     pub ready: Arc<AtomicBool>,
-}
-
-/// What all sessions share.
-struct Proxy {
-    settings: ProxySettings,
-    database: String,
-    certificate: Option<ServerCertificate>,
-    require_tls: bool,
-    primary: Rc<Server>,
-    nodes: Nodes,
-    positions: Positions,
-    /// For questions about roles and functions, so that none delays a position.
-    catalog: Control,
-    definitions: Definitions,
-    profiles: Profiles,
-    rules: Rules,
-    analyzer: Analyzer,
-    cancellers: Cancellers,
-    metrics: Metrics,
-    shutdown: CancellationToken,
 }
 
 /// Refuses at once what it cannot use. The future ends after `shutdown`, once the clients have been drained.
@@ -151,7 +138,7 @@ async fn serve(
         };
         tokio::join!(
             shared.positions.follow(&options.ready),
-            shared.rules.follow(&shared),
+            shared.rules.follow(&shared.positions, &shared.catalog),
             shared.nodes.follow(ingest, node_at),
             servers::tidy(&shared.primary, &shared.nodes, &shared.metrics),
         )

@@ -11,7 +11,7 @@ use tokio::{
 };
 use tracing::{debug, info};
 
-use crate::{Proxy, login, session::Session};
+use crate::{login, session::Session, shared::Proxy};
 
 /// How long open transactions have after the proxy is told to stop.
 const DRAIN_LIMIT: Duration = Duration::from_secs(15);
@@ -72,11 +72,10 @@ async fn attend(proxy: Rc<Proxy>, socket: TcpStream, seats: Arc<Semaphore>, _pla
 /// The usual soft limit would stop at a thousand clients.
 fn raise_descriptor_limit() {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: both calls only use the structure. If either fails, the limit stays.
-    unsafe {
-        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
-            limit.rlim_cur = limit.rlim_max;
-            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
-        }
+    // SAFETY: the call writes only to `limit`, which is a valid `rlimit`.
+    if unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) } == 0 {
+        limit.rlim_cur = limit.rlim_max;
+        // SAFETY: the call only reads `limit`. If it fails, the limit stays as it was.
+        unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) };
     }
 }

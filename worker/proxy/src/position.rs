@@ -16,9 +16,8 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use tailrace_client::{ConnectionInfo, PgError};
+use tailrace_client::{ConnectionInfo, PgError, SqlSession};
 use tailrace_model::{Lsn, mirror::CATALOGS};
-use tailrace_source::Session;
 use tokio::{
     sync::Notify,
     time::{Instant, sleep, timeout, timeout_at},
@@ -244,7 +243,7 @@ impl Positions {
     async fn ask(&self) -> Result<(Lsn, Lsn), PgError> {
         if self.needs_full_scan.take() {
             self.control
-                .ask(Session::request_full_scan)
+                .ask(SqlSession::request_full_scan)
                 .await
                 .inspect_err(|_| self.needs_full_scan.set(true))?;
         }
@@ -262,7 +261,7 @@ impl Positions {
         let loaded_at = row.try_get(4)?;
         if self.loaded_at.get().is_some_and(|known| known != loaded_at) {
             // A reload writes no WAL, so it needs a marker for nodes to be waited for.
-            self.after_reload.set(self.control.ask(Session::emit_marker).await?);
+            self.after_reload.set(self.control.ask(SqlSession::emit_marker).await?);
         }
         self.loaded_at.set(Some(loaded_at));
         Ok(ends)
@@ -279,7 +278,7 @@ impl Positions {
                 continue;
             }
             let flush =
-                async |session: &Session| match ends_of_wal(&session.query_typed_one(ENDS, &[]).await?)? {
+                async |session: &SqlSession| match ends_of_wal(&session.query_typed_one(ENDS, &[]).await?)? {
                     (_, flushed) if flushed >= awaited => Ok(flushed),
                     _ => session.emit_marker().await,
                 };

@@ -7,7 +7,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tailrace_model::proxy::Consistency;
 
-use crate::{servers::Rows, sql::Route};
+use crate::{
+    sql::{Route, is_plain, rounded},
+    wire::Rows,
+};
 
 const ROUTE: &str = "tailrace.route";
 const CONSISTENCY: &str = "tailrace.consistency";
@@ -72,21 +75,6 @@ impl Value {
             ),
         }
     }
-}
-
-/// To the six digits that a server shows.
-fn rounded(number: f64) -> Option<f64> {
-    format!("{number:.5e}").parse().ok()
-}
-
-/// Whether it is a number that a server would show in full.
-pub(crate) fn is_short(text: &str) -> bool {
-    text.trim().parse().is_ok_and(|number| rounded(number) == Some(number))
-}
-
-/// Whether a name can stand in SQL as it is.
-pub(crate) fn is_plain(name: &str) -> bool {
-    name.len() <= 200 && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.$".contains(&byte))
 }
 
 impl Settings {

@@ -11,9 +11,6 @@ use sha2::Sha256;
 use tailrace_client::NAME;
 use tailrace_model::{Column, Encoding, TableId, TypeForm, TypeSupport, WireFormat};
 
-pub(crate) const EMIT_MARKER: &str =
-    r#"SELECT pg_logical_emit_message(true, 'tailrace', '{"v":1,"marker":true}'::text)"#;
-
 /// The secret with which the triggers sign. It changes when they may have missed something.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SigningKey {

@@ -46,7 +46,8 @@ fn no_bytes_crash_the_reader_of_pgoutput() {
         // Each made-up transaction stays open.
         inputs += 1;
         if inputs.is_multiple_of(10_000) {
-            (marks, subtransactions) = Default::default();
+            marks = CommitMarks::default();
+            subtransactions = Subtransactions::default();
         }
         marks.observe(&message);
         subtransactions.observe(&message);

@@ -21,7 +21,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use tailrace_client::{NAME, PgError, parse};
+use tailrace_client::{FULL_SCAN_REQUEST, PgError, parse};
 use tailrace_model::{PgSnapshot, PgXid};
 use tokio_postgres::Statement;
 
@@ -79,17 +79,6 @@ fn stamps_query() -> String {
 pub struct Finding {
     /// The relations from which the change can be found, as in a DDL message. None if it could be anywhere.
     pub scope: Option<BTreeSet<u32>>,
-}
-
-/// Any role may send it, and costs replicas no more with that than with a DDL command.
-const FULL_SCAN_REQUEST: &str = r#"{"v":1,"census":true}"#;
-
-impl Session {
-    /// Has every replica take a full scan before it passes the position after this call.
-    pub async fn request_full_scan(&self) -> Result<(), PgError> {
-        let emit = format!("SELECT pg_logical_emit_message(true, '{NAME}', '{FULL_SCAN_REQUEST}'::text)");
-        Ok(self.batch_execute(&emit).await?)
-    }
 }
 
 impl Finding {

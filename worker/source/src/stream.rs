@@ -1,3 +1,5 @@
+//! Reads a replica's slot over the replication protocol.
+
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::{Buf, BufMut, Bytes};
@@ -6,7 +8,7 @@ use postgres_protocol::message::frontend::CopyData;
 use tailrace_client::{ConnectionInfo, ErrorKind, Frame, Mode, NAME, PgError, Result, Wire, tag};
 use tailrace_model::{DurableLsn, Lsn, ReplicaId, WireFormat};
 
-use crate::{pgoutput::POSTGRES_EPOCH_MICROS, requirements, slot_name};
+use crate::{pgoutput::POSTGRES_EPOCH_MICROS, slot_name, standby_names::not_synchronous};
 
 /// A replica's slot, being read.
 pub struct Stream {
@@ -41,9 +43,9 @@ impl Stream {
         format: WireFormat,
         timeout: Duration,
     ) -> Result<Self> {
-        let mut wire: Wire = source.open(Mode::Replication).await?;
+        let mut wire = Wire::connect(source, Mode::Replication).await?;
         let standby_names: String = wire.query_one("SHOW synchronous_standby_names").await?.get(0)?;
-        requirements::not_synchronous(&standby_names)?;
+        not_synchronous(&standby_names)?;
         wire.query(&format!("SET wal_sender_timeout = {}", timeout.as_millis().min(i32::MAX as u128)))
             .await?;
         if let Some(as_stored) = wire.stored_encoding() {

@@ -1,34 +1,14 @@
 //! From a connection string to a logged-in connection. Ordinary and replication connections share every
 //! step but the login, so they reach the same server in the same way and print values alike.
 
-mod conninfo;
-mod info;
-mod passfile;
 mod relay;
-mod service;
-mod tls;
-mod transport;
-mod verifier;
-
-pub use info::Binding;
-pub use info::ConnectionInfo;
-use info::{Host, SslMode};
-pub(crate) use passfile::split_fields;
-pub use tls::end_point_hash;
-pub use transport::AlreadyEncrypted;
-use transport::Encryption;
-pub use transport::Transport;
 
 use crate::{
-    PgError,
-    error::in_recovery,
-    error::{ErrorKind, Result},
-    passwords::Password,
-    wire::{Given, Trial},
+    conninfo::{Binding, ConnectionInfo, Host, SslMode},
+    error::{ErrorKind, PgError, Result, in_recovery},
+    passfile,
+    transport::{Encryption, Transport},
 };
-
-/// The name of our schema, our publication and our connections, and the prefix of our messages.
-pub const NAME: &str = "tailrace";
 
 /// Set after the login, so that `pg_settings.reset_val` still shows what the primary's own clients get.
 const PINNED_SETTINGS: &str = "
@@ -59,7 +39,8 @@ const SETTINGS_WHERE_AVAILABLE: [&str; 2] = [
     "SET client_connection_check_interval = '500ms'",
 ];
 
-pub struct Login<'a> {
+/// What a connection needs in order to log in at one host.
+pub(crate) struct Login<'a> {
     pub user: &'a str,
     pub database: &'a str,
     pub options: &'a str,
@@ -74,8 +55,8 @@ impl Login<'_> {
     }
 }
 
-#[expect(async_fn_in_trait, reason = "callers know the type, and so whether its futures are Send")]
-pub trait Connection: Sized {
+/// A kind of connection that [`ConnectionInfo::open`] can make.
+pub(crate) trait Connection: Sized {
     type Mode: Copy;
 
     async fn log_in(transport: Transport, login: &Login<'_>, mode: Self::Mode) -> Result<Self>;
@@ -85,7 +66,7 @@ pub trait Connection: Sized {
 
 impl ConnectionInfo {
     /// Tries the hosts in order, passing over standbys if there are several.
-    pub async fn open<C: Connection>(&self, mode: C::Mode) -> Result<C> {
+    pub(crate) async fn open<C: Connection>(&self, mode: C::Mode) -> Result<C> {
         let mut failure: Option<PgError> = None;
         for host in &self.hosts {
             let error = match self.open_host::<C>(host, mode).await {
@@ -103,15 +84,6 @@ impl ConnectionInfo {
             });
         }
         Err(failure.expect("a source has at least one host"))
-    }
-
-    /// Fails unless the primary takes this password for this user.
-    pub(crate) async fn try_password(&self, user: &str, password: &Password) -> Result<()> {
-        let (given, text) =
-            password.plain().map_or_else(|| (Given::Hash, password.hash()), |plain| (Given::Password, plain));
-        let theirs =
-            Self { user: user.into(), password: Some(text.into()), options: String::new(), ..self.clone() };
-        theirs.open::<Trial>(given).await.map(drop)
     }
 
     async fn open_host<C: Connection>(&self, host: &Host, mode: C::Mode) -> Result<C> {
@@ -137,12 +109,17 @@ impl ConnectionInfo {
         }
     }
 
+    fn password_from_file(&self, host: &Host) -> Option<String> {
+        let name = if host.is_default_socket() { "localhost" } else { &host.name };
+        passfile::look_up(self.passfile.as_ref()?, [name, &host.port.to_string(), &self.database, &self.user])
+    }
+
     async fn attempt<C: Connection>(&self, host: &Host, encryption: Encryption, mode: C::Mode) -> Result<C> {
         let login = Login {
             user: &self.user,
             database: &self.database,
             options: &self.options,
-            password: self.password.clone().or_else(|| passfile::look_up(self, host)),
+            password: self.password.clone().or_else(|| self.password_from_file(host)),
             binding: self.binding,
             source: self,
         };
@@ -159,12 +136,5 @@ impl ConnectionInfo {
             Ok(connection)
         })
         .await
-    }
-
-    /// Applies `connect_timeout` to one step.
-    async fn in_time<T>(&self, step: impl Future<Output = Result<T>>) -> Result<T> {
-        let Some(limit) = self.connect_timeout else { return step.await };
-        let late = |_| PgError::new(ErrorKind::Unreachable, format!("no answer in {} s", limit.as_secs()));
-        tokio::time::timeout(limit, step).await.map_err(late)?
     }
 }

@@ -4,11 +4,12 @@ use std::{marker::PhantomData, net::SocketAddr, path::PathBuf, time::Duration};
 
 use socket2::TcpKeepalive;
 
-use super::{
-    Connection, ConnectionInfo, Login, Transport,
-    info::{Host, SslMode, TlsOptions},
+use super::{Connection, Login};
+use crate::{
+    conninfo::{ConnectionInfo, Host, SslMode, TlsOptions},
+    error::Result,
+    transport::Transport,
 };
-use crate::error::Result;
 
 /// A node's machine can vanish at any time, and the primary can answer in its place. So the waits are short.
 const NODE_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -69,9 +70,5 @@ impl ConnectionInfo {
             tcp_user_timeout: Some(5 * NODE_PROBE),
             ..self.clone()
         }
-    }
-
-    pub fn database(&self) -> &str {
-        &self.database
     }
 }

@@ -1,6 +1,6 @@
 //! Users' passwords from a file, for primaries that show no hashes. No error quotes a line.
 
-mod vetting;
+mod validation;
 
 use std::{
     collections::BTreeMap,
@@ -14,8 +14,8 @@ use postgres_protocol::password::scram_sha_256;
 use tailrace_model::{Problem, decode_text};
 use tokio_postgres::Client;
 
-use self::vetting::Vetting;
-use crate::{Access, ConnectionInfo, connect::split_fields};
+use self::validation::Validation;
+use crate::{access::Access, error::PgError, passfile::split_fields};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -64,7 +64,7 @@ pub(crate) struct Keyring {
     file: Option<PathBuf>,
     /// What the file last held without a mistake, and the mistake that was last logged.
     known: Mutex<(Passwords, Option<Problem>)>,
-    vetting: tokio::sync::Mutex<Vetting>,
+    validation: tokio::sync::Mutex<Validation>,
 }
 
 impl Keyring {
@@ -96,25 +96,25 @@ impl Keyring {
         }
         self.own.clone().filter(|_| !primary_shows_hashes).into_iter().chain(known.clone()).collect()
     }
-}
 
-impl ConnectionInfo {
     pub fn has_own_password(&self) -> bool {
-        self.keyring.own.is_some()
+        self.own.is_some()
     }
 
-    pub fn has_passwords_file(&self) -> bool {
-        self.keyring.file.is_some()
+    pub fn has_file(&self) -> bool {
+        self.file.is_some()
     }
 
-    /// Returns the given passwords that the primary takes too. `client` must be outside a transaction.
-    pub async fn valid_passwords(
+    /// Returns the given passwords that the primary accepts too. `try_login` logs in there with a role and its
+    /// password. `client` must be outside a transaction.
+    pub async fn valid<F: Future<Output = Result<(), PgError>>>(
         &self,
         client: &Client,
         access: Access,
+        try_login: impl Fn(String, Arc<Password>) -> F,
     ) -> Result<Passwords, tokio_postgres::Error> {
-        let listed = self.keyring.current(access.password_hashes);
-        self.keyring.vetting.lock().await.keep_valid(self, client, access, listed).await
+        let listed = self.current(access.password_hashes);
+        self.validation.lock().await.keep_valid(client, access, listed, try_login).await
     }
 }
 

@@ -1,36 +1,23 @@
-use std::io;
+//! Opens a [`Wire`] and logs in.
 
-use bytes::{Buf, Bytes, BytesMut};
-use postgres_protocol::{
-    authentication::{
-        md5_hash,
-        sasl::{ChannelBinding, SCRAM_SHA_256, SCRAM_SHA_256_PLUS, ScramSha256},
-    },
-    message::frontend,
-};
+use bytes::{Bytes, BytesMut};
+use postgres_protocol::message::frontend;
 
 use super::{MAX_MESSAGE_BYTES, Mode, Wire, tag};
 use crate::{
-    NAME, PgError,
-    connect::{Binding, Connection, Login, Transport},
-    error::{ErrorKind, Result},
+    auth::{AuthError, Authenticator, Credential, MAX_LOGIN_MESSAGE_BYTES},
+    connect::{Connection, Login},
+    conninfo::ConnectionInfo,
+    error::{ErrorKind, PgError, Result},
+    objects::NAME,
+    transport::Transport,
 };
-
-/// Another protocol's greeting, read as a length, is far above this.
-const MAX_LOGIN_MESSAGE_BYTES: usize = 64 << 10;
-
-pub(super) const ACCEPTED: u32 = 0;
-const CLEARTEXT: u32 = 3;
-pub(super) const MD5: u32 = 5;
-pub(super) const SASL: u32 = 10;
-pub(super) const SASL_CONTINUE: u32 = 11;
-const SASL_FINAL: u32 = 12;
 
 impl Connection for Wire {
     type Mode = Mode;
 
     async fn log_in(transport: Transport, login: &Login<'_>, mode: Mode) -> Result<Self> {
-        let mut wire = Self::greet(transport, login, mode).await?;
+        let mut wire = Self::start_up(transport, login, mode).await?;
         wire.authenticate(login).await?;
         while wire.receive().await?.tag != tag::READY {}
         wire.message_limit = MAX_MESSAGE_BYTES;
@@ -46,28 +33,30 @@ impl Connection for Wire {
     }
 }
 
-/// The mechanism to choose among those that a server offers, given the hash of its certificate.
-pub fn scram_binding(certificate: Option<Vec<u8>>, offered: &[u8]) -> (&'static str, ChannelBinding) {
-    let offers_binding = offered.split(|&byte| byte == 0).any(|name| name == SCRAM_SHA_256_PLUS.as_bytes());
-    match certificate {
-        Some(hash) if offers_binding => (SCRAM_SHA_256_PLUS, ChannelBinding::tls_server_end_point(hash)),
-        // This tells a server that did offer binding that someone removed the offer.
-        Some(_) => (SCRAM_SHA_256, ChannelBinding::unrequested()),
-        None => (SCRAM_SHA_256, ChannelBinding::unsupported()),
+fn not_a_login_request() -> PgError {
+    PgError::unexpected("something other than a login request")
+}
+
+pub(super) fn login_error(error: AuthError) -> PgError {
+    match error {
+        AuthError::NoPassword => Login::no_password(),
+        AuthError::Unsupported => PgError::new(ErrorKind::LoginMethod, "unsupported authentication method"),
+        AuthError::Unbound => PgError::new(ErrorKind::LoginMethod, "server did not use channel binding"),
+        AuthError::Malformed => not_a_login_request(),
+        AuthError::OutOfOrder => PgError::unexpected("the steps of a login out of order"),
+        AuthError::BadChallenge(error) | AuthError::BadSignature(error) => {
+            PgError::new(ErrorKind::LoginMethod, format!("SCRAM failed: {error}"))
+        }
     }
 }
 
-fn unbound() -> PgError {
-    PgError::new(ErrorKind::LoginMethod, "server did not use channel binding")
-}
-
-fn scram_failed(error: io::Error) -> PgError {
-    PgError::new(ErrorKind::LoginMethod, format!("SCRAM failed: {error}"))
-}
-
 impl Wire {
+    pub async fn connect(source: &ConnectionInfo, mode: Mode) -> Result<Self> {
+        source.open(mode).await
+    }
+
     /// Sends the startup message.
-    pub(super) async fn greet(transport: Transport, login: &Login<'_>, mode: Mode) -> Result<Self> {
+    pub(super) async fn start_up(transport: Transport, login: &Login<'_>, mode: Mode) -> Result<Self> {
         let mut wire = Self {
             transport,
             received: BytesMut::new(),
@@ -89,52 +78,31 @@ impl Wire {
         Ok(wire)
     }
 
+    /// Authenticates with the login's password.
     pub(super) async fn authenticate(&mut self, login: &Login<'_>) -> Result<()> {
-        let password = || login.password.as_deref().map(str::as_bytes).ok_or_else(Login::no_password);
-        let (method, mut data) = self.challenge().await?;
-        match method {
-            SASL => self.scram(&data, password()?, login.binding).await?,
-            _ if login.binding == Binding::Require => return Err(unbound()),
-            ACCEPTED => return Ok(()),
-            CLEARTEXT => {
-                let password = password()?;
-                self.send(|out| frontend::password_message(password, out)).await?;
-            }
-            MD5 => {
-                let salt = data.try_get_u32().map_err(|_| PgError::unexpected("no salt"))?;
-                let hash = md5_hash(login.user.as_bytes(), password()?, salt.to_be_bytes());
-                self.send(|out| frontend::password_message(hash.as_bytes(), out)).await?;
-            }
-            _ => return Err(PgError::new(ErrorKind::LoginMethod, "unsupported authentication method")),
-        }
-        self.expect(ACCEPTED).await.map(drop)
+        let credential = login.password.clone().map(Credential::Password);
+        let authenticator =
+            Authenticator::new(login.user, credential.as_ref(), &self.transport).like_libpq(login.binding);
+        let request = self.auth_request().await?;
+        self.answer_until_accepted(authenticator, request).await
     }
 
-    async fn scram(&mut self, mechanisms: &[u8], password: &[u8], wanted: Binding) -> Result<()> {
-        let hash = self.transport.certificate_hash.clone().filter(|_| wanted != Binding::Disable);
-        let (mechanism, binding) = scram_binding(hash, mechanisms);
-        if wanted == Binding::Require && mechanism != SCRAM_SHA_256_PLUS {
-            return Err(unbound());
+    /// Answers `request`, and all the Authentication messages that follow it.
+    pub(super) async fn answer_until_accepted(
+        &mut self,
+        mut authenticator: Authenticator<'_>,
+        mut request: Bytes,
+    ) -> Result<()> {
+        while !authenticator.respond(&request, &mut self.unsent).map_err(login_error)? {
+            self.flush().await?;
+            request = self.auth_request().await?;
         }
-        let mut scram = ScramSha256::new(password, binding);
-        self.send(|out| frontend::sasl_initial_response(mechanism, scram.message(), out)).await?;
-        scram.update(&self.expect(SASL_CONTINUE).await?).map_err(scram_failed)?;
-        self.send(|out| frontend::sasl_response(scram.message(), out)).await?;
-        scram.finish(&self.expect(SASL_FINAL).await?).map_err(scram_failed)
+        Ok(())
     }
 
-    pub(super) async fn challenge(&mut self) -> Result<(u32, Bytes)> {
-        let mut frame = self.receive().await?;
-        match frame.body.try_get_u32() {
-            Ok(step) if frame.tag == tag::AUTHENTICATION => Ok((step, frame.body)),
-            _ => Err(PgError::unexpected("something other than a login request")),
-        }
-    }
-
-    pub(super) async fn expect(&mut self, step: u32) -> Result<Bytes> {
-        match self.challenge().await? {
-            (sent, data) if sent == step => Ok(data),
-            _ => Err(PgError::unexpected("the steps of a login out of order")),
-        }
+    /// Returns the body of the next message, which must be an Authentication message.
+    pub(super) async fn auth_request(&mut self) -> Result<Bytes> {
+        let frame = self.receive().await?;
+        if frame.tag == tag::AUTHENTICATION { Ok(frame.body) } else { Err(not_a_login_request()) }
     }
 }

@@ -8,36 +8,31 @@ use std::{io, str::FromStr};
 
 use bytes::{Buf, Bytes, BytesMut};
 use futures::FutureExt;
-pub use login::scram_binding;
 use postgres_protocol::message::frontend;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-pub(crate) use trial::{Given, Trial};
+pub(crate) use trial::try_password;
 
 use crate::{
-    PgError,
-    connect::Transport,
-    error::parse,
-    error::{ErrorKind, Result},
+    error::{ErrorKind, PgError, Result, parse},
+    transport::{READ_BYTES, Transport},
 };
 
-/// The least that one read asks for.
-pub(crate) const READ_BYTES: usize = 256 << 10;
 const LARGE_MESSAGE_BYTES: usize = 16 << 20;
 /// A tag and a length.
 pub const HEADER_BYTES: usize = 5;
 /// PostgreSQL builds each message in one allocation, of less than 1 GiB.
-const MAX_MESSAGE_BYTES: usize = (1 << 30) + HEADER_BYTES;
+pub const MAX_MESSAGE_BYTES: usize = (1 << 30) + HEADER_BYTES;
 
 /// The tags of the primary's messages.
 pub mod tag {
-    pub const AUTHENTICATION: u8 = b'R';
+    pub(super) const AUTHENTICATION: u8 = b'R';
     pub const COPY_BOTH: u8 = b'W';
     pub const COPY_DATA: u8 = b'd';
-    pub const DATA_ROW: u8 = b'D';
-    pub const ERROR: u8 = b'E';
-    pub const NOTICE: u8 = b'N';
-    pub const PARAMETER: u8 = b'S';
-    pub const READY: u8 = b'Z';
+    pub(super) const DATA_ROW: u8 = b'D';
+    pub(super) const ERROR: u8 = b'E';
+    pub(super) const NOTICE: u8 = b'N';
+    pub(super) const PARAMETER: u8 = b'S';
+    pub(super) const READY: u8 = b'Z';
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -178,6 +173,10 @@ impl Wire {
     /// If cancelled, the next call sends the rest first.
     pub async fn send(&mut self, encode: impl FnOnce(&mut BytesMut) -> io::Result<()>) -> Result<()> {
         encode(&mut self.unsent).map_err(|error| PgError::new(ErrorKind::Unexpected, error.to_string()))?;
+        self.flush().await
+    }
+
+    async fn flush(&mut self) -> Result<()> {
         self.transport.write_all_buf(&mut self.unsent).await.map_err(PgError::disconnected)?;
         self.transport.flush().await.map_err(PgError::disconnected)
     }

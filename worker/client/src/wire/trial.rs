@@ -1,40 +1,52 @@
 //! Asks the primary whether it still takes a password, by logging in with it.
 
 use bytes::Buf;
-use md5::{Digest, Md5};
 use postgres_protocol::{
     authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256},
     message::frontend,
 };
 
-use super::{
-    Mode, Wire,
-    login::{ACCEPTED, MD5, SASL, SASL_CONTINUE},
-};
+use super::{Mode, Wire, login::login_error};
 use crate::{
-    PgError,
-    connect::{Connection, Login, Transport},
-    error::{ErrorKind, Result},
+    auth::{AuthError, Authenticator, Credential, step},
+    connect::{Connection, Login},
+    conninfo::ConnectionInfo,
+    error::{ErrorKind, PgError, Result},
+    passwords::Password,
+    transport::Transport,
 };
 
+/// Fails unless the primary accepts this password for this user.
+pub(crate) async fn try_password(source: &ConnectionInfo, user: &str, password: &Password) -> Result<()> {
+    let (given, text) =
+        password.plain().map_or_else(|| (Given::Hash, password.hash()), |plain| (Given::Password, plain));
+    let theirs = ConnectionInfo {
+        user: user.into(),
+        password: Some(text.into()),
+        options: String::new(),
+        ..source.clone()
+    };
+    theirs.open::<Trial>(given).await.map(drop)
+}
+
 #[derive(Clone, Copy)]
-pub(crate) enum Given {
+enum Given {
     Password,
     /// As `pg_authid` has it.
     Hash,
 }
 
 /// A login that has ended as soon as its password was accepted.
-pub(crate) struct Trial;
+struct Trial;
 
 impl Connection for Trial {
     type Mode = Given;
 
     async fn log_in(transport: Transport, login: &Login<'_>, given: Given) -> Result<Self> {
-        let mut wire = Wire::greet(transport, login, Mode::Ordinary).await?;
+        let mut wire = Wire::start_up(transport, login, Mode::Ordinary).await?;
         let is_logged_in = match given {
             Given::Password => wire.authenticate(login).await.map(|()| true)?,
-            Given::Hash => wire.try_hash(login.password.as_deref().unwrap_or_default()).await?,
+            Given::Hash => wire.try_hash(login.user, login.password.as_deref().unwrap_or_default()).await?,
         };
         // The primary would log a connection that is merely cut.
         let terminate = |out: &mut _| {
@@ -59,25 +71,25 @@ impl Connection for Trial {
 impl Wire {
     /// Returns whether the login is complete. A SCRAM verifier cannot log in, but each new password has a new salt,
     /// which the primary tells first.
-    async fn try_hash(&mut self, hash: &str) -> Result<bool> {
+    async fn try_hash(&mut self, user: &str, hash: &str) -> Result<bool> {
         let another = || PgError::new(ErrorKind::Password, "the primary has another hash");
-        let (method, mut data) = self.challenge().await?;
-        match method {
-            ACCEPTED => Ok(true),
-            MD5 => {
-                let salt = data.try_get_u32().map_err(|_| PgError::unexpected("no salt"))?;
-                let digest = Md5::new_with_prefix(hash.strip_prefix("md5").ok_or_else(another)?);
-                let answer =
-                    format!("md5{}", hex::encode(digest.chain_update(salt.to_be_bytes()).finalize()));
-                self.send(|out| frontend::password_message(answer.as_bytes(), out)).await?;
-                self.expect(ACCEPTED).await.map(|_| true)
+        let request = self.auth_request().await?;
+        match request.clone().try_get_u32().map_err(|_| login_error(AuthError::Malformed))? {
+            step::ACCEPTED => Ok(true),
+            step::MD5 => {
+                let credential = Credential::Md5(hash.strip_prefix("md5").ok_or_else(another)?.into());
+                let authenticator = Authenticator::new(user, Some(&credential), &self.transport);
+                self.answer_until_accepted(authenticator, request).await.map(|()| true)
             }
-            SASL => {
+            step::SASL => {
                 let (rounds, salt) =
                     (hash.split('$').nth(1).and_then(|part| part.split_once(':'))).ok_or_else(another)?;
                 let scram = ScramSha256::new(b"", ChannelBinding::unsupported());
                 self.send(|out| frontend::sasl_initial_response(SCRAM_SHA_256, scram.message(), out)).await?;
-                let first = self.expect(SASL_CONTINUE).await?;
+                let first = self.auth_request().await?;
+                if !first.starts_with(&step::SASL_CONTINUE.to_be_bytes()) {
+                    return Err(login_error(AuthError::OutOfOrder));
+                }
                 if first.ends_with(format!(",s={salt},i={rounds}").as_bytes()) {
                     Ok(false)
                 } else {

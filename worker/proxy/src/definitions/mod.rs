@@ -19,8 +19,7 @@ use std::{
 };
 
 use queries::{DIGEST, STAMP, STATELESS_EXTENSIONS, TEXTS, USES};
-use tailrace_client::PgError;
-use tailrace_source::Session;
+use tailrace_client::{PgError, SqlSession};
 use tokio::{sync::Mutex, task::spawn_blocking, time::Instant};
 use tokio_postgres::{Row, types::Type};
 
@@ -133,7 +132,7 @@ impl Summary {
     }
 
     async fn read(control: &Control) -> Result<Self, PgError> {
-        let texts = async |session: &Session| {
+        let texts = async |session: &SqlSession| {
             let (hiding, stateless) = (&HIDING_FUNCTIONS[..], STATELESS_EXTENSIONS);
             session.query_typed(TEXTS, &[(&hiding, Type::NAME_ARRAY), (&stateless, Type::NAME_ARRAY)]).await
         };
@@ -144,7 +143,8 @@ impl Summary {
         let has_stateful_code =
             !summary.stateful.is_empty() || ALWAYS_STATEFUL.iter().any(|&it| users.contains_key(it));
         if has_stateful_code {
-            let uses = async |session: &Session| session.query_typed(USES, &[(&IMPLICIT, Type::NAME)]).await;
+            let uses =
+                async |session: &SqlSession| session.query_typed(USES, &[(&IMPLICIT, Type::NAME)]).await;
             for (user, used, is_relation) in definitions(&control.ask(uses).await?)? {
                 let users = users.entry(used.unwrap_or_default().to_ascii_lowercase()).or_default();
                 users.extend([user].into_iter().chain(is_relation.then(|| ANY_RELATION.into())));

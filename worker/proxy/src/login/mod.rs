@@ -2,11 +2,7 @@
 
 mod opening;
 mod password;
-mod profile;
-mod roles;
 mod rules;
-pub(crate) mod scram;
-mod start;
 
 use std::{
     net::IpAddr,
@@ -18,13 +14,7 @@ use std::{
 use opening::Opening;
 #[cfg(test)]
 pub(crate) use password::initial_response;
-pub(crate) use password::{Credential, salted};
-use profile::Identity;
-pub(crate) use profile::{Parameters, Profile, Profiles};
-pub(crate) use roles::defaults_digest;
-use roles::{Limit, Limits};
-pub(crate) use rules::Rules;
-pub(crate) use start::Start;
+use tailrace_client::{auth::Credential, scram};
 use tokio::{
     net::TcpStream,
     sync::{OwnedSemaphorePermit, Semaphore},
@@ -33,10 +23,12 @@ use tokio::{
 use tracing::debug;
 
 use crate::{
-    Proxy,
     position::Floor,
+    profile::{Identity, Profile, Start},
+    roles::{self, Limit, Limits},
     servers::Claim,
-    wire::{END, PROTOCOL_3, Peer, Report, Severity, Startup, WireError, back, put, step},
+    shared::Proxy,
+    wire::{END, PROTOCOL_3, Parameters, Peer, Report, Severity, Startup, WireError, back, put, step},
 };
 
 /// PostgreSQL's own limit on a startup message.
@@ -234,7 +226,7 @@ async fn log_in(
     } else if is_over(&limits.of_database, of_all) {
         return Err(Report::new("53300", format!("too many connections for database \"{ours}\"")).into());
     }
-    let given = role.password.clone().map(|password| Credential::Password { user: user.clone(), password });
+    let given = role.password.clone().map(Credential::Password);
     let credential = given.unwrap_or(credential);
     let profile = proxy.profiles.get_or_add(Identity { user, role, parameters }, credential);
     let start = match profile.start() {
@@ -248,7 +240,7 @@ async fn log_in(
             proxy.primary.check_login(&claim).await.map(|()| start)?
         }
         Some(start) => start,
-        None => profile.read_start(proxy).await.map_err(Report::from)?,
+        None => proxy.read_defaults(&profile).await.map_err(Report::from)?,
     };
     Ok((Login { profile, application_name, floor, _seat: seat, _tally: tally }, start))
 }

@@ -1,37 +1,21 @@
 //! Asks a client for its password, in the way that the password is stored.
 
 use bytes::Buf;
-use md5::{Digest, Md5};
 use subtle::ConstantTimeEq;
-
-use super::{
-    MAX_LOGIN_BYTES, Refusal,
-    scram::{self, Challenge, Keys, Secret},
+use tailrace_client::{
+    auth::{Credential, md5_response},
+    scram::{self, Challenge, Secret},
 };
+
+use super::{MAX_LOGIN_BYTES, Refusal};
 use crate::wire::{END, HEADER_BYTES, Peer, WireError, back, front, put, step, take_string};
-
-/// What logs in at a server as the client's user.
-#[derive(Clone)]
-pub(crate) enum Credential {
-    Scram(Keys),
-    /// In hexadecimal.
-    Md5(String),
-    Password {
-        user: String,
-        password: String,
-    },
-}
-
-/// What a client answers to an MD5 challenge.
-pub(crate) fn salted(hash: &str, salt: &[u8]) -> String {
-    format!("md5{}\0", hex::encode(Md5::new().chain_update(hash).chain_update(salt).finalize()))
-}
 
 /// `None` for a wrong password.
 pub(super) async fn by_md5(client: &mut Peer, hash: &str) -> Result<Option<Credential>, Refusal> {
     let salt: [u8; 4] = rand::random();
     let answer = ask(client, step::MD5, &salt).await?;
-    Ok(bool::from(answer.ct_eq(salted(hash, &salt).as_bytes())).then(|| Credential::Md5(hash.to_owned())))
+    let expected = [md5_response(hash, salt).as_bytes(), END].concat();
+    Ok(bool::from(answer.ct_eq(&expected)).then(|| Credential::Md5(hash.to_owned())))
 }
 
 /// `certificate` is the hash of the one that the client was shown.

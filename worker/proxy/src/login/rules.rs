@@ -1,55 +1,19 @@
 //! Applies the primary's `pg_hba.conf` to a client's own address, as nodes do. The primary sees only the proxy's.
 
-use std::{
-    net::IpAddr,
-    time::{Duration, SystemTime},
-};
+use std::net::IpAddr;
 
-use tailrace_client::PgError;
-use tailrace_model::login_rules::{Attempt, Clients, LoginRules, Verdict};
-use tailrace_source::Session;
-use tokio::{net::lookup_host, sync::Mutex, time::sleep};
+use tailrace_client::{PgError, SqlSession};
+use tailrace_model::login_rules::{Attempt, Clients, Verdict};
+use tokio::net::lookup_host;
 use tokio_postgres::types::Type;
 
-use super::{opening::Opening, roles::Role};
-use crate::{Proxy, control::Control, wire::Report};
-
-const INTERVAL: Duration = Duration::from_millis(500);
+use super::opening::Opening;
+use crate::{control::Control, roles::Role, shared::Proxy, wire::Report};
 
 /// From 16 on, a name that begins with a slash is a regular expression.
 const MATCHING: &str = "
     SELECT ARRAY(SELECT name FROM unnest($1) name
                  WHERE current_setting('server_version_num')::int >= 160000 AND $2 ~ substr(name, 2))";
-
-/// The rules, unless they cannot be read, and when the primary had last loaded its configuration.
-#[derive(Default)]
-pub(crate) struct Rules(Mutex<(Option<LoginRules>, Option<SystemTime>)>);
-
-impl Rules {
-    /// Reads them soon after each reload, since the file may be edited again before the next login.
-    pub async fn follow(&self, proxy: &Proxy) {
-        loop {
-            if let Some(loaded_at) = proxy.positions.loaded_at() {
-                let _ = self.in_force(&proxy.catalog, loaded_at).await;
-            }
-            sleep(INTERVAL).await;
-        }
-    }
-
-    async fn in_force(
-        &self,
-        control: &Control,
-        loaded_at: SystemTime,
-    ) -> Result<Option<LoginRules>, PgError> {
-        let (rules, read_for) = &mut *self.0.lock().await;
-        if read_for.is_none_or(|at| at < loaded_at) {
-            let found = control.ask(async |session: &Session| session.login_rules().await).await?;
-            *rules = found.map(|found| found.or_earlier(rules.as_ref()));
-            *read_for = Some(loaded_at);
-        }
-        Ok(rules.clone())
-    }
-}
 
 pub(super) async fn check(
     proxy: &Proxy,
@@ -112,7 +76,7 @@ async fn matching<'a>(
     if patterns.is_empty() {
         return Ok(Vec::new());
     }
-    let question = async |session: &Session| {
+    let question = async |session: &SqlSession| {
         session
             .query_typed_one(MATCHING, &[(&patterns, Type::TEXT_ARRAY), (&subject, Type::TEXT)])
             .await?

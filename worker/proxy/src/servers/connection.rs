@@ -8,16 +8,17 @@ use std::{
 };
 
 use bytes::BytesMut;
+use tailrace_client::MAX_MESSAGE_BYTES;
 use tailrace_model::{Lsn, proxy};
 use tokio::time::{Instant, timeout};
 
 use super::{Claim, pool::Enrolment};
 use crate::{
-    cancel::{Canceller, Key},
-    login::{Parameters, Profile},
-    session::Prepared,
+    cancel::Canceller,
+    prepared::Prepared,
+    profile::Profile,
     settings::{RESET, Settings},
-    wire::{self, END, HEADER_BYTES, Peer, Report, WireError, back, front, put},
+    wire::{self, CancelKey, END, HEADER_BYTES, Parameters, Peer, Report, Rows, WireError, back, front, put},
 };
 
 /// Of the statement and the portal that run between a client's messages.
@@ -55,11 +56,9 @@ impl From<Failure> for Report {
     }
 }
 
-pub(crate) type Rows = Vec<Vec<Option<String>>>;
-
 pub(crate) struct Connection {
     pub peer: Peer,
-    pub key: Key,
+    pub key: CancelKey,
     pub greeting: Parameters,
     pub(super) profile: Rc<Profile>,
     pub(super) is_to_a_node: bool,
@@ -85,9 +84,6 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
-    /// PostgreSQL builds each message in one allocation, of less than 1 GiB.
-    pub const MESSAGE_LIMIT: usize = (1 << 30) + HEADER_BYTES;
-
     /// One of the proxy's own queries.
     pub async fn ask(&mut self, sql: &str) -> Result<Rows, Failure> {
         self.run(&[proxy::OWN_QUERY.as_bytes(), sql.as_bytes()].concat(), Duration::ZERO).await
@@ -115,7 +111,7 @@ impl Connection {
     async fn receive(&mut self, keeps_rows: bool) -> Result<Rows, Failure> {
         let mut outcome = Ok(Rows::new());
         loop {
-            let message = self.peer.receive(Self::MESSAGE_LIMIT).await?;
+            let message = self.peer.receive(MAX_MESSAGE_BYTES).await?;
             let body = &message[HEADER_BYTES..];
             match (message[0], &mut outcome) {
                 (back::READY, _) => return outcome,

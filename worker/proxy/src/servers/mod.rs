@@ -1,13 +1,14 @@
 //! The primary and the nodes, and the connections to them.
 
 mod connection;
+mod defaults;
 mod nodes;
 mod open;
 mod pool;
 
 use std::time::Duration;
 
-pub(crate) use connection::{Connection, Failure, Rows};
+pub(crate) use connection::{Connection, Failure};
 pub(crate) use nodes::{Need, Nodes};
 pub(crate) use pool::{Claim, Lease, Server};
 use tokio::time::sleep;

@@ -2,24 +2,20 @@
 
 use std::{cell::Cell, io, rc::Rc};
 
-use bytes::{Buf, BufMut};
-use postgres_protocol::authentication::{md5_hash, sasl::ScramSha256};
-use tailrace_client::{PgError, Transport, scram_binding};
+use bytes::BufMut;
+use tailrace_client::{
+    PgError, Transport,
+    auth::{AuthError, Authenticator, MAX_LOGIN_MESSAGE_BYTES},
+};
 use tailrace_model::proxy;
 use tokio::time::Instant;
 
 use super::{Claim, Connection, Failure, Server};
 use crate::{
-    cancel::Key,
-    login::{
-        Credential, Parameters, defaults_digest, salted,
-        scram::{self, Proof},
-    },
-    wire::{self, END, HEADER_BYTES, PROTOCOL_3, Peer, Report, WireError, back, front, put, step},
+    profile::Profile,
+    roles::defaults_digest,
+    wire::{self, CancelKey, END, HEADER_BYTES, PROTOCOL_3, Parameters, Peer, Report, WireError, back},
 };
-
-/// Another protocol's greeting, read as a length, is far above this.
-const MAX_LOGIN_MESSAGE_BYTES: usize = 64 << 10;
 
 /// A server's defaults may change again while they are being corrected.
 const MAX_CORRECTIONS: usize = 3;
@@ -40,7 +36,7 @@ pub(super) async fn open(server: &Server, claim: &Claim<'_>) -> Result<Box<Conne
         if *digest == claim.profile.identity.role.defaults_digest {
             return Ok(connection);
         }
-        let corrections = start.corrections(&mut connection, server.is_node()).await?;
+        let corrections = connection.corrections(&start, server.is_node()).await?;
         if corrections.is_empty() {
             return Ok(connection);
         }
@@ -66,7 +62,7 @@ pub(super) async fn connect(
         add(proxy::CHECKED, if claim.is_checked { "on" } else { "off" });
     }
     let refusal = Cell::new(None);
-    let attempt = async |transport| match log_in(transport, &parameters, &claim.profile.credential).await {
+    let attempt = async |transport| match log_in(transport, &parameters, claim.profile).await {
         Ok(opened) => {
             let is_standby = opened.2.iter().any(|(name, value)| name == b"in_hot_standby" && value == b"on");
             Ok((opened, is_standby))
@@ -106,9 +102,9 @@ pub(super) async fn connect(
 async fn log_in(
     transport: Transport,
     parameters: &Parameters,
-    credential: &Credential,
-) -> Result<(Peer, Key, Parameters), Failure> {
-    let certificate = transport.certificate_hash.clone();
+    profile: &Profile,
+) -> Result<(Peer, CancelKey, Parameters), Failure> {
+    let mut authenticator = Authenticator::new(&profile.identity.user, Some(&profile.credential), &transport);
     let mut server = Peer::new(transport);
     let pairs: Vec<u8> =
         parameters.iter().flat_map(|(name, value)| [name, END, value, END].concat()).collect();
@@ -116,15 +112,10 @@ async fn log_in(
     server.output.put_u32(PROTOCOL_3);
     server.output.extend([&pairs, END].concat());
 
-    let (mut key, mut greeting) = (Key::default(), Parameters::new());
-    // Of SCRAM: our side, and then what the server has yet to prove.
-    let (mut proof, mut signature) = (None, None::<String>);
-    // In their place, for a password.
-    let mut exchange = None::<ScramSha256>;
+    let (mut key, mut greeting) = (CancelKey::default(), Parameters::new());
     loop {
         let message = server.receive(MAX_LOGIN_MESSAGE_BYTES).await?;
-        let mut body = &message[HEADER_BYTES..];
-        let mut answer = |parts: &[&[u8]]| put(&mut server.output, front::PASSWORD, parts);
+        let body = &message[HEADER_BYTES..];
         match message[0] {
             back::ERROR => return Err(Failure::Refused(Report::of_server(body))),
             back::KEY => key = body.try_into().map_err(|_| WireError::Malformed)?,
@@ -132,52 +123,25 @@ async fn log_in(
                 greeting.extend(wire::parameter(body).map(|(name, value)| (name.into(), value.into())));
             }
             back::READY => return Ok((server, key, greeting)),
-            back::AUTHENTICATION => match (body.try_get_u32().map_err(|_| WireError::Malformed)?, credential)
-            {
-                (step::ACCEPTED, _) if proof.is_none() && signature.is_none() && exchange.is_none() => {}
-                (step::MD5, Credential::Password { user, password }) => {
-                    let salt = body.try_into().map_err(|_| WireError::Malformed)?;
-                    answer(&[md5_hash(user.as_bytes(), password.as_bytes(), salt).as_bytes(), END]);
-                }
-                (step::SASL, Credential::Password { password, .. }) => {
-                    let (mechanism, binding) = scram_binding(certificate.clone(), body);
-                    let first = exchange.insert(ScramSha256::new(password.as_bytes(), binding)).message();
-                    answer(&[mechanism.as_bytes(), END, &(first.len() as u32).to_be_bytes(), first]);
-                }
-                (step::SASL_CONTINUE, Credential::Password { .. }) => {
-                    let exchange = exchange.as_mut().ok_or(WireError::Malformed)?;
-                    exchange.update(body).map_err(|_| WireError::Malformed)?;
-                    answer(&[exchange.message()]);
-                }
-                (step::SASL_FINAL, _) if exchange.take().is_some_and(|mut it| it.finish(body).is_ok()) => {}
-                (step::MD5, Credential::Md5(hash)) => answer(&[salted(hash, body).as_bytes()]),
-                (step::SASL, Credential::Scram(keys)) => {
-                    let offers_binding =
-                        body.split(|&byte| byte == 0).any(|name| name == scram::BOUND.as_bytes());
-                    let proof = proof.insert(Proof::new(keys, certificate.as_deref(), offers_binding));
-                    let first = proof.first();
-                    answer(&[
-                        proof.mechanism().as_bytes(),
-                        END,
-                        &(first.len() as u32).to_be_bytes(),
-                        first.as_bytes(),
-                    ]);
-                }
-                (step::SASL_CONTINUE, _) => {
-                    let next = proof.take().and_then(|proof| proof.last(str::from_utf8(body).ok()?));
-                    let (last, expected) = next.ok_or(WireError::Malformed)?;
-                    answer(&[last.as_bytes()]);
-                    signature = Some(expected);
-                }
-                (step::SASL_FINAL, _) if signature.take().is_some_and(|it| it.as_bytes() == body) => {}
-                _ => {
-                    let report =
-                        Report::new("28000", "the server asks for a login that the proxy cannot give");
-                    let hint = "Use scram-sha-256 for the proxy's address in pg_hba.conf, and store the password so.";
-                    return Err(Failure::Refused(report.hint(hint)));
-                }
-            },
+            back::AUTHENTICATION => {
+                _ = authenticator.respond(body, &mut server.output).map_err(login_failure)?
+            }
             _ => {}
+        }
+    }
+}
+
+fn login_failure(error: AuthError) -> Failure {
+    match error {
+        AuthError::Malformed | AuthError::BadChallenge(_) => WireError::Malformed.into(),
+        AuthError::NoPassword
+        | AuthError::Unsupported
+        | AuthError::Unbound
+        | AuthError::OutOfOrder
+        | AuthError::BadSignature(_) => {
+            let report = Report::new("28000", "the server asks for a login that the proxy cannot give");
+            let hint = "Use scram-sha-256 for the proxy's address in pg_hba.conf, and store the password so.";
+            Failure::Refused(report.hint(hint))
         }
     }
 }

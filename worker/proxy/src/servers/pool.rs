@@ -22,11 +22,11 @@ use super::{
     open::{connect, open},
 };
 use crate::{
-    cancel::{Canceller, Key},
-    login::Profile,
+    cancel::Canceller,
+    profile::Profile,
     settings::Settings,
     sql::Route,
-    wire::{Peer, Report},
+    wire::{CancelKey, Peer, Report},
 };
 
 const IDLE_LIMIT: Duration = Duration::from_secs(60);
@@ -44,7 +44,7 @@ pub(crate) struct Claim<'a> {
 }
 
 pub(crate) struct Server {
-    pub source: ConnectionInfo,
+    pub source: Rc<ConnectionInfo>,
     /// A node's.
     pub address: Option<SocketAddr>,
     pub(super) health: Health,
@@ -97,7 +97,7 @@ impl Server {
 
     fn new(source: ConnectionInfo, address: Option<SocketAddr>, settings: &ProxySettings) -> Rc<Self> {
         Rc::new(Self {
-            source,
+            source: Rc::new(source),
             address,
             health: Health::default(),
             size: settings.pool_size.into(),
@@ -129,7 +129,7 @@ impl Server {
             && self.crowded_at.get().is_none_or(|at| at.elapsed() >= CROWDED_FOR)
     }
 
-    pub(super) fn enrol(&self, [a, b, c, d, ..]: Key) -> Enrolment {
+    pub(super) fn enrol(&self, [a, b, c, d, ..]: CancelKey) -> Enrolment {
         let process = i32::from_be_bytes([a, b, c, d]);
         self.backends.borrow_mut().insert(process);
         Enrolment(self.backends.clone(), process)

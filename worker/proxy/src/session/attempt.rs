@@ -125,7 +125,7 @@ impl Session<'_> {
         let message_limit = self.message_limit();
         let Some(lease) = &mut self.held else { return Err(End::ServerLost) };
         let server = lease.server().clone();
-        self.canceller.target.replace(Some((server.clone(), lease.connection.key)));
+        self.canceller.target.replace(Some((server.source.clone(), lease.connection.key)));
         let is_whole = self.status == IDLE && batch.is_whole() && batch.has_work();
         let mut relay = Relay {
             may_look_up: may_look_up

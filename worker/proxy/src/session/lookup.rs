@@ -9,18 +9,17 @@ use std::{ops::Range, rc::Rc};
 
 use super::{
     batch::Message,
-    prepared::{Statement, has_local_constants},
     relay::{NOTHING, Relay, Reply, name_of},
 };
 use crate::{
-    cancel::Key,
+    prepared::{Statement, has_local_constants},
     sql::Analysis,
-    wire::{END, front},
+    wire::{CancelKey, END, front},
 };
 
 const INT4: u32 = 23;
 /// No session's key, so no client's statement shares a name with a lookup.
-const OWNER: Key = [0xff; 8];
+const OWNER: CancelKey = [0xff; 8];
 /// The server infers it, as for a string constant.
 const UNSPECIFIED: u32 = 0;
 

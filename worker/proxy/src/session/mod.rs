@@ -3,7 +3,6 @@
 mod attempt;
 mod batch;
 mod lookup;
-mod prepared;
 mod relay;
 mod replies;
 mod route;
@@ -14,22 +13,23 @@ mod told;
 use std::{collections::VecDeque, io, net::SocketAddr, rc::Rc, time::Duration};
 
 use batch::Batch;
-pub(crate) use prepared::Prepared;
-use prepared::Statements;
 use relay::Owed;
 use route::{Refusals, Replay};
 use state::Pin;
 use stateless::Presumed;
+use tailrace_client::MAX_MESSAGE_BYTES;
 use tokio::time::{sleep, timeout};
 use told::Told;
 
 use crate::{
-    Proxy,
     cancel::Canceller,
     definitions::Summary,
-    login::{Admitted, Login, Start},
-    servers::{Connection, Lease},
+    login::{Admitted, Login},
+    prepared::Statements,
+    profile::Start,
+    servers::Lease,
     settings::{SessionOptions, Settings},
+    shared::Proxy,
     sql::{Analysis, Effects},
     wire::{END, HEADER_BYTES, IDLE, Peer, Report, Severity, WireError, back, put},
 };
@@ -218,7 +218,7 @@ impl<'a> Session<'a> {
         };
         let unasked = async {
             match &mut self.held {
-                Some(lease) => lease.connection.peer.receive(Connection::MESSAGE_LIMIT).await,
+                Some(lease) => lease.connection.peer.receive(MAX_MESSAGE_BYTES).await,
                 None => std::future::pending().await,
             }
         };

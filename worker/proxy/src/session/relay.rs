@@ -7,14 +7,13 @@ use tailrace_model::proxy::Reason;
 use super::{
     End,
     batch::{Batch, Message},
-    prepared::{self, Described, ServerName, Statement, Statements},
     told::Told,
 };
 use crate::{
-    cancel::Key,
+    prepared::{self, Described, ServerName, Statement, Statements},
     servers::Lease,
     sql::{Analysis, Flags, MAX_DEPTH, Route, Step},
-    wire::{END, Peer, Report, Request, front, put},
+    wire::{CancelKey, END, Peer, Report, Request, front, put},
 };
 
 /// No statement keeps this name, and no query this text.
@@ -79,7 +78,7 @@ pub(super) struct Relay<'a> {
     pub owed: &'a mut VecDeque<Owed>,
     /// Of the last Bind.
     pub bound: &'a mut Option<Rc<Analysis>>,
-    pub session: &'a Key,
+    pub session: &'a CancelKey,
     pub told: Told,
     pub message_limit: usize,
     /// The answers are kept back, so that the batch can still go elsewhere.

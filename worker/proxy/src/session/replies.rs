@@ -3,15 +3,15 @@
 use std::{future::poll_fn, task::Poll};
 
 use bytes::Buf;
+use tailrace_client::MAX_MESSAGE_BYTES;
 use tailrace_model::proxy::{self, Reason};
 
 use super::{
     End,
-    prepared::Description,
     relay::{CopyInState, Relay, Reply},
 };
 use crate::{
-    servers::Connection,
+    prepared::Description,
     wire::{self, HEADER_BYTES, Report, Severity, back, front, put},
 };
 
@@ -126,7 +126,7 @@ impl Relay<'_> {
             self.passing = end - here;
             return Ok(self.passing == 0);
         }
-        let Some((_, size)) = server.peek(Connection::MESSAGE_LIMIT).map_err(|_| End::ServerLost)? else {
+        let Some((_, size)) = server.peek(MAX_MESSAGE_BYTES).map_err(|_| End::ServerLost)? else {
             return Ok(false);
         };
         let message = server.input.split_to(size);

@@ -205,7 +205,7 @@ impl Session<'_> {
     /// Tells the client what a reload of the primary's configuration has changed, as the primary would.
     pub(super) async fn follow_reload(&mut self) {
         if self.login.profile.is_due(self.proxy.positions.loaded_at()) {
-            Box::pin(self.login.profile.refresh(self.proxy)).await;
+            Box::pin(self.proxy.refresh_defaults(&self.login.profile)).await;
         }
         let Some(start) = self.login.profile.start().filter(|start| !Rc::ptr_eq(start, &self.start)) else {
             return;

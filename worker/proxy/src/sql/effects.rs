@@ -6,8 +6,10 @@
 
 use std::{collections::BTreeSet, ops::BitOr};
 
-use super::lexer::{Lexeme, Lexer};
-use crate::settings::{is_plain, is_short};
+use super::{
+    lexer::{Lexeme, Lexer},
+    literals::{is_plain, is_short},
+};
 
 /// How many custom variables a session is followed for.
 pub(crate) const MAX_VARIABLES: usize = 256;

@@ -4,6 +4,7 @@
 mod classify;
 mod effects;
 mod lexer;
+mod literals;
 mod tokens;
 
 use std::{
@@ -15,6 +16,7 @@ use std::{
 };
 
 pub(crate) use effects::{ANY_RELATION, EVERY_NAME, Effects, Flags, HIDING_FUNCTIONS, MAX_VARIABLES};
+pub(crate) use literals::{is_plain, rounded};
 use lru::LruCache;
 use pg_query::ParserOptions;
 use tailrace_model::proxy::Reason;

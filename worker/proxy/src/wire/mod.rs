@@ -8,10 +8,17 @@ use bytes::{BufMut, BytesMut};
 pub(crate) use peer::{Peer, WireError};
 pub(crate) use report::{Report, Severity};
 pub(crate) use request::{Request, Startup};
-pub(crate) use tailrace_client::{HEADER_BYTES, header};
+pub(crate) use tailrace_client::{HEADER_BYTES, auth::step, header};
 
 pub(crate) const PROTOCOL_3: u32 = 3 << 16;
 pub(crate) const CANCEL_REQUEST: u32 = 80_877_102;
+
+/// A process id and a secret, as in BackendKeyData and CancelRequest.
+pub(crate) type CancelKey = [u8; 8];
+/// Names and values, as in a startup message or in ParameterStatus messages.
+pub(crate) type Parameters = Vec<(Vec<u8>, Vec<u8>)>;
+/// The rows of a result, as text.
+pub(crate) type Rows = Vec<Vec<Option<String>>>;
 
 /// The tags of clients' messages.
 pub(crate) mod front {
@@ -53,15 +60,6 @@ pub(crate) mod back {
     pub const PORTAL_SUSPENDED: u8 = b's';
     pub const READY: u8 = b'Z';
     pub const ROW_DESCRIPTION: u8 = b'T';
-}
-
-/// The steps of a login, in an AUTHENTICATION message.
-pub(crate) mod step {
-    pub const ACCEPTED: u32 = 0;
-    pub const MD5: u32 = 5;
-    pub const SASL: u32 = 10;
-    pub const SASL_CONTINUE: u32 = 11;
-    pub const SASL_FINAL: u32 = 12;
 }
 
 /// What ReadyForQuery says outside a transaction, in one, and in one that has failed.

@@ -55,8 +55,13 @@ pub(crate) struct Peer {
 
 impl Peer {
     pub fn new(io: impl AsyncRead + AsyncWrite + Unpin + 'static) -> Self {
-        let (input, output) = Default::default();
-        Self { io: Box::new(io), input, output, next_read: SMALL_READ, has_grown: false }
+        Self {
+            io: Box::new(io),
+            input: BytesMut::new(),
+            output: BytesMut::new(),
+            next_read: SMALL_READ,
+            has_grown: false,
+        }
     }
 
     /// The end of the stream is an error.
@@ -109,7 +114,7 @@ impl Peer {
     /// Gives back the memory that large messages took.
     pub fn shrink(&mut self) {
         if self.has_grown && self.input.is_empty() && self.output.is_empty() {
-            (self.input, self.output) = Default::default();
+            (self.input, self.output) = (BytesMut::new(), BytesMut::new());
             (self.next_read, self.has_grown) = (SMALL_READ, false);
         }
     }

@@ -2,8 +2,7 @@
 
 use bytes::Buf;
 
-use super::{CANCEL_REQUEST, HEADER_BYTES, front, take_string};
-use crate::cancel::Key;
+use super::{CANCEL_REQUEST, CancelKey, HEADER_BYTES, front, take_string};
 
 const TLS_REQUEST: u32 = 80_877_103;
 const GSS_REQUEST: u32 = 80_877_104;
@@ -13,7 +12,7 @@ const GSS_REQUEST: u32 = 80_877_104;
 pub(crate) enum Startup<'a> {
     Tls,
     Gss,
-    Cancel(Key),
+    Cancel(CancelKey),
     Login { version: u32, parameters: Vec<(&'a [u8], &'a [u8])> },
 }
 

@@ -9,7 +9,7 @@ const DEFAULT: &str = r#"pg_catalog."default""#;
 
 /// Adds them to the database's settings. They last as long as the session, which has loaded its libraries.
 pub(super) async fn add(session: &Session, database: &mut Database) -> Result<(), Error> {
-    let answers = session.memo.characters.get_or_try_init(|| ask(session, database)).await?;
+    let answers = session.cache.characters.get_or_try_init(|| ask(session, database)).await?;
     for (name, answer) in answers {
         let setting = Characters::setting(database.locale_name(), answer);
         database.settings.insert((*name).to_owned(), setting);

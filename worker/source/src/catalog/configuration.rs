@@ -1,22 +1,12 @@
 //! What the primary has from its configuration files, which is read again only when it has loaded them.
 
-use std::{collections::BTreeSet, time::SystemTime};
+use std::time::SystemTime;
 
 use tailrace_model::{Delta, login_rules::LoginRules};
 use tokio_postgres::Error;
 
-use super::settings::{self, ServerSettings};
-use crate::{Session, login_rules};
-
-#[derive(Default)]
-pub(super) struct Configuration {
-    /// With the session's `pg_conf_load_time()`.
-    rules: Option<(SystemTime, Option<LoginRules>)>,
-    /// With that time and a hash of our role's own defaults, which decide what a session of ours can tell.
-    settings: Option<((SystemTime, i32), ServerSettings)>,
-    /// The custom variables that the catalog may name.
-    mentioned: BTreeSet<String>,
-}
+use super::settings;
+use crate::session::{Configuration, ServerSettings, Session};
 
 impl Configuration {
     /// It must run outside a transaction.
@@ -33,11 +23,11 @@ impl Configuration {
             return Ok((settings.clone(), rules.clone()));
         }
         // A new session has the postmaster's settings and its time. Ours must do while no other is let in.
-        let new = if self.rules.is_some() { Session::connect(&session.source).await.ok() } else { None };
+        let new = if self.rules.is_some() { Session::connect(session.source()).await.ok() } else { None };
         let session = new.as_ref().unwrap_or(session);
         let rules = match &self.rules {
             Some((since, rules)) if *since == loaded => rules.clone(),
-            _ => login_rules::read(session).await?,
+            _ => session.login_rules().await?,
         };
         let settings = settings::read(session, &self.mentioned).await?;
         (self.rules, self.settings) = (Some((loaded, rules.clone())), Some((stamp, settings.clone())));

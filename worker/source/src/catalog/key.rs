@@ -1,20 +1,19 @@
+//! Reads the key with which the triggers sign DDL messages.
+
+use tailrace_client::OWN_OBJECTS;
 use tokio_postgres::Error;
 
-use super::memo::prepared;
-use crate::{
-    Session, SigningKey,
-    install::{OBJECTS, watchers},
-};
+use crate::{Session, SigningKey, install::watchers};
 
 /// None unless the triggers and the publication are all as we made them, and any repair is complete.
 pub(super) async fn read(session: &Session) -> Result<Option<SigningKey>, Error> {
     // A view that someone else put in its place would run with our rights.
     let is_ours = format!(
-        "SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace, ({OBJECTS}) o
+        "SELECT FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace, ({OWN_OBJECTS}) o
          WHERE (nspname, relname, kind) = ('tailrace', 'signing_key', 'schema')
            AND relispopulated AND comment IS NOT NULL"
     );
-    if session.query(&prepared(session, &is_ours).await?, &[]).await?.is_empty() {
+    if session.query(&session.prepare_cached(&is_ours).await?, &[]).await?.is_empty() {
         return Ok(None);
     }
     // A conversion notes which earlier triggers its own stand for.

@@ -6,13 +6,12 @@
 
 mod characters;
 mod configuration;
-mod database;
+pub(crate) mod database;
 pub(crate) mod digest;
 mod files;
 mod fingerprints;
 mod key;
 mod left_out;
-mod memo;
 mod owners;
 mod rows;
 mod schemas;
@@ -32,8 +31,6 @@ use std::{
 
 pub use files::{KnownFiles, NewFile};
 use futures::future::try_join;
-pub(crate) use memo::Memo;
-use memo::prepared;
 use owners::Owners;
 pub use owners::Witness;
 use rows::{Queries, Rows};
@@ -220,12 +217,12 @@ impl CatalogReader {
         let mut previous = self.previous.take().filter(|it| it.access == access && it.passwords == passwords);
         let queries = match &previous {
             Some(Previous { rows, .. }) => Some(Queries {
-                full_scan: prepared(session, &rows.full_scan_query).await?,
-                survey: prepared(session, &rows.survey_query).await?,
+                full_scan: session.prepare_cached(&rows.full_scan_query).await?,
+                survey: session.prepare_cached(&rows.survey_query).await?,
             }),
             None => None,
         };
-        let digest_query = prepared(session, &digest::query(access)).await?;
+        let digest_query = session.prepare_cached(&digest::query(access)).await?;
         let (loaded, began) = configuration(session).await?;
         let earlier = previous.as_ref().map(|it| (it.key.clone(), it.schemas.format, it.ended));
         let transaction =
@@ -263,7 +260,7 @@ impl CatalogReader {
         }
         transaction.commit().await?;
 
-        session.memo.configuration.lock().await.note_names(&objects);
+        session.cache.configuration.lock().await.note_names(&objects);
         let (database, key) = try_join(database::read(session), key::read(session)).await?;
         if known_database.as_ref() != Some(&database) {
             let (key, value) = self.login_rules.entry(&database);
@@ -307,7 +304,8 @@ impl CatalogReader {
 
 /// When the session loaded its configuration, and the end of the WAL.
 async fn configuration(session: &Session) -> Result<(SystemTime, Lsn), PgError> {
-    let query = prepared(session, "SELECT pg_conf_load_time(), pg_current_wal_insert_lsn()::text").await?;
+    let query =
+        session.prepare_cached("SELECT pg_conf_load_time(), pg_current_wal_insert_lsn()::text").await?;
     let row = session.query_one(&query, &[]).await?;
     Ok((row.try_get(0)?, parse(row.try_get(1)?)?))
 }

@@ -7,7 +7,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tailrace_client::{ConnectionInfo, PgError};
+use tailrace_client::{ConnectionInfo, PgError, SqlSession};
 use tailrace_model::{
     Delta, Objects, TableList, TablePattern,
     mirror::{EXCLUDED_SCHEMAS, EXCLUDED_TABLES},
@@ -16,7 +16,7 @@ use tailrace_model::{
 use tokio_postgres::{Client, Error, types::Type};
 
 use super::schemas::Touched;
-use crate::{Session, TableName};
+use crate::TableName;
 
 /// The tables in `$1` with their ancestors, or all. pg_repack's copy of a table, and its log, count as children.
 const TABLES: &str = "
@@ -64,7 +64,7 @@ pub async fn unmatched_patterns(
     tables: &TableSelection,
 ) -> Result<Vec<TablePattern>, PgError> {
     let mut selection = Selection::new(tables, &Objects::new());
-    selection.update(&*Session::connect(source).await?, None).await?;
+    selection.update(&*SqlSession::connect(source).await?, None).await?;
     Ok(selection.unmatched)
 }
 

@@ -11,16 +11,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use tailrace_client::{ServerFile, is_unreadable};
 use tailrace_model::{
     Delta,
     mirror::{ALL_BUT, MIRRORED_SETTINGS, UNKNOWN_SETTINGS},
 };
 use tokio_postgres::{Error, SimpleQueryMessage, SimpleQueryRow};
 
-use crate::{
-    Session,
-    install::{ServerFile, is_unreadable},
-};
+use crate::session::{ServerSettings, Session};
 
 /// The sources of a setting that hold for every session.
 const SERVER_WIDE: &[&str] =
@@ -45,7 +43,6 @@ pub(super) const OWN_DEFAULTS: &str = "
     WHERE (setrole = 0 OR pg_get_userbyid(setrole) = session_user)
       AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))";
 
-pub(super) type ServerSettings = BTreeMap<String, String>;
 type Given = Vec<(String, Option<String>)>;
 
 /// The session must be new, since it keeps the defaults that it began with. `mentioned` has the names that the
@@ -86,7 +83,7 @@ pub(super) async fn read(session: &Session, mentioned: &BTreeSet<String>) -> Res
     names.retain(|&name| is_custom(name) && sources.get(name).is_none_or(|source| source != "default"));
     let own = rows(session, &format!("SELECT lower(split_part(own, '=', 1)) FROM ({OWN_DEFAULTS}) o (own)"))
         .await?;
-    let options = session.source.options.to_ascii_lowercase().replace('-', "_");
+    let options = session.source().options().to_ascii_lowercase().replace('-', "_");
     let (mut unknown, mut unset) = (names.clone(), Vec::new());
     for (name, value) in public_values(session, names, &sources).await? {
         let is_overridden =

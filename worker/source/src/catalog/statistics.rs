@@ -16,7 +16,7 @@ use tailrace_model::{
 use tokio::time::Instant;
 use tokio_postgres::{Client, Error, Row, error::SqlState, types::Type};
 
-use super::{memo::prepared, rows::Rows, schemas::Touched, selection::Selection, types::Types};
+use super::{rows::Rows, schemas::Touched, selection::Selection, types::Types};
 use crate::Session;
 
 /// A column whose row is larger gets only its summary. So do those that come after [`MAX_BYTES`] in all.
@@ -93,7 +93,8 @@ impl Statistics {
             Some((at, _)) if at.elapsed() >= PAUSE => COUNTERS,
             _ => return Ok(!self.wanted.is_empty()),
         };
-        let stamp: String = session.query_one(&prepared(session, query).await?, &[]).await?.try_get(0)?;
+        let stamp: String =
+            session.query_one(&session.prepare_cached(query).await?, &[]).await?.try_get(0)?;
         self.stamp_is_new |= stamp != self.stamp;
         self.stamp = stamp;
         Ok(self.stamp_is_new || !self.wanted.is_empty())

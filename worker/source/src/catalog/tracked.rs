@@ -99,8 +99,16 @@ impl Tracked {
         if raw_text::is_raw(name, access.is_utf8) {
             sql.value = format!("convert_to({}, 'SQL_ASCII')", sql.value);
         }
-        let (rows, by_key, by_subject, by_referenced) = Default::default();
-        let mut tracked = Self { name, sql, has_writers, file: 0, rows, by_key, by_subject, by_referenced };
+        let mut tracked = Self {
+            name,
+            sql,
+            has_writers,
+            file: 0,
+            rows: BTreeMap::new(),
+            by_key: HashMap::new(),
+            by_subject: ByObject::default(),
+            by_referenced: ByObject::default(),
+        };
         let query = tracked.select(&format!("({} = ANY ($1)) IS NOT TRUE", tracked.sql.subject));
         let rows = client.query_typed(&query, &[(&left_out, Type::INT8_ARRAY)]).await?;
         // The lock of the query before keeps the file.

@@ -17,14 +17,14 @@ use std::{
 
 use feed::Feed;
 use futures::future::try_join_all;
-use tailrace_client::{ConnectionInfo, ErrorKind, PgError, Result, Wire};
+use tailrace_client::{ConnectionInfo, EMIT_MARKER, ErrorKind, PgError, Result, Wire};
 use tailrace_model::{Lsn, PgSnapshot, TableSchema};
 use tokio_util::sync::CancellationToken;
 use view::{Route, View};
 use watch::Backend;
 pub use workers::CopyWorkers;
 
-use crate::{ddl_message::EMIT_MARKER, planning};
+use crate::planning;
 
 /// The primary gathers a `FETCH` before it sends any of it.
 const FETCH: &str = "FETCH 5000 FROM tailrace";

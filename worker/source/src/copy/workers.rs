@@ -56,7 +56,7 @@ impl Pool {
         if let Some((wire, _)) = self.idle().pop() {
             return Ok(wire);
         }
-        let mut wire: Wire = source.open(Mode::Ordinary).await?;
+        let mut wire = Wire::connect(source, Mode::Ordinary).await?;
         wire.pid = wire.query_one(&format!("{COPY_SETTINGS}; SELECT pg_backend_pid()")).await?.get(0)?;
         Ok(wire)
     }

@@ -1,10 +1,10 @@
 //! The two ways to run `detach.sql`: as a procedure for psql, and as a block that needs nothing to be installed.
 
 use serde::Deserialize;
-use tailrace_client::{ConnectionInfo, ErrorKind, PgError, Result};
+use tailrace_client::{ConnectionInfo, ErrorKind, OWN_OBJECTS, PgError, Result};
 use tailrace_model::ReplicaId;
 
-use super::{DROP_TRIGGERS, Installed, MUTE, NAME_ERRORS, OBJECTS, TRIGGER_NAMES, known_labels, waiting};
+use super::{DROP_TRIGGERS, Installed, MUTE, NAME_ERRORS, TRIGGER_NAMES, known_labels, waiting};
 use crate::Session;
 
 const SLOTS: &str = "
@@ -79,7 +79,7 @@ fn steps() -> String {
         mute = MUTE,
         name_errors = NAME_ERRORS,
         listed = LISTED,
-        objects = OBJECTS,
+        objects = OWN_OBJECTS,
         known_labels = known_labels(),
         triggers = TRIGGER_NAMES,
         drop_triggers = DROP_TRIGGERS,

@@ -1,24 +1,9 @@
 //! Which of our objects a database has, and whether they are really ours.
 
-use tailrace_client::{ErrorKind, PgError, Result};
+use tailrace_client::{ErrorKind, OWN_OBJECTS, PgError, Result};
 
 use super::{COMMENT_PREFIX, FORMAT, TRIGGER_NAMES, label};
 use crate::Session;
-
-/// The objects that have our name, each with its comment if an administrator owns it. Anyone could copy our comment,
-/// and we run the schema's functions. Only an administrator can make an event trigger, or publish all tables as format 1
-/// did.
-pub(crate) const OBJECTS: &str = "
-    SELECT kind, pg_has_role(owner, 'USAGE') AS may_change,
-           CASE WHEN rolsuper OR rolname = current_user OR owner IN (
-               SELECT evtowner FROM pg_event_trigger UNION ALL SELECT pubowner FROM pg_publication WHERE puballtables)
-           THEN comment END AS comment
-    FROM (SELECT 'schema', nspowner, obj_description(oid, 'pg_namespace')
-          FROM pg_namespace WHERE nspname = 'tailrace'
-          UNION ALL
-          SELECT 'publication', pubowner, obj_description(oid, 'pg_publication')
-          FROM pg_publication WHERE pubname = 'tailrace') AS object (kind, owner, comment)
-    JOIN pg_roles ON pg_roles.oid = owner";
 
 /// Holds for the row `p` of our publication unless someone has altered it.
 const PUBLISHES_ALL: &str = "pubname = 'tailrace' AND pubinsert AND pubupdate AND pubdelete AND pubtruncate
@@ -48,7 +33,7 @@ pub(super) fn query() -> String {
                  SELECT count(*) = 6 FROM pg_class
                  WHERE relname IN ('secret', 'signing_key', 'scratch', 'choices', 'saved_choices', 'exclusions')
                    AND relispopulated AND relnamespace = min(ours)) AS triggers,
-                EXISTS (SELECT FROM ({OBJECTS}) o WHERE NOT starts_with(comment, '{label}')) AS earlier_format,
+                EXISTS (SELECT FROM ({OWN_OBJECTS}) o WHERE NOT starts_with(comment, '{label}')) AS earlier_format,
                 EXISTS (SELECT FROM pg_publication WHERE pubname = 'tailrace') AS publication,
                 EXISTS (SELECT FROM pg_publication p WHERE pubname = 'tailrace' AND NOT ({PUBLISHES_ALL}))
                     AS altered_publication
@@ -70,7 +55,7 @@ impl Installed {
             format!("SELECT *, current_setting('is_superuser')::bool AS superuser FROM ({}) i", query());
         let found = session.query_typed_one(&query, &[]).await?;
         let mut may_install = found.try_get("superuser")?;
-        for object in session.query_typed(OBJECTS, &[]).await? {
+        for object in session.query_typed(OWN_OBJECTS, &[]).await? {
             recognize(object.try_get("kind")?, object.try_get("comment")?)?;
             may_install |= object.try_get::<_, bool>("may_change")?;
         }

@@ -17,12 +17,11 @@ mod server_files;
 pub(crate) mod waiting;
 
 pub use detach::{Detached, detach};
-pub(crate) use installed::{Installed, OBJECTS, watchers};
+pub(crate) use installed::{Installed, watchers};
 pub use listing::{LISTING_BATCH, Listing, Review};
 pub(crate) use listing::{list_all, triggers_refusal};
-pub(crate) use server_files::{ServerFile, is_unreadable};
 
-use tailrace_client::{ConnectionInfo, Result};
+use tailrace_client::{ConnectionInfo, OWN_OBJECTS, Result};
 
 use crate::Session;
 
@@ -91,7 +90,7 @@ fn complete_block() -> String {
     );
     let objects: [&str; _] = [
         &ROUTINES.replace("{mute}", MUTE).replace("{name_errors}", NAME_ERRORS),
-        &ServerFile::definitions(),
+        &server_files::definitions(),
         &detach::procedure(),
         ";\n",
         include_str!("key.sql"),
@@ -99,7 +98,7 @@ fn complete_block() -> String {
     ];
     format!(
         include_str!("complete.sql"),
-        objects = OBJECTS,
+        objects = OWN_OBJECTS,
         readers = READERS,
         known_labels = known_labels(),
         comment = comment,

@@ -1,12 +1,12 @@
 //! What a replica can do without, and an administrator should still know.
 
 use serde::de::IgnoredAny;
-use tailrace_client::{ConnectionInfo, NAME, Result};
+use tailrace_client::{ConnectionInfo, NAME, Result, ServerFile};
 use tailrace_model::ReplicaId;
 use tokio_postgres::types::Type;
 
 use super::rights::some_of;
-use crate::{Session, install::ServerFile, slot_name};
+use crate::{Session, slot_name};
 
 /// One sentence or two for each. Changes nothing.
 pub async fn advice(source: &ConnectionInfo) -> Result<Vec<String>> {
@@ -41,6 +41,9 @@ async fn table_advice(session: &Session) -> Result<Vec<String>> {
     const HYPERTABLES: &str = "TimescaleDB makes no hypertable of a published table, and a new table is published after \
                                10 s or with its first rows. To convert one later, run ALTER PUBLICATION tailrace DROP \
                                TABLE in the same transaction first.";
+    const ON_NODES: &str = "nodes read TimescaleDB's hypertables as inherited tables. They refuse its functions, and all \
+                            hypertables and inherited tables once one uses compression. The proxy sends those queries to \
+                            the primary.";
     let found = session.query_typed_one(FOUND, &[]).await?;
     let keyless = some_of(found.try_get(0)?).map(|tables| {
         format!(
@@ -48,7 +51,8 @@ async fn table_advice(session: &Session) -> Result<Vec<String>> {
              identity. Give each a primary key, or make those columns STORED."
         )
     });
-    Ok(keyless.into_iter().chain(found.try_get::<_, bool>(1)?.then(|| HYPERTABLES.into())).collect())
+    let timescale = if found.try_get(1)? { &[HYPERTABLES, ON_NODES][..] } else { &[] };
+    Ok(keyless.into_iter().chain(timescale.iter().copied().map(String::from)).collect())
 }
 
 /// Tells of WAL that nothing bounds, and of the slots of other replicas that nobody reads, in any database.

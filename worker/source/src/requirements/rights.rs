@@ -1,14 +1,14 @@
 //! What a role that is not a superuser needs.
 
 use serde::de::IgnoredAny;
-use tailrace_client::{ConnectionInfo, ErrorKind, Result};
+use tailrace_client::{ConnectionInfo, ErrorKind, Result, ServerFile};
 use tailrace_model::{Problem, mirror::MIRRORED_SETTINGS};
 use tokio_postgres::types::Type;
 
 use super::{Outcome, Requirement, need};
 use crate::{
     Session,
-    install::{Installed, ServerFile, triggers_refusal},
+    install::{Installed, triggers_refusal},
     login_rules,
 };
 
@@ -59,7 +59,7 @@ pub(super) async fn advised(
                      WHERE replace($2, '-', '_') ~* ('(^|[[:space:]])(_c|__)?' || name || '=')),
                quote_ident(current_user)";
     let found = session
-        .query_typed_one(LACKING, &[(&MIRRORED_SETTINGS, Type::TEXT_ARRAY), (&source.options, Type::TEXT)])
+        .query_typed_one(LACKING, &[(&MIRRORED_SETTINGS, Type::TEXT_ARRAY), (&source.options(), Type::TEXT)])
         .await?;
     let (unreadable, owners, settings) =
         (some_of(found.try_get(0)?), some_of(found.try_get(1)?), some_of(found.try_get(3)?));
@@ -102,7 +102,7 @@ pub(super) async fn advised(
         )
     });
     let unknown_rules =
-        login_rules::read(session).await?.and_then(|rules| rules.doubt).map(login_rules::problem_of);
+        session.login_rules().await?.and_then(|rules| rules.doubt).map(login_rules::problem_of);
     let all = [
         ("read rights", unreadable),
         ("tables' owners", unalterable),

@@ -2,44 +2,43 @@
 
 use std::time::SystemTime;
 
-use tailrace_client::PgError;
-use tailrace_source::Session;
+use tailrace_client::{PgError, SqlSession};
 use tokio_postgres::types::Type;
 
 use crate::control::Control;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Role {
-    pub(super) secret: Option<String>,
+    pub secret: Option<String>,
     /// From the passwords file. Servers have other salts for it, so the keys of a client's login would not do.
-    pub(super) password: Option<String>,
+    pub password: Option<String>,
     /// The secret is not read from the primary, which may have another by now.
-    pub(super) is_secret_given: bool,
-    pub(super) valid_until: SystemTime,
-    pub(super) may_log_in: bool,
-    pub(super) may_connect: bool,
+    pub is_secret_given: bool,
+    pub valid_until: SystemTime,
+    pub may_log_in: bool,
+    pub may_connect: bool,
     /// When the primary last loaded `pg_hba.conf`, and the roles that this one is in. After a change to either it gets a
     /// new profile, whose first connection the primary judges.
-    pub(super) loaded_at: SystemTime,
-    pub(super) groups: Vec<String>,
+    pub loaded_at: SystemTime,
+    pub groups: Vec<String>,
     /// Of `ALTER ROLE` and `ALTER DATABASE`, whose settings a server reads only when a connection starts.
     pub defaults_digest: String,
 }
 
 /// A `CONNECTION LIMIT`, and the processes on the primary that count against it.
-pub(super) struct Limit {
+pub(crate) struct Limit {
     pub most: usize,
     pub backends: Vec<i32>,
 }
 
 #[derive(Default)]
-pub(super) struct Limits {
+pub(crate) struct Limits {
     pub of_role: Option<Limit>,
     pub of_database: Option<Limit>,
 }
 
 /// What stands after FROM for the defaults of the role with this name. It needs `pg_catalog` as the search path.
-pub(super) fn defaults_of(name: &str) -> String {
+pub(crate) fn defaults_of(name: &str) -> String {
     format!(
         "pg_db_role_setting
          WHERE (setrole = 0 OR pg_get_userbyid(setrole) = {name})
@@ -58,10 +57,10 @@ pub(crate) fn defaults_digest(name: &str) -> String {
     )
 }
 
-pub(super) async fn look_up(control: &Control, user: &str) -> Result<Option<(Role, Limits)>, PgError> {
+pub(crate) async fn look_up(control: &Control, user: &str) -> Result<Option<(Role, Limits)>, PgError> {
     const CLIENTS: &str = "SELECT pid FROM pg_stat_get_activity(NULL)
                            WHERE coalesce(backend_type, 'client backend') IN ('client backend', 'walsender') AND";
-    let question = async |session: &Session| {
+    let question = async |session: &SqlSession| {
         let sql = format!(
             "SELECT rolpassword, least(greatest(coalesce(rolvaliduntil, 'infinity'), 'epoch'), '9999-01-01'),
                     rolcanlogin, datallowconn AND has_database_privilege(r.oid, d.oid, 'CONNECT'), {},

@@ -11,7 +11,10 @@ use tokio::time::Instant;
 use tokio_postgres::{Client, Error, types::Type};
 
 use super::{Password, Passwords};
-use crate::{Access, ConnectionInfo, error::ErrorKind};
+use crate::{
+    access::Access,
+    error::{ErrorKind, PgError},
+};
 
 const PAUSE: Duration = Duration::from_millis(500);
 const TRIALS_AT_ONCE: usize = 4;
@@ -23,9 +26,9 @@ const STAMP: &str = "
               CASE WHEN NOT current_setting('track_counts')::bool THEN date_trunc('minute', now()) END)";
 
 #[derive(Default)]
-pub(super) struct Vetting {
+pub(super) struct Validation {
     /// When the primary was last looked at, and for which list.
-    looked: Option<(Instant, Passwords)>,
+    last_check: Option<(Instant, Passwords)>,
     /// By role.
     outcomes: BTreeMap<String, Outcome>,
 }
@@ -36,20 +39,20 @@ struct Outcome {
     is_accepted: bool,
 }
 
-impl Vetting {
+impl Validation {
     /// Those of the listed passwords that count.
-    pub async fn keep_valid(
+    pub async fn keep_valid<F: Future<Output = Result<(), PgError>>>(
         &mut self,
-        source: &ConnectionInfo,
         client: &Client,
         access: Access,
         listed: Passwords,
+        try_login: impl Fn(String, Arc<Password>) -> F,
     ) -> Result<Passwords, Error> {
         let is_recent =
-            self.looked.as_ref().is_some_and(|(at, known)| at.elapsed() < PAUSE && *known == listed);
+            self.last_check.as_ref().is_some_and(|(at, known)| at.elapsed() < PAUSE && *known == listed);
         if !is_recent && !listed.is_empty() {
-            self.look(source, client, access, &listed).await?;
-            self.looked = Some((Instant::now(), listed.clone()));
+            self.check(client, access, &listed, try_login).await?;
+            self.last_check = Some((Instant::now(), listed.clone()));
         }
         let counts = |(role, password): &(String, Arc<Password>)| {
             self.outcomes.get(role).is_some_and(|known| known.is_accepted && known.password == *password)
@@ -57,12 +60,12 @@ impl Vetting {
         Ok(listed.into_iter().filter(counts).collect())
     }
 
-    async fn look(
+    async fn check<F: Future<Output = Result<(), PgError>>>(
         &mut self,
-        source: &ConnectionInfo,
         client: &Client,
         access: Access,
         listed: &Passwords,
+        try_login: impl Fn(String, Arc<Password>) -> F,
     ) -> Result<(), Error> {
         let query = format!(
             "SELECT rolname::text, {STAMP} FROM {} r WHERE rolname = ANY ($1) AND rolcanlogin AND rolpassword IS NULL",
@@ -83,8 +86,9 @@ impl Vetting {
             }
         }
         for batch in due.chunks(TRIALS_AT_ONCE) {
-            let trials =
-                Vec::from_iter(batch.iter().map(|(role, password, _)| source.try_password(role, password)));
+            let trials = Vec::from_iter(
+                batch.iter().map(|(role, password, _)| try_login(role.clone(), password.clone())),
+            );
             for ((role, password, stamp), tried) in batch.iter().cloned().zip(join_all(trials).await) {
                 let was_refused = self
                     .outcomes

@@ -1,5 +1,8 @@
 //! A socket to the primary, encrypted or not, on which nobody has logged in yet.
 
+mod tls;
+mod verifier;
+
 use std::{
     convert::Infallible,
     future::{Ready, ready},
@@ -12,21 +15,23 @@ use std::{
 use bytes::BytesMut;
 use postgres_protocol::message::frontend;
 use socket2::SockRef;
+pub use tls::end_point_hash;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, ReadBuf},
     net::{TcpStream, UnixStream, lookup_host},
 };
 use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
 
-use super::{ConnectionInfo, Host, tls};
 use crate::{
-    PgError,
-    error::{ErrorKind, Result},
-    wire::READ_BYTES,
+    conninfo::{ConnectionInfo, Host},
+    error::{ErrorKind, PgError, Result},
 };
 
+/// The least that one read asks for.
+pub(crate) const READ_BYTES: usize = 256 << 10;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Encryption {
+pub(crate) enum Encryption {
     Off,
     IfOffered,
     Required,
@@ -39,7 +44,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Io for T {}
 pub struct Transport {
     io: Box<dyn Io>,
     /// What SCRAM binds the login to.
-    pub certificate_hash: Option<Vec<u8>>,
+    pub(crate) certificate_hash: Option<Vec<u8>>,
 }
 
 fn unreachable(error: io::Error) -> PgError {
@@ -47,7 +52,7 @@ fn unreachable(error: io::Error) -> PgError {
 }
 
 impl Transport {
-    pub(super) async fn open(source: &ConnectionInfo, host: &Host, encryption: Encryption) -> Result<Self> {
+    pub(crate) async fn open(source: &ConnectionInfo, host: &Host, encryption: Encryption) -> Result<Self> {
         if host.is_socket() {
             let path = format!("{}/.s.PGSQL.{}", host.name, host.port);
             return UnixStream::connect(path).await.map(Self::plain).map_err(unreachable);
@@ -116,7 +121,7 @@ fn tune(socket: &TcpStream, source: &ConnectionInfo) -> io::Result<()> {
 }
 
 /// Hands tokio-postgres a transport as if it had just done the TLS handshake itself.
-pub struct AlreadyEncrypted;
+pub(crate) struct AlreadyEncrypted;
 
 impl TlsConnect<Transport> for AlreadyEncrypted {
     type Stream = Transport;

@@ -1,56 +1,29 @@
-//! How the primary started a profile's first connection, and how later ones are made to start alike.
-//!
-//! A server reads the defaults of `ALTER ROLE` and `ALTER DATABASE` when a connection starts, and a session keeps them.
-//! Where they have changed since, the old values are given as startup parameters, which `RESET` goes back to.
+//! Reads a connection's defaults, and compares them with those of its profile.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Parameters, roles::defaults_of};
+use super::{Connection, Failure};
 use crate::{
-    servers::{Connection, Failure},
-    settings::{OPTIONS, READ_ONLY, Settings, is_plain},
-    wire::Report,
+    profile::{CLIENT_ENCODING, Initial, Start},
+    roles::defaults_of,
+    settings::{OPTIONS, READ_ONLY, Settings},
+    sql::is_plain,
+    wire::{Parameters, Report},
 };
 
-const CLIENT_ENCODING: &str = "client_encoding";
-/// Nodes do not take these from the primary, and a session must not notice where it runs.
-const FOR_NODES: [&str; 6] = [
-    CLIENT_ENCODING,
-    "client_min_messages",
-    "idle_in_transaction_session_timeout",
-    "lock_timeout",
-    "statement_timeout",
-    "transaction_timeout",
-];
 /// Of the settings that only superusers may give, those that change what a statement does.
 const PRIVILEGED: [&str; 2] = ["lo_compat_privileges", "session_replication_role"];
 
-struct Initial {
-    value: Vec<u8>,
-    /// The user may give it as a startup parameter.
-    is_settable: bool,
-    /// `ALTER ROLE` or `ALTER DATABASE` names it.
-    is_named: bool,
-    is_built_in: bool,
-}
-
-pub(crate) struct Start {
-    /// What the primary reports to the client.
-    pub greeting: Parameters,
-    pub settings: Settings,
-    initial: BTreeMap<String, Initial>,
-}
-
-impl Start {
+impl Connection {
     /// The connection has no session's settings. `earlier` is from before the primary reloaded its configuration.
-    pub async fn read(
-        connection: &mut Connection,
+    pub async fn read_defaults(
+        &mut self,
         variables: &BTreeSet<String>,
-        earlier: Option<&Self>,
-    ) -> Result<Self, Failure> {
-        let rows = connection.ask(&Settings::query(OPTIONS.into_iter(), variables)).await?;
-        let mut initial = read_initial(connection, earlier.into_iter().flat_map(Self::named)).await?;
-        let mut greeting = earlier.map_or(&connection.greeting, |it| &it.greeting).clone();
+        earlier: Option<&Start>,
+    ) -> Result<Start, Failure> {
+        let rows = self.ask(&Settings::query(OPTIONS.into_iter(), variables)).await?;
+        let mut initial = read_initial(self, earlier.into_iter().flat_map(Start::named)).await?;
+        let mut greeting = earlier.map_or(&self.greeting, |it| &it.greeting).clone();
         if let Some(earlier) = earlier {
             for (name, it) in &mut initial {
                 it.is_named = earlier.initial.get(name).is_some_and(|it| it.is_named);
@@ -65,30 +38,14 @@ impl Start {
                 }
             }
         }
-        Ok(Self { greeting, settings: Settings::of(&rows), initial })
-    }
-
-    fn named(&self) -> impl Iterator<Item = &str> + Clone {
-        self.initial.iter().filter(|(_, it)| it.is_named).map(|(name, _)| name.as_str())
-    }
-
-    /// The startup parameters that every later connection needs.
-    pub fn parameters(&self, is_node: bool) -> Parameters {
-        let names = if is_node { &FOR_NODES[..] } else { &FOR_NODES[..1] };
-        let given = names.iter().filter_map(|&name| Some((name, self.initial.get(name)?)));
-        let given = given.filter(|(name, it)| !it.is_built_in || *name == CLIENT_ENCODING);
-        given.map(|(name, it)| (name.into(), it.value.clone())).collect()
+        Ok(Start { greeting, settings: Settings::of(&rows), initial })
     }
 
     /// The further parameters that a new connection would have needed, whose server has other defaults by now.
-    pub async fn corrections(
-        &self,
-        connection: &mut Connection,
-        is_node: bool,
-    ) -> Result<Parameters, Failure> {
+    pub async fn corrections(&mut self, start: &Start, is_node: bool) -> Result<Parameters, Failure> {
         let mut corrections = Parameters::new();
-        for (name, found) in read_initial(connection, self.named()).await? {
-            let wanted = self.initial.get(&name);
+        for (name, found) in read_initial(self, start.named()).await? {
+            let wanted = start.initial.get(&name);
             let is_at_stake = found.is_named || wanted.is_some_and(|it| it.is_named);
             if !is_at_stake
                 || is_node && name == READ_ONLY
@@ -106,10 +63,10 @@ impl Start {
             }
         }
         // A custom variable whose default is gone is not found at all.
-        let query = Settings::query(self.named().filter(|it| it.contains('.')), &BTreeSet::new());
-        let present = Settings::of(&connection.ask(&query).await?);
-        for name in self.named().filter(|&name| name.contains('.') && !present.has(name)) {
-            corrections.push((name.into(), self.initial[name].value.clone()));
+        let query = Settings::query(start.named().filter(|it| it.contains('.')), &BTreeSet::new());
+        let present = Settings::of(&self.ask(&query).await?);
+        for name in start.named().filter(|&name| name.contains('.') && !present.has(name)) {
+            corrections.push((name.into(), start.initial[name].value.clone()));
         }
         Ok(corrections)
     }

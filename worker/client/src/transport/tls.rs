@@ -21,13 +21,10 @@ use x509_cert::{
     der::{Decode, oid::db::rfc5912},
 };
 
-use super::{
-    info::{SslMode, TlsOptions},
-    verifier::Verifier,
-};
+use super::verifier::Verifier;
 use crate::{
-    PgError,
-    error::{ErrorKind, Result},
+    conninfo::{SslMode, TlsOptions},
+    error::{ErrorKind, PgError, Result},
 };
 
 /// Returns the stream, and the hash of the primary's certificate for channel binding.

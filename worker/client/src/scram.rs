@@ -8,8 +8,8 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-pub(crate) const PLAIN: &str = "SCRAM-SHA-256";
-pub(crate) const BOUND: &str = "SCRAM-SHA-256-PLUS";
+pub const PLAIN: &str = "SCRAM-SHA-256";
+pub const BOUND: &str = "SCRAM-SHA-256-PLUS";
 const BINDING_HEADER: &str = "p=tls-server-end-point,,";
 const USUAL_ITERATIONS: u32 = 4096;
 
@@ -17,7 +17,7 @@ type Key = [u8; 32];
 
 /// What `pg_authid` stores.
 #[derive(Clone)]
-pub(crate) struct Secret {
+pub struct Secret {
     iterations: u32,
     /// In base64.
     salt: String,
@@ -26,7 +26,7 @@ pub(crate) struct Secret {
 }
 
 #[derive(Clone)]
-pub(crate) struct Keys {
+pub struct Keys {
     client: Key,
     server: Key,
 }
@@ -51,7 +51,7 @@ impl Secret {
 }
 
 /// The server's side, between its two answers.
-pub(crate) struct Challenge {
+pub struct Challenge {
     /// What the client's last message must begin with.
     expected: String,
     transcript: String,
@@ -99,19 +99,19 @@ impl Challenge {
 pub(crate) struct Proof<'a> {
     keys: &'a Keys,
     header: &'static str,
-    bound_to: &'a [u8],
+    bound_to: Vec<u8>,
     nonce: String,
 }
 
 impl<'a> Proof<'a> {
     /// `certificate` is the hash of the server's, if there is TLS.
-    pub fn new(keys: &'a Keys, certificate: Option<&'a [u8]>, offers_binding: bool) -> Self {
+    pub fn new(keys: &'a Keys, certificate: Option<&[u8]>, offers_binding: bool) -> Self {
         let (header, bound_to) = match certificate {
             Some(hash) if offers_binding => (BINDING_HEADER, hash),
             Some(_) => ("y,,", &[][..]),
             None => ("n,,", &[][..]),
         };
-        Self { keys, header, bound_to, nonce: new_nonce() }
+        Self { keys, header, bound_to: bound_to.to_vec(), nonce: new_nonce() }
     }
 
     pub fn mechanism(&self) -> &'static str {
@@ -126,7 +126,7 @@ impl<'a> Proof<'a> {
     pub fn last(&self, challenge: &str) -> Option<(String, String)> {
         let nonce =
             challenge.split(',').next()?.strip_prefix("r=").filter(|it| it.starts_with(&self.nonce))?;
-        let unproven = final_start(self.header, self.bound_to, nonce);
+        let unproven = final_start(self.header, &self.bound_to, nonce);
         let transcript = format!("n=,r={},{challenge},{unproven}", self.nonce);
         let proof = xor(self.keys.client, sign(&Sha256::digest(self.keys.client), &transcript));
         Some((format!("{unproven},p={}", BASE64.encode(proof)), signature(&self.keys.server, &transcript)))

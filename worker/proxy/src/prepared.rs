@@ -11,27 +11,30 @@ use lru::LruCache;
 use memchr::{memchr, memchr_iter, memrchr};
 use sha2::{Digest, Sha256};
 
-use crate::{cancel::Key, sql::Analysis, wire::Report};
+use crate::{
+    sql::Analysis,
+    wire::{CancelKey, Report},
+};
 
 const MAX_PER_SESSION: usize = 10_000;
 const MAX_PER_CONNECTION: usize = 1000;
-pub(super) const PREFIX: &[u8] = b"tailrace_";
+pub(crate) const PREFIX: &[u8] = b"tailrace_";
 
 /// A statement's name for its client, and on a server.
 type Name = Box<[u8]>;
-pub(super) type ServerName = [u8; PREFIX.len() + 32];
+pub(crate) type ServerName = [u8; PREFIX.len() + 32];
 
 #[derive(PartialEq, Eq)]
-pub(super) struct Description {
+pub(crate) struct Description {
     /// As in a ParameterDescription, and in a Parse.
     pub parameters: Vec<u8>,
     pub columns: Vec<u8>,
 }
 
 /// Filled when the server has answered.
-pub(super) type Described = Rc<OnceCell<Description>>;
+pub(crate) type Described = Rc<OnceCell<Description>>;
 
-pub(super) struct Statement {
+pub(crate) struct Statement {
     /// `None` for the unnamed statement.
     pub server_name: Option<ServerName>,
     pub sql: Box<[u8]>,
@@ -45,8 +48,8 @@ impl Statement {
         Self { server_name: None, sql: sql.into(), types: types.into(), analysis, description: Rc::default() }
     }
 
-    pub fn named(sql: &[u8], types: &[u8], analysis: Rc<Analysis>, session: &Key) -> Self {
-        let owner = if has_local_constants(sql) { session } else { &Key::default() };
+    pub fn named(sql: &[u8], types: &[u8], analysis: Rc<Analysis>, session: &CancelKey) -> Self {
+        let owner = if has_local_constants(sql) { session } else { &CancelKey::default() };
         let digest = Sha256::new()
             .chain_update(owner)
             .chain_update(sql)
@@ -71,7 +74,7 @@ impl Statement {
 }
 
 /// A server reads `'2030-01-02'` once, by the time zone of whoever prepares the statement.
-pub(super) fn has_local_constants(sql: &[u8]) -> bool {
+pub(crate) fn has_local_constants(sql: &[u8]) -> bool {
     let quoted =
         memchr(b'\'', sql).zip(memrchr(b'\'', sql)).map_or(&[][..], |(first, last)| &sql[first..last]);
     let has_word = |word: &str| quoted.windows(word.len()).any(|it| it.eq_ignore_ascii_case(word.as_bytes()));
@@ -84,13 +87,13 @@ pub(super) fn has_local_constants(sql: &[u8]) -> bool {
 
 /// A connection's.
 pub(crate) struct Prepared {
-    pub(super) named: LruCache<ServerName, Described>,
+    pub named: LruCache<ServerName, Described>,
     /// It stands for its statement.
-    pub(super) unnamed: Option<Described>,
+    pub unnamed: Option<Described>,
     /// What is left to close, such as an empty statement that a `DEALLOCATE` was to drop.
-    pub(super) strays: Vec<Name>,
+    pub strays: Vec<Name>,
     /// Those of `named` that stand for texts which no client has prepared.
-    pub(super) lookups: HashSet<ServerName>,
+    pub lookups: HashSet<ServerName>,
 }
 
 impl Default for Prepared {
@@ -101,7 +104,7 @@ impl Default for Prepared {
 
 impl Prepared {
     /// Returns the one that must be closed to make room.
-    pub(super) fn add(&mut self, name: ServerName, description: Described) -> Option<ServerName> {
+    pub fn add(&mut self, name: ServerName, description: Described) -> Option<ServerName> {
         self.named.put(name, description);
         let (evicted, _) = (self.named.len() > MAX_PER_CONNECTION).then(|| self.named.pop_lru())??;
         self.lookups.remove(&evicted);
@@ -124,7 +127,7 @@ impl Prepared {
 
 /// A session's. A change is made when its message is sent, and taken back if the server does not carry that out.
 #[derive(Default)]
-pub(super) struct Statements {
+pub(crate) struct Statements {
     by_name: HashMap<Name, Rc<Statement>>,
     bytes: usize,
     /// What each name meant before its change.
@@ -195,7 +198,7 @@ impl Statements {
     }
 }
 
-pub(super) fn missing(name: &[u8]) -> Report {
+pub(crate) fn missing(name: &[u8]) -> Report {
     let message = match name {
         [] => "unnamed prepared statement does not exist".into(),
         _ => format!("prepared statement \"{}\" does not exist", String::from_utf8_lossy(name)),
@@ -204,6 +207,6 @@ pub(super) fn missing(name: &[u8]) -> Report {
 }
 
 /// PostgreSQL's own words, upon which drivers prepare the statement again.
-pub(super) fn changed() -> Report {
+pub(crate) fn changed() -> Report {
     Report::new("0A000", "cached plan must not change result type").routine("RevalidateCachedQuery")
 }

@@ -1,3 +1,8 @@
+//! Where a server is and how to log in, from a connection string and libpq's environment.
+
+mod service;
+mod syntax;
+
 use std::{
     fmt,
     net::IpAddr,
@@ -11,13 +16,9 @@ use nix::unistd::{Uid, User};
 use socket2::TcpKeepalive;
 use tailrace_model::Problem;
 
-use super::{
-    conninfo::{self, Parameters},
-    service,
-};
+use self::syntax::Parameters;
 use crate::{
-    PgError,
-    error::{ErrorKind, Result},
+    error::{ErrorKind, PgError, Result},
     passwords::Keyring,
 };
 
@@ -63,22 +64,22 @@ const UNSUPPORTED: [(&str, &str); 9] = [
 /// Where the primary is, and how to log in. Neither `Debug` nor `Display` shows the password.
 #[derive(Clone)]
 pub struct ConnectionInfo {
-    pub(super) hosts: Vec<Host>,
-    pub(super) user: String,
-    pub(super) database: String,
-    pub(super) password: Option<String>,
-    pub(super) passfile: Option<PathBuf>,
+    pub(crate) hosts: Vec<Host>,
+    pub(crate) user: String,
+    pub(crate) database: String,
+    pub(crate) password: Option<String>,
+    pub(crate) passfile: Option<PathBuf>,
     pub(crate) keyring: Arc<Keyring>,
-    pub options: String,
-    pub(super) binding: Binding,
-    pub(super) tls: TlsOptions,
-    pub(super) connect_timeout: Option<Duration>,
-    pub(super) keepalive: Option<TcpKeepalive>,
-    pub(super) tcp_user_timeout: Option<Duration>,
+    pub(crate) options: String,
+    pub(crate) binding: Binding,
+    pub(crate) tls: TlsOptions,
+    pub(crate) connect_timeout: Option<Duration>,
+    pub(crate) keepalive: Option<TcpKeepalive>,
+    pub(crate) tcp_user_timeout: Option<Duration>,
 }
 
 #[derive(Clone)]
-pub(super) struct Host {
+pub(crate) struct Host {
     /// A host name, an IP address or a socket's folder.
     pub name: String,
     /// Where to connect without looking the name up.
@@ -87,7 +88,7 @@ pub(super) struct Host {
 }
 
 #[derive(Clone)]
-pub(super) struct TlsOptions {
+pub(crate) struct TlsOptions {
     pub mode: SslMode,
     pub roots: Option<PathBuf>,
     pub certificate: Option<PathBuf>,
@@ -99,7 +100,7 @@ pub(super) struct TlsOptions {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum SslMode {
+pub(crate) enum SslMode {
     Disable,
     Allow,
     Prefer,
@@ -110,7 +111,7 @@ pub(super) enum SslMode {
 
 /// Whether SCRAM is tied to the TLS connection.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Binding {
+pub(crate) enum Binding {
     Disable,
     Prefer,
     Require,
@@ -141,8 +142,32 @@ impl ConnectionInfo {
         &self.user
     }
 
+    pub fn database(&self) -> &str {
+        &self.database
+    }
+
+    /// Returns the command-line options that the server gets at each login.
+    pub fn options(&self) -> &str {
+        &self.options
+    }
+
+    pub fn has_own_password(&self) -> bool {
+        self.keyring.has_own_password()
+    }
+
+    pub fn has_passwords_file(&self) -> bool {
+        self.keyring.has_file()
+    }
+
+    /// Applies `connect_timeout` to one step.
+    pub(crate) async fn in_time<T>(&self, step: impl Future<Output = Result<T>>) -> Result<T> {
+        let Some(limit) = self.connect_timeout else { return step.await };
+        let late = |_| PgError::new(ErrorKind::Unreachable, format!("no answer in {} s", limit.as_secs()));
+        tokio::time::timeout(limit, step).await.map_err(late)?
+    }
+
     fn parse_in(text: &str, environment: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
-        let mut given = Given { parameters: conninfo::parse(text).map_err(invalid)?, environment };
+        let mut given = Given { parameters: syntax::parse(text).map_err(invalid)?, environment };
         given.add_service()?;
         let home = environment("HOME").map(PathBuf::from);
         let user =

@@ -1,5 +1,7 @@
 //! Who a session is to a server. Sessions share connections only if they share a profile.
 
+mod defaults;
+
 use std::{
     cell::{Cell, RefCell},
     collections::HashMap,
@@ -8,20 +10,16 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use tokio::time::{Instant, timeout};
+pub(crate) use defaults::{CLIENT_ENCODING, Initial, Start};
+use tailrace_client::auth::Credential;
+use tokio::time::Instant;
 
-use super::{Credential, Start, roles::Role};
-use crate::{
-    Proxy,
-    servers::{Claim, Failure},
-};
+use crate::{roles::Role, wire::Parameters};
 
 /// How long a refresh may take, and how long after one that failed the next is tried.
-const REFRESH_LIMIT: Duration = Duration::from_secs(1);
+pub(crate) const REFRESH_LIMIT: Duration = Duration::from_secs(1);
 /// A node that refuses this many logins within that time is not asked for the rest of it.
 const REFUSALS: (usize, Duration) = (3, Duration::from_secs(1));
-
-pub(crate) type Parameters = Vec<(Vec<u8>, Vec<u8>)>;
 
 /// All that a server fixes when a connection starts.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -38,7 +36,8 @@ pub(crate) struct Profile {
     start: RefCell<Option<Rc<Start>>>,
     /// When the primary had last loaded its configuration, as `start` was read.
     loaded_at: Cell<Option<SystemTime>>,
-    refreshed_at: Cell<Option<Instant>>,
+    /// When a refresh began that has not succeeded yet.
+    pub refresh_began: Cell<Option<Instant>>,
     generation: Cell<u32>,
     refusals: RefCell<Vec<(Option<SocketAddr>, Instant)>>,
 }
@@ -54,34 +53,19 @@ impl Profile {
         self.generation.get()
     }
 
-    /// The first time, it also has the primary judge the user and the parameters.
-    pub(super) async fn read_start(self: &Rc<Self>, proxy: &Proxy) -> Result<Rc<Start>, Failure> {
-        let (loaded_at, earlier) = (proxy.positions.loaded_at(), self.start());
-        let code = proxy.definitions.since(&proxy.catalog, Instant::now()).await.unwrap_or_default();
-        let claim =
-            Claim { profile: self, is_checked: false, settings: &Rc::default(), owner: &Rc::default() };
-        let mut lease = proxy.primary.lease(&claim, proxy.settings.pool_timeout.0).await?;
-        let start = Rc::new(Start::read(&mut lease.connection, &code.variables, earlier.as_deref()).await?);
-        lease.release();
+    /// Stores the defaults that were read to replace `earlier`, with the primary's `pg_conf_load_time()`.
+    pub fn set_defaults(&self, start: Rc<Start>, earlier: Option<&Start>, loaded_at: Option<SystemTime>) {
         if earlier.is_some_and(|earlier| earlier.parameters(true) != start.parameters(true)) {
             self.generation.update(|generation| generation + 1);
         }
-        self.start.replace(Some(start.clone()));
+        self.start.replace(Some(start));
         self.loaded_at.set(loaded_at);
-        Ok(start)
     }
 
     /// Whether the primary has reloaded its configuration since, and nobody is seeing to that.
     pub fn is_due(&self, loaded_at: Option<SystemTime>) -> bool {
         self.loaded_at.get() != loaded_at
-            && self.refreshed_at.get().is_none_or(|at| at.elapsed() > 2 * REFRESH_LIMIT)
-    }
-
-    pub async fn refresh(self: &Rc<Self>, proxy: &Proxy) {
-        self.refreshed_at.set(Some(Instant::now()));
-        if let Ok(Ok(_)) = timeout(REFRESH_LIMIT, self.read_start(proxy)).await {
-            self.refreshed_at.set(None);
-        }
+            && self.refresh_began.get().is_none_or(|at| at.elapsed() > 2 * REFRESH_LIMIT)
     }
 
     pub fn note_refusal(&self, node: Option<SocketAddr>) {
@@ -100,7 +84,7 @@ pub(crate) struct Profiles {
     living: RefCell<HashMap<Identity, Weak<Profile>>>,
     /// Each client holds its user's.
     tallies: RefCell<HashMap<String, Rc<()>>>,
-    pub(super) decoy_seed: [u8; 32],
+    pub decoy_seed: [u8; 32],
 }
 
 impl Default for Profiles {
@@ -110,7 +94,7 @@ impl Default for Profiles {
 }
 
 impl Profiles {
-    pub(super) fn get_or_add(&self, identity: Identity, credential: Credential) -> Rc<Profile> {
+    pub fn get_or_add(&self, identity: Identity, credential: Credential) -> Rc<Profile> {
         let mut living = self.living.borrow_mut();
         living.get(&identity).and_then(Weak::upgrade).unwrap_or_else(|| {
             living.retain(|_, profile| profile.strong_count() > 0);
@@ -119,7 +103,7 @@ impl Profiles {
                 credential,
                 start: RefCell::default(),
                 loaded_at: Cell::default(),
-                refreshed_at: Cell::default(),
+                refresh_began: Cell::default(),
                 generation: Cell::default(),
                 refusals: RefCell::default(),
             });
@@ -129,7 +113,7 @@ impl Profiles {
     }
 
     /// Counts a client in for as long as the first value lasts. The others are the clients of its user, and of all.
-    pub(super) fn count_in(&self, user: &str) -> (Rc<()>, usize, usize) {
+    pub fn count_in(&self, user: &str) -> (Rc<()>, usize, usize) {
         let mut tallies = self.tallies.borrow_mut();
         tallies.retain(|_, tally| Rc::strong_count(tally) > 1);
         let tally = tallies.entry(user.into()).or_default().clone();
@@ -139,12 +123,12 @@ impl Profiles {
     }
 
     /// Forgets what the primary no longer says of a user.
-    pub(super) fn note(&self, user: &str, role: Option<&Role>) {
+    pub fn note(&self, user: &str, role: Option<&Role>) {
         self.living.borrow_mut().retain(|known, _| known.user != user || Some(&known.role) == role);
     }
 
     /// For logins while the primary is down.
-    pub(super) fn last_known(&self, user: &str) -> Option<Role> {
+    pub fn last_known(&self, user: &str) -> Option<Role> {
         let living = self.living.borrow();
         let known = living.iter().find(|(known, profile)| known.user == user && profile.strong_count() > 0);
         known.map(|(known, _)| known.role.clone())

@@ -1,11 +1,9 @@
 //! libpq's password file. It is read at each connection, so that a new password needs no restart.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
-use super::{ConnectionInfo, Host};
-
-pub(super) fn look_up(source: &ConnectionInfo, host: &Host) -> Option<String> {
-    let path = source.passfile.as_ref()?;
+/// Returns the password for a host, port, database and user.
+pub(crate) fn look_up(path: &Path, wanted: [&str; 4]) -> Option<String> {
     if fs::metadata(path).ok()?.permissions().mode() & 0o077 != 0 {
         tracing::warn!(
             "ignoring the password file {}, which others can access: chmod it to 0600",
@@ -13,8 +11,7 @@ pub(super) fn look_up(source: &ConnectionInfo, host: &Host) -> Option<String> {
         );
         return None;
     }
-    let name = if host.is_default_socket() { "localhost" } else { &host.name };
-    find(&fs::read_to_string(path).ok()?, [name, &host.port.to_string(), &source.database, &source.user])
+    find(&fs::read_to_string(path).ok()?, wanted)
 }
 
 fn find(file: &str, wanted: [&str; 4]) -> Option<String> {

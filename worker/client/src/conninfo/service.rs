@@ -2,7 +2,7 @@
 
 use std::{fs, io::ErrorKind, path::PathBuf};
 
-use super::conninfo::Parameters;
+use super::syntax::Parameters;
 
 /// Where Debian's libpq looks without `PGSYSCONFDIR`.
 const SYSTEM_FOLDER: &str = "/etc/postgresql-common";
