@@ -18,7 +18,7 @@ const ROLES_WITHOUT_PASSWORDS: &str = "(
     FROM pg_roles r)";
 
 impl Access {
-    /// It must run outside a transaction.
+    /// Asks the primary what this role may read. Call it outside a transaction.
     pub(crate) async fn read(client: &Client) -> Result<Self, Error> {
         const QUERY: &str = "
             SELECT (current_setting('server_version_num')::int / 10000)::oid,
@@ -33,13 +33,13 @@ impl Access {
         })
     }
 
-    /// What stands for `pg_authid` after FROM.
+    /// Returns the relation to select from in place of `pg_authid`.
     pub fn roles(self) -> &'static str {
         if self.password_hashes { "pg_authid" } else { ROLES_WITHOUT_PASSWORDS }
     }
 }
 
-/// A service's own code may refuse what the privileges allow.
+/// Tries to read a catalog, since a managed service may refuse what the privileges allow.
 async fn can_read(client: &Client, catalog: &str) -> Result<bool, Error> {
     match client.batch_execute(&format!("SELECT FROM {catalog} c WHERE c IS NULL LIMIT 0")).await {
         Err(error) if error.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE) => Ok(false),

@@ -48,7 +48,7 @@ pub enum ErrorKind {
     TooLarge,
     /// Another transaction is in the way.
     Busy,
-    /// DDL overtook a read, or a copy gave way to it.
+    /// Concurrent DDL changed a table during a read, or a copy gave way to it.
     Overtaken,
     Sink,
     /// The primary refused a statement for a reason that has no kind of its own.
@@ -196,7 +196,7 @@ impl ErrorKind {
     }
 }
 
-/// A failure to use the primary. It never holds a password.
+/// A failure to use a PostgreSQL server. It never holds a password.
 #[derive(Clone, Debug)]
 pub struct PgError {
     kind: ErrorKind,
@@ -209,7 +209,7 @@ impl PgError {
         Self { kind, cause: cause.into(), sqlstate: None }
     }
 
-    /// `what` completes "the primary sent ...".
+    /// Reports an answer that makes no sense. `what` completes "the primary sent ...".
     pub fn unexpected(what: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Unexpected, format!("the primary sent {what}"))
     }
@@ -234,21 +234,21 @@ impl PgError {
         self.kind
     }
 
-    /// For SQLSTATEs whose meaning only the caller knows.
-    pub fn reading(mut self, sqlstates: &[&str], kind: ErrorKind) -> Self {
+    /// Changes the kind if the error has one of these SQLSTATEs, whose meaning only the caller knows.
+    pub fn with_kind_for(mut self, sqlstates: &[&str], kind: ErrorKind) -> Self {
         if self.sqlstate.as_deref().is_some_and(|sqlstate| sqlstates.contains(&sqlstate)) {
             self.kind = kind;
         }
         self
     }
 
-    /// Says what was being done.
+    /// Prefixes the cause with what was being done.
     pub fn context(mut self, doing: impl fmt::Display) -> Self {
         self.cause = format!("{doing}: {}", self.cause);
         self
     }
 
-    /// Keeps the cause of an earlier try too.
+    /// Prefixes the cause with that of an earlier attempt.
     pub(crate) fn after(mut self, earlier: &Self) -> Self {
         self.cause = format!("{}; {}", earlier.cause, self.cause);
         self
@@ -277,7 +277,7 @@ impl PgError {
         self.kind == ErrorKind::Busy
     }
 
-    /// Whether DDL got in first, so that the next try meets another table or none.
+    /// Whether concurrent DDL changed the table, so that the next attempt finds another definition or none.
     pub fn is_overtaken(&self) -> bool {
         self.kind == ErrorKind::Overtaken
     }
@@ -290,7 +290,7 @@ impl PgError {
         self.kind == ErrorKind::PublicationLost
     }
 
-    /// Whether the primary refused for a reason that could lie in the data, and not in its state or in our rights.
+    /// Whether a value could have caused the error, as opposed to the server's state or our privileges.
     pub fn may_be_caused_by_data(&self) -> bool {
         let is_system_error = self.sqlstate.as_ref().is_none_or(|code| code.starts_with("58"));
         matches!(self.kind.recovery(), Recovery::MaybeData(_)) && !is_system_error
@@ -321,9 +321,9 @@ impl Error for PgError {}
 
 impl From<tokio_postgres::Error> for PgError {
     fn from(error: tokio_postgres::Error) -> Self {
-        if let Some(said) = error.as_db_error() {
-            let routine = said.routine().unwrap_or_default();
-            return Self::from_server(said.code().code(), routine, said.message(), said.detail());
+        if let Some(reported) = error.as_db_error() {
+            let routine = reported.routine().unwrap_or_default();
+            return Self::from_server(reported.code().code(), routine, reported.message(), reported.detail());
         }
         if error.is_closed() {
             return Self::new(ErrorKind::Interrupted, "the primary closed the connection");

@@ -1,7 +1,8 @@
 //! SCRAM-SHA-256 (RFC 5802 and 7677), on both sides.
 //!
-//! Why the proxy needs no password. A client's proof, with the stored secret, gives the client key. That key logs in
-//! at any server that has the same secret, as the primary and its nodes do. It is not had before a client has proven it.
+//! Why the proxy needs no password. A client's proof and the stored secret together give the client key. That key logs
+//! in at any server that has the same secret, as the primary and its nodes do. The proxy has the key only after a
+//! client has authenticated.
 
 use base64::{Engine, engine::general_purpose::STANDARD as BASE64};
 use hmac::{Hmac, KeyInit, Mac};
@@ -15,7 +16,7 @@ const USUAL_ITERATIONS: u32 = 4096;
 
 type Key = [u8; 32];
 
-/// What `pg_authid` stores.
+/// A SCRAM secret, as `pg_authid` stores it.
 #[derive(Clone)]
 pub struct Secret {
     iterations: u32,
@@ -43,8 +44,9 @@ impl Secret {
         })
     }
 
-    /// Fits no password, and always has the same salt for a user, so that a login does not show who exists.
-    pub fn decoy(seed: &[u8], user: &str) -> Self {
+    /// Makes a secret that matches no password. A user always gets the same salt, so a login does not reveal who
+    /// exists.
+    pub fn mock(seed: &[u8], user: &str) -> Self {
         let salt = BASE64.encode(&sign(seed, user)[..16]);
         Self { iterations: USUAL_ITERATIONS, salt, stored_key: rand::random(), server_key: rand::random() }
     }
@@ -58,7 +60,8 @@ pub struct Challenge {
 }
 
 impl Challenge {
-    /// Returns the server's first message too. `certificate` is its hash, if binding was offered.
+    /// Reads the client's first message, and returns the server's too. `certificate` is the hash of the server's
+    /// certificate, if binding was offered.
     pub fn new(
         secret: &Secret,
         mechanism: &[u8],
@@ -84,7 +87,7 @@ impl Challenge {
         Some((Self { expected, transcript: format!("{bare},{answer}") }, answer))
     }
 
-    /// If the proof holds: the keys, and the server's last message.
+    /// Checks the client's proof. Returns the keys, and the server's last message.
     pub fn verify(self, secret: &Secret, last: &str) -> Option<(Keys, String)> {
         let (unproven, proof) = last.rsplit_once(",p=")?;
         unproven.strip_prefix(&self.expected).filter(|rest| rest.is_empty() || rest.starts_with(','))?;
@@ -122,7 +125,7 @@ impl<'a> Proof<'a> {
         format!("{}n=,r={}", self.header, self.nonce)
     }
 
-    /// The client's last message, and the one with which the server must answer it.
+    /// Returns the client's last message, and the one with which the server must answer it.
     pub fn last(&self, challenge: &str) -> Option<(String, String)> {
         let nonce =
             challenge.split(',').next()?.strip_prefix("r=").filter(|it| it.starts_with(&self.nonce))?;

@@ -1,4 +1,4 @@
-//! What only the server's own files tell: `pg_hba.conf`, and the settings that `pg_settings` does not list.
+//! Reads what only the server's own files show: `pg_hba.conf`, and the settings that `pg_settings` does not list.
 //!
 //! By default only a superuser may read them. Each query is also installed as a function with the administrator's
 //! rights, which the role of a setup may call. So none returns a secret that every role cannot read.
@@ -59,7 +59,7 @@ impl ServerFile {
         }
     }
 
-    /// An expression for JSON, as bytes, since the files are in no encoding.
+    /// Returns the SQL expression that reads it. That gives JSON as bytes, since the files have no declared encoding.
     pub fn expression(self) -> String {
         let settings = |given: &str| {
             format!(
@@ -108,7 +108,7 @@ impl ServerFile {
         format!("convert_to(({json})::text, getdatabaseencoding())")
     }
 
-    /// `None` if neither this role nor the administrator can read it. It must run outside a transaction.
+    /// Reads it, or returns `None` if neither this role nor the administrator may. Call it outside a transaction.
     pub async fn read<T: DeserializeOwned>(self, session: &SqlSession) -> Result<Option<T>, Error> {
         // A function that someone else put there could tell us anything.
         let may_call = format!(
@@ -134,7 +134,7 @@ impl ServerFile {
     }
 }
 
-/// Whether the role may not read it, or it is not in the database's encoding.
+/// Whether a query failed for lack of privileges, or on bytes that are not in the database's encoding.
 pub fn is_unreadable(error: &Error) -> bool {
     matches!(error.code(), Some(&SqlState::INSUFFICIENT_PRIVILEGE | &SqlState::CHARACTER_NOT_IN_REPERTOIRE))
 }

@@ -106,7 +106,7 @@ impl Connection for SqlSession {
     }
 }
 
-/// The library tells its own failures apart only by their text.
+/// Classifies a failed login. tokio-postgres exposes the kinds of its own errors only in their text.
 fn login_error(error: tokio_postgres::Error) -> PgError {
     let reason = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
     match error.to_string().as_str() {

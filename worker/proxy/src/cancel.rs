@@ -1,7 +1,7 @@
 //! Requests to cancel a statement.
 //!
-//! Why none hits another session. A request is passed on only while its session's statement is with the server. It may
-//! arrive there later, so that connection is never given to anyone else.
+//! Why no request cancels another session's statement. A request is passed on only while its session's statement is on
+//! the server. It may arrive there late, so that connection is never given to another session.
 
 use std::{
     cell::{Cell, RefCell},
@@ -15,12 +15,12 @@ use tokio::sync::Notify;
 
 use crate::wire::{CANCEL_REQUEST, CancelKey, Peer};
 
-/// Also stands for its session, as the owner of a connection.
+/// A session's cancel key and target. It also identifies the session as the owner of a connection.
 #[derive(Default)]
 pub(crate) struct Canceller {
     pub key: CancelKey,
     pub target: RefCell<Option<(Rc<ConnectionInfo>, CancelKey)>>,
-    /// Since the session began on its current messages.
+    /// Whether a cancel request has come since the session began its current batch.
     pub is_requested: Cell<bool>,
     pub requested: Notify,
 }
@@ -42,7 +42,7 @@ impl Cancellers {
         self.0.borrow_mut().remove(&canceller.key);
     }
 
-    /// Returns once the server has taken the request, as clients expect.
+    /// Passes a cancel request on. Returns once the server has taken it, as clients expect.
     pub async fn cancel(&self, key: CancelKey) {
         let Some(canceller) = self.0.borrow().get(&key).and_then(Weak::upgrade) else { return };
         canceller.is_requested.set(true);

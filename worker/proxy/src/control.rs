@@ -1,4 +1,4 @@
-//! A connection on which the proxy itself asks the primary, as the source's user.
+//! A connection for the proxy's own queries to the primary, as the source's user.
 
 use std::{cell::RefCell, collections::HashMap, io, rc::Rc, time::Duration};
 
@@ -10,10 +10,10 @@ const ANSWER_LIMIT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Control {
     source: ConnectionInfo,
-    session: Mutex<Option<Rc<Link>>>,
+    session: Mutex<Option<Rc<PreparedSession>>>,
 }
 
-struct Link {
+struct PreparedSession {
     session: SqlSession,
     prepared: RefCell<HashMap<&'static str, Statement>>,
 }
@@ -23,42 +23,42 @@ impl Control {
         Self { source, session: Mutex::default() }
     }
 
-    /// Connects if need be. `question` may be asked twice, and callers' questions are pipelined.
+    /// Runs `question`, and connects first if need be. It may run twice, and concurrent callers are pipelined.
     pub async fn ask<T, E: Into<PgError>>(
         &self,
         question: impl AsyncFn(&SqlSession) -> Result<T, E>,
     ) -> Result<T, PgError> {
-        self.with_link(async |link: &Link| question(&link.session).await).await
+        self.with_connection(async |connection: &PreparedSession| question(&connection.session).await).await
     }
 
-    /// For a frequent query with one row, which is planned once for each connection.
+    /// Runs a frequent query that returns one row. It is prepared once for each connection.
     pub async fn ask_prepared(
         &self,
         sql: &'static str,
         values: &[&(dyn ToSql + Sync)],
     ) -> Result<Row, PgError> {
-        self.with_link(async |link: &Link| {
-            let known = link.prepared.borrow().get(sql).cloned();
+        self.with_connection(async |connection: &PreparedSession| {
+            let known = connection.prepared.borrow().get(sql).cloned();
             let statement = match known {
                 Some(statement) => statement,
-                None => link.session.prepare(sql).await?,
+                None => connection.session.prepare(sql).await?,
             };
-            link.prepared.borrow_mut().entry(sql).or_insert_with(|| statement.clone());
-            link.session.query_one(&statement, values).await
+            connection.prepared.borrow_mut().entry(sql).or_insert_with(|| statement.clone());
+            connection.session.query_one(&statement, values).await
         })
         .await
     }
 
-    async fn with_link<T, E: Into<PgError>>(
+    async fn with_connection<T, E: Into<PgError>>(
         &self,
-        question: impl AsyncFn(&Link) -> Result<T, E>,
+        question: impl AsyncFn(&PreparedSession) -> Result<T, E>,
     ) -> Result<T, PgError> {
         let asked = async {
-            let mut link = self.connected().await?;
-            let mut answer = question(&link).await;
-            if answer.is_err() && link.session.is_closed() {
-                link = self.connected().await?;
-                answer = question(&link).await;
+            let mut connection = self.connected().await?;
+            let mut answer = question(&connection).await;
+            if answer.is_err() && connection.session.is_closed() {
+                connection = self.connected().await?;
+                answer = question(&connection).await;
             }
             answer.map_err(Into::into)
         };
@@ -68,21 +68,23 @@ impl Control {
         })
     }
 
-    /// The next question gets a new connection.
+    /// Drops the connection, so that the next query opens a new one.
     pub fn forget(&self) {
         if let Ok(mut session) = self.session.try_lock() {
             *session = None;
         }
     }
 
-    async fn connected(&self) -> Result<Rc<Link>, PgError> {
+    async fn connected(&self) -> Result<Rc<PreparedSession>, PgError> {
         let mut kept = self.session.lock().await;
         match &*kept {
-            Some(link) if !link.session.is_closed() => Ok(link.clone()),
+            Some(connection) if !connection.session.is_closed() => Ok(connection.clone()),
             _ => {
-                let link =
-                    Link { session: SqlSession::connect(&self.source).await?, prepared: RefCell::default() };
-                Ok(kept.insert(Rc::new(link)).clone())
+                let connection = PreparedSession {
+                    session: SqlSession::connect(&self.source).await?,
+                    prepared: RefCell::default(),
+                };
+                Ok(kept.insert(Rc::new(connection)).clone())
             }
         }
     }

@@ -10,12 +10,12 @@ use crate::{control::Control, position::Positions};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 
-/// The rules, unless they cannot be read, and when the primary had last loaded its configuration.
+/// The rules, if they can be read, with the primary's `pg_conf_load_time()` when they were.
 #[derive(Default)]
 pub(crate) struct Rules(Mutex<(Option<LoginRules>, Option<SystemTime>)>);
 
 impl Rules {
-    /// Reads them soon after each reload, since the file may be edited again before the next login.
+    /// Reads the rules soon after each reload, since the file may be edited again before the next login.
     pub async fn follow(&self, positions: &Positions, control: &Control) {
         loop {
             if let Some(loaded_at) = positions.loaded_at() {

@@ -60,7 +60,7 @@ use crate::{
 
 /// PostgreSQL's parser recurses, and checks its depth against the stack that it has.
 const STACK_BYTES: usize = 16 << 20;
-/// For long statements, and for looking names up.
+/// Threads for parsing long statements, and for resolving host names.
 const HELPER_THREADS: usize = 4;
 
 pub struct Options {
@@ -80,7 +80,8 @@ pub struct Options {
     pub ready: Arc<AtomicBool>,
 }
 
-/// Refuses at once what it cannot use. The future ends after `shutdown`, once the clients have been drained.
+/// Starts the proxy, or fails at once if its options are unusable. The future ends after `shutdown`, once the clients
+/// have been drained.
 pub fn start(options: Options, shutdown: CancellationToken) -> Result<impl Future<Output = Result<()>>> {
     let certificate = certificate(&options)?;
     let (done, outcome) = oneshot::channel();
@@ -140,7 +141,7 @@ async fn serve(
             shared.positions.follow(&options.ready),
             shared.rules.follow(&shared.positions, &shared.catalog),
             shared.nodes.follow(ingest, node_at),
-            servers::tidy(&shared.primary, &shared.nodes, &shared.metrics),
+            servers::maintain_pools(&shared.primary, &shared.nodes, &shared.metrics),
         )
     });
     listener::serve(proxy, TcpListener::from_std(options.listener)?).await;

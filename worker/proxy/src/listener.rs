@@ -28,12 +28,14 @@ pub(crate) async fn serve(proxy: Rc<Proxy>, listener: TcpListener) {
     }
     let max_clients = proxy.settings.max_clients;
     let connections = Arc::new(Semaphore::new(max_clients as usize + SPARE_CONNECTIONS));
-    let seats = Arc::new(Semaphore::new(max_clients as usize));
-    // It goes on while draining, for requests to cancel.
+    let client_slots = Arc::new(Semaphore::new(max_clients as usize));
+    // Accepting continues while draining, so that cancel requests get through.
     let accept = async {
         while let Ok(place) = connections.clone().acquire_owned().await {
             match listener.accept().await {
-                Ok((socket, _)) => _ = spawn_local(attend(proxy.clone(), socket, seats.clone(), place)),
+                Ok((socket, _)) => {
+                    _ = spawn_local(serve_client(proxy.clone(), socket, client_slots.clone(), place))
+                }
                 Err(error) => {
                     debug!(%error, "cannot accept a client");
                     sleep(PAUSE_AFTER_ERROR).await;
@@ -43,7 +45,7 @@ pub(crate) async fn serve(proxy: Rc<Proxy>, listener: TcpListener) {
     };
     let drain = async {
         proxy.shutdown.cancelled().await;
-        let _ = timeout(DRAIN_LIMIT, seats.acquire_many(max_clients)).await;
+        let _ = timeout(DRAIN_LIMIT, client_slots.acquire_many(max_clients)).await;
     };
     tokio::select! {
         () = accept => {}
@@ -51,13 +53,18 @@ pub(crate) async fn serve(proxy: Rc<Proxy>, listener: TcpListener) {
     }
 }
 
-async fn attend(proxy: Rc<Proxy>, socket: TcpStream, seats: Arc<Semaphore>, _place: OwnedSemaphorePermit) {
+async fn serve_client(
+    proxy: Rc<Proxy>,
+    socket: TcpStream,
+    client_slots: Arc<Semaphore>,
+    _place: OwnedSemaphorePermit,
+) {
     let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_AFTER);
     if socket.set_nodelay(true).and_then(|()| SockRef::from(&socket).set_tcp_keepalive(&keepalive)).is_err() {
         return;
     }
     // Boxed, so that an idle session does not keep the memory of its login.
-    let login = Box::pin(timeout(proxy.settings.login_timeout.0, login::admit(&proxy, socket, seats)));
+    let login = Box::pin(timeout(proxy.settings.login_timeout.0, login::admit(&proxy, socket, client_slots)));
     match login.await {
         Ok(Some(admitted)) => {
             proxy.metrics.clients.inc();
@@ -69,7 +76,7 @@ async fn attend(proxy: Rc<Proxy>, socket: TcpStream, seats: Arc<Semaphore>, _pla
     }
 }
 
-/// The usual soft limit would stop at a thousand clients.
+/// Raises the soft limit on open files, which would usually stop at a thousand clients.
 fn raise_descriptor_limit() {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: the call writes only to `limit`, which is a valid `rlimit`.

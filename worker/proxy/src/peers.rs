@@ -1,48 +1,48 @@
-//! Whether other proxies serve the same database. A lone proxy knows of every write that its reads must see.
+//! Finds out whether other proxies serve the same database. A lone proxy knows of every write that its reads must see.
 //!
-//! Why a read never misses another proxy's write. Each proxy shows itself in `pg_stat_activity`, and looks there for
-//! others. A look that finds none holds for [`LOOK_LASTS`], so a proxy reports no commit until it has been shown for
-//! that long. It may lose its connection unawares, so it counts as shown for only [`SHOWN_LASTS`] after its last
-//! look, and another counts as alone only once it has found nobody for that long.
+//! Why a read never misses another proxy's write. Each proxy is visible in `pg_stat_activity`, and checks there for
+//! others. A check that finds none is valid for [`CHECK_LASTS`], so a proxy reports no commit until it has been visible
+//! for that long. A proxy may lose its connection without noticing. So it counts itself as visible for only
+//! [`VISIBLE_LASTS`] after its last check, and counts itself as alone only after finding nobody for that long.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-const LOOK_LASTS: Duration = Duration::from_millis(400);
-const SHOWN_LASTS: Duration = Duration::from_secs(1);
+const CHECK_LASTS: Duration = Duration::from_millis(400);
+const VISIBLE_LASTS: Duration = Duration::from_secs(1);
 
-/// One question to the primary.
+/// The result of one check of `pg_stat_activity`.
 #[derive(Clone, Copy)]
-pub(crate) struct Look {
+pub(crate) struct PeerCheck {
     pub asked_at: Instant,
     pub answered_at: Instant,
-    /// The process that shows this proxy.
+    /// The backend by which this proxy is visible.
     pub backend: i32,
     pub found_others: bool,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Peers {
-    last: Look,
-    shown_since: Instant,
-    /// Since then every look has found nobody, and no proxy can have come and gone between two.
+    last: PeerCheck,
+    visible_since: Instant,
+    /// Since then every check has found nobody, and no proxy can have come and gone between two checks.
     nobody_since: Instant,
 }
 
 impl Peers {
-    pub fn after(before: Option<Self>, look: Look) -> Self {
-        let same_backend = before.filter(|it| it.last.backend == look.backend);
+    pub fn after(before: Option<Self>, check: PeerCheck) -> Self {
+        let same_backend = before.filter(|it| it.last.backend == check.backend);
         let unbroken =
-            before.filter(|it| !it.last.found_others && look.answered_at < it.last.asked_at + LOOK_LASTS);
+            before.filter(|it| !it.last.found_others && check.answered_at < it.last.asked_at + CHECK_LASTS);
         Self {
-            last: look,
-            shown_since: same_backend.map_or(look.answered_at, |it| it.shown_since),
-            nobody_since: unbroken.map_or(look.answered_at, |it| it.nobody_since),
+            last: check,
+            visible_since: same_backend.map_or(check.answered_at, |it| it.visible_since),
+            nobody_since: unbroken.map_or(check.answered_at, |it| it.nobody_since),
         }
     }
 
-    pub fn looked_at(self) -> Instant {
+    pub fn checked_at(self) -> Instant {
         self.last.asked_at
     }
 
@@ -51,13 +51,13 @@ impl Peers {
     }
 
     pub fn is_alone(self, now: Instant) -> bool {
-        let Look { asked_at, found_others, .. } = self.last;
-        !found_others && asked_at >= self.nobody_since + SHOWN_LASTS && now < asked_at + LOOK_LASTS
+        let PeerCheck { asked_at, found_others, .. } = self.last;
+        !found_others && asked_at >= self.nobody_since + VISIBLE_LASTS && now < asked_at + CHECK_LASTS
     }
 
     /// Whether no other proxy can take itself to be alone.
     pub fn is_known_to_all(self, now: Instant) -> bool {
-        self.last.asked_at >= self.shown_since + LOOK_LASTS && now < self.last.asked_at + SHOWN_LASTS
+        self.last.asked_at >= self.visible_since + CHECK_LASTS && now < self.last.asked_at + VISIBLE_LASTS
     }
 }
 
@@ -79,13 +79,13 @@ mod tests {
                 wakes_at[me] = tick + rng.random_range(0..400);
             } else if tick >= wakes_at[me] {
                 let backend = *backends[me].get_or_insert(tick as i32);
-                let look = Look {
+                let check = PeerCheck {
                     asked_at: now,
                     answered_at: now,
                     backend,
                     found_others: backends[1 - me].is_some(),
                 };
-                peers[me] = Some(Peers::after(peers[me], look));
+                peers[me] = Some(Peers::after(peers[me], check));
                 wakes_at[me] = tick + if rng.random_ratio(1, 50) { 100 } else { 10 };
             }
             let is_alone = peers[me].is_some_and(|it| it.is_alone(now));

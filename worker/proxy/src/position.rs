@@ -1,12 +1,12 @@
-//! How far a node must be before it may answer a session.
+//! Tracks the WAL position that a node must have reached before it may answer a session.
 //!
-//! Why no read is stale. Whatever a session has written or seen on the primary is in the WAL by the time that it hears
-//! of it. It then takes a ticket, which is filled with the end of the WAL by a question that is asked later still. A
-//! node reports the position of each version that it shows. A read runs only on a connection that has been seen to
-//! reach both, and a node never goes back.
+//! Why no read is stale. Whatever a session has written or seen on the primary is in the WAL by the time that the reply
+//! arrives. The session then takes a *ticket*, which a later query fills with the end of the WAL. A node reports the
+//! position of each version that it reads. A read runs only on a connection that is known to have reached both the
+//! ticket and the positions that the session has read, and a node never goes back.
 //!
-//! Where a read must see all sessions' writes, the same is kept for all together. Other proxies' writes are unknown,
-//! so while there may be any, each read takes a ticket of its own.
+//! For reads that must see all sessions' writes, the same is tracked for all sessions together. Other proxies' writes
+//! are unknown, so while there may be other proxies, each read takes a ticket of its own.
 
 use std::{
     cell::{Cell, OnceCell, RefCell},
@@ -27,22 +27,22 @@ use tracing::{info, warn};
 
 use crate::{
     control::Control,
-    peers::{Look, Peers},
+    peers::{PeerCheck, Peers},
     sql::{Effects, Flags},
 };
 
 /// How often the primary is asked while no read is waiting.
 const INTERVAL: Duration = Duration::from_millis(100);
 /// On a busy primary, someone's commit flushes the WAL within this time.
-const FLUSH_PATIENCE: Duration = Duration::from_millis(2);
-const COMPLAIN_AFTER: Duration = Duration::from_secs(10);
-/// How long transactions wait for this proxy to show itself to the others.
-const SHOWING_LIMIT: Duration = Duration::from_secs(5);
+const FLUSH_WAIT: Duration = Duration::from_millis(2);
+const WARN_AFTER: Duration = Duration::from_secs(10);
+/// How long transactions wait for this proxy to become visible to the others.
+const VISIBILITY_LIMIT: Duration = Duration::from_secs(5);
 
 /// Where the next record will go, and how far the WAL is flushed.
 const ENDS: &str =
     "SELECT (pg_current_wal_insert_lsn() - '0/0')::int8, (pg_current_wal_flush_lsn() - '0/0')::int8";
-/// The same, with a look for other proxies. `$1` is this one's name.
+/// The same, with a check for other proxies. `$1` is this one's name.
 const ENDS_AND_PEERS: &str = "
     SELECT (pg_current_wal_insert_lsn() - '0/0')::int8, (pg_current_wal_flush_lsn() - '0/0')::int8, pg_backend_pid(),
            EXISTS (SELECT FROM pg_stat_get_activity(NULL) a JOIN pg_database d ON d.oid = datid
@@ -52,22 +52,23 @@ const ENDS_AND_PEERS: &str = "
 
 type Ticket = Rc<OnceCell<Lsn>>;
 
-/// What a session, or all sessions, have written or seen.
+/// The least position that covers what a session, or all sessions, have written or seen.
 #[derive(Clone, Default)]
-pub(crate) struct Floor {
+pub(crate) struct MinPosition {
     on_nodes: Lsn,
     on_primary: Option<Ticket>,
     /// For what other proxies' sessions may have written.
     of_peers: Option<Ticket>,
 }
 
-impl Floor {
-    /// `None` until its ticket is filled.
+impl MinPosition {
+    /// Returns the position, or `None` until its ticket is filled.
     fn position(&self) -> Option<Lsn> {
         self.on_primary.as_ref().map_or(Some(self.on_nodes), |ticket| Some(self.on_nodes.max(*ticket.get()?)))
     }
 
-    /// No node is ahead of the primary. Forgetting what they showed lets a session go on after a failover.
+    /// Replaces the position with a ticket, which covers it since no node is ahead of the primary. Forgetting the
+    /// nodes' positions lets a session go on after a failover.
     fn take(&mut self, ticket: &Ticket) {
         (self.on_nodes, self.on_primary) = (Lsn::default(), Some(ticket.clone()));
     }
@@ -76,9 +77,9 @@ impl Floor {
 pub(crate) struct Positions {
     control: Control,
     max_lag: Duration,
-    /// For the next question, which has not been asked yet.
+    /// The ticket that the next query will fill. That query has not been sent yet.
     next: RefCell<Ticket>,
-    /// A full scan must come before the next question.
+    /// A full catalog scan must be requested before the next query.
     needs_full_scan: Cell<bool>,
     wanted: Notify,
     answered: Notify,
@@ -87,15 +88,15 @@ pub(crate) struct Positions {
     flush_wanted: Notify,
     /// Where the primary was `maxLag` ago, if that is known.
     oldest_allowed: Cell<Option<Lsn>>,
-    of_all: RefCell<Floor>,
+    of_all: RefCell<MinPosition>,
     name: String,
     peers: Cell<Option<Peers>>,
     /// It covers what other proxies wrote before this one was alone.
     before_alone: Cell<Lsn>,
-    /// Since when questions have failed.
+    /// Since when queries to the primary have failed.
     down_since: Cell<Option<Instant>>,
     loaded_at: Cell<Option<SystemTime>>,
-    /// A node that has it has the primary's present configuration.
+    /// A node at this position has the primary's present configuration.
     after_reload: Cell<Lsn>,
 }
 
@@ -122,39 +123,39 @@ impl Positions {
         }
     }
 
-    /// For a new session, which sees all that was committed before it began.
-    pub fn floor_from_now(&self) -> Floor {
-        Floor { on_primary: Some(self.next.borrow().clone()), ..Floor::default() }
+    /// Returns the position for a new session, which sees all that was committed before it began.
+    pub fn min_position_from_now(&self) -> MinPosition {
+        MinPosition { on_primary: Some(self.next.borrow().clone()), ..MinPosition::default() }
     }
 
-    pub fn saw_primary(&self, floor: &mut Floor) {
-        for floor in [floor, &mut self.of_all.borrow_mut()] {
-            floor.take(&self.next.borrow());
+    pub fn saw_primary(&self, min_position: &mut MinPosition) {
+        for min_position in [min_position, &mut self.of_all.borrow_mut()] {
+            min_position.take(&self.next.borrow());
         }
     }
 
     /// As [`Self::saw_primary`], after statements with these effects.
-    pub fn ran_on_primary(&self, floor: &mut Floor, effects: &Effects) {
-        self.saw_primary(floor);
+    pub fn ran_on_primary(&self, min_position: &mut MinPosition, effects: &Effects) {
+        self.saw_primary(min_position);
         if changes_catalog_unannounced(effects) {
             self.needs_full_scan.set(true);
         }
     }
 
-    pub fn saw_node(&self, floor: &mut Floor, shown: Lsn) {
-        for floor in [floor, &mut self.of_all.borrow_mut()] {
-            floor.on_nodes = floor.on_nodes.max(shown);
+    pub fn saw_node(&self, min_position: &mut MinPosition, shown: Lsn) {
+        for min_position in [min_position, &mut self.of_all.borrow_mut()] {
+            min_position.on_nodes = min_position.on_nodes.max(shown);
         }
     }
 
-    /// For a read that begins now, and must see what any session of any proxy has written or seen.
-    pub fn of_all(&self) -> Floor {
-        let mut floor = self.of_all.borrow().clone();
+    /// Returns the position for a read that begins now, and must see what any session of any proxy has written or seen.
+    pub fn of_all(&self) -> MinPosition {
+        let mut min_position = self.of_all.borrow().clone();
         match self.peers.get().is_some_and(|peers| peers.is_alone(Instant::now())) {
-            true => floor.on_nodes = floor.on_nodes.max(self.before_alone.get()),
-            false => floor.of_peers = Some(self.next.borrow().clone()),
+            true => min_position.on_nodes = min_position.on_nodes.max(self.before_alone.get()),
+            false => min_position.of_peers = Some(self.next.borrow().clone()),
         }
-        floor
+        min_position
     }
 
     /// When the primary last read its configuration.
@@ -168,14 +169,14 @@ impl Positions {
         if is_known() {
             return;
         }
-        let deadline = self.down_since.get().unwrap_or_else(Instant::now) + SHOWING_LIMIT;
+        let deadline = self.down_since.get().unwrap_or_else(Instant::now) + VISIBILITY_LIMIT;
         while !is_known() && Box::pin(timeout_at(deadline, self.answered.notified())).await.is_ok() {}
     }
 
-    /// What a node needs in order to answer, if that is known yet.
-    pub fn known(&self, floor: &Floor) -> Option<Lsn> {
-        let position = floor.position()?;
-        let of_peers = match floor.of_peers.as_deref().map(OnceCell::get) {
+    /// Returns the position that a node needs in order to answer, if that is known yet.
+    pub fn known(&self, min_position: &MinPosition) -> Option<Lsn> {
+        let position = min_position.position()?;
+        let of_peers = match min_position.of_peers.as_deref().map(OnceCell::get) {
             Some(Some(&filled)) => filled,
             // No other proxy can begin to write while the primary is down.
             Some(None) if self.down_since.get().is_none() || self.peers.get()?.found_others() => return None,
@@ -184,10 +185,10 @@ impl Positions {
         Some(position.max(of_peers).max(self.after_reload.get()).max(self.oldest_allowed.get()?))
     }
 
-    /// As [`Self::known`], for a read that waits for it until the deadline.
-    pub async fn needed(&self, floor: &Floor, deadline: Instant) -> Option<Lsn> {
+    /// As [`Self::known`], but waits until the deadline for the position to be known.
+    pub async fn needed(&self, min_position: &MinPosition, deadline: Instant) -> Option<Lsn> {
         loop {
-            if let Some(position) = self.known(floor) {
+            if let Some(position) = self.known(min_position) {
                 if position > self.flushed.get().max(self.awaited.get()) {
                     self.awaited.set(position);
                     self.flush_wanted.notify_one();
@@ -205,7 +206,7 @@ impl Positions {
 
     async fn keep_asking(&self, ready: &AtomicBool) {
         let (mut unfilled, mut history) = (Vec::new(), VecDeque::new());
-        let (mut answered_at, mut has_complained) = (Instant::now(), false);
+        let (mut answered_at, mut has_warned) = (Instant::now(), false);
         loop {
             unfilled.retain(|ticket| Rc::strong_count(ticket) > 1);
             unfilled.push(self.next.take());
@@ -218,7 +219,7 @@ impl Positions {
                     self.oldest_allowed.set(Some(remember(&mut history, answered_at, flushed, self.max_lag)));
                     self.answered.notify_waiters();
                     ready.store(true, Relaxed);
-                    if std::mem::take(&mut has_complained) {
+                    if std::mem::take(&mut has_warned) {
                         info!("the proxy reaches the primary again");
                     }
                     let _ = timeout(INTERVAL, self.wanted.notified()).await;
@@ -228,8 +229,8 @@ impl Positions {
                     self.oldest_allowed.set(error.is_transient().then(Lsn::default));
                     self.down_since.update(|since| since.or(Some(answered_at)));
                     self.answered.notify_waiters();
-                    let is_news = !error.is_transient() || answered_at.elapsed() > COMPLAIN_AFTER;
-                    if is_news && !std::mem::replace(&mut has_complained, true) {
+                    let is_worth_a_warning = !error.is_transient() || answered_at.elapsed() > WARN_AFTER;
+                    if is_worth_a_warning && !std::mem::replace(&mut has_warned, true) {
                         warn!("the proxy cannot ask the primary for its position: {error}");
                     }
                     self.control.forget();
@@ -239,7 +240,7 @@ impl Positions {
         }
     }
 
-    /// Looks for other proxies too, unless it has just done so.
+    /// Returns the WAL's insert and flush positions. It also checks for other proxies, unless it has just done so.
     async fn ask(&self) -> Result<(Lsn, Lsn), PgError> {
         if self.needs_full_scan.take() {
             self.control
@@ -248,16 +249,17 @@ impl Positions {
                 .inspect_err(|_| self.needs_full_scan.set(true))?;
         }
         let (asked_at, before) = (Instant::now(), self.peers.get());
-        if before.is_some_and(|peers| asked_at < peers.looked_at() + INTERVAL) {
+        if before.is_some_and(|peers| asked_at < peers.checked_at() + INTERVAL) {
             return ends_of_wal(&self.control.ask_prepared(ENDS, &[]).await?);
         }
         let row = self.control.ask_prepared(ENDS_AND_PEERS, &[&self.name]).await?;
         let (ends, answered_at) = (ends_of_wal(&row)?, Instant::now());
-        let look = Look { asked_at, answered_at, backend: row.try_get(2)?, found_others: row.try_get(3)? };
+        let check =
+            PeerCheck { asked_at, answered_at, backend: row.try_get(2)?, found_others: row.try_get(3)? };
         if !before.is_some_and(|peers| peers.is_alone(answered_at)) {
             self.before_alone.set(ends.1);
         }
-        self.peers.set(Some(Peers::after(before, look)));
+        self.peers.set(Some(Peers::after(before, check)));
         let loaded_at = row.try_get(4)?;
         if self.loaded_at.get().is_some_and(|known| known != loaded_at) {
             // A reload writes no WAL, so it needs a marker for nodes to be waited for.
@@ -267,13 +269,14 @@ impl Positions {
         Ok(ends)
     }
 
-    /// Nodes get only flushed WAL. A quiet primary may leave the end of its WAL unflushed for many seconds: after an
-    /// asynchronous commit, in an open transaction, or when a read has pruned a page.
+    /// Has the primary flush the WAL that reads wait for, since nodes get only flushed WAL. A quiet primary may leave
+    /// the end unflushed for many seconds: after an asynchronous commit, in an open transaction, or when a read has
+    /// pruned a page.
     async fn keep_flushing(&self) {
         loop {
             self.flush_wanted.notified().await;
             let awaited = self.awaited.get();
-            sleep(FLUSH_PATIENCE).await;
+            sleep(FLUSH_WAIT).await;
             if self.flushed.get() >= awaited {
                 continue;
             }
@@ -290,7 +293,8 @@ impl Positions {
     }
 }
 
-/// Commands on roles and direct edits of a catalog put nothing in the stream, so a position alone does not cover them.
+/// Whether these effects may include a command on roles or a direct edit of a catalog. Those put nothing in the stream,
+/// so a position alone does not cover them.
 fn changes_catalog_unannounced(effects: &Effects) -> bool {
     let has_any = |words: &[&str]| words.iter().any(|&word| effects.names.contains(word));
     let is_catalog = |name: &String| name.starts_with("pg_") && CATALOGS.iter().any(|it| it.name == name);

@@ -1,4 +1,4 @@
-//! Prepared statements: those that a client believes in, and those that a connection has.
+//! Prepared statements: those that a client has prepared, and those that a connection really has.
 //!
 //! Why sessions can share them. On a connection a statement is named after its text and its declared types. It stands
 //! in for a client's only while the server describes both alike, so no client gets other columns than it was told of.
@@ -63,7 +63,7 @@ impl Statement {
         Self { server_name: Some(name), ..Self::unnamed(sql, types, analysis) }
     }
 
-    /// A statement keeps the types that were first inferred for it.
+    /// Returns the parameters' types. A statement keeps those that were first inferred for it.
     pub fn types(&self) -> &[u8] {
         self.description.get().map_or(&self.types, |description| &description.parameters)
     }
@@ -73,7 +73,8 @@ impl Statement {
     }
 }
 
-/// A server reads `'2030-01-02'` once, by the time zone of whoever prepares the statement.
+/// Whether a constant's value may depend on the session. A server reads `'2030-01-02'` once, in the time zone of
+/// whoever prepares the statement.
 pub(crate) fn has_local_constants(sql: &[u8]) -> bool {
     let quoted =
         memchr(b'\'', sql).zip(memrchr(b'\'', sql)).map_or(&[][..], |(first, last)| &sql[first..last]);
@@ -85,25 +86,30 @@ pub(crate) fn has_local_constants(sql: &[u8]) -> bool {
         || ["now", "day", "tomorrow", "null"].into_iter().any(has_word)
 }
 
-/// A connection's.
+/// The statements that are prepared on a connection.
 pub(crate) struct Prepared {
     pub named: LruCache<ServerName, Described>,
-    /// It stands for its statement.
+    /// The unnamed statement, which its description identifies.
     pub unnamed: Option<Described>,
     /// What is left to close, such as an empty statement that a `DEALLOCATE` was to drop.
-    pub strays: Vec<Name>,
+    pub to_close: Vec<Name>,
     /// Those of `named` that stand for texts which no client has prepared.
     pub lookups: HashSet<ServerName>,
 }
 
 impl Default for Prepared {
     fn default() -> Self {
-        Self { named: LruCache::unbounded(), unnamed: None, strays: Vec::new(), lookups: HashSet::default() }
+        Self {
+            named: LruCache::unbounded(),
+            unnamed: None,
+            to_close: Vec::new(),
+            lookups: HashSet::default(),
+        }
     }
 }
 
 impl Prepared {
-    /// Returns the one that must be closed to make room.
+    /// Adds a statement, and returns the one that must be closed to make room.
     pub fn add(&mut self, name: ServerName, description: Described) -> Option<ServerName> {
         self.named.put(name, description);
         let (evicted, _) = (self.named.len() > MAX_PER_CONNECTION).then(|| self.named.pop_lru())??;
@@ -111,21 +117,22 @@ impl Prepared {
         Some(evicted)
     }
 
-    /// They are prepared anew when they are next needed, and closed before the next batch.
+    /// Forgets the lookups. They are closed before the next batch, and prepared again when they are next needed.
     pub fn forget_lookups(&mut self) {
         for name in self.lookups.drain() {
             self.named.pop(&name);
-            self.strays.push(name[..].into());
+            self.to_close.push(name[..].into());
         }
     }
 
-    /// A simple query ends it.
+    /// Forgets the unnamed statement, as a server does at a simple query.
     pub fn forget_unnamed(&mut self) {
         self.unnamed = None;
     }
 }
 
-/// A session's. A change is made when its message is sent, and taken back if the server does not carry that out.
+/// The statements that a session has prepared. A change is made when its message is sent, and undone if the server does
+/// not carry it out.
 #[derive(Default)]
 pub(crate) struct Statements {
     by_name: HashMap<Name, Rc<Statement>>,
@@ -206,7 +213,7 @@ pub(crate) fn missing(name: &[u8]) -> Report {
     Report::new("26000", message).routine("FetchPreparedStatement")
 }
 
-/// PostgreSQL's own words, upon which drivers prepare the statement again.
+/// Returns PostgreSQL's own error for a changed result type, upon which drivers prepare the statement again.
 pub(crate) fn changed() -> Report {
     Report::new("0A000", "cached plan must not change result type").routine("RevalidateCachedQuery")
 }

@@ -1,4 +1,4 @@
-//! What the primary says of a user. It is asked at each login, so a change counts at once.
+//! Looks a user's role up on the primary. That happens at each login, so a change counts at once.
 
 use std::time::SystemTime;
 
@@ -10,7 +10,8 @@ use crate::control::Control;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Role {
     pub secret: Option<String>,
-    /// From the passwords file. Servers have other salts for it, so the keys of a client's login would not do.
+    /// The password from the passwords file. Servers have other salts for it, so the keys of a client's login would not
+    /// work there.
     pub password: Option<String>,
     /// The secret is not read from the primary, which may have another by now.
     pub is_secret_given: bool,
@@ -21,7 +22,8 @@ pub(crate) struct Role {
     /// new profile, whose first connection the primary judges.
     pub loaded_at: SystemTime,
     pub groups: Vec<String>,
-    /// Of `ALTER ROLE` and `ALTER DATABASE`, whose settings a server reads only when a connection starts.
+    /// A digest of the settings from `ALTER ROLE` and `ALTER DATABASE`, which a server reads only when a connection
+    /// starts.
     pub defaults_digest: String,
 }
 
@@ -37,7 +39,8 @@ pub(crate) struct Limits {
     pub of_database: Option<Limit>,
 }
 
-/// What stands after FROM for the defaults of the role with this name. It needs `pg_catalog` as the search path.
+/// Returns a FROM clause, with its condition, for the defaults of the role with this name. It needs `pg_catalog` as the
+/// search path.
 pub(crate) fn defaults_of(name: &str) -> String {
     format!(
         "pg_db_role_setting

@@ -28,7 +28,7 @@ const APPLICATION_NAME: &str = "application_name";
 /// Takes a connection back to how it started, but for its prepared statements.
 pub(crate) const RESET: &str = "SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL;";
 
-/// By their names, in lower case.
+/// A session's settings, by their names in lower case.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(crate) struct Settings(BTreeMap<String, Value>);
 
@@ -78,9 +78,9 @@ impl Value {
 }
 
 impl Settings {
-    /// The query for what the session has set. Custom variables cannot be listed, so their names must be given. Those
-    /// `of_code` may also be an extension's settings, which count only if the session has set them. Whether an
-    /// empty variable is at its default shows only by resetting it, which the end of the query's transaction undoes.
+    /// Returns the query for what the session has set. Custom variables cannot be listed, so their names must be given.
+    /// Those in `of_code` may also be an extension's settings, which count only if the session has set them. To tell
+    /// whether an empty variable is at its default, the query resets it, which the end of its transaction undoes.
     pub fn query<'a>(custom: impl Iterator<Item = &'a str>, of_code: &BTreeSet<String>) -> String {
         let names = Vec::from_iter(custom.filter(|name| is_plain(name)).chain(IDENTITY)).join(",");
         let of_code = Vec::from_iter(of_code.iter().map(String::as_str)).join(",");
@@ -101,7 +101,7 @@ impl Settings {
         )
     }
 
-    /// Of the answer to [`Self::query`].
+    /// Reads the result of [`Self::query`].
     pub fn of(rows: &Rows) -> Self {
         let found = rows.iter().filter_map(|row| {
             let [Some(name), Some(hex), kind] = &row[..] else { return None };
@@ -115,9 +115,9 @@ impl Settings {
         Self(found.filter(|(name, _)| is_plain(name) && !OF_A_TRANSACTION.contains(&name.as_str())).collect())
     }
 
-    /// Less what a new connection has anyway.
-    pub fn beyond(mut self, start: &Self) -> Self {
-        self.0.retain(|name, value| match start.0.get(name) {
+    /// Removes the settings that a new connection has anyway.
+    pub fn beyond(mut self, defaults: &Self) -> Self {
+        self.0.retain(|name, value| match defaults.0.get(name) {
             Some(initial) => initial.hex != value.hex || value.kind == Kind::Real,
             None => !(value.hex.is_empty() && OPTIONS.contains(&name.as_str())),
         });
@@ -134,7 +134,8 @@ impl Settings {
         self.0.get(name).and_then(Value::number).is_some_and(|number| rounded(number) != Some(number))
     }
 
-    /// An extension's setting shows all its digits until the extension is loaded. Those are kept.
+    /// Keeps the digits that `before` has of a number which is now shown rounded. An extension's setting shows all its
+    /// digits only until the extension is loaded.
     pub fn with_digits_of(mut self, before: &Self) -> Self {
         for (name, value) in self.0.iter_mut().filter(|(_, value)| value.kind == Kind::Real) {
             if let Some(old) =
@@ -146,14 +147,14 @@ impl Settings {
         self
     }
 
-    /// Of those that were read on a node, which is read-only whatever a session sets.
+    /// Takes `default_transaction_read_only` from `before`, since a node reports it as on whatever a session sets.
     pub fn read_only_as(mut self, before: &Self) -> Self {
         self.0.remove(READ_ONLY);
         self.0.extend(before.0.get_key_value(READ_ONLY).map(|(name, value)| (name.clone(), value.clone())));
         self
     }
 
-    /// With the name that the client gave at its login, unless it has set another.
+    /// Adds the `application_name` of the client's login, unless the session has set another.
     pub fn named(mut self, application_name: Option<&[u8]>) -> Self {
         if let Some(name) = application_name {
             // As PostgreSQL cleans it.
@@ -178,27 +179,27 @@ impl Settings {
         self.custom_names().all(|name| wanted.has(name))
     }
 
-    /// What is left of them on a connection where setting them was rolled back.
-    pub fn taken_back(&self) -> Self {
+    /// Returns what is left of the settings on a connection where setting them was rolled back.
+    pub fn after_rollback(&self) -> Self {
         let empty = Value { hex: String::new(), kind: Kind::Reset };
         Self(self.custom_names().map(|name| (name.to_owned(), empty.clone())).collect())
     }
 
-    /// Statements that set them.
+    /// Returns the statements that apply the settings.
     pub fn script(&self) -> String {
         let others = self.0.iter().filter(|(name, _)| !IDENTITY.contains(&name.as_str()));
         let set = |(name, value): (&String, &Value)| format!("SELECT {} IS NULL;", value.assignment(name));
         others.chain(IDENTITY.iter().filter_map(|&name| self.0.get_key_value(name))).map(set).collect()
     }
 
-    /// And a complaint about each value that means nothing.
-    pub fn options(&self, start: &Self) -> (SessionOptions, Vec<String>) {
-        let mut complaints = Vec::new();
+    /// Returns the options that are meant for the proxy, and a warning for each invalid value.
+    pub fn options(&self, defaults: &Self) -> (SessionOptions, Vec<String>) {
+        let mut warnings = Vec::new();
         let mut choose = |name: &str, choices: &[&str]| {
-            let value = self.0.get(name).or(start.0.get(name)).filter(|it| !it.hex.is_empty())?.bytes();
+            let value = self.0.get(name).or(defaults.0.get(name)).filter(|it| !it.hex.is_empty())?.bytes();
             let chosen = choices.iter().position(|choice| choice.as_bytes().eq_ignore_ascii_case(&value));
             if chosen.is_none() {
-                complaints.push(format!("{name} is ignored, since it is none of {}", choices.join(", ")));
+                warnings.push(format!("{name} is ignored, since it is none of {}", choices.join(", ")));
             }
             chosen
         };
@@ -209,7 +210,7 @@ impl Settings {
                 .map(|at| [Consistency::Session, Consistency::All][at]),
             explains: choose(EXPLAIN, &["on", "true", "off", "false"]).is_some_and(|at| at < 2),
         };
-        (options, complaints)
+        (options, warnings)
     }
 }
 

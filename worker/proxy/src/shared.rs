@@ -14,8 +14,8 @@ use crate::{
     hba::Rules,
     metrics::Metrics,
     position::Positions,
-    profile::{Profile, Profiles, REFRESH_LIMIT, Start},
-    servers::{Claim, Failure, Nodes, Server},
+    profile::{Profile, Profiles, REFRESH_LIMIT, SessionDefaults},
+    servers::{Failure, LeaseRequest, Nodes, Server},
     sql::Analyzer,
 };
 
@@ -27,7 +27,7 @@ pub(crate) struct Proxy {
     pub primary: Rc<Server>,
     pub nodes: Nodes,
     pub positions: Positions,
-    /// For questions about roles and functions, so that none delays a position.
+    /// For queries about roles and functions. Positions have their own connection, so that these never delay them.
     pub catalog: Control,
     pub definitions: Definitions,
     pub profiles: Profiles,
@@ -41,15 +41,16 @@ pub(crate) struct Proxy {
 impl Proxy {
     /// Reads a profile's defaults from the primary. The first time, this also has the primary check the user and the
     /// startup parameters.
-    pub async fn read_defaults(&self, profile: &Rc<Profile>) -> Result<Rc<Start>, Failure> {
-        let (loaded_at, earlier) = (self.positions.loaded_at(), profile.start());
+    pub async fn read_defaults(&self, profile: &Rc<Profile>) -> Result<Rc<SessionDefaults>, Failure> {
+        let (loaded_at, earlier) = (self.positions.loaded_at(), profile.defaults());
         let code = self.definitions.since(&self.catalog, Instant::now()).await.unwrap_or_default();
-        let claim = Claim { profile, is_checked: false, settings: &Rc::default(), owner: &Rc::default() };
-        let mut lease = self.primary.lease(&claim, self.settings.pool_timeout.0).await?;
-        let start = Rc::new(lease.connection.read_defaults(&code.variables, earlier.as_deref()).await?);
+        let request =
+            LeaseRequest { profile, is_checked: false, settings: &Rc::default(), owner: &Rc::default() };
+        let mut lease = self.primary.lease(&request, self.settings.pool_timeout.0).await?;
+        let defaults = Rc::new(lease.connection.read_defaults(&code.variables, earlier.as_deref()).await?);
         lease.release();
-        profile.set_defaults(start.clone(), earlier.as_deref(), loaded_at);
-        Ok(start)
+        profile.set_defaults(defaults.clone(), earlier.as_deref(), loaded_at);
+        Ok(defaults)
     }
 
     /// Reads a profile's defaults again, after the primary has reloaded its configuration.

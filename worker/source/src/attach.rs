@@ -10,7 +10,7 @@ use crate::{
     slot_name,
 };
 
-/// Installs what is missing, publishes the selected tables, and makes the replica's slot unless it exists. `stored`
+/// Installs what is missing, publishes the selected tables, and creates the replica's slot unless it exists. `stored`
 /// is as for a [reader](crate::CatalogReader::new). Returns the slot's confirmed position. Every snapshot taken after
 /// this returns sees each commit that the slot will not send.
 pub async fn create_slot(
@@ -21,10 +21,10 @@ pub async fn create_slot(
 ) -> Result<Lsn> {
     let session = Session::connect(source).await?;
     if confirmed(&session, replica).await?.is_none() {
-        waiting::take_turn(&session).await?;
+        waiting::lock_install(&session).await?;
         let was_untouched = session.query_typed(OWN_OBJECTS, &[]).await?.is_empty();
         let made = make_slot(source, &session, replica, tables, stored).await;
-        let ended = waiting::end_turn(&session).await;
+        let ended = waiting::unlock_install(&session).await;
         if made.is_err()
             && was_untouched
             && let Err(error) = install::detach(source, Some(replica)).await
@@ -34,12 +34,12 @@ pub async fn create_slot(
         made.and(ended)?;
     }
     // A commit can be in the WAL before the slot's position, and not yet be visible.
-    waiting::explained(source, "start copying", waiting::for_writers(&session)).await?;
+    waiting::logging_blocker(source, "start copying", waiting::for_writers(&session)).await?;
     let gone = || PgError::new(ErrorKind::Busy, format!("the new slot {} was dropped", slot_name(replica)));
     confirmed(&session, replica).await?.ok_or_else(gone)
 }
 
-/// The caller has the turn, so that no other replica's detach removes anything meanwhile.
+/// Creates the slot. The caller holds the install lock, so that no other replica's detach removes anything meanwhile.
 async fn make_slot(
     source: &ConnectionInfo,
     session: &Session,
@@ -58,7 +58,7 @@ async fn make_slot(
     let failover = if version >= 170_000 { ", failover => true" } else { "" };
     let create = format!("SELECT FROM pg_create_logical_replication_slot($1, 'pgoutput'{failover})");
     let create = async { Ok(session.execute(&create, &[&slot_name(replica)]).await.map(drop)?) };
-    waiting::explained(source, "make the slot", create).await
+    waiting::logging_blocker(source, "make the slot", create).await
 }
 
 async fn confirmed(session: &Session, replica: &ReplicaId) -> Result<Option<Lsn>> {

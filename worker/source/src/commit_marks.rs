@@ -1,4 +1,4 @@
-//! Recognizes commits in the stream, well enough to know one again on a later connection.
+//! Identifies commits in the stream, so that a later connection can recognize them.
 
 use std::collections::HashMap;
 
@@ -18,7 +18,7 @@ pub struct CommitMark {
     pub may_be_empty: bool,
 }
 
-/// It must see every message of a transaction, from the first.
+/// Derives a mark for each commit. It must see every message of a transaction, from the first.
 #[derive(Default)]
 pub struct CommitMarks {
     /// The transaction whose block is arriving.
@@ -39,7 +39,7 @@ impl CommitMarks {
         !self.open.is_empty()
     }
 
-    /// `None` for any other message than a commit.
+    /// Takes the stream's next message, and returns a mark if that is a commit.
     pub fn observe(&mut self, message: &[u8]) -> Option<CommitMark> {
         let (tag, rest) = message.split_first()?;
         if b"IUDTM".contains(tag) {

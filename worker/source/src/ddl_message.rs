@@ -1,7 +1,7 @@
-//! Our logical messages: markers, and the event triggers' word that the schema changed.
+//! The logical messages in which the event triggers announce schema changes.
 //!
-//! Any role can emit a message under our prefix, so a DDL message counts only with a signature. That covers the
-//! transaction's id, so a DDL message that was seen in the WAL is of no use in another transaction.
+//! Any role can emit a message under our prefix, so a DDL message counts only if it is signed. The signature covers the
+//! transaction's id, so a message that was seen in the WAL cannot be replayed in another transaction.
 
 use std::fmt;
 
@@ -18,7 +18,8 @@ pub struct SigningKey {
     pub(crate) secret: Vec<u8>,
     /// The transactions that last wrote the triggers and the publication, so that even a change that was
     /// undone makes this another key.
-    pub(crate) watchers: String,
+    #[serde(rename = "watchers")]
+    pub(crate) writers: String,
 }
 
 impl fmt::Debug for SigningKey {
@@ -27,17 +28,17 @@ impl fmt::Debug for SigningKey {
     }
 }
 
-/// DDL ran in the transaction that carries this. One statement may send several.
+/// Announces that DDL ran in the transaction that carries it. One statement may send several.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(default)]
 pub struct DdlMessage {
-    /// The DDL message is void if this aborts.
+    /// The subtransaction that sent it. The message is void if that aborts.
     pub subtransaction: u32,
     /// Tables and materialized views whose rows changed without row events.
     pub rewritten: Vec<TableId>,
-    /// They were only put in the publication, or taken out.
+    /// The tables in `rewritten` only entered or left the publication.
     pub is_listing: bool,
-    /// Of the tables that the command may have made, renamed or moved.
+    /// The names of the tables that the command may have created, renamed or moved.
     pub names: Vec<TableName>,
     pub shapes: Vec<TableShape>,
     /// The enums and composites that the command may have changed, as it left them.
@@ -60,7 +61,7 @@ pub struct TableName {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableShape {
     pub table: TableId,
-    /// By number. Those that were added are among them.
+    /// The columns, in the order of their numbers, including those that were added.
     pub columns: Vec<ShapeColumn>,
     pub dropped: Vec<i16>,
 }
@@ -78,7 +79,8 @@ pub struct ShapeColumn {
     missing: Option<MissingValue>,
 }
 
-/// The trigger cannot know which form each replica stores.
+/// A column's value in rows that are older than it. It comes in both forms, since the trigger cannot know which a
+/// replica stores.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct MissingValue {
     /// Both are in hexadecimal. None if the type, or one that it nests, has no binary form.
@@ -89,8 +91,8 @@ struct MissingValue {
 }
 
 impl DdlMessage {
-    /// `None` for markers, for other programs' messages, and for all that was not signed with this key in this
-    /// transaction.
+    /// Parses and authenticates a message. Returns `None` for markers, for other programs' messages, and for all that
+    /// was not signed with this key in this transaction.
     pub fn parse(prefix: &[u8], content: &[u8], key: &SigningKey, top_level_xid: u32) -> Option<Self> {
         let (signature, ddl_message) = split(prefix, content)?;
         let mut mac = Hmac::<Sha256>::new_from_slice(&key.secret).ok()?;
@@ -101,13 +103,13 @@ impl DdlMessage {
         Some(serde_json::from_slice(ddl_message).unwrap_or_else(unreadable))
     }
 
-    /// Without checking the signature.
+    /// Returns the subtransaction that a message names, without checking its signature.
     pub(crate) fn claimed_subtransaction(prefix: &[u8], content: &[u8]) -> Option<u32> {
         Some(serde_json::from_slice::<Self>(split(prefix, content)?.1).ok()?.subtransaction)
     }
 }
 
-/// A message's signature and its DDL message.
+/// Splits a logical message into its signature and the signed JSON.
 fn split<'a>(prefix: &[u8], content: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
     let (signature, rest) = content.strip_prefix(br#"{"v":1,"signature":""#)?.split_at_checked(64)?;
     let ddl_message = rest.strip_prefix(br#"","notice":"#)?.strip_suffix(b"}")?;
@@ -115,7 +117,8 @@ fn split<'a>(prefix: &[u8], content: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
 }
 
 impl ShapeColumn {
-    /// `None` if it has a missing value that the trigger could not give in the form that `format` needs.
+    /// Converts it to a stored column. Returns `None` if the trigger could not give its missing value in the form that
+    /// `format` needs.
     pub fn to_column(&self, format: WireFormat) -> Option<Column> {
         // How any other type's text converts is known only from the catalog.
         let converts = self.is_enum || TypeSupport::of(self.base_type).scalar.is_some();

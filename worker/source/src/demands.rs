@@ -1,4 +1,4 @@
-//! What a primary's database asks of a node's machine, and what it holds that no node can follow.
+//! What a node's machine needs in order to serve a database, and what the database holds that no node can replicate.
 
 use tailrace_client::{ConnectionInfo, Result};
 use tailrace_model::mirror::{Database, LibraryFunction};
@@ -13,7 +13,7 @@ pub struct Demands {
     pub followed: Requirement,
 }
 
-/// Changes nothing, and needs nothing installed.
+/// Reads what nodes would need. It changes nothing, and needs nothing installed.
 pub async fn demands(source: &ConnectionInfo) -> Result<Demands> {
     let session = Session::connect(source).await?;
     let obstacle = unfollowed::obstacle(&session).await?;

@@ -59,7 +59,7 @@ fn no_bytes_crash_the_reader_of_pgoutput() {
                 }
                 Message::Delete { old, .. } => assert_eq!(old.tuple.values().count(), old.tuple.len()),
                 Message::Logical { prefix, content, .. } => {
-                    let key = crate::SigningKey { secret: vec![1; 32], watchers: String::new() };
+                    let key = crate::SigningKey { secret: vec![1; 32], writers: String::new() };
                     assert_eq!(DdlMessage::parse(prefix, content, &key, 775), None);
                 }
                 _ => {}

@@ -1,8 +1,8 @@
-//! The gate: one cheap query, for what has happened on the primary without a word in the stream.
+//! The gate: one cheap query that finds the changes on the primary which the stream does not carry.
 //!
-//! Why it sees a change in time. The query begins after the commits that wait for it have arrived, and they pass
-//! only if its snapshot sees them. So it also sees whatever any of them came after. It reports each change once,
-//! and its first answer stands for all that happened while nobody looked.
+//! Why it sees a change in time. The query begins after the commits that wait for it have arrived, and they pass only
+//! if its snapshot sees them. So it also sees every change that came before any of them. It reports each change once.
+//! Its first result is always a finding, which covers whatever happened while the gate was closed.
 //!
 //! | Change | Shows as |
 //! |---|---|
@@ -61,7 +61,7 @@ fn check_query(digest: &str) -> String {
     )
 }
 
-/// For each table in `$2`, a sum over its recent catalog rows and those of its indexes.
+/// Returns a query that gives, for each table in `$2`, a checksum of its recent catalog rows and those of its indexes.
 fn stamps_query() -> String {
     format!(
         "SELECT relation, (
@@ -82,7 +82,7 @@ pub struct Finding {
 }
 
 impl Finding {
-    /// The finding that a message of the stream asks for.
+    /// Returns the finding that a message of the stream asks for, if any.
     pub fn requested_by(message: &[u8]) -> Option<Self> {
         let is_request = message.first() == Some(&b'M') && message.ends_with(FULL_SCAN_REQUEST.as_bytes());
         is_request.then_some(Self { scope: None })
@@ -104,12 +104,12 @@ pub struct Gate {
 struct Answer {
     digest: String,
     loaded: SystemTime,
-    /// The witnesses that are gone or have changed hands, each with the last transaction that gave it to its role.
-    given_away: HashSet<String>,
+    /// The witnesses that were dropped or reassigned, each with the last transaction that gave it to its role.
+    reassigned: HashSet<String>,
 }
 
 impl Gate {
-    /// It changes the session's planner settings.
+    /// Prepares the gate's queries. This changes the session's planner settings.
     pub async fn open(session: Session) -> Result<Self, PgError> {
         let digest = digest::query(session.access().await?);
         session.batch_execute(BY_INDEX).await?;
@@ -130,8 +130,8 @@ impl Gate {
         &self.session
     }
 
-    /// Returns the commits that may pass, and what has changed since the last call. `described` has the tables that
-    /// the waiting commits describe.
+    /// Returns a snapshot that sees the commits which may pass, and what has changed since the last call. `described`
+    /// has the tables for which the waiting commits carry Relation messages.
     pub async fn check(
         &mut self,
         described: &[u32],
@@ -145,13 +145,13 @@ impl Gate {
             .query_one(&self.check, &[&since, &roles, &classes, &objects, &self.database])
             .await?;
         let snapshot: PgSnapshot = parse(row.try_get(0)?)?;
-        let given_away = HashSet::from_iter(row.try_get::<_, Vec<String>>(3)?);
-        let now = Answer { digest: row.try_get(1)?, loaded: row.try_get(2)?, given_away };
+        let reassigned = HashSet::from_iter(row.try_get::<_, Vec<String>>(3)?);
+        let now = Answer { digest: row.try_get(1)?, loaded: row.try_get(2)?, reassigned };
         let Some(last) = &self.last else {
             (self.since, self.last) = (snapshot.xmin(), Some(now));
             return Ok((snapshot, Some(Finding { scope: None })));
         };
-        let is_anywhere = now.digest != last.digest || !now.given_away.is_subset(&last.given_away);
+        let is_anywhere = now.digest != last.digest || !now.reassigned.is_subset(&last.reassigned);
         let has_reloaded = now.loaded != last.loaded;
 
         if self.file_of.len().max(self.stamp_of.len()) > MAX_TABLES {
@@ -173,7 +173,7 @@ impl Gate {
         }
         self.since = self.since.max(PgXid(snapshot.xmax().0.saturating_sub(MAX_AGE)));
         self.last = Some(now);
-        let is_news = is_anywhere || has_reloaded || !scope.is_empty();
-        Ok((snapshot, is_news.then(|| Finding { scope: (!is_anywhere).then_some(scope) })))
+        let has_changes = is_anywhere || has_reloaded || !scope.is_empty();
+        Ok((snapshot, has_changes.then(|| Finding { scope: (!is_anywhere).then_some(scope) })))
     }
 }

@@ -15,7 +15,7 @@ impl RulesInForce {
         Self(Database::of(objects).ok().and_then(|database| database.login_rules))
     }
 
-    /// The database's entry, with the earlier rules if they still hold.
+    /// Returns the database's catalog entry, with the earlier rules if they are still in force.
     pub fn entry(&mut self, database: &Database) -> (String, Vec<u8>) {
         let rules = database.login_rules.clone().map(|rules| rules.or_earlier(self.0.as_ref()));
         if let Some(doubt) = rules.as_ref().filter(|_| rules != self.0).and_then(|rules| rules.doubt) {

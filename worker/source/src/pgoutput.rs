@@ -16,7 +16,7 @@ pub struct Parsed<'a> {
     pub message: Message<'a>,
 }
 
-/// Times are microseconds since 1970, and `end` is the position after the commit record.
+/// A message of the stream. Times are microseconds since 1970, and `end` is the position after the commit record.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
     Begin {
@@ -116,7 +116,7 @@ impl<'a> Tuple<'a> {
     }
 }
 
-/// `streaming` says that the message lies between a StreamStart and its StreamStop.
+/// Parses one message. `streaming` says that it lies between a StreamStart and its StreamStop.
 pub fn parse(message: &[u8], streaming: bool) -> Result<Parsed<'_>, Malformed> {
     let mut reader = Reader(message);
     let tag = reader.u8()?;
@@ -156,7 +156,7 @@ impl<'a> Reader<'a> {
                 Message::Logical {
                     transactional: flags & 1 != 0,
                     prefix: self.name()?,
-                    content: self.counted()?,
+                    content: self.last_full_scan()?,
                 }
             }
             b'O' => {
@@ -215,8 +215,8 @@ impl<'a> Reader<'a> {
         match self.u8()? {
             b'n' => Ok(Value::Null),
             b'u' => Ok(Value::Unchanged),
-            b't' => self.counted().map(Value::Text),
-            b'b' => self.counted().map(Value::Binary),
+            b't' => self.last_full_scan().map(Value::Text),
+            b'b' => self.last_full_scan().map(Value::Binary),
             _ => Err(Malformed),
         }
     }
@@ -231,7 +231,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline]
-    fn counted(&mut self) -> Result<&'a [u8], Malformed> {
+    fn last_full_scan(&mut self) -> Result<&'a [u8], Malformed> {
         let length = self.u32()?;
         self.bytes(length as usize)
     }

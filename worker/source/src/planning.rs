@@ -6,7 +6,8 @@
 
 use postgres_protocol::escape::escape_literal;
 
-/// For the rest of the transaction, and with no row. Minor versions before August 2024 lack the setting against views.
+/// Statements that restrict planning for the rest of the transaction. They return no row. Minor versions before August
+/// 2024 lack the setting against views.
 pub(crate) const GUARDS: &str = "
     SET LOCAL constraint_exclusion = off;
     SELECT WHERE CASE WHEN current_setting('restrict_nonsystem_relation_kind', true) IS NOT NULL

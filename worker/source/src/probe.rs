@@ -17,7 +17,7 @@ pub struct Probe {
     /// When the server started, as text.
     pub started: String,
     pub wal_lsn: Lsn,
-    /// The database has those of our objects that the restore of a dump makes last.
+    /// The database has our objects, including the ones that the restore of a dump creates last.
     pub is_set_up: bool,
     pub snapshot: PgSnapshot,
     pub slot: Option<SlotInfo>,
@@ -35,8 +35,8 @@ pub struct SlotInfo {
 }
 
 impl Session {
-    /// One round trip that writes nothing. Fails once `synchronous_standby_names` matches us, and the caller
-    /// must then close its stream.
+    /// Probes the primary in one round trip that writes nothing. Fails once `synchronous_standby_names` matches us, and
+    /// the caller must then close its stream.
     pub async fn probe(&self, replica: &ReplicaId) -> Result<Probe> {
         const PROBE: &str = "
             SELECT (pg_control_system()).system_identifier, d.datname::text, d.oid,

@@ -9,7 +9,7 @@ use crate::{Session, planning};
 /// Reading a sequence locks it, and the primary's lock table allows 64 locks to a transaction by default.
 const BATCH: usize = 50;
 
-/// Only a sequence that is asked for by itself is worth waiting for.
+/// Lists the sequence `$1`, or all that are not temporary. A locked one is skipped unless it is asked for by itself.
 const LASTING: &str = "
     SELECT seqrelid, seqrelid::regclass::text FROM pg_sequence
     WHERE (seqrelid = $1 OR $1 IS NULL AND seqrelid NOT IN (
@@ -17,7 +17,7 @@ const LASTING: &str = "
                WHERE datname = current_database() AND locktype = 'relation' AND mode = 'AccessExclusiveLock'))
       AND (SELECT relpersistence FROM pg_class WHERE oid = seqrelid) <> 't'";
 
-/// One sequence, or all. Those that are gone, locked or closed to us are left out.
+/// Reads one sequence, or all. It leaves out those that are dropped, locked or not readable by us.
 pub async fn read_sequences(session: &Session, only: Option<u32>) -> Result<Vec<SequenceValue>, PgError> {
     let listed = session.query_typed(LASTING, &[(&only, Type::OID)]).await?;
     let select = |row: &tokio_postgres::Row| {

@@ -32,8 +32,8 @@ pub async fn drop_slot(source: &ConnectionInfo, replica: &ReplicaId) -> Result<(
     Ok(())
 }
 
-/// The WAL that the replica has yet to confirm. `None` unless the source is this database, and keeps WAL for the slot.
-/// Unlike a [probe](Session::probe), it works on a primary that misses a requirement.
+/// Returns the WAL that the replica has yet to confirm, or `None` unless the source is this database and keeps WAL for
+/// the slot. Unlike a [probe](Session::probe), it works on a primary that misses a requirement.
 pub async fn unconfirmed_wal(
     source: &ConnectionInfo,
     replica: &ReplicaId,
@@ -52,7 +52,7 @@ pub async fn unconfirmed_wal(
     found.first().map(|row| Ok(parse(row.try_get(0)?)?..parse(row.try_get(1)?)?)).transpose()
 }
 
-/// Where the history of the primary's timeline leaves an earlier one, if it has that one.
+/// Returns the position at which the current timeline's history left an earlier timeline, if it includes that one.
 pub async fn timeline_end(source: &ConnectionInfo, earlier: u32, current: u32) -> Result<Option<Lsn>> {
     if current <= earlier {
         return Ok(None);

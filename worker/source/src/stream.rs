@@ -24,18 +24,19 @@ pub enum StreamEvent {
     Keepalive { sent: Lsn, reply: bool },
 }
 
-/// The slot, its WAL or the publication is gone.
+/// Recognizes the errors which mean that the slot or its WAL is gone.
 fn diagnose(error: PgError) -> PgError {
     if error.kind() != ErrorKind::Refused {
         error
     } else {
-        error.reading(&["42704", "55000", "58P01"], ErrorKind::SlotLost)
+        error.with_kind_for(&["42704", "55000", "58P01"], ErrorKind::SlotLost)
     }
 }
 
 impl Stream {
-    /// Sends the transactions that commit after `start`, or after the slot's confirmed position if that is
-    /// later. The primary is silent for at most half of `timeout`, and frees the slot if we are for all of it.
+    /// Starts streaming the transactions that commit after `start`, or after the slot's confirmed position if that is
+    /// later. The primary sends something at least every half `timeout`, and frees the slot if we are silent for a
+    /// whole one.
     pub async fn open(
         source: &ConnectionInfo,
         replica: &ReplicaId,
@@ -64,7 +65,7 @@ impl Stream {
         }
     }
 
-    /// Cancel-safe.
+    /// Waits for the next event. It is cancel-safe.
     pub async fn next(&mut self) -> Result<StreamEvent> {
         event(self.wire.receive().await.map_err(diagnose)?)
     }

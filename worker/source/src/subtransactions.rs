@@ -27,7 +27,7 @@ pub struct Unconfirmed {
 }
 
 impl Subtransactions {
-    /// Takes each of a stream's messages in turn.
+    /// Takes the stream's next message. At a streamed commit, returns the subtransactions to ask the primary about.
     pub fn observe(&mut self, message: &[u8]) -> Option<Unconfirmed> {
         if self.streaming.is_none() && !matches!(message.first(), Some(b'S' | b'A' | b'c')) {
             return None;
@@ -64,7 +64,7 @@ impl Subtransactions {
 }
 
 impl Unconfirmed {
-    /// The Stream Abort messages that the primary should have sent.
+    /// Returns the Stream Abort messages that the primary should have sent.
     pub async fn missing_aborts(&self, session: &Session) -> Result<Vec<Vec<u8>>, PgError> {
         // A forged DDL message can name an id from the future, which `pg_xact_status` would refuse.
         const ABORTED: &str = "

@@ -1,4 +1,4 @@
-//! The extensions that change what a table shows, through hooks that a node does not have.
+//! Detects the extensions that change what a table shows, through hooks that a node does not have.
 
 use tailrace_client::{ConnectionInfo, ErrorKind, PgError, Result};
 use tokio_postgres::Error;

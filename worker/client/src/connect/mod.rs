@@ -1,5 +1,5 @@
-//! From a connection string to a logged-in connection. Ordinary and replication connections share every
-//! step but the login, so they reach the same server in the same way and print values alike.
+//! Opens a logged-in connection. Ordinary and replication connections share every step but the login, so they reach the
+//! same server in the same way and print values alike.
 
 mod relay;
 
@@ -31,8 +31,8 @@ const PINNED_SETTINGS: &str = "
     SET default_transaction_isolation = 'read committed';
     SET synchronous_commit = local";
 
-/// Old servers lack these, and must still get as far as the version check. Some systems refuse the last,
-/// which ends a query once its client is gone.
+/// Settings that may be refused. Old servers lack them, and must still get as far as the version check. Some systems
+/// refuse the last, which ends a query once its client is gone.
 const SETTINGS_WHERE_AVAILABLE: [&str; 2] = [
     "SELECT set_config(name, '0', false) FROM unnest('{jit, idle_session_timeout, transaction_timeout}'::text[]) name
      WHERE current_setting(name, true) IS NOT NULL",
@@ -124,7 +124,7 @@ impl ConnectionInfo {
             source: self,
         };
         let transport = Transport::open(self, host, encryption).await?;
-        self.in_time(async {
+        self.with_timeout(async {
             let mut connection = C::log_in(transport, &login, mode).await?;
             connection.run(PINNED_SETTINGS).await?;
             for script in SETTINGS_WHERE_AVAILABLE {

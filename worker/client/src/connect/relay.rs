@@ -1,4 +1,4 @@
-//! Connections for the proxy, which reaches a server as everyone else does, and logs in as its client.
+//! Connections for the proxy, which chooses the host and TLS as any connection does, but logs in as its client's user.
 
 use std::{marker::PhantomData, net::SocketAddr, path::PathBuf, time::Duration};
 
@@ -40,12 +40,14 @@ impl<'a, C, F: AsyncFn(Transport) -> Result<(C, bool)>> Connection for Relayed<'
 }
 
 impl ConnectionInfo {
-    /// `log_in` also says whether it found a standby. It may be called for several hosts, with TLS and without.
+    /// Connects, and leaves the login to `log_in`, which also returns whether the server is a standby. It may be called
+    /// for several hosts, with TLS and without.
     pub async fn relay<C, F: AsyncFn(Transport) -> Result<(C, bool)>>(&self, log_in: &F) -> Result<C> {
         Ok(self.open::<Relayed<C, F>>(log_in).await?.connection)
     }
 
-    /// The way to a node, for [`Self::relay`]. With `authorities`, it must show a certificate that one has signed.
+    /// Returns the settings for reaching a node by [`Self::relay`]. With `authorities`, the node must show a
+    /// certificate that one of them has signed.
     pub fn of_node(&self, address: SocketAddr, authorities: Option<PathBuf>) -> Self {
         Self {
             hosts: vec![Host {

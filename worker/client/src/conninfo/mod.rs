@@ -123,7 +123,7 @@ impl ConnectionInfo {
         Self::parse_in(text, &|name| std::env::var(name).ok())
     }
 
-    /// The same server and login, with another database than the one that the text named.
+    /// Replaces the database that the connection string named.
     pub fn with_database(self, name: &str) -> Result<Self> {
         // PostgreSQL would cut a longer name short, and take the user's name for an empty one.
         if !(1..=MAX_NAME_BYTES).contains(&name.len()) || name.contains('\0') {
@@ -160,42 +160,42 @@ impl ConnectionInfo {
     }
 
     /// Applies `connect_timeout` to one step.
-    pub(crate) async fn in_time<T>(&self, step: impl Future<Output = Result<T>>) -> Result<T> {
+    pub(crate) async fn with_timeout<T>(&self, step: impl Future<Output = Result<T>>) -> Result<T> {
         let Some(limit) = self.connect_timeout else { return step.await };
         let late = |_| PgError::new(ErrorKind::Unreachable, format!("no answer in {} s", limit.as_secs()));
         tokio::time::timeout(limit, step).await.map_err(late)?
     }
 
     fn parse_in(text: &str, environment: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
-        let mut given = Given { parameters: syntax::parse(text).map_err(invalid)?, environment };
-        given.add_service()?;
+        let mut unread = Unread { parameters: syntax::parse(text).map_err(invalid)?, environment };
+        unread.add_service()?;
         let home = environment("HOME").map(PathBuf::from);
         let user =
-            given.take("user", "PGUSER").or_else(|| Some(User::from_uid(Uid::effective()).ok()??.name));
+            unread.take("user", "PGUSER").or_else(|| Some(User::from_uid(Uid::effective()).ok()??.name));
         let user = user.ok_or_else(|| invalid("names no user"))?;
         let bindings =
             [("disable", Binding::Disable), ("prefer", Binding::Prefer), ("require", Binding::Require)];
-        given.choice("gssencmode", "PGGSSENCMODE", &[("disable", ()), ("prefer", ())])?;
-        let password = given.take("password", "PGPASSWORD");
+        unread.choice("gssencmode", "PGGSSENCMODE", &[("disable", ()), ("prefer", ())])?;
+        let password = unread.take("password", "PGPASSWORD");
         let source = Self {
-            hosts: given.hosts()?,
-            database: given.take("dbname", "PGDATABASE").unwrap_or_else(|| user.clone()),
+            hosts: unread.hosts()?,
+            database: unread.take("dbname", "PGDATABASE").unwrap_or_else(|| user.clone()),
             keyring: Arc::new(Keyring::new(&user, password.as_deref())),
             user,
             password,
-            passfile: given.path("passfile", "PGPASSFILE").or_else(|| Some(home.as_ref()?.join(".pgpass"))),
-            options: given.take("options", "PGOPTIONS").unwrap_or_default(),
-            binding: given
+            passfile: unread.path("passfile", "PGPASSFILE").or_else(|| Some(home.as_ref()?.join(".pgpass"))),
+            options: unread.take("options", "PGOPTIONS").unwrap_or_default(),
+            binding: unread
                 .choice("channel_binding", "PGCHANNELBINDING", &bindings)?
                 .unwrap_or(Binding::Prefer),
-            tls: given.tls(home)?,
-            connect_timeout: given.positive("connect_timeout", "PGCONNECT_TIMEOUT", 10)?.map(seconds),
-            keepalive: given.keepalive()?,
-            tcp_user_timeout: given
+            tls: unread.tls(home)?,
+            connect_timeout: unread.positive("connect_timeout", "PGCONNECT_TIMEOUT", 10)?.map(seconds),
+            keepalive: unread.keepalive()?,
+            tcp_user_timeout: unread
                 .positive("tcp_user_timeout", "", 0)?
                 .map(|ms| Duration::from_millis(ms.into())),
         };
-        given.refuse_the_rest()?;
+        unread.refuse_the_rest()?;
         Ok(source)
     }
 }
@@ -208,13 +208,13 @@ fn seconds(count: u32) -> Duration {
     Duration::from_secs(count.into())
 }
 
-/// The parameters not read yet.
-struct Given<'a> {
+/// The parameters of a connection string that have not been read yet.
+struct Unread<'a> {
     parameters: Parameters,
     environment: &'a dyn Fn(&str) -> Option<String>,
 }
 
-impl Given<'_> {
+impl Unread<'_> {
     fn take(&mut self, key: &str, variable: &str) -> Option<String> {
         self.parameters.remove(key).or_else(|| (self.environment)(variable)).filter(|value| !value.is_empty())
     }
@@ -240,7 +240,7 @@ impl Given<'_> {
         })
     }
 
-    /// Zero or less turns the setting off.
+    /// Reads a number. Zero or less turns the setting off.
     fn positive(&mut self, key: &str, variable: &str, default: i32) -> Result<Option<u32>> {
         let number = self.take(key, variable).map_or(Ok(default), |value| read(key, &value))?;
         Ok(u32::try_from(number).ok().filter(|&number| number > 0))

@@ -22,7 +22,7 @@ const MAX_BYTES: u64 = 1 << 20;
 /// A password, or the hash of one as PostgreSQL stores it.
 pub struct Password {
     given: String,
-    /// Made once, since each has another salt.
+    /// Computed once, since each computation picks another salt.
     hash: OnceLock<String>,
 }
 
@@ -31,7 +31,7 @@ impl Password {
         Arc::new(Self { given: given.into(), hash: OnceLock::new() })
     }
 
-    /// `None` if only its hash was given.
+    /// Returns the password itself, or `None` if only its hash was given.
     pub fn plain(&self) -> Option<&str> {
         let is_md5 = |hex: &str| hex.len() == 32 && hex.bytes().all(|byte| byte.is_ascii_hexdigit());
         let is_hash =
@@ -53,7 +53,7 @@ impl PartialEq for Password {
     }
 }
 
-/// By role.
+/// Passwords by the name of their role.
 pub type Passwords = BTreeMap<String, Arc<Password>>;
 
 /// The passwords that Tailrace has been given.
@@ -77,7 +77,7 @@ impl Keyring {
         Ok(Self { own: self.own.clone(), file: Some(path.into()), known, ..Self::default() })
     }
 
-    /// Reads the file again, so that a change needs no restart.
+    /// Returns the given passwords. It reads the file each time, so that a change needs no restart.
     fn current(&self, primary_shows_hashes: bool) -> Passwords {
         let (known, logged) = &mut *self.known.lock().unwrap_or_else(PoisonError::into_inner);
         match self.file.as_deref().map(read) {
@@ -171,8 +171,8 @@ mod tests {
     #[test]
     fn a_mistake_is_named_by_its_line_alone() {
         for text in ["a:b\nhunter2", "a:b\n:hunter2", "a:b\nhunter2:", "a:b\na:hunter2"] {
-            let said = parse(text).err().unwrap();
-            assert!(said.starts_with("line 2") && !said.contains("hunter2"), "{said}");
+            let reported = parse(text).err().unwrap();
+            assert!(reported.starts_with("line 2") && !reported.contains("hunter2"), "{reported}");
         }
     }
 

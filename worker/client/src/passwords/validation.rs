@@ -1,8 +1,8 @@
-//! Keeps a listed password from outliving the primary's.
+//! Stops accepting a password from the file once the primary has another.
 //!
-//! Where a role's hash can be read, that counts and the list does not. For any other role the primary is asked,
-//! by a login. It is asked again whenever its statistics show a write to `pg_authid`, which is all that a role
-//! without the right to read it can see of a new password.
+//! If a role's hash can be read, the hash counts and the file does not. Any other role's password is checked by logging
+//! in at the primary. The check is repeated whenever the statistics show a write to `pg_authid`, which is all that we
+//! can see of a password change without the right to read that catalog.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -17,7 +17,7 @@ use crate::{
 };
 
 const PAUSE: Duration = Duration::from_millis(500);
-const TRIALS_AT_ONCE: usize = 4;
+const LOGINS_AT_ONCE: usize = 4;
 
 /// Changes when a login may have another outcome. Without statistics, it changes once a minute.
 const STAMP: &str = "
@@ -27,7 +27,7 @@ const STAMP: &str = "
 
 #[derive(Default)]
 pub(super) struct Validation {
-    /// When the primary was last looked at, and for which list.
+    /// When the passwords were last checked, and which they were.
     last_check: Option<(Instant, Passwords)>,
     /// By role.
     outcomes: BTreeMap<String, Outcome>,
@@ -40,7 +40,7 @@ struct Outcome {
 }
 
 impl Validation {
-    /// Those of the listed passwords that count.
+    /// Returns the listed passwords that the primary accepts.
     pub async fn keep_valid<F: Future<Output = Result<(), PgError>>>(
         &mut self,
         client: &Client,
@@ -85,17 +85,17 @@ impl Validation {
                 due.push((role, password.clone(), stamp));
             }
         }
-        for batch in due.chunks(TRIALS_AT_ONCE) {
-            let trials = Vec::from_iter(
+        for batch in due.chunks(LOGINS_AT_ONCE) {
+            let logins = Vec::from_iter(
                 batch.iter().map(|(role, password, _)| try_login(role.clone(), password.clone())),
             );
-            for ((role, password, stamp), tried) in batch.iter().cloned().zip(join_all(trials).await) {
+            for ((role, password, stamp), tried) in batch.iter().cloned().zip(join_all(logins).await) {
                 let was_refused = self
                     .outcomes
                     .get(&role)
                     .is_some_and(|known| !known.is_accepted && known.password == password);
                 match &tried {
-                    // The next look goes on from here.
+                    // The next check continues from here.
                     Err(error) if error.is_transient() => return Ok(()),
                     Err(error) if !was_refused && error.kind() == ErrorKind::Password => {
                         tracing::warn!(

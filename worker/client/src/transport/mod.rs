@@ -61,7 +61,7 @@ impl Transport {
         tune(&socket, source).map_err(unreachable)?;
         match encryption {
             Encryption::Off => Ok(Self::plain(socket)),
-            _ => source.in_time(Self::negotiate(socket, source, host, encryption)).await,
+            _ => source.with_timeout(Self::negotiate(socket, source, host, encryption)).await,
         }
     }
 
@@ -104,8 +104,8 @@ async fn connect(source: &ConnectionInfo, host: &Host) -> Result<TcpStream> {
         }
     };
     let mut outcome = Err(PgError::new(ErrorKind::Unreachable, "the name has no address"));
-    for address in source.in_time(resolve).await? {
-        outcome = source.in_time(async { TcpStream::connect(address).await.map_err(unreachable) }).await;
+    for address in source.with_timeout(resolve).await? {
+        outcome = source.with_timeout(async { TcpStream::connect(address).await.map_err(unreachable) }).await;
         if outcome.is_ok() {
             break;
         }

@@ -41,7 +41,8 @@ pub enum Mode {
     Replication,
 }
 
-/// After an error, other than a refused query, it is in no known state and must be dropped.
+/// A connection that speaks the protocol directly. After any error but a refused query, its state is unknown and it
+/// must be dropped.
 pub struct Wire {
     transport: Transport,
     received: BytesMut,
@@ -49,7 +50,7 @@ pub struct Wire {
     message_limit: usize,
     is_standby: bool,
     server_encoding: String,
-    /// The backend's process id, for those who have asked for it.
+    /// The backend's process id, or zero until the caller fills it in.
     pub pid: i32,
 }
 
@@ -82,7 +83,7 @@ pub struct CopyChunk {
 }
 
 impl CopyChunk {
-    /// A cursor's rows have no header and no trailer.
+    /// Whether the rows come from a cursor, and so have no COPY header or trailer.
     #[inline]
     pub fn is_fetched(&self) -> bool {
         self.messages.first() == Some(&tag::DATA_ROW)
@@ -103,8 +104,8 @@ pub fn header(bytes: &[u8]) -> Option<(u8, usize)> {
 }
 
 impl Wire {
-    /// The `client_encoding` under which values arrive as they are stored, unless they do so already. Queries and
-    /// their answers need UTF-8.
+    /// Returns the `client_encoding` under which values arrive as they are stored, or `None` if that is UTF-8. Queries
+    /// and their results need UTF-8.
     pub fn stored_encoding(&self) -> Option<&str> {
         Some(self.server_encoding.as_str()).filter(|&name| name != "UTF8")
     }
@@ -132,7 +133,7 @@ impl Wire {
         }
     }
 
-    /// The next message that has been read already. Notices and reports of settings end here.
+    /// Returns the next message that is already in the buffer. It consumes notices and ParameterStatus messages.
     fn buffered(&mut self) -> Result<Option<Frame>> {
         while let Some((tag, size)) = self.whole_message(0)? {
             self.received.advance(HEADER_BYTES);
@@ -170,7 +171,7 @@ impl Wire {
         }
     }
 
-    /// If cancelled, the next call sends the rest first.
+    /// Encodes a message and sends it. If this is cancelled, the next call sends the rest first.
     pub async fn send(&mut self, encode: impl FnOnce(&mut BytesMut) -> io::Result<()>) -> Result<()> {
         encode(&mut self.unsent).map_err(|error| PgError::new(ErrorKind::Unexpected, error.to_string()))?;
         self.flush().await
@@ -185,7 +186,7 @@ impl Wire {
         self.send(|out| frontend::query(script, out)).await
     }
 
-    /// The rows of all the script's statements.
+    /// Runs a script, and returns the rows of all its statements.
     pub async fn query(&mut self, script: &str) -> Result<Vec<Row>> {
         self.start(script).await?;
         let mut rows = Vec::new();
@@ -218,7 +219,8 @@ impl Wire {
         error
     }
 
-    /// After [`start`](Self::start) of a `COPY TO STDOUT` or a `FETCH`: its next large piece, or `None` at its end.
+    /// Returns the next chunk of a `COPY TO STDOUT` or a `FETCH` that [`start`](Self::start) began, or `None` at its
+    /// end.
     pub async fn copy_chunk(&mut self) -> Result<Option<CopyChunk>> {
         let (mut end, mut count) = (0, 0);
         loop {
@@ -243,7 +245,7 @@ impl Wire {
 }
 
 impl Drop for Wire {
-    /// Says goodbye if that takes no waiting, to keep the primary's log quiet.
+    /// Sends Terminate if that needs no waiting, so that the primary logs no lost connection.
     fn drop(&mut self) {
         let goodbye = self.send(|out| {
             frontend::terminate(out);

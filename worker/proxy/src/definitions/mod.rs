@@ -43,11 +43,11 @@ const ALWAYS_STATEFUL: [&str; 4] = ["pg_settings", "tailrace", ANY_RELATION, EVE
 const DIGEST_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(crate) struct Summary {
+pub(crate) struct CodeSummary {
     /// `None` if Tailrace's event triggers cannot be relied on.
     stamp: Option<String>,
     digest: String,
-    /// Those that any code sets by a constant name.
+    /// The custom variables that any code sets by a constant name.
     pub variables: BTreeSet<String>,
     /// Whether any code takes advisory locks. Listing locks briefly stops all others who take one.
     pub has_locks: bool,
@@ -61,21 +61,21 @@ pub(crate) struct Summary {
 
 #[derive(Default)]
 pub(crate) struct Definitions {
-    summary: RefCell<Rc<Summary>>,
+    summary: RefCell<Rc<CodeSummary>>,
     /// When the last check began.
     checked_at: Cell<Option<Instant>>,
-    /// And the last one that compared the digest.
-    digested_at: Cell<Option<Instant>>,
+    /// When the last check began that compared the digest.
+    digest_compared_at: Cell<Option<Instant>>,
     checking: Mutex<()>,
 }
 
 impl Definitions {
-    pub fn last_known(&self) -> Rc<Summary> {
+    pub fn last_known(&self) -> Rc<CodeSummary> {
         self.summary.borrow().clone()
     }
 
-    /// As of a moment after `after`. Callers share questions.
-    pub async fn since(&self, control: &Control, after: Instant) -> Result<Rc<Summary>, PgError> {
+    /// Returns the summary as of some moment after `after`. Concurrent callers share one query.
+    pub async fn since(&self, control: &Control, after: Instant) -> Result<Rc<CodeSummary>, PgError> {
         let is_done = || self.checked_at.get().is_some_and(|at| at > after);
         if is_done() {
             return Ok(self.last_known());
@@ -84,14 +84,14 @@ impl Definitions {
         if !is_done() {
             let (began, known) = (Instant::now(), self.last_known());
             let stamp = control.ask_prepared(STAMP, &[]).await.ok().and_then(|row| row.try_get(0).ok());
-            let is_due = self.digested_at.get().is_none_or(|at| began - at > DIGEST_INTERVAL);
+            let is_due = self.digest_compared_at.get().is_none_or(|at| began - at > DIGEST_INTERVAL);
             if is_due || stamp.is_none() || stamp != known.stamp {
                 let digest: String = control.ask_prepared(DIGEST, &[]).await?.try_get(0)?;
                 if stamp != known.stamp || digest != known.digest {
-                    let summary = Box::pin(Summary::read(control)).await?;
-                    self.summary.replace(Rc::new(Summary { stamp, digest, ..summary }));
+                    let summary = Box::pin(CodeSummary::read(control)).await?;
+                    self.summary.replace(Rc::new(CodeSummary { stamp, digest, ..summary }));
                 }
-                self.digested_at.set(Some(began));
+                self.digest_compared_at.set(Some(began));
             }
             self.checked_at.set(Some(began));
         }
@@ -110,7 +110,7 @@ fn definitions(rows: &[Row]) -> Result<Vec<Definition>, tokio_postgres::Error> {
     rows.iter().map(read).collect()
 }
 
-impl Summary {
+impl CodeSummary {
     /// Whether a text with these names can reach code that may make hidden state.
     pub fn is_hiding(&self, names: &BTreeSet<String>) -> bool {
         self.hiding.contains(ALWAYS) || names.iter().any(|name| self.hiding.contains(name))
@@ -158,7 +158,8 @@ impl Summary {
         Ok(summary)
     }
 
-    /// With the definitions that make state themselves, and by name the definitions that mention it.
+    /// Summarizes the definitions that make state themselves. Also returns, for each name, the definitions that mention
+    /// it.
     fn of(texts: Vec<Definition>) -> (Self, HashMap<String, Vec<String>>) {
         let (mut summary, mut users) = (Self::default(), HashMap::<_, Vec<_>>::new());
         for (name, text, is_relation) in texts {

@@ -1,6 +1,6 @@
 //! Admits a client as the primary would: by its password there, its right to connect and the limits on connections.
 
-mod opening;
+mod handshake;
 mod password;
 mod rules;
 
@@ -11,7 +11,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use opening::Opening;
+use handshake::Handshake;
 #[cfg(test)]
 pub(crate) use password::initial_response;
 use tailrace_client::{auth::Credential, scram};
@@ -23,10 +23,10 @@ use tokio::{
 use tracing::debug;
 
 use crate::{
-    position::Floor,
-    profile::{Identity, Profile, Start},
+    position::MinPosition,
+    profile::{Identity, Profile, SessionDefaults},
     roles::{self, Limit, Limits},
-    servers::Claim,
+    servers::LeaseRequest,
     shared::Proxy,
     wire::{END, PROTOCOL_3, Parameters, Peer, Report, Severity, Startup, WireError, back, put, step},
 };
@@ -38,26 +38,26 @@ const DOWN_AFTER: Duration = Duration::from_millis(500);
 pub(crate) struct Admitted {
     pub client: Peer,
     pub login: Login,
-    pub start: Rc<Start>,
+    pub defaults: Rc<SessionDefaults>,
 }
 
 pub(crate) struct Login {
     pub profile: Rc<Profile>,
     pub application_name: Option<Vec<u8>>,
-    pub floor: Floor,
-    _seat: OwnedSemaphorePermit,
-    _tally: Rc<()>,
+    pub min_position: MinPosition,
+    _client_slot: OwnedSemaphorePermit,
+    _counter: Rc<()>,
 }
 
 enum Refusal {
-    Said(Report),
+    Reported(Report),
     /// The client has gone.
     Silent,
 }
 
 impl From<Report> for Refusal {
     fn from(report: Report) -> Self {
-        Self::Said(report)
+        Self::Reported(report)
     }
 }
 
@@ -72,31 +72,35 @@ impl From<WireError> for Refusal {
     }
 }
 
-/// `None` if the connection is over.
-pub(crate) async fn admit(proxy: &Proxy, socket: TcpStream, seats: Arc<Semaphore>) -> Option<Admitted> {
+/// Handles a new connection up to the end of its login. Returns `None` if it was refused, or was a cancel request.
+pub(crate) async fn admit(
+    proxy: &Proxy,
+    socket: TcpStream,
+    client_slots: Arc<Semaphore>,
+) -> Option<Admitted> {
     let address = socket.peer_addr().ok()?.ip();
-    let mut opening = opening::open(socket, proxy.certificate.as_ref()).await.ok()?;
-    let message = std::mem::take(&mut opening.message);
+    let mut handshake = handshake::open(socket, proxy.certificate.as_ref()).await.ok()?;
+    let message = std::mem::take(&mut handshake.message);
     let outcome = match Startup::decode(&message) {
         Some(Startup::Cancel(key)) => {
             proxy.cancellers.cancel(key).await;
             return None;
         }
         Some(Startup::Login { version, parameters }) => {
-            match Wishes::read(&mut opening.client, version, &parameters) {
-                Ok(wishes) => log_in(proxy, &mut opening, address, wishes, seats).await,
+            match StartupParameters::read(&mut handshake.client, version, &parameters) {
+                Ok(startup) => log_in(proxy, &mut handshake, address, startup, client_slots).await,
                 Err(report) => Err(report.into()),
             }
         }
         _ => Err(WireError::Malformed.into()),
     };
     match outcome {
-        Ok((login, start)) => return Some(Admitted { client: opening.client, login, start }),
-        Err(Refusal::Said(report)) => {
+        Ok((login, defaults)) => return Some(Admitted { client: handshake.client, login, defaults }),
+        Err(Refusal::Reported(report)) => {
             debug!("refused a login: {}", report.message().escape_debug());
             proxy.metrics.failed_logins.inc();
-            report.put(&mut opening.client.output, Severity::Fatal);
-            let _ = opening.client.flush().await;
+            report.put(&mut handshake.client.output, Severity::Fatal);
+            let _ = handshake.client.flush().await;
         }
         Err(Refusal::Silent) => {}
     }
@@ -105,76 +109,76 @@ pub(crate) async fn admit(proxy: &Proxy, socket: TcpStream, seats: Arc<Semaphore
 
 /// A startup message's parameters.
 #[derive(Default)]
-struct Wishes {
+struct StartupParameters {
     user: String,
     database: Vec<u8>,
     application_name: Option<Vec<u8>>,
     others: Parameters,
 }
 
-impl Wishes {
+impl StartupParameters {
     fn read(client: &mut Peer, version: u32, parameters: &[(&[u8], &[u8])]) -> Result<Self, Report> {
         if version >> 16 != PROTOCOL_3 >> 16 {
             return Err(Report::new("0A000", "unsupported frontend protocol: the proxy supports 3.0"));
         }
-        let (mut wishes, mut unknown) = (Self::default(), Vec::new());
+        let (mut startup, mut unknown) = (Self::default(), Vec::new());
         for &(name, value) in parameters {
             match name {
-                b"user" => wishes.user = String::from_utf8(value.into()).unwrap_or_default(),
-                b"database" => wishes.database = value.into(),
-                b"application_name" => wishes.application_name = Some(value.into()),
+                b"user" => startup.user = String::from_utf8(value.into()).unwrap_or_default(),
+                b"database" => startup.database = value.into(),
+                b"application_name" => startup.application_name = Some(value.into()),
                 b"replication" if [&b"0"[..], b"false", b"no", b"off"].contains(&value) => {}
                 b"replication" => {
                     return Err(Report::new("0A000", "the proxy does not pass replication connections")
                         .hint("Connect to the primary itself."));
                 }
                 _ if name.starts_with(b"_pq_.") => unknown.push([name, END].concat()),
-                _ => wishes.others.push((name.into(), value.into())),
+                _ => startup.others.push((name.into(), value.into())),
             }
         }
         if version != PROTOCOL_3 || !unknown.is_empty() {
             let count = (unknown.len() as u32).to_be_bytes();
             put(&mut client.output, back::NEGOTIATE, &[&PROTOCOL_3.to_be_bytes(), &count, &unknown.concat()]);
         }
-        if wishes.user.is_empty() {
+        if startup.user.is_empty() {
             return Err(Report::new("28000", "no PostgreSQL user name specified in startup packet"));
-        } else if wishes.database.is_empty() {
-            wishes.database = wishes.user.clone().into();
+        } else if startup.database.is_empty() {
+            startup.database = startup.user.clone().into();
         }
-        Ok(wishes)
+        Ok(startup)
     }
 }
 
 async fn log_in(
     proxy: &Proxy,
-    opening: &mut Opening,
+    handshake: &mut Handshake,
     address: IpAddr,
-    wishes: Wishes,
-    seats: Arc<Semaphore>,
-) -> Result<(Login, Rc<Start>), Refusal> {
-    let Wishes { user, database, application_name, others: parameters } = wishes;
+    startup: StartupParameters,
+    client_slots: Arc<Semaphore>,
+) -> Result<(Login, Rc<SessionDefaults>), Refusal> {
+    let StartupParameters { user, database, application_name, others: parameters } = startup;
     if proxy.shutdown.is_cancelled() {
         return Err(Report::new("57P03", "the proxy is shutting down").into());
-    } else if proxy.require_tls && !opening.is_encrypted {
+    } else if proxy.require_tls && !handshake.is_encrypted {
         return Err(Report::new("28000", "the proxy requires TLS")
             .hint("Connect with sslmode=require.")
             .into());
     }
-    let floor = proxy.positions.floor_from_now();
-    let (role, limits, floor) = match roles::look_up(&proxy.catalog, &user).await {
+    let min_position = proxy.positions.min_position_from_now();
+    let (role, limits, min_position) = match roles::look_up(&proxy.catalog, &user).await {
         Ok(found) => {
             let (role, limits) = found.unzip();
             proxy.profiles.note(&user, role.as_ref());
-            (role, limits.unwrap_or_default(), floor)
+            (role, limits.unwrap_or_default(), min_position)
         }
         Err(error) => {
             // A primary that is only slow may have another password by now.
             let is_down = error.is_transient()
-                && proxy.positions.needed(&floor, Instant::now() + DOWN_AFTER).await.is_none();
+                && proxy.positions.needed(&min_position, Instant::now() + DOWN_AFTER).await.is_none();
             let known = proxy.profiles.last_known(&user).filter(|_| is_down);
             let refusal =
                 || Report::new("57P03", "the proxy cannot reach the primary").hint("See the proxy's log.");
-            (Some(known.ok_or_else(refusal)?), Limits::default(), Floor::default())
+            (Some(known.ok_or_else(refusal)?), Limits::default(), MinPosition::default())
         }
     };
     let secret = role
@@ -182,11 +186,11 @@ async fn log_in(
         .filter(|role| role.valid_until > SystemTime::now())
         .and_then(|role| role.secret.as_deref());
     let credential = match secret.and_then(|secret| secret.strip_prefix("md5")) {
-        Some(hash) => password::by_md5(&mut opening.client, hash).await?,
+        Some(hash) => password::by_md5(&mut handshake.client, hash).await?,
         None => {
-            let decoy = || scram::Secret::decoy(&proxy.profiles.decoy_seed, &user);
-            let secret = secret.and_then(scram::Secret::parse).unwrap_or_else(decoy);
-            password::by_scram(&mut opening.client, &secret, opening.certificate_hash.as_deref()).await?
+            let mock = || scram::Secret::mock(&proxy.profiles.mock_seed, &user);
+            let secret = secret.and_then(scram::Secret::parse).unwrap_or_else(mock);
+            password::by_scram(&mut handshake.client, &secret, handshake.certificate_hash.as_deref()).await?
         }
     };
     let Some((role, credential)) = role.zip(credential) else {
@@ -194,7 +198,7 @@ async fn log_in(
             Report::new("28P01", format!("password authentication failed for user \"{user}\"")).into()
         );
     };
-    put(&mut opening.client.output, back::AUTHENTICATION, &[&step::ACCEPTED.to_be_bytes()]);
+    put(&mut handshake.client.output, back::AUTHENTICATION, &[&step::ACCEPTED.to_be_bytes()]);
 
     let ours = &proxy.database;
     if !role.may_log_in {
@@ -208,13 +212,13 @@ async fn log_in(
     } else if !role.may_connect {
         return Err(Report::new("42501", format!("permission denied for database \"{ours}\"")).into());
     }
-    rules::check(proxy, opening, address, &user, &role).await?;
+    rules::check(proxy, handshake, address, &user, &role).await?;
     let full = |_| {
         Report::new("53300", "sorry, too many clients already")
             .hint("Raise proxy.maxClients, or add a proxy.")
     };
-    let seat = seats.try_acquire_owned().map_err(full)?;
-    let (tally, of_role, of_all) = proxy.profiles.count_in(&user);
+    let client_slot = client_slots.try_acquire_owned().map_err(full)?;
+    let (counter, of_role, of_all) = proxy.profiles.count_client(&user);
     // The clients count in place of the connections that they share.
     let is_over = |limit: &Option<Limit>, clients: usize| {
         let others =
@@ -229,18 +233,21 @@ async fn log_in(
     let given = role.password.clone().map(Credential::Password);
     let credential = given.unwrap_or(credential);
     let profile = proxy.profiles.get_or_add(Identity { user, role, parameters }, credential);
-    let start = match profile.start() {
-        Some(start) if profile.identity.role.is_secret_given => {
-            let claim = Claim {
+    let defaults = match profile.defaults() {
+        Some(defaults) if profile.identity.role.is_secret_given => {
+            let request = LeaseRequest {
                 profile: &profile,
                 is_checked: false,
                 settings: &Rc::default(),
                 owner: &Rc::default(),
             };
-            proxy.primary.check_login(&claim).await.map(|()| start)?
+            proxy.primary.check_login(&request).await.map(|()| defaults)?
         }
-        Some(start) => start,
+        Some(defaults) => defaults,
         None => proxy.read_defaults(&profile).await.map_err(Report::from)?,
     };
-    Ok((Login { profile, application_name, floor, _seat: seat, _tally: tally }, start))
+    Ok((
+        Login { profile, application_name, min_position, _client_slot: client_slot, _counter: counter },
+        defaults,
+    ))
 }

@@ -10,7 +10,7 @@ use tailrace_client::{
 use super::{MAX_LOGIN_BYTES, Refusal};
 use crate::wire::{END, HEADER_BYTES, Peer, WireError, back, front, put, step, take_string};
 
-/// `None` for a wrong password.
+/// Authenticates a client by MD5. Returns `None` for a wrong password.
 pub(super) async fn by_md5(client: &mut Peer, hash: &str) -> Result<Option<Credential>, Refusal> {
     let salt: [u8; 4] = rand::random();
     let answer = ask(client, step::MD5, &salt).await?;
@@ -18,7 +18,7 @@ pub(super) async fn by_md5(client: &mut Peer, hash: &str) -> Result<Option<Crede
     Ok(bool::from(answer.ct_eq(&expected)).then(|| Credential::Md5(hash.to_owned())))
 }
 
-/// `certificate` is the hash of the one that the client was shown.
+/// Authenticates a client by SCRAM. `certificate` is the hash of the one that the client was shown.
 pub(super) async fn by_scram(
     client: &mut Peer,
     secret: &Secret,

@@ -7,7 +7,7 @@ use tailrace_model::login_rules::{Attempt, Clients, Verdict};
 use tokio::net::lookup_host;
 use tokio_postgres::types::Type;
 
-use super::opening::Opening;
+use super::handshake::Handshake;
 use crate::{control::Control, roles::Role, shared::Proxy, wire::Report};
 
 /// From 16 on, a name that begins with a slash is a regular expression.
@@ -17,7 +17,7 @@ const MATCHING: &str = "
 
 pub(super) async fn check(
     proxy: &Proxy,
-    client: &Opening,
+    client: &Handshake,
     address: IpAddr,
     user: &str,
     role: &Role,

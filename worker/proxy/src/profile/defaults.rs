@@ -1,4 +1,4 @@
-//! How the primary started a profile's first connection, and how later ones are made to start alike.
+//! The settings with which the primary started a profile's first connection. Later connections are made to start alike.
 //!
 //! A server reads the defaults of `ALTER ROLE` and `ALTER DATABASE` when a connection starts, and a session keeps them.
 //! Where they have changed since, the old values are given as startup parameters, which `RESET` goes back to.
@@ -18,7 +18,7 @@ const FOR_NODES: [&str; 6] = [
     "transaction_timeout",
 ];
 
-pub(crate) struct Initial {
+pub(crate) struct DefaultValue {
     pub value: Vec<u8>,
     /// The user may give it as a startup parameter.
     pub is_settable: bool,
@@ -27,14 +27,14 @@ pub(crate) struct Initial {
     pub is_built_in: bool,
 }
 
-pub(crate) struct Start {
+pub(crate) struct SessionDefaults {
     /// What the primary reports to the client.
-    pub greeting: Parameters,
+    pub parameter_status: Parameters,
     pub settings: Settings,
-    pub initial: BTreeMap<String, Initial>,
+    pub initial: BTreeMap<String, DefaultValue>,
 }
 
-impl Start {
+impl SessionDefaults {
     /// Returns the settings that `ALTER ROLE` or `ALTER DATABASE` names.
     pub fn named(&self) -> impl Iterator<Item = &str> + Clone {
         self.initial.iter().filter(|(_, it)| it.is_named).map(|(name, _)| name.as_str())

@@ -1,4 +1,4 @@
-//! Who a session is to a server. Sessions share connections only if they share a profile.
+//! A profile is a user with its startup parameters. Sessions share connections only if they share a profile.
 
 mod defaults;
 
@@ -10,7 +10,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-pub(crate) use defaults::{CLIENT_ENCODING, Initial, Start};
+pub(crate) use defaults::{CLIENT_ENCODING, DefaultValue, SessionDefaults};
 use tailrace_client::auth::Credential;
 use tokio::time::Instant;
 
@@ -33,8 +33,8 @@ pub(crate) struct Identity {
 pub(crate) struct Profile {
     pub identity: Identity,
     pub credential: Credential,
-    start: RefCell<Option<Rc<Start>>>,
-    /// When the primary had last loaded its configuration, as `start` was read.
+    defaults: RefCell<Option<Rc<SessionDefaults>>>,
+    /// The primary's `pg_conf_load_time()` when `defaults` was read.
     loaded_at: Cell<Option<SystemTime>>,
     /// When a refresh began that has not succeeded yet.
     pub refresh_began: Cell<Option<Instant>>,
@@ -43,26 +43,31 @@ pub(crate) struct Profile {
 }
 
 impl Profile {
-    /// `None` until its first login is complete.
-    pub fn start(&self) -> Option<Rc<Start>> {
-        self.start.borrow().clone()
+    /// Returns the profile's defaults, or `None` until its first login is complete.
+    pub fn defaults(&self) -> Option<Rc<SessionDefaults>> {
+        self.defaults.borrow().clone()
     }
 
-    /// Rises when its connections to nodes need other startup parameters.
+    /// Returns a number that rises when the profile's connections to nodes need other startup parameters.
     pub fn generation(&self) -> u32 {
         self.generation.get()
     }
 
     /// Stores the defaults that were read to replace `earlier`, with the primary's `pg_conf_load_time()`.
-    pub fn set_defaults(&self, start: Rc<Start>, earlier: Option<&Start>, loaded_at: Option<SystemTime>) {
-        if earlier.is_some_and(|earlier| earlier.parameters(true) != start.parameters(true)) {
+    pub fn set_defaults(
+        &self,
+        defaults: Rc<SessionDefaults>,
+        earlier: Option<&SessionDefaults>,
+        loaded_at: Option<SystemTime>,
+    ) {
+        if earlier.is_some_and(|earlier| earlier.parameters(true) != defaults.parameters(true)) {
             self.generation.update(|generation| generation + 1);
         }
-        self.start.replace(Some(start));
+        self.defaults.replace(Some(defaults));
         self.loaded_at.set(loaded_at);
     }
 
-    /// Whether the primary has reloaded its configuration since, and nobody is seeing to that.
+    /// Whether the primary has reloaded its configuration since the defaults were read, and no refresh is under way.
     pub fn is_due(&self, loaded_at: Option<SystemTime>) -> bool {
         self.loaded_at.get() != loaded_at
             && self.refresh_began.get().is_none_or(|at| at.elapsed() > 2 * REFRESH_LIMIT)
@@ -72,65 +77,66 @@ impl Profile {
         self.refusals.borrow_mut().push((node, Instant::now()));
     }
 
-    pub fn is_unwelcome_at(&self, node: Option<SocketAddr>) -> bool {
+    pub fn is_refused_at(&self, node: Option<SocketAddr>) -> bool {
         let mut refusals = self.refusals.borrow_mut();
         refusals.retain(|(_, at)| at.elapsed() < REFUSALS.1);
         refusals.iter().filter(|(address, _)| *address == node).count() >= REFUSALS.0
     }
 }
 
-/// Those that a session or a connection still has.
+/// The profiles that a session or a connection still uses.
 pub(crate) struct Profiles {
-    living: RefCell<HashMap<Identity, Weak<Profile>>>,
-    /// Each client holds its user's.
-    tallies: RefCell<HashMap<String, Rc<()>>>,
-    pub decoy_seed: [u8; 32],
+    live: RefCell<HashMap<Identity, Weak<Profile>>>,
+    /// A counter for each user, of which each of its clients holds a reference.
+    counters: RefCell<HashMap<String, Rc<()>>>,
+    pub mock_seed: [u8; 32],
 }
 
 impl Default for Profiles {
     fn default() -> Self {
-        Self { living: RefCell::default(), tallies: RefCell::default(), decoy_seed: rand::random() }
+        Self { live: RefCell::default(), counters: RefCell::default(), mock_seed: rand::random() }
     }
 }
 
 impl Profiles {
     pub fn get_or_add(&self, identity: Identity, credential: Credential) -> Rc<Profile> {
-        let mut living = self.living.borrow_mut();
-        living.get(&identity).and_then(Weak::upgrade).unwrap_or_else(|| {
-            living.retain(|_, profile| profile.strong_count() > 0);
+        let mut live = self.live.borrow_mut();
+        live.get(&identity).and_then(Weak::upgrade).unwrap_or_else(|| {
+            live.retain(|_, profile| profile.strong_count() > 0);
             let profile = Rc::new(Profile {
                 identity: identity.clone(),
                 credential,
-                start: RefCell::default(),
+                defaults: RefCell::default(),
                 loaded_at: Cell::default(),
                 refresh_began: Cell::default(),
                 generation: Cell::default(),
                 refusals: RefCell::default(),
             });
-            living.insert(identity, Rc::downgrade(&profile));
+            live.insert(identity, Rc::downgrade(&profile));
             profile
         })
     }
 
-    /// Counts a client in for as long as the first value lasts. The others are the clients of its user, and of all.
-    pub fn count_in(&self, user: &str) -> (Rc<()>, usize, usize) {
-        let mut tallies = self.tallies.borrow_mut();
-        tallies.retain(|_, tally| Rc::strong_count(tally) > 1);
-        let tally = tallies.entry(user.into()).or_default().clone();
-        let clients = |tally: &Rc<()>| Rc::strong_count(tally) - 1;
-        let counts = (clients(&tally), tallies.values().map(clients).sum());
-        (tally, counts.0, counts.1)
+    /// Counts a client for as long as the first value lives. Also returns the number of this user's clients, and of all
+    /// clients.
+    pub fn count_client(&self, user: &str) -> (Rc<()>, usize, usize) {
+        let mut counters = self.counters.borrow_mut();
+        counters.retain(|_, counter| Rc::strong_count(counter) > 1);
+        let counter = counters.entry(user.into()).or_default().clone();
+        let clients = |counter: &Rc<()>| Rc::strong_count(counter) - 1;
+        let counts = (clients(&counter), counters.values().map(clients).sum());
+        (counter, counts.0, counts.1)
     }
 
-    /// Forgets what the primary no longer says of a user.
+    /// Forgets a user's profiles whose role differs from the primary's present one.
     pub fn note(&self, user: &str, role: Option<&Role>) {
-        self.living.borrow_mut().retain(|known, _| known.user != user || Some(&known.role) == role);
+        self.live.borrow_mut().retain(|known, _| known.user != user || Some(&known.role) == role);
     }
 
-    /// For logins while the primary is down.
+    /// Returns a user's last known role, for logins while the primary is down.
     pub fn last_known(&self, user: &str) -> Option<Role> {
-        let living = self.living.borrow();
-        let known = living.iter().find(|(known, profile)| known.user == user && profile.strong_count() > 0);
+        let live = self.live.borrow();
+        let known = live.iter().find(|(known, profile)| known.user == user && profile.strong_count() > 0);
         known.map(|(known, _)| known.role.clone())
     }
 }

@@ -12,7 +12,7 @@ use tailrace_client::MAX_MESSAGE_BYTES;
 use tailrace_model::{Lsn, proxy};
 use tokio::time::{Instant, timeout};
 
-use super::{Claim, pool::Enrolment};
+use super::{LeaseRequest, pool::Registration};
 use crate::{
     cancel::Canceller,
     prepared::Prepared,
@@ -21,10 +21,10 @@ use crate::{
     wire::{self, CancelKey, END, HEADER_BYTES, Parameters, Peer, Report, Rows, WireError, back, front, put},
 };
 
-/// Of the statement and the portal that run between a client's messages.
-const ASIDE: &[u8] = b"tailrace proxy";
+/// The name of the statement and the portal that the proxy runs between a client's messages.
+const INTERNAL_NAME: &[u8] = b"tailrace proxy";
 
-/// A node that has stopped, on a machine that has not, is noticed in no other way.
+/// How long a node has to answer. Nothing else detects a node that hangs on a machine that is still up.
 const NODE_ANSWER_LIMIT: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
@@ -59,40 +59,40 @@ impl From<Failure> for Report {
 pub(crate) struct Connection {
     pub peer: Peer,
     pub key: CancelKey,
-    pub greeting: Parameters,
+    pub parameter_status: Parameters,
     pub(super) profile: Rc<Profile>,
     pub(super) is_to_a_node: bool,
     /// A node checks its statements, and so none leaves any state behind.
     pub is_checked: bool,
     pub settings: Rc<Settings>,
     pub prepared: Prepared,
-    /// The node has been seen to have this. All connections to one run of its PostgreSQL share it.
+    /// The position that the node is known to have reached. All connections to one postmaster share it.
     pub position: Rc<Cell<Lsn>>,
     /// The position of the last version that a node has read here.
     pub shown: Lsn,
-    /// What came for a listening session during the proxy's own queries.
+    /// The notifications that arrived during the proxy's own queries.
     pub notifications: BytesMut,
     /// It must not serve another session.
-    pub is_spent: bool,
+    pub must_close: bool,
     /// Its session has called `nextval` itself, and may well ask for that value again.
     pub has_sequences: bool,
     pub(super) owner: Weak<Canceller>,
     pub(super) idle_since: Instant,
-    /// Of the profile, when it was opened.
+    /// The profile's generation when the connection was opened.
     pub(super) generation: u32,
-    pub(super) _enrolment: Enrolment,
+    pub(super) _registration: Registration,
 }
 
 impl Connection {
-    /// One of the proxy's own queries.
+    /// Runs one of the proxy's own queries, and returns its rows.
     pub async fn ask(&mut self, sql: &str) -> Result<Rows, Failure> {
         self.run(&[proxy::OWN_QUERY.as_bytes(), sql.as_bytes()].concat(), Duration::ZERO).await
     }
 
-    /// Runs statements whose answers the client does not get. A node is told to wait for `patience`.
-    pub async fn run(&mut self, sql: &[u8], patience: Duration) -> Result<Rows, Failure> {
+    /// Runs statements whose replies the client does not get. A node gets `max_wait` more than usual to answer.
+    pub async fn run(&mut self, sql: &[u8], max_wait: Duration) -> Result<Rows, Failure> {
         self.send(sql);
-        self.answer(sql.starts_with(proxy::OWN_QUERY.as_bytes()), patience).await
+        self.answer(sql.starts_with(proxy::OWN_QUERY.as_bytes()), max_wait).await
     }
 
     fn send(&mut self, sql: &[u8]) {
@@ -100,11 +100,11 @@ impl Connection {
         put(&mut self.peer.output, front::QUERY, &[sql, END]);
     }
 
-    async fn answer(&mut self, keeps_rows: bool, patience: Duration) -> Result<Rows, Failure> {
+    async fn answer(&mut self, keeps_rows: bool, max_wait: Duration) -> Result<Rows, Failure> {
         if !self.is_to_a_node {
             return self.receive(keeps_rows).await;
         }
-        let answer = timeout(patience + NODE_ANSWER_LIMIT, self.receive(keeps_rows)).await;
+        let answer = timeout(max_wait + NODE_ANSWER_LIMIT, self.receive(keeps_rows)).await;
         answer.unwrap_or_else(|_| Err(Failure::Broken("it does not answer".into())))
     }
 
@@ -123,14 +123,14 @@ impl Connection {
                 }
                 (back::ERROR, _) => outcome = Err(Failure::Refused(Report::of_server(body))),
                 (back::NOTIFICATION, _) => self.notifications.extend_from_slice(&message),
-                (back::PARAMETER_STATUS, _) => self.hear_node(body),
+                (back::PARAMETER_STATUS, _) => self.on_node_status(body),
                 _ => {}
             }
         }
     }
 
     /// Takes note of a ParameterStatus, if it tells of a node's position or catalog.
-    pub fn hear_node(&mut self, body: &[u8]) {
+    pub fn on_node_status(&mut self, body: &[u8]) {
         let Some((name, value)) = wire::parameter(body) else { return };
         if name == proxy::CATALOG.as_bytes() {
             self.prepared.forget_lookups();
@@ -143,16 +143,16 @@ impl Connection {
     }
 
     /// Has a node wait for a position, and returns the one that it then has. A transaction keeps its portals.
-    pub async fn reach(&mut self, wanted: Lsn, patience: Duration) -> Result<Lsn, Failure> {
-        let sql = format!("{}SELECT tailrace.reach('{wanted}', {})", proxy::OWN_QUERY, patience.as_millis());
+    pub async fn reach(&mut self, wanted: Lsn, max_wait: Duration) -> Result<Lsn, Failure> {
+        let sql = format!("{}SELECT tailrace.reach('{wanted}', {})", proxy::OWN_QUERY, max_wait.as_millis());
         let output = &mut self.peer.output;
-        put(output, front::CLOSE, &[b"S", ASIDE, END]);
-        put(output, front::PARSE, &[ASIDE, END, sql.as_bytes(), END, &[0; 2]]);
-        put(output, front::BIND, &[ASIDE, END, ASIDE, END, &[0; 6]]);
-        put(output, front::EXECUTE, &[ASIDE, END, &[0; 4]]);
-        put(output, front::CLOSE, &[b"P", ASIDE, END]);
+        put(output, front::CLOSE, &[b"S", INTERNAL_NAME, END]);
+        put(output, front::PARSE, &[INTERNAL_NAME, END, sql.as_bytes(), END, &[0; 2]]);
+        put(output, front::BIND, &[INTERNAL_NAME, END, INTERNAL_NAME, END, &[0; 6]]);
+        put(output, front::EXECUTE, &[INTERNAL_NAME, END, &[0; 4]]);
+        put(output, front::CLOSE, &[b"P", INTERNAL_NAME, END]);
         put(output, front::SYNC, &[]);
-        let rows = self.answer(true, patience).await?;
+        let rows = self.answer(true, max_wait).await?;
         let has = rows
             .concat()
             .into_iter()
@@ -163,31 +163,31 @@ impl Connection {
         Ok(self.position.get())
     }
 
-    /// Returns once the server no longer counts it against a limit.
+    /// Closes the connection, and returns once the server no longer counts it against a limit.
     pub(super) async fn close(&mut self) {
         put(&mut self.peer.output, front::TERMINATE, &[]);
         let _ = timeout(NODE_ANSWER_LIMIT, self.peer.hang_up()).await;
     }
 
-    pub(super) fn is_of(&self, claim: &Claim<'_>) -> bool {
-        self.owner.as_ptr() == Rc::as_ptr(claim.owner)
+    pub(super) fn is_of(&self, request: &LeaseRequest<'_>) -> bool {
+        self.owner.as_ptr() == Rc::as_ptr(request.owner)
     }
 
-    pub(super) fn fits(&self, claim: &Claim<'_>) -> bool {
-        Rc::ptr_eq(&self.profile, claim.profile)
-            && self.is_checked == claim.is_checked
+    pub(super) fn fits(&self, request: &LeaseRequest<'_>) -> bool {
+        Rc::ptr_eq(&self.profile, request.profile)
+            && self.is_checked == request.is_checked
             && (!self.is_to_a_node || self.generation == self.profile.generation())
-            && (Rc::ptr_eq(&self.settings, claim.settings) || self.settings.can_become(claim.settings))
+            && (Rc::ptr_eq(&self.settings, request.settings) || self.settings.can_become(request.settings))
     }
 
-    /// Makes it the claimant's. What another session has left in it goes, also what a function left unseen. After a
-    /// refusal, which is of the claimant's settings, it can still serve others.
-    pub(super) async fn hand_to(&mut self, claim: &Claim<'_>) -> Result<(), Failure> {
-        let may_hold_anything = !self.is_of(claim) && !self.is_checked;
-        if may_hold_anything || self.settings != *claim.settings {
-            Box::pin(self.reset(may_hold_anything, claim.settings)).await?;
+    /// Hands the connection to a session, and clears what another session has left in it, including what a function may
+    /// have set. If the server refuses the new session's settings, the connection can still serve others.
+    pub(super) async fn hand_to(&mut self, request: &LeaseRequest<'_>) -> Result<(), Failure> {
+        let may_hold_anything = !self.is_of(request) && !self.is_checked;
+        if may_hold_anything || self.settings != *request.settings {
+            Box::pin(self.reset(may_hold_anything, request.settings)).await?;
         }
-        (self.settings, self.owner) = (claim.settings.clone(), Rc::downgrade(claim.owner));
+        (self.settings, self.owner) = (request.settings.clone(), Rc::downgrade(request.owner));
         Ok(())
     }
 
@@ -208,11 +208,11 @@ impl Connection {
         }
         let mut outcome = self.answer(false, Duration::ZERO).await;
         if matches!(outcome, Err(Failure::Refused(_))) {
-            // Apart, to learn whose settings are at fault.
+            // Run the two parts separately, to learn whose settings are at fault.
             self.ask(&clean).await.map_err(broken)?;
             outcome = self.ask(&script).await;
             if outcome.is_err() {
-                (self.settings, self.owner) = (Rc::new(settings.taken_back()), Weak::new());
+                (self.settings, self.owner) = (Rc::new(settings.after_rollback()), Weak::new());
             }
         }
         self.notifications.clear();

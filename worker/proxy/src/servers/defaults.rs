@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Connection, Failure};
 use crate::{
-    profile::{CLIENT_ENCODING, Initial, Start},
+    profile::{CLIENT_ENCODING, DefaultValue, SessionDefaults},
     roles::defaults_of,
     settings::{OPTIONS, READ_ONLY, Settings},
     sql::is_plain,
@@ -15,20 +15,21 @@ use crate::{
 const PRIVILEGED: [&str; 2] = ["lo_compat_privileges", "session_replication_role"];
 
 impl Connection {
-    /// The connection has no session's settings. `earlier` is from before the primary reloaded its configuration.
+    /// Reads the connection's defaults. It must have no session's settings. `earlier` has those from before the primary
+    /// reloaded its configuration.
     pub async fn read_defaults(
         &mut self,
         variables: &BTreeSet<String>,
-        earlier: Option<&Start>,
-    ) -> Result<Start, Failure> {
+        earlier: Option<&SessionDefaults>,
+    ) -> Result<SessionDefaults, Failure> {
         let rows = self.ask(&Settings::query(OPTIONS.into_iter(), variables)).await?;
-        let mut initial = read_initial(self, earlier.into_iter().flat_map(Start::named)).await?;
-        let mut greeting = earlier.map_or(&self.greeting, |it| &it.greeting).clone();
+        let mut initial = read_initial(self, earlier.into_iter().flat_map(SessionDefaults::named)).await?;
+        let mut parameter_status = earlier.map_or(&self.parameter_status, |it| &it.parameter_status).clone();
         if let Some(earlier) = earlier {
             for (name, it) in &mut initial {
                 it.is_named = earlier.initial.get(name).is_some_and(|it| it.is_named);
             }
-            for (name, value) in &mut greeting {
+            for (name, value) in &mut parameter_status {
                 let name = String::from_utf8_lossy(name).to_ascii_lowercase();
                 match (earlier.initial.get(&name), initial.get_mut(&name)) {
                     // A reload does not change that of a running session.
@@ -38,14 +39,19 @@ impl Connection {
                 }
             }
         }
-        Ok(Start { greeting, settings: Settings::of(&rows), initial })
+        Ok(SessionDefaults { parameter_status, settings: Settings::of(&rows), initial })
     }
 
-    /// The further parameters that a new connection would have needed, whose server has other defaults by now.
-    pub async fn corrections(&mut self, start: &Start, is_node: bool) -> Result<Parameters, Failure> {
+    /// Returns the startup parameters that would have given this connection the profile's defaults, where its server
+    /// has others by now.
+    pub async fn corrections(
+        &mut self,
+        defaults: &SessionDefaults,
+        is_node: bool,
+    ) -> Result<Parameters, Failure> {
         let mut corrections = Parameters::new();
-        for (name, found) in read_initial(self, start.named()).await? {
-            let wanted = start.initial.get(&name);
+        for (name, found) in read_initial(self, defaults.named()).await? {
+            let wanted = defaults.initial.get(&name);
             let is_at_stake = found.is_named || wanted.is_some_and(|it| it.is_named);
             if !is_at_stake
                 || is_node && name == READ_ONLY
@@ -63,10 +69,10 @@ impl Connection {
             }
         }
         // A custom variable whose default is gone is not found at all.
-        let query = Settings::query(start.named().filter(|it| it.contains('.')), &BTreeSet::new());
+        let query = Settings::query(defaults.named().filter(|it| it.contains('.')), &BTreeSet::new());
         let present = Settings::of(&self.ask(&query).await?);
-        for name in start.named().filter(|&name| name.contains('.') && !present.has(name)) {
-            corrections.push((name.into(), start.initial[name].value.clone()));
+        for name in defaults.named().filter(|&name| name.contains('.') && !present.has(name)) {
+            corrections.push((name.into(), defaults.initial[name].value.clone()));
         }
         Ok(corrections)
     }
@@ -76,7 +82,7 @@ impl Connection {
 async fn read_initial<'a>(
     connection: &mut Connection,
     more: impl Iterator<Item = &'a str>,
-) -> Result<BTreeMap<String, Initial>, Failure> {
+) -> Result<BTreeMap<String, DefaultValue>, Failure> {
     let more = Vec::from_iter(more.filter(|name| is_plain(name)).chain(["role"])).join(",");
     let defaults = defaults_of("session_user");
     let query = |unlisted: &str| {
@@ -100,7 +106,7 @@ async fn read_initial<'a>(
         let [name, value, is_settable, is_named, is_built_in] = row.try_into().ok()?;
         let [is_settable, is_named, is_built_in] =
             [is_settable, is_named, is_built_in].map(|it| it.as_deref() == Some("t"));
-        Some((name?, Initial { value: hex::decode(value?).ok()?, is_settable, is_named, is_built_in }))
+        Some((name?, DefaultValue { value: hex::decode(value?).ok()?, is_settable, is_named, is_built_in }))
     };
     Ok(rows.into_iter().filter_map(read).collect())
 }

@@ -9,16 +9,16 @@ mod pool;
 use std::time::Duration;
 
 pub(crate) use connection::{Connection, Failure};
-pub(crate) use nodes::{Need, Nodes};
-pub(crate) use pool::{Claim, Lease, Server};
+pub(crate) use nodes::{Nodes, ReadRequirements};
+pub(crate) use pool::{Lease, LeaseRequest, Server};
 use tokio::time::sleep;
 
 use crate::{metrics::Metrics, sql::Route};
 
-const TIDY_INTERVAL: Duration = Duration::from_millis(500);
+const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Closes the connections that nobody needs, and counts the others.
-pub(crate) async fn tidy(primary: &Server, nodes: &Nodes, metrics: &Metrics) {
+/// Closes unused connections and updates the pools' metrics, forever.
+pub(crate) async fn maintain_pools(primary: &Server, nodes: &Nodes, metrics: &Metrics) {
     loop {
         let listed = nodes.listed();
         metrics.nodes.set(listed.len() as i64);
@@ -31,6 +31,6 @@ pub(crate) async fn tidy(primary: &Server, nodes: &Nodes, metrics: &Metrics) {
                 metrics.connections.with_label_values(&[route.name(), state]).set(count as i64);
             }
         }
-        sleep(TIDY_INTERVAL).await;
+        sleep(MAINTENANCE_INTERVAL).await;
     }
 }

@@ -16,18 +16,18 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, info, warn};
 
-use super::{Claim, Failure, Lease, Server};
+use super::{Failure, Lease, LeaseRequest, Server};
 
 const LIST_INTERVAL: Duration = Duration::from_millis(100);
 const LIST_LIMIT: Duration = Duration::from_secs(5);
-const COMPLAIN_AFTER: Duration = Duration::from_secs(10);
+const WARN_AFTER: Duration = Duration::from_secs(10);
 /// A node that has died is off the list before then.
-const COMPLAIN_AT_FAILURES: u32 = 20;
-/// How long a node is left alone after it failed, and after it was found behind.
-const REST_AFTER_FAILURE: Duration = Duration::from_millis(500);
-const REST_WHILE_BEHIND: Duration = Duration::from_millis(100);
+const WARN_AT_FAILURES: u32 = 20;
+/// How long a node is skipped after it failed, and after it was found to be behind.
+const SKIP_AFTER_FAILURE: Duration = Duration::from_millis(500);
+const SKIP_WHILE_BEHIND: Duration = Duration::from_millis(100);
 /// The longest that a read waits for a connection to a node, when the primary could answer it.
-const POOL_PATIENCE: Duration = Duration::from_millis(250);
+const POOL_WAIT: Duration = Duration::from_millis(250);
 /// How long a node that is no longer ready has to finish its reads.
 const LAST_READS_LIMIT: Duration = Duration::from_secs(5);
 
@@ -36,7 +36,7 @@ pub(super) struct Health {
     is_unlisted: Cell<bool>,
     given_up: CancellationToken,
     failed_at: Cell<Option<Instant>>,
-    /// Since it last gave a connection.
+    /// How often it has failed since it last gave a connection.
     failures: Cell<u32>,
     /// A position that it did not reach in time, and when it was last asked. Until it has that, no read waits for it.
     behind: Cell<Option<(Lsn, Instant)>>,
@@ -52,13 +52,13 @@ impl Health {
     }
 
     fn is_up(&self) -> bool {
-        self.failed_at.get().is_none_or(|at| at.elapsed() > REST_AFTER_FAILURE)
+        self.failed_at.get().is_none_or(|at| at.elapsed() > SKIP_AFTER_FAILURE)
     }
 
     fn may_have(&self, position: Lsn) -> bool {
         self.behind
             .get()
-            .is_none_or(|(_, asked)| self.last_seen.get() >= position || asked.elapsed() > REST_WHILE_BEHIND)
+            .is_none_or(|(_, asked)| self.last_seen.get() >= position || asked.elapsed() > SKIP_WHILE_BEHIND)
     }
 
     fn note(&self, wanted: Lsn, has: Lsn) {
@@ -87,13 +87,13 @@ impl Server {
 }
 
 /// What a read needs of a node.
-pub(crate) struct Need<'a> {
+pub(crate) struct ReadRequirements<'a> {
     pub position: Lsn,
-    /// How long it may wait for that.
+    /// Until when the read may wait for that position.
     pub deadline: Instant,
-    /// It waits also for a node that is known to be behind, since the primary could not answer it.
-    pub insists: bool,
-    /// The one that the session last used.
+    /// The primary cannot answer the read, so it waits even for a node that is known to be behind.
+    pub must_use_node: bool,
+    /// The node that the session last used.
     pub preferred: Option<SocketAddr>,
     pub failed: &'a [SocketAddr],
 }
@@ -113,23 +113,30 @@ impl Nodes {
         self.listed.borrow().clone()
     }
 
-    /// A connection that has the position, to the least busy node that can give one.
-    pub async fn lease(&self, claim: &Claim<'_>, need: &Need<'_>) -> Result<Lease, Reason> {
-        let (mut tried, mut reason) = (need.failed.to_vec(), Reason::NoNode);
-        while let Some(node) = self.choose(need, &tried, &mut reason) {
-            let left = || need.deadline.saturating_duration_since(Instant::now());
-            let patience = match need.insists {
+    /// Leases a connection that has reached the position, on the least busy node that can give one.
+    pub async fn lease(
+        &self,
+        request: &LeaseRequest<'_>,
+        read: &ReadRequirements<'_>,
+    ) -> Result<Lease, Reason> {
+        let (mut tried, mut reason) = (read.failed.to_vec(), Reason::NoNode);
+        while let Some(node) = self.choose(read, &tried, &mut reason) {
+            let left = || read.deadline.saturating_duration_since(Instant::now());
+            let max_wait = match read.must_use_node {
                 true => left(),
                 false if node.health.is_full.get() => Duration::ZERO,
-                false => left().min(POOL_PATIENCE),
+                false => left().min(POOL_WAIT),
             };
-            let leased = match claim.profile.is_unwelcome_at(node.address) {
+            let leased = match request.profile.is_refused_at(node.address) {
                 true => Err(Reason::Refused),
-                false => node.lease(claim, patience).await.map_err(|failure| blame(&node, claim, &failure)),
+                false => node
+                    .lease(request, max_wait)
+                    .await
+                    .map_err(|failure| record_failure(&node, request, &failure)),
             };
             node.health.is_full.set(matches!(leased, Err(Reason::PoolFull)));
             let mut lease = match leased.inspect(|_| node.health.failures.set(0)) {
-                Ok(lease) if lease.connection.position.get() >= need.position => return Ok(lease),
+                Ok(lease) if lease.connection.position.get() >= read.position => return Ok(lease),
                 Ok(lease) => lease,
                 Err(why) => {
                     reason = why;
@@ -137,14 +144,14 @@ impl Nodes {
                     continue;
                 }
             };
-            let patience = match node.health.behind.get() {
-                Some(_) if !need.insists => Duration::ZERO,
+            let max_wait = match node.health.behind.get() {
+                Some(_) if !read.must_use_node => Duration::ZERO,
                 _ => left(),
             };
-            reason = match Box::pin(lease.connection.reach(need.position, patience)).await {
+            reason = match Box::pin(lease.connection.reach(read.position, max_wait)).await {
                 Ok(has) => {
-                    node.health.note(need.position, has);
-                    if has >= need.position {
+                    node.health.note(read.position, has);
+                    if has >= read.position {
                         return Ok(lease);
                     }
                     lease.release();
@@ -154,7 +161,7 @@ impl Nodes {
                     if matches!(failure, Failure::Refused(_)) {
                         lease.release();
                     }
-                    blame(&node, claim, &failure)
+                    record_failure(&node, request, &failure)
                 }
             };
             tried.extend(node.address);
@@ -162,25 +169,30 @@ impl Nodes {
         Err(reason)
     }
 
-    fn choose(&self, need: &Need<'_>, tried: &[SocketAddr], reason: &mut Reason) -> Option<Rc<Server>> {
+    fn choose(
+        &self,
+        read: &ReadRequirements<'_>,
+        tried: &[SocketAddr],
+        reason: &mut Reason,
+    ) -> Option<Rc<Server>> {
         let listed = self.listed.borrow();
         self.turn.update(|turn| turn.wrapping_add(1));
         let (earlier, later) = listed.split_at(self.turn.get().checked_rem(listed.len())?);
         let is_new = |node: &Server| node.address.is_some_and(|address| !tried.contains(&address));
         let up = later.iter().chain(earlier).filter(|node| is_new(node) && node.health.is_up());
         let recent = up.filter(|node| {
-            let is_recent = need.insists || node.health.may_have(need.position);
+            let is_recent = read.must_use_node || node.health.may_have(read.position);
             if !is_recent {
                 *reason = Reason::Lag;
             }
             is_recent
         });
-        recent.min_by_key(|node| (node.busy(), node.address != need.preferred)).cloned()
+        recent.min_by_key(|node| (node.busy(), node.address != read.preferred)).cloned()
     }
 
-    /// While ingest is away the list stays as it is.
+    /// Keeps the list of nodes up to date. While ingest is away the list stays as it is.
     pub async fn follow(&self, mut ingest: Client, node_at: impl Fn(SocketAddr) -> Rc<Server>) {
-        let (mut answered_at, mut has_complained) = (Instant::now(), false);
+        let (mut answered_at, mut has_warned) = (Instant::now(), false);
         loop {
             let answer = timeout(LIST_LIMIT, ingest.list_nodes(ListNodesRequest {})).await;
             match answer
@@ -191,11 +203,11 @@ impl Nodes {
                     let list = list.into_inner();
                     let addresses: Vec<_> = list.addresses.iter().filter_map(|it| it.parse().ok()).collect();
                     self.update(&addresses, list.partial, &node_at);
-                    (answered_at, has_complained) = (Instant::now(), false);
+                    (answered_at, has_warned) = (Instant::now(), false);
                 }
-                Err(why) if answered_at.elapsed() > COMPLAIN_AFTER && !has_complained => {
+                Err(why) if answered_at.elapsed() > WARN_AFTER && !has_warned => {
                     warn!("the proxy cannot ask ingest for the nodes: {why}. Check --ingest and the token.");
-                    has_complained = true;
+                    has_warned = true;
                 }
                 Err(_) => {}
             }
@@ -225,22 +237,22 @@ impl Nodes {
     }
 }
 
-/// A refusal may be of this session alone, as of a password that the node does not have yet.
-fn blame(node: &Server, claim: &Claim<'_>, failure: &Failure) -> Reason {
+/// Records a node's failure, and returns the reason to route elsewhere. A refusal may concern this profile alone, as
+/// with a password that the node does not have yet.
+fn record_failure(node: &Server, request: &LeaseRequest<'_>, failure: &Failure) -> Reason {
     match failure {
         Failure::Full => return Reason::PoolFull,
         Failure::Refused(report) => {
             debug!(node = ?node.address, "a node refuses: {}", report.message().escape_debug());
             if report.sqlstate().starts_with("28") || report.sqlstate() == "53300" {
-                claim.profile.note_refusal(node.address);
+                request.profile.note_refusal(node.address);
                 return Reason::Refused;
             }
         }
         Failure::Broken(why) => {
             debug!(node = ?node.address, "a node fails: {why}");
             node.note_failure();
-            if let Some(address) = node.address.filter(|_| node.health.failures.get() == COMPLAIN_AT_FAILURES)
-            {
+            if let Some(address) = node.address.filter(|_| node.health.failures.get() == WARN_AT_FAILURES) {
                 warn!(
                     "the proxy cannot use the node at {address}: {why}. Check its --advertise, and the network."
                 );

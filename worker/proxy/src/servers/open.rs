@@ -10,7 +10,7 @@ use tailrace_client::{
 use tailrace_model::proxy;
 use tokio::time::Instant;
 
-use super::{Claim, Connection, Failure, Server};
+use super::{Connection, Failure, LeaseRequest, Server};
 use crate::{
     profile::Profile,
     roles::defaults_digest,
@@ -20,23 +20,23 @@ use crate::{
 /// A server's defaults may change again while they are being corrected.
 const MAX_CORRECTIONS: usize = 3;
 
-/// A connection that starts as the first of its profile did.
-pub(super) async fn open(server: &Server, claim: &Claim<'_>) -> Result<Box<Connection>, Failure> {
-    let Some(start) = claim.profile.start() else { return connect(server, claim, &[]).await };
-    let mut more = start.parameters(server.is_node());
+/// Opens a connection that starts with the same defaults as the first of its profile.
+pub(super) async fn open(server: &Server, request: &LeaseRequest<'_>) -> Result<Box<Connection>, Failure> {
+    let Some(defaults) = request.profile.defaults() else { return connect(server, request, &[]).await };
+    let mut more = defaults.parameters(server.is_node());
     let question = format!(
         "SET LOCAL search_path = pg_catalog, pg_temp; SELECT {}, extract(epoch FROM pg_postmaster_start_time())",
         defaults_digest("session_user")
     );
     for _ in 0..MAX_CORRECTIONS {
-        let mut connection = connect(server, claim, &more).await?;
+        let mut connection = connect(server, request, &more).await?;
         let answer = connection.ask(&question).await?.concat();
         let [Some(digest), Some(started)] = &answer[..] else { return Err(WireError::Malformed.into()) };
         connection.position = server.position_since(started);
-        if *digest == claim.profile.identity.role.defaults_digest {
+        if *digest == request.profile.identity.role.defaults_digest {
             return Ok(connection);
         }
-        let corrections = connection.corrections(&start, server.is_node()).await?;
+        let corrections = connection.corrections(&defaults, server.is_node()).await?;
         if corrections.is_empty() {
             return Ok(connection);
         }
@@ -49,20 +49,20 @@ pub(super) async fn open(server: &Server, claim: &Claim<'_>) -> Result<Box<Conne
 
 pub(super) async fn connect(
     server: &Server,
-    claim: &Claim<'_>,
+    request: &LeaseRequest<'_>,
     more: &[(Vec<u8>, Vec<u8>)],
 ) -> Result<Box<Connection>, Failure> {
-    let (identity, generation) = (&claim.profile.identity, claim.profile.generation());
+    let (identity, generation) = (&request.profile.identity, request.profile.generation());
     let mut parameters = [&identity.parameters, more].concat();
     let mut add = |name: &str, value: &str| parameters.push((name.into(), value.into()));
     add("user", &identity.user);
     add("database", server.source.database());
     if server.is_node() {
         add(proxy::PROXIED, "on");
-        add(proxy::CHECKED, if claim.is_checked { "on" } else { "off" });
+        add(proxy::CHECKED, if request.is_checked { "on" } else { "off" });
     }
     let refusal = Cell::new(None);
-    let attempt = async |transport| match log_in(transport, &parameters, claim.profile).await {
+    let attempt = async |transport| match log_in(transport, &parameters, request.profile).await {
         Ok(opened) => {
             let is_standby = opened.2.iter().any(|(name, value)| name == b"in_hot_standby" && value == b"on");
             Ok((opened, is_standby))
@@ -75,27 +75,27 @@ pub(super) async fn connect(
             Err(error)
         }
     };
-    let (peer, key, greeting) = (server.source.relay(&attempt).await).map_err(|error| {
+    let (peer, key, parameter_status) = (server.source.relay(&attempt).await).map_err(|error| {
         refusal.take().map_or_else(|| Failure::Broken(error.problem().cause), Failure::Refused)
     })?;
     Ok(Box::new(Connection {
         peer,
         key,
-        greeting,
-        profile: claim.profile.clone(),
+        parameter_status,
+        profile: request.profile.clone(),
         is_to_a_node: server.is_node(),
-        is_checked: claim.is_checked,
+        is_checked: request.is_checked,
         settings: Rc::default(),
         prepared: Default::default(),
         position: Default::default(),
         shown: Default::default(),
         notifications: Default::default(),
-        is_spent: false,
+        must_close: false,
         has_sequences: false,
-        owner: Rc::downgrade(claim.owner),
+        owner: Rc::downgrade(request.owner),
         idle_since: Instant::now(),
         generation,
-        _enrolment: server.enrol(key),
+        _registration: server.register(key),
     }))
 }
 
@@ -112,7 +112,7 @@ async fn log_in(
     server.output.put_u32(PROTOCOL_3);
     server.output.extend([&pairs, END].concat());
 
-    let (mut key, mut greeting) = (CancelKey::default(), Parameters::new());
+    let (mut key, mut parameter_status) = (CancelKey::default(), Parameters::new());
     loop {
         let message = server.receive(MAX_LOGIN_MESSAGE_BYTES).await?;
         let body = &message[HEADER_BYTES..];
@@ -120,9 +120,10 @@ async fn log_in(
             back::ERROR => return Err(Failure::Refused(Report::of_server(body))),
             back::KEY => key = body.try_into().map_err(|_| WireError::Malformed)?,
             back::PARAMETER_STATUS => {
-                greeting.extend(wire::parameter(body).map(|(name, value)| (name.into(), value.into())));
+                parameter_status
+                    .extend(wire::parameter(body).map(|(name, value)| (name.into(), value.into())));
             }
-            back::READY => return Ok((server, key, greeting)),
+            back::READY => return Ok((server, key, parameter_status)),
             back::AUTHENTICATION => {
                 _ = authenticator.respond(body, &mut server.output).map_err(login_failure)?
             }

@@ -8,10 +8,10 @@ use std::net::SocketAddr;
 use tailrace_model::proxy::Reason;
 
 use super::{
-    End, Session,
+    Session, SessionEnd,
     batch::Batch,
     relay::{CopyInState, Outcome, Relay},
-    route::Wish,
+    route::RouteDecision,
 };
 use crate::{
     sql::{Flags, Step},
@@ -22,23 +22,23 @@ use crate::{
 const MAX_FAILED_NODES: usize = 2;
 
 impl Session<'_> {
-    /// Returns whether the client is owed a ReadyForQuery.
-    pub(super) async fn run(&mut self, batch: &Batch) -> Result<bool, End> {
+    /// Runs a batch, and returns whether the client must get a ReadyForQuery.
+    pub(super) async fn run(&mut self, batch: &Batch) -> Result<bool, SessionEnd> {
         if self.held.is_none() && batch.messages[0].request() == Request::Sync {
             self.is_skipping = false;
             return Ok(true);
         }
-        let (mut wish, mut failed) = (self.wish(batch), Vec::new());
+        let (mut decision, mut failed) = (self.choose_route(batch), Vec::new());
         let (mut may_look_up, mut nodes_error) = (true, None);
         loop {
-            let reason = match self.place(wish, batch, &failed).await {
+            let reason = match self.place(decision, batch, &failed).await {
                 Ok(reason) => reason,
                 // A session whose login no longer holds, as after a change of its password, should log in again.
                 Err(report) if self.status == IDLE && !report.sqlstate().starts_with("28") => {
                     self.refuse(batch, &report);
                     return Ok(!self.is_skipping);
                 }
-                Err(report) => return Err(End::Fatal(report)),
+                Err(report) => return Err(SessionEnd::Fatal(report)),
             };
             self.await_being_known().await;
             match self.relay(batch, may_look_up).await? {
@@ -51,20 +51,20 @@ impl Session<'_> {
                     self.conclude(batch, &outcome, reason);
                     return Ok(outcome.is_ready);
                 }
-                Err(Again::AsWritten) => {
+                Err(Retry::AsWritten) => {
                     batch.analyses().for_each(|analysis| analysis.is_lookup.set(false));
                     may_look_up = false;
                 }
-                Err(Again::Refused(reason, sqlstate)) => {
+                Err(Retry::Refused(reason, sqlstate)) => {
                     nodes_error = sqlstate;
                     self.refusals.note(batch, reason);
-                    wish = Wish::Primary(reason);
+                    decision = RouteDecision::Primary(reason);
                 }
-                Err(Again::Lost(node)) => {
+                Err(Retry::Lost(node)) => {
                     self.proxy.metrics.retries.inc();
                     failed.extend(node);
                     if failed.len() >= MAX_FAILED_NODES {
-                        wish = Wish::Primary(Reason::NodeError);
+                        decision = RouteDecision::Primary(Reason::NodeError);
                     }
                 }
             }
@@ -77,12 +77,17 @@ impl Session<'_> {
         }
     }
 
-    /// Leaves the session with the connection on which the batch is to run.
-    async fn place(&mut self, wish: Wish, batch: &Batch, failed: &[SocketAddr]) -> Result<Reason, Report> {
+    /// Gets the session a connection on which the batch can run, and returns why it runs there.
+    async fn place(
+        &mut self,
+        decision: RouteDecision,
+        batch: &Batch,
+        failed: &[SocketAddr],
+    ) -> Result<Reason, Report> {
         if self.held.as_ref().is_some_and(|lease| lease.server().is_node()) {
             self.replay.is_behind = !Box::pin(self.catch_up(batch)).await?;
         }
-        if let Some(reason) = self.reason_to_stay(wish) {
+        if let Some(reason) = self.reason_to_stay(decision) {
             return Ok(reason);
         }
         if self.held.is_some() {
@@ -96,7 +101,7 @@ impl Session<'_> {
         // A transaction that is between two servers has none that could fail it.
         let found = tokio::select! {
             biased;
-            found = self.find(wish, batch, failed) => Some(found?),
+            found = self.find(decision, batch, failed) => Some(found?),
             () = cancelled, if self.status == IDLE => None,
         };
         let found = found.filter(|_| self.status != IDLE || !self.canceller.is_requested.get());
@@ -106,7 +111,7 @@ impl Session<'_> {
             let mut resumed = Box::pin(self.resume(&mut lease)).await;
             if resumed.is_err() && lease.server().is_node() {
                 (lease, reason) =
-                    Box::pin(self.find(Wish::Primary(Reason::NodeError), batch, failed)).await?;
+                    Box::pin(self.find(RouteDecision::Primary(Reason::NodeError), batch, failed)).await?;
                 resumed = Box::pin(self.resume(&mut lease)).await;
             }
             resumed?;
@@ -121,9 +126,13 @@ impl Session<'_> {
         self.is_skipping = !batch.is_whole();
     }
 
-    async fn relay(&mut self, batch: &Batch, may_look_up: bool) -> Result<Result<Outcome, Again>, End> {
+    async fn relay(
+        &mut self,
+        batch: &Batch,
+        may_look_up: bool,
+    ) -> Result<Result<Outcome, Retry>, SessionEnd> {
         let message_limit = self.message_limit();
-        let Some(lease) = &mut self.held else { return Err(End::ServerLost) };
+        let Some(lease) = &mut self.held else { return Err(SessionEnd::ServerLost) };
         let server = lease.server().clone();
         self.canceller.target.replace(Some((server.source.clone(), lease.connection.key)));
         let is_whole = self.status == IDLE && batch.is_whole() && batch.has_work();
@@ -145,21 +154,21 @@ impl Session<'_> {
             client: &mut self.client,
             lease,
             statements: &mut self.statements,
-            owed: &mut self.owed,
+            pending_replies: &mut self.pending_replies,
             bound: &mut self.bound,
             session: &self.canceller.key,
-            told: self.told,
+            reported: self.reported,
             message_limit,
-            is_holding: server.is_node() && !self.replay.is_fixed,
+            holds_replies: server.is_node() && !self.replay.is_fixed,
             outcome: Outcome { is_skipping: self.is_skipping, ..Outcome::default() },
             copy: CopyInState::None,
-            passing: 0,
+            row_bytes_left: 0,
             parameter_types: Vec::new(),
         };
-        let ran = relay.run(batch, !self.is_amid).await;
-        let Relay { told, is_holding, passing, mut outcome, lease, may_move, .. } = relay;
+        let ran = relay.run(batch, !self.is_mid_pipeline).await;
+        let Relay { reported, holds_replies, row_bytes_left, mut outcome, lease, may_move, .. } = relay;
         self.canceller.target.take();
-        lease.connection.is_spent |= self.canceller.is_requested.get();
+        lease.connection.must_close |= self.canceller.is_requested.get();
         if outcome.is_folded {
             batch.analyses().for_each(|analysis| analysis.is_checked_late.set(true));
         }
@@ -169,75 +178,76 @@ impl Session<'_> {
         // `now()` would change if the transaction moved later, so it moves before the client has seen that.
         outcome.reads_clock = may_move && batch.run().any(|analysis| analysis.reads_clock.get());
         if outcome.reads_clock
-            && is_holding
+            && holds_replies
             && !outcome.has_snapshot
             && outcome.status == Some(IN_TRANSACTION)
         {
             outcome.retry.get_or_insert(Reason::Transaction);
         }
         let is_done = outcome.retry.is_none() && !outcome.is_lookup_stale;
-        lease.connection.is_spent |= !is_done && !outcome.changed.is_empty();
+        lease.connection.must_close |= !is_done && !outcome.changed.is_empty();
         let again = match (ran, outcome.retry) {
             (Ok(()), None) if !is_done => {
                 Box::pin(self.leave(outcome.status)).await;
-                Again::AsWritten
+                Retry::AsWritten
             }
             (Ok(()), None) => {
-                self.told = told;
+                self.reported = reported;
                 self.statements.keep();
                 return Ok(Ok(outcome));
             }
             (Ok(()), Some(reason)) => {
-                lease.connection.is_spent |=
+                lease.connection.must_close |=
                     batch.run().any(|analysis| !analysis.effects.variables.is_empty());
                 Box::pin(self.leave(outcome.status)).await;
-                Again::Refused(reason, outcome.sqlstate)
+                Retry::Refused(reason, outcome.sqlstate)
             }
-            (Err(End::ServerLost), _) if is_holding => {
+            (Err(SessionEnd::ServerLost), _) if holds_replies => {
                 server.note_failure();
                 self.held = None;
-                Again::Lost(server.address)
+                Retry::Lost(server.address)
             }
-            // Nothing can be said in the middle of a row.
-            (Err(_), _) if passing > 0 => return Err(End::Hangup),
+            // No error can be sent in the middle of a row.
+            (Err(_), _) if row_bytes_left > 0 => return Err(SessionEnd::Hangup),
             (Err(end), _) => return Err(end),
         };
         self.client.output.clear();
-        self.owed.clear();
+        self.pending_replies.clear();
         self.statements.undo_since(0);
         Ok(Err(again))
     }
 
-    /// All this comes before the client hears that its statements are done.
+    /// Records a batch's effects and positions. This comes before the client learns that its statements are done.
     fn conclude(&mut self, batch: &Batch, outcome: &Outcome, reason: Reason) {
         let Some(lease) = &self.held else { return };
         let (server, is_checked, shown) =
             (lease.server().clone(), lease.connection.is_checked, lease.connection.shown);
         for analysis in batch.run() {
             match is_checked {
-                true => self.pending.add_results(&analysis.effects),
-                false => self.pending.add(&analysis.effects),
+                true => self.transaction_effects.add_results(&analysis.effects),
+                false => self.transaction_effects.add(&analysis.effects),
             }
         }
         for name in &outcome.changed {
-            self.pending.raise(Flags::SETTINGS);
-            self.pending.sets(name);
+            self.transaction_effects.raise(Flags::SETTINGS);
+            self.transaction_effects.sets(name);
         }
         // SQL's EXECUTE may have run a statement of the protocol.
         let executed = batch.run().flat_map(|analysis| &analysis.executes);
         for statement in executed.filter_map(|name| self.statements.get(name.as_bytes())) {
-            self.pending.add(&statement.analysis.effects);
+            self.transaction_effects.add(&statement.analysis.effects);
         }
-        (self.status, self.is_amid) = (outcome.status.unwrap_or(self.status), outcome.status.is_none());
+        (self.status, self.is_mid_pipeline) =
+            (outcome.status.unwrap_or(self.status), outcome.status.is_none());
         self.is_skipping = outcome.is_skipping;
         if server.is_node() {
             self.last_node = server.address;
-            self.proxy.positions.saw_node(&mut self.login.floor, shown);
-            if self.status != IDLE || self.is_amid {
+            self.proxy.positions.saw_node(&mut self.login.min_position, shown);
+            if self.status != IDLE || self.is_mid_pipeline {
                 self.keep_for_replay(batch, outcome);
             }
-        } else if self.pending.flags.any(Flags::DATA) {
-            self.proxy.positions.ran_on_primary(&mut self.login.floor, &self.pending);
+        } else if self.transaction_effects.flags.any(Flags::DATA) {
+            self.proxy.positions.ran_on_primary(&mut self.login.min_position, &self.transaction_effects);
         }
         let statements = batch.run().count();
         if outcome.is_lookup && statements == 1 {
@@ -256,8 +266,8 @@ impl Session<'_> {
 }
 
 /// Why a batch that went to a node runs again.
-enum Again {
-    /// With the SQLSTATE of the node's error.
+enum Retry {
+    /// The node refused it, with this SQLSTATE.
     Refused(Reason, Option<String>),
     /// A prepared lookup could not stand in for it.
     AsWritten,

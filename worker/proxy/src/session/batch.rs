@@ -4,7 +4,7 @@ use std::{ops::Range, rc::Rc};
 
 use bytes::Bytes;
 
-use super::{End, Session};
+use super::{Session, SessionEnd};
 use crate::{
     sql::{Analysis, Step},
     wire::{self, HEADER_BYTES, Request, WireError, front},
@@ -15,9 +15,9 @@ const MAX_BYTES: usize = 1 << 20;
 const MAX_MESSAGES: usize = 1024;
 
 pub(super) struct Message {
-    /// With the header. It is well formed.
+    /// The whole message, with its header. It is well formed.
     pub bytes: Bytes,
-    /// Of the statement that it runs, prepares or describes.
+    /// The analysis of the statement that it runs, prepares or describes.
     pub analysis: Option<Rc<Analysis>>,
     /// Where the constants are in its text by which it looks a row up.
     pub keys: Vec<Range<usize>>,
@@ -41,14 +41,14 @@ pub(super) struct Batch {
 }
 
 impl Batch {
-    /// The server answers its last message with ReadyForQuery.
+    /// Whether the server answers its last message with ReadyForQuery.
     pub fn is_closed(&self) -> bool {
         self.messages
             .last()
             .is_some_and(|last| [front::SYNC, front::QUERY, front::FUNCTION_CALL].contains(&last.bytes[0]))
     }
 
-    /// It does more than prepare, describe and close statements.
+    /// Whether it does more than prepare, describe and close statements.
     pub fn has_work(&self) -> bool {
         use Request::{CloseStatement, DescribeStatement, Parse, Sync};
         !self
@@ -57,7 +57,7 @@ impl Batch {
             .all(|it| matches!(it.request(), Parse { .. } | DescribeStatement(_) | CloseStatement(_) | Sync))
     }
 
-    /// It ends in ReadyForQuery even if a message fails.
+    /// Whether it ends in ReadyForQuery even if a message fails.
     pub fn is_whole(&self) -> bool {
         self.is_closed()
             && (self.messages.len() == 1
@@ -73,15 +73,15 @@ impl Batch {
         self.run().flat_map(|analysis| analysis.steps.iter().copied())
     }
 
-    /// Of the statements that it runs.
+    /// Returns the analyses of the statements that it runs.
     pub fn run(&self) -> impl Iterator<Item = &Rc<Analysis>> {
         self.messages.iter().filter(|message| message.runs()).filter_map(|message| message.analysis.as_ref())
     }
 }
 
 impl Session<'_> {
-    /// `batch` is empty, and is not when this returns.
-    pub(super) async fn read_batch(&mut self, batch: &mut Batch) -> Result<(), End> {
+    /// Reads at least one message into `batch`, which must be empty.
+    pub(super) async fn read_batch(&mut self, batch: &mut Batch) -> Result<(), SessionEnd> {
         let (mut bytes, mut is_flushed) = (0, false);
         loop {
             let Some((_, size)) = self.client.peek(self.message_limit())? else {
@@ -105,7 +105,7 @@ impl Session<'_> {
             let request = Request::decode(&message).ok_or(WireError::Malformed)?;
             let mut keys = Vec::new();
             let analysis = match request {
-                Request::Terminate => return Err(End::Hangup),
+                Request::Terminate => return Err(SessionEnd::Hangup),
                 Request::Sync => None,
                 // As PostgreSQL does: after an error all until the Sync is dropped, and so is the rest of a failed COPY.
                 _ if self.is_skipping => continue,
@@ -115,7 +115,7 @@ impl Session<'_> {
                     continue;
                 }
                 Request::Query { sql } | Request::Parse { sql, .. } => {
-                    Some(self.proxy.analyzer.analyze(sql, self.told.is_standard(), &mut keys).await)
+                    Some(self.proxy.analyzer.analyze(sql, self.reported.is_standard(), &mut keys).await)
                 }
                 Request::Bind { statement, .. } | Request::DescribeStatement(statement) => {
                     let is_its = |it: &&Message| matches!(it.request(), Request::Parse { name, .. } if name == statement);

@@ -9,7 +9,7 @@ use std::{ops::Range, rc::Rc};
 
 use super::{
     batch::Message,
-    relay::{NOTHING, Relay, Reply, name_of},
+    relay::{Relay, Reply, UNUSED_NAME, name_of},
 };
 use crate::{
     prepared::{Statement, has_local_constants},
@@ -18,9 +18,9 @@ use crate::{
 };
 
 const INT4: u32 = 23;
-/// No session's key, so no client's statement shares a name with a lookup.
+/// The owner of all lookups. It is no session's key, so no client's statement shares a name with a lookup.
 const OWNER: CancelKey = [0xff; 8];
-/// The server infers it, as for a string constant.
+/// The type OID that has the server infer the type, as for a string constant.
 const UNSPECIFIED: u32 = 0;
 
 impl Relay<'_> {
@@ -42,7 +42,7 @@ impl Relay<'_> {
     /// Answers the Parse of an unnamed statement with one that the connection has, if it is such a read.
     pub fn reuse(&mut self, sql: &[u8], types: &[u8], message: &Message) -> Option<Rc<Statement>> {
         let statement = self.lookup_statement(sql, types, message.analysis.as_ref()?)?;
-        self.send(front::CLOSE, &[b"S", NOTHING, END], Reply::ClosedAsParsed, true);
+        self.send(front::CLOSE, &[b"S", UNUSED_NAME, END], Reply::ClosedAsParsed, true);
         Some(statement)
     }
 
@@ -52,7 +52,7 @@ impl Relay<'_> {
         types: &[u8],
         analysis: &Rc<Analysis>,
     ) -> Option<Rc<Statement>> {
-        if !(self.may_look_up && self.is_holding && analysis.is_lookup.get()) || has_local_constants(sql) {
+        if !(self.may_look_up && self.holds_replies && analysis.is_lookup.get()) || has_local_constants(sql) {
             return None;
         }
         let mut statement = Statement::named(sql, types, analysis.clone(), &OWNER);

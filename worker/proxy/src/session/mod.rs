@@ -5,28 +5,28 @@ mod batch;
 mod lookup;
 mod relay;
 mod replies;
+mod reported;
 mod route;
 mod state;
 mod stateless;
-mod told;
 
 use std::{collections::VecDeque, io, net::SocketAddr, rc::Rc, time::Duration};
 
 use batch::Batch;
-use relay::Owed;
+use relay::PendingReply;
+use reported::ReportedSettings;
 use route::{Refusals, Replay};
 use state::Pin;
-use stateless::Presumed;
+use stateless::PresumedStateless;
 use tailrace_client::MAX_MESSAGE_BYTES;
 use tokio::time::{sleep, timeout};
-use told::Told;
 
 use crate::{
     cancel::Canceller,
-    definitions::Summary,
+    definitions::CodeSummary,
     login::{Admitted, Login},
     prepared::Statements,
-    profile::Start,
+    profile::SessionDefaults,
     servers::Lease,
     settings::{SessionOptions, Settings},
     shared::Proxy,
@@ -36,23 +36,23 @@ use crate::{
 
 /// While the proxy drains, a session ends once it has been idle for this long outside a transaction.
 const IDLE_WHILE_DRAINING: Duration = Duration::from_secs(1);
-const LAST_WORDS_LIMIT: Duration = Duration::from_secs(5);
+const FINAL_ERROR_LIMIT: Duration = Duration::from_secs(5);
 
 /// Why a session ends.
-enum End {
+enum SessionEnd {
     Hangup,
     ServerLost,
     Fatal(Report),
 }
 
-impl From<io::Error> for End {
+impl From<io::Error> for SessionEnd {
     fn from(_: io::Error) -> Self {
         Self::Hangup
     }
 }
 
-/// Of the client's messages.
-impl From<WireError> for End {
+/// Ends a session on an error in the client's messages.
+impl From<WireError> for SessionEnd {
     fn from(error: WireError) -> Self {
         match error {
             WireError::Io(_) => Self::Hangup,
@@ -69,12 +69,12 @@ pub(crate) struct Session<'a> {
     proxy: &'a Proxy,
     client: Peer,
     login: Login,
-    /// As far as the client has been told.
-    start: Rc<Start>,
+    /// The defaults that the client has been told of.
+    defaults: Rc<SessionDefaults>,
     canceller: Rc<Canceller>,
     settings: Rc<Settings>,
     options: SessionOptions,
-    told: Told,
+    reported: ReportedSettings,
     statements: Statements,
     refusals: Refusals,
     last_node: Option<SocketAddr>,
@@ -82,20 +82,21 @@ pub(crate) struct Session<'a> {
     held: Option<Lease>,
     /// What the last ReadyForQuery said.
     status: u8,
-    /// The server has had messages since then.
-    is_amid: bool,
+    /// Whether the server has had messages since that ReadyForQuery.
+    is_mid_pipeline: bool,
     is_skipping: bool,
     bound: Option<Rc<Analysis>>,
     /// Empty between batches. It is here so that its memory is used again.
-    owed: VecDeque<Owed>,
-    /// Of the transaction so far.
-    pending: Effects,
+    pending_replies: VecDeque<PendingReply>,
+    /// The effects of the transaction so far.
+    transaction_effects: Effects,
     replay: Replay,
     pin: Option<Pin>,
     while_pinned: Effects,
-    presumed: Option<Box<Presumed>>,
-    /// The definitions as they have been seen since before the first statement whose effects are not settled.
-    code: Vec<Rc<Summary>>,
+    presumed: Option<Box<PresumedStateless>>,
+    /// Each version of the database's definitions that was seen since before the first statement whose effects are not
+    /// settled.
+    code: Vec<Rc<CodeSummary>>,
 }
 
 impl Drop for Session<'_> {
@@ -106,26 +107,26 @@ impl Drop for Session<'_> {
 }
 
 impl<'a> Session<'a> {
-    pub fn new(proxy: &'a Proxy, Admitted { client, login, start }: Admitted) -> Self {
+    pub fn new(proxy: &'a Proxy, Admitted { client, login, defaults }: Admitted) -> Self {
         Self {
             proxy,
             client,
             login,
-            start,
+            defaults,
             canceller: proxy.cancellers.add(),
             settings: Rc::default(),
             options: SessionOptions::default(),
-            told: Told::default(),
+            reported: ReportedSettings::default(),
             statements: Statements::default(),
             refusals: Refusals::default(),
             last_node: None,
             held: None,
             status: IDLE,
-            is_amid: false,
+            is_mid_pipeline: false,
             is_skipping: false,
             bound: None,
-            owed: VecDeque::new(),
-            pending: Effects::default(),
+            pending_replies: VecDeque::new(),
+            transaction_effects: Effects::default(),
             replay: Replay::default(),
             pin: None,
             while_pinned: Effects::default(),
@@ -139,28 +140,28 @@ impl<'a> Session<'a> {
     }
 
     pub async fn serve(&mut self) {
-        let Err(end) = self.converse().await;
+        let Err(end) = self.run_batches().await;
         self.held = None;
         let report = match end {
-            End::Hangup => return,
-            End::ServerLost => Report::new("08006", "the proxy has lost its connection to the server")
+            SessionEnd::Hangup => return,
+            SessionEnd::ServerLost => Report::new("08006", "the proxy has lost its connection to the server")
                 .hint("What was being committed may or may not have been."),
-            End::Fatal(report) => report,
+            SessionEnd::Fatal(report) => report,
         };
         report.put(&mut self.client.output, Severity::Fatal);
-        let last_words = async {
+        let send_error = async {
             if self.client.input.is_empty() { self.client.flush().await } else { self.client.hang_up().await }
         };
-        let _ = Box::pin(timeout(LAST_WORDS_LIMIT, last_words)).await;
+        let _ = Box::pin(timeout(FINAL_ERROR_LIMIT, send_error)).await;
     }
 
-    async fn converse(&mut self) -> Result<std::convert::Infallible, End> {
-        self.greet();
+    async fn run_batches(&mut self) -> Result<std::convert::Infallible, SessionEnd> {
+        self.send_startup_reply();
         self.client.flush().await?;
         let mut batch = Batch::default();
         loop {
             if let Err(end) = self.read_batch(&mut batch).await {
-                // So that its connection can serve others.
+                // Confirming releases the connection, so that it can serve others.
                 if self.is_unconfirmed() {
                     self.confirm().await?;
                 }
@@ -170,12 +171,12 @@ impl<'a> Session<'a> {
             if self.is_unconfirmed() {
                 Box::pin(self.confirm_before(&batch)).await?;
             }
-            if self.status == IDLE && !self.is_amid {
+            if self.status == IDLE && !self.is_mid_pipeline {
                 self.follow_reload().await;
             }
             self.note_code(&batch).await;
             let is_ready = self.run(&batch).await?;
-            let has_ended = self.status == IDLE && !self.is_amid;
+            let has_ended = self.status == IDLE && !self.is_mid_pipeline;
             let answers_first = has_ended && self.can_answer_first();
             if has_ended && !answers_first {
                 self.end_transaction().await?;
@@ -194,57 +195,58 @@ impl<'a> Session<'a> {
         }
     }
 
-    fn greet(&mut self) {
+    fn send_startup_reply(&mut self) {
         self.adopt(Settings::default());
-        for (name, value) in &self.start.greeting {
+        for (name, value) in &self.defaults.parameter_status {
             let own = self.login.application_name.as_ref().filter(|_| name == b"application_name");
-            self.told.hear(name, value);
+            self.reported.update(name, value);
             put(&mut self.client.output, back::PARAMETER_STATUS, &[name, END, own.unwrap_or(value), END]);
         }
         put(&mut self.client.output, back::KEY, &[&self.canceller.key]);
         put(&mut self.client.output, back::READY, &[&[IDLE]]);
     }
 
-    /// Meanwhile a server that the session holds may send notifications, or end the session.
-    async fn await_client(&mut self) -> Result<(), End> {
-        if self.is_unconfirmed() && Box::pin(self.hear_client_or_confirm()).await? {
+    /// Waits for more input from the client. Meanwhile a server that the session holds may send notifications, or end
+    /// the session.
+    async fn await_client(&mut self) -> Result<(), SessionEnd> {
+        if self.is_unconfirmed() && Box::pin(self.await_client_or_confirm()).await? {
             return Ok(());
         }
-        let may_end = self.status == IDLE && !self.is_amid;
+        let may_end = self.status == IDLE && !self.is_mid_pipeline;
         let shutdown = &self.proxy.shutdown;
         let drained = async {
             shutdown.cancelled().await;
             Box::pin(sleep(IDLE_WHILE_DRAINING)).await;
         };
-        let unasked = async {
+        let unsolicited = async {
             match &mut self.held {
                 Some(lease) => lease.connection.peer.receive(MAX_MESSAGE_BYTES).await,
                 None => std::future::pending().await,
             }
         };
-        let unasked = tokio::select! {
+        let unsolicited = tokio::select! {
             biased;
-            heard = self.client.fill() => return Ok(heard?),
-            unasked = unasked => unasked.ok(),
+            received = self.client.fill() => return Ok(received?),
+            unsolicited = unsolicited => unsolicited.ok(),
             () = drained, if may_end => {
-                return Err(End::Fatal(Report::new("57P01", "terminating connection because the proxy is shutting down")));
+                return Err(SessionEnd::Fatal(Report::new("57P01", "terminating connection because the proxy is shutting down")));
             }
         };
         let can_move =
             self.held.as_ref().is_some_and(|lease| lease.server().is_node()) && !self.replay.is_fixed;
-        match unasked {
+        match unsolicited {
             Some(message) if message[0] != back::ERROR => {
                 // Whoever is notified will want to read what it is about.
-                self.proxy.positions.saw_primary(&mut self.login.floor);
+                self.proxy.positions.saw_primary(&mut self.login.min_position);
                 self.client.output.extend_from_slice(&message);
                 return Ok(self.client.flush().await?);
             }
             Some(error) => match Report::of_server(&error[HEADER_BYTES..]) {
                 report if can_move && report.sqlstate().starts_with("57P") => {}
-                report => return Err(End::Fatal(report)),
+                report => return Err(SessionEnd::Fatal(report)),
             },
             None if can_move => {}
-            None => return Err(End::ServerLost),
+            None => return Err(SessionEnd::ServerLost),
         }
         self.held = None;
         Ok(())

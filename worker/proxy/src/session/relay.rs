@@ -5,9 +5,9 @@ use std::{collections::VecDeque, rc::Rc};
 use tailrace_model::proxy::Reason;
 
 use super::{
-    End,
+    SessionEnd,
     batch::{Batch, Message},
-    told::Told,
+    reported::ReportedSettings,
 };
 use crate::{
     prepared::{self, Described, ServerName, Statement, Statements},
@@ -16,18 +16,18 @@ use crate::{
     wire::{CancelKey, END, Peer, Report, Request, front, put},
 };
 
-/// No statement keeps this name, and no query this text.
-pub(super) const NOTHING: &[u8] = b"refused by the proxy";
+/// A name that no statement has, and a text that is no valid query.
+pub(super) const UNUSED_NAME: &[u8] = b"refused by the proxy";
 
-/// What the server owes for one message.
-pub(super) struct Owed {
+/// The reply that the server has yet to send for one message.
+pub(super) struct PendingReply {
     pub reply: Reply,
     /// The message was the client's own.
-    pub is_shown: bool,
-    /// Where the session's statements stood before it.
+    pub is_for_client: bool,
+    /// The mark to which the session's statements are rolled back if the message fails.
     pub mark: usize,
     /// The message was sent in order to fail, and this is the error that the client gets.
-    pub stands_for: Option<Report>,
+    pub substitute_error: Option<Report>,
 }
 
 pub(super) enum Reply {
@@ -48,7 +48,7 @@ pub(super) enum Reply {
 pub(super) struct Outcome {
     /// From ReadyForQuery, unless a message has been sent since.
     pub status: Option<u8>,
-    /// The client is owed a ReadyForQuery.
+    /// The client must get a ReadyForQuery.
     pub is_ready: bool,
     /// After an error, the client's messages are dropped until its Sync.
     pub is_skipping: bool,
@@ -59,7 +59,7 @@ pub(super) struct Outcome {
     pub is_lookup_stale: bool,
     /// The settings that a function has changed on a node.
     pub changed: Vec<String>,
-    /// Of the last error.
+    /// The SQLSTATE of the last error.
     pub sqlstate: Option<String>,
     pub has_snapshot: bool,
     pub is_lookup: bool,
@@ -67,22 +67,22 @@ pub(super) struct Outcome {
     pub reads_clock: bool,
     /// Portals that were bound, less those that ran to their end.
     pub open_portals: isize,
-    /// On a node, the texts that have begun, shaped or ended a transaction.
-    pub shaping: Vec<u8>,
+    /// On a node, the statements that have begun, configured or ended a transaction.
+    pub transaction_sql: Vec<u8>,
 }
 
 pub(super) struct Relay<'a> {
     pub client: &'a mut Peer,
     pub lease: &'a mut Lease,
     pub statements: &'a mut Statements,
-    pub owed: &'a mut VecDeque<Owed>,
-    /// Of the last Bind.
+    pub pending_replies: &'a mut VecDeque<PendingReply>,
+    /// The analysis of the last Bind's statement.
     pub bound: &'a mut Option<Rc<Analysis>>,
     pub session: &'a CancelKey,
-    pub told: Told,
+    pub reported: ReportedSettings,
     pub message_limit: usize,
     /// The answers are kept back, so that the batch can still go elsewhere.
-    pub is_holding: bool,
+    pub holds_replies: bool,
     /// The batch is a whole transaction on a node that checks it.
     pub may_look_up: bool,
     pub has_looked_up: bool,
@@ -97,11 +97,11 @@ pub(super) struct Relay<'a> {
     pub outcome: Outcome,
     pub copy: CopyInState,
     /// Bytes of a row that are still to come.
-    pub passing: usize,
+    pub row_bytes_left: usize,
     pub parameter_types: Vec<u8>,
 }
 
-/// Of `COPY FROM STDIN`.
+/// The progress of a `COPY FROM STDIN`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum CopyInState {
     None,
@@ -110,10 +110,11 @@ pub(super) enum CopyInState {
 }
 
 impl Relay<'_> {
-    /// Returns once the server owes nothing. `may_sync` says that the server is not amid a series of messages.
-    pub async fn run(&mut self, batch: &Batch, may_sync: bool) -> Result<(), End> {
+    /// Sends the batch, and returns once no reply is pending. `may_sync` says that the server is not in the middle of a
+    /// pipeline.
+    pub async fn run(&mut self, batch: &Batch, may_sync: bool) -> Result<(), SessionEnd> {
         if !self.outcome.is_skipping {
-            for name in std::mem::take(&mut self.lease.connection.prepared.strays) {
+            for name in std::mem::take(&mut self.lease.connection.prepared.to_close) {
                 self.close(&name);
             }
         }
@@ -138,13 +139,13 @@ impl Relay<'_> {
         if batch.analyses().any(|analysis| analysis.effects.flags.any(Flags::OBJECTS)) {
             let is_ours =
                 |name: &[u8]| name.starts_with(prepared::PREFIX) || self.statements.get(name).is_some();
-            self.lease.connection.prepared.strays.retain(|name| is_ours(name));
+            self.lease.connection.prepared.to_close.retain(|name| is_ours(name));
         }
         Ok(())
     }
 
-    async fn pass(&mut self, request: Request<'_>, message: &Message) -> Result<(), End> {
-        if let Some(report) = message.analysis.as_deref().and_then(|analysis| self.objection(analysis)) {
+    async fn pass(&mut self, request: Request<'_>, message: &Message) -> Result<(), SessionEnd> {
+        if let Some(report) = message.analysis.as_deref().and_then(|analysis| self.refusal_of(analysis)) {
             self.fail(report, matches!(request, Request::Query { .. }));
             return Ok(());
         }
@@ -156,7 +157,7 @@ impl Relay<'_> {
                 message.analysis.iter().for_each(|analysis| self.stand_in(analysis));
                 self.forward(message, Reply::Answered, mark);
                 if let (Request::Query { sql }, Some(analysis)) = (request, &message.analysis) {
-                    self.note_shaping(sql, analysis);
+                    self.note_transaction_sql(sql, analysis);
                     self.statements.set(b"", None);
                     self.lease.connection.prepared.forget_unnamed();
                 }
@@ -180,8 +181,8 @@ impl Relay<'_> {
                 }
                 // An error in the statement itself comes first.
                 Err(report) => {
-                    self.send(front::PARSE, &[NOTHING, END, sql, END, types], Reply::Parsed(None), false);
-                    self.close(NOTHING);
+                    self.send(front::PARSE, &[UNUSED_NAME, END, sql, END, types], Reply::Parsed(None), false);
+                    self.close(UNUSED_NAME);
                     self.fail(report, false);
                 }
             },
@@ -193,7 +194,7 @@ impl Relay<'_> {
                         Reply::Bound,
                         true,
                     );
-                    self.note_shaping(&statement.sql, &statement.analysis);
+                    self.note_transaction_sql(&statement.sql, &statement.analysis);
                     *self.bound = Some(statement.analysis.clone());
                 }
             }
@@ -217,7 +218,7 @@ impl Relay<'_> {
             }
             // Other sessions may use it on this connection.
             Request::CloseStatement(name) => {
-                self.send(front::CLOSE, &[b"S", NOTHING, END], Reply::Closed, true);
+                self.send(front::CLOSE, &[b"S", UNUSED_NAME, END], Reply::Closed, true);
                 self.statements.set(name, None);
             }
             Request::DescribePortal => {
@@ -229,15 +230,16 @@ impl Relay<'_> {
         Ok(())
     }
 
-    fn note_shaping(&mut self, sql: &[u8], analysis: &Analysis) {
-        let shapes = |step: &Step| matches!(step, Step::Begin { .. } | Step::Control | Step::End);
-        if self.lease.server().is_node() && analysis.steps.iter().any(shapes) {
+    fn note_transaction_sql(&mut self, sql: &[u8], analysis: &Analysis) {
+        let controls_transaction =
+            |step: &Step| matches!(step, Step::Begin { .. } | Step::Control | Step::End);
+        if self.lease.server().is_node() && analysis.steps.iter().any(controls_transaction) {
             // It may end in a comment.
-            self.outcome.shaping.extend([sql, b"\n;"].concat());
+            self.outcome.transaction_sql.extend([sql, b"\n;"].concat());
         }
     }
 
-    fn objection(&self, analysis: &Analysis) -> Option<Report> {
+    fn refusal_of(&self, analysis: &Analysis) -> Option<Report> {
         let needs_the_primary = analysis.effects.flags.any(Flags::OBJECTS | Flags::HIDDEN)
             || analysis.hint == Some(Route::Primary)
                 && analysis.steps.iter().any(|step| step.may_be_refused());
@@ -257,8 +259,9 @@ impl Relay<'_> {
         }
     }
 
-    /// The client's statement, once the connection has it. `None` if the client gets an error instead.
-    async fn ensure(&mut self, name: &[u8]) -> Result<Option<Rc<Statement>>, End> {
+    /// Returns the client's statement, after preparing it on the connection if need be. `None` means that the client
+    /// gets an error instead.
+    async fn ensure(&mut self, name: &[u8]) -> Result<Option<Rc<Statement>>, SessionEnd> {
         let Some(statement) = self.statements.get(name).cloned() else {
             self.fail(prepared::missing(name), false);
             return Ok(None);
@@ -285,17 +288,17 @@ impl Relay<'_> {
         Ok(Some(statement).filter(|_| !self.outcome.is_skipping))
     }
 
-    pub fn prepare(&mut self, statement: &Statement, description: Described, is_shown: bool) {
+    pub fn prepare(&mut self, statement: &Statement, description: Described, is_for_client: bool) {
         let parse = [name_of(statement), END, &statement.sql, END, statement.types()];
         let Some(name) = statement.server_name else {
             self.lease.connection.prepared.unnamed = Some(description);
-            return self.send(front::PARSE, &parse, Reply::Parsed(None), is_shown);
+            return self.send(front::PARSE, &parse, Reply::Parsed(None), is_for_client);
         };
         let evicted = self.lease.connection.prepared.add(name, description.clone());
         for name in evicted.iter().chain([&name]) {
             self.close(name);
         }
-        self.send(front::PARSE, &parse, Reply::Parsed(Some(name)), is_shown);
+        self.send(front::PARSE, &parse, Reply::Parsed(Some(name)), is_for_client);
         self.send(front::DESCRIBE, &[b"S", &name, END], Reply::Description(Some(description)), false);
     }
 
@@ -305,7 +308,7 @@ impl Relay<'_> {
             if self.statements.get(name).is_some() {
                 self.close(name);
                 self.send(front::PARSE, &[name, END, END, &[0, 0]], Reply::Parsed(None), false);
-                self.lease.connection.prepared.strays.push(name.into());
+                self.lease.connection.prepared.to_close.push(name.into());
                 self.statements.set(name, None);
             }
         }
@@ -314,11 +317,11 @@ impl Relay<'_> {
     /// `EXECUTE` may name a statement that the server knows by another name. It gets a copy for this batch.
     fn expose(&mut self, analysis: &Analysis) {
         for name in analysis.executes.iter().map(String::as_bytes) {
-            let strays = &mut self.lease.connection.prepared.strays;
+            let to_close = &mut self.lease.connection.prepared.to_close;
             if let Some(statement) = self.statements.get(name).cloned()
-                && !strays.iter().any(|it| **it == *name)
+                && !to_close.iter().any(|it| **it == *name)
             {
-                strays.push(name.into());
+                to_close.push(name.into());
                 let parse = [name, END, &statement.sql, END, statement.types()];
                 self.send(front::PARSE, &parse, Reply::Parsed(None), false);
             }
@@ -328,32 +331,32 @@ impl Relay<'_> {
     /// Has the server fail at this point, so that its transaction is as the client will expect.
     fn fail(&mut self, report: Report, is_simple: bool) {
         if is_simple {
-            self.send(front::QUERY, &[NOTHING, END], Reply::Answered, true);
+            self.send(front::QUERY, &[UNUSED_NAME, END], Reply::Answered, true);
             self.lease.connection.prepared.forget_unnamed();
         } else {
-            self.send(front::DESCRIBE, &[b"S", NOTHING, END], Reply::Description(None), true);
+            self.send(front::DESCRIBE, &[b"S", UNUSED_NAME, END], Reply::Description(None), true);
         }
-        self.owed.back_mut().expect("one was just added").stands_for = Some(report);
+        self.pending_replies.back_mut().expect("one was just added").substitute_error = Some(report);
     }
 
-    pub fn send(&mut self, tag: u8, parts: &[&[u8]], reply: Reply, is_shown: bool) {
+    pub fn send(&mut self, tag: u8, parts: &[&[u8]], reply: Reply, is_for_client: bool) {
         put(&mut self.lease.connection.peer.output, tag, parts);
-        self.owe(reply, is_shown, self.statements.mark());
+        self.expect_reply(reply, is_for_client, self.statements.mark());
     }
 
-    /// Unseen by the client.
+    /// Closes a statement on the server. The client does not get the reply.
     fn close(&mut self, statement: &[u8]) {
         self.send(front::CLOSE, &[b"S", statement, END], Reply::Closed, false);
     }
 
     fn forward(&mut self, message: &Message, reply: Reply, mark: usize) {
         self.lease.connection.peer.output.extend_from_slice(&message.bytes);
-        self.owe(reply, true, mark);
+        self.expect_reply(reply, true, mark);
     }
 
-    fn owe(&mut self, reply: Reply, is_shown: bool, mark: usize) {
+    fn expect_reply(&mut self, reply: Reply, is_for_client: bool, mark: usize) {
         self.outcome.status = None;
-        self.owed.push_back(Owed { reply, is_shown, mark, stands_for: None });
+        self.pending_replies.push_back(PendingReply { reply, is_for_client, mark, substitute_error: None });
     }
 }
 

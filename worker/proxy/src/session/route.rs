@@ -1,8 +1,8 @@
 //! Chooses the server for a batch.
 //!
-//! Why a read-only transaction can move. Until it has a snapshot that lasts, a cursor or an error, and
-//! until it has shown `now()`, all that it has done
-//! is to say how it runs. Those statements are kept, and run again on the next server.
+//! Why a read-only transaction can move. Until it has a lasting snapshot, a cursor or an error, or has returned
+//! `now()`, its only state comes from statements such as `BEGIN` and `SET LOCAL`. Those are kept, and run again on the
+//! next server.
 
 use std::{net::SocketAddr, rc::Rc, time::Duration};
 
@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::{Session, batch::Batch, relay::Outcome};
 use crate::{
-    servers::{Claim, Failure, Lease, Need},
+    servers::{Failure, Lease, LeaseRequest, ReadRequirements},
     sql::{Analysis, Route, Step},
     wire::{FAILED, IDLE, Report},
 };
@@ -25,21 +25,21 @@ const REFUSAL_MEMORY: Duration = Duration::from_secs(5);
 const MAX_REFUSALS: usize = 64;
 /// How long a transaction that cannot move waits for its node at least.
 const FIXED_WAIT: Duration = Duration::from_secs(5);
-/// And one that can move at most. Its own locks may be what holds the node back.
+/// How long one that can move waits at most. Its own locks may be what holds the node back.
 const MOVABLE_WAIT: Duration = Duration::from_millis(250);
 /// How long a statement waits that only a node can answer.
 const LONG_WAIT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Wish {
-    /// If the node finds nothing against it.
+pub(super) enum RouteDecision {
+    /// On a node, if the node's check of the statements passes.
     Node,
-    /// Without that check.
+    /// On a node, without that check.
     ForcedNode,
     Primary(Reason),
 }
 
-/// A transaction on a node.
+/// The state of a transaction on a node, with what is needed to begin it again elsewhere.
 #[derive(Default)]
 pub(super) struct Replay {
     script: Vec<u8>,
@@ -75,7 +75,7 @@ impl Refusals {
 }
 
 impl Session<'_> {
-    pub(super) fn wish(&self, batch: &Batch) -> Wish {
+    pub(super) fn choose_route(&self, batch: &Batch) -> RouteDecision {
         let mut hint = None;
         for analysis in batch.analyses() {
             hint = if hint == Some(Route::Primary) { hint } else { analysis.hint.or(hint) };
@@ -86,14 +86,14 @@ impl Session<'_> {
         for analysis in batch.analyses() {
             // Only the primary knows what a new variable goes back to.
             if !self.knows(&analysis.effects.variables) && analysis.steps.contains(&Step::Control) {
-                return Wish::Primary(Reason::Setting);
+                return RouteDecision::Primary(Reason::Setting);
             }
             for step in &analysis.steps {
                 let obstacle = match *step {
                     Step::Primary(reason) => Some(reason),
                     Step::Begin { read_only } => {
                         in_transaction = true;
-                        (!read_only.unwrap_or(self.told.is_read_only || is_forced))
+                        (!read_only.unwrap_or(self.reported.is_read_only || is_forced))
                             .then_some(Reason::Transaction)
                     }
                     Step::Show => (!in_transaction && !is_forced).then_some(Reason::ServerState),
@@ -103,35 +103,37 @@ impl Session<'_> {
                     Step::End | Step::Control | Step::Neutral => None,
                 };
                 if let Some(reason) = obstacle {
-                    return Wish::Primary(reason);
+                    return RouteDecision::Primary(reason);
                 }
             }
         }
         match route {
-            Some(Route::Primary) => Wish::Primary(Reason::Override),
-            _ if !batch.is_closed() && batch.has_work() && !in_transaction => Wish::Primary(Reason::Pipeline),
-            Some(Route::Node) => Wish::ForcedNode,
-            None => Wish::Node,
+            Some(Route::Primary) => RouteDecision::Primary(Reason::Override),
+            _ if !batch.is_closed() && batch.has_work() && !in_transaction => {
+                RouteDecision::Primary(Reason::Pipeline)
+            }
+            Some(Route::Node) => RouteDecision::ForcedNode,
+            None => RouteDecision::Node,
         }
     }
 
     /// Why the batch runs on the connection that the session holds, if it does.
-    pub(super) fn reason_to_stay(&self, wish: Wish) -> Option<Reason> {
+    pub(super) fn reason_to_stay(&self, decision: RouteDecision) -> Option<Reason> {
         let lease = self.held.as_ref()?;
         if !lease.server().is_node() {
-            return Some(match wish {
-                Wish::Primary(reason) => reason,
+            return Some(match decision {
+                RouteDecision::Primary(reason) => reason,
                 _ if self.pin.is_some() => Reason::SessionState,
                 _ => Reason::Transaction,
             });
         }
-        let is_welcome = match wish {
-            Wish::Node => true,
-            Wish::ForcedNode => !lease.connection.is_checked,
-            Wish::Primary(_) => false,
+        let may_stay = match decision {
+            RouteDecision::Node => true,
+            RouteDecision::ForcedNode => !lease.connection.is_checked,
+            RouteDecision::Primary(_) => false,
         };
         let reason = if lease.connection.is_checked { Reason::Read } else { Reason::Override };
-        (self.replay.is_fixed || is_welcome && !self.replay.is_behind).then_some(reason)
+        (self.replay.is_fixed || may_stay && !self.replay.is_behind).then_some(reason)
     }
 
     /// Returns whether the node of an open transaction has what the batch must see. It may wait for that.
@@ -141,8 +143,8 @@ impl Session<'_> {
         if !reads || has_snapshot || self.status == FAILED {
             return Ok(true);
         }
-        let patience = self.proxy.settings.max_wait.0.max(if is_fixed { FIXED_WAIT } else { Duration::ZERO });
-        let deadline = Instant::now() + patience;
+        let max_wait = self.proxy.settings.max_wait.0.max(if is_fixed { FIXED_WAIT } else { Duration::ZERO });
+        let deadline = Instant::now() + max_wait;
         let needed = self.needed(deadline).await;
         let (Some(needed), Some(lease)) = (needed, &mut self.held) else { return Ok(false) };
         // Before its first read it waits outside the transaction, which might take its one snapshot by waiting.
@@ -171,9 +173,9 @@ impl Session<'_> {
     pub(super) async fn needed(&self, deadline: Instant) -> Option<Lsn> {
         let positions = &self.proxy.positions;
         let of_all = self.sees_all().then(|| positions.of_all());
-        let own = positions.needed(&self.login.floor, deadline).await?;
+        let own = positions.needed(&self.login.min_position, deadline).await?;
         match of_all {
-            Some(floor) => Some(own.max(positions.needed(&floor, deadline).await?)),
+            Some(min_position) => Some(own.max(positions.needed(&min_position, deadline).await?)),
             None => Some(own),
         }
     }
@@ -182,24 +184,24 @@ impl Session<'_> {
         self.options.consistency.unwrap_or(self.proxy.settings.consistency) == Consistency::All
     }
 
-    /// A connection with the session's settings, outside any transaction.
+    /// Leases a connection with the session's settings, outside any transaction.
     pub(super) async fn find(
         &self,
-        wish: Wish,
+        decision: RouteDecision,
         batch: &Batch,
         failed: &[SocketAddr],
     ) -> Result<(Lease, Reason), Report> {
-        let claim = Claim {
+        let request = LeaseRequest {
             profile: &self.login.profile,
-            is_checked: wish == Wish::Node,
+            is_checked: decision == RouteDecision::Node,
             settings: &self.settings,
             owner: &self.canceller,
         };
-        let reason = match wish {
-            Wish::Primary(reason) => reason,
-            _ => match self.find_node(&claim, batch, failed).await {
+        let reason = match decision {
+            RouteDecision::Primary(reason) => reason,
+            _ => match self.find_node(&request, batch, failed).await {
                 Ok(lease) => {
-                    return Ok((lease, if claim.is_checked { Reason::Read } else { Reason::Override }));
+                    return Ok((lease, if request.is_checked { Reason::Read } else { Reason::Override }));
                 }
                 Err(Reason::NoNode) if !failed.is_empty() => Reason::NodeError,
                 Err(reason) => reason,
@@ -208,7 +210,7 @@ impl Session<'_> {
         Ok((
             self.proxy
                 .primary
-                .lease(&Claim { is_checked: false, ..claim }, self.proxy.settings.pool_timeout.0)
+                .lease(&LeaseRequest { is_checked: false, ..request }, self.proxy.settings.pool_timeout.0)
                 .await?,
             reason,
         ))
@@ -216,7 +218,7 @@ impl Session<'_> {
 
     async fn find_node(
         &self,
-        claim: &Claim<'_>,
+        request: &LeaseRequest<'_>,
         batch: &Batch,
         failed: &[SocketAddr],
     ) -> Result<Lease, Reason> {
@@ -224,17 +226,23 @@ impl Session<'_> {
         if nodes.is_empty() {
             return Err(Reason::NoNode);
         }
-        let insists = batch.analyses().any(|analysis| analysis.needs_a_node);
-        let deadline = Instant::now() + if insists { LONG_WAIT } else { self.proxy.settings.max_wait.0 };
+        let must_use_node = batch.analyses().any(|analysis| analysis.needs_a_node);
+        let deadline =
+            Instant::now() + if must_use_node { LONG_WAIT } else { self.proxy.settings.max_wait.0 };
         let position = self.needed(deadline).await.ok_or(Reason::Lag)?;
-        nodes.lease(claim, &Need { position, deadline, insists, preferred: self.last_node, failed }).await
+        nodes
+            .lease(
+                request,
+                &ReadRequirements { position, deadline, must_use_node, preferred: self.last_node, failed },
+            )
+            .await
     }
 
-    /// Gives up a node's connection, though not the transaction that the client believes in.
+    /// Gives up a node's connection. For the client, the transaction stays open.
     pub(super) async fn leave(&mut self, status: Option<u8>) {
         let Some(mut lease) = self.held.take() else { return };
         // A rollback leaves a custom variable behind.
-        let is_clean = self.pending.variables.is_empty() && lease.connection.is_checked;
+        let is_clean = self.transaction_effects.variables.is_empty() && lease.connection.is_checked;
         if is_clean
             && (status == Some(IDLE) || status.is_some() && lease.connection.ask("ROLLBACK").await.is_ok())
         {
@@ -248,10 +256,11 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// After a batch that has left a transaction open on a node.
+    /// Records a batch that has left a transaction open on a node.
     pub(super) fn keep_for_replay(&mut self, batch: &Batch, outcome: &Outcome) {
         let has_cursor = batch.run().any(|analysis| analysis.steps.contains(&Step::Cursor));
-        let is_amid = outcome.status.is_none_or(|status| status == FAILED) || outcome.open_portals != 0;
+        let is_mid_pipeline =
+            outcome.status.is_none_or(|status| status == FAILED) || outcome.open_portals != 0;
         self.replay.has_read |= batch.steps().any(|step| step == Step::Read);
         self.replay.is_fixed |= outcome.reads_clock;
         self.replay.has_snapshot |= outcome.has_snapshot;
@@ -259,10 +268,10 @@ impl Session<'_> {
             || !outcome.changed.is_empty()
             || outcome.has_failed
             || has_cursor
-            || is_amid;
-        self.replay.is_fixed |= self.replay.script.len() + outcome.shaping.len() > MAX_REPLAY_BYTES;
+            || is_mid_pipeline;
+        self.replay.is_fixed |= self.replay.script.len() + outcome.transaction_sql.len() > MAX_REPLAY_BYTES;
         if !self.replay.is_fixed {
-            self.replay.script.extend(&outcome.shaping);
+            self.replay.script.extend(&outcome.transaction_sql);
         }
     }
 }

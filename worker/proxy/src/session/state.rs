@@ -1,4 +1,4 @@
-//! The end of a transaction: what the session takes along, and whether it can let go of its connection.
+//! The end of a transaction: which state the session keeps, and whether it can release its connection.
 //!
 //! Why no state is lost. Unless the transaction is proven to have made none, the server is asked for the session's
 //! settings and objects. Settings follow the session. Objects pin it, as does state that cannot be asked for.
@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, rc::Rc};
 
 use tokio::time::Instant;
 
-use super::{End, Session, batch::Batch};
+use super::{Session, SessionEnd, batch::Batch};
 use crate::{
     servers::{Failure, Lease},
     settings::{OPTIONS, Settings},
@@ -51,22 +51,22 @@ impl Session<'_> {
         }
     }
 
-    /// Whether the client can be answered before [`Self::end_transaction`]. The server is then asked while the answer
-    /// travels. A client that has changed its state by name may be owed a warning first.
+    /// Whether the client can be answered before [`Self::end_transaction`], so that the server is queried while the
+    /// reply travels. A client that has changed its state explicitly may have to get a warning first.
     pub(super) fn can_answer_first(&self) -> bool {
         self.held.as_ref().is_some_and(|lease| !lease.server().is_node())
-            && !self.pending.flags.any(Flags::SETTINGS | Flags::OBJECTS | Flags::RELEASES)
+            && !self.transaction_effects.flags.any(Flags::SETTINGS | Flags::OBJECTS | Flags::RELEASES)
     }
 
-    pub(super) async fn end_transaction(&mut self) -> Result<(), End> {
+    pub(super) async fn end_transaction(&mut self) -> Result<(), SessionEnd> {
         let Some(lease) = &mut self.held else {
             self.code.clear();
             return Ok(());
         };
-        lease.connection.has_sequences |=
-            self.pending.names.contains("nextval") || self.pending.names.contains("setval");
+        lease.connection.has_sequences |= self.transaction_effects.names.contains("nextval")
+            || self.transaction_effects.names.contains("setval");
         self.replay = Default::default();
-        let mut effects = std::mem::take(&mut self.pending);
+        let mut effects = std::mem::take(&mut self.transaction_effects);
         if !self.knows(&effects.variables) {
             effects.raise(Flags::SETTINGS);
         }
@@ -78,22 +78,22 @@ impl Session<'_> {
     }
 
     /// Learns what state these effects have made, and releases the connection unless that pins the session.
-    pub(super) async fn settle(&mut self, mut effects: Effects) -> Result<(), End> {
+    pub(super) async fn settle(&mut self, mut effects: Effects) -> Result<(), SessionEnd> {
         let Some(mut lease) = self.held.take() else { return Ok(()) };
-        let telling = match self.pin {
+        let relevant = match self.pin {
             Some(Pin::Hidden) => Flags::SETTINGS,
             Some(Pin::Objects) => Flags::SETTINGS | Flags::OBJECTS | Flags::RELEASES,
             _ if lease.connection.is_checked => Flags::SETTINGS | Flags::OBJECTS | Flags::HIDDEN,
             _ => Flags::SETTINGS | Flags::OBJECTS | Flags::HIDDEN | Flags::DATA,
         };
-        let must_ask = effects.flags.any(telling);
+        let must_ask = effects.flags.any(relevant);
         if self.pin.is_some() {
-            // What holds it, such as a prepared statement, may do at any time what its text did.
+            // What pins it, such as a prepared statement, may repeat its effects at any time.
             self.while_pinned.add(&effects);
             effects = std::mem::take(&mut self.while_pinned);
         }
         if must_ask {
-            Box::pin(self.take_stock(&mut lease, &effects)).await?;
+            Box::pin(self.read_session_state(&mut lease, &effects)).await?;
         }
         if must_ask || self.pin.is_none() {
             self.code.clear();
@@ -110,10 +110,10 @@ impl Session<'_> {
 
     /// Whether the session's connections have all these custom variables.
     pub(super) fn knows<'a>(&self, names: impl IntoIterator<Item = &'a String>) -> bool {
-        names.into_iter().all(|name| self.settings.has(name) || self.start.settings.has(name))
+        names.into_iter().all(|name| self.settings.has(name) || self.defaults.settings.has(name))
     }
 
-    async fn take_stock(&mut self, lease: &mut Lease, effects: &Effects) -> Result<(), End> {
+    async fn read_session_state(&mut self, lease: &mut Lease, effects: &Effects) -> Result<(), SessionEnd> {
         let (definitions, control) = (&self.proxy.definitions, &self.proxy.catalog);
         let is_node = lease.server().is_node();
         self.code.push(definitions.last_known());
@@ -146,7 +146,7 @@ impl Session<'_> {
         });
         self.client.output.unsplit(lease.connection.notifications.split());
         let pin = match has_objects {
-            Err(Failure::Broken(_)) => return Err(End::ServerLost),
+            Err(Failure::Broken(_)) => return Err(SessionEnd::ServerLost),
             // As under a very short statement_timeout. Staying where it is loses nothing.
             Err(_) => Some(Pin::Unsure),
             _ if current.is_err() => Some(Pin::Unsure),
@@ -156,7 +156,7 @@ impl Session<'_> {
         let pin = if is_hidden || self.pin == Some(Pin::Hidden) { Some(Pin::Hidden) } else { pin };
         if pin.is_some() && is_node {
             let report = Report::new("0A000", "the session has made state on a node, where it cannot stay");
-            return Err(End::Fatal(report.hint("Run such statements on the primary.")));
+            return Err(SessionEnd::Fatal(report.hint("Run such statements on the primary.")));
         }
         self.proxy.metrics.pinned.add(i64::from(pin.is_some()) - i64::from(self.pin.is_some()));
         self.pin = pin;
@@ -172,7 +172,8 @@ impl Session<'_> {
         format!("{settings};{HAS_OBJECTS}{}", if has_locks { OR_LOCKS } else { "" })
     }
 
-    /// A server shows only six digits of a real number. Those are all only if a short constant has set it.
+    /// Whether a real-valued setting may have more than the six digits that a server shows. It has no more if a short
+    /// constant set it.
     fn may_lack_digits(&self, found: &Settings, effects: &Effects) -> bool {
         let ran_code = effects.flags.any(Flags::CODE)
             || effects.flags.any(Flags::DATA)
@@ -183,7 +184,7 @@ impl Session<'_> {
     }
 
     fn adopt_from(&mut self, lease: &mut Lease, found: Settings) {
-        let mut found = found.with_digits_of(&self.settings).beyond(&self.start.settings);
+        let mut found = found.with_digits_of(&self.settings).beyond(&self.defaults.settings);
         if lease.server().is_node() {
             found = found.read_only_as(&self.settings);
         }
@@ -195,9 +196,9 @@ impl Session<'_> {
 
     pub(super) fn adopt(&mut self, settings: Settings) {
         let settings = settings.named(self.login.application_name.as_deref());
-        let (options, complaints) = settings.options(&self.start.settings);
-        for complaint in complaints {
-            Report::new("22023", complaint).put(&mut self.client.output, Severity::Warning);
+        let (options, warnings) = settings.options(&self.defaults.settings);
+        for warning in warnings {
+            Report::new("22023", warning).put(&mut self.client.output, Severity::Warning);
         }
         (self.settings, self.options, self.refusals) = (Rc::new(settings), options, Default::default());
     }
@@ -207,15 +208,19 @@ impl Session<'_> {
         if self.login.profile.is_due(self.proxy.positions.loaded_at()) {
             Box::pin(self.proxy.refresh_defaults(&self.login.profile)).await;
         }
-        let Some(start) = self.login.profile.start().filter(|start| !Rc::ptr_eq(start, &self.start)) else {
+        let Some(defaults) =
+            self.login.profile.defaults().filter(|defaults| !Rc::ptr_eq(defaults, &self.defaults))
+        else {
             return;
         };
-        for (name, value) in start.greeting.iter().filter(|&it| !self.start.greeting.contains(it)) {
+        for (name, value) in
+            defaults.parameter_status.iter().filter(|&it| !self.defaults.parameter_status.contains(it))
+        {
             if !self.settings.has(&String::from_utf8_lossy(name).to_ascii_lowercase()) {
-                self.told.hear(name, value);
+                self.reported.update(name, value);
                 put(&mut self.client.output, back::PARAMETER_STATUS, &[name, END, value, END]);
             }
         }
-        self.start = start;
+        self.defaults = defaults;
     }
 }

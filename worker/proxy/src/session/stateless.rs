@@ -1,4 +1,4 @@
-//! Transactions that reach no code which makes state, and so need no question about the session.
+//! Transactions that reach no code which makes state, so that the server need not be asked for the session's state.
 //!
 //! Why no state is lost. They are judged by the definitions as last known, which may be out of date. So the session
 //! keeps its connection, where any state would be, until those are known to have held since before the first of them.
@@ -8,7 +8,7 @@ use std::{future::pending, time::Duration};
 
 use tokio::time::{Instant, timeout};
 
-use super::{End, Session, batch::Batch, route::Wish};
+use super::{Session, SessionEnd, batch::Batch, route::RouteDecision};
 use crate::{
     sql::{Effects, Flags},
     wire::IDLE,
@@ -16,11 +16,12 @@ use crate::{
 
 /// How long the check waits for the client's next statement.
 const PAUSE: Duration = Duration::from_millis(1);
-/// How long a busy client puts it off. A definition must be read before it is gone, for the variables that it sets.
+/// How long a busy client can delay the check. A definition must be read before it is dropped, for the variables that
+/// it sets.
 const MAX_DELAY: Duration = Duration::from_millis(5);
 
 /// Transactions that have made no state if the first of the session's `code` has held.
-pub(super) struct Presumed {
+pub(super) struct PresumedStateless {
     effects: Effects,
     first_ended: Instant,
     last_ended: Instant,
@@ -40,33 +41,37 @@ impl Session<'_> {
         if !is_stateless {
             return Err(effects);
         }
-        self.presumed = Some(Box::new(Presumed { effects, first_ended, last_ended: now }));
+        self.presumed = Some(Box::new(PresumedStateless { effects, first_ended, last_ended: now }));
         Ok(())
     }
 
     pub(super) fn may_postpone(&self) -> bool {
         self.presumed.as_ref().is_some_and(|it| it.last_ended - it.first_ended < MAX_DELAY)
-            && self.held.as_ref().is_some_and(|lease| !lease.connection.is_spent && lease.server().has_room())
+            && self
+                .held
+                .as_ref()
+                .is_some_and(|lease| !lease.connection.must_close && lease.server().has_room())
     }
 
     /// Whether the session holds its connection only for [`Self::confirm`].
     pub(super) fn is_unconfirmed(&self) -> bool {
-        self.presumed.is_some() && self.status == IDLE && !self.is_amid
+        self.presumed.is_some() && self.status == IDLE && !self.is_mid_pipeline
     }
 
-    /// Returns whether the client has sent more. If it pauses, the check is made.
-    pub(super) async fn hear_client_or_confirm(&mut self) -> Result<bool, End> {
-        if let Ok(heard) = timeout(PAUSE, self.client.fill()).await {
-            return Ok(heard.map(|()| true)?);
+    /// Waits briefly for the client, and returns whether it has sent more. If not, it confirms the transactions so far.
+    pub(super) async fn await_client_or_confirm(&mut self) -> Result<bool, SessionEnd> {
+        if let Ok(received) = timeout(PAUSE, self.client.fill()).await {
+            return Ok(received.map(|()| true)?);
         }
         self.confirm().await?;
         self.client.flush().await?;
         Ok(false)
     }
 
-    /// Makes the check if the batch could run elsewhere.
-    pub(super) async fn confirm_before(&mut self, batch: &Batch) -> Result<(), End> {
-        let Some(presumed) = self.presumed.as_ref().filter(|_| !matches!(self.wish(batch), Wish::Primary(_)))
+    /// Confirms the transactions so far, if the batch could run on a node.
+    pub(super) async fn confirm_before(&mut self, batch: &Batch) -> Result<(), SessionEnd> {
+        let Some(presumed) =
+            self.presumed.as_ref().filter(|_| !matches!(self.choose_route(batch), RouteDecision::Primary(_)))
         else {
             return Ok(());
         };
@@ -84,7 +89,7 @@ impl Session<'_> {
     }
 
     /// Checks the definitions, and releases the connection unless state turns up that pins the session.
-    pub(super) async fn confirm(&mut self) -> Result<(), End> {
+    pub(super) async fn confirm(&mut self) -> Result<(), SessionEnd> {
         let Some(presumed) = self.presumed.take() else { return Ok(()) };
         let current = Box::pin(self.proxy.definitions.since(&self.proxy.catalog, presumed.last_ended)).await;
         let has_held = (self.code.first().zip(current.ok())).is_some_and(|(code, current)| {

@@ -16,7 +16,7 @@ const WITH_HOLD: i32 = 0x20;
 /// So that a parameter's number is one digit.
 const MAX_KEYS: usize = 9;
 
-/// Also adds what the statement does to the analysis.
+/// Classifies a statement, and adds its effects to the analysis.
 pub(super) fn step(statement: &NodeEnum, analysis: &mut Analysis) -> Step {
     use NodeEnum as N;
     let write = |flags| (Step::Primary(Reason::Write), Flags::DATA | flags);
@@ -79,7 +79,7 @@ fn makes_a_table(select: &SelectStmt) -> bool {
     select.into_clause.is_some() || select.larg.as_deref().is_some_and(makes_a_table)
 }
 
-/// What shows at the top. A node finds those that lie deeper.
+/// Returns why a `SELECT` needs the primary, as far as its top level shows. A node finds the deeper reasons.
 fn obstacle(select: &SelectStmt) -> Option<Reason> {
     let writes = |cte: &Node| match &cte.node {
         Some(NodeEnum::CommonTableExpr(cte)) => {

@@ -18,12 +18,12 @@ const MAX_NAMES: usize = 4096;
 const MAX_NAME_BYTES: usize = 63;
 /// A constant of more tokens counts as long. Each digit is one.
 const MAX_CONSTANT_TOKENS: usize = 32;
-/// Of code in strings in code.
+/// How deep code may nest in strings within code.
 const MAX_NESTING: usize = 8;
 
-/// Is mentioned in place of names that are too many.
+/// Stands in for the names beyond the limit.
 pub(crate) const EVERY_NAME: &str = "<every name>";
-/// Is mentioned for a `%I` in a statement that `format` builds.
+/// Stands in for a `%I` in a statement that `format` builds.
 pub(crate) const ANY_RELATION: &str = "<any relation>";
 
 /// Functions that keep state in their backend's memory, or run a string.
@@ -61,9 +61,9 @@ impl Flags {
     pub const RELEASES: Self = Self(32);
     /// It may run code that makes state, where neither the kind of its statements nor its names show that.
     pub const CODE: Self = Self(64);
-    /// All by which it may make state.
+    /// All the flags that mean that it may make state.
     pub const STATE: Self = Self(Self::SETTINGS.0 | Self::OBJECTS.0 | Self::HIDDEN.0 | Self::CODE.0);
-    /// Of a text that the proxy cannot parse.
+    /// The flags of a text that the proxy cannot parse.
     pub const UNKNOWN: Self = Self(1 | 4 | 8);
 
     pub fn any(self, of: Self) -> bool {
@@ -93,14 +93,14 @@ pub(crate) struct Effects {
 }
 
 impl Effects {
-    /// Of a client's text.
+    /// Finds the effects of a client's text.
     pub fn of_sql(sql: &str, is_standard: bool) -> Self {
         let mut effects = Self::default();
         effects.read(Lexer::new(sql, is_standard), 0);
         effects
     }
 
-    /// Of a definition in SQL or PL/pgSQL.
+    /// Finds the effects of a definition in SQL or PL/pgSQL.
     pub fn of_code(code: &str) -> Self {
         let mut effects = Self::default();
         effects.read_code(Some(code), 0);
@@ -111,7 +111,7 @@ impl Effects {
         self.flags = self.flags | flags;
     }
 
-    /// All but the names.
+    /// Adds another's effects, except for the names that it mentions.
     pub fn add_results(&mut self, other: &Self) {
         self.raise(other.flags);
         other.variables.iter().for_each(|name| self.sets(name));

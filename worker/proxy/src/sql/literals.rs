@@ -1,6 +1,6 @@
 //! Checks on a setting's name and value, for carrying it from one connection to the next.
 
-/// To the six digits that a server shows.
+/// Rounds to the six digits that a server shows.
 pub(crate) fn rounded(number: f64) -> Option<f64> {
     format!("{number:.5e}").parse().ok()
 }

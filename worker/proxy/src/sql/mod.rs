@@ -55,7 +55,7 @@ pub(crate) enum Step {
     Begin {
         read_only: Option<bool>,
     },
-    /// It shapes its transaction.
+    /// It configures its transaction, as `SET LOCAL` and `SAVEPOINT` do.
     Control,
     End,
     Cursor,
@@ -127,7 +127,7 @@ impl Analysis {
         analysis
     }
 
-    /// Of the protocol's own call of a function, which is how drivers use large objects. It gives only an OID.
+    /// Analyzes a FunctionCall message, which is how drivers use large objects. It gives only an OID.
     pub fn function_call(function: u32) -> Self {
         const OF_LARGE_OBJECTS: [RangeInclusive<u32>; 6] =
             [715..=715, 764..=767, 952..=958, 964..=964, 1004..=1004, 3170..=3172];
@@ -137,7 +137,7 @@ impl Analysis {
         Self { steps: vec![Step::Primary(Reason::UnknownFunction)], effects, ..Self::default() }
     }
 
-    /// With the variables that its parameters name. `value` gives a parameter's by its number.
+    /// Adds the variables that its parameters name. `value` returns a parameter's value by its number.
     pub fn bound<'a>(self: Rc<Self>, value: impl Fn(usize) -> Option<&'a [u8]>) -> Rc<Self> {
         if self.effects.naming_parameters.is_empty() {
             return self;
@@ -169,8 +169,8 @@ impl Default for Analyzer {
 }
 
 impl Analyzer {
-    /// `is_standard` says that the session writes strings as the parser reads them. For a lookup, `keys` gets its
-    /// constants.
+    /// Analyzes a text. `is_standard` says that the session writes strings as the parser reads them. For a lookup,
+    /// `keys` gets the places of its constants.
     pub async fn analyze(&self, sql: &[u8], is_standard: bool, keys: &mut Vec<Range<usize>>) -> Rc<Analysis> {
         if sql.len() <= MAX_SHORT_BYTES {
             return self.analyze_short(sql, is_standard, keys);

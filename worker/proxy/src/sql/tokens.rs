@@ -18,7 +18,7 @@ fn is(token: Option<&ScanToken>, kind: Token) -> bool {
     token.is_some_and(|token| token.token == kind as i32)
 }
 
-/// A text is not scanned if that would read more again.
+/// A text is not scanned if the scanner would read more bytes than this a second time.
 const MAX_RESCANNED_BYTES: usize = 1 << 20;
 
 const OPEN: Token = Token::Ascii40;
@@ -59,7 +59,7 @@ impl<'a> Tokens<'a> {
         self.text(at).trim_matches('"').eq_ignore_ascii_case(name)
     }
 
-    /// Equal for texts that mean the same to the proxy: most constants are left out.
+    /// Returns a hash that is equal for texts which mean the same to the proxy. It leaves most constants out.
     pub fn shape(&self) -> [u8; 32] {
         let mut shape = Vec::with_capacity(self.sql.len() + self.len() + 1);
         shape.push(self.hint.map_or(0, |route| 1 + route as u8));
@@ -95,7 +95,8 @@ impl<'a> Tokens<'a> {
         depths.max().unwrap_or(0).unsigned_abs()
     }
 
-    /// Of the tokens that begin at these bytes. Constants can become parameters only in a text that has none.
+    /// Returns the numbers of the tokens that begin at these bytes. It returns none for a text with parameters, whose
+    /// constants cannot become parameters too.
     pub fn numbers_of(&self, starts: &[i32]) -> Option<Vec<usize>> {
         let has_parameters = (0..self.len()).any(|at| self.is(at, Token::Param));
         let numbers =
@@ -126,7 +127,8 @@ fn text_of<'a>(sql: &'a str, token: &ScanToken) -> &'a str {
     sql.get(token.start as usize..token.end as usize).unwrap_or_default()
 }
 
-/// Any other comment that begins with `tailrace` means the primary. A node takes one such as the proxy's own.
+/// Reads a routing hint. Any comment that begins with `tailrace` and does not say `node` means the primary, since a
+/// node could take it for the proxy's own.
 fn hint_in(comment: &str) -> Option<Route> {
     let words = comment.trim_matches(|c: char| "/*-".contains(c) || c.is_whitespace());
     let route = words.get(..8).filter(|start| start.eq_ignore_ascii_case("tailrace")).map(|_| &words[8..])?;

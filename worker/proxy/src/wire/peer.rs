@@ -44,7 +44,8 @@ trait Io: AsyncRead + AsyncWrite + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin> Io for T {}
 
-/// Its buffers grow with what arrives, never with what a message claims. All methods are cancel-safe.
+/// One end of a connection. Its buffers grow with what arrives, never with the length that a message declares. All
+/// methods are cancel-safe.
 pub(crate) struct Peer {
     io: Box<dyn Io>,
     pub input: BytesMut,
@@ -64,7 +65,7 @@ impl Peer {
         }
     }
 
-    /// The end of the stream is an error.
+    /// Reads more input. The end of the stream is an error.
     pub fn poll_fill(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.input.reserve(self.next_read);
         let read = ready!(pin!(self.io.read_buf(&mut self.input)).poll(context))?;
@@ -89,8 +90,8 @@ impl Peer {
         poll_fn(|context| self.poll_flush(context)).await
     }
 
-    /// Sends while it waits, since the peer may not read on until it has written. If it has hung up, what it said
-    /// before that is still read.
+    /// Reads more input, and sends output meanwhile, since the peer may not read on until it has written. If the peer
+    /// has hung up, what it sent before that is still read.
     pub async fn fill(&mut self) -> io::Result<()> {
         poll_fn(|context| {
             let _ = self.poll_flush(context);
@@ -99,7 +100,8 @@ impl Peer {
         .await
     }
 
-    /// Closing with bytes unread would reset the connection, and a peer that is still sending would miss the last words.
+    /// Flushes, and discards input until the peer closes. Closing with bytes unread would reset the connection, and a
+    /// peer that is still sending would miss our last message.
     pub async fn hang_up(&mut self) -> io::Result<()> {
         self.flush().await?;
         self.io.shutdown().await?;

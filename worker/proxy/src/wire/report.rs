@@ -14,7 +14,7 @@ pub(crate) enum Severity {
     Fatal,
 }
 
-/// Its fields, but for the severity, as they are on the wire.
+/// An ErrorResponse or a NoticeResponse: its fields as they are on the wire, except for the severity.
 #[derive(Clone, Debug)]
 pub(crate) struct Report(Vec<u8>);
 
@@ -36,7 +36,7 @@ impl Report {
         self.with(b'H', hint.as_bytes())
     }
 
-    /// Drivers know some errors by the name of the function in PostgreSQL that raises them.
+    /// Sets the routine. Drivers recognize some errors by the function in PostgreSQL that raises them.
     pub fn routine(self, routine: &str) -> Self {
         self.with(b'R', routine.as_bytes())
     }
@@ -55,8 +55,8 @@ impl Report {
         self.field(b'M')
     }
 
-    /// Its hint.
-    pub fn advice(&self) -> Cow<'_, str> {
+    /// Returns the hint, or an empty string.
+    pub fn hint_text(&self) -> Cow<'_, str> {
         self.field(b'H')
     }
 

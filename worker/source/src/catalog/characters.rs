@@ -7,7 +7,8 @@ use crate::Session;
 
 const DEFAULT: &str = r#"pg_catalog."default""#;
 
-/// Adds them to the database's settings. They last as long as the session, which has loaded its libraries.
+/// Adds the character tables to the database's settings. They are cached, since a session keeps the libraries that it
+/// has loaded.
 pub(super) async fn add(session: &Session, database: &mut Database) -> Result<(), Error> {
     let answers = session.cache.characters.get_or_try_init(|| ask(session, database)).await?;
     for (name, answer) in answers {

@@ -1,4 +1,4 @@
-//! What the primary has from its configuration files, which is read again only when it has loaded them.
+//! Reads the primary's configuration files, and reads them again only after it has reloaded them.
 
 use std::time::SystemTime;
 
@@ -9,7 +9,7 @@ use super::settings;
 use crate::session::{Configuration, ServerSettings, Session};
 
 impl Configuration {
-    /// It must run outside a transaction.
+    /// Returns the server's settings and login rules. Call it outside a transaction.
     pub async fn read(
         &mut self,
         session: &Session,
@@ -22,7 +22,7 @@ impl Configuration {
         {
             return Ok((settings.clone(), rules.clone()));
         }
-        // A new session has the postmaster's settings and its time. Ours must do while no other is let in.
+        // Only a new session has the postmaster's present settings. Ours has to do if the primary admits no other.
         let new = if self.rules.is_some() { Session::connect(session.source()).await.ok() } else { None };
         let session = new.as_ref().unwrap_or(session);
         let rules = match &self.rules {

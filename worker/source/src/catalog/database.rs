@@ -80,9 +80,10 @@ pub(super) async fn read(session: &Session) -> Result<Database, Error> {
     Ok(database)
 }
 
-/// An order lasts as long as the session, which has loaded its library.
+/// Returns the sort order of each collation in use. They are cached, since a session keeps the libraries that it has
+/// loaded.
 async fn sort_orders(session: &Session, in_use: Vec<u32>) -> Result<BTreeMap<u32, String>, Error> {
-    let (mut known, mut orders) = (session.cache.sort_orders.lock().await, BTreeMap::new());
+    let (mut known, mut commands) = (session.cache.sort_orders.lock().await, BTreeMap::new());
     known.retain(|collation, _| *collation == DEFAULT_COLLATION || in_use.contains(collation));
     for collation in in_use.into_iter().chain([DEFAULT_COLLATION]) {
         if let Entry::Vacant(place) = known.entry(collation) {
@@ -94,7 +95,7 @@ async fn sort_orders(session: &Session, in_use: Vec<u32>) -> Result<BTreeMap<u32
                 Err(error) => return Err(error),
             });
         }
-        orders.extend(known[&collation].clone().map(|order| (collation, order)));
+        commands.extend(known[&collation].clone().map(|order| (collation, order)));
     }
-    Ok(orders)
+    Ok(commands)
 }

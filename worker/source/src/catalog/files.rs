@@ -1,8 +1,9 @@
-//! Tells what a table's new file holds: the old rows, as after `VACUUM FULL`, or rows that no event announced.
+//! Decides what a table's new file holds: the old rows, as after `VACUUM FULL`, or rows that the stream never sent.
 //!
-//! Why a refill cannot pass for the former. Only a rewrite that keeps every row also keeps each row's `xmin`. Any other
-//! code that fills a new file writes rows that are newer than the last full scan that saw the old one. The exception is
-//! a file that was filled earlier for another table and swapped in, and that full scan saw the other table too.
+//! Why new rows are never taken for old ones. Only a rewrite that keeps every row also keeps each row's `xmin`. Any
+//! other code that fills a new file writes rows that are newer than the last full scan that saw the old file. The
+//! exception is a file that was filled earlier for another table and swapped in, and that full scan saw the other table
+//! too.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -17,9 +18,9 @@ const SAMPLE_ROWS: u32 = 1000;
 /// What the first rows of a table's new file show.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NewFile {
-    /// It has at least so many, or could not be read and is not empty.
+    /// A lower bound on its rows. It is not zero if the file could not be read and is not empty.
     pub rows: u64,
-    /// They were carried over from the old file.
+    /// Whether the rows were carried over from the old file.
     pub has_old_rows: bool,
 }
 
@@ -28,28 +29,29 @@ pub struct NewFile {
 pub struct KnownFiles {
     file_of: HashMap<TableId, u32>,
     /// Which table's rows each file has, or had until the last full scan.
-    rows_of: HashMap<u32, Holder>,
+    rows_of: HashMap<u32, FileContents>,
     /// Every transaction before this one had ended when the last full scan began.
-    counted: PgXid,
+    last_full_scan: PgXid,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Holder {
+enum FileContents {
     Table(TableId),
     /// pg_repack keeps this copy equal to the table, until it swaps the two files.
     RepackOf(TableId),
 }
 
 impl KnownFiles {
-    /// `counted` is the `xmin` of a snapshot in which no other table had a file.
-    pub fn new<'a>(tables: impl Iterator<Item = &'a TableSchema>, counted: PgXid) -> Self {
-        let mut known = Self { counted, ..Self::default() };
+    /// Starts from these tables' files. `last_full_scan` is the `xmin` of a snapshot in which no other table had a
+    /// file.
+    pub fn new<'a>(tables: impl Iterator<Item = &'a TableSchema>, last_full_scan: PgXid) -> Self {
+        let mut known = Self { last_full_scan, ..Self::default() };
         tables.for_each(|table| known.learn(table));
         known
     }
 
-    /// Samples the tables that have another file now. One that is locked or gone is left out. It must run in the
-    /// catalog snapshot's transaction.
+    /// Samples the tables that have another file now, except those that are locked or dropped. Call it in the catalog
+    /// snapshot's transaction.
     pub(super) async fn sample(
         &self,
         client: &Client,
@@ -60,11 +62,12 @@ impl KnownFiles {
         let has_moved =
             |table: &&TableSchema| self.file_of.get(&table.id).is_some_and(|&old| old != table.file);
         for table in tables.values().flatten().filter(has_moved) {
-            let Some((rows, old_rows)) = first_rows(client, table.id, self.counted, snapshot).await? else {
+            let Some((rows, old_rows)) = first_rows(client, table.id, self.last_full_scan, snapshot).await?
+            else {
                 continue;
             };
             let has_old_rows = match self.rows_of.get(&table.file) {
-                Some(holder) => *holder == Holder::RepackOf(table.id),
+                Some(holder) => *holder == FileContents::RepackOf(table.id),
                 None => old_rows > 0,
             };
             found.insert(table.id, NewFile { rows, has_old_rows });
@@ -83,7 +86,7 @@ impl KnownFiles {
             }
         }
         if catalog.scope.is_none() {
-            self.counted = catalog.snapshot.xmin();
+            self.last_full_scan = catalog.snapshot.xmin();
             if self.rows_of.len() > self.file_of.len() {
                 let in_use: HashSet<_> = self.file_of.values().collect();
                 self.rows_of.retain(|file, _| in_use.contains(file));
@@ -91,7 +94,7 @@ impl KnownFiles {
         }
     }
 
-    /// Format 1 recorded no files.
+    /// Records a table's file. Schemas that were stored in format 1 have none.
     fn learn(&mut self, table: &TableSchema) {
         if table.file == 0 {
             return;
@@ -99,15 +102,16 @@ impl KnownFiles {
         let repacked = table.name.strip_prefix("table_").filter(|_| table.namespace == "repack");
         let repacked = repacked.and_then(|oid| oid.parse().ok()).map(TableId);
         self.file_of.insert(table.id, table.file);
-        self.rows_of.insert(table.file, repacked.map_or(Holder::Table(table.id), Holder::RepackOf));
+        self.rows_of
+            .insert(table.file, repacked.map_or(FileContents::Table(table.id), FileContents::RepackOf));
     }
 }
 
-/// Counts the first rows, and those of them that are older than `counted`. The lock is let go at once.
+/// Counts a table's first rows, and those of them that are older than `last_full_scan`. It releases its lock at once.
 async fn first_rows(
     client: &Client,
     table: TableId,
-    counted: PgXid,
+    last_full_scan: PgXid,
     snapshot: &PgSnapshot,
 ) -> Result<Option<(u64, u64)>, Error> {
     let facts = format!("SELECT '{table}'::regclass::text, {}", planning::reaches_users_code(table.0));
@@ -122,7 +126,7 @@ async fn first_rows(
             "SELECT count(*), count(*) FILTER (WHERE age(xmin) < 0 OR age(xmin) - age('{newest}'::xid) > {distance})
              FROM (SELECT xmin FROM ONLY {name} WHERE {is_named} LIMIT {SAMPLE_ROWS}) first",
             newest = snapshot.xmax().0 as u32,
-            distance = snapshot.xmax().0.saturating_sub(counted.0),
+            distance = snapshot.xmax().0.saturating_sub(last_full_scan.0),
             is_named = planning::is_named(table.0, name),
         )
     };

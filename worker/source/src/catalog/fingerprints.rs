@@ -1,4 +1,5 @@
-//! What gives a column's values their meaning, besides its type.
+//! Fingerprints what a column's values depend on besides its type: generation expressions, and the names that `reg*`
+//! types print.
 
 use std::collections::HashMap;
 
@@ -131,7 +132,7 @@ pub(super) async fn generator_stamps(
     Ok(rows.iter().map(|row| ((TableId(row.get(0)), row.get(1)), described(row))).collect())
 }
 
-/// Changes with the qualified names that one of [`NAMES`] gives.
+/// Returns a checksum of the qualified names that one of the queries in [`NAMES`] gives.
 pub(super) async fn names_stamp(client: &Client, names: &str) -> Result<String, Error> {
     let query = format!(
         "SELECT coalesce(sum(hashtextextended((named.oid, nspname, name)::text, 0)), 0)::text

@@ -3,9 +3,10 @@
 use tailrace_client::OWN_OBJECTS;
 use tokio_postgres::Error;
 
-use crate::{Session, SigningKey, install::watchers};
+use crate::{Session, SigningKey, install::writers};
 
-/// None unless the triggers and the publication are all as we made them, and any repair is complete.
+/// Returns the key, or `None` unless the triggers and the publication are all as we made them and any repair is
+/// complete.
 pub(super) async fn read(session: &Session) -> Result<Option<SigningKey>, Error> {
     // A view that someone else put in its place would run with our rights.
     let is_ours = format!(
@@ -20,8 +21,8 @@ pub(super) async fn read(session: &Session) -> Result<Option<SigningKey>, Error>
     let query = format!(
         "SELECT key, coalesce(obj_description(to_regclass('tailrace.secret'), 'pg_class')::jsonb ->> writers, writers)
          FROM tailrace.signing_key, ({}) watchers (writers) WHERE writers IS NOT NULL",
-        watchers()
+        writers()
     );
     let rows = session.query_typed(&query, &[]).await?;
-    rows.first().map(|row| Ok(SigningKey { secret: row.try_get(0)?, watchers: row.try_get(1)? })).transpose()
+    rows.first().map(|row| Ok(SigningKey { secret: row.try_get(0)?, writers: row.try_get(1)? })).transpose()
 }

@@ -1,8 +1,8 @@
 //! Reads the primary's catalog: the rows that nodes mirror, and the shape of each table's rows.
 //!
-//! Rows and tables come from one snapshot, so they are a schema that the primary really had. Its horizon is
-//! read after that snapshot was taken, so no commit that the snapshot saw ends after it.
-//! Only the sample of a new file reads a user's table, and it waits for no DDL for more than a moment.
+//! Rows and tables come from one snapshot, so they are a schema that the primary really had. The horizon is read after
+//! that snapshot was taken, so every commit that the snapshot sees ends before it. A user's table is read only to
+//! sample a new file, which waits for DDL for no more than a moment.
 
 mod characters;
 mod configuration;
@@ -11,7 +11,7 @@ pub(crate) mod digest;
 mod files;
 mod fingerprints;
 mod key;
-mod left_out;
+mod omitted;
 mod owners;
 mod rows;
 mod schemas;
@@ -39,7 +39,7 @@ pub use scope::MAX_SCOPE;
 use selection::Selection;
 pub(crate) use selection::selected_tables;
 pub use selection::unmatched_patterns;
-use statistics::{Effort, Statistics};
+use statistics::{FetchMode, Statistics};
 use tailrace_client::{Access, Passwords, PgError, parse};
 use tailrace_model::{
     Delta, Lsn, Objects, PgSnapshot, PgXid, TableId, TablePattern, TableSchema, UserType, WireFormat,
@@ -53,10 +53,10 @@ use crate::{Session, SigningKey, TableName, login_rules::RulesInForce};
 /// The primary's schema at one moment.
 #[derive(Debug)]
 pub struct CatalogSnapshot {
-    /// If so, the maps list everything. If not, they have at least what differs from the previous catalog snapshot.
+    /// If true, the maps list everything. Otherwise they have at least what differs from the previous catalog snapshot.
     pub complete: bool,
-    /// If set, the maps may lack the work of any command whose DDL message does not have its scope among these
-    /// relations. A later catalog snapshot without a scope has what they lack.
+    /// If set, only these relations were looked at, and the maps may lack the work of a command whose DDL message names
+    /// others. The next catalog snapshot without a scope has the rest.
     pub scope: Option<BTreeSet<u32>>,
     /// The relations whose rows have changed, unless the catalog snapshot is complete.
     pub touched: BTreeSet<u32>,
@@ -72,10 +72,10 @@ pub struct CatalogSnapshot {
     pub needs_text: bool,
     /// None while the triggers have no key.
     pub key: Option<SigningKey>,
-    /// For tables that have another file than in the catalog snapshot before, and that could be read.
+    /// Samples of the tables whose file has changed since the previous catalog snapshot, if they could be read.
     pub new_files: BTreeMap<TableId, NewFile>,
-    /// A position from before `snapshot` was taken. No commit up to it came after a change that the catalog snapshot
-    /// lacks.
+    /// A position from before `snapshot` was taken. Every catalog change that precedes a commit up to it is in this
+    /// catalog snapshot.
     pub began: Lsn,
     pub snapshot: PgSnapshot,
     /// A position after every commit that `snapshot` sees, and after few others. The stream will pass it.
@@ -89,7 +89,7 @@ pub struct CatalogSnapshot {
 pub struct CatalogReader {
     /// None after a catalog snapshot that failed or was cancelled.
     previous: Option<Previous>,
-    /// They are too large to fetch again for each complete catalog snapshot.
+    /// Kept apart from `previous`, since they are too large to fetch again for each complete catalog snapshot.
     statistics: Statistics,
     files: KnownFiles,
     owners: Owners,
@@ -102,8 +102,8 @@ pub struct CatalogReader {
 enum Purpose {
     Schema,
     Statistics,
-    /// Nobody waits for it, so it leaves no trace unless it finds something.
-    News,
+    /// A full scan that nobody waits for. It writes a marker only if it finds a change.
+    FullScan,
 }
 
 struct Previous {
@@ -111,7 +111,7 @@ struct Previous {
     schemas: Schemas,
     database: Database,
     /// The answer to the digest's query.
-    unlogged: String,
+    digest: String,
     access: Access,
     passwords: Passwords,
     key: Option<SigningKey>,
@@ -122,8 +122,8 @@ struct Previous {
 }
 
 impl CatalogReader {
-    /// Its catalog snapshots tell which tables the selection leaves out, and have no statistics of those. `stored` has
-    /// the entries of the last epoch, some of which the primary cannot tell again.
+    /// Creates a reader whose snapshots mark the tables that `selection` excludes, and have no statistics of those.
+    /// `stored` has the entries of the last epoch, some of which cannot be read from the primary again.
     pub fn new(selection: &TableSelection, stored: &Objects, files: KnownFiles) -> Self {
         let (selection, login_rules) = (Selection::new(selection, stored), RulesInForce::stored_in(stored));
         Self { selection, login_rules, files, ..Self::default() }
@@ -139,12 +139,13 @@ impl CatalogReader {
         self.selection.excluded()
     }
 
-    /// The next catalog snapshot leaves a table out if the selection excludes this earlier name of it.
+    /// Notes an earlier name of a table. The next catalog snapshot excludes the table if the selection excludes that
+    /// name.
     pub fn note_name(&mut self, had: &TableName) {
         self.selection.note_name(had);
     }
 
-    /// For the [gate](crate::Gate), as of the last catalog snapshot.
+    /// Returns one object of each role for the [gate](crate::Gate) to watch, as of the last catalog snapshot.
     pub fn witnesses(&self) -> Vec<Witness> {
         self.owners.witnesses()
     }
@@ -160,17 +161,18 @@ impl CatalogReader {
         Ok(self.previous.as_ref().is_none_or(|it| it.loaded != loaded || it.passwords != passwords))
     }
 
-    /// Takes a full scan, which finds any change. None if there is none.
+    /// Scans the whole catalog, which finds any change. Returns `None` if there is none.
     pub async fn full_scan(
         &mut self,
         session: &mut Session,
         at_least: WireFormat,
     ) -> Result<Option<CatalogSnapshot>, PgError> {
-        let (catalog, is_news) = self.read_with(session, at_least, None, Purpose::News).await?;
-        Ok(is_news.then_some(catalog))
+        let (catalog, has_changes) = self.read_with(session, at_least, None, Purpose::FullScan).await?;
+        Ok(has_changes.then_some(catalog))
     }
 
-    /// `at_least` is the format that the stream already has. A catalog snapshot may be complete without being asked to.
+    /// Takes a catalog snapshot. `at_least` is the format that the stream already has. The result may be complete even
+    /// if `complete` is false.
     pub async fn read(
         &mut self,
         session: &mut Session,
@@ -181,8 +183,8 @@ impl CatalogReader {
         self.read_within(session, at_least, None).await
     }
 
-    /// Reads at least what the commands with this [scope](crate::SchemaNotice::scope) changed, at a cost that does
-    /// not depend on the size of the catalog. Without a scope it reads all that has changed.
+    /// Reads at least what the commands with this [scope](crate::DdlMessage::scope) changed, at a cost that does not
+    /// depend on the size of the catalog. Without a scope it reads all that has changed.
     pub async fn read_within(
         &mut self,
         session: &mut Session,
@@ -192,20 +194,20 @@ impl CatalogReader {
         Ok(self.read_with(session, at_least, scope, Purpose::Schema).await?.0)
     }
 
-    /// Reads a share of the planner's new statistics, if there are any. Of the other catalog snapshots only the first
-    /// has them. The rest remove those that no longer fit.
+    /// Reads the next batch of new planner statistics, if there are any. Other catalog snapshots only remove statistics
+    /// that no longer fit, except for the first, which has all.
     pub async fn read_statistics(
         &mut self,
         session: &mut Session,
         at_least: WireFormat,
     ) -> Result<Option<CatalogSnapshot>, PgError> {
-        if !(session.access().await?.statistics && self.statistics.have_news(session).await?) {
+        if !(session.access().await?.statistics && self.statistics.has_changed(session).await?) {
             return Ok(None);
         }
         Ok(Some(self.read_with(session, at_least, Some(BTreeSet::new()), Purpose::Statistics).await?.0))
     }
 
-    /// Also tells whether the stream will pass the catalog snapshot's horizon.
+    /// Takes a catalog snapshot. Also returns whether it wrote a marker, so that the stream will pass its horizon.
     async fn read_with(
         &mut self,
         session: &mut Session,
@@ -218,7 +220,7 @@ impl CatalogReader {
         let queries = match &previous {
             Some(Previous { rows, .. }) => Some(Queries {
                 full_scan: session.prepare_cached(&rows.full_scan_query).await?,
-                survey: session.prepare_cached(&rows.survey_query).await?,
+                lookup: session.prepare_cached(&rows.lookup_query).await?,
             }),
             None => None,
         };
@@ -229,11 +231,11 @@ impl CatalogReader {
             session.build_transaction().isolation_level(IsolationLevel::RepeatableRead).start().await?;
         let client = transaction.client();
         let (snapshot, horizon, next_xid) = take_snapshot(client).await?;
-        let unlogged: String = client.query_one(&digest_query, &[]).await?.try_get(0)?;
+        let digest: String = client.query_one(&digest_query, &[]).await?.try_get(0)?;
         let changes = match previous.as_mut().zip(queries) {
             Some((previous, queries)) => {
-                // No DDL message tells of a new role, say, which the command may have used.
-                let scope = scope.as_ref().filter(|_| previous.unlogged == unlogged);
+                // The command may have used a new role, for example, which no DDL message announces.
+                let scope = scope.as_ref().filter(|_| previous.digest == digest);
                 previous.rows.update(client, &queries, &snapshot, scope).await?
             }
             None => None,
@@ -248,14 +250,15 @@ impl CatalogReader {
             }
         };
         let (known_database, mut touched) = known.unzip();
-        let differences = schemas.update(client, touched.as_ref(), &rows.left_out, at_least).await?;
+        let differences = schemas.update(client, touched.as_ref(), &rows.omitted, at_least).await?;
         rows.set_passwords(&mut objects, &passwords);
         objects.extend(self.selection.update(client, touched.as_mut()).await?);
         let new_files = self.files.sample(client, &differences.tables, &snapshot).await?;
         if access.statistics {
-            let effort = if purpose == Purpose::Statistics { Effort::Share } else { Effort::Least };
+            let mode =
+                if purpose == Purpose::Statistics { FetchMode::NextBatch } else { FetchMode::ChangedOnly };
             objects.extend(
-                self.statistics.update(client, &rows, &self.selection, touched.as_ref(), effort).await?,
+                self.statistics.update(client, &rows, &self.selection, touched.as_ref(), mode).await?,
             );
         }
         transaction.commit().await?;
@@ -267,14 +270,14 @@ impl CatalogReader {
             objects.insert(key, Some(value));
         }
         let is_scoped = touched.as_ref().is_some_and(|touched| touched.is_scoped);
-        let has_marker = purpose != Purpose::News
+        let has_marker = purpose != Purpose::FullScan
             || touched.is_none()
             || !(objects.is_empty() && differences.is_empty())
             || earlier.as_ref().is_none_or(|(known, format, _)| *known != key || *format != schemas.format);
         if has_marker {
             session.emit_marker().await?;
         }
-        let counted = earlier.filter(|_| is_scoped).map_or(snapshot.ended(), |(.., ended)| ended);
+        let ended = earlier.filter(|_| is_scoped).map_or(snapshot.ended(), |(.., ended)| ended);
         let catalog = CatalogSnapshot {
             complete: touched.is_none(),
             scope: scope.filter(|_| is_scoped),
@@ -295,9 +298,9 @@ impl CatalogReader {
         };
         self.files.update(&catalog);
         self.owners.update(&catalog.objects, catalog.complete);
-        let ended = counted + u64::from(has_marker);
+        let ended = ended + u64::from(has_marker);
         self.previous =
-            Some(Previous { rows, schemas, database, unlogged, access, passwords, key, loaded, ended });
+            Some(Previous { rows, schemas, database, digest, access, passwords, key, loaded, ended });
         Ok((catalog, has_marker))
     }
 }

@@ -1,4 +1,4 @@
-//! Who owns what, so that `REASSIGN OWNED` can be noticed without a search of a role's objects and grants.
+//! Tracks who owns what, so that `REASSIGN OWNED` can be detected without searching a role's objects and grants.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -1,7 +1,7 @@
 //! The entries for the rows of the mirrored catalogs.
 //!
-//! [`Tracked`] finds every row that was written or deleted. An entry can change without its row in only two
-//! ways: a relation's says whether other catalogs have rows for it, and its subject can come to be left out.
+//! [`TrackedCatalog`] finds every row that was written or deleted. An entry can change without its row in only two
+//! ways: a relation's says whether other catalogs have rows for it, and its subject can come to be omitted.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
@@ -17,11 +17,11 @@ use tailrace_model::{
 use tokio_postgres::{Client, Error, Row, Statement};
 
 use super::{
-    left_out::{self, Address, LeftOut},
+    omitted::{self, Address, Omitted},
     schemas::Touched,
     scope,
     tables::ORDERINGS,
-    tracked::{Changed, Fetched, KnownRow, Tracked},
+    tracked::{Changed, Fetched, KnownRow, TrackedCatalog},
 };
 
 const TOAST_NAMESPACE: Address = Address::namespace(99);
@@ -29,24 +29,24 @@ const TOAST_NAMESPACE: Address = Address::namespace(99);
 type Entries = Delta<String, Vec<u8>>;
 
 pub(super) struct Rows {
-    catalogs: BTreeMap<&'static str, Tracked>,
-    pub left_out: LeftOut,
+    catalogs: BTreeMap<&'static str, TrackedCatalog>,
+    pub omitted: Omitted,
     pub columns: Arc<CatalogColumns>,
     /// Counts the rows of every catalog and finds the new ones, in one round trip.
     pub full_scan_query: String,
     /// Finds the rows about some objects in every catalog, in one round trip.
-    pub survey_query: String,
-    /// The snapshot of the last catalog snapshot that looked at all rows.
-    counted: PgSnapshot,
+    pub lookup_query: String,
+    /// The transaction snapshot of the last full scan.
+    last_full_scan: PgSnapshot,
 }
 
 /// The prepared queries of a [`Rows`].
 pub(super) struct Queries {
     pub full_scan: Statement,
-    pub survey: Statement,
+    pub lookup: Statement,
 }
 
-/// By catalog.
+/// The changed rows of each catalog.
 pub(super) struct Changes(BTreeMap<&'static str, Changed>);
 
 impl Rows {
@@ -55,28 +55,37 @@ impl Rows {
         access: Access,
         snapshot: &PgSnapshot,
     ) -> Result<(Self, Entries), Error> {
-        let left_out = LeftOut::read(client).await?;
-        let addresses = left_out.all();
+        let omitted = Omitted::read(client).await?;
+        let addresses = omitted.all();
         let catalogs = client.query_typed(LAYOUT_QUERY, &[]).await?;
         let layouts = Layout::all(catalogs.iter().map(|row| (row.get(0), row.get(1), row.get(2))));
-        let read =
-            try_join_all(layouts.iter().map(|layout| Tracked::read(client, access, layout, &addresses)))
-                .await?;
+        let read = try_join_all(
+            layouts.iter().map(|layout| TrackedCatalog::read(client, access, layout, &addresses)),
+        )
+        .await?;
         let (catalogs, fetched): (Vec<_>, Vec<_>) = read.into_iter().unzip();
         let catalogs: BTreeMap<_, _> = catalogs.into_iter().map(|catalog| (catalog.name, catalog)).collect();
-        let of_all =
-            |query: fn(&Tracked) -> String| Vec::from_iter(catalogs.values().map(query)).join(" UNION ALL ");
-        let (full_scan_query, survey_query) = (of_all(Tracked::full_scan), of_all(Tracked::survey));
+        let of_all = |query: fn(&TrackedCatalog) -> String| {
+            Vec::from_iter(catalogs.values().map(query)).join(" UNION ALL ")
+        };
+        let (full_scan_query, lookup_query) =
+            (of_all(TrackedCatalog::full_scan), of_all(TrackedCatalog::lookup));
         let names = |layout: &Layout| layout.columns.iter().map(|column| column.name.clone()).collect();
         let columns = Arc::new(layouts.iter().map(|layout| (layout.catalog.name, names(layout))).collect());
-        let rows =
-            Self { catalogs, left_out, columns, full_scan_query, survey_query, counted: snapshot.clone() };
+        let rows = Self {
+            catalogs,
+            omitted,
+            columns,
+            full_scan_query,
+            lookup_query,
+            last_full_scan: snapshot.clone(),
+        };
         let entries = fetched.into_iter().flatten().filter_map(|fetched| rows.entry(fetched)).collect();
         Ok((rows, entries))
     }
 
-    /// What has changed since the previous catalog snapshot: all of it, or at least what concerns `relations`. None if
-    /// only a complete catalog snapshot can tell, after which this is of no use.
+    /// Returns what has changed since the previous catalog snapshot: all of it, or at least what concerns `relations`.
+    /// `None` means that a complete catalog snapshot is needed, and that this value must be dropped.
     pub async fn update(
         &mut self,
         client: &Client,
@@ -84,16 +93,16 @@ impl Rows {
         snapshot: &PgSnapshot,
         relations: Option<&BTreeSet<u32>>,
     ) -> Result<Option<(Entries, Touched)>, Error> {
-        let Self { catalogs, left_out, counted, .. } = self;
+        let Self { catalogs, omitted, last_full_scan, .. } = self;
         let mut changes = Changes(catalogs.keys().map(|&name| (name, Changed::default())).collect());
         let is_scoped = match relations {
             Some(named) => {
-                scope::walk(client, &queries.survey, catalogs, left_out, named, &mut changes).await?
+                scope::walk(client, &queries.lookup, catalogs, omitted, named, &mut changes).await?
             }
             None => false,
         };
         if !is_scoped {
-            let since = std::mem::replace(counted, snapshot.clone()).xmin();
+            let since = std::mem::replace(last_full_scan, snapshot.clone()).xmin();
             let full_scan = client.query(&queries.full_scan, &[&since.0.to_string()]).await?;
             if !changes.gather(catalogs, &full_scan, |catalog, row| catalog.update(client, row)).await? {
                 return Ok(None);
@@ -106,11 +115,11 @@ impl Rows {
         let mut entries = Entries::new();
         for (name, changed) in &changes.0 {
             let gone = changed.deleted.iter().filter(|row| !self.catalogs[name].has(&row.key));
-            for row in gone.filter(|row| !self.left_out.contains(row.subject)) {
+            for row in gone.filter(|row| !self.omitted.contains(row.subject)) {
                 entries.insert(row.key.to_string(), None);
             }
         }
-        if !self.update_left_out(client, &changes).await? {
+        if !self.update_omitted(client, &changes).await? {
             return Ok(None);
         }
         let touched = Touched { is_scoped, ..changes.touched() };
@@ -140,26 +149,27 @@ impl Rows {
         }
     }
 
-    /// False also for a relation that no catalog snapshot has found yet.
+    /// Whether nodes get this relation. It is false for one that no catalog snapshot has found yet.
     pub fn mirrors_relation(&self, oid: u32) -> bool {
         let relation = Address::relation(oid);
-        self.catalogs["pg_class"].knows(relation) && !self.left_out.contains(relation)
+        self.catalogs["pg_class"].knows(relation) && !self.omitted.contains(relation)
     }
 
     fn entry(&self, (row, value): Fetched) -> Option<(String, Option<Vec<u8>>)> {
-        (value.is_some() && !self.left_out.contains(row.subject)).then(|| (row.key.to_string(), value))
+        (value.is_some() && !self.omitted.contains(row.subject)).then(|| (row.key.to_string(), value))
     }
 
-    /// False if an object that stays has come to be left out, or ceased to be. Its rows are not among the changes.
-    async fn update_left_out(&mut self, client: &Client, changes: &Changes) -> Result<bool, Error> {
-        let LeftOut { hidden, toast } = &mut self.left_out;
+    /// Updates the omitted objects. Returns false if an existing object has entered or left them, since its rows are
+    /// then not among the changes.
+    async fn update_omitted(&mut self, client: &Client, changes: &Changes) -> Result<bool, Error> {
+        let Omitted { hidden, toast } = &mut self.omitted;
         let relations = &changes.0["pg_class"];
         let is_toast =
             |row: &&KnownRow| row.related == Some(TOAST_NAMESPACE) && row.subject.oid() >= FIRST_INITDB_OID;
         let written = relations.written.iter().map(|(row, _)| row).filter(is_toast);
         let written = Vec::from_iter(written.map(|row| row.subject.oid()));
         let plain =
-            if written.is_empty() { HashSet::new() } else { left_out::toast(client, Some(&written)).await? };
+            if written.is_empty() { HashSet::new() } else { omitted::toast(client, Some(&written)).await? };
         let deleted =
             HashSet::<_>::from_iter(relations.deleted.iter().filter(is_toast).map(|row| row.subject));
         let mut updated = written.iter().map(|&oid| Address::relation(oid)).filter(|it| deleted.contains(it));
@@ -176,19 +186,20 @@ impl Rows {
         if !roots_changed && !referenced.any(|object| hidden.contains(&object)) {
             return Ok(true);
         }
-        let before = std::mem::replace(hidden, left_out::hidden(client).await?);
+        let before = std::mem::replace(hidden, omitted::hidden(client).await?);
         let came_or_went = changes.created_or_dropped();
         Ok(before.symmetric_difference(hidden).all(|object| came_or_went.contains(object)))
     }
 }
 
 impl Changes {
-    /// Adds what each catalog makes of its row among `answers`. False if one has been rewritten.
+    /// Has each catalog catch up with its row in `answers`, and adds the changes. Returns false if a catalog has been
+    /// rewritten.
     pub async fn gather<'a, F: Future<Output = Result<Option<Changed>, Error>>>(
         &mut self,
-        catalogs: &'a mut BTreeMap<&'static str, Tracked>,
+        catalogs: &'a mut BTreeMap<&'static str, TrackedCatalog>,
         answers: &'a [Row],
-        catch_up: impl Fn(&'a mut Tracked, &'a Row) -> F,
+        catch_up: impl Fn(&'a mut TrackedCatalog, &'a Row) -> F,
     ) -> Result<bool, Error> {
         let answers: HashMap<&str, &Row> = answers.iter().map(|row| (row.get(0), row)).collect();
         let (names, updates): (Vec<&'static str>, Vec<_>) =

@@ -15,12 +15,12 @@ use tokio_postgres::{Client, Error};
 
 use super::{
     fingerprints::{CALLABLE, generator_stamps, names_stamp},
-    left_out::{Address, LeftOut},
-    tables::{self, Found},
+    omitted::{Address, Omitted},
+    tables::{self, FoundTable},
     types::Types,
 };
 
-/// What the rows that were written or deleted since the last catalog snapshot are about.
+/// The objects whose catalog rows were written or deleted since the last catalog snapshot.
 #[derive(Default)]
 pub(super) struct Touched {
     /// Only the rows that concern some relations were looked at.
@@ -45,7 +45,7 @@ impl Differences {
 
 #[derive(Default)]
 pub(super) struct Schemas {
-    found: BTreeMap<TableId, Found>,
+    found: BTreeMap<TableId, FoundTable>,
     known_types: Types,
     generators: HashMap<(TableId, i16), (String, Option<Generator>)>,
     name_stamps: BTreeMap<&'static str, String>,
@@ -59,20 +59,20 @@ pub(super) struct Schemas {
 }
 
 impl Schemas {
-    /// `touched` is None the first time, and only then.
+    /// Brings the schemas up to date, and returns what differs. `touched` is `None` the first time, and only then.
     pub async fn update(
         &mut self,
         client: &Client,
         touched: Option<&Touched>,
-        left_out: &LeftOut,
+        omitted: &Omitted,
         at_least: WireFormat,
     ) -> Result<Differences, Error> {
         let wrote = |catalog: &str| touched.is_none_or(|touched| touched.catalogs.contains(catalog));
         let mut differences = Differences::default();
         if wrote("pg_namespace") {
-            differences.namespaces = replace(&mut self.namespaces, namespaces(client, left_out).await?);
+            differences.namespaces = replace(&mut self.namespaces, namespaces(client, omitted).await?);
         }
-        let mut stale = self.find_tables(client, touched, &differences.namespaces, left_out).await?;
+        let mut stale = self.find_tables(client, touched, &differences.namespaces, omitted).await?;
         let types_changed = self.read_types(client, touched, &stale).await?;
         if types_changed {
             stale.extend(self.found.keys());
@@ -99,7 +99,7 @@ impl Schemas {
             }
         }
         if types_changed || nesting_changed || wrote("pg_type") {
-            let listed = self.listed_types(left_out);
+            let listed = self.listed_types(omitted);
             differences.types = replace(&mut self.types, listed);
         }
         Ok(differences)
@@ -111,7 +111,7 @@ impl Schemas {
         client: &Client,
         touched: Option<&Touched>,
         renamed: &Delta<u32, String>,
-        left_out: &LeftOut,
+        omitted: &Omitted,
     ) -> Result<BTreeSet<TableId>, Error> {
         let mut relations = touched.map(|touched| Vec::from_iter(touched.relations.iter().copied()));
         if let Some(relations) = relations.as_mut().filter(|_| !renamed.is_empty()) {
@@ -119,7 +119,7 @@ impl Schemas {
             relations.extend(moved.map(|table| table.id.0));
         }
         let mut found = tables::find(client, relations.as_deref()).await?;
-        found.retain(|id, _| !left_out.contains(Address::relation(id.0)));
+        found.retain(|id, _| !omitted.contains(Address::relation(id.0)));
         let asked = relations.into_iter().flatten().map(TableId);
         let mut stale: BTreeSet<_> = asked.filter(|id| self.found.remove(id).is_some()).collect();
         stale.extend(found.keys());
@@ -127,7 +127,7 @@ impl Schemas {
         Ok(stale)
     }
 
-    /// Tells whether a type that was known has changed.
+    /// Reads new and changed types. Returns whether a known type has changed.
     async fn read_types(
         &mut self,
         client: &Client,
@@ -181,7 +181,7 @@ impl Schemas {
         }
     }
 
-    /// Tells whether a stamp has changed. Few databases have any.
+    /// Recomputes the checksums of names, of which few databases have any. Returns whether one has changed.
     async fn stamp_names(&mut self, client: &Client) -> Result<bool, Error> {
         let mut changed = false;
         for (names, stamp) in &mut self.name_stamps {
@@ -224,10 +224,10 @@ impl Schemas {
         Ok(Some(schema))
     }
 
-    fn listed_types(&self, left_out: &LeftOut) -> BTreeMap<u32, UserType> {
+    fn listed_types(&self, omitted: &Omitted) -> BTreeMap<u32, UserType> {
         let nested = nested_in(self.tables.values());
         let listed = self.known_types.described().filter(|(it, is_users)| {
-            nested.contains(&it.id) || *is_users && !left_out.contains(Address::of_type(it.id))
+            nested.contains(&it.id) || *is_users && !omitted.contains(Address::of_type(it.id))
         });
         listed.map(|(it, _)| (it.id, it.clone())).collect()
     }
@@ -237,10 +237,10 @@ fn nested_in<'a>(tables: impl Iterator<Item = &'a TableSchema>) -> BTreeSet<u32>
     tables.flat_map(|table| &table.columns).flat_map(|column| &column.nested_types).copied().collect()
 }
 
-async fn namespaces(client: &Client, left_out: &LeftOut) -> Result<BTreeMap<u32, String>, Error> {
+async fn namespaces(client: &Client, omitted: &Omitted) -> Result<BTreeMap<u32, String>, Error> {
     let rows = client.query_typed("SELECT oid, nspname::text FROM pg_namespace", &[]).await?;
     let all = rows.iter().map(|row| (row.get(0), row.get(1)));
-    Ok(all.filter(|(oid, _)| !left_out.contains(Address::namespace(*oid))).collect())
+    Ok(all.filter(|(oid, _)| !omitted.contains(Address::namespace(*oid))).collect())
 }
 
 /// Returns how the new map differs from the old.

@@ -5,8 +5,8 @@
 //! foreign key's target. The walk compares all rows of all those objects with the known ones. So it also takes in
 //! whole whatever else has happened to them without a DDL message, such as `REINDEX CONCURRENTLY` before 17.
 //!
-//! It gives up where it meets an object that it cannot judge. What it has learned by then is true of its snapshot,
-//! so a full scan of the same snapshot can finish the job.
+//! The walk gives up at an object that it cannot account for. What it has learned by then is true of its snapshot, so a
+//! full scan in the same snapshot can finish the job.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
@@ -14,9 +14,9 @@ use futures::future::try_join3;
 use tokio_postgres::{Client, Error, Statement};
 
 use super::{
-    left_out::{Address, LeftOut},
+    omitted::{Address, Omitted},
     rows::Changes,
-    tracked::Tracked,
+    tracked::TrackedCatalog,
 };
 
 /// The most objects that a walk looks up. For more, a full scan is about as quick.
@@ -26,12 +26,12 @@ pub const MAX_SCOPE: usize = 1000;
 const BY_INDEX: &str = "SET LOCAL plan_cache_mode = force_generic_plan; SET LOCAL enable_seqscan = off";
 const AS_USUAL: &str = "SET LOCAL plan_cache_mode TO DEFAULT; SET LOCAL enable_seqscan TO DEFAULT";
 
-/// Adds to `changes`, and tells whether that is all.
+/// Adds what it finds to `changes`. Returns false if a full scan must find the rest.
 pub(super) async fn walk(
     client: &Client,
-    survey: &Statement,
-    catalogs: &mut BTreeMap<&'static str, Tracked>,
-    left_out: &LeftOut,
+    lookup: &Statement,
+    catalogs: &mut BTreeMap<&'static str, TrackedCatalog>,
+    omitted: &Omitted,
     relations: &BTreeSet<u32>,
     changes: &mut Changes,
 ) -> Result<bool, Error> {
@@ -54,7 +54,7 @@ pub(super) async fn walk(
         let addresses = Vec::from_iter(objects.iter().map(|object| object.0));
         let (_, answers, _) = try_join3(
             client.batch_execute(BY_INDEX),
-            client.query(survey, &[&addresses]),
+            client.query(lookup, &[&addresses]),
             client.batch_execute(AS_USUAL),
         )
         .await?;
@@ -74,5 +74,5 @@ pub(super) async fn walk(
     let is_known = |object| catalogs.values().any(|catalog| catalog.knows(object));
     let mut referenced = changes.written().chain(changes.deleted()).filter_map(|row| row.related);
     Ok(referenced
-        .all(|object| !left_out.hidden.contains(&object) && (scope.contains(&object) || is_known(object))))
+        .all(|object| !omitted.hidden.contains(&object) && (scope.contains(&object) || is_known(object))))
 }

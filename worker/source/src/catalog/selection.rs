@@ -1,9 +1,9 @@
 //! Decides which tables the `tables` setting leaves out.
 //!
-//! Why an excluded table stays so. Once a pattern of `exclude` has matched a table, one of its ancestors or its
-//! schema, it holds on to that object's OID. Those holds are entries of a catalog snapshot, so they are stored with the
-//! schema that they belong to, and the next start begins with them. Only the pattern's removal lets go. A name that
-//! came and went between two catalog snapshots is known from its DDL message.
+//! Why an excluded table stays excluded. Once a pattern of `exclude` has matched a table, one of its ancestors or its
+//! schema, it keeps a *hold* on that object's OID. Holds are entries of a catalog snapshot, so they are stored with the
+//! schema that they belong to, and survive a restart. Only removing the pattern releases them. A name that came and
+//! went between two catalog snapshots is known from its DDL message.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -45,7 +45,7 @@ pub(super) struct Selection {
     /// Every table that is left out. One that is merely not included has no hold.
     excluded: Holds,
     schemas: Holds,
-    /// By names that tables have had since the last catalog snapshot.
+    /// The holds that follow from names which tables have had since the last catalog snapshot.
     announced: Holds,
     unmatched: Vec<TablePattern>,
 }
@@ -84,7 +84,7 @@ pub(crate) async fn selected_tables(
 }
 
 impl Selection {
-    /// `stored` has the entries of the last epoch.
+    /// Restores the holds from `stored`, which has the entries of the last epoch.
     pub fn new(tables: &TableSelection, stored: &Objects) -> Self {
         let holds = |prefix: &str| {
             let entries = stored
@@ -112,7 +112,7 @@ impl Selection {
         !(self.include.is_empty() && self.exclude.is_empty())
     }
 
-    /// False also for a table that no catalog snapshot has found yet.
+    /// Whether the table is replicated. It is false for one that no catalog snapshot has found yet.
     pub fn selects(&self, table: u32) -> bool {
         self.tables.contains_key(&table) && !self.excluded.contains_key(&table)
     }
@@ -131,7 +131,7 @@ impl Selection {
         &self.unmatched
     }
 
-    /// The entries that have changed or, without `touched`, all. The tables that they are about are added to it.
+    /// Returns the entries that have changed, and adds their tables to `touched`. Without `touched` it returns all.
     pub async fn update(
         &mut self,
         client: &Client,
@@ -193,7 +193,8 @@ impl Selection {
         Ok(())
     }
 
-    /// Returns those that are new, gone or changed, or all if none is named.
+    /// Reads the named tables, and returns those that are new, dropped or changed. Without names it reads and returns
+    /// all.
     async fn read_tables(
         &mut self,
         client: &Client,
@@ -222,7 +223,7 @@ impl Selection {
         Ok(Vec::from_iter(asked))
     }
 
-    /// `None` unless the table is left out.
+    /// Returns the patterns that hold a table, or `None` if the table is replicated.
     fn holds_on(&self, id: u32) -> Option<BTreeSet<String>> {
         self.tables.get(&id)?;
         let family =
@@ -254,7 +255,7 @@ impl Selection {
     }
 }
 
-/// These, and all that `next` leads to from them.
+/// Returns `pending`, and all that `next` leads to from there.
 fn closure(mut pending: Vec<u32>, next: impl Fn(u32) -> Vec<u32>) -> BTreeSet<u32> {
     let mut reached = BTreeSet::new();
     while let Some(id) = pending.pop() {
@@ -265,7 +266,7 @@ fn closure(mut pending: Vec<u32>, next: impl Fn(u32) -> Vec<u32>) -> BTreeSet<u3
     reached
 }
 
-/// Tells whether that is a change, and then adds its entry.
+/// Sets an object's holds. If that is a change, it adds an entry and returns true.
 fn set(
     all: &mut Holds,
     prefix: &str,

@@ -43,13 +43,13 @@ pub(super) const OWN_DEFAULTS: &str = "
     WHERE (setrole = 0 OR pg_get_userbyid(setrole) = session_user)
       AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))";
 
-type Given = Vec<(String, Option<String>)>;
+type FileSettings = Vec<(String, Option<String>)>;
 
-/// The session must be new, since it keeps the defaults that it began with. `mentioned` has the names that the
-/// catalog uses.
+/// Reads the server's defaults. The session must be new, since a session keeps the defaults that it began with.
+/// `mentioned` has the names that the catalog uses.
 pub(super) async fn read(session: &Session, mentioned: &BTreeSet<String>) -> Result<ServerSettings, Error> {
-    let in_files = ServerFile::FileSettings.read::<Given>(session).await?;
-    let in_arguments = ServerFile::CommandLineSettings.read::<Given>(session).await?;
+    let in_files = ServerFile::FileSettings.read::<FileSettings>(session).await?;
+    let in_arguments = ServerFile::CommandLineSettings.read::<FileSettings>(session).await?;
     // A line that was removed stays in force until the next reload.
     let are_newer = ServerFile::SettingsAreNewer.read(session).await? == Some(true);
     let knows_all_names = in_files.is_some() && in_arguments.is_some() && !are_newer;

@@ -1,8 +1,8 @@
 //! The planner's statistics, which change without a DDL message and can be larger than all the rest of the catalog.
 //!
 //! Why no entry outlives its column's type. Every catalog snapshot lists the statistics of the relations that it found
-//! changed, in its own snapshot, and removes the entries that no longer fit. New ones are fetched by catalog snapshots
-//! that no schema change waits for, a share at a time, and only if the row is still the one that was listed.
+//! changed, and removes the entries that no longer fit. New entries are fetched a batch at a time, by catalog snapshots
+//! that no schema change waits for, and only if the row is still the one that was listed.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashSet},
@@ -23,8 +23,8 @@ use crate::Session;
 const MAX_COLUMN_BYTES: usize = 512 << 10;
 const MAX_BYTES: usize = 32 << 20;
 /// About what one catalog snapshot fetches, so that a node has written it in a moment.
-const SHARE_BYTES: usize = 1 << 20;
-const SHARE_COLUMNS: usize = 2000;
+const SNAPSHOT_BYTES: usize = 1 << 20;
+const SNAPSHOT_COLUMNS: usize = 2000;
 const BATCH_COLUMNS: usize = 32;
 
 /// Up to this many rows, each poll looks at them all.
@@ -48,11 +48,11 @@ const TABLES: &str = "
     FROM pg_class c WHERE relkind IN ('r', 'm', 'p', 'f') AND c.oid >= 16384
       AND ($1 IS NULL OR c.oid = ANY ($1 || ARRAY(SELECT indrelid FROM pg_index WHERE indexrelid = ANY ($1))))";
 
-/// How far a catalog snapshot goes beyond the relations that it found changed.
+/// Whether a catalog snapshot only checks the relations that it found changed, or also fetches new statistics.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Effort {
-    Least,
-    Share,
+pub(super) enum FetchMode {
+    ChangedOnly,
+    NextBatch,
 }
 
 #[derive(Default)]
@@ -86,8 +86,8 @@ struct Column {
 type Entries = Delta<String, Vec<u8>>;
 
 impl Statistics {
-    /// Whether a catalog snapshot with [`Effort::Share`] has something to do. It must run outside a transaction.
-    pub async fn have_news(&mut self, session: &Session) -> Result<bool, Error> {
+    /// Whether a catalog snapshot with [`FetchMode::NextBatch`] has something to fetch. Call it outside a transaction.
+    pub async fn has_changed(&mut self, session: &Session) -> Result<bool, Error> {
         let query = match self.listed {
             Some((_, rows)) if rows <= FEW_ROWS => WRITERS,
             Some((at, _)) if at.elapsed() >= PAUSE => COUNTERS,
@@ -100,7 +100,7 @@ impl Statistics {
         Ok(self.stamp_is_new || !self.wanted.is_empty())
     }
 
-    /// The entries that have changed or, without `touched`, all. It must come last in the catalog snapshot's
+    /// Returns the entries that have changed or, without `touched`, all. Call it last in the catalog snapshot's
     /// transaction.
     pub async fn update(
         &mut self,
@@ -108,15 +108,15 @@ impl Statistics {
         rows: &Rows,
         selection: &Selection,
         touched: Option<&Touched>,
-        effort: Effort,
+        mode: FetchMode,
     ) -> Result<Entries, Error> {
         let mut entries = Entries::new();
         self.is_selective = selection.has_patterns();
-        let lists_all = effort == Effort::Share && self.stamp_is_new;
+        let lists_all = mode == FetchMode::NextBatch && self.stamp_is_new;
         let relations = touched.filter(|_| !lists_all).map(|it| it.relations.clone());
         let types = self.list(client, rows, selection, relations, &mut entries).await?;
         self.follow_types(client, types, touched).await?;
-        if effort == Effort::Share || !self.has_fetched {
+        if mode == FetchMode::NextBatch || !self.has_fetched {
             self.fetch_wanted(client, &mut entries).await?;
         }
         if touched.is_none() {
@@ -198,7 +198,7 @@ impl Statistics {
         Ok(excluded)
     }
 
-    /// Values travel with an enum's labels and a composite's fields, so they go stale when those change.
+    /// Marks statistics as stale when their type changes, since their values contain enum labels and composite fields.
     async fn follow_types(
         &mut self,
         client: &Client,
@@ -216,18 +216,20 @@ impl Statistics {
         Ok(())
     }
 
-    /// The first time it fetches all, so that a replica's first version has them.
+    /// Fetches the next batch of missing entries. The first time it fetches all, so that a replica's first version has
+    /// them.
     async fn fetch_wanted(&mut self, client: &Client, entries: &mut Entries) -> Result<(), Error> {
         if !self.wanted.is_empty() {
             // Sending a table's row type locks the table.
             client.batch_execute("SET LOCAL lock_timeout = 5; SAVEPOINT statistics").await?;
         }
         let (mut bytes, mut columns) = (0, 0);
-        while !self.wanted.is_empty() && (!self.has_fetched || bytes < SHARE_BYTES && columns < SHARE_COLUMNS)
+        while !self.wanted.is_empty()
+            && (!self.has_fetched || bytes < SNAPSHOT_BYTES && columns < SNAPSHOT_COLUMNS)
         {
             let batch = Vec::from_iter(self.wanted.iter().copied().take(BATCH_COLUMNS));
-            for (row, gave_way) in self.fetch_batch(client, &batch).await? {
-                bytes += self.keep(&row, gave_way, entries)?;
+            for (row, was_locked) in self.fetch_batch(client, &batch).await? {
+                bytes += self.keep(&row, was_locked, entries)?;
             }
             for key in &batch {
                 self.wanted.remove(key);
@@ -238,7 +240,7 @@ impl Statistics {
         Ok(())
     }
 
-    /// Each row comes with whether it lacks its values only because of a lock.
+    /// Fetches these columns' rows. Each comes with whether it lacks its values only because of a lock.
     async fn fetch_batch(&mut self, client: &Client, batch: &[Key]) -> Result<Vec<(Row, bool)>, Error> {
         let (mut fetched, mut groups) = (Vec::new(), vec![batch.to_vec()]);
         while let Some(group) = groups.pop() {
@@ -261,14 +263,15 @@ impl Statistics {
                 groups.extend(by_type.into_values());
                 continue;
             }
-            let gave_way = error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE);
+            let was_locked = error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE);
             let summaries = fetch(client, &group, &vec![false; group.len()]).await?;
-            fetched.extend(summaries.into_iter().map(|row| (row, gave_way)));
+            fetched.extend(summaries.into_iter().map(|row| (row, was_locked)));
         }
         Ok(fetched)
     }
 
-    /// Nothing records which children a parent's values came from, and one may be excluded.
+    /// Whether a column's entry may have values. A parent's may not if tables are excluded, since nothing records which
+    /// children they came from.
     fn may_have_details(&mut self, key: &Key) -> bool {
         let Some(column) = self.columns.get(key) else { return false };
         !(key.inherited && self.is_selective)
@@ -276,8 +279,8 @@ impl Statistics {
             && self.types.facts(column.type_oid).is_binary
     }
 
-    /// Returns the size of the entry.
-    fn keep(&mut self, row: &Row, gave_way: bool, entries: &mut Entries) -> Result<usize, Error> {
+    /// Stores a fetched row as an entry, and returns its size.
+    fn keep(&mut self, row: &Row, was_locked: bool, entries: &mut Entries) -> Result<usize, Error> {
         let (key, writer) = (key_of(row), row.try_get(3)?);
         let Some(column) = self.columns.get_mut(&key).filter(|column| column.writer == Some(writer)) else {
             return Ok(0);
@@ -287,7 +290,7 @@ impl Statistics {
         let value = StatisticsEntry::value(column.type_oid, detailed.unwrap_or(row.try_get(4)?));
         let size = value.len();
         column.detail_bytes = if detailed.is_some() { size } else { 0 };
-        column.writer.take_if(|_| gave_way);
+        column.writer.take_if(|_| was_locked);
         column.entry = Some(value);
         self.bytes = others + column.detail_bytes;
         entries.insert(key.to_string(), column.entry.clone());

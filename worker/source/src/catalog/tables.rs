@@ -52,8 +52,8 @@ const KEYS: &str = "
 /// The catalogs, besides those of the table itself, that decide what an index's parts are.
 pub(super) const ORDERINGS: [&str; 3] = ["pg_am", "pg_collation", "pg_opclass"];
 
-pub(super) struct Found {
-    /// Without its indexes, and without what follows from its columns' types.
+pub(super) struct FoundTable {
+    /// The schema without its indexes, and without what follows from its columns' types.
     pub schema: TableSchema,
     pub is_materialized_view: bool,
     indexes: Vec<Index>,
@@ -77,16 +77,17 @@ struct Key {
     is_deterministic: bool,
 }
 
-/// `relations` has tables and indexes. None asks for all.
+/// Reads these tables and those of these indexes, or all tables if `relations` is `None`.
 pub(super) async fn find(
     client: &Client,
     relations: Option<&[u32]>,
-) -> Result<BTreeMap<TableId, Found>, Error> {
+) -> Result<BTreeMap<TableId, FoundTable>, Error> {
     if relations.is_some_and(<[u32]>::is_empty) {
         return Ok(BTreeMap::new());
     }
     let rows = client.query_typed(TABLES, &[(&relations, Type::OID_ARRAY)]).await?;
-    let mut tables: BTreeMap<_, _> = rows.iter().map(|row| (TableId(row.get(0)), Found::of(row))).collect();
+    let mut tables: BTreeMap<_, _> =
+        rows.iter().map(|row| (TableId(row.get(0)), FoundTable::of(row))).collect();
     let ids: Vec<u32> = tables.keys().map(|id| id.0).collect();
     for row in client.query_typed(KEYS, &[(&ids, Type::OID_ARRAY)]).await? {
         tables.entry(TableId(row.get(0))).and_modify(|table| table.add_key(&row));
@@ -108,7 +109,7 @@ pub(super) async fn find(
     Ok(tables)
 }
 
-impl Found {
+impl FoundTable {
     fn of(row: &Row) -> Self {
         let columns: Vec<Column> = (list(row, 5).into_iter().zip(list(row, 6)).zip(list(row, 7)))
             .zip(list::<bool>(row, 8).into_iter().zip(list(row, 9)))

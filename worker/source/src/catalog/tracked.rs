@@ -1,4 +1,4 @@
-//! One catalog's rows, followed from snapshot to snapshot by where they are stored.
+//! Tracks one catalog's rows from snapshot to snapshot, by their `ctid` and `xmin`.
 //!
 //! A row whose writer had ended before the previous full scan's `xmin` was visible then, at the same address
 //! unless the catalog has a new file. All other rows are fetched. So every row that is visible now is known, and
@@ -19,7 +19,7 @@ use tokio_postgres::{
     types::{FromSql, IsNull, ToSql, Type, to_sql_checked},
 };
 
-use super::{left_out::Address, list};
+use super::{list, omitted::Address};
 
 /// For some catalogs, a second object that each row is about: its catalog and its OID, in SQL.
 const RELATED: [(&str, &str, &str); 7] = [
@@ -70,7 +70,7 @@ impl ByObject {
     }
 }
 
-pub(super) struct Tracked {
+pub(super) struct TrackedCatalog {
     pub name: &'static str,
     sql: EntrySql,
     /// Whether a row's `xmin` is that of its writer, and not only a stamp.
@@ -83,13 +83,13 @@ pub(super) struct Tracked {
     by_referenced: ByObject,
 }
 
-impl Tracked {
-    /// Reads all rows. Those about the objects in `left_out` get no value.
+impl TrackedCatalog {
+    /// Reads all rows. Those about the objects in `omitted` get no value.
     pub async fn read(
         client: &Client,
         access: Access,
         layout: &Layout,
-        left_out: &[i64],
+        omitted: &[i64],
     ) -> Result<(Self, Vec<Fetched>), Error> {
         let (name, mut sql) = (layout.catalog.name, layout.sql());
         let has_writers = name != "pg_authid" || access.password_hashes;
@@ -110,8 +110,8 @@ impl Tracked {
             by_referenced: ByObject::default(),
         };
         let query = tracked.select(&format!("({} = ANY ($1)) IS NOT TRUE", tracked.sql.subject));
-        let rows = client.query_typed(&query, &[(&left_out, Type::INT8_ARRAY)]).await?;
-        // The lock of the query before keeps the file.
+        let rows = client.query_typed(&query, &[(&omitted, Type::INT8_ARRAY)]).await?;
+        // The previous query's lock keeps the file from changing.
         let file = format!("SELECT pg_relation_filenode('{name}')");
         tracked.file = client.query_typed_one(&file, &[]).await?.try_get(0)?;
         let mut changed = Changed::default();
@@ -132,7 +132,7 @@ impl Tracked {
         )
     }
 
-    /// Catches up with the answer to [`Self::census`]. None if the catalog has been rewritten.
+    /// Catches up with the result of [`Self::full_scan`]. Returns `None` if the catalog has been rewritten.
     pub async fn update(&mut self, client: &Client, full_scan: &Row) -> Result<Option<Changed>, Error> {
         if full_scan.try_get::<_, u32>(1)? != self.file {
             return Ok(None);
@@ -152,7 +152,7 @@ impl Tracked {
 
     /// A query for one row: the catalog's name and file, and the address and `xmin` of each row about the objects
     /// in `$1`. Of `pg_depend` it also has the rows that refer to them.
-    pub fn survey(&self) -> String {
+    pub fn lookup(&self) -> String {
         let (name, EntrySql { rows, subject_parts: (class, object), .. }) = (self.name, &self.sql);
         let lookup = |class: &str, object: &str| {
             format!(
@@ -170,17 +170,17 @@ impl Tracked {
         )
     }
 
-    /// Catches up with the answer to [`Self::survey`] about these objects. None if the catalog has been rewritten.
+    /// Catches up with the answer to [`Self::lookup`] about these objects. None if the catalog has been rewritten.
     pub async fn compare(
         &mut self,
         client: &Client,
         objects: &[Address],
-        survey: &Row,
+        lookup: &Row,
     ) -> Result<Option<Changed>, Error> {
-        if survey.try_get::<_, u32>(1)? != self.file {
+        if lookup.try_get::<_, u32>(1)? != self.file {
             return Ok(None);
         }
-        let present = versions(survey, 2);
+        let present = versions(lookup, 2);
         let mut changed = self.learn_unknown(client, &present).await?;
         let known = objects.iter().flat_map(|&object| self.by_subject.get(object));
         let gone: Vec<_> = known.filter(|tid| !present.contains_key(tid)).collect();

@@ -56,7 +56,7 @@ struct TypeRow {
     own_conversion: Option<Conversion>,
     /// The name in C of its output function.
     output: String,
-    /// What parts its values in an array's text.
+    /// The character that separates its values in an array's text.
     delimiter: u8,
 }
 
@@ -162,7 +162,7 @@ impl Types {
         Ok(changed)
     }
 
-    /// PostgreSQL lets no type nest itself, so this ends.
+    /// Returns the facts about a type. The recursion ends, since PostgreSQL lets no type nest itself.
     pub fn facts(&mut self, oid: u32) -> Arc<TypeFacts> {
         if let Some(facts) = self.facts.get(&oid) {
             return facts.clone();

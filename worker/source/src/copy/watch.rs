@@ -10,11 +10,11 @@ use super::CopyWorkers;
 /// Well within the `lock_timeout` of 100 ms that migrations commonly set.
 const PROBE_INTERVAL: Duration = Duration::from_millis(15);
 /// `pg_locks` costs as much as the primary has locks. Only it shows a wait for a catalog that the copy has read.
-const PROBES_PER_SURVEY: u32 = 20;
+const PROBES_PER_LOCK_QUERY: u32 = 20;
 
-/// Returns once the backend `pid` is in someone's way, or once that can no longer be seen. `locked` is an array of
-/// the relations that it holds.
-pub(super) async fn until_in_the_way(
+/// Returns once the backend `pid` blocks another session, or once the check for that fails. `locked` is an array of the
+/// relations that it has locked.
+pub(super) async fn until_blocking(
     source: &ConnectionInfo,
     workers: &CopyWorkers,
     pid: i32,
@@ -26,12 +26,12 @@ pub(super) async fn until_in_the_way(
     );
     // Only waits for a relation count. CREATE INDEX CONCURRENTLY waits for every old snapshot in the database, and
     // nothing queues behind it.
-    let survey = format!(
+    let lock_query = format!(
         "SELECT FROM pg_locks \
          WHERE CASE WHEN NOT granted AND locktype = 'relation' THEN {pid} = ANY (pg_blocking_pids(pid)) END"
     );
     let blocks_someone = async || -> Result<bool> {
-        for _ in 0..PROBES_PER_SURVEY {
+        for _ in 0..PROBES_PER_LOCK_QUERY {
             sleep(PROBE_INTERVAL).await;
             match workers.watching.query(source, &probe).await {
                 Ok(_) => {}
@@ -39,7 +39,7 @@ pub(super) async fn until_in_the_way(
                 Err(error) => return Err(error),
             }
         }
-        Ok(!workers.watching.query(source, &survey).await?.is_empty())
+        Ok(!workers.watching.query(source, &lock_query).await?.is_empty())
     };
     loop {
         match blocks_someone().await {
@@ -56,9 +56,9 @@ pub(super) fn yielded() -> PgError {
 
 /// Ends a backend if its COPY is abandoned. Closing the connection is not enough: behind a proxy that has
 /// stopped reading, the backend would go on waiting to send, with its lock, and a cancel does not reach it there.
-pub(super) struct Backend(Option<(ConnectionInfo, CopyWorkers, i32)>);
+pub(super) struct BackendGuard(Option<(ConnectionInfo, CopyWorkers, i32)>);
 
-impl Backend {
+impl BackendGuard {
     pub fn new(source: &ConnectionInfo, workers: &CopyWorkers, wire: &Wire) -> Self {
         Self(Some((source.clone(), workers.clone(), wire.pid)))
     }
@@ -68,7 +68,7 @@ impl Backend {
     }
 }
 
-impl Drop for Backend {
+impl Drop for BackendGuard {
     fn drop(&mut self) {
         let (Some((source, workers, pid)), Ok(runtime)) = (self.0.take(), Handle::try_current()) else {
             return;

@@ -51,7 +51,7 @@ impl Pool {
         self.permits.acquire().await.expect("the semaphore is never closed")
     }
 
-    /// The caller holds a permit.
+    /// Returns an idle connection, or opens one. The caller holds a permit.
     pub async fn connection(&self, source: &ConnectionInfo) -> Result<Wire> {
         if let Some((wire, _)) = self.idle().pop() {
             return Ok(wire);
@@ -61,7 +61,7 @@ impl Pool {
         Ok(wire)
     }
 
-    /// `wire` is outside any transaction.
+    /// Keeps a connection for reuse. It must be outside any transaction.
     pub fn put_back(self: &Arc<Self>, wire: Wire) {
         self.idle().push((wire, Instant::now()));
         let pool = Arc::downgrade(self);

@@ -27,7 +27,7 @@ pub struct Detached {
     pub needs_administrator: bool,
 }
 
-/// A block returns nothing, so its outcome goes in a setting.
+/// Returns the `DO` block that detaches. A block has no result, so it leaves its outcome in a setting.
 pub(super) fn block(replica: Option<&ReplicaId>) -> String {
     // An id has no character that needs quoting.
     format!(
@@ -50,13 +50,13 @@ pub(super) fn block(replica: Option<&ReplicaId>) -> String {
     )
 }
 
-/// Drops the slot of one stopped replica of this database, or of all. With the last goes everything else.
-/// It can be repeated, also after it was interrupted.
+/// Drops the slot of one stopped replica of this database, or of all. With the last slot it removes the shared objects.
+/// It can be repeated, also after an interruption.
 pub async fn detach(source: &ConnectionInfo, replica: Option<&ReplicaId>) -> Result<Detached> {
     let session = Session::connect(source).await?;
     if let Err(error) = session.batch_execute(&block(replica)).await {
-        let error = PgError::from(error).reading(&["55006"], ErrorKind::SlotInUse);
-        let error = error.reading(&["42710"], ErrorKind::NameTaken);
+        let error = PgError::from(error).with_kind_for(&["55006"], ErrorKind::SlotInUse);
+        let error = error.with_kind_for(&["42710"], ErrorKind::NameTaken);
         if error.kind() == ErrorKind::NameTaken {
             // This tells which object it is, and whether another version made it.
             Installed::read(&session).await?;
@@ -83,7 +83,7 @@ fn steps() -> String {
         known_labels = known_labels(),
         triggers = TRIGGER_NAMES,
         drop_triggers = DROP_TRIGGERS,
-        turn = waiting::TURN,
-        patience = waiting::PATIENCE.as_secs(),
+        turn = waiting::INSTALL_LOCK,
+        patience = waiting::LOCK_RETRY_LIMIT.as_secs(),
     )
 }

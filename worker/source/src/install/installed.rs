@@ -11,7 +11,7 @@ const PUBLISHES_ALL: &str = "pubname = 'tailrace' AND pubinsert AND pubupdate AN
 
 /// A query for the transactions that last wrote the triggers and the publication. It gives NULL unless they are
 /// all as we made them, and any repair is complete.
-pub(crate) fn watchers() -> String {
+pub(crate) fn writers() -> String {
     format!(
         "SELECT CASE WHEN count(*) = 4 THEN string_agg(writer, ' ' ORDER BY name) END FROM (
              SELECT evtname, xmin::text FROM pg_event_trigger
@@ -49,7 +49,7 @@ pub(crate) struct Installed {
 }
 
 impl Installed {
-    /// Fails if an object has our name and is not ours.
+    /// Reads which of our objects are installed. Fails if an object has our name and is not ours.
     pub async fn read(session: &Session) -> Result<Self> {
         let query =
             format!("SELECT *, current_setting('is_superuser')::bool AS superuser FROM ({}) i", query());
@@ -77,7 +77,7 @@ impl Installed {
         Ok(Self { faults, may_install })
     }
 
-    /// Fails if something is amiss that this session's role cannot repair.
+    /// Fails if there is a fault that this session's role cannot repair.
     pub fn usable(&self) -> Result<()> {
         if self.may_install || self.faults.is_empty() {
             return Ok(());

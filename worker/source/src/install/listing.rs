@@ -1,4 +1,4 @@
-//! The calls through which a replica keeps the publication's list. `listing.sql` says why that is right.
+//! Maintains the publication's list of tables. `listing.sql` says why that is correct.
 
 use std::collections::HashMap;
 
@@ -9,10 +9,10 @@ use tokio_postgres::types::Type;
 use crate::Session;
 
 const REPAIR: &str = "SELECT tailrace.mend($1)";
-/// The tables of one transaction, whose locks it holds to its end.
+/// How many tables one transaction publishes. It holds their locks until it ends.
 pub const LISTING_BATCH: usize = 32;
 
-/// What has become of a table that was to be listed.
+/// The outcome of adding a table to the publication.
 #[derive(Clone, Debug)]
 pub enum Listing {
     /// It was listed already, or is of a kind that no publication lists.
@@ -33,8 +33,8 @@ pub struct Review {
 }
 
 impl Session {
-    /// Puts tables in the publication, and gives each the identity that it needs there. Only a table that is not
-    /// `young` is sure to be no [`Listing::TooEarly`].
+    /// Adds tables to the publication, and gives each the replica identity that it needs there. [`Listing::TooEarly`]
+    /// is returned only if `young` is set.
     pub async fn list(
         &self,
         replica: &ReplicaId,
@@ -66,9 +66,9 @@ impl Session {
             Some("TR005") => Listing::TooEarly,
             Some(state) => Listing::Failed(
                 PgError::from_server(state, "", cause.unwrap_or_default(), None)
-                    .reading(&["TR003"], ErrorKind::NoIdentity)
-                    .reading(&["TR004"], ErrorKind::NotOwner)
-                    .reading(&["42P01", "3F000"], ErrorKind::Overtaken)
+                    .with_kind_for(&["TR003"], ErrorKind::NoIdentity)
+                    .with_kind_for(&["TR004"], ErrorKind::NotOwner)
+                    .with_kind_for(&["42P01", "3F000"], ErrorKind::Overtaken)
                     .context("cannot publish it"),
             ),
         };
@@ -99,11 +99,11 @@ impl Session {
                 review.unlisted.push(TableId(id));
                 continue;
             }
-            // One call may not be all that it needs, and the next review saves its record.
+            // The table may need another call, and the next review saves its record.
             review.pending.push(id);
             match self.execute(REPAIR, &[&id]).await {
                 Err(error) if error.as_db_error().is_none() => return Err(error.into()),
-                Err(error) => tracing::debug!("table {id} is not mended yet: {}", PgError::from(error)),
+                Err(error) => tracing::debug!("table {id} is not repaired yet: {}", PgError::from(error)),
                 Ok(_) => {}
             }
         }
@@ -111,7 +111,8 @@ impl Session {
     }
 }
 
-/// Lists what it can before a slot is made, when that locks out no writer. The rest is listed before its copy.
+/// Publishes what it can before the slot is created, when that blocks no writer. Each other table is published before
+/// its copy.
 pub(crate) async fn list_all(session: &Session, replica: &ReplicaId, tables: &[u32]) -> Result<()> {
     match session.list(replica, tables, false).await {
         Err(error) if !error.is_busy() => Err(error),
@@ -119,10 +120,13 @@ pub(crate) async fn list_all(session: &Session, replica: &ReplicaId, tables: &[u
     }
 }
 
-/// Why the triggers' owner cannot make the settings that they work under, if so. The objects must be ours.
+/// Returns the server's error if the triggers' owner may not change the settings that they need. The objects must be
+/// ours.
 pub(crate) async fn triggers_refusal(session: &Session) -> Result<Option<String>> {
     match session.execute(REPAIR, &[&0u32]).await {
         Ok(_) => Ok(None),
-        Err(error) => Ok(Some(error.as_db_error().map(|said| said.message().to_owned()).ok_or(error)?)),
+        Err(error) => {
+            Ok(Some(error.as_db_error().map(|reported| reported.message().to_owned()).ok_or(error)?))
+        }
     }
 }

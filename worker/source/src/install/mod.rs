@@ -2,9 +2,9 @@
 //!
 //! The publication begins empty, so installing touches no table. `listing.sql` tells how tables get into it.
 //!
-//! Triggers that were missing or disabled may have missed DDL, and a new signing key tells every replica so. It
-//! comes once the transactions that were open have ended, so all that was missed is visible by then. A comment on a trigger, written with the
-//! key, says that the repair is complete, so an interrupted one is done again.
+//! Triggers that were missing or disabled may have missed DDL, and a new signing key tells every replica so. The key is
+//! made after the transactions that were open have ended, so all that was missed is visible by then. A comment on a
+//! trigger, written with the key, marks the repair as complete, so an interrupted repair is done again.
 //!
 //! The SQL runs as an administrator, so it must never run a user's code. Names are looked up under a fixed search
 //! path, except for the types of variables: a session resolves those once, under a path that its user can choose,
@@ -17,7 +17,7 @@ mod server_files;
 pub(crate) mod waiting;
 
 pub use detach::{Detached, detach};
-pub(crate) use installed::{Installed, watchers};
+pub(crate) use installed::{Installed, writers};
 pub use listing::{LISTING_BATCH, Listing, Review};
 pub(crate) use listing::{list_all, triggers_refusal};
 
@@ -46,8 +46,9 @@ const DROP_TRIGGERS: &str = "
     DROP EVENT TRIGGER IF EXISTS tailrace_drop;
     DROP EVENT TRIGGER IF EXISTS tailrace_rewrite;";
 
-/// How a user's event trigger fails if it needs more on the search path than we allow. Another path would let users choose
-/// code that runs with our rights. So the step is done again without their triggers, which no other session notices.
+/// The errors with which a user's event trigger fails if it needs more on the search path than we allow. A longer path
+/// would let users choose code that runs with our rights. So the step is repeated with their triggers off, in this
+/// session only.
 const NAME_ERRORS: &str = "undefined_table OR undefined_function OR undefined_object OR invalid_schema_name";
 const MUTE: &str = include_str!("mute.sql");
 
@@ -75,13 +76,13 @@ fn repeatable(script: &str) -> String {
 
 fn complete_block() -> String {
     let comment = format!("{} `tailrace detach` removes it.", label());
-    let (installed, patience) = (installed::query(), waiting::PATIENCE.as_secs());
+    let (installed, patience) = (installed::query(), waiting::LOCK_RETRY_LIMIT.as_secs());
     let convert = format!(
         include_str!("convert.sql"),
         installed = installed,
         mute = MUTE,
         name_errors = NAME_ERRORS,
-        watchers = watchers(),
+        watchers = writers(),
         readers = READERS,
         comment = comment,
         trigger_comment = TRIGGER_COMMENT,
@@ -114,7 +115,7 @@ fn complete_block() -> String {
     )
 }
 
-/// One statement for an administrator, after which replicas can connect as `role`.
+/// Returns the statement that an administrator runs so that replicas can connect as `role`.
 pub fn setup_script(role: &str) -> String {
     // No name may end the literal, or the dollar quotes around it.
     let escape = |character: char| match character {
@@ -122,7 +123,7 @@ pub fn setup_script(role: &str) -> String {
         _ => character.to_string(),
     };
     let role = format!("E'{}'", String::from_iter(role.chars().map(escape)));
-    format!(include_str!("setup.sql"), role = role, turn = waiting::TURN, complete = complete_block())
+    format!(include_str!("setup.sql"), role = role, turn = waiting::INSTALL_LOCK, complete = complete_block())
 }
 
 /// Installs whatever is missing. With nothing to do it takes no lock and waits for nobody.
@@ -131,20 +132,22 @@ pub async fn install(source: &ConnectionInfo) -> Result<()> {
     if Installed::read(&session).await?.faults.is_empty() {
         return Ok(());
     }
-    waiting::take_turn(&session).await?;
+    waiting::lock_install(&session).await?;
     complete(source, &session).await?;
-    waiting::end_turn(&session).await
+    waiting::unlock_install(&session).await
 }
 
-/// The caller has the turn.
+/// Installs or repairs what is missing. The caller holds the install lock.
 pub(crate) async fn complete(source: &ConnectionInfo, session: &Session) -> Result<()> {
     let installed = Installed::read(session).await?;
     if installed.faults.is_empty() || !installed.may_install {
         return installed.usable();
     }
     let block = format!("DO $install$ {} $install$", complete_block());
-    waiting::explained(source, "install its objects", async { Ok(session.batch_execute(&block).await?) })
-        .await
+    waiting::logging_blocker(source, "install its objects", async {
+        Ok(session.batch_execute(&block).await?)
+    })
+    .await
 }
 
 #[cfg(test)]

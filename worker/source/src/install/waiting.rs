@@ -8,21 +8,21 @@ use tokio::time::sleep;
 use crate::Session;
 
 /// The advisory lock under which replicas install, make slots and detach.
-pub(super) const TURN: i64 = i64::from_be_bytes(*b"tailrace");
+pub(super) const INSTALL_LOCK: i64 = i64::from_be_bytes(*b"tailrace");
 const POLL: Duration = Duration::from_millis(50);
 /// How long a step is retried while others hold the locks that it needs.
-pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+pub(super) const LOCK_RETRY_LIMIT: Duration = Duration::from_secs(30);
 
-/// The turn lasts until [`end_turn`], or the session's end.
-pub(crate) async fn take_turn(session: &Session) -> Result<()> {
-    while !session.query_one("SELECT pg_try_advisory_lock($1)", &[&TURN]).await?.try_get(0)? {
+/// Takes the install lock, and holds it until [`unlock_install`] or the session's end.
+pub(crate) async fn lock_install(session: &Session) -> Result<()> {
+    while !session.query_one("SELECT pg_try_advisory_lock($1)", &[&INSTALL_LOCK]).await?.try_get(0)? {
         sleep(POLL).await;
     }
     Ok(())
 }
 
-pub(crate) async fn end_turn(session: &Session) -> Result<()> {
-    session.execute("SELECT pg_advisory_unlock($1)", &[&TURN]).await?;
+pub(crate) async fn unlock_install(session: &Session) -> Result<()> {
+    session.execute("SELECT pg_advisory_unlock($1)", &[&INSTALL_LOCK]).await?;
     Ok(())
 }
 
@@ -38,7 +38,7 @@ pub(crate) async fn for_writers(session: &Session) -> Result<()> {
 }
 
 /// Runs a step that waits for open transactions, and logs which one holds it up.
-pub(crate) async fn explained<T>(
+pub(crate) async fn logging_blocker<T>(
     source: &ConnectionInfo,
     goal: &str,
     step: impl Future<Output = Result<T>>,

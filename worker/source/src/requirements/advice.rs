@@ -1,4 +1,4 @@
-//! What a replica can do without, and an administrator should still know.
+//! Advice on things that do not stop a replica, but that an administrator should know.
 
 use serde::de::IgnoredAny;
 use tailrace_client::{ConnectionInfo, NAME, Result, ServerFile};
@@ -8,7 +8,7 @@ use tokio_postgres::types::Type;
 use super::rights::some_of;
 use crate::{Session, slot_name};
 
-/// One sentence or two for each. Changes nothing.
+/// Returns each piece of advice as a sentence or two. It changes nothing.
 pub async fn advice(source: &ConnectionInfo) -> Result<Vec<String>> {
     const NO_RULES: &str = "pg_hba.conf cannot be read, so nodes and proxies admit any role with its password, from any \
                             address. Run the setup as an administrator who can read it, or limit who reaches them.";
@@ -28,7 +28,7 @@ pub async fn advice(source: &ConnectionInfo) -> Result<Vec<String>> {
     Ok(advice)
 }
 
-/// Tells of tables that cannot be published, and of what cannot be done to one that is.
+/// Advises on tables that cannot be published, and on TimescaleDB.
 async fn table_advice(session: &Session) -> Result<Vec<String>> {
     const FOUND: &str = "
         SELECT ARRAY(
@@ -55,7 +55,7 @@ async fn table_advice(session: &Session) -> Result<Vec<String>> {
     Ok(keyless.into_iter().chain(timescale.iter().copied().map(String::from)).collect())
 }
 
-/// Tells of WAL that nothing bounds, and of the slots of other replicas that nobody reads, in any database.
+/// Warns of unbounded WAL retention, and of other replicas' idle slots in any database.
 pub async fn wal_advice(session: &Session, own: Option<&ReplicaId>) -> Result<Vec<String>> {
     const KEEPS_ALL_WAL: &str =
         "SELECT current_setting('max_slot_wal_keep_size', true) IS NOT DISTINCT FROM '-1'";

@@ -1,4 +1,4 @@
-//! What the primary must be like.
+//! Checks that a primary meets Tailrace's requirements.
 
 mod advice;
 mod rights;
@@ -21,7 +21,7 @@ pub struct Requirement {
     pub problem: Option<Problem>,
 }
 
-/// Every requirement for attaching one more replica. Changes nothing.
+/// Checks every requirement for attaching one more replica. It changes nothing.
 pub async fn check(source: &ConnectionInfo) -> Result<Vec<Requirement>> {
     let session = Session::connect(source).await?;
     let mut outcomes = examine(&session, "").await?;
@@ -31,7 +31,7 @@ pub async fn check(source: &ConnectionInfo) -> Result<Vec<Requirement>> {
             && !outcomes.iter().any(|(name, outcome)| *name == "setup" && outcome.is_err());
         advised = rights::advised(source, &session, is_set_up).await?;
     }
-    // Most of the others' misses would show here again.
+    // This would only repeat most other failures.
     if outcomes.iter().all(|(_, outcome)| outcome.is_ok()) {
         outcomes.push(("replication connection", open_replication(source).await));
     }
@@ -48,7 +48,7 @@ pub async fn require(source: &ConnectionInfo, replica: &ReplicaId) -> Result<()>
 
 type Outcome = (&'static str, Result<()>);
 
-/// The slot named `own_slot`, and the sender that reads it, count as free.
+/// Checks the requirements. The slot named `own_slot`, and the sender that reads it, count as free.
 async fn examine(session: &Session, own_slot: &str) -> Result<Vec<Outcome>> {
     const FACTS: &str = "
         SELECT current_setting('server_version_num')::int / 10000 AS major,
@@ -81,7 +81,7 @@ async fn examine(session: &Session, own_slot: &str) -> Result<Vec<Outcome>> {
         return Ok(vec![("PostgreSQL version", version)]);
     }
     let mut outcomes = vec![("PostgreSQL version", version)];
-    outcomes.extend(judge(&facts)?);
+    outcomes.extend(evaluate(&facts)?);
     let installed = Installed::read(session).await;
     if !facts.try_get("superuser")? {
         outcomes.extend(rights::required(session, installed.as_ref().ok()).await?);
@@ -90,7 +90,7 @@ async fn examine(session: &Session, own_slot: &str) -> Result<Vec<Outcome>> {
     Ok(outcomes)
 }
 
-fn judge(facts: &Row) -> Result<[Outcome; 8]> {
+fn evaluate(facts: &Row) -> Result<[Outcome; 8]> {
     let text = |name| facts.try_get::<_, &str>(name);
     let flag = |name| facts.try_get::<_, bool>(name);
     let count = |name| facts.try_get::<_, i64>(name);
@@ -118,9 +118,9 @@ fn need(met: bool, kind: ErrorKind, cause: String) -> Result<()> {
     if met { Ok(()) } else { Err(PgError::new(kind, cause)) }
 }
 
-/// A pooler passes ordinary connections, and not this.
+/// Tries a replication connection, which a pooler does not pass.
 async fn open_replication(source: &ConnectionInfo) -> Result<()> {
     let mut wire = Wire::connect(source, Mode::Replication).await?;
     let identified = wire.query("IDENTIFY_SYSTEM").await;
-    identified.map(drop).map_err(|error| error.reading(&["42601"], ErrorKind::Unexpected))
+    identified.map(drop).map_err(|error| error.with_kind_for(&["42601"], ErrorKind::Unexpected))
 }

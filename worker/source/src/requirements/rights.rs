@@ -12,7 +12,7 @@ use crate::{
     login_rules,
 };
 
-/// Those without which a replica cannot run.
+/// Checks the privileges without which a replica cannot run.
 pub(super) async fn required(session: &Session, installed: Option<&Installed>) -> Result<Vec<Outcome>> {
     const ROLE: &str = "
         SELECT rolname::text, rolbypassrls,
@@ -32,7 +32,7 @@ pub(super) async fn required(session: &Session, installed: Option<&Installed>) -
     Ok(vec![("REPLICATION", has(2, "REPLICATION")?), ("BYPASSRLS", has(1, "BYPASSRLS")?), ("setup", setup)])
 }
 
-/// Those without which a part of a replica does not work.
+/// Checks the privileges and settings without which a part of a replica does not work.
 pub(super) async fn advised(
     source: &ConnectionInfo,
     session: &Session,

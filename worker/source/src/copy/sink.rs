@@ -8,30 +8,30 @@ use tokio::{
 
 use super::RowSink;
 
-/// Each is about 1 MiB at most, or a single larger row.
+/// How many chunks may wait for the sink. Each is about 1 MiB at most, or a single larger row.
 const QUEUED_CHUNKS: usize = 4;
 /// The signature, no flags and no extension. It shares a message with what follows it.
 const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
 const TRAILER: &[u8] = &[0xFF, 0xFF];
 
-enum Order {
+enum Command {
     Push(CopyChunk),
     Finish,
 }
 
-pub(super) struct Feed<S: RowSink> {
-    orders: mpsc::Sender<Order>,
+pub(super) struct SinkThread<S: RowSink> {
+    commands: mpsc::Sender<Command>,
     thread: JoinHandle<Result<S::Output>>,
 }
 
-impl<S: RowSink> Feed<S> {
+impl<S: RowSink> SinkThread<S> {
     pub fn start(sink: S) -> Self {
-        let (orders, queue) = mpsc::channel(QUEUED_CHUNKS);
-        Self { orders, thread: spawn_blocking(move || drain(queue, sink)) }
+        let (commands, queue) = mpsc::channel(QUEUED_CHUNKS);
+        Self { commands, thread: spawn_blocking(move || drain(queue, sink)) }
     }
 
     pub async fn send(&mut self, chunk: CopyChunk) -> Result<()> {
-        match self.orders.send(Order::Push(chunk)).await {
+        match self.commands.send(Command::Push(chunk)).await {
             Ok(()) => Ok(()),
             Err(_) => self.outcome().await.map(drop),
         }
@@ -39,7 +39,7 @@ impl<S: RowSink> Feed<S> {
 
     pub async fn finish(mut self) -> Result<S::Output> {
         // If the thread has ended, its outcome says why.
-        let _ = self.orders.send(Order::Finish).await;
+        let _ = self.commands.send(Command::Finish).await;
         self.outcome().await
     }
 
@@ -52,14 +52,14 @@ fn cannot_store(reason: impl std::fmt::Display) -> PgError {
     PgError::new(ErrorKind::Sink, format!("cannot store the copied rows: {reason}"))
 }
 
-/// PostgreSQL sends each row of a COPY as one message.
-fn drain<S: RowSink>(mut queue: mpsc::Receiver<Order>, mut sink: S) -> Result<S::Output> {
+/// Pushes the queued rows into the sink. PostgreSQL sends each row of a COPY as one message.
+fn drain<S: RowSink>(mut queue: mpsc::Receiver<Command>, mut sink: S) -> Result<S::Output> {
     let mut at_start = true;
     loop {
         let chunk = match queue.blocking_recv() {
-            Some(Order::Push(chunk)) => chunk,
-            Some(Order::Finish) if at_start => return sink.finish().map_err(cannot_store),
-            Some(Order::Finish) => return Err(PgError::unexpected("a COPY without its trailer")),
+            Some(Command::Push(chunk)) => chunk,
+            Some(Command::Finish) if at_start => return sink.finish().map_err(cannot_store),
+            Some(Command::Finish) => return Err(PgError::unexpected("a COPY without its trailer")),
             None => return Err(cannot_store("the copy was cancelled")),
         };
         if chunk.is_fetched() {
@@ -105,9 +105,9 @@ mod fuzz {
     }
 
     fn rows_in(messages: Vec<u8>) -> Result<u64> {
-        let (orders, queue) = mpsc::channel(2);
-        for order in [Order::Push(CopyChunk { messages: messages.into(), count: 0 }), Order::Finish] {
-            assert!(orders.try_send(order).is_ok());
+        let (commands, queue) = mpsc::channel(2);
+        for order in [Command::Push(CopyChunk { messages: messages.into(), count: 0 }), Command::Finish] {
+            assert!(commands.try_send(order).is_ok());
         }
         drain(queue, Rows(0))
     }

@@ -13,7 +13,7 @@ const RANGE_BLOCKS: u64 = 1024;
 const TRIES: u32 = 10;
 const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ";
 
-pub(super) struct View {
+pub(super) struct LockedTable {
     target: Target,
     columns: Vec<Column>,
     /// Zero for a table that cannot be read by block range.
@@ -28,7 +28,8 @@ pub(super) struct View {
 /// How the rows are read. See [`planning`] for what a query can run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Route {
-    /// `COPY table`, which plans nothing. It has no ranges, and no generated or printed columns.
+    /// `COPY table`, which plans nothing. It cannot read block ranges, generated columns or columns that are stored as
+    /// text.
     Plain,
     /// `COPY (SELECT ...)`, where planning runs no user's code.
     Query,
@@ -76,18 +77,19 @@ impl Target {
         }
     }
 
-    /// SQL takes names, and a lock does not keep a table's schema from being renamed.
+    /// Fails if the table has another name now. Queries use its name, and a lock does not keep its schema from being
+    /// renamed.
     fn is_named(&self, current: &Row) -> Result<()> {
         if current.get::<String>(0)? == self.name { Ok(()) } else { Err(changed("was renamed")) }
     }
 }
 
-impl View {
-    /// Leaves `wire` in the transaction that holds the lock and the snapshot.
+impl LockedTable {
+    /// Locks the table and takes the snapshot. `wire` stays in the transaction that holds both.
     pub async fn open(wire: &mut Wire, table: &TableSchema) -> Result<Self> {
         for _ in 0..TRIES {
-            if let Some(view) = Self::try_open(wire, table).await? {
-                return Ok(view);
+            if let Some(locked_table) = Self::try_open(wire, table).await? {
+                return Ok(locked_table);
             }
             wire.query("ROLLBACK").await?;
         }
@@ -143,19 +145,21 @@ impl View {
         }))
     }
 
-    /// The name under which others can [`join`](Self::join).
+    /// Exports the snapshot, and returns the name with which other workers [`join`](Self::join).
     pub async fn export(&self, wire: &mut Wire) -> Result<String> {
         wire.query_one("SELECT quote_literal(pg_export_snapshot())").await?.get(0)
     }
 
-    /// To wait here, behind DDL that waits for the first worker, would be a deadlock that PostgreSQL cannot see.
+    /// Imports the snapshot, and locks the table without waiting. A wait behind DDL that waits for the first worker
+    /// would be a deadlock that PostgreSQL cannot see.
     pub async fn join(&self, wire: &mut Wire, exported: &str) -> Result<()> {
         let script = format!("{BEGIN}; SET TRANSACTION SNAPSHOT {exported}; {}", self.target.lock(false));
         let joined = wire.query(&script).await;
         joined.map(drop).map_err(|error| if error.kind() == ErrorKind::Busy { yielded() } else { error })
     }
 
-    /// The rollback also undoes whatever an owner's code has set.
+    /// Ends the transaction, and fails if the table was renamed. The rollback also undoes whatever an owner's code has
+    /// set.
     pub async fn close(&self, wire: &mut Wire) -> Result<()> {
         let name = format!("SELECT '{}'::pg_catalog.regclass", self.target.id);
         let script = match self.route {
@@ -173,7 +177,8 @@ impl View {
         if reaches_users_code { Err(changed("got an index or statistics")) } else { Ok(()) }
     }
 
-    /// Rows that the snapshot sees were stored before the size was read.
+    /// Returns the number of block ranges. They cover all rows that the snapshot sees, since those were stored before
+    /// the size was read.
     pub fn ranges(&self) -> u64 {
         self.blocks.div_ceil(RANGE_BLOCKS).max(1)
     }
@@ -213,7 +218,8 @@ impl View {
 }
 
 impl Column {
-    /// A cast to text need not be the output function, and IS NULL holds for a row of NULLs.
+    /// Returns the SQL that selects the column. It avoids a cast to text, which need not call the output function, and
+    /// IS NULL, which holds for a row of NULLs.
     fn expression(&self) -> String {
         let name = &self.name;
         match self.is_text {

@@ -1,5 +1,5 @@
-//! The objects that no node has: other databases, TOAST relations without options, and whatever is in a temporary schema or in
-//! ours, with its parts and the views and functions built on it.
+//! The objects that are not mirrored to nodes: other databases, TOAST relations without options, and whatever is in a
+//! temporary schema or in ours, with its parts and the views and functions built on it.
 //!
 //! A table or a policy that merely uses such an object stays, and fails on a node. Leaving it out would
 //! hide rows from its parent, or show rows that it guards.
@@ -40,14 +40,14 @@ impl Address {
 }
 
 #[derive(Default)]
-pub(super) struct LeftOut {
+pub(super) struct Omitted {
     /// All but the TOAST relations. It follows from `pg_namespace`, `pg_database` and the rows of `pg_depend`
     /// that refer to its members.
     pub hidden: HashSet<Address>,
     pub toast: HashSet<Address>,
 }
 
-impl LeftOut {
+impl Omitted {
     pub async fn read(client: &Client) -> Result<Self, Error> {
         Ok(Self { hidden: hidden(client).await?, toast: toast(client, None).await? })
     }
@@ -61,7 +61,7 @@ impl LeftOut {
     }
 }
 
-/// Of these relations or of all, the TOAST tables that have no options, and their indexes.
+/// Returns the TOAST tables that have no options, and their indexes, among these relations or among all.
 pub(super) async fn toast(client: &Client, among: Option<&[u32]>) -> Result<HashSet<Address>, Error> {
     let list = |oids: &[u32]| Vec::from_iter(oids.iter().map(u32::to_string)).join(",");
     let query = format!(

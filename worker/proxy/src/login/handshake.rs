@@ -16,7 +16,7 @@ use crate::wire::{Peer, Startup};
 /// The first byte of a TLS handshake. No startup message is long enough to begin with it.
 const HANDSHAKE_RECORD: u8 = 22;
 
-pub(super) struct Opening {
+pub(super) struct Handshake {
     pub client: Peer,
     /// The first message that does not ask for encryption, after its length. Empty if that length is impossible.
     pub message: Vec<u8>,
@@ -24,11 +24,12 @@ pub(super) struct Opening {
     pub certificate_hash: Option<Vec<u8>>,
 }
 
-/// Reads no byte beyond a message, so that nothing sent in the clear can pass for encrypted.
+/// Negotiates TLS, and reads the startup message. It reads no byte beyond a message, so that nothing sent in the clear
+/// can pass for encrypted.
 pub(super) async fn open(
     mut socket: TcpStream,
     certificate: Option<&ServerCertificate>,
-) -> io::Result<Opening> {
+) -> io::Result<Handshake> {
     let mut first = [0];
     socket.peek(&mut first).await?;
     if let Some(certificate) = certificate.filter(|_| first == [HANDSHAKE_RECORD]) {
@@ -47,7 +48,7 @@ pub(super) async fn open(
                 socket.write_all(b"N").await?;
             }
             _ => {
-                return Ok(Opening {
+                return Ok(Handshake {
                     client: Peer::new(socket),
                     message,
                     is_encrypted: false,
@@ -58,11 +59,11 @@ pub(super) async fn open(
     }
 }
 
-async fn encrypted(socket: TcpStream, certificate: &ServerCertificate) -> io::Result<Opening> {
+async fn encrypted(socket: TcpStream, certificate: &ServerCertificate) -> io::Result<Handshake> {
     let offer = certificate.current();
     let mut stream = TlsAcceptor::from(offer.config.clone()).accept(socket).await?;
     let message = read(&mut stream).await?;
-    Ok(Opening {
+    Ok(Handshake {
         client: Peer::new(stream),
         message,
         is_encrypted: true,
