@@ -200,3 +200,48 @@ pub fn md5_response(hash: &str, salt: [u8; 4]) -> String {
 fn encoded(outcome: io::Result<()>) -> Result<(), AuthError> {
     outcome.map_err(|_| AuthError::Unsupported)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn authenticator(credential: &Credential) -> Authenticator<'_> {
+        Authenticator {
+            user: "ann",
+            credential: Some(credential),
+            certificate: None,
+            requires_binding: false,
+            allows_cleartext: false,
+            awaited: Awaited::Method,
+        }
+    }
+
+    fn respond(authenticator: &mut Authenticator<'_>, code: u32, data: &[u8]) -> Result<BytesMut, AuthError> {
+        let mut out = BytesMut::new();
+        authenticator.respond(&[&code.to_be_bytes(), data].concat(), &mut out).map(|_| out)
+    }
+
+    #[test]
+    fn only_a_login_like_libpqs_sends_a_clear_password() {
+        let password = Credential::Password("secret".into());
+        let refused = respond(&mut authenticator(&password), step::CLEARTEXT, b"");
+        assert!(matches!(refused, Err(AuthError::Unsupported)));
+        let sent = respond(&mut authenticator(&password).like_libpq(Binding::Prefer), step::CLEARTEXT, b"");
+        assert!(sent.unwrap().ends_with(b"secret\0"));
+    }
+
+    #[test]
+    fn a_password_and_its_md5_hash_give_the_same_answer() {
+        let answer = |credential| respond(&mut authenticator(&credential), step::MD5, b"salt").unwrap();
+        let hash = hex::encode(Md5::digest("secretann"));
+        assert_eq!(answer(Credential::Password("secret".into())), answer(Credential::Md5(hash)));
+    }
+
+    #[test]
+    fn a_server_cannot_accept_in_the_middle_of_scram() {
+        let password = Credential::Password("secret".into());
+        let mut login = authenticator(&password);
+        respond(&mut login, step::SASL, b"SCRAM-SHA-256\0\0").unwrap();
+        assert!(matches!(respond(&mut login, step::ACCEPTED, b""), Err(AuthError::OutOfOrder)));
+    }
+}
