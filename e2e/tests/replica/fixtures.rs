@@ -137,3 +137,9 @@ pub fn locales_with(source: &str, folder: &Path) -> Result<()> {
     output(Command::new("localedef").args(["-f", "UTF-8", "-i", source]).arg(folder.join("xx_XX.UTF-8")))?;
     Ok(std::os::unix::fs::symlink("/usr/lib/locale/C.utf8", folder.join("C.UTF-8"))?)
 }
+
+/// Past the test's capture, so that a long run shows how it goes.
+pub fn say(text: impl std::fmt::Display) {
+    use std::io::Write;
+    let _ = writeln!(std::io::stderr(), "{text}");
+}

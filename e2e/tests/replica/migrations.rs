@@ -108,6 +108,21 @@ fn adding_columns_copies_nothing() -> Result<()> {
     ])
 }
 
+/// After its first few dozen commands, a transaction's triggers take short cuts.
+#[test]
+fn a_long_transaction_copies_nothing_and_keeps_its_tables_writable() -> Result<()> {
+    assert_nothing_is_copied(&[&format!(
+        "BEGIN; {}
+         ALTER TABLE $t ADD late int DEFAULT 1; UPDATE $t SET n = 0 WHERE id = 200;
+         SAVEPOINT s; ALTER TABLE $t ADD undone int DEFAULT 2; ROLLBACK TO s;
+         DROP TABLE IF EXISTS fresh; CREATE TABLE fresh (id int);
+         ALTER TABLE fresh ADD PRIMARY KEY (id), ADD extra text DEFAULT 'new';
+         ALTER TABLE $t REPLICA IDENTITY NOTHING; UPDATE $t SET late = 3 WHERE id = 201;
+         ALTER TABLE $t ADD last text DEFAULT 'x'; INSERT INTO $t (id) VALUES (2000); COMMIT",
+        "COMMENT ON TABLE $t IS 'again';".repeat(40)
+    )])
+}
+
 #[test]
 fn dropping_and_renaming_columns_copies_nothing() -> Result<()> {
     assert_nothing_is_copied(&[

@@ -13,7 +13,7 @@ use std::{collections::BTreeMap, fs, ops::Range, thread, time::Instant};
 use anyhow::{Result, ensure};
 
 use self::{rig::Rig, run::Run};
-use crate::fixtures::{joined, seeds};
+use crate::fixtures::{joined, say, seeds};
 
 const USUAL_SEEDS: Range<u64> = 0..8;
 /// Seeds that share their servers.
@@ -70,7 +70,8 @@ fn batch(seeds: impl Iterator<Item = u64>, tally: &mut Tally) -> Result<Option<u
             let log = String::from_utf8_lossy(&fs::read(run.primary_log())?).into_owned();
             let crashes = log.lines().skip_while(|line| !line.starts_with("TRAP")).take(30);
             let script = Vec::from_iter([run.script().as_str()].into_iter().chain(crashes)).join("\n");
-            println!("---- seed {seed} ----\n{script}\nTAILRACE_SEEDS={seed} failed: {error:#}");
+            println!("---- seed {seed} ----\n{script}");
+            say(format!("TAILRACE_SEEDS={seed} failed: {error:#}"));
             return Ok(Some(seed));
         }
         println!("seed {seed} passed in {:.1?}", start.elapsed());

@@ -25,7 +25,7 @@ use self::{
     plan::{CYCLE, Kill, Variant},
     rig::Rig,
 };
-use crate::fixtures::{joined, seeds};
+use crate::fixtures::{joined, say, seeds};
 
 #[derive(Default)]
 struct Tally {
@@ -69,12 +69,6 @@ fn play(seed: u64) -> Result<Tally> {
         rig.play(round).with_context(|| format!("in round {number}, {round:?}"))?;
     }
     rig.finish()
-}
-
-/// Past the test's capture, so that a long run shows how it goes.
-fn say(text: impl fmt::Display) {
-    use std::io::Write;
-    let _ = writeln!(std::io::stderr(), "{text}");
 }
 
 #[test]

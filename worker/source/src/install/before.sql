@@ -47,23 +47,6 @@ BEGIN
 END
 $$;
 
--- `context` is a trigger function's own PG_CONTEXT. This runs under the user's search path.
-CREATE FUNCTION tailrace.script_says(context text) RETURNS text LANGUAGE plpgsql AS $$
-DECLARE
-    -- A context's first line is the trigger's own.
-    end_of_own int := pg_catalog.strpos(context, pg_catalog.chr(10));
-    nested pg_catalog.text := CASE WHEN end_of_own OPERATOR(pg_catalog.>) 0 THEN pg_catalog.substr(context, end_of_own) END;
-    stamp pg_catalog.text := pg_catalog.concat(
-        pg_catalog.date_part('epoch', pg_catalog.statement_timestamp())::numeric(20, 6), ' ', pg_catalog.hashtext(nested));
-BEGIN
-    IF (stamp OPERATOR(pg_catalog.=) pg_catalog.current_setting('tailrace.script', true)) IS NOT TRUE THEN
-        stamp := pg_catalog.set_config('tailrace.script', stamp, false);
-        RETURN pg_catalog.set_config('tailrace.script_says', tailrace.search_script(nested), false);
-    END IF;
-    RETURN pg_catalog.current_setting('tailrace.script_says');
-END
-$$;
-
 -- The relations that the lines with this letter may mean. `path` lacks the user's own schema, since we run as another role.
 CREATE FUNCTION tailrace.named(said text, letter text, path name[]) RETURNS oid[] LANGUAGE plpgsql STABLE AS $$
 BEGIN
@@ -168,6 +151,7 @@ $$;
 CREATE FUNCTION tailrace.before_ddl() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER AS $$
 DECLARE
     context pg_catalog.text;
+    stamp pg_catalog.text;
     said pg_catalog.text;
 BEGIN
     IF pg_catalog.current_setting('tailrace.quiet', true) OPERATOR(pg_catalog.=) 'on'
@@ -175,13 +159,35 @@ BEGIN
         RETURN;
     END IF;
     GET DIAGNOSTICS context = PG_CONTEXT;
-    said := tailrace.script_says(context);
-    IF pg_catalog.octet_length(said) OPERATOR(pg_catalog.>) 2 THEN
-        PERFORM tailrace.prepare_for(TG_TAG, said, pg_catalog.current_schemas(true), context);
+    stamp := pg_catalog.concat(pg_catalog.timestamptz_send(pg_catalog.statement_timestamp()), pg_catalog.hashtext(context));
+    -- Most scripts have nothing to say, and are spared the subtransaction below. See `follow_ddl` for its cost.
+    IF stamp OPERATOR(pg_catalog.=) pg_catalog.current_setting('tailrace.script', true) THEN
+        said := pg_catalog.current_setting('tailrace.script_says');
+    ELSIF pg_catalog.strpos(context, E'\n') OPERATOR(pg_catalog.=) 0
+          AND pg_catalog.octet_length(pg_catalog.current_query()) OPERATOR(pg_catalog.<) 10000
+          AND pg_catalog.current_query() COLLATE pg_catalog."C"
+              OPERATOR(pg_catalog.!~*) 'unlogged|replica|concurrently|rename|schema' THEN
+        stamp := pg_catalog.concat(pg_catalog.set_config('tailrace.script', stamp, false),
+                                   pg_catalog.set_config('tailrace.script_says', '', false));
+        RETURN;
     END IF;
-EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
-    RAISE;
-WHEN OTHERS THEN
-    RAISE WARNING 'Tailrace cannot prepare for this command: %', SQLERRM;
+    IF pg_catalog.octet_length(said) OPERATOR(pg_catalog.<=) 2 THEN
+        RETURN;
+    END IF;
+    BEGIN
+        IF said IS NULL THEN
+            stamp := pg_catalog.set_config('tailrace.script', stamp, false);
+            -- A context's first line is the trigger's own.
+            said := pg_catalog.set_config(
+                'tailrace.script_says', tailrace.search_script(pg_catalog.substring(context, E'\n.*')), false);
+        END IF;
+        IF pg_catalog.octet_length(said) OPERATOR(pg_catalog.>) 2 THEN
+            PERFORM tailrace.prepare_for(TG_TAG, said, pg_catalog.current_schemas(true), context);
+        END IF;
+    EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
+        RAISE;
+    WHEN OTHERS THEN
+        RAISE WARNING 'Tailrace cannot prepare for this command: %', SQLERRM;
+    END;
 END
 $$;

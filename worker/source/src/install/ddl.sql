@@ -1,4 +1,4 @@
--- What happens after a command: published tables keep an identity, and replicas get a notice.
+-- What happens after a command: published tables keep an identity, and replicas get a DDL message.
 --
 -- This runs for each statement of a migration, so a query is made only where a cheaper test calls for it.
 
@@ -11,7 +11,7 @@ RETURN (strpos(identity, '._') = 0 AND strpos(identity, '."_') = 0 AND CASE
     WHEN kind = 'sequence' THEN tag IN ('CREATE SEQUENCE', 'ALTER SEQUENCE')
 END) IS TRUE;
 
--- The part of a notice that spares replicas a search of the whole catalog, if the statement is of a common kind.
+-- The part of a DDL message that spares replicas a search of the whole catalog, if the statement is of a common kind.
 CREATE FUNCTION tailrace.scope(tag text, relations bigint[]) RETURNS jsonb LANGUAGE sql STABLE
 RETURN jsonb_build_object('scope', CASE WHEN tag IN (
     'CREATE TABLE', 'CREATE TABLE AS', 'SELECT INTO', 'ALTER TABLE', 'DROP TABLE', 'CREATE INDEX', 'DROP INDEX',
@@ -56,17 +56,25 @@ RETURN CASE WHEN current_setting('track_counts') = 'on' THEN pg_stat_get_xact_tu
     pg_stat_get_xact_tuples_updated(1259) + pg_stat_get_xact_tuples_updated(2610)
     + pg_stat_get_xact_tuples_inserted(2611) + pg_stat_get_xact_tuples_deleted(2611))::text END;
 
+CREATE FUNCTION tailrace.has_new_columns(earlier_writes text, writes text) RETURNS boolean LANGUAGE sql IMMUTABLE
+RETURN (split_part(writes, ' ', 1) = nullif(split_part(earlier_writes, ' ', 1), '')) IS NOT TRUE;
+
+CREATE FUNCTION tailrace.says_more_than_scope(message jsonb) RETURNS boolean LANGUAGE sql IMMUTABLE
+RETURN NOT '{"names": [], "rewritten": [], "shapes": [], "types": []}' @> (message - 'scope');
+
 CREATE FUNCTION tailrace.has_identity_index() RETURNS boolean LANGUAGE sql STABLE
 RETURN tailrace.has_old_snapshot() OR EXISTS (SELECT FROM pg_class WHERE relreplident = 'i');
 
--- The next two each return their part of a notice, or NULL if the event touched only temporary objects.
+-- The next two each return their part of a DDL message, or NULL if the event touched only temporary objects.
 
-CREATE FUNCTION tailrace.after_command(tag text, has_new_columns boolean) RETURNS jsonb LANGUAGE plpgsql AS $$
+-- Unless it `may_fail`, it only reads the catalog, and returns false if that is not enough.
+CREATE FUNCTION tailrace.after_command(tag text, has_new_columns boolean, may_fail boolean) RETURNS jsonb
+LANGUAGE plpgsql AS $$
 DECLARE
     command pg_catalog.record;
     facts pg_catalog.record;
     is_old boolean := tailrace.has_old_snapshot();
-    notice pg_catalog.jsonb := '{}';
+    message pg_catalog.jsonb := '{}';
     said pg_catalog.text := CASE WHEN tag = 'ALTER TABLE' THEN coalesce(current_setting('tailrace.script_says', true), '') END;
     relations pg_catalog.oid[];
     altered pg_catalog.oid[];
@@ -80,6 +88,7 @@ DECLARE
     has_relatives boolean := false;
     may_unsettle boolean := false;
     may_reshape boolean := false;
+    has_full boolean := false;
 BEGIN
     FOR command IN SELECT * FROM pg_event_trigger_ddl_commands() LOOP
         -- A lasting table can have a column of a temporary type.
@@ -119,8 +128,11 @@ BEGIN
         IF facts.is_written AND (said IS NULL OR starts_with(said, 'n')) THEN
             names := names || jsonb_build_array(jsonb_build_array(command.objid::bigint, command.schema_name, facts.relname));
         END IF;
-        IF (facts.is_written OR facts.relreplident <> 'd') AND NOT may_unsettle THEN
-            may_unsettle := facts.relreplident <> 'd' OR pg_get_replica_identity_index(command.objid) IS NULL;
+        IF facts.relreplident <> 'd' THEN
+            may_unsettle := true;
+            has_full := has_full OR facts.relreplident = 'f';
+        ELSIF facts.is_written AND NOT may_unsettle THEN
+            may_unsettle := pg_get_replica_identity_index(command.objid) IS NULL;
         END IF;
     END LOOP;
     -- DROP OWNED revokes privileges without reporting it.
@@ -128,26 +140,43 @@ BEGIN
         RETURN NULL;
     END IF;
 
-    IF (may_unsettle OR has_relatives) AND strpos(chr(1) || said, chr(1) || 'f') > 0 THEN
-        PERFORM tailrace.note_chosen_full(relations, said);
-    END IF;
-    IF tag LIKE '% SUBSCRIPTION' THEN
-        PERFORM tailrace.settle_identities(ARRAY(SELECT oid FROM pg_class WHERE relreplident = 'f'));
-    ELSIF has_relatives THEN
-        -- By the time that the catalog is read, a partition may have been detached again.
-        scope := scope || ARRAY(SELECT inhrelid::bigint FROM pg_inherits WHERE inhparent = ANY (relations) AND age(xmin) <= 0);
-        relations := tailrace.settle_families(tag, relations);
-        IF is_old THEN
-            PERFORM tailrace.keep_writable(relations, strpos(chr(1) || said, chr(1) || 'i') > 0 IS TRUE);
+    -- A table that is not published, as all are during a restore, needs no identity. Nor does the stream need its shape,
+    -- which would cost a subtransaction.
+    IF (may_unsettle OR may_reshape AND NOT may_fail) AND is_within AND NOT (has_relatives OR has_full) THEN
+        IF tag = 'CREATE TABLE' THEN
+            PERFORM FROM pg_inherits WHERE inhrelid = ANY (relations)
+            UNION ALL SELECT FROM pg_publication WHERE pubname = 'tailrace' AND puballtables;
+        ELSE
+            PERFORM FROM unnest(relations) id
+            WHERE EXISTS (SELECT FROM pg_publication_rel WHERE prrelid = id OFFSET 0)
+               OR may_reshape AND NOT may_fail AND tailrace.row_form(id) IS NOT NULL
+            UNION ALL SELECT FROM pg_publication WHERE pubname = 'tailrace' AND puballtables;
         END IF;
-    ELSIF may_unsettle AND EXISTS (
-        SELECT FROM unnest(relations) id
-        WHERE EXISTS (SELECT FROM pg_publication_rel WHERE prrelid = id OFFSET 0)
-           OR EXISTS (SELECT FROM tailrace.choices WHERE table_id = id OFFSET 0)
-           OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = id OFFSET 0)
-        UNION ALL SELECT FROM pg_publication WHERE pubname = 'tailrace' AND puballtables
-    ) THEN
-        PERFORM tailrace.settle_families(tag, relations);
+        IF NOT FOUND THEN
+            may_unsettle := false;
+            may_reshape := may_reshape AND may_fail;
+        END IF;
+    END IF;
+    IF may_unsettle OR has_relatives OR tag LIKE '% SUBSCRIPTION' THEN
+        IF NOT may_fail THEN
+            RETURN 'false';
+        END IF;
+        IF strpos(chr(1) || said, chr(1) || 'f') > 0 THEN
+            PERFORM tailrace.note_chosen_full(relations, said);
+        END IF;
+        IF tag LIKE '% SUBSCRIPTION' THEN
+            PERFORM tailrace.settle_identities(ARRAY(SELECT oid FROM pg_class WHERE relreplident = 'f'));
+        ELSIF has_relatives THEN
+            -- By the time that the catalog is read, a partition may have been detached again.
+            scope := scope || ARRAY(
+                SELECT inhrelid::bigint FROM pg_inherits WHERE inhparent = ANY (relations) AND age(xmin) <= 0);
+            relations := tailrace.settle_families(tag, relations);
+            IF is_old THEN
+                PERFORM tailrace.keep_writable(relations, strpos(chr(1) || said, chr(1) || 'i') > 0 IS TRUE);
+            END IF;
+        ELSE
+            PERFORM tailrace.settle_families(tag, relations);
+        END IF;
     END IF;
 
     IF altered IS NOT NULL AND (has_relatives AND has_new_columns OR may_reshape) OR types IS NOT NULL THEN
@@ -162,9 +191,9 @@ BEGIN
             FROM unnest(types) AS id
             LEFT JOIN LATERAL (SELECT typtype, typrelid FROM pg_type WHERE oid = id LIMIT 1) t ON true;
         END IF;
-        notice := tailrace.describe(altered, composites, enums);
+        message := tailrace.describe(altered, composites, enums);
     END IF;
-    RETURN notice || jsonb_build_object('names', names) || tailrace.scope(tag, CASE WHEN is_within THEN scope END);
+    RETURN message || jsonb_build_object('names', names) || tailrace.scope(tag, CASE WHEN is_within THEN scope END);
 END
 $$;
 
@@ -244,11 +273,11 @@ SET enable_indexscan = on
 SET plan_cache_mode = force_generic_plan
 AS $$
 DECLARE
-    -- After so many notices, a transaction has replicas search the whole catalog. That spares it all that say no more.
+    -- After so many DDL messages, a transaction has replicas search the whole catalog. That spares it all that say no more.
     most pg_catalog.text := repeat('.', 32);
-    sent pg_catalog.text := coalesce(current_setting('tailrace.notices', true), '');
+    sent pg_catalog.text := coalesce(current_setting('tailrace.messages', true), '');
     rewritten bigint[];
-    notice pg_catalog.jsonb;
+    message pg_catalog.jsonb;
     counted pg_catalog.text;
     written pg_catalog.text;
     cause pg_catalog.text;
@@ -262,10 +291,25 @@ BEGIN
             counted := current_setting('tailrace.written', true);
             written := set_config('tailrace.written', tailrace.catalog_writes(), true);
         END IF;
-        IF sent = most AND (TG_TAG IN ('COMMENT', 'CREATE FUNCTION', 'CREATE INDEX', 'CREATE SEQUENCE', 'GRANT', 'REVOKE')
-                            OR TG_TAG = 'ALTER TABLE' AND written = counted AND written <> ''
-                               AND current_setting('tailrace.script_says', true) IN ('', 'n' || chr(1))) THEN
-            RETURN;
+        IF sent = most THEN
+            IF TG_TAG IN ('ALTER FUNCTION', 'ALTER SEQUENCE', 'COMMENT', 'CREATE FUNCTION', 'CREATE INDEX', 'CREATE POLICY',
+                          'CREATE SEQUENCE', 'CREATE TRIGGER', 'GRANT', 'REVOKE')
+               OR TG_TAG = 'ALTER TABLE' AND written = counted AND written <> ''
+                  AND current_setting('tailrace.script_says', true) IN ('', 'n' || chr(1)) THEN
+                RETURN;
+            END IF;
+            -- An exception handler takes a subtransaction, whose end costs as much as the transaction has made relations.
+            -- These commands can do without: our objects have worked and are locked, and no name needs converting.
+            IF TG_TAG IN ('ALTER TABLE', 'CREATE TABLE') AND getdatabaseencoding() = 'UTF8' THEN
+                -- A statement with over 15 locks ends by searching all of the transaction's. The loop's portal takes ours.
+                FOR message IN SELECT tailrace.after_command(TG_TAG, tailrace.has_new_columns(counted, written), false) LOOP
+                    EXIT WHEN message = 'false';
+                    IF tailrace.says_more_than_scope(message) THEN
+                        PERFORM tailrace.send(message - 'scope');
+                    END IF;
+                    RETURN;
+                END LOOP;
+            END IF;
         END IF;
     END IF;
     BEGIN
@@ -273,14 +317,13 @@ BEGIN
             IF TG_TAG IN ('CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW') THEN
                 rewritten := ARRAY(SELECT objid FROM pg_event_trigger_ddl_commands() WHERE command_tag = TG_TAG);
             END IF;
-            notice := tailrace.after_command(
-                TG_TAG, (split_part(written, ' ', 1) = nullif(split_part(counted, ' ', 1), '')) IS NOT TRUE);
+            message := tailrace.after_command(TG_TAG, tailrace.has_new_columns(counted, written), true);
         ELSIF TG_EVENT = 'sql_drop' THEN
-            notice := tailrace.after_drop(TG_TAG, sent = most);
+            message := tailrace.after_drop(TG_TAG, sent = most);
         ELSE
             rewritten := ARRAY[pg_event_trigger_table_rewrite_oid()];
             IF NOT EXISTS (SELECT FROM pg_class WHERE oid = rewritten[1]::oid AND relpersistence = 't') THEN
-                notice := tailrace.scope(TG_TAG, rewritten);
+                message := tailrace.scope(TG_TAG, rewritten);
             END IF;
         END IF;
     EXCEPTION WHEN SQLSTATE 'TR001' THEN
@@ -290,17 +333,20 @@ BEGIN
             HINT = 'If it met a lock, run it again once the transactions that use the table, or grant privileges on it, have ended.';
     WHEN OTHERS THEN
         RAISE WARNING 'Tailrace cannot examine this command: %', SQLERRM;
-        notice := '{"lost_track": true}';
+        message := '{"lost_track": true}';
     END;
     IF rewritten IS NOT NULL THEN
-        notice := notice || jsonb_build_object('rewritten', rewritten);
+        message := message || jsonb_build_object('rewritten', rewritten);
     END IF;
-    IF sent <> most AND notice IS NOT NULL THEN
-        -- It is undone with the subtransaction, as the notice is.
-        sent := set_config('tailrace.notices', sent || '.', true);
-    ELSIF notice IS NULL OR '{"names": [], "rewritten": [], "shapes": [], "types": []}' @> (notice - 'scope') THEN
+    IF message IS NULL THEN
         RETURN;
+    ELSIF sent <> most THEN
+        -- The count is undone with the user's subtransaction, as the DDL message is.
+        IF tailrace.announce(message - CASE WHEN sent || '.' = most THEN 'scope' ELSE '' END) THEN
+            sent := set_config('tailrace.messages', sent || '.', true);
+        END IF;
+    ELSIF tailrace.says_more_than_scope(message) THEN
+        PERFORM tailrace.announce(message - 'scope');
     END IF;
-    PERFORM tailrace.announce(CASE WHEN sent = most THEN notice - 'scope' ELSE notice END);
 END
 $$;

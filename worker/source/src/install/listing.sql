@@ -24,7 +24,7 @@ RETURN (SELECT tailrace.run_quietly(format('ALTER PUBLICATION %I %s TABLE %s', p
                                            string_agg('ONLY ' || id::regclass, ', ')))
         FROM unnest(targets) id HAVING count(*) > 0);
 
-CREATE FUNCTION tailrace.announce_listing(targets oid[]) RETURNS void LANGUAGE sql
+CREATE FUNCTION tailrace.announce_listing(targets oid[]) RETURNS boolean LANGUAGE sql
 RETURN tailrace.announce(
     jsonb_build_object('rewritten', targets::bigint[], 'scope', targets::bigint[], 'is_listing', true));
 
@@ -193,7 +193,7 @@ $$;
 -- Of these tables, or of all, gives those that need `mend`. Without `targets` it also gives the tables that are not
 -- listed. It takes note of the tables that the caller excludes, unless that is NULL.
 CREATE FUNCTION tailrace.review(caller text, excluded oid[], targets oid[])
-RETURNS TABLE (id oid, needs_mending boolean) LANGUAGE plpgsql SECURITY DEFINER
+RETURNS TABLE (id oid, needs_repair boolean) LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp
 SET lock_timeout = '50ms'
 SET jit = off

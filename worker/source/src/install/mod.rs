@@ -33,7 +33,7 @@ const TRIGGER_COMMENT: &str = "Tailrace copies every table again if this is disa
 const ROUTINES: &str = concat!(
     include_str!("identities.sql"),
     include_str!("cursor.sql"),
-    include_str!("notices.sql"),
+    include_str!("messages.sql"),
     include_str!("listing.sql"),
     include_str!("settling.sql"),
     include_str!("before.sql"),

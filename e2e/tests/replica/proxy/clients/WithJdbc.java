@@ -8,7 +8,10 @@ public class WithJdbc {
         var url = "jdbc:postgresql://%s:%s/%s".formatted(env.get("PGHOST"), env.get("PGPORT"), env.get("PGDATABASE"));
         try (var db = DriverManager.getConnection(url, env.get("PGUSER"), env.get("PGPASSWORD"))) {
             var plain = db.createStatement();
-            plain.execute("CREATE TABLE items (id serial PRIMARY KEY, name text)");
+            if (arguments[0].equals("migrate")) {
+                plain.execute("CREATE TABLE items (id serial PRIMARY KEY, name text)");
+                return;
+            }
             var add = db.prepareStatement("INSERT INTO items (name) VALUES (?)", Statement.RETURN_GENERATED_KEYS);
             var last = db.prepareStatement("SELECT * FROM items WHERE id > ? ORDER BY id DESC LIMIT 1");
             // It names a statement once that has run five times, and prepares it again when its columns change.

@@ -12,13 +12,13 @@ use crate::fixtures::mentions;
 
 const FOLDER: &str = "tests/replica/proxy/clients";
 
-/// The program gets its server from libpq's variables.
+/// The program gets its server from libpq's variables. With the argument `migrate` it only makes its tables.
 fn same_as_direct(program: impl AsRef<OsStr>, arguments: &[&str], fragments: &[&str]) -> Result<()> {
     let rig = Rig::new("CREATE DATABASE twin;")?;
-    let run = |port: &str, database| {
+    let run = |port: &str, database, step| {
         let mut command = Command::new(&program);
         command.env("NODE_PATH", cache().join("conda/node/lib/node_modules"));
-        command.current_dir(FOLDER).args(arguments);
+        command.current_dir(FOLDER).args(arguments).arg(step);
         command.envs([
             ("PGHOST", "127.0.0.1"),
             ("PGPORT", port),
@@ -27,8 +27,14 @@ fn same_as_direct(program: impl AsRef<OsStr>, arguments: &[&str], fragments: &[&
         ]);
         output(command.envs([("PGDATABASE", database), ("PYTHONDONTWRITEBYTECODE", "1")]))
     };
-    let (got, want) = (run(super::port_of(&rig.proxy), "app")?, run(&rig.primary.port.to_string(), "twin")?);
-    assert_eq!(got, want);
+    let mut got = String::new();
+    for step in ["migrate", "use"] {
+        let through_proxy = run(super::port_of(&rig.proxy), "app", step)?;
+        assert_eq!(through_proxy, run(&rig.primary.port.to_string(), "twin", step)?);
+        got += &through_proxy;
+        // Until a new table is copied, its reads go to the primary.
+        rig.replica.sync()?;
+    }
     mentions(&got, fragments)?;
     let routes = rig.proxy.routes()?;
     assert!(routes.get("node/read").is_some_and(|&reads| reads >= 10), "{routes:?}");

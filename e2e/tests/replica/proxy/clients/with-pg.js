@@ -6,7 +6,10 @@ const { Client } = require("pg");
 async function main() {
   const db = new Client();
   await db.connect();
-  await db.query("CREATE TABLE items (id int PRIMARY KEY, tags jsonb)");
+  if (process.argv[2] === "migrate") {
+    await db.query("CREATE TABLE items (id int PRIMARY KEY, tags jsonb)");
+    return db.end();
+  }
   for (let id = 0; id < 12; id++) {
     await db.query("INSERT INTO items VALUES ($1, $2)", [id, { id }]);
     const text = "SELECT count(*), (SELECT tags FROM items WHERE id = $1) FROM items";

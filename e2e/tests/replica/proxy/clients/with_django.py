@@ -1,6 +1,7 @@
 """Runs Django's own migrations, and queries their models."""
 
 import os
+import sys
 
 import django
 from django.conf import settings
@@ -12,7 +13,9 @@ database = {"ENGINE": "django.db.backends.postgresql", "NAME": os.environ["PGDAT
 apps = ["django.contrib.contenttypes", "django.contrib.auth"]
 settings.configure(DATABASES={"default": database}, INSTALLED_APPS=apps, USE_TZ=True, TIME_ZONE="Asia/Tokyo")
 django.setup()
-call_command("migrate", no_color=True)
+if sys.argv[1] == "migrate":
+    call_command("migrate", no_color=True)
+    sys.exit()
 
 User, Group = (django.apps.apps.get_model("auth", name) for name in ["User", "Group"])
 staff = Group.objects.create(name="staff")

@@ -1,12 +1,15 @@
 """Prints what psycopg 3 gets for each way in which it uses the protocol."""
 
+import sys
 import threading
 
 import psycopg
 
 with psycopg.connect(autocommit=True) as db:
     db.add_notice_handler(lambda notice: print("notice", notice.message_primary))
-    db.execute("CREATE TABLE items (id int PRIMARY KEY, name text)")
+    if sys.argv[1] == "migrate":
+        db.execute("CREATE TABLE items (id int PRIMARY KEY, name text)")
+        sys.exit()
     # It prepares a statement once it has run five times.
     for number in range(12):
         db.execute("INSERT INTO items VALUES (%s, %s)", [number, f"naïve {number}"])

@@ -1,4 +1,4 @@
--- What a notice says, and how it is sent.
+-- What a DDL message says, and how it is sent.
 --
 -- Under REPEATABLE READ these queries see the catalog as the transaction's snapshot had it, with the
 -- transaction's own rows. So they rely only on rows that are no older than the transaction, `age(xmin) <= 0`,
@@ -145,7 +145,7 @@ BEGIN
 END
 $$;
 
--- The shapes and types of a notice. A failure here must not undo the work on identities.
+-- The shapes and types of a DDL message. A failure here must not undo the work on identities.
 CREATE FUNCTION tailrace.describe(altered oid[], composites oid[], enums oid[]) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
     id pg_catalog.oid;
@@ -175,9 +175,9 @@ END
 $$;
 
 -- HMAC-SHA-256. The key stays inside one query: a variable's value can show in a plan that the user asks for.
-CREATE FUNCTION tailrace.emit(notice jsonb, subtransaction xid) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION tailrace.emit(message jsonb, subtransaction xid) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    body pg_catalog.text := notice || jsonb_build_object('subtransaction', subtransaction::text::bigint);
+    body pg_catalog.text := message || jsonb_build_object('subtransaction', subtransaction::text::bigint);
     signed pg_catalog.bytea := convert_to(format('%s:%s', pg_current_xact_id()::xid, body), 'UTF8');
     signature pg_catalog.text;
 BEGIN
@@ -188,18 +188,29 @@ BEGIN
 END
 $$;
 
--- The stream does not say which subtransaction a message is from, so the notice does. Only a row's xmin tells
+-- The stream does not say which subtransaction a message is from, so the message does. Only a row's xmin tells
 -- it. The row stays until a later one replaces it, so the proxy can tell by this table whether any DDL has committed.
--- A short lock_timeout of the user's must not lose a notice while VACUUM FULL passes by.
-CREATE FUNCTION tailrace.announce(notice jsonb) RETURNS void LANGUAGE plpgsql
-SET enable_tidscan = on
-SET lock_timeout = 0
-AS $$
+CREATE FUNCTION tailrace.send(message jsonb) RETURNS tid LANGUAGE plpgsql AS $$
 DECLARE
     address pg_catalog.tid;
     subtransaction pg_catalog.xid;
 BEGIN
     INSERT INTO tailrace.scratch DEFAULT VALUES RETURNING ctid, xmin INTO STRICT address, subtransaction;
+    PERFORM tailrace.emit(message, subtransaction);
+    RETURN address;
+END
+$$;
+
+-- As `send`, but it never fails, and returns whether the message went out whole. A short lock_timeout of the user's must
+-- not lose a message while VACUUM FULL passes by.
+CREATE FUNCTION tailrace.announce(message jsonb) RETURNS boolean LANGUAGE plpgsql
+SET enable_tidscan = on
+SET lock_timeout = 0
+AS $$
+DECLARE
+    address pg_catalog.tid;
+BEGIN
+    address := tailrace.send(message);
     -- Only now and then, since it reads the table, which SERIALIZABLE would hold against the transaction.
     IF (address::text::point)[1]::int % 16 = 0 AND current_setting('transaction_isolation') <> 'serializable' THEN
         BEGIN
@@ -209,17 +220,18 @@ BEGIN
             NULL; -- Another has deleted them.
         END;
     END IF;
-    PERFORM tailrace.emit(notice, subtransaction);
+    RETURN true;
 EXCEPTION WHEN object_not_in_prerequisite_state THEN
-    NULL; -- A restore has not made its key yet.
+    RETURN false; -- A restore has not made its key yet.
 WHEN OTHERS THEN
     RAISE WARNING 'Tailrace cannot announce this command: %', SQLERRM;
     BEGIN
         PERFORM tailrace.emit(
-            jsonb_build_object('lost_track', true, 'rewritten', coalesce(notice -> 'rewritten', '[]')),
+            jsonb_build_object('lost_track', true, 'rewritten', coalesce(message -> 'rewritten', '[]')),
             pg_current_xact_id()::xid);
     EXCEPTION WHEN OTHERS THEN
         NULL; -- There is no key. The next one tells every replica that it has missed something.
     END;
+    RETURN false;
 END
 $$;
