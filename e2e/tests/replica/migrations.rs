@@ -103,6 +103,9 @@ fn adding_columns_copies_nothing() -> Result<()> {
         ),
         "BEGIN; ALTER TABLE $t ADD first int DEFAULT 1; UPDATE $t SET n = 0 WHERE id = 200;
          ALTER TABLE $t ALTER first SET DEFAULT 2; INSERT INTO $t (id) VALUES (2000); COMMIT",
+        // The row's WAL record follows the trigger's at once.
+        "BEGIN; ALTER TABLE $t ADD near int DEFAULT 1; INSERT INTO $t (id) VALUES (2001);
+         ALTER TABLE $t ADD nearer int DEFAULT 2; INSERT INTO $t (id) VALUES (2002); COMMIT",
         "BEGIN; SAVEPOINT s; ALTER TABLE $t ADD second int DEFAULT 1; ROLLBACK TO s;
          ALTER TABLE $t ADD second text DEFAULT 'two'; COMMIT",
     ])

@@ -185,6 +185,11 @@ BEGIN
     FROM tailrace.secret, tailrace.unseal(sealed::text) AS pads;
     PERFORM pg_logical_emit_message(
         true, 'tailrace', convert_to(format('{"v":1,"signature":"%s","notice":%s}', signature, body), 'UTF8'));
+    -- Decoding sorts a message by where it ends, and a row by where it begins. So a row that followed at once could
+    -- overtake its table's shape.
+    IF message -> 'shapes' <> '[]' THEN
+        PERFORM pg_logical_emit_message(true, 'tailrace', '');
+    END IF;
 END
 $$;
 
