@@ -1,37 +1,30 @@
 //! The ingest worker: follows a primary, stores its rows, and serves them to nodes. See docs/architecture.md.
+//!
+//! A commit passes through `primary` (the log writer and the gate), `log`, `apply`, `write_cache`, `feed` and `api`.
+//! Its rows then go from `rows` through `commit` into `storage` and `catalog`. `schedule` decides on background work,
+//! and `jobs` does it. `reader` is the thread of `apply` and `schedule`, and `supervisor` starts all threads, which
+//! share an `epoch`.
 
 mod api;
-mod attach;
-mod burst;
+mod apply;
 mod catalog;
-mod checkpoint;
-mod committer;
-mod continuity;
-mod copier;
-mod damage;
+mod commit;
+mod epoch;
 mod faults;
 mod feed;
-mod gate;
-mod lag;
-mod leases;
-mod lister;
+mod jobs;
+mod link;
 mod log;
-mod mailbox;
 mod memory;
-mod memtable;
 mod metrics;
-mod monitor;
-mod patient_bucket;
+mod primary;
 mod reader;
-mod replica;
-mod reserve;
-mod resync;
-mod slot_guard;
+mod rows;
+mod schedule;
+mod status;
 mod storage;
-mod stream;
 mod supervisor;
-mod verify;
-mod wire_format;
+mod time;
 mod write_cache;
 
 use std::{
@@ -46,15 +39,17 @@ use anyhow::{Context, Result};
 use futures::FutureExt;
 pub use memory::limit_arenas;
 use tailrace_client::ConnectionInfo;
-use tailrace_model::{ReplicaId, Settings, graph::GraphSettings};
+use tailrace_model::{Settings, graph::GraphSettings};
 use tailrace_proto::Credentials;
-use tailrace_store::failpoint;
 use tokio::{net::TcpListener, sync::watch};
 use tokio_util::sync::CancellationToken;
 
+pub use crate::primary::attach::Naming;
 use crate::{
     catalog::Catalog,
-    replica::{Replica, Worker},
+    epoch::{Epoch, Worker},
+    primary::attach,
+    storage::reserve,
 };
 
 pub struct Options {
@@ -72,13 +67,6 @@ pub struct Options {
     pub ready: Arc<AtomicBool>,
 }
 
-/// Which slot a new data folder uses. If that exists, the replica that made it has lost its volume.
-pub enum Naming {
-    Given(ReplicaId),
-    /// From where the folder is. It gives way to a replica that is running under this name.
-    Derived(ReplicaId),
-}
-
 /// Runs until `shutdown`, or until something fails that retrying cannot repair.
 pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let Options { source, data_dir, naming, listener, credentials, settings, graphs, registry, ready } =
@@ -92,7 +80,7 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> Result<()> {
     let worker = Worker::open(source, settings, graphs, catalog, data_dir, &registry, stop.clone());
     let Some(worker) = stop.run_until_cancelled(worker).await.transpose()? else { return Ok(()) };
     reserve::take(&worker.data_dir);
-    let epochs = watch::Sender::new(Arc::new(Replica::new(Arc::new(worker))?));
+    let epochs = watch::Sender::new(Arc::new(Epoch::new(Arc::new(worker))?));
     let gauged = Arc::new(epochs.subscribe());
     registry.register(Box::new(api::Gauges::new(Arc::downgrade(&gauged))?))?;
     let api = api::serve(epochs.subscribe(), listener, credentials, stop.clone());

@@ -25,8 +25,8 @@ pub(crate) fn memtable_bytes() -> usize {
     (*LIMIT / 16).clamp(8 * MIB, 64 * MIB)
 }
 
-/// For the keys of one segment being written. Each copy worker writes one, and so do the committer and the
-/// indexer, and writing out an index file takes up to as much again.
+/// For the keys of one segment being written. Each copy worker writes one, and so do the committer and an
+/// index build, and writing out an index file takes up to as much again.
 pub(crate) fn segment_key_bytes(settings: &Settings) -> u64 {
     (*LIMIT / 5 / (usize::from(settings.copy_workers) + 2)).clamp(4 * MIB, 64 * MIB) as u64
 }
@@ -57,13 +57,13 @@ pub(crate) fn give_back() {
 }
 
 /// The least of the machine's memory and the limits of this process's cgroup and its ancestors.
-fn limit_below(manifest: &Path) -> usize {
+fn limit_below(root: &Path) -> usize {
     let read = |path: &Path| fs::read_to_string(path).unwrap_or_default();
-    let machine = read(&manifest.join("proc/meminfo")).lines().find_map(|line| {
+    let machine = read(&root.join("proc/meminfo")).lines().find_map(|line| {
         line.strip_prefix("MemTotal:")?.trim().strip_suffix(" kB")?.parse::<usize>().ok()?.checked_mul(1024)
     });
     let mut limits = Vec::from_iter(machine);
-    for line in read(&manifest.join("proc/self/cgroup")).lines() {
+    for line in read(&root.join("proc/self/cgroup")).lines() {
         let Some((controllers, group)) = line.split_once(':').and_then(|(_, rest)| rest.split_once(':'))
         else {
             continue;
@@ -75,9 +75,9 @@ fn limit_below(manifest: &Path) -> usize {
             }
             _ => continue,
         };
-        // A container may have its own group mounted as the manifest, where the longer paths do not exist.
+        // A container may have its own group mounted as the root, where the longer paths do not exist.
         let groups = Path::new(group.trim_start_matches('/')).ancestors();
-        let texts = groups.map(|group| read(&manifest.join(mount).join(group).join(file)));
+        let texts = groups.map(|group| read(&root.join(mount).join(group).join(file)));
         limits.extend(texts.filter_map(|text| text.trim().parse::<usize>().ok()));
     }
     limits.into_iter().min().unwrap_or(SMALL_POD_BYTES)
@@ -88,15 +88,15 @@ mod tests {
     use super::*;
 
     fn limit_in_mib(cgroup: &str, files: &[(&str, &str)]) -> usize {
-        let manifest = tempfile::tempdir().unwrap();
+        let root = tempfile::tempdir().unwrap();
         let proc =
             [("proc/meminfo", "MemTotal:        8388608 kB\nMemFree: 1 kB\n"), ("proc/self/cgroup", cgroup)];
         for (path, text) in proc.iter().chain(files) {
-            let path = manifest.path().join(path);
+            let path = root.path().join(path);
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, text).unwrap();
         }
-        limit_below(manifest.path()) / MIB
+        limit_below(root.path()) / MIB
     }
 
     #[test]

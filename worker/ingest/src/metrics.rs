@@ -1,3 +1,5 @@
+//! The metrics that ingest counts as it goes. `api::gauges` has those that are measured at each scrape.
+
 use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, Result};
 use tailrace_common::metrics::Registrar;
 

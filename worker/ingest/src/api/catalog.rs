@@ -13,7 +13,7 @@ use tonic::{Request, Status};
 use super::{Api, Reply, internal};
 use crate::{
     catalog::{Change, ChangeKind, IndexName, IndexState, Stamp, View},
-    replica::Replica,
+    epoch::Epoch,
 };
 
 const FILES_PER_PAGE: u32 = 10_000;
@@ -22,8 +22,8 @@ const CHANGES_PER_PAGE: usize = 1000;
 #[tonic::async_trait]
 impl catalog_server::Catalog for Api {
     async fn ping(&self, _: Request<proto::PingRequest>) -> Reply<proto::PingResponse> {
-        self.blocking(|replica| {
-            let (oldest, newest) = replica.catalog.retained().map_err(internal)?.unwrap_or_default();
+        self.blocking(|epoch| {
+            let (oldest, newest) = epoch.catalog.retained().map_err(internal)?.unwrap_or_default();
             Ok(proto::PingResponse { oldest_xid: oldest.0, newest_xid: newest.0 })
         })
         .await
@@ -32,8 +32,8 @@ impl catalog_server::Catalog for Api {
     async fn get_roots(&self, request: Request<proto::GetRootsRequest>) -> Reply<proto::GetRootsResponse> {
         let proto::GetRootsRequest { table_id, xid: version, cursor, page_size } = request.into_inner();
         let page_size = if page_size == 0 { FILES_PER_PAGE } else { page_size.min(FILES_PER_PAGE) };
-        self.blocking(move |replica| {
-            let (view, id) = (view(replica, version)?, TableId(table_id));
+        self.blocking(move |epoch| {
+            let (view, id) = (view(epoch, version)?, TableId(table_id));
             let manifest =
                 view.manifest(id).map_err(internal)?.ok_or_else(|| absent("table", table_id, &view))?;
             let mut next_cursor = 0;
@@ -69,8 +69,8 @@ impl catalog_server::Catalog for Api {
         request: Request<proto::GetStoredRootRequest>,
     ) -> Reply<proto::GetStoredRootResponse> {
         let proto::GetStoredRootRequest { table_id, xid: version } = request.into_inner();
-        self.blocking(move |replica| {
-            let view = view(replica, version)?;
+        self.blocking(move |epoch| {
+            let view = view(epoch, version)?;
             let manifest = view.encoded_manifest(TableId(table_id)).map_err(internal)?;
             let manifest = manifest.ok_or_else(|| absent("table", table_id, &view))?;
             Ok(proto::GetStoredRootResponse { root: manifest.into() })
@@ -80,8 +80,8 @@ impl catalog_server::Catalog for Api {
 
     async fn get_schema(&self, request: Request<proto::GetSchemaRequest>) -> Reply<proto::GetSchemaResponse> {
         let proto::GetSchemaRequest { table_id, xid: version } = request.into_inner();
-        self.blocking(move |replica| {
-            let view = view(replica, version)?;
+        self.blocking(move |epoch| {
+            let view = view(epoch, version)?;
             Ok(proto::GetSchemaResponse {
                 version: catalog_version(view.stamp),
                 table: Some(table(&view, table_id)?),
@@ -96,11 +96,11 @@ impl catalog_server::Catalog for Api {
     ) -> Reply<proto::GetTargetSchemaResponse> {
         let proto::GetTargetSchemaRequest { table_id, xid: version, target_xid: target_version } =
             request.into_inner();
-        self.blocking(move |replica| {
+        self.blocking(move |epoch| {
             // The target first, so that the view has everything up to it.
-            let target = view(replica, target_version)?.stamp;
+            let target = view(epoch, target_version)?.stamp;
             let view =
-                view(replica, if (version, target_version) == (0, 0) { target.version.0 } else { version })?;
+                view(epoch, if (version, target_version) == (0, 0) { target.version.0 } else { version })?;
             if target.version < view.stamp.version {
                 return Err(Status::invalid_argument("target_xid must not be before xid"));
             }
@@ -119,8 +119,8 @@ impl catalog_server::Catalog for Api {
 
     async fn exists(&self, request: Request<proto::ExistsRequest>) -> Reply<proto::ExistsResponse> {
         let proto::ExistsRequest { table_id, xid: version } = request.into_inner();
-        self.blocking(move |replica| {
-            let view = view(replica, version)?;
+        self.blocking(move |epoch| {
+            let view = view(epoch, version)?;
             let (ranges, version) =
                 (view.existence(TableId(table_id)).map_err(internal)?, view.stamp.version);
             let exists = ranges
@@ -141,8 +141,8 @@ impl catalog_server::Catalog for Api {
         request: Request<proto::GetUserTypeRequest>,
     ) -> Reply<proto::GetUserTypeResponse> {
         let proto::GetUserTypeRequest { type_id, xid: version } = request.into_inner();
-        self.blocking(move |replica| {
-            let view = view(replica, version)?;
+        self.blocking(move |epoch| {
+            let view = view(epoch, version)?;
             let found = view.user_type(type_id).map_err(internal)?;
             let found = found.ok_or_else(|| absent("user type", type_id, &view))?;
             Ok(proto::GetUserTypeResponse {
@@ -157,14 +157,14 @@ impl catalog_server::Catalog for Api {
     }
 }
 
-fn view(replica: &Replica, version: u64) -> Result<View<'_>, Status> {
-    let catalog = &replica.catalog;
+fn view(epoch: &Epoch, version: u64) -> Result<View<'_>, Status> {
+    let catalog = &epoch.catalog;
     let retained = catalog.retained().map_err(internal)?;
     let (oldest, newest) =
         retained.ok_or_else(|| Status::unavailable("the primary's schema has not been read yet"))?;
     let version = if version == 0 { newest } else { Version(version) };
     // Commits since the last checkpoint are versions too.
-    if version > newest && version > replica.status.lock().version {
+    if version > newest && version > epoch.applied().version {
         return Err(Status::out_of_range(format!("the replica has not reached version {version}")));
     }
     catalog.view(version).map_err(internal)?.ok_or_else(|| {

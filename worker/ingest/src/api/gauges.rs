@@ -53,10 +53,10 @@ impl Collector for Gauges {
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
-        let Some(replica) = self.epochs.upgrade().map(|epochs| epochs.borrow().clone()) else {
+        let Some(epoch) = self.epochs.upgrade().map(|epochs| epochs.borrow().clone()) else {
             return Vec::new();
         };
-        let ReplicaStatus { tables, graphs, .. } = status::of_replica(&replica);
+        let ReplicaStatus { tables, graphs, .. } = status::of_replica(&epoch);
         for (state, label) in STATES {
             let count = tables.iter().filter(|table| table.state() == state).count();
             self.tables.with_label_values(&[label]).set(count as i64);
@@ -74,7 +74,7 @@ impl Collector for Gauges {
         }
         let counts = [&self.tables, &self.graphs, &self.graph_bytes, &self.graph_deltas];
         let mut families = counts.map(Collector::collect).concat();
-        if let Ok(volume) = statvfs(&replica.data_dir) {
+        if let Ok(volume) = statvfs(&epoch.data_dir) {
             for (gauge, blocks) in
                 [(&self.size, volume.blocks()), (&self.available, volume.blocks_available())]
             {

@@ -1,7 +1,9 @@
 //! The gRPC server.
 
 mod catalog;
+mod damage;
 mod gauges;
+mod resync;
 mod sequences;
 mod status;
 mod subscription;
@@ -26,12 +28,10 @@ use tonic::{Request, Response, Status, transport::Server};
 
 pub(crate) use self::gauges::Gauges;
 use crate::{
-    damage,
-    feed::{Manifests, PAGE_BYTES, Published},
-    leases::Lease,
-    reader::Mail,
-    replica::Replica,
-    resync,
+    epoch::Epoch,
+    feed::{Lease, Manifests, Published},
+    schedule::Input,
+    write_cache::PAGE_BYTES,
 };
 
 const MAX_READ_BYTES: u64 = 4 << 20;
@@ -58,21 +58,21 @@ pub(crate) async fn serve(
 }
 
 /// Holds the current epoch.
-pub(crate) type Epochs = watch::Receiver<Arc<Replica>>;
+pub(crate) type Epochs = watch::Receiver<Arc<Epoch>>;
 
 struct Api(Epochs, Authorize);
 
 impl Api {
-    fn replica(&self) -> Arc<Replica> {
+    fn epoch(&self) -> Arc<Epoch> {
         self.0.borrow().clone()
     }
 
     async fn blocking<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Replica) -> Result<T, Status> + Send + 'static,
+        work: impl FnOnce(&Epoch) -> Result<T, Status> + Send + 'static,
     ) -> Reply<T> {
-        let replica = self.replica();
-        let done = tokio::task::spawn_blocking(move || work(&replica)).await;
+        let epoch = self.epoch();
+        let done = tokio::task::spawn_blocking(move || work(&epoch)).await;
         done.map_err(internal)?.map(Response::new)
     }
 }
@@ -81,12 +81,12 @@ fn internal(error: impl Into<anyhow::Error>) -> Status {
     Status::internal(format!("{:#}", error.into()))
 }
 
-fn published(replica: &Replica) -> Result<Published, Status> {
-    replica.feed.published().ok_or_else(|| Status::unavailable("the primary's tables are not known yet"))
+fn published(epoch: &Epoch) -> Result<Published, Status> {
+    epoch.feed.published().ok_or_else(|| Status::unavailable("the primary's tables are not known yet"))
 }
 
-fn known_tables(replica: &Replica) -> Result<Arc<Manifests>, Status> {
-    Ok(published(replica)?.manifests)
+fn known_tables(epoch: &Epoch) -> Result<Arc<Manifests>, Status> {
+    Ok(published(epoch)?.manifests)
 }
 
 fn file_name(text: &str) -> Result<FileName, Status> {
@@ -115,8 +115,8 @@ impl Ingest for Api {
         let (headers, _, request) = request.into_parts();
         let guard = self.1.clone();
         // Before the feed is read, so that the checkpoint it gives is covered.
-        self.replica().leases.renew(request.node, Instant::now(), |_| {})?;
-        Ok(Response::new(subscription::start(self.replica(), move || guard.check(&headers))))
+        self.epoch().leases.renew(request.node, Instant::now(), |_| {})?;
+        Ok(Response::new(subscription::start(self.epoch(), move || guard.check(&headers))))
     }
 
     async fn renew_lease(
@@ -132,24 +132,24 @@ impl Ingest for Api {
             failure,
         } = request.into_inner();
         if !failure.is_empty() {
-            self.replica().leases.note_failure(node, Instant::now(), &failure)?;
+            self.epoch().leases.note_failure(node, Instant::now(), &failure)?;
             return Ok(Response::new(proto::RenewLeaseResponse {}));
         }
         let address = address.parse().ok();
         let renewed =
             Lease { oldest: Version(oldest_version), visible_lsn: Lsn(visible_lsn), ready, address };
-        self.replica().leases.renew(node, Instant::now(), |lease| *lease = renewed)?;
+        self.epoch().leases.renew(node, Instant::now(), |lease| *lease = renewed)?;
         Ok(Response::new(proto::RenewLeaseResponse {}))
     }
 
     async fn list_nodes(&self, _: Request<proto::ListNodesRequest>) -> Reply<proto::ListNodesResponse> {
-        let (addresses, partial) = self.replica().leases.ready_addresses(Instant::now());
+        let (addresses, partial) = self.epoch().leases.ready_addresses(Instant::now());
         let addresses = addresses.iter().map(SocketAddr::to_string).collect();
         Ok(Response::new(proto::ListNodesResponse { addresses, partial }))
     }
 
     async fn poll(&self, _: Request<proto::PollRequest>) -> Reply<proto::PollResponse> {
-        self.replica().monitor.request_poll();
+        self.epoch().link.monitor.request_poll();
         Ok(Response::new(proto::PollResponse {}))
     }
 
@@ -157,16 +157,16 @@ impl Ingest for Api {
         &self,
         request: Request<proto::GetSequencesRequest>,
     ) -> Reply<proto::GetSequencesResponse> {
-        sequences::get(&self.replica(), request.into_inner().id).await.map(Response::new)
+        sequences::get(&self.epoch(), request.into_inner().id).await.map(Response::new)
     }
 
     async fn get_catalog(&self, request: Request<proto::GetCatalogRequest>) -> Reply<Self::GetCatalogStream> {
         let proto::GetCatalogRequest { xid: version, since_xid: since_version } = request.into_inner();
         let version = Version(version);
-        self.blocking(move |replica| {
+        self.blocking(move |epoch| {
             let is_published =
-                replica.feed.published().is_some_and(|published| version <= published.checkpoint.version);
-            let objects = replica
+                epoch.feed.published().is_some_and(|published| version <= published.checkpoint.version);
+            let objects = epoch
                 .catalog
                 .objects(version, since_version.map(Version))
                 .map_err(internal)?
@@ -190,16 +190,16 @@ impl Ingest for Api {
     async fn read_file(&self, request: Request<proto::ReadFileRequest>) -> Reply<proto::ReadFileResponse> {
         let proto::ReadFileRequest { name, offset, length, lineage } = request.into_inner();
         let name = file_name(&name)?;
-        self.blocking(move |replica| {
-            if lineage != replica.identity.lineage {
+        self.blocking(move |epoch| {
+            if lineage != epoch.identity.lineage {
                 return Err(Status::not_found(format!(
                     "{name} is of a replica that has been copied again since"
                 )));
             }
-            let read = replica.files.size(name).and_then(|file_size| {
+            let read = epoch.files.size(name).and_then(|file_size| {
                 let offset = offset.min(file_size);
                 let data =
-                    replica.files.read(name, offset, length.min(MAX_READ_BYTES).min(file_size - offset))?;
+                    epoch.files.read(name, offset, length.min(MAX_READ_BYTES).min(file_size - offset))?;
                 Ok(proto::ReadFileResponse { data, file_size })
             });
             read.map_err(|error| match error.kind() {
@@ -215,25 +215,25 @@ impl Ingest for Api {
         request: Request<proto::ReportDamageRequest>,
     ) -> Reply<proto::ReportDamageResponse> {
         let name = file_name(&request.into_inner().name)?;
-        self.blocking(move |replica| damage::check(replica, name).map_err(internal)).await?;
+        self.blocking(move |epoch| damage::check(epoch, name).map_err(internal)).await?;
         Ok(Response::new(proto::ReportDamageResponse {}))
     }
 
     async fn get_status(&self, _: Request<proto::GetStatusRequest>) -> Reply<proto::ReplicaStatus> {
-        Ok(Response::new(status::of_replica(&self.replica())))
+        Ok(Response::new(status::of_replica(&self.epoch())))
     }
 
     async fn verify(&self, request: Request<proto::VerifyRequest>) -> Reply<Self::VerifyStream> {
-        verify::start(self.replica(), &request.into_inner().tables).map(Response::new)
+        verify::start(self.epoch(), &request.into_inner().tables).map(Response::new)
     }
 
     async fn resync(&self, request: Request<proto::ResyncRequest>) -> Reply<proto::ResyncProgress> {
         let proto::ResyncRequest { request_id, tables } = request.into_inner();
-        self.blocking(move |replica| {
+        self.blocking(move |epoch| {
             // That a request was cancelled can be told without them.
-            let manifests = known_tables(replica);
-            let request = resync::request(replica, &request_id, &tables, manifests.as_deref())?;
-            Ok(status::of_resync(replica, &request, manifests?.as_ref()))
+            let manifests = known_tables(epoch);
+            let request = resync::request(epoch, &request_id, &tables, manifests.as_deref())?;
+            Ok(status::of_resync(epoch, &request, manifests?.as_ref()))
         })
         .await
     }
@@ -242,19 +242,18 @@ impl Ingest for Api {
         &self,
         request: Request<proto::RebuildGraphRequest>,
     ) -> Reply<proto::RebuildGraphResponse> {
-        let (replica, name) = (self.replica(), request.into_inner().name);
-        let graph = status::of_graphs(&published(&replica)?).into_iter().find(|graph| graph.name == name);
+        let (epoch, name) = (self.epoch(), request.into_inner().name);
+        let graph = status::of_graphs(&published(&epoch)?).into_iter().find(|graph| graph.name == name);
         let unknown = || {
             Status::not_found(format!(
                 "the replica has no graph {name:?}\nFix: Name it as `tailrace status` does."
             ))
         };
         let generation = graph.ok_or_else(unknown)?.generation;
-        replica.mailbox.send(Mail::RebuildGraph(name));
+        epoch.schedule(Input::RebuildGraph(name));
         // An earlier failure is gone from the status by then.
-        let _ =
-            tokio::time::timeout(std::time::Duration::from_secs(10), replica.checkpoint_when_idle()).await;
-        Ok(Response::new(proto::RebuildGraphResponse { generation, run: replica.epoch }))
+        let _ = tokio::time::timeout(std::time::Duration::from_secs(10), epoch.checkpoint_when_idle()).await;
+        Ok(Response::new(proto::RebuildGraphResponse { generation, run: epoch.id }))
     }
 
     async fn cancel_resync(
@@ -262,7 +261,7 @@ impl Ingest for Api {
         request: Request<proto::CancelResyncRequest>,
     ) -> Reply<proto::CancelResyncResponse> {
         let id = request.into_inner().request_id;
-        self.blocking(move |replica| resync::cancel(replica, &id)).await?;
+        self.blocking(move |epoch| resync::cancel(epoch, &id)).await?;
         Ok(Response::new(proto::CancelResyncResponse {}))
     }
 }

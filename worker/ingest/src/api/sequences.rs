@@ -9,21 +9,21 @@ use tailrace_source::{Session, read_sequences};
 use tokio::time::timeout;
 use tonic::Status;
 
-use crate::replica::Replica;
+use crate::epoch::Epoch;
 
 const PATIENCE: Duration = Duration::from_secs(15);
 
-pub(super) async fn get(replica: &Replica, only: Option<u32>) -> Result<proto::GetSequencesResponse, Status> {
+pub(super) async fn get(epoch: &Epoch, only: Option<u32>) -> Result<proto::GetSequencesResponse, Status> {
     // Otherwise the address may lead to a server with another past.
-    if replica.status.lock().followed_timeline.is_none() {
+    if epoch.link.followed_timeline().is_none() {
         return Err(Status::unavailable("ingest is not connected to the primary"));
     }
     let ask = async {
-        let mut kept = replica.sequence_session.lock().await;
+        let mut kept = epoch.sequence_session.lock().await;
         // It is put back only once it has answered.
         let session = match kept.take().filter(|session| !session.is_closed()) {
             Some(session) => session,
-            None => Session::connect(&replica.source).await?,
+            None => Session::connect(&epoch.source).await?,
         };
         let values = read_sequences(&session, only).await?;
         *kept = Some(session);

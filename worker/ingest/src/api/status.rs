@@ -11,20 +11,22 @@ use tailrace_source::slot_name;
 use tailrace_store::{Contents, Manifest};
 
 use crate::{
+    epoch::Epoch,
     feed::{Manifests, Published},
-    replica::{CopyStatus, Replica, Status},
-    resync::Resync,
+    schedule::Resync,
+    status::{CopyStatus, Status},
 };
 
 /// One WAL segment.
 const BACKLOG_BYTES: u64 = 16 << 20;
 
-pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
-    let (published, minimum_lsn) = (replica.feed.published(), replica.feed.minimum_lsn());
-    let (behind_for, last_primary_lsn) = (replica.measure_lag(), replica.lag.lock().last_primary);
+pub(super) fn of_replica(epoch: &Epoch) -> ReplicaStatus {
+    let (published, minimum_lsn) = (epoch.feed.published(), epoch.feed.minimum_lsn());
+    let (behind_for, last_primary_lsn) = (epoch.measure_lag(), epoch.lag.lock().last_primary);
     // The log writer updates the stored identity, and not the epoch's.
-    let stored = replica.catalog.identity().ok().flatten();
-    let status = replica.status.lock();
+    let stored = epoch.catalog.identity().ok().flatten();
+    let (applied, primary_lsn) = (epoch.applied(), epoch.link.primary_lsn());
+    let status = epoch.status.lock();
     let manifests = published.iter().flat_map(|published| published.manifests.values());
     let mut tables: Vec<_> = manifests
         .filter(|manifest| !manifest.schema.is_system())
@@ -35,7 +37,7 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
         tables.extend(copies.map(|copy| TableStatus { state: TableState::Copying.into(), ..of_copy(copy) }));
     }
     tables.sort_by(|a, b| a.name.cmp(&b.name));
-    let faults = replica.faults.active();
+    let faults = epoch.faults.active();
     let problem =
         faults.iter().find(|(fault, _)| fault.stops_the_replica()).map(|(_, problem)| problem.clone());
     let faults = faults.into_iter().map(|(fault, problem)| Fault {
@@ -49,45 +51,44 @@ pub(super) fn of_replica(replica: &Replica) -> ReplicaStatus {
     };
     let phase = match () {
         () if published.is_none() && status.copies.is_empty() => Phase::Startup,
-        () if status.replaying || status.applied_lsn < minimum_lsn => Phase::Replaying,
+        () if status.replaying || applied.lsn < minimum_lsn => Phase::Replaying,
         () if !is_ready || !status.copies.is_empty() => Phase::Syncing,
-        () if status.lag_bytes() > BACKLOG_BYTES => Phase::Replaying,
+        () if applied.lag_bytes(primary_lsn) > BACKLOG_BYTES => Phase::Replaying,
         () => Phase::Running,
     };
     ReplicaStatus {
         phase: phase.into(),
-        replica_id: replica.identity.replica.to_string(),
-        database: replica.identity.database.clone(),
-        slot: slot_name(&replica.identity.replica),
-        generation: replica.generation.0,
+        replica_id: epoch.identity.replica.to_string(),
+        database: epoch.identity.database.clone(),
+        slot: slot_name(&epoch.identity.replica),
+        generation: epoch.generation.0,
         ready: is_ready,
-        connected: status.connected,
+        connected: epoch.link.is_connected(),
         problem: problem.map(|problem| Problem { cause: problem.cause, fix: problem.fix }),
-        xid: status.version.0,
-        primary_lsn: last_primary_lsn.max(status.applied_lsn).0,
-        applied_lsn: status.applied_lsn.0,
+        xid: applied.version.0,
+        primary_lsn: last_primary_lsn.max(applied.lsn).0,
+        applied_lsn: applied.lsn.0,
         retained_wal_bytes: status.retained_wal_bytes,
-        lag_seconds: status.lag_seconds().max(behind_for.as_secs_f64()),
+        lag_seconds: applied.lag_seconds(primary_lsn).max(behind_for.as_secs_f64()),
         tables,
         graphs: published.as_ref().map(of_graphs).unwrap_or_default(),
-        run: replica.epoch,
+        run: epoch.id,
         unmatched_include: unmatched(TableList::Include),
         unmatched_exclude: unmatched(TableList::Exclude),
         faults: faults.collect(),
-        advice: replica.advice.lock().sentences.clone(),
-        nodes: of_nodes(replica),
-        postgres_major: stored.as_ref().unwrap_or(&replica.identity).postgres_major,
+        advice: epoch.advice.lock().sentences.clone(),
+        nodes: of_nodes(epoch),
+        postgres_major: stored.as_ref().unwrap_or(&epoch.identity).postgres_major,
     }
 }
 
 /// Those that hold a lease, and those that are between two starts.
-fn of_nodes(replica: &Replica) -> Vec<NodeStatus> {
-    let mut failures = replica.leases.failures(Instant::now());
-    let mut nodes =
-        Vec::from_iter(replica.leases.present(Instant::now()).into_iter().map(|(name, lease)| {
-            let failure = failures.remove(&name).unwrap_or_default();
-            NodeStatus { name, visible_lsn: lease.visible_lsn.0, ready: lease.ready, failure }
-        }));
+fn of_nodes(epoch: &Epoch) -> Vec<NodeStatus> {
+    let mut failures = epoch.leases.failures(Instant::now());
+    let mut nodes = Vec::from_iter(epoch.leases.present(Instant::now()).into_iter().map(|(name, lease)| {
+        let failure = failures.remove(&name).unwrap_or_default();
+        NodeStatus { name, visible_lsn: lease.visible_lsn.0, ready: lease.ready, failure }
+    }));
     nodes.extend(failures.into_iter().map(|(name, failure)| NodeStatus {
         name,
         failure,
@@ -96,8 +97,8 @@ fn of_nodes(replica: &Replica) -> Vec<NodeStatus> {
     nodes
 }
 
-pub(super) fn of_resync(replica: &Replica, request: &Resync, manifests: &Manifests) -> ResyncProgress {
-    let status = replica.status.lock();
+pub(super) fn of_resync(epoch: &Epoch, request: &Resync, manifests: &Manifests) -> ResyncProgress {
+    let status = epoch.status.lock();
     let tables = request.tables.iter().filter_map(|table| manifests.get(table)).map(|manifest| {
         let mut table = of_table(manifest, &status);
         if matches!(table.state(), TableState::Ready | TableState::Resyncing) {

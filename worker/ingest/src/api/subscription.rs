@@ -8,7 +8,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use super::internal;
-use crate::replica::Replica;
+use crate::epoch::Epoch;
 
 /// Silence means that ingest is gone, so an empty batch is sent this often.
 const HEARTBEAT: Duration = Duration::from_millis(500);
@@ -17,14 +17,14 @@ type Sender = mpsc::Sender<Result<EventBatch, Status>>;
 
 /// `authorize` is asked before each batch, so that a token that is withdrawn gets no further one.
 pub(super) fn start(
-    replica: Arc<Replica>,
+    epoch: Arc<Epoch>,
     authorize: impl Fn() -> Result<(), Status> + Send + Sync + 'static,
 ) -> ReceiverStream<Result<EventBatch, Status>> {
     let (sender, receiver) = mpsc::channel(1);
     tokio::spawn(async move {
         let ended = tokio::select! {
-            ended = send_feed(&replica, &sender, authorize) => ended,
-            () = replica.stop.cancelled() => Err(Status::unavailable("ingest is stopping or starting over")),
+            ended = send_feed(&epoch, &sender, authorize) => ended,
+            () = epoch.stop.cancelled() => Err(Status::unavailable("ingest is stopping or starting over")),
             () = sender.closed() => Ok(()),
         };
         if let Err(status) = ended {
@@ -35,32 +35,32 @@ pub(super) fn start(
 }
 
 async fn send_feed(
-    replica: &Replica,
+    epoch: &Epoch,
     sender: &Sender,
     authorize: impl Fn() -> Result<(), Status>,
 ) -> Result<(), Status> {
     let send = async |greeting, events| {
         authorize()?;
-        let primary_lsn = replica.status.lock().primary_lsn.0;
-        let behind_millis = replica.measure_lag().as_millis() as u64;
+        let primary_lsn = epoch.link.primary_lsn().0;
+        let behind_millis = epoch.measure_lag().as_millis() as u64;
         let batch =
-            EventBatch { greeting, events, primary_lsn, lineage: replica.identity.lineage, behind_millis };
+            EventBatch { greeting, events, primary_lsn, lineage: epoch.identity.lineage, behind_millis };
         sender.send(Ok(batch)).await.map_err(|_| Status::cancelled("the node is gone"))
     };
-    let mut changes = replica.feed.changes();
+    let mut changes = epoch.feed.changes();
     let (published, mut place, minimum_lsn) = loop {
-        match replica.feed.subscribe() {
+        match epoch.feed.subscribe() {
             Some(subscribed) => break subscribed,
             None if timeout(HEARTBEAT, changes.changed()).await.is_err() => send(None, Vec::new()).await?,
             None => {}
         }
     };
     let mut greeting = Some(Greeting {
-        replica_id: replica.identity.replica.to_string(),
-        generation: replica.generation.0,
+        replica_id: epoch.identity.replica.to_string(),
+        generation: epoch.generation.0,
         minimum_lsn: minimum_lsn.0,
-        run: replica.epoch,
-        settings: serde_json::to_string(&replica.settings).map_err(internal)?,
+        run: epoch.id,
+        settings: serde_json::to_string(&epoch.settings).map_err(internal)?,
     });
     for page in published.events().map_err(internal)? {
         send(greeting.take(), vec![Event { kind: Some(page) }]).await?;
@@ -68,7 +68,7 @@ async fn send_feed(
     drop(published);
     loop {
         changes.mark_unchanged();
-        let events = replica.feed.read(&mut place).map_err(|error| Status::aborted(format!("{error:#}")))?;
+        let events = epoch.feed.read(&mut place).map_err(|error| Status::aborted(format!("{error:#}")))?;
         if !events.is_empty() || timeout(HEARTBEAT, changes.changed()).await.is_err() {
             send(None, events).await?;
         }

@@ -7,12 +7,13 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use crate::{replica::Replica, resync, verify};
+use super::resync;
+use crate::{epoch::Epoch, jobs::audit};
 
 pub(super) type Verdicts = ReceiverStream<Result<TableVerdict, Status>>;
 
-pub(super) fn start(replica: Arc<Replica>, names: &[String]) -> Result<Verdicts, Status> {
-    let manifests = super::known_tables(&replica)?;
+pub(super) fn start(epoch: Arc<Epoch>, names: &[String]) -> Result<Verdicts, Status> {
+    let manifests = super::known_tables(&epoch)?;
     let chosen = resync::choose(names, &manifests)?.into_iter();
     let mut tables: Vec<_> =
         chosen.filter_map(|id| Some((manifests.get(&id)?.schema.qualified_name(), id))).collect();
@@ -21,7 +22,7 @@ pub(super) fn start(replica: Arc<Replica>, names: &[String]) -> Result<Verdicts,
     tokio::spawn(async move {
         let compare_all = async {
             for (name, id) in tables {
-                let verdict = match verify::compare(&replica, id).await {
+                let verdict = match audit::compare(&epoch, id).await {
                     Ok([primary, ours]) => TableVerdict {
                         name,
                         primary: Some(primary),
@@ -38,7 +39,7 @@ pub(super) fn start(replica: Arc<Replica>, names: &[String]) -> Result<Verdicts,
         tokio::select! {
             () = compare_all => {}
             () = sender.closed() => {}
-            () = replica.stop.cancelled() => {
+            () = epoch.stop.cancelled() => {
                 let _ = sender.send(Err(Status::unavailable("ingest is stopping or starting over"))).await;
             }
         }

@@ -6,7 +6,7 @@ use tonic::{Request, Response, Status};
 
 use super::{Api, Reply, internal};
 use crate::{
-    replica::Replica,
+    epoch::Epoch,
     write_cache::{Commit, Commits, NotFlushed},
 };
 
@@ -16,11 +16,11 @@ fn page_items(limit: u32) -> usize {
     (if limit == 0 { MAX_PAGE_ITEMS } else { limit.min(MAX_PAGE_ITEMS) }) as usize
 }
 
-fn commits_of(replica: &Replica, epoch: u64) -> Result<&Commits, Status> {
-    if epoch != replica.epoch {
-        return Err(Status::not_found(format!("run {epoch} is not the current one, which Ping gives")));
+fn commits_of(epoch: &Epoch, run: u64) -> Result<&Commits, Status> {
+    if run != epoch.id {
+        return Err(Status::not_found(format!("run {run} is not the current one, which Ping gives")));
     }
-    Ok(&replica.write_cache.commits)
+    Ok(&epoch.write_cache.commits)
 }
 
 fn not_held(version: u64) -> Status {
@@ -40,9 +40,9 @@ fn details(commit: Commit) -> Option<proto::CommitDetails> {
 }
 
 impl Api {
-    async fn evict(&self, epoch: u64, version: u64, table: Option<TableId>) -> Reply<proto::EvictResponse> {
-        self.blocking(move |replica| {
-            commits_of(replica, epoch)?.evict(Version(version), table).map_err(|NotFlushed| {
+    async fn evict(&self, run: u64, version: u64, table: Option<TableId>) -> Reply<proto::EvictResponse> {
+        self.blocking(move |epoch| {
+            commits_of(epoch, run)?.evict(Version(version), table).map_err(|NotFlushed| {
                 Status::failed_precondition(format!(
                     "commit {version} is not in segments yet: try again after the next checkpoint"
                 ))
@@ -56,11 +56,11 @@ impl Api {
 #[tonic::async_trait]
 impl WriteCache for Api {
     async fn ping(&self, _: Request<proto::PingWriteCacheRequest>) -> Reply<proto::WriteCacheStatus> {
-        let replica = self.replica();
-        let cache = &replica.write_cache;
+        let epoch = self.epoch();
+        let cache = &epoch.write_cache;
         let (usage, (newest, flushed)) = (cache.usage(), cache.commits.range());
         Ok(Response::new(proto::WriteCacheStatus {
-            run: replica.epoch,
+            run: epoch.id,
             newest_xid: newest.0,
             flushed_xid: flushed.0,
             memory_bytes: usage.memory as u64,
@@ -76,10 +76,9 @@ impl WriteCache for Api {
         &self,
         request: Request<proto::GetExtentsRequest>,
     ) -> Reply<proto::GetExtentsResponse> {
-        let proto::GetExtentsRequest { run: epoch, xid: version, table_id, cursor, limit } =
-            request.into_inner();
-        self.blocking(move |replica| {
-            let page = commits_of(replica, epoch)?.extents(
+        let proto::GetExtentsRequest { run, xid: version, table_id, cursor, limit } = request.into_inner();
+        self.blocking(move |epoch| {
+            let page = commits_of(epoch, run)?.extents(
                 Version(version),
                 table_id.map(TableId),
                 cursor,
@@ -99,9 +98,9 @@ impl WriteCache for Api {
         &self,
         request: Request<proto::ListTablesRequest>,
     ) -> Reply<proto::ListTablesResponse> {
-        let proto::ListTablesRequest { run: epoch, xid: version, cursor, limit } = request.into_inner();
-        self.blocking(move |replica| {
-            let page = commits_of(replica, epoch)?.tables(Version(version), cursor, page_items(limit));
+        let proto::ListTablesRequest { run, xid: version, cursor, limit } = request.into_inner();
+        self.blocking(move |epoch| {
+            let page = commits_of(epoch, run)?.tables(Version(version), cursor, page_items(limit));
             let page = page.ok_or_else(|| not_held(version))?;
             Ok(proto::ListTablesResponse {
                 table_ids: page.items.iter().map(|table| table.0).collect(),
@@ -113,12 +112,12 @@ impl WriteCache for Api {
     }
 
     async fn evict_table(&self, request: Request<proto::EvictTableRequest>) -> Reply<proto::EvictResponse> {
-        let proto::EvictTableRequest { run: epoch, xid: version, table_id } = request.into_inner();
-        self.evict(epoch, version, Some(TableId(table_id))).await
+        let proto::EvictTableRequest { run, xid: version, table_id } = request.into_inner();
+        self.evict(run, version, Some(TableId(table_id))).await
     }
 
     async fn evict_xid(&self, request: Request<proto::EvictXidRequest>) -> Reply<proto::EvictResponse> {
-        let proto::EvictXidRequest { run: epoch, xid: version } = request.into_inner();
-        self.evict(epoch, version, None).await
+        let proto::EvictXidRequest { run, xid: version } = request.into_inner();
+        self.evict(run, version, None).await
     }
 }

@@ -4,6 +4,7 @@
 //! write, after the files that they name. The checkpoint also says where the log must be read again, and up
 //! to which commit it is already applied.
 
+mod checkpoint;
 mod graphs;
 mod history;
 mod read;
@@ -19,7 +20,8 @@ use std::{collections::BTreeMap, path::Path, sync::Arc};
 use anyhow::{Context, Result, anyhow, bail};
 use rocksdb::{DB, LogLevel, Options, WriteBatch, WriteOptions};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use tailrace_model::{Delta, Objects, Problem, ReplicaId, TableId, UserType, graph::Graph};
+use tailrace_model::{Delta, Generation, Objects, Problem, ReplicaId, TableId, UserType, graph::Graph};
+use tailrace_source::Probe;
 use tailrace_store::{
     Manifest,
     failpoint::{self, Step},
@@ -27,12 +29,13 @@ use tailrace_store::{
 
 use self::records::Snapshot;
 pub(crate) use self::{
+    checkpoint::{Checkpoint, Staged},
     graphs::GraphsChange,
     history::{Change, ChangeKind},
     read::View,
     records::{IndexName, IndexState, Stamp},
 };
-use crate::{checkpoint::Checkpoint, faults::Fatal, storage::Start};
+use crate::faults::Fatal;
 
 const FORMAT: u32 = 2;
 
@@ -42,6 +45,7 @@ const START_KEY: &str = "meta/start";
 const CHECKPOINT_KEY: &str = "meta/checkpoint";
 const RESYNCS: &str = "resync/";
 
+/// Which replica the data folder holds, and of which database.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Identity {
     pub(crate) replica: ReplicaId,
@@ -57,7 +61,34 @@ pub(crate) struct Identity {
     pub(crate) lineage: u64,
 }
 
-/// What has changed of the schema, apart from tables.
+impl Identity {
+    pub(crate) fn new(replica: ReplicaId, probe: &Probe, lineage: u64) -> Self {
+        let Probe { system_id, database_oid, timeline, postgres_major, .. } = *probe;
+        Self {
+            replica,
+            system_id,
+            database: probe.database.clone(),
+            database_oid,
+            timeline,
+            server_started: probe.started.clone(),
+            postgres_major,
+            lineage,
+        }
+    }
+
+    pub(crate) fn is_of(&self, probe: &Probe) -> bool {
+        (self.system_id, self.database_oid) == (probe.system_id, probe.database_oid)
+    }
+}
+
+/// What the catalog remembers of the last start.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Start {
+    pub(crate) generation: Generation,
+    pub(crate) in_bucket: bool,
+}
+
+/// What has changed since the last checkpoint, apart from tables.
 #[derive(Default)]
 pub(crate) struct Definitions {
     pub(crate) objects: Delta<String, Vec<u8>>,

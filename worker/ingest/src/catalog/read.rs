@@ -33,15 +33,18 @@ impl Catalog {
             );
         }
         manifests.remove(&graph_list::ENCODED_ID);
-        let mut objects = snapshot.objects(version)?;
-        objects.retain(|name, _| !name.starts_with(history::PREFIX));
         Ok(Loaded {
             manifests,
             graphs: snapshot.graphs(version)?.into(),
-            objects,
+            objects: snapshot.primary_objects(version)?,
             types: snapshot.all(&SystemTable::UserTypes.prefix(), version)?,
             namespaces: snapshot.all(&SystemTable::NamespaceNames.prefix(), version)?,
         })
+    }
+
+    /// Only the objects of [`Self::load`].
+    pub(crate) fn load_objects(&self, version: Version) -> Result<Objects> {
+        self.snapshot().primary_objects(version)
     }
 
     /// What nodes mirror at a version, or only what has changed since an earlier one. `None` if that is no
@@ -199,8 +202,15 @@ impl Snapshot<'_> {
         }
         let contents = self.one(&SystemTable::TableManifests.id(schema.id.0), version)?;
         let contents =
-            contents.with_context(|| format!("the catalog has lost the root of {}", schema.name))?;
+            contents.with_context(|| format!("the catalog has lost the manifest of {}", schema.name))?;
         Ok(Manifest { schema: Arc::new(schema), contents })
+    }
+
+    /// The objects that came from the primary, so without the history's entries.
+    fn primary_objects(&self, version: Version) -> Result<Objects> {
+        let mut objects = self.objects(version)?;
+        objects.retain(|name, _| !name.starts_with(history::PREFIX));
+        Ok(objects)
     }
 
     fn objects(&self, version: Version) -> Result<Objects> {

@@ -13,11 +13,10 @@ use tailrace_model::{TableId, TableSchema, Version};
 use tailrace_store::{Manifest, Readiness, graph_list};
 
 use super::{
-    CHECKPOINT_KEY, Catalog, Definitions, GraphsChange, TableChange, history,
+    CHECKPOINT_KEY, Catalog, Checkpoint, Definitions, GraphsChange, TableChange, history,
     records::{IndexName, IndexState, Record, Snapshot, Stamp, Stats, SystemTable, object_id},
     versions::{Ids, JOURNAL_START_KEY, VersionRecord, encode_journal},
 };
-use crate::checkpoint::Checkpoint;
 
 /// The tables that staged versions have changed.
 const STAGED_KEY: &str = "meta/staged";

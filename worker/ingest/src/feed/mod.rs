@@ -4,6 +4,8 @@
 //! up to a position before that position. One that has been evicted comes as `Delivery::Checkpoint`, and if the
 //! checkpoints that it needs are gone too, the subscriber is told that it fell behind.
 
+mod leases;
+
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     mem,
@@ -17,10 +19,11 @@ use tailrace_proto::{self as proto, Event, event::Kind};
 use tailrace_store::{Contents, Manifest, graph_list};
 use tokio::sync::watch;
 
-use crate::{checkpoint::Checkpoint, write_cache::WriteCache};
-
-/// A message to a node holds about this much, or one larger item.
-pub(crate) const PAGE_BYTES: usize = 1 << 20;
+pub(crate) use self::leases::{Lease, Leases};
+use crate::{
+    catalog::Checkpoint,
+    write_cache::{PAGE_BYTES, WriteCache},
+};
 
 pub(crate) type Manifests = BTreeMap<TableId, Arc<Manifest>>;
 
@@ -43,7 +46,7 @@ struct State {
     minimum_lsn: Lsn,
 }
 
-/// How far the log reader has come.
+/// How far the applier has come.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct Announced {
     /// The last commit that it gave to the write cache.
@@ -59,6 +62,7 @@ pub(crate) struct Published {
     pub(crate) checkpoint: Arc<Checkpoint>,
     pub(crate) manifests: Arc<Manifests>,
     pub(crate) graphs: Arc<[Graph]>,
+    /// Some table awaits its copy.
     copying: bool,
 }
 
@@ -70,8 +74,7 @@ pub(crate) struct Place {
 
 impl Feed {
     pub(crate) fn new(cache: Arc<WriteCache>) -> Self {
-        let (state, copying, changed) = Default::default();
-        Self { cache, state, copying, changed }
+        Self { cache, state: Mutex::default(), copying: Mutex::default(), changed: watch::Sender::default() }
     }
 
     pub(crate) fn changes(&self) -> watch::Receiver<()> {
@@ -96,6 +99,8 @@ impl Feed {
         self.changed.send_replace(());
     }
 
+    /// Offers a checkpoint to nodes.
+    ///
     /// Only the committer calls this, with the tables that have `changed` since it last did, and the `graphs` if
     /// they have.
     pub(crate) fn publish(
@@ -214,7 +219,7 @@ impl Published {
     }
 }
 
-/// A table without a manifest is gone.
+/// Encodes a checkpoint with these graphs and tables. A table without a manifest is gone.
 fn pages<'a>(
     checkpoint: &Checkpoint,
     copying: bool,

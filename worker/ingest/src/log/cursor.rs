@@ -1,3 +1,5 @@
+//! Reads the log.
+
 use std::{
     fs::File,
     io,

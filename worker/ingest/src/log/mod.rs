@@ -3,19 +3,20 @@
 //! Why nothing is lost. The slot is confirmed only up to what is synced here, so the primary sends again
 //! whatever a crash tore off. A file is deleted only once a checkpoint no longer replays from it.
 
+mod appender;
 mod cursor;
-mod writer;
 
 use std::{
     fs, io,
     path::{Path, PathBuf},
 };
 
+pub(crate) use appender::Appender;
 pub(crate) use cursor::Cursor;
 use serde::{Deserialize, Serialize};
 use tailrace_model::{Lsn, PgXid};
+use tailrace_source::Finding;
 use tailrace_store::failpoint::{self, Step};
-pub(crate) use writer::LogWriter;
 
 /// A magic word and the format version.
 const MAGIC: &[u8; 8] = b"TRLG\x01\0\0\0";
@@ -45,8 +46,16 @@ pub(crate) enum Record<'a> {
     Message(&'a [u8]),
     /// Every commit up to here has been sent.
     Progress(Lsn),
-    /// What the gate found before it let the next records pass, as JSON.
+    /// What the gate found before it let the next records pass: a [`LoggedFinding`] as JSON.
     Finding(&'a [u8]),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LoggedFinding {
+    /// How far the log had come.
+    pub(crate) after: Lsn,
+    #[serde(flatten)]
+    pub(crate) finding: Finding,
 }
 
 impl<'a> Record<'a> {

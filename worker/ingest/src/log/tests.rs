@@ -1,16 +1,14 @@
 use super::*;
-use crate::checkpoint::Checkpoint;
 
 const RECORD_BYTES: usize = RECORD_HEADER_BYTES + 9;
 
 /// The log, and whether it was damaged.
-fn recover(folder: &Path, replay_from: Position, lsn: u64) -> (LogWriter, bool) {
-    let checkpoint = Checkpoint { replay_from, lsn: Lsn(lsn), ..Checkpoint::default() };
-    let (log, damage) = LogWriter::recover(folder, &checkpoint).unwrap();
+fn recover(folder: &Path, replay_from: Position, lsn: u64) -> (Appender, bool) {
+    let (log, damage) = Appender::recover(folder, replay_from, Lsn(lsn), None).unwrap();
     (log, damage.is_some())
 }
 
-fn progress(log: &LogWriter, from: Position) -> Vec<u64> {
+fn progress(log: &Appender, from: Position) -> Vec<u64> {
     let (mut cursor, mut seen) = (log.cursor(from), Vec::new());
     while let Some(Record::Progress(lsn)) = cursor.next().unwrap() {
         seen.push(lsn.0);
@@ -18,7 +16,7 @@ fn progress(log: &LogWriter, from: Position) -> Vec<u64> {
     seen
 }
 
-fn append(log: &mut LogWriter, lsns: impl IntoIterator<Item = u64>) {
+fn append(log: &mut Appender, lsns: impl IntoIterator<Item = u64>) {
     lsns.into_iter().for_each(|lsn| log.append(Record::Progress(Lsn(lsn))));
     log.write().unwrap();
 }

@@ -17,11 +17,11 @@ use parking_lot::Mutex;
 use tailrace_model::{Lsn, PgXid, TableId, Version};
 use tailrace_proto::{self as proto, Delivery};
 
+use super::PAGE_BYTES;
 use super::{
     partition::{Extent, NewExtent, Partition, Queue},
     space::Space,
 };
-use crate::feed::PAGE_BYTES;
 
 /// The most that a commit or an extent adds to a message, beside the changes.
 const FRAMING_BYTES: usize = 40;

@@ -64,16 +64,15 @@ impl Disk {
         }
         let mut unlogged = WriteOptions::default();
         unlogged.disable_wal(true);
-        let (db, opening, lists, live_bytes, dead_bytes) = Default::default();
         Ok(Self {
             folder: parent.join(format!("{epoch:016x}")),
             write_buffer_bytes: (cache_size / 16).clamp(1 << 20, 8 << 20),
-            db,
-            opening,
+            db: OnceLock::new(),
+            opening: Mutex::new(()),
             unlogged,
-            lists,
-            live_bytes,
-            dead_bytes,
+            lists: AtomicU64::new(0),
+            live_bytes: AtomicUsize::new(0),
+            dead_bytes: AtomicUsize::new(0),
             spilled,
         })
     }

@@ -1,6 +1,6 @@
 //! The write cache: changes that are not in segments yet. See docs/write-cache.md.
 //!
-//! Open transactions and the changes kept for copies belong to the log reader, so adding to them takes no lock.
+//! Open transactions and copies' backlogs belong to the applier, so adding to them takes no lock.
 //! Commits are shared with the API and the committer. All draw on one [`Space`], which counts their memory and
 //! says when they go to disk. Nothing here outlives the epoch, since the log has it all.
 
@@ -30,6 +30,9 @@ use tailrace_model::Settings;
 
 use self::{disk::Disk, space::Space};
 use crate::memory;
+
+/// A message to a node holds about this much, or one larger item.
+pub(crate) const PAGE_BYTES: usize = 1 << 20;
 
 pub(crate) struct WriteCache {
     space: Arc<Space>,

@@ -48,7 +48,7 @@ use tailrace_model::{
 };
 use tokio_postgres::{Client, IsolationLevel, Row, types::FromSql};
 
-use crate::{Session, SigningKey, TableName, login_rules::RulesInForce};
+use crate::{Session, SigningKey, login_rules::RulesInForce};
 
 /// The primary's schema at one moment.
 #[derive(Debug)]
@@ -139,10 +139,9 @@ impl CatalogReader {
         self.selection.excluded()
     }
 
-    /// Notes an earlier name of a table. The next catalog snapshot excludes the table if the selection excludes that
-    /// name.
-    pub fn note_name(&mut self, had: &TableName) {
-        self.selection.note_name(had);
+    /// Has the next catalog snapshot leave a table out, because an earlier name of it matched these exclude patterns.
+    pub fn note_excluded(&mut self, table: TableId, patterns: Vec<String>) {
+        self.selection.note_excluded(table, patterns);
     }
 
     /// Returns one object of each role for the [gate](crate::Gate) to watch, as of the last catalog snapshot.

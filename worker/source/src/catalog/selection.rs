@@ -9,14 +9,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tailrace_client::{ConnectionInfo, PgError, SqlSession};
 use tailrace_model::{
-    Delta, Objects, TableList, TablePattern,
+    Delta, Objects, TableId, TableList, TablePattern,
     mirror::{EXCLUDED_SCHEMAS, EXCLUDED_TABLES},
     settings::TableSelection,
 };
 use tokio_postgres::{Client, Error, types::Type};
 
 use super::schemas::Touched;
-use crate::TableName;
 
 /// The tables in `$1` with their ancestors, or all. pg_repack's copy of a table, and its log, count as children.
 const TABLES: &str = "
@@ -121,10 +120,8 @@ impl Selection {
         self.excluded.keys().copied().collect()
     }
 
-    pub fn note_name(&mut self, had: &TableName) {
-        for pattern in self.exclude.iter().filter(|pattern| pattern.matches(&had.schema, &had.name)) {
-            self.announced.entry(had.table.0).or_default().insert(pattern.text.clone());
-        }
+    pub fn note_excluded(&mut self, table: TableId, patterns: Vec<String>) {
+        self.announced.entry(table.0).or_default().extend(patterns);
     }
 
     pub fn unmatched(&self) -> &[TablePattern] {

@@ -1,0 +1,70 @@
+//! Runs the scheduler's jobs on other threads, and mails their outcomes back.
+
+pub(crate) mod audit;
+mod copy;
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, Mutex},
+};
+
+use tailrace_graph::build::{Error, Resources};
+use tailrace_store::failpoint::{self, Step};
+use tokio::task::spawn_blocking;
+
+use crate::{
+    epoch::Epoch,
+    memory,
+    schedule::{CopyJob, GraphJob, GraphOutcome, IndexFileJob, IndexFileOutcome, Input, Jobs},
+};
+
+pub(crate) struct Spawner {
+    epoch: Arc<Epoch>,
+    /// Held during a graph's full build, so that only one at a time takes that much memory.
+    full_build_lock: Arc<Mutex<()>>,
+}
+
+impl Spawner {
+    pub(crate) fn new(epoch: Arc<Epoch>) -> Self {
+        Self { epoch, full_build_lock: Arc::default() }
+    }
+}
+
+impl Jobs for Spawner {
+    fn copy_table(&mut self, job: CopyJob) {
+        tokio::spawn(job.cancel.clone().run_until_cancelled_owned(copy::run(self.epoch.clone(), job)));
+    }
+
+    fn build_index_file(&mut self, IndexFileJob { schema, segment, layout }: IndexFileJob) {
+        let epoch = self.epoch.clone();
+        spawn_blocking(move || {
+            let build = || tailrace_store::build_index_file(&epoch.files, &schema, &segment, &layout);
+            match failpoint::around(Step::IndexBuild, build) {
+                Ok(index_file) if epoch.stop.is_cancelled() => epoch.files.discard(index_file.file_name()),
+                result => epoch.schedule(Input::IndexFileBuilt(IndexFileOutcome {
+                    table: schema.id,
+                    segment: segment.file,
+                    result,
+                })),
+            }
+        });
+    }
+
+    fn build_graph(&mut self, GraphJob { graph, build, hold, cancel }: GraphJob) {
+        let (epoch, lock) = (self.epoch.clone(), self.full_build_lock.clone());
+        let first_file = epoch.files.next_id();
+        spawn_blocking(move || {
+            let resources = Resources {
+                files: &epoch.files,
+                scratch: &epoch.data_dir,
+                memory_bytes: memory::graph_bytes(),
+                full_build_lock: &lock,
+                is_cancelled: &|| cancel.is_cancelled(),
+            };
+            let result =
+                catch_unwind(AssertUnwindSafe(|| build.run(&resources))).unwrap_or(Err(Error::Panicked));
+            drop(hold);
+            epoch.schedule(Input::GraphBuilt(GraphOutcome { graph, cancel, first_file, result }));
+        });
+    }
+}
