@@ -15,8 +15,9 @@ use tailrace_shared::{Direction, Everything, Scan};
 
 use crate::{
     decode::Decoder,
+    error::{OrRaise, raise},
     sample::Sample,
-    shared::{OrRaise, check_interrupts, raise, reader},
+    shared::{check_interrupts, reader},
     table,
 };
 
@@ -75,7 +76,12 @@ fn routine() -> pg_sys::TableAmRoutine {
 }
 
 #[pg_guard]
-pub(crate) unsafe extern "C-unwind" fn refuse_position() {
+unsafe extern "C-unwind" fn refuse_position() {
+    refuse_ctid();
+}
+
+/// Refuses a query that needs a row's physical position or its transaction ids.
+pub(crate) fn refuse_ctid() -> ! {
     let cause = "rows on a Tailrace node have no ctid, xmin or other physical attribute";
     raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, cause, "Run this query on the primary.");
 }
@@ -113,25 +119,23 @@ unsafe extern "C-unwind" fn scan_begin(
     shared: pg_sys::ParallelTableScanDesc,
     flags: u32,
 ) -> pg_sys::TableScanDesc {
-    // SAFETY: PostgreSQL holds the relation open and the snapshot registered until the scan ends.
-    unsafe {
-        if key_count > 0
-            || flags & (pg_sys::ScanOptions::SO_TYPE_SEQSCAN | pg_sys::ScanOptions::SO_TYPE_SAMPLESCAN) == 0
-        {
-            refuse_position();
-        }
-        let opened = table::open(relation, snapshot);
-        let decoder = Decoder::in_place(&opened, |_| true);
-        let base = pg_sys::TableScanDescData {
-            rs_rd: relation,
-            rs_snapshot: snapshot,
-            rs_flags: flags,
-            rs_parallel: shared,
-            ..Default::default()
-        };
-        let state = ScanState { base, open: Some((Scan::new(opened.table), decoder)), sample: None };
-        PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(state).cast()
+    if key_count > 0
+        || flags & (pg_sys::ScanOptions::SO_TYPE_SEQSCAN | pg_sys::ScanOptions::SO_TYPE_SAMPLESCAN) == 0
+    {
+        refuse_ctid();
     }
+    // SAFETY: PostgreSQL holds the relation open and the snapshot registered until the scan ends.
+    let opened = unsafe { table::open(relation, snapshot) };
+    let decoder = Decoder::in_place(&opened, |_| true);
+    let base = pg_sys::TableScanDescData {
+        rs_rd: relation,
+        rs_snapshot: snapshot,
+        rs_flags: flags,
+        rs_parallel: shared,
+        ..Default::default()
+    };
+    let state = ScanState { base, open: Some((Scan::new(opened.table), decoder)), sample: None };
+    PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(state).cast()
 }
 
 #[pg_guard]

@@ -68,7 +68,7 @@ cfg_select! {
     any(feature = "pg14", feature = "pg15") => {
         type FileAddress = pg_sys::RelFileNode;
 
-        /// Of a file in this database.
+        /// The address of a file in this database.
         pub(crate) fn file_address(file: Oid) -> FileAddress {
             // SAFETY: both are set once the session has its database.
             unsafe { FileAddress { spcNode: pg_sys::MyDatabaseTableSpace, dbNode: pg_sys::MyDatabaseId, relNode: file } }
@@ -104,10 +104,7 @@ cfg_select! {
 }
 
 /// Whether PostgreSQL itself compares bytes under a collation.
-///
-/// # Safety
-/// The collation exists.
-pub(crate) unsafe fn collates_as_c(collation: Oid) -> bool {
+pub(crate) fn collates_as_c(collation: Oid) -> bool {
     cfg_select! {
         feature = "pg18" => {
             /// How `pg_locale_struct` begins.
@@ -141,7 +138,7 @@ pub(crate) fn default_collation_is_libc() -> bool {
         _ => {
             // SAFETY: the session has its database.
             let database = unsafe { pg_sys::MyDatabaseId };
-            let provider = crate::guard::with_cached_row(pg_sys::SysCacheIdentifier::DATABASEOID, database, |row| {
+            let provider = crate::syscache::with_row(pg_sys::SysCacheIdentifier::DATABASEOID, database, |row| {
                 // SAFETY: it is a row of `pg_database`.
                 unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(row)).datlocprovider }
             });
@@ -181,6 +178,28 @@ pub(crate) unsafe fn make_range(
     }
 }
 
+/// A list of a `Var` for each column of a range table entry.
+///
+/// # Safety
+/// `entry` is the query's entry at `relid`.
+pub(crate) unsafe fn columns_of_entry(
+    entry: *mut pg_sys::RangeTblEntry,
+    relid: pg_sys::Index,
+) -> *mut pg_sys::List {
+    let (no_names, mut columns) = (std::ptr::null_mut(), std::ptr::null_mut());
+    // SAFETY: the caller vouches for the entry, and names need not be asked for.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => {
+                let plain = pg_sys::VarReturningType::VAR_RETURNING_DEFAULT;
+                pg_sys::expandRTE(entry, relid as _, 0, plain, -1, false, no_names, &mut columns);
+            }
+            _ => { pg_sys::expandRTE(entry, relid as _, 0, -1, false, no_names, &mut columns); }
+        }
+    }
+    columns
+}
+
 /// Gives a call that returns a set the store for its rows, and their descriptor.
 ///
 /// # Safety
@@ -210,7 +229,7 @@ pub(crate) unsafe fn begin_rows(call: pg_sys::FunctionCallInfo, are_records: boo
 pub(crate) fn locales_of(collation: Oid) -> Option<[std::ffi::CString; 2]> {
     let cache = pg_sys::SysCacheIdentifier::COLLOID;
     cfg_select! {
-        feature = "pg14" => crate::guard::with_cached_row(cache, collation, |row| {
+        feature = "pg14" => crate::syscache::with_row(cache, collation, |row| {
             // SAFETY: it is a row of `pg_collation`, whose names are C strings.
             unsafe {
                 let found = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_collation>(row);
@@ -219,7 +238,7 @@ pub(crate) fn locales_of(collation: Oid) -> Option<[std::ffi::CString; 2]> {
         }),
         _ => {
             let columns = [pg_sys::Anum_pg_collation_collcollate, pg_sys::Anum_pg_collation_collctype];
-            crate::guard::cached_texts(cache, collation, columns)
+            crate::syscache::texts(cache, collation, columns)
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The SQL functions behind `tailrace.wait_for_lsn`, and behind the views of the schema `tailrace`.
+//! The SQL functions behind `tailrace.wait_for_lsn`, the proxy's wait, and the views of the schema `tailrace`.
 
 use std::{
     sync::atomic::Ordering,
@@ -6,15 +6,16 @@ use std::{
     time::{Duration, Instant},
 };
 
-use pgrx::{iter::TableIterator, name, pg_extern, pg_sys};
+use pgrx::{iter::TableIterator, name, pg_extern};
 use tailrace_model::Lsn;
 use tailrace_shared::{CacheKind, Counters, Reached};
 use tailrace_store::{Contents, Readiness};
 
 use crate::{
+    error::OrRaise,
     graph,
     nodes::server_text,
-    shared::{OrRaise, check_interrupts, reader},
+    shared::{check_interrupts, reader},
     version,
 };
 
@@ -36,7 +37,15 @@ fn wait_for_lsn(lsn: i64, timeout_ms: i32) -> bool {
     true
 }
 
-pub(crate) fn await_position(kind: Reached, lsn: Lsn, deadline: Instant) -> bool {
+/// Waits for a position on the proxy's behalf, and returns the one that the node then has.
+#[pg_extern]
+fn reach(lsn: i64, timeout_ms: i32) -> i64 {
+    let deadline = Instant::now() + Duration::from_millis(timeout_ms.max(0) as u64);
+    await_position(Reached::Visible, Lsn(lsn as u64), deadline);
+    reader().control().reached(Reached::Visible).0 as i64
+}
+
+fn await_position(kind: Reached, lsn: Lsn, deadline: Instant) -> bool {
     let (control, started) = (reader().control(), Instant::now());
     let mut poll_after = Duration::ZERO;
     while control.reached(kind) < lsn {
@@ -52,11 +61,6 @@ pub(crate) fn await_position(kind: Reached, lsn: Lsn, deadline: Instant) -> bool
     true
 }
 
-fn statement_version() -> u64 {
-    // SAFETY: a function in a query runs under a snapshot.
-    unsafe { version::of(pg_sys::GetActiveSnapshot()) }
-}
-
 #[pg_extern]
 #[expect(clippy::type_complexity, reason = "pgrx reads the columns from this type")]
 fn table_states() -> TableIterator<
@@ -69,7 +73,7 @@ fn table_states() -> TableIterator<
         name!(rows, Option<i64>),
     ),
 > {
-    let manifests = reader().tables(statement_version()).or_raise();
+    let manifests = reader().tables(version::of_statement()).or_raise();
     TableIterator::new(manifests.into_iter().filter(|manifest| !manifest.schema.is_system()).map(
         |manifest| {
             let (state, detail) = match &manifest.contents {
@@ -99,7 +103,7 @@ fn index_states() -> TableIterator<
         name!(detail, Option<Vec<u8>>),
     ),
 > {
-    let manifests = reader().tables(statement_version()).or_raise();
+    let manifests = reader().tables(version::of_statement()).or_raise();
     let indexes = manifests
         .iter()
         .flat_map(|manifest| manifest.schema.indexes.iter().map(move |index| (manifest, index)));
@@ -123,7 +127,7 @@ fn index_states() -> TableIterator<
 fn node_status()
 -> TableIterator<'static, (name!(version, i64), name!(lsn, i64), name!(lag_bytes, i64), name!(serving, bool))>
 {
-    let (snapshot, control) = (reader().snapshot(statement_version()).or_raise(), reader().control());
+    let (snapshot, control) = (reader().snapshot(version::of_statement()).or_raise(), reader().control());
     let lag_bytes = control.lag_bytes().load(Ordering::SeqCst) as i64;
     TableIterator::once((
         snapshot.version.0 as i64,

@@ -1,4 +1,6 @@
 //! The extension that makes a PostgreSQL server a query node. Its SQL objects are in `sql/`.
+//!
+//! Start at `hooks`, which lists every way in. docs/architecture.md follows a query from there to the files.
 
 mod access_method;
 mod builtins;
@@ -6,12 +8,15 @@ mod caught;
 mod characters;
 mod collation;
 mod compat;
+mod custom_scan;
 mod decode;
-mod emit;
+mod error;
+mod expression;
 mod functions;
 mod graph;
 mod guard;
 mod hidden_rows;
+mod hooks;
 mod imports;
 mod index_scan;
 mod inexact;
@@ -21,6 +26,8 @@ mod nodes;
 mod patch;
 mod planner;
 mod primary_settings;
+mod process;
+mod proof;
 mod proxied;
 mod pushdown;
 mod refused_order;
@@ -28,6 +35,7 @@ mod sample;
 mod scroll;
 mod sequences;
 mod shared;
+mod syscache;
 mod table;
 mod timescale;
 mod unfollowed;
@@ -44,21 +52,6 @@ pub extern "C-unwind" fn _PG_init() {
     if !unsafe { pgrx::pg_sys::process_shared_preload_libraries_in_progress } {
         return;
     }
-    shared::install();
-    login::install();
-    primary_settings::install();
-    version::install();
-    planner::install();
-    inexact::install();
-    index_scan::install();
-    pushdown::install();
-    graph::install();
-    scroll::install();
-    sequences::install();
-    guard::install();
-    proxied::install();
-    unfollowed::install();
-    characters::install();
-    refused_order::install();
-    caught::install();
+    // SAFETY: the postmaster is preloading the library, which it does once.
+    unsafe { hooks::install() };
 }

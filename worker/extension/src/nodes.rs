@@ -1,4 +1,4 @@
-//! Small conveniences for PostgreSQL's lists, nodes and slots, in place of its inline functions.
+//! PostgreSQL's lists, nodes and slots: the inline functions and macros that pgrx does not bind.
 
 use std::{
     ffi::{CStr, c_void},
@@ -10,71 +10,6 @@ use pgrx::{
     pg_sys::{self, Datum},
 };
 
-/// A table of callbacks, which holds a pointer to its name.
-pub(crate) struct Methods<T>(pub(crate) T);
-
-// SAFETY: the name is a constant.
-unsafe impl<T> Sync for Methods<T> {}
-
-pub(crate) const fn path_methods(
-    name: &'static CStr,
-    plan: unsafe extern "C-unwind" fn(
-        *mut pg_sys::PlannerInfo,
-        *mut pg_sys::RelOptInfo,
-        *mut pg_sys::CustomPath,
-        *mut pg_sys::List,
-        *mut pg_sys::List,
-        *mut pg_sys::List,
-    ) -> *mut pg_sys::Plan,
-) -> Methods<pg_sys::CustomPathMethods> {
-    Methods(pg_sys::CustomPathMethods {
-        CustomName: name.as_ptr(),
-        PlanCustomPath: Some(plan),
-        ReparameterizeCustomPathByChild: None,
-    })
-}
-
-pub(crate) const fn scan_methods(
-    name: &'static CStr,
-    create: unsafe extern "C-unwind" fn(*mut pg_sys::CustomScan) -> *mut pg_sys::Node,
-) -> Methods<pg_sys::CustomScanMethods> {
-    Methods(pg_sys::CustomScanMethods { CustomName: name.as_ptr(), CreateCustomScanState: Some(create) })
-}
-
-type Callback<T = ()> = unsafe extern "C-unwind" fn(*mut pg_sys::CustomScanState) -> T;
-
-/// The callbacks of a custom scan that workers do not share, and that adds nothing to EXPLAIN.
-pub(crate) const fn plain_executor(
-    name: &'static CStr,
-    begin: unsafe extern "C-unwind" fn(*mut pg_sys::CustomScanState, *mut pg_sys::EState, std::ffi::c_int),
-    execute: Callback<*mut pg_sys::TupleTableSlot>,
-    rescan: Callback,
-    end: Callback,
-) -> pg_sys::CustomExecMethods {
-    pg_sys::CustomExecMethods {
-        CustomName: name.as_ptr(),
-        BeginCustomScan: Some(begin),
-        ExecCustomScan: Some(execute),
-        EndCustomScan: Some(end),
-        ReScanCustomScan: Some(rescan),
-        MarkPosCustomScan: None,
-        RestrPosCustomScan: None,
-        EstimateDSMCustomScan: None,
-        InitializeDSMCustomScan: None,
-        ReInitializeDSMCustomScan: None,
-        InitializeWorkerCustomScan: None,
-        ShutdownCustomScan: None,
-        ExplainCustomScan: None,
-    }
-}
-
-/// # Safety
-/// `node` is valid.
-pub(crate) unsafe fn custom_expressions(node: *mut pg_sys::CustomScanState) -> *mut pg_sys::List {
-    // SAFETY: a custom scan's plan is a `CustomScan`.
-    unsafe { (*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs }
-}
-
 /// Keeps one flag with a plan, in a form that PostgreSQL can copy and send to workers.
 pub(crate) fn set_private_flag(plan: &mut pg_sys::CustomScan, flag: bool) {
     if flag {
@@ -83,11 +18,8 @@ pub(crate) fn set_private_flag(plan: &mut pg_sys::CustomScan, flag: bool) {
     }
 }
 
-/// # Safety
-/// `plan` is valid.
-pub(crate) unsafe fn private_flag(plan: *mut pg_sys::CustomScan) -> bool {
-    // SAFETY: the caller vouches for the plan.
-    !unsafe { (*plan).custom_private }.is_null()
+pub(crate) fn private_flag(plan: &pg_sys::CustomScan) -> bool {
+    !plan.custom_private.is_null()
 }
 
 /// The numbers of the relation's columns that the expressions use, rising. 0 is the whole row.
@@ -108,6 +40,21 @@ pub(crate) unsafe fn columns_in(
         Some(unsafe { pg_sys::bms_next_member(used, last) }).filter(|&next| next >= 0)
     });
     members.skip(1).map(|member| (member + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16).collect()
+}
+
+/// As [`columns_in`], for a scan's result and its conditions.
+///
+/// # Safety
+/// The target is the planner's, and the list holds `RestrictInfo`s.
+pub(crate) unsafe fn scanned_columns(
+    target: &pg_sys::PathTarget,
+    restrictions: *mut pg_sys::List,
+    relation: pg_sys::Index,
+) -> Vec<i16> {
+    // SAFETY: the caller vouches for the list.
+    let clauses = unsafe { refs::<pg_sys::RestrictInfo>(restrictions) }.map(|it| it.clause.cast());
+    // SAFETY: a restriction has an expression, and a target a list of them.
+    unsafe { columns_in(clauses.chain([target.exprs.cast()]), relation) }
 }
 
 /// Shows `see` every node of a tree, subqueries included, each before its parts.
@@ -137,18 +84,11 @@ pub(crate) fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::L
     items.into_iter().fold(ptr::null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast()) })
 }
 
-/// # Safety
-/// `list` is a list of nodes.
-pub(crate) unsafe fn pair(list: *mut pg_sys::List) -> Option<[*mut pg_sys::Node; 2]> {
-    // SAFETY: the caller vouches for the list.
-    Vec::from_iter(unsafe { items(list) }).try_into().ok()
-}
-
 /// Takes off the casts that leave a value as it is.
 ///
 /// # Safety
 /// `node` is an expression.
-pub(crate) unsafe fn without_labels(mut node: *mut pg_sys::Node) -> *mut pg_sys::Node {
+pub(crate) unsafe fn without_relabeling(mut node: *mut pg_sys::Node) -> *mut pg_sys::Node {
     // SAFETY: the node is an expression, and so is a label's argument.
     while let Some(label) = unsafe { downcast::<pg_sys::RelabelType>(node, pg_sys::NodeTag::T_RelabelType) } {
         node = label.arg.cast();
@@ -156,6 +96,8 @@ pub(crate) unsafe fn without_labels(mut node: *mut pg_sys::Node) -> *mut pg_sys:
     node
 }
 
+/// The bytes of a varlena, detoasted.
+///
 /// # Safety
 /// The datum is a varlena. The slice lasts as long as it and the current memory context do.
 pub(crate) unsafe fn contents<'a>(datum: Datum) -> &'a [u8] {
@@ -163,6 +105,8 @@ pub(crate) unsafe fn contents<'a>(datum: Datum) -> &'a [u8] {
     unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) }
 }
 
+/// The elements of an array, with `None` for NULL.
+///
 /// # Safety
 /// The datum is an array. The elements last as long as it and the current memory context do.
 pub(crate) unsafe fn elements(datum: Datum) -> Vec<Option<Datum>> {
@@ -186,6 +130,8 @@ pub(crate) unsafe fn elements(datum: Datum) -> Vec<Option<Datum>> {
     }
 }
 
+/// The pointers in a list. Null is the empty list.
+///
 /// # Safety
 /// `list` is a list of pointers to `T`, and does not change while it is read.
 pub(crate) unsafe fn items<T>(list: *mut pg_sys::List) -> impl Iterator<Item = *mut T> {
@@ -199,6 +145,17 @@ pub(crate) unsafe fn items<T>(list: *mut pg_sys::List) -> impl Iterator<Item = *
     cells.iter().map(|cell| unsafe { cell.ptr_value }.cast())
 }
 
+/// As [`items`], for reading.
+///
+/// # Safety
+/// `list` is a list of pointers to `T`, of which none is null. They last for `'a`, and do not change meanwhile.
+pub(crate) unsafe fn refs<'a, T: 'a>(list: *mut pg_sys::List) -> impl Iterator<Item = &'a T> {
+    // SAFETY: the caller vouches for the list and its items.
+    unsafe { items::<T>(list).map(|item| &*item) }
+}
+
+/// The node as a `T`, if it has that tag.
+///
 /// # Safety
 /// `node` is null or a node, and `tag` is `T`'s.
 pub(crate) unsafe fn downcast<'a, T>(node: *mut pg_sys::Node, tag: pg_sys::NodeTag) -> Option<&'a T> {
@@ -236,6 +193,8 @@ pub(crate) unsafe fn relation_name(relation: pg_sys::Relation) -> String {
     unsafe { CStr::from_ptr((*(*relation).rd_rel).relname.data.as_ptr()) }.to_string_lossy().into_owned()
 }
 
+/// Evaluates an expression, as `ExecEvalExpr` does.
+///
 /// # Safety
 /// The expression was initialized for this context.
 pub(crate) unsafe fn evaluate(
@@ -250,6 +209,8 @@ pub(crate) unsafe fn evaluate(
     }
 }
 
+/// Empties a slot, as `ExecClearTuple` does.
+///
 /// # Safety
 /// The slot is a virtual one, whose clearing cannot fail.
 #[inline]
@@ -258,6 +219,21 @@ pub(crate) unsafe fn clear_slot(slot: *mut pg_sys::TupleTableSlot) {
     unsafe { (*(*slot).tts_ops).clear.expect("every kind of slot can be cleared")(slot) }
 }
 
+/// Sets one of a slot's values.
+///
+/// # Safety
+/// The slot is a virtual one, whose attribute at that place has the value's type.
+#[inline]
+pub(crate) unsafe fn set_value(slot: *mut pg_sys::TupleTableSlot, place: usize, value: Option<Datum>) {
+    // SAFETY: a slot has a value and a flag for each attribute.
+    unsafe {
+        *(*slot).tts_values.add(place) = value.unwrap_or(Datum::null());
+        *(*slot).tts_isnull.add(place) = value.is_none();
+    }
+}
+
+/// Marks a slot as holding a row, as `ExecStoreVirtualTuple` does.
+///
 /// # Safety
 /// The slot is an empty virtual one, whose values have all been set.
 #[inline]
@@ -269,6 +245,8 @@ pub(crate) unsafe fn mark_filled(slot: *mut pg_sys::TupleTableSlot) {
     slot.tts_nvalid = unsafe { (*slot.tts_tupleDescriptor).natts } as i16;
 }
 
+/// Makes a memory context.
+///
 /// # Safety
 /// `parent` is valid. It deletes the result with itself.
 pub(crate) unsafe fn child_memory(parent: pg_sys::MemoryContext) -> pg_sys::MemoryContext {
@@ -276,7 +254,7 @@ pub(crate) unsafe fn child_memory(parent: pg_sys::MemoryContext) -> pg_sys::Memo
     unsafe { pg_sys::AllocSetContextCreateInternal(parent, c"tailrace".as_ptr(), 0, 8 << 10, 8 << 20) }
 }
 
-/// After an error, PostgreSQL resets the current context by itself.
+/// Runs `work` in a memory context. After an error, PostgreSQL resets the current context by itself.
 ///
 /// # Safety
 /// `memory` is valid.
@@ -290,6 +268,8 @@ pub(crate) unsafe fn in_memory<T>(memory: pg_sys::MemoryContext, work: impl FnOn
     result
 }
 
+/// Frees the context's memory for one row, as `ResetExprContext` does.
+///
 /// # Safety
 /// Nothing that was made for the last row is still in use.
 #[inline]
@@ -303,6 +283,8 @@ pub(crate) unsafe fn reset_row_memory(context: *mut pg_sys::ExprContext) {
     }
 }
 
+/// Whether the conditions are true, as `ExecQual` tells.
+///
 /// # Safety
 /// The conditions came from `ExecInitQual`, and the context has their row.
 #[inline]
@@ -313,6 +295,8 @@ pub(crate) unsafe fn holds(conditions: *mut pg_sys::ExprState, context: *mut pg_
     }
 }
 
+/// Computes a node's result, as `ExecProject` does.
+///
 /// # Safety
 /// The projection's context has its row.
 #[inline]
@@ -327,18 +311,8 @@ pub(crate) unsafe fn project(projection: *mut pg_sys::ProjectionInfo) -> *mut pg
     }
 }
 
-/// Adds to "Rows Removed by Filter".
+/// Gets a node's next row, as `ExecProcNode` does.
 ///
-/// # Safety
-/// `node` is valid.
-#[inline]
-pub(crate) unsafe fn count_filtered(node: *mut pg_sys::PlanState, rows: usize) {
-    // SAFETY: the caller vouches for the node.
-    if let Some(instrument) = unsafe { (*node).instrument.as_mut() } {
-        instrument.nfiltered1 += rows as f64;
-    }
-}
-
 /// # Safety
 /// `node` has been started.
 pub(crate) unsafe fn next_row(node: *mut pg_sys::PlanState) -> *mut pg_sys::TupleTableSlot {
@@ -352,35 +326,12 @@ pub(crate) unsafe fn next_row(node: *mut pg_sys::PlanState) -> *mut pg_sys::Tupl
     }
 }
 
+/// Whether the slot has no row, as `TupIsNull` tells.
+///
 /// # Safety
 /// `slot` is null or valid.
 #[inline]
 pub(crate) unsafe fn is_empty(slot: *mut pg_sys::TupleTableSlot) -> bool {
     // SAFETY: the caller vouches for the slot.
     unsafe { slot.as_ref() }.is_none_or(|slot| slot.tts_flags & pg_sys::TTS_FLAG_EMPTY as u16 != 0)
-}
-
-/// # Safety
-/// The node is being explained, and the conditions are from its plan.
-pub(crate) unsafe fn explain_conditions(
-    label: &CStr,
-    conditions: *mut pg_sys::List,
-    node: *mut pg_sys::PlanState,
-    ancestors: *mut pg_sys::List,
-    output: *mut pg_sys::ExplainState,
-) {
-    if conditions.is_null() {
-        return;
-    }
-    // SAFETY: the caller vouches for the node, and PostgreSQL copies the text.
-    unsafe {
-        let context = pg_sys::set_deparse_context_plan((*output).deparse_cxt, (*node).plan, ancestors);
-        let text = pg_sys::deparse_expression(
-            pg_sys::make_ands_explicit(conditions).cast(),
-            context,
-            (*output).verbose,
-            false,
-        );
-        pg_sys::ExplainPropertyText(label.as_ptr(), text, output);
-    }
 }

@@ -6,7 +6,10 @@ use pgrx::{
 };
 use tailrace_shared::{Direction, Everything, Row, Scan};
 
-use crate::shared::{OrRaise, check_interrupts, raise, reader};
+use crate::{
+    error::{OrRaise, raise},
+    shared::{check_interrupts, reader},
+};
 
 const BLOCK_ROWS: usize = 128;
 

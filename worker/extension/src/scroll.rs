@@ -4,67 +4,61 @@
 //! does costs nothing. Then it runs the plan again, and from there on stores the rows. Why they are the same rows:
 //! a cursor has one version and no workers. A query with volatile functions is stored from its start.
 
-use std::{
-    ffi::{CStr, c_char, c_int},
-    mem, ptr,
-};
+use std::{ffi::c_int, mem, ptr};
 
-use pgrx::{
-    PgMemoryContexts, pg_guard,
-    pg_sys::{self, CustomScanState, NodeTag, ScanDirection::ForwardScanDirection},
-};
+use pgrx::pg_sys::{self, NodeTag, ScanDirection::ForwardScanDirection};
 
 use crate::{
-    nodes::{self, Methods},
+    custom_scan::{CustomScan, Methods, ScanNode},
+    nodes,
     shared::check_interrupts,
 };
 
-const NAME: &CStr = c"TailraceScroll";
+pub(crate) static SCROLL: Methods = Methods::new::<Scroll>(c"TailraceScroll");
 
-static SCAN_METHODS: Methods<pg_sys::CustomScanMethods> = nodes::scan_methods(NAME, create);
-static METHODS: Methods<pg_sys::CustomExecMethods> =
-    Methods(nodes::plain_executor(NAME, begin, execute, rescan, end));
-
-static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
-
-pub(crate) fn install() {
-    // SAFETY: the methods are static, and the postmaster has one thread.
-    unsafe {
-        pg_sys::RegisterCustomScanMethods(&SCAN_METHODS.0);
-        NEXT_PLANNER = pg_sys::planner_hook;
-        pg_sys::planner_hook = Some(planner);
-    }
+/// What must be known of an undeclared cursor's query, which the planner takes apart.
+pub(crate) struct Cursor {
+    is_sorted: bool,
+    is_volatile: bool,
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn planner(
-    query: *mut pg_sys::Query,
-    text: *const c_char,
-    options: c_int,
-    parameters: pg_sys::ParamListInfo,
-) -> *mut pg_sys::PlannedStmt {
-    use pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_NO_SCROLL, CURSOR_OPT_PARALLEL_OK, CURSOR_OPT_SCROLL};
-    // Only cursors ask for a fast start.
-    let telling = CURSOR_OPT_FAST_PLAN | CURSOR_OPT_SCROLL | CURSOR_OPT_NO_SCROLL | CURSOR_OPT_PARALLEL_OK;
-    let is_undeclared = options as u32 & telling == CURSOR_OPT_FAST_PLAN;
-    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
-    unsafe {
-        // The planner takes the query apart.
-        let cursor = (is_undeclared && (*query).commandType == pg_sys::CmdType::CMD_SELECT)
-            .then(|| (is_sorted(query), pg_sys::contain_volatile_functions(query.cast())));
-        let statement = crate::planner::pass_on(NEXT_PLANNER, query, text, options, parameters);
-        let top = &mut (*statement).planTree;
-        if let Some((is_sorted, is_volatile)) = cursor
-            && !pg_sys::ExecSupportsBackwardScan(*top)
-            && (is_sorted || scrolls_with_native_scans(*top))
-        {
-            *top = above(*top, is_volatile);
+impl Cursor {
+    /// `None` unless the query is that of a cursor that is declared neither SCROLL nor NO SCROLL.
+    ///
+    /// # Safety
+    /// The query has been rewritten.
+    pub(crate) unsafe fn before_planning(query: *mut pg_sys::Query, options: c_int) -> Option<Self> {
+        use pg_sys::{CURSOR_OPT_FAST_PLAN, CURSOR_OPT_NO_SCROLL, CURSOR_OPT_PARALLEL_OK, CURSOR_OPT_SCROLL};
+        // Only cursors ask for a fast start.
+        let telling =
+            CURSOR_OPT_FAST_PLAN | CURSOR_OPT_SCROLL | CURSOR_OPT_NO_SCROLL | CURSOR_OPT_PARALLEL_OK;
+        let is_undeclared = options as u32 & telling == CURSOR_OPT_FAST_PLAN;
+        // SAFETY: the caller vouches for the query.
+        unsafe {
+            (is_undeclared && (*query).commandType == pg_sys::CmdType::CMD_SELECT).then(|| Self {
+                is_sorted: is_sorted(query),
+                is_volatile: pg_sys::contain_volatile_functions(query.cast()),
+            })
         }
-        statement
+    }
+
+    /// Tops the plan with `TailraceScroll`, if it cannot go backward and the primary's might.
+    ///
+    /// # Safety
+    /// The statement is that query's new plan.
+    pub(crate) unsafe fn after_planning(self, statement: &mut pg_sys::PlannedStmt) {
+        let top = statement.planTree;
+        // SAFETY: a statement has a finished plan.
+        unsafe {
+            if !pg_sys::ExecSupportsBackwardScan(top) && (self.is_sorted || scrolls_with_native_scans(top)) {
+                statement.planTree = above(top, self.is_volatile);
+            }
+        }
     }
 }
 
-/// The primary may take the order from a sort or an index, which go backward, where a node does not.
+/// Whether any level has ORDER BY. The primary may then use a sort or an index, which go backward, where a node
+/// does not.
 unsafe fn is_sorted(query: *mut pg_sys::Query) -> bool {
     // SAFETY: the query has been rewritten, so its lists hold entries and queries.
     unsafe {
@@ -93,150 +87,146 @@ unsafe fn scrolls_with_native_scans(plan: *mut pg_sys::Plan) -> bool {
     }
 }
 
+/// # Safety
+/// `child` is a finished plan.
 unsafe fn above(child: *mut pg_sys::Plan, is_volatile: bool) -> *mut pg_sys::Plan {
-    // SAFETY: the child is a finished plan, and new nodes live as long as it does.
-    unsafe {
-        let targets = nodes::items::<pg_sys::TargetEntry>((*child).targetlist).map(|entry| {
+    // SAFETY: the caller vouches for the plan.
+    let pg_sys::Plan { startup_cost, total_cost, plan_rows, plan_width, targetlist, .. } = unsafe { *child };
+    // SAFETY: a target list holds target entries, and only their copies are changed.
+    let targets = unsafe {
+        nodes::list(nodes::items::<pg_sys::TargetEntry>(targetlist).map(|entry| {
             let copy = pg_sys::flatCopyTargetEntry(entry);
             (*copy).expr = pg_sys::makeVarFromTargetEntry(pg_sys::OUTER_VAR, entry).cast();
             copy
-        });
-        let scan = nodes::make::<pg_sys::CustomScan>(NodeTag::T_CustomScan);
-        let pg_sys::Plan { startup_cost, total_cost, plan_rows, plan_width, .. } = *child;
-        scan.scan.plan = pg_sys::Plan {
-            startup_cost,
-            total_cost,
-            plan_rows,
-            plan_width,
-            targetlist: nodes::list(targets),
-            lefttree: child,
-            ..scan.scan.plan
-        };
-        scan.flags = pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN;
-        scan.methods = &SCAN_METHODS.0;
-        nodes::set_private_flag(scan, is_volatile);
-        &mut scan.scan.plan
-    }
+        }))
+    };
+    let scan = SCROLL.new_plan(pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN);
+    scan.scan.plan = pg_sys::Plan {
+        startup_cost,
+        total_cost,
+        plan_rows,
+        plan_width,
+        targetlist: targets,
+        lefttree: child,
+        ..scan.scan.plan
+    };
+    nodes::set_private_flag(scan, is_volatile);
+    ptr::from_mut(scan).cast()
 }
 
-#[repr(C)]
-#[derive(Default)]
-struct State {
-    base: CustomScanState,
+struct Scroll {
+    child: *mut pg_sys::PlanState,
     is_volatile: bool,
     /// How many rows the child has given, and whether that is all.
     rows: i64,
     is_complete: bool,
-    /// Of the last row, from 1. 0 is before the first, and `rows + 1` after the last.
+    /// The number of the last row, from 1. 0 is before the first, and `rows + 1` after the last.
     position: i64,
     /// Null until it is needed. It has all of `rows`, and is read at `position`.
     store: *mut pg_sys::Tuplestorestate,
+    /// Takes the store's rows.
     slot: *mut pg_sys::TupleTableSlot,
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn create(plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
-    let mut base = CustomScanState { methods: &METHODS.0, ..Default::default() };
-    base.ss.ps.type_ = NodeTag::T_CustomScanState;
-    // SAFETY: PostgreSQL passes the plan that `above` made, or a copy.
-    let state = State { base, is_volatile: unsafe { nodes::private_flag(plan) }, ..State::default() };
-    PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(state).cast()
-}
+impl CustomScan for Scroll {
+    fn methods() -> &'static Methods {
+        &SCROLL
+    }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, query: *mut pg_sys::EState, flags: c_int) {
-    let flags = flags & !((pg_sys::EXEC_FLAG_BACKWARD | pg_sys::EXEC_FLAG_REWIND) as c_int);
-    // SAFETY: `create` made the node, whose plan has a child.
-    unsafe {
-        let State { base, slot, .. } = &mut *node.cast::<State>();
-        base.ss.ps.lefttree = pg_sys::ExecInitNode((*base.ss.ps.plan).lefttree, query, flags);
-        let columns = pg_sys::ExecGetResultType(base.ss.ps.lefttree);
-        *slot = pg_sys::ExecInitExtraTupleSlot(query, columns, &raw const pg_sys::TTSOpsMinimalTuple);
+    fn begin(node: ScanNode, flags: c_int) -> Self {
+        let flags = flags & !((pg_sys::EXEC_FLAG_BACKWARD | pg_sys::EXEC_FLAG_REWIND) as c_int);
+        // SAFETY: `above` gave the plan its child, and the slot is made for that child's columns.
+        let (child, slot) = unsafe {
+            let child = pg_sys::ExecInitNode(node.plan().scan.plan.lefttree, node.query(), flags);
+            (*node.as_ptr()).lefttree = child;
+            let columns = pg_sys::ExecGetResultType(child);
+            (
+                child,
+                pg_sys::ExecInitExtraTupleSlot(node.query(), columns, &raw const pg_sys::TTSOpsMinimalTuple),
+            )
+        };
+        let is_volatile = nodes::private_flag(node.plan());
+        Self { child, is_volatile, rows: 0, is_complete: false, position: 0, store: ptr::null_mut(), slot }
+    }
+
+    fn next(&mut self, node: ScanNode) -> *mut pg_sys::TupleTableSlot {
+        let is_forward = node.direction() == ForwardScanDirection;
+        if self.store.is_null() && (!is_forward || self.is_volatile) {
+            self.begin_storing(node);
+        }
+        let pulled = if is_forward && self.position == self.rows { self.pull(node) } else { ptr::null_mut() };
+        self.position = (self.position + if is_forward { 1 } else { -1 }).clamp(0, self.rows + 1);
+        if self.store.is_null() {
+            return pulled;
+        }
+        // SAFETY: the store holds the child's rows, for which the slot was made.
+        unsafe { pg_sys::tuplestore_gettupleslot(self.store, is_forward, false, self.slot) };
+        self.slot
+    }
+
+    /// Nothing is above this node, so no parameter has changed.
+    fn rescan(&mut self, _node: ScanNode) {
+        self.position = 0;
+        if self.store.is_null() {
+            self.restart_child();
+        } else {
+            // SAFETY: the store lasts until the node ends.
+            unsafe { pg_sys::tuplestore_rescan(self.store) };
+        }
+    }
+
+    fn end(self, _node: ScanNode) {
+        if !self.store.is_null() {
+            // SAFETY: this is the store's last use.
+            unsafe { pg_sys::tuplestore_end(self.store) };
+        }
+        // SAFETY: `begin` started the child.
+        unsafe { pg_sys::ExecEndNode(self.child) };
     }
 }
 
-impl State {
+impl Scroll {
     /// The child's next row, which is counted and perhaps stored.
-    unsafe fn pull(&mut self) -> *mut pg_sys::TupleTableSlot {
+    fn pull(&mut self, node: ScanNode) -> *mut pg_sys::TupleTableSlot {
         if self.is_complete {
             return ptr::null_mut();
         }
-        // SAFETY: the node is running, and the store is null or its own.
-        unsafe {
-            let pg_sys::PlanState { lefttree: child, state: query, .. } = self.base.ss.ps;
-            let direction = mem::replace(&mut (*query).es_direction, ForwardScanDirection);
-            let row = nodes::next_row(child);
-            (*query).es_direction = direction;
-            self.is_complete = nodes::is_empty(row);
-            if !self.is_complete {
-                self.rows += 1;
-                if !self.store.is_null() {
-                    pg_sys::tuplestore_puttupleslot(self.store, row);
-                }
-            }
+        // SAFETY: `begin` started the child, and the query's direction is put back.
+        let row = unsafe {
+            let direction = mem::replace(&mut (*node.query()).es_direction, ForwardScanDirection);
+            let row = nodes::next_row(self.child);
+            (*node.query()).es_direction = direction;
             row
+        };
+        // SAFETY: a node gives null or a slot.
+        self.is_complete = unsafe { nodes::is_empty(row) };
+        if !self.is_complete {
+            self.rows += 1;
+            if !self.store.is_null() {
+                // SAFETY: the slot has a row, which the store copies.
+                unsafe { pg_sys::tuplestore_puttupleslot(self.store, row) };
+            }
         }
+        row
     }
 
-    unsafe fn restart_child(&mut self) {
+    fn restart_child(&mut self) {
         (self.rows, self.is_complete) = (0, false);
         // SAFETY: `begin` started the child.
-        unsafe { pg_sys::ExecReScan(self.base.ss.ps.lefttree) };
+        unsafe { pg_sys::ExecReScan(self.child) };
     }
 
-    unsafe fn begin_storing(&mut self) {
-        // SAFETY: the node is running, in the query's memory context.
-        unsafe {
-            self.store = pg_sys::tuplestore_begin_heap(true, false, pg_sys::work_mem);
-            if self.position > 0 {
-                self.restart_child();
-                while self.rows < self.position && !self.is_complete {
-                    check_interrupts();
-                    self.pull();
-                }
-                pg_sys::tuplestore_skiptuples(self.store, self.position, true);
+    fn begin_storing(&mut self, node: ScanNode) {
+        // SAFETY: a node runs in the query's memory context, which outlives the store.
+        self.store = unsafe { pg_sys::tuplestore_begin_heap(true, false, pg_sys::work_mem) };
+        if self.position > 0 {
+            self.restart_child();
+            while self.rows < self.position && !self.is_complete {
+                check_interrupts();
+                self.pull(node);
             }
+            // SAFETY: the store was just made, and stops at its end.
+            unsafe { pg_sys::tuplestore_skiptuples(self.store, self.position, true) };
         }
-    }
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut pg_sys::TupleTableSlot {
-    // SAFETY: `create` made the node, and `begin` its slot for the store's rows.
-    unsafe {
-        let state = &mut *node.cast::<State>();
-        let is_forward = (*state.base.ss.ps.state).es_direction == ForwardScanDirection;
-        if state.store.is_null() && (!is_forward || state.is_volatile) {
-            state.begin_storing();
-        }
-        let pulled = if is_forward && state.position == state.rows { state.pull() } else { ptr::null_mut() };
-        state.position = (state.position + if is_forward { 1 } else { -1 }).clamp(0, state.rows + 1);
-        if state.store.is_null() {
-            return pulled;
-        }
-        pg_sys::tuplestore_gettupleslot(state.store, is_forward, false, state.slot);
-        state.slot
-    }
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
-    // SAFETY: `create` made the node. Nothing is above it, so no parameter has changed.
-    unsafe {
-        let state = &mut *node.cast::<State>();
-        state.position = 0;
-        if state.store.is_null() { state.restart_child() } else { pg_sys::tuplestore_rescan(state.store) }
-    }
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
-    // SAFETY: `create` made the node, and `begin` started its child.
-    unsafe {
-        let State { base, store, .. } = &*node.cast::<State>();
-        if !store.is_null() {
-            pg_sys::tuplestore_end(*store);
-        }
-        pg_sys::ExecEndNode(base.ss.ps.lefttree);
     }
 }

@@ -4,12 +4,7 @@
 //! value was asked for after the statement began and took its version. A scan reads it from the sequence's page, and
 //! one backend at a time asks and stores there, so an older answer never replaces a newer.
 
-use std::{
-    cell::RefCell,
-    collections::HashMap,
-    ffi::{CStr, c_int},
-    num::NonZero,
-};
+use std::{cell::RefCell, collections::HashMap, ffi::CStr, num::NonZero};
 
 use pgrx::{
     PgRelation,
@@ -20,8 +15,9 @@ use tailrace_model::SequenceValue;
 
 use crate::{
     builtins::{self, Code},
-    guard, mirror, nodes,
-    shared::{OrRaise, raise, reader},
+    error::{OrRaise, raise},
+    mirror, process,
+    shared::reader,
     version,
 };
 
@@ -50,39 +46,38 @@ thread_local! {
     static ASKED: RefCell<Asked> = RefCell::default();
 }
 
-static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
 static mut OWN_LAST_VALUE: Option<Code> = None;
 static mut OWN_SEQUENCE_DATA: Option<Code> = None;
 
-pub(crate) fn install() {
+/// Replaces the built-in functions that read a sequence.
+///
+/// # Safety
+/// Call it once, in the postmaster.
+pub(crate) unsafe fn install() {
     // SAFETY: the postmaster has one thread, and no session yet.
     unsafe {
-        NEXT_START = pg_sys::ExecutorStart_hook;
-        pg_sys::ExecutorStart_hook = Some(executor_start);
         OWN_LAST_VALUE = builtins::replace(LAST_VALUE, last_value);
         OWN_SEQUENCE_DATA = builtins::replace(SEQUENCE_DATA, sequence_data);
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn executor_start(query: *mut pg_sys::QueryDesc, flags: c_int) {
-    // SAFETY: the query is PostgreSQL's, has its plan, and goes on unchanged.
-    let entries = unsafe {
-        let plan = (*query).plannedstmt;
+/// Turns JIT off for a plan that calls a replaced function, since compiled code would call the original.
+///
+/// # Safety
+/// `plan` is about to be started.
+pub(crate) unsafe fn forbid_jit_if_read(plan: *mut pg_sys::PlannedStmt) {
+    // SAFETY: the caller vouches for the plan.
+    unsafe {
         if (*plan).jitFlags != 0 && calls_a_reader(plan) {
             (*plan).jitFlags = 0;
         }
-        match NEXT_START {
-            Some(next) => pg_guard_ffi_boundary(|| next(query, flags)),
-            None => pg_sys::standard_ExecutorStart(query, flags),
-        }
-        nodes::items::<pg_sys::RangeTblEntry>((*plan).rtable).map(|entry| &*entry)
-    };
-    // The privileges have been checked by now.
-    if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
-        let sequences = entries.filter(|entry| entry.relkind as u8 == pg_sys::RELKIND_SEQUENCE);
-        sequences.for_each(|entry| refresh(entry.relid));
     }
+}
+
+/// Stores the primary's value in each sequence of a range table, for the query's scans to find.
+pub(crate) fn refresh_scanned<'a>(entries: impl Iterator<Item = &'a pg_sys::RangeTblEntry>) {
+    let sequences = entries.filter(|entry| entry.relkind as u8 == pg_sys::RELKIND_SEQUENCE);
+    sequences.for_each(|entry| refresh(entry.relid));
 }
 
 unsafe fn calls_a_reader(plan: *mut pg_sys::PlannedStmt) -> bool {
@@ -94,36 +89,38 @@ unsafe fn calls_a_reader(plan: *mut pg_sys::PlannedStmt) -> bool {
 #[pg_guard]
 unsafe extern "C-unwind" fn last_value(call: FunctionCallInfo) -> Datum {
     let rights = pg_sys::ACL_SELECT | pg_sys::ACL_USAGE;
-    // SAFETY: the call is PostgreSQL's, whose own code raises the errors.
-    unsafe {
+    // SAFETY: the call goes on to the code that it was meant for, which raises the errors.
+    let (here, sequence) = unsafe {
         let own = OWN_LAST_VALUE.expect("it was replaced");
-        let (here, sequence) = (pg_guard_ffi_boundary(|| own(call)), argument(call));
-        let may_read = pg_sys::pg_class_aclcheck(sequence, pg_sys::GetUserId(), rights as _)
-            == pg_sys::AclResult::ACLCHECK_OK;
-        if !may_read || guard::is_agent() {
-            return here;
-        }
-        let value = for_call(sequence);
-        (*call).isnull = !value.is_called;
-        value.last_value.into()
+        (pg_guard_ffi_boundary(|| own(call)), argument(call))
+    };
+    // SAFETY: it only reads the catalog.
+    let access = unsafe { pg_sys::pg_class_aclcheck(sequence, pg_sys::GetUserId(), rights as _) };
+    if access != pg_sys::AclResult::ACLCHECK_OK || process::is_agent() {
+        return here;
     }
+    let value = for_call(sequence);
+    // SAFETY: a function may set its call's flag.
+    unsafe { (*call).isnull = !value.is_called };
+    value.last_value.into()
 }
 
 #[pg_guard]
 unsafe extern "C-unwind" fn sequence_data(call: FunctionCallInfo) -> Datum {
     let [first, second] = [1, 2].map(|field| NonZero::new(field).expect("it is not zero"));
-    // SAFETY: the call is PostgreSQL's, whose own code gives a row: of NULLs if the sequence may not be read.
-    unsafe {
+    // SAFETY: the call goes on to the code that it was meant for, which gives a row.
+    let (here, mut row, sequence) = unsafe {
         let own = OWN_SEQUENCE_DATA.expect("it was replaced");
         let here = pg_guard_ffi_boundary(|| own(call));
-        let mut row = PgHeapTuple::from_composite_datum(here);
-        if guard::is_agent() || matches!(row.get_by_index::<i64>(first), Ok(None)) {
-            return here;
-        }
-        let value = for_call(argument(call));
-        let filled = row.set_by_index(first, value.last_value).and(row.set_by_index(second, value.is_called));
-        filled.ok().and(row.into_composite_datum()).expect("the row has these fields")
+        (here, PgHeapTuple::from_composite_datum(here), argument(call))
+    };
+    // The row has NULLs if the sequence may not be read.
+    if process::is_agent() || matches!(row.get_by_index::<i64>(first), Ok(None)) {
+        return here;
     }
+    let value = for_call(sequence);
+    let filled = row.set_by_index(first, value.last_value).and(row.set_by_index(second, value.is_called));
+    filled.ok().and(row.into_composite_datum()).expect("the row has these fields")
 }
 
 unsafe fn argument(call: FunctionCallInfo) -> Oid {
@@ -134,13 +131,11 @@ unsafe fn argument(call: FunctionCallInfo) -> Oid {
 /// Asks for that sequence alone, until the statement has made so many calls that asking for all costs no more.
 fn for_call(sequence: Oid) -> SequenceValue {
     // SAFETY: the catalog is open while its size is taken.
-    let (start, pages) = unsafe {
+    let pages = unsafe {
         let catalog = PgRelation::with_lock(PG_SEQUENCE, SHARE);
-        let pages =
-            pg_sys::RelationGetNumberOfBlocksInFork(catalog.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM);
-        (pg_sys::GetCurrentStatementStartTimestamp(), pages as usize)
+        pg_sys::RelationGetNumberOfBlocksInFork(catalog.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM) as usize
     };
-    let (since, mut asked) = ((start, version::last_used()), ASKED.take());
+    let (since, mut asked) = ((process::statement_start(), version::last_used()), ASKED.take());
     if asked.since != since {
         asked = Asked { since, ..Asked::default() };
     }
@@ -161,11 +156,11 @@ fn ask(sequence: Oid) -> SequenceValue {
 }
 
 fn refresh(sequence: Oid) {
+    if process::is_agent() || process::is_parallel_worker() {
+        return;
+    }
     // SAFETY: any address can be locked, and an error releases the lock. The statement has locked the relation.
     unsafe {
-        if guard::is_agent() || pg_sys::ParallelWorkerNumber >= 0 {
-            return;
-        }
         pg_sys::LockDatabaseObject(PG_SEQUENCE, sequence, 0, EXCLUSIVE);
         mirror::set_sequence(&PgRelation::with_lock(sequence, SHARE), ask(sequence));
         pg_sys::UnlockDatabaseObject(PG_SEQUENCE, sequence, 0, EXCLUSIVE);

@@ -1,22 +1,20 @@
-//! This backend's connection to shared memory, and how its errors reach the client.
+//! This backend's connection to shared memory.
 
 use std::{
     cell::OnceCell,
     ffi::{CString, OsStr},
-    os::unix::{ffi::OsStrExt, process::parent_id},
+    os::unix::ffi::OsStrExt,
     path::Path,
 };
 
-use pgrx::{
-    GucContext, GucFlags, GucRegistry, GucSetting, PgLogLevel, PgSqlErrorCode, function_name,
-    pg_sys::{self, panic::ErrorReport},
-};
-use tailrace_shared::{Paths, Reader, Refusal, SharedError};
-use tailrace_store::StoreError;
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+use tailrace_shared::{Paths, Reader};
+
+use crate::error::OrRaise;
 
 static SHARED_DIR: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(None);
 
-pub(crate) fn install() {
+pub(crate) fn define_settings() {
     GucRegistry::define_string_guc(
         c"tailrace.shared_dir",
         c"The folder that the agent shares with this server.",
@@ -27,6 +25,7 @@ pub(crate) fn install() {
     );
 }
 
+/// This backend's reader, which is opened at its first use.
 pub(crate) fn reader() -> &'static Reader {
     thread_local!(static READER: OnceCell<&'static Reader> = const { OnceCell::new() });
     READER.with(|reader| {
@@ -40,85 +39,4 @@ pub(crate) fn reader() -> &'static Reader {
 
 pub(crate) fn check_interrupts() {
     pgrx::check_for_interrupts!();
-}
-
-/// Ends the statement with an error.
-pub(crate) fn raise(code: PgSqlErrorCode, cause: impl Into<String>, fix: &str) -> ! {
-    ErrorReport::new(code, cause.into(), function_name!()).set_hint(fix.to_owned()).report(PgLogLevel::ERROR);
-    unreachable!("an ERROR does not return")
-}
-
-fn code_and_fix(refusal: &Refusal) -> (PgSqlErrorCode, &'static str) {
-    use PgSqlErrorCode::{
-        ERRCODE_DATA_CORRUPTED, ERRCODE_IO_ERROR, ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-        ERRCODE_SNAPSHOT_TOO_OLD,
-    };
-    match refusal {
-        Refusal::TooOld => (ERRCODE_SNAPSHOT_TOO_OLD, "Run the transaction again, or raise maxSnapshotAge."),
-        Refusal::LeaseRanOut => {
-            (ERRCODE_SNAPSHOT_TOO_OLD, "Run the transaction again, or raise leaseDuration.")
-        }
-        Refusal::Damaged { .. } => (
-            ERRCODE_DATA_CORRUPTED,
-            "Ingest checks the file, and copies its table or mends its graph. Try again once `tailrace status` shows it ready.",
-        ),
-        Refusal::CannotFetch(_) => (
-            ERRCODE_IO_ERROR,
-            "Check the ingest worker, any object store and the node's disk, and try again.",
-        ),
-        Refusal::AgentSilent => {
-            (ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, "Use another node. If this lasts, restart this one.")
-        }
-        Refusal::Stale => (
-            ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-            "Check that the ingest worker runs and can be reached.",
-        ),
-    }
-}
-
-/// A busy backend does not notice that the postmaster was killed, and the agent empties the folder under it.
-fn has_outlived_postmaster() -> bool {
-    // SAFETY: both are set before a backend runs anything, and never again.
-    let postmaster = unsafe { pg_sys::IsUnderPostmaster.then_some(pg_sys::PostmasterPid) };
-    postmaster.is_some_and(|pid| pid.cast_unsigned() != parent_id())
-}
-
-pub(crate) trait OrRaise<T> {
-    fn or_raise(self) -> T;
-}
-
-impl<T, E: Into<SharedError>> OrRaise<T> for Result<T, E> {
-    fn or_raise(self) -> T {
-        self.unwrap_or_else(|error| {
-            if has_outlived_postmaster() {
-                let cause = "this node's postmaster has ended";
-                raise(PgSqlErrorCode::ERRCODE_ADMIN_SHUTDOWN, cause, "Connect again.");
-            }
-            let error = error.into();
-            let (code, fix) = match error {
-                SharedError::VersionGone => (
-                    PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE,
-                    "Its commits kept new ones out of the cache. Run the transaction again, or raise tableIdCacheSize.",
-                ),
-                SharedError::IndexGone => {
-                    (PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE, "Run the transaction again.")
-                }
-                SharedError::Refused(ref refusal) => code_and_fix(refusal),
-                SharedError::Store(StoreError::Io(_)) | SharedError::Lmdb(_) => {
-                    (PgSqlErrorCode::ERRCODE_IO_ERROR, "Check the node's disk, or restart the node.")
-                }
-                SharedError::Store(StoreError::NewerFormat { .. }) => {
-                    (PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, "Upgrade this node.")
-                }
-                SharedError::Store(StoreError::Damaged(_)
-                | StoreError::Row(_)
-                | StoreError::Parquet(_)
-                | StoreError::Arrow(_)
-                | StoreError::Manifest(_)) => {
-                    (PgSqlErrorCode::ERRCODE_DATA_CORRUPTED, "Copy the table again with `tailrace resync`.")
-                }
-            };
-            raise(code, error.to_string(), fix)
-        })
-    }
 }

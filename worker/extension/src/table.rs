@@ -1,6 +1,7 @@
 //! Opens a table at a snapshot's version, or says why it cannot be read.
 
 use std::{
+    cell::Cell,
     sync::{Arc, atomic::Ordering},
     thread,
     time::{Duration, Instant},
@@ -12,17 +13,41 @@ use tailrace_shared::{SharedError, Table};
 use tailrace_store::{Contents, Manifest};
 
 use crate::{
-    compat, decode, nodes, proxied,
-    shared::{OrRaise, check_interrupts, raise, reader},
+    compat,
+    error::{self, OrRaise, raise},
+    nodes, proxied,
+    shared::{check_interrupts, reader},
     unfollowed, version,
 };
 
 /// How long a statement waits for a table that is being copied.
 const COPY_WAIT: Duration = Duration::from_secs(5);
 
+thread_local! {
+    static IS_IN_GENERATOR: Cell<bool> = const { Cell::new(false) };
+}
+
+/// While it lives, a generated column is being computed, and [`open`] refuses. What a table holds now need not be
+/// what it held when the row was written.
+pub(crate) struct InGenerator {
+    outer: bool,
+}
+
+impl InGenerator {
+    pub(crate) fn enter() -> Self {
+        Self { outer: IS_IN_GENERATOR.replace(true) }
+    }
+}
+
+impl Drop for InGenerator {
+    fn drop(&mut self) {
+        IS_IN_GENERATOR.set(self.outer);
+    }
+}
+
 /// A table at a snapshot's version, for as long as its relation stays open.
 #[derive(Clone)]
-pub(crate) struct Opened {
+pub(crate) struct OpenTable {
     pub(crate) relation: pg_sys::Relation,
     pub(crate) table: Table,
     /// The relation's columns. The version being read may have had others.
@@ -82,9 +107,11 @@ pub(crate) unsafe fn await_copies(snapshot: pg_sys::Snapshot, relations: impl It
     }
 }
 
+/// Opens a table at the snapshot's version, or raises the error that says why it cannot be read.
+///
 /// # Safety
 /// `relation` stays open, and `snapshot` is null or valid.
-pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot) -> Opened {
+pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot) -> OpenTable {
     use PgSqlErrorCode::{ERRCODE_FEATURE_NOT_SUPPORTED, ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE};
     // SAFETY: the caller has the relation open.
     let (id, persistence) = unsafe { ((*relation).rd_id, (*(*relation).rd_rel).relpersistence) };
@@ -95,7 +122,9 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
         let cause = "cannot access temporary or unlogged relations during recovery";
         raise(ERRCODE_FEATURE_NOT_SUPPORTED, cause, "Read unlogged tables on the primary.");
     }
-    decode::refuse_table_in_generator();
+    if IS_IN_GENERATOR.get() {
+        error::refuse("its function reads a table".into());
+    }
     let control = reader().control();
     control.check_serving().or_raise();
 
@@ -111,7 +140,7 @@ pub(crate) unsafe fn open(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot
     });
     let Some((table, current)) = found else { refuse_altered(&name()) };
     let (cause, fix) = match &table.manifest.contents {
-        Contents::Rows(_) => return Opened { relation, table, current: current.schema.clone() },
+        Contents::Rows(_) => return OpenTable { relation, table, current: current.schema.clone() },
         Contents::Copying(why) => {
             (format!("is being copied: {why}"), "Try again soon, or read it on the primary.")
         }
@@ -144,7 +173,11 @@ fn is_compatible(older: &Manifest, current: &Manifest) -> bool {
         })
 }
 
-/// Decoding puts each value where the schema says, so memory safety rests on this.
+/// Whether the relation has exactly the schema's columns. Decoding puts each value where the schema says, so memory
+/// safety rests on this.
+///
+/// # Safety
+/// The relation is open.
 unsafe fn has_columns(relation: pg_sys::Relation, schema: &TableSchema) -> bool {
     let is_stored = |it: &&pg_sys::FormData_pg_attribute| !it.attisdropped && it.attgenerated as u8 != b'v';
     // SAFETY: an open relation keeps its descriptor.

@@ -10,7 +10,7 @@ use pgrx::{
     pg_sys::{self, Datum, Oid, ffi::pg_guard_ffi_boundary},
 };
 
-use crate::decode::refuse;
+use crate::{error::refuse, syscache};
 
 const PG_DEPEND: u32 = 2608;
 const REFCLASSID: i16 = 4;
@@ -22,37 +22,33 @@ unsafe extern "C-unwind" {
     fn has_superclass(relation: Oid) -> bool;
 }
 
-/// For each table that is planned.
-pub(crate) unsafe fn check_relation(table: Oid) {
-    // SAFETY: all of these only look in the catalog.
-    unsafe {
-        if let Some(compressed) = compressed_type()
-            && !pg_sys::get_rel_relispartition(table)
-            && pg_guard_ffi_boundary(|| has_superclass(table))
-            && has_columns(compressed)
-        {
-            refuse("a node cannot read hypertables or inherited tables, because TimescaleDB compresses rows here".into());
-        }
+/// Refuses a table that inherits from another, if any table has a column of TimescaleDB's compressed type.
+pub(crate) fn check_relation(table: Oid) {
+    if let Some(compressed) = compressed_type()
+        && !syscache::is_partition(table)
+        // SAFETY: it only reads the catalog.
+        && unsafe { pg_guard_ffi_boundary(|| has_superclass(table)) }
+        && has_columns(compressed)
+    {
+        refuse(
+            "a node cannot read hypertables or inherited tables, because TimescaleDB compresses rows here"
+                .into(),
+        );
     }
 }
 
-unsafe fn compressed_type() -> Option<Oid> {
+fn compressed_type() -> Option<Oid> {
     let found = |oid: Oid| (oid != pg_sys::InvalidOid).then_some(oid);
+    // SAFETY: the name is a C string.
+    let schema = found(unsafe { pg_sys::get_namespace_oid(c"_timescaledb_internal".as_ptr(), true) })?;
+    let (cache, column) = (pg_sys::SysCacheIdentifier::TYPENAMENSP as _, pg_sys::Anum_pg_type_oid as _);
+    let (name, unused) = (c"compressed_data".as_ptr().into(), Datum::null());
     // SAFETY: that cache's keys are a name and a schema.
-    unsafe {
-        let schema = found(pg_sys::get_namespace_oid(c"_timescaledb_internal".as_ptr(), true))?;
-        found(pg_sys::GetSysCacheOid(
-            pg_sys::SysCacheIdentifier::TYPENAMENSP as _,
-            pg_sys::Anum_pg_type_oid as _,
-            c"compressed_data".as_ptr().into(),
-            schema.into(),
-            Datum::null(),
-            Datum::null(),
-        ))
-    }
+    found(unsafe { pg_sys::GetSysCacheOid(cache, column, name, schema.into(), unused, unused) })
 }
 
-unsafe fn has_columns(type_oid: Oid) -> bool {
+/// Whether any relation has a column of this type.
+fn has_columns(type_oid: Oid) -> bool {
     // SAFETY: the keys are the index's first two, and the scan ends before its catalog is closed.
     unsafe {
         let catalog = PgRelation::with_lock(PG_DEPEND.into(), pg_sys::AccessShareLock as _);

@@ -11,19 +11,18 @@
 
 use std::{
     cell::{Cell, RefCell},
-    ffi::c_int,
     sync::atomic::Ordering,
     thread,
     time::Duration,
 };
 
-use pgrx::{PgSqlErrorCode, pg_guard, pg_sys};
+use pgrx::{PgSqlErrorCode, pg_sys};
 use tailrace_model::MAX_BACKENDS;
 
 use crate::{
-    compat, guard, nodes, proxied, pushdown,
-    shared::{self, OrRaise},
-    table,
+    compat,
+    error::{self, OrRaise},
+    process, proxied, shared,
 };
 
 /// Marks a command id whose other bits are the low bits of a version's number.
@@ -35,17 +34,6 @@ thread_local! {
     static HAS_PINNED: Cell<bool> = const { Cell::new(false) };
     /// The snapshots with a version that may still be in use. Each is registered once, so that it is not freed.
     static STAMPED: RefCell<Vec<pg_sys::Snapshot>> = const { RefCell::new(Vec::new()) };
-}
-
-static mut NEXT_START: pg_sys::ExecutorStart_hook_type = None;
-
-pub(crate) fn install() {
-    // SAFETY: the postmaster has one thread, and the callbacks stay loaded.
-    unsafe {
-        NEXT_START = pg_sys::ExecutorStart_hook;
-        pg_sys::ExecutorStart_hook = Some(executor_start);
-        pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
-    }
 }
 
 /// The number of the snapshot's version. A snapshot that has none yet gets one.
@@ -62,10 +50,16 @@ pub(crate) unsafe fn of(snapshot: pg_sys::Snapshot) -> u64 {
         // SAFETY: the caller vouches for the snapshot.
         unsafe { track(snapshot) };
     }
-    if is_parallel_worker() {
+    if process::is_parallel_worker() {
         LAST_USED.set(number);
     }
     number
+}
+
+/// The version of the running statement. Call it only from a function in a query.
+pub(crate) fn of_statement() -> u64 {
+    // SAFETY: such a function runs under the active snapshot.
+    unsafe { of(pg_sys::GetActiveSnapshot()) }
 }
 
 /// The version that [`of`] would give, unless it would take the head.
@@ -88,10 +82,11 @@ pub(crate) fn last_used() -> u64 {
 }
 
 fn has_one_version() -> bool {
-    // SAFETY: it reads this process's global.
-    is_parallel_worker() || unsafe { pg_sys::XactIsoLevel } >= pg_sys::XACT_REPEATABLE_READ as c_int
+    process::is_parallel_worker() || process::has_one_snapshot()
 }
 
+/// Keeps a snapshot with a version alive, so that `pin_head` can tell when it is no longer in use.
+///
 /// # Safety
 /// The snapshot is valid, and not one of PostgreSQL's static ones.
 unsafe fn track(snapshot: pg_sys::Snapshot) {
@@ -105,16 +100,16 @@ unsafe fn track(snapshot: pg_sys::Snapshot) {
 /// Lets go of the tracked snapshots that meet the condition, and returns whether any is left.
 fn untrack(is_done: impl Fn(&pg_sys::SnapshotData) -> bool) -> bool {
     STAMPED.with_borrow_mut(|stamped| {
-        // SAFETY: each is registered with the transaction's owner, which keeps it valid until it is taken out here.
-        unsafe {
-            for snapshot in stamped.extract_if(.., |snapshot| is_done(&**snapshot)) {
-                pg_sys::UnregisterSnapshotFromOwner(snapshot, pg_sys::TopTransactionResourceOwner);
-            }
+        // SAFETY: its registration keeps each snapshot valid.
+        for snapshot in stamped.extract_if(.., |snapshot| is_done(unsafe { &**snapshot })) {
+            // SAFETY: `track` registered it with this owner, and it has left the list.
+            unsafe { pg_sys::UnregisterSnapshotFromOwner(snapshot, pg_sys::TopTransactionResourceOwner) };
         }
         !stamped.is_empty()
     })
 }
 
+/// Takes the newest version, and keeps the agent from dropping it.
 fn pin_head() -> u64 {
     let control = shared::reader().control();
     if !untrack(|snapshot| snapshot.active_count == 0 && snapshot.regd_count == 1) {
@@ -143,57 +138,24 @@ pub(crate) fn await_catalog() {
     }
 }
 
-fn is_parallel_worker() -> bool {
-    // SAFETY: it reads this process's global.
-    unsafe { pg_sys::ParallelWorkerNumber >= 0 }
-}
-
 fn backend() -> usize {
     let number = compat::process_number();
     if number >= MAX_BACKENDS {
         let cause = format!("a node has room for {MAX_BACKENDS} processes");
-        shared::raise(PgSqlErrorCode::ERRCODE_TOO_MANY_CONNECTIONS, cause, "Lower max_connections.");
+        error::raise(PgSqlErrorCode::ERRCODE_TOO_MANY_CONNECTIONS, cause, "Lower max_connections.");
     }
     number
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn executor_start(query: *mut pg_sys::QueryDesc, flags: c_int) {
-    // SAFETY: the query is PostgreSQL's, has its plan and its snapshot, and goes on unchanged.
-    unsafe {
-        // Now, and not at the first scan: the snapshot may be copied or sent before that.
-        if !guard::is_agent() {
-            let entries = nodes::items::<pg_sys::RangeTblEntry>((*(*query).plannedstmt).rtable);
-            table::await_copies((*query).snapshot, entries.map(|entry| (*entry).relid));
-            of((*query).snapshot);
-        }
-        match NEXT_START {
-            Some(next) => pg_sys::ffi::pg_guard_ffi_boundary(|| next(query, flags)),
-            None => pg_sys::standard_ExecutorStart(query, flags),
-        }
-        pushdown::connect_joins(query);
-    }
+/// Unregisters the tracked snapshots. Call it before a commit; an abort does that by itself.
+pub(crate) fn release_snapshots() {
+    untrack(|_| true);
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn transaction_event(
-    event: pg_sys::XactEvent::Type,
-    _argument: *mut std::ffi::c_void,
-) {
-    use pg_sys::XactEvent::{
-        XACT_EVENT_ABORT, XACT_EVENT_COMMIT, XACT_EVENT_PARALLEL_ABORT, XACT_EVENT_PARALLEL_COMMIT,
-        XACT_EVENT_PRE_COMMIT,
-    };
-    if event == XACT_EVENT_PRE_COMMIT {
-        untrack(|_| true);
-    }
-    if [XACT_EVENT_COMMIT, XACT_EVENT_ABORT, XACT_EVENT_PARALLEL_COMMIT, XACT_EVENT_PARALLEL_ABORT]
-        .contains(&event)
-    {
-        // An abort unregisters them by itself.
-        STAMPED.with_borrow_mut(Vec::clear);
-        if (LAST_USED.replace(0) != 0) | HAS_PINNED.replace(false) {
-            shared::reader().end_transaction(backend());
-        }
+/// Unpins the transaction's versions, once it has committed or aborted.
+pub(crate) fn end_transaction() {
+    STAMPED.with_borrow_mut(Vec::clear);
+    if (LAST_USED.replace(0) != 0) | HAS_PINNED.replace(false) {
+        shared::reader().end_transaction(backend());
     }
 }

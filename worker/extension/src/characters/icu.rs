@@ -12,7 +12,7 @@ use super::{
     ICU,
     table::{CODE_POINTS, TESTS, Table},
 };
-use crate::{caught, guard, imports};
+use crate::{caught, imports, process};
 
 type Test = unsafe extern "C" fn(u32) -> u8;
 type Simple = unsafe extern "C-unwind" fn(u32) -> u32;
@@ -44,16 +44,16 @@ pub(super) unsafe fn install() {
     let simples: [(_, Simple); 2] = [("u_toupper", simple::<0>), ("u_tolower", simple::<1>)];
     let fulls: [(_, Full); 3] =
         [("u_strToUpper", full::<0>), ("u_strToLower", full::<1>), ("u_strFoldCase", full::<2>)];
-    // SAFETY: the caller is the only thread, and each gate has its function's signature.
+    // SAFETY: the caller is the only thread, and each wrapper has its function's signature.
     unsafe {
-        for (at, (name, gate)) in TESTS.into_iter().zip(tests).enumerate() {
-            TEST[at] = imports::replace(&format!("u_is{name}"), gate as usize).unwrap_or(0);
+        for (at, (name, wrapper)) in TESTS.into_iter().zip(tests).enumerate() {
+            TEST[at] = imports::replace(&format!("u_is{name}"), wrapper as usize).unwrap_or(0);
         }
-        for (at, (name, gate)) in simples.into_iter().enumerate() {
-            SIMPLE[at] = imports::replace(name, gate as usize).unwrap_or(0);
+        for (at, (name, wrapper)) in simples.into_iter().enumerate() {
+            SIMPLE[at] = imports::replace(name, wrapper as usize).unwrap_or(0);
         }
-        for (at, (name, gate)) in fulls.into_iter().enumerate() {
-            FULL[at] = imports::replace(name, gate as usize).unwrap_or(0);
+        for (at, (name, wrapper)) in fulls.into_iter().enumerate() {
+            FULL[at] = imports::replace(name, wrapper as usize).unwrap_or(0);
         }
         TITLE = imports::replace("u_strToTitle", title as Title as usize).unwrap_or(0);
     }
@@ -65,7 +65,7 @@ unsafe extern "C" fn test<const AT: usize>(code: u32) -> u8 {
 }
 
 unsafe extern "C-unwind" fn simple<const AT: usize>(code: u32) -> u32 {
-    // SAFETY: the gate was put in the place of that function, and has nothing to drop if the check fails.
+    // SAFETY: the wrapper was put in the place of that function, and has nothing to drop if the check fails.
     unsafe {
         check_character(code);
         mem::transmute::<usize, Simple>(SIMPLE[AT])(code)
@@ -80,7 +80,7 @@ unsafe extern "C-unwind" fn full<const AT: usize>(
     locale: *const c_char,
     status: *mut i32,
 ) -> i32 {
-    // SAFETY: as in `simple`.
+    // SAFETY: the wrapper has that function's arguments, and nothing to drop if the check fails.
     unsafe {
         check_text(text, length, false);
         mem::transmute::<usize, Full>(FULL[AT])(out, room, text, length, locale, status)
@@ -96,7 +96,7 @@ unsafe extern "C-unwind" fn title(
     locale: *const c_char,
     status: *mut i32,
 ) -> i32 {
-    // SAFETY: as in `simple`.
+    // SAFETY: the wrapper has that function's arguments, and nothing to drop if the check fails.
     unsafe {
         check_text(text, length, true);
         mem::transmute::<usize, Title>(TITLE)(out, room, text, length, words, locale, status)
@@ -134,7 +134,7 @@ unsafe extern "C-unwind" fn check_text(text: *const u16, length: i32, finds_word
 }
 
 fn refuse(character: char) {
-    if !guard::is_agent() {
+    if !process::is_agent() {
         caught::refuse(format!(
             "this node cannot change the case of text with U+{:04X}, which its ICU treats otherwise than the primary's",
             u32::from(character)

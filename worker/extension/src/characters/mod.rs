@@ -18,7 +18,7 @@ use pgrx::{pg_guard, pg_sys};
 use tailrace_model::mirror::{ICU_CHARACTERS, LIBC_CHARACTERS};
 
 use self::table::Table;
-use crate::guard;
+use crate::process;
 
 static LIBC: Reported = Reported::new();
 static ICU: Reported = Reported::new();
@@ -31,8 +31,11 @@ struct Reported {
     is_used: AtomicBool,
 }
 
-/// Called once, in the postmaster.
-pub(crate) fn install() {
+/// Defines the settings, and replaces the libraries' functions.
+///
+/// # Safety
+/// Call it once, in the postmaster.
+pub(crate) unsafe fn install() {
     // SAFETY: the postmaster has one thread, and no session yet.
     unsafe {
         LIBC.define(LIBC_CHARACTERS, Some(assign_libc));
@@ -91,12 +94,11 @@ impl Reported {
         }
         let Some(table) = Table::parse(setting) else { return };
         self.table.store(Box::into_raw(Box::new(table)), Relaxed);
-        // SAFETY: it reads this process's global, and a session handles the signal.
-        unsafe {
-            // Compiled patterns hold the old answers. The primary's sessions have ended with its old library too.
-            if self.is_used.load(Relaxed) && pg_sys::IsUnderPostmaster && !guard::is_agent() {
-                libc::raise(libc::SIGTERM);
-            }
+        // Compiled patterns hold the old answers. The primary's sessions have ended with its old library too.
+        // SAFETY: it reads this process's global.
+        if self.is_used.load(Relaxed) && unsafe { pg_sys::IsUnderPostmaster } && !process::is_agent() {
+            // SAFETY: a session handles this signal, by ending at its next check for interrupts.
+            unsafe { libc::raise(libc::SIGTERM) };
         }
     }
 

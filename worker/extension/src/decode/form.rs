@@ -9,7 +9,8 @@ use tailrace_model::{
 };
 use tailrace_store::Value;
 
-use super::{receive::Receiver, refuse};
+use super::receive::Receiver;
+use crate::error::refuse;
 
 pub(super) struct Form {
     kind: Kind,
@@ -28,19 +29,17 @@ enum Kind {
 }
 
 impl Form {
-    /// For values that were stored under `schema`.
-    pub(super) unsafe fn of(column: &Column, schema: &Arc<TableSchema>) -> Self {
+    /// Makes the form of values that were stored under `schema`.
+    pub(super) fn of(column: &Column, schema: &Arc<TableSchema>) -> Self {
         let type_oid = pg_sys::Oid::from(column.type_oid);
         let kind = match column.encoding {
             Encoding::String | Encoding::Bytea => Kind::Varlena,
             _ if column.is_binary_numeric() => Kind::Numeric,
-            // SAFETY: this only looks up the column's type, within a transaction.
-            Encoding::Binary => Kind::Binary(unsafe { Receiver::of_stored(type_oid, schema, false).0 }),
-            // SAFETY: this only looks up the column's type, within a transaction.
-            Encoding::Text => unsafe {
+            Encoding::Binary => Kind::Binary(Receiver::of_stored(type_oid, schema, false).0),
+            Encoding::Text => {
                 let (receiver, conversion) = Receiver::of_stored(type_oid, schema, true);
                 Kind::Text(conversion, receiver)
-            },
+            }
             _ => Kind::Plain,
         };
         Self { kind, buffer: Vec::new() }

@@ -4,27 +4,16 @@
 //! reads. When its functions or those settings change, the table is copied again. What could still differ is refused: a
 //! function that reads a table, the clock or the session, and a value that an update may or may not have computed again.
 
-use std::{cell::Cell, ffi::CString};
+use std::ffi::CString;
 
 use pgrx::pg_sys::{self, Datum, NodeTag};
 use tailrace_model::{Column, StorageId, TableSchema};
 
-use super::{refusal::refusing_on_error, refuse, settings};
-use crate::{compat, inexact, nodes};
+use super::{refusal::refusing_on_error, settings};
+use crate::{compat, error::refuse, inexact, nodes};
 
 unsafe extern "C-unwind" {
     fn datum_image_eq(left: Datum, right: Datum, by_value: bool, length: i32) -> bool;
-}
-
-thread_local! {
-    static IS_COMPUTING: Cell<bool> = const { Cell::new(false) };
-}
-
-/// What a table has now need not be what it had when the row was written.
-pub(crate) fn refuse_table_in_generator() {
-    if IS_COMPUTING.get() {
-        refuse("its function reads a table".into());
-    }
 }
 
 pub(super) struct Generated {
@@ -40,8 +29,8 @@ struct Computed {
     /// Its place in the slot.
     at: usize,
     expression: *mut pg_sys::ExprState,
-    /// If a NULL that an update kept may be taken for a value to compute: the places of the inputs of which such a row
-    /// has a NULL, if it must.
+    /// Set if a stored NULL may be one that an update kept, and not a value to compute. It holds the places of the
+    /// inputs, if every such row has a NULL among them.
     kept_nulls: Option<Option<Vec<usize>>>,
 }
 
@@ -55,7 +44,7 @@ struct Writer {
 }
 
 impl Generated {
-    /// For the columns with these numbers. Everything is allocated in the current memory context.
+    /// Prepares the expressions of the columns with these numbers, in the current memory context.
     pub(super) unsafe fn prepare(
         relation: pg_sys::Relation,
         (schema, storage): (&TableSchema, StorageId),
@@ -174,15 +163,6 @@ impl Computed {
     }
 }
 
-/// Puts [`IS_COMPUTING`] back, also after an error.
-struct WasComputing(bool);
-
-impl Drop for WasComputing {
-    fn drop(&mut self) {
-        IS_COMPUTING.set(self.0);
-    }
-}
-
 impl Writer {
     fn of(user: pg_sys::Oid, schema: &TableSchema) -> Self {
         let c_string = |text: &str| CString::new(nodes::server_text(text)).unwrap_or_default();
@@ -208,22 +188,25 @@ impl Writer {
         Self { user, settings: values, of_extensions: calls_users.then(settings::OfExtensions::now) }
     }
 
-    /// If `work` raises an error, the transaction's abort restores the user and the settings.
-    unsafe fn run<T>(&self, work: impl FnOnce() -> T) -> T {
-        let _outer = WasComputing(IS_COMPUTING.replace(true));
-        // SAFETY: the user and the level of settings are put back here, or else by the abort.
-        unsafe {
-            let (mut reader, mut flags) = (pg_sys::InvalidOid, 0);
+    /// Runs `work` as the writer. If it raises an error, the transaction's abort restores the user and the settings.
+    fn run<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _in_generator = crate::table::InGenerator::enter();
+        let (mut reader, mut flags) = (pg_sys::InvalidOid, 0);
+        let restricted = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
+        // SAFETY: the user and the level of settings are put back below, or else by the abort.
+        let level = unsafe {
             pg_sys::GetUserIdAndSecContext(&mut reader, &mut flags);
-            let restricted = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
             pg_sys::SetUserIdAndSecContext(self.user, flags | restricted as i32);
-            let level = pg_sys::NewGUCNestLevel();
-            self.of_extensions.iter().for_each(|all| all.reset());
-            self.settings.iter().for_each(|(name, value)| settings::ensure(name, value));
-            let result = work();
+            pg_sys::NewGUCNestLevel()
+        };
+        self.of_extensions.iter().for_each(|all| all.reset());
+        self.settings.iter().for_each(|(name, value)| settings::ensure(name, value));
+        let result = work();
+        // SAFETY: it ends the level that was begun above, and restores what was saved there.
+        unsafe {
             pg_sys::AtEOXact_GUC(false, level);
             pg_sys::SetUserIdAndSecContext(reader, flags);
-            result
         }
+        result
     }
 }

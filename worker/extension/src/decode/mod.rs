@@ -12,24 +12,23 @@ use std::{ffi::c_char, mem, ptr, slice};
 use form::Form;
 pub(crate) use form::decimal;
 use generated::Generated;
-pub(crate) use generated::refuse_table_in_generator;
 use pgrx::pg_sys::{self, Datum};
-pub(crate) use refusal::refuse;
 pub(crate) use scalar::stored_label;
 use tailrace_model::{Column, Encoding, RowId};
 use tailrace_shared::{Result, Row};
 use tailrace_store::Value;
 
 use crate::{
+    error::{OrRaise, refuse},
     nodes,
-    shared::{OrRaise, reader},
-    table::{self, Opened},
+    shared::reader,
+    table::{self, OpenTable},
     version,
 };
 
-/// Decodes some of a table's columns. The memory context in which it is made must outlive it.
+/// Decodes some of a table's columns.
 pub(crate) struct Decoder {
-    opened: Opened,
+    opened: OpenTable,
     /// Where the version being read has the first of the `outputs`.
     stored: Vec<usize>,
     /// Where the current schema has the others, which were added since.
@@ -53,8 +52,8 @@ pub(crate) struct Decoder {
 }
 
 impl Decoder {
-    /// For the relation's own slots. Columns that are not wanted come out NULL.
-    pub(crate) unsafe fn in_place(opened: &Opened, is_wanted: impl Fn(i16) -> bool) -> Self {
+    /// Makes a decoder for the relation's own slots. Columns that are not wanted come out NULL.
+    pub(crate) fn in_place(opened: &OpenTable, is_wanted: impl Fn(i16) -> bool) -> Self {
         let columns = opened.current.columns.iter().enumerate();
         // A generated column can be made of any other.
         let generated = opened.current.columns.iter().filter(|column| column.generated);
@@ -62,33 +61,26 @@ impl Decoder {
             Vec::from_iter(generated.map(|column| column.number).filter(|&number| is_wanted(number)));
         let generates = !to_generate.is_empty();
         let wanted = columns.filter(|(_, column)| generates && !column.generated || is_wanted(column.number));
-        // SAFETY: a column's place in the relation's slots follows from its number.
-        unsafe { Self::new(opened, wanted.map(|(at, column)| (at, column.number as usize - 1)), to_generate) }
+        Self::new(opened, wanted.map(|(at, column)| (at, column.number as usize - 1)), to_generate)
     }
 
-    /// Puts the columns with these numbers in these places. `None` if one is not simply stored.
-    pub(crate) unsafe fn placed(opened: &Opened, wanted: impl Iterator<Item = (i16, usize)>) -> Option<Self> {
+    /// Makes a decoder that puts the columns with these numbers in these places. `None` if one is not simply stored.
+    pub(crate) fn placed(opened: &OpenTable, wanted: impl Iterator<Item = (i16, usize)>) -> Option<Self> {
         let position =
             |number| opened.current.position(number).filter(|&at| !opened.current.columns[at].generated);
         let wanted: Vec<_> =
             wanted.map(|(number, place)| Some((position(number)?, place))).collect::<Option<_>>()?;
-        // SAFETY: the caller chooses the places.
-        Some(unsafe { Self::new(opened, wanted.into_iter(), Vec::new()) })
+        Some(Self::new(opened, wanted.into_iter(), Vec::new()))
     }
 
-    unsafe fn new(
-        opened: &Opened,
-        wanted: impl Iterator<Item = (usize, usize)>,
-        to_generate: Vec<i16>,
-    ) -> Self {
+    fn new(opened: &OpenTable, wanted: impl Iterator<Item = (usize, usize)>, to_generate: Vec<i16>) -> Self {
         let (generates, mut named) = (!to_generate.is_empty(), Vec::new());
         let (mut stored, mut added, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
         for (at, place) in wanted {
             let column = &opened.current.columns[at];
             let stored_at = opened.table.manifest.schema.position(column.number);
             let schema = if stored_at.is_some() { &opened.table.manifest.schema } else { &opened.current };
-            // SAFETY: the column is the open relation's.
-            let output = (place, unsafe { Form::of(column, schema) });
+            let output = (place, Form::of(column, schema));
             if column.encoding == Encoding::Text && !column.fingerprint.is_empty() {
                 named.push(column.number);
             }
@@ -129,7 +121,8 @@ impl Decoder {
     /// Puts the row in the slot, or empties the slot.
     ///
     /// # Safety
-    /// The slot is a virtual one, with a place of the right type for each wanted column.
+    /// The slot is a virtual one, with a place of the right type for each wanted column. The relation is still open,
+    /// and the memory context in which the decoder was made is still there.
     #[inline]
     pub(crate) unsafe fn fill(&mut self, slot: *mut pg_sys::TupleTableSlot, row: Option<&Row>) {
         // SAFETY: the caller vouches for the slot.
@@ -202,7 +195,7 @@ impl Decoder {
     }
 
     unsafe fn generate(&mut self, slot: *mut pg_sys::TupleTableSlot) {
-        let Opened { relation, table, .. } = &self.opened;
+        let OpenTable { relation, table, .. } = &self.opened;
         let version =
             (&*table.manifest.schema, table.manifest.rows().map(|rows| rows.storage).unwrap_or_default());
         // SAFETY: the relation stays open and both memory contexts last as long as the decoder.
@@ -259,7 +252,7 @@ impl Filling<'_> {
 }
 
 /// A copy in the current memory context, after room for a header and before a NUL.
-unsafe fn copy_of(bytes: &[u8], header: usize) -> *mut c_char {
+fn copy_of(bytes: &[u8], header: usize) -> *mut c_char {
     // SAFETY: the allocation has room for the header, the bytes and the NUL.
     unsafe {
         let copy = pg_sys::palloc(header + bytes.len() + 1).cast::<u8>();
@@ -269,7 +262,7 @@ unsafe fn copy_of(bytes: &[u8], header: usize) -> *mut c_char {
     }
 }
 
-unsafe fn varlena_of(bytes: &[u8]) -> Datum {
+fn varlena_of(bytes: &[u8]) -> Datum {
     // SAFETY: the copy begins with room for a header.
     unsafe {
         let varlena = copy_of(bytes, pg_sys::VARHDRSZ).cast();
@@ -278,7 +271,7 @@ unsafe fn varlena_of(bytes: &[u8]) -> Datum {
     }
 }
 
-unsafe fn function_info(function: pg_sys::Oid) -> Box<pg_sys::FmgrInfo> {
+fn function_info(function: pg_sys::Oid) -> Box<pg_sys::FmgrInfo> {
     // SAFETY: all zeros is a valid `FmgrInfo`, which the call fills.
     unsafe {
         let mut info = Box::new(mem::zeroed());

@@ -19,7 +19,7 @@ use super::{
     scalar::{Labels, TextInput},
     varlena_of,
 };
-use crate::{compat, shared::OrRaise};
+use crate::{compat, error::OrRaise, syscache};
 
 /// The header of an array with one dimension.
 const EMPTY_VECTOR_BYTES: usize = 20;
@@ -70,98 +70,91 @@ struct Builder<'a> {
 }
 
 impl Builder<'_> {
-    unsafe fn build(&mut self, declared: Oid) -> (Receiver, Conversion) {
-        // SAFETY: it only looks in the catalog.
-        unsafe {
-            let base = pg_sys::getBaseType(declared);
-            let mut inner = Builder { is_special: self.is_text, ..*self };
-            let built = inner.special(base).or_else(|| inner.container(base)).filter(|_| inner.is_special);
-            self.is_special |= inner.is_special || base != declared;
-            built.unwrap_or_else(|| {
-                if self.is_text {
-                    return (Receiver::Text(TextInput::of(base, false)), UNCHANGED);
-                }
-                let (mut function, mut parameter) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
-                pg_sys::getTypeBinaryInputInfo(base, &mut function, &mut parameter);
-                (Receiver::Function { receive: function_info(function), parameter }, UNCHANGED)
-            })
-        }
+    fn build(&mut self, declared: Oid) -> (Receiver, Conversion) {
+        let base = syscache::base_type(declared);
+        let mut inner = Builder { is_special: self.is_text, ..*self };
+        let built = inner.special(base).or_else(|| inner.container(base)).filter(|_| inner.is_special);
+        self.is_special |= inner.is_special || base != declared;
+        built.unwrap_or_else(|| {
+            if self.is_text {
+                return (Receiver::Text(TextInput::of(base, false)), UNCHANGED);
+            }
+            let (mut function, mut parameter) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
+            // SAFETY: it only reads the catalog, and writes the two variables.
+            unsafe { pg_sys::getTypeBinaryInputInfo(base, &mut function, &mut parameter) };
+            (Receiver::Function { receive: function_info(function), parameter }, UNCHANGED)
+        })
     }
 
-    unsafe fn special(&mut self, base: Oid) -> Option<(Receiver, Conversion)> {
-        // SAFETY: it only looks in the catalog.
-        let receiver = unsafe {
-            let vector =
-                |element_type| Receiver::Vector { element_type, element: Receiver::of(element_type).into() };
-            match base {
-                pg_sys::XMLOID => Receiver::Xml,
-                pg_sys::PG_NODE_TREEOID | pg_sys::PG_MCV_LISTOID => Receiver::Verbatim,
-                pg_sys::PG_NDISTINCTOID | pg_sys::PG_DEPENDENCIESOID if !self.is_text => Receiver::Verbatim,
-                pg_sys::INT2VECTOROID => vector(pg_sys::INT2OID),
-                pg_sys::OIDVECTOROID => vector(pg_sys::OIDOID),
-                _ if pg_sys::type_is_enum(base) => Receiver::Enum(Labels::of(base, self.schema)),
-                _ => return None,
+    fn special(&mut self, base: Oid) -> Option<(Receiver, Conversion)> {
+        let vector =
+            |element_type| Receiver::Vector { element_type, element: Receiver::of(element_type).into() };
+        let receiver = match base {
+            pg_sys::XMLOID => Receiver::Xml,
+            pg_sys::PG_NODE_TREEOID | pg_sys::PG_MCV_LISTOID => Receiver::Verbatim,
+            pg_sys::PG_NDISTINCTOID | pg_sys::PG_DEPENDENCIESOID if !self.is_text => Receiver::Verbatim,
+            pg_sys::INT2VECTOROID => vector(pg_sys::INT2OID),
+            pg_sys::OIDVECTOROID => vector(pg_sys::OIDOID),
+            _ if syscache::type_kind(base) == pg_sys::TYPTYPE_ENUM => {
+                Receiver::Enum(Labels::of(base, self.schema))
             }
+            _ => return None,
         };
         self.is_special = true;
         Some((receiver, TypeSupport::of(base.to_u32()).scalar.map_or(UNCHANGED, Conversion::Scalar)))
     }
 
-    unsafe fn container(&mut self, base: Oid) -> Option<(Receiver, Conversion)> {
-        // SAFETY: it only looks in the catalog.
-        unsafe {
-            Some(match (pg_sys::get_element_type(base), pg_sys::get_typtype(base) as u8) {
-                (element_type, _) if element_type != pg_sys::InvalidOid => {
-                    let (element, conversion) = self.build(element_type);
-                    let conversion = Conversion::Array {
-                        element_type: element_type.to_u32(),
-                        delimiter: delimiter_of(element_type),
-                        element: conversion.into(),
-                    };
-                    (Receiver::Array { element_type, element: element.into() }, conversion)
-                }
-                (_, pg_sys::TYPTYPE_COMPOSITE) => self.composite(base),
-                (_, pg_sys::TYPTYPE_RANGE) => {
-                    let (bound, conversion) = self.build(pg_sys::get_range_subtype(base));
-                    (
-                        Receiver::Range { range_type: base, bound: bound.into() },
-                        Conversion::Range(conversion.into()),
-                    )
-                }
-                (_, pg_sys::TYPTYPE_MULTIRANGE) => {
-                    let range_type = pg_sys::get_multirange_range(base);
-                    let (range, conversion) = self.build(range_type);
-                    let receiver =
-                        Receiver::Multirange { multirange_type: base, range_type, range: range.into() };
-                    (receiver, Conversion::Multirange(conversion.into()))
-                }
-                _ => return None,
-            })
-        }
+    fn container(&mut self, base: Oid) -> Option<(Receiver, Conversion)> {
+        Some(match (syscache::element_type(base), syscache::type_kind(base)) {
+            (element_type, _) if element_type != pg_sys::InvalidOid => {
+                let (element, conversion) = self.build(element_type);
+                let conversion = Conversion::Array {
+                    element_type: element_type.to_u32(),
+                    delimiter: delimiter_of(element_type),
+                    element: conversion.into(),
+                };
+                (Receiver::Array { element_type, element: element.into() }, conversion)
+            }
+            (_, pg_sys::TYPTYPE_COMPOSITE) => self.composite(base),
+            (_, pg_sys::TYPTYPE_RANGE) => {
+                let (bound, conversion) = self.build(syscache::range_subtype(base));
+                (
+                    Receiver::Range { range_type: base, bound: bound.into() },
+                    Conversion::Range(conversion.into()),
+                )
+            }
+            (_, pg_sys::TYPTYPE_MULTIRANGE) => {
+                let range_type = syscache::multirange_range(base);
+                let (range, conversion) = self.build(range_type);
+                let receiver =
+                    Receiver::Multirange { multirange_type: base, range_type, range: range.into() };
+                (receiver, Conversion::Multirange(conversion.into()))
+            }
+            _ => return None,
+        })
     }
 
     /// As on the primary, a field that was added since is NULL.
-    unsafe fn composite(&mut self, base: Oid) -> (Receiver, Conversion) {
+    fn composite(&mut self, base: Oid) -> (Receiver, Conversion) {
         self.is_special = true;
-        // SAFETY: it only looks in the catalog, and the descriptor is a copy that is never freed early.
-        unsafe {
-            let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(base, -1);
-            let live = compat::attributes(descriptor).iter().filter(|field| !field.attisdropped);
-            let live = Vec::from_iter(live.map(|field| (field.attnum, field.atttypid.to_u32())));
-            let stored = match self.schema.and_then(|schema| schema.types.get(&base.to_u32())) {
-                Some(TypeForm::Composite(fields)) => {
-                    fields.iter().map(|(number, _, oid)| (*number, *oid)).collect()
-                }
-                _ => live.clone(),
-            };
-            let field = |(number, type_oid): (i16, u32)| {
-                let built = live.contains(&(number, type_oid)).then(|| self.build(type_oid.into()));
-                let (receiver, conversion) = built.unzip();
-                (receiver.map(|it| (number as usize - 1, it)), (type_oid, conversion.unwrap_or(UNCHANGED)))
-            };
-            let (fields, conversions) = stored.into_iter().map(field).unzip();
-            (Receiver::Composite { descriptor, fields }, Conversion::Composite(conversions))
-        }
+        // SAFETY: it only reads the catalog.
+        let descriptor = unsafe { pg_sys::lookup_rowtype_tupdesc_copy(base, -1) };
+        // SAFETY: the descriptor is a copy, which is never freed early.
+        let live = unsafe { compat::attributes(descriptor) }.iter().filter(|field| !field.attisdropped);
+        let live = Vec::from_iter(live.map(|field| (field.attnum, field.atttypid.to_u32())));
+        let stored = match self.schema.and_then(|schema| schema.types.get(&base.to_u32())) {
+            Some(TypeForm::Composite(fields)) => {
+                fields.iter().map(|(number, _, oid)| (*number, *oid)).collect()
+            }
+            _ => live.clone(),
+        };
+        let field = |(number, type_oid): (i16, u32)| {
+            let built = live.contains(&(number, type_oid)).then(|| self.build(type_oid.into()));
+            let (receiver, conversion) = built.unzip();
+            (receiver.map(|it| (number as usize - 1, it)), (type_oid, conversion.unwrap_or(UNCHANGED)))
+        };
+        let (fields, conversions) = stored.into_iter().map(field).unzip();
+        (Receiver::Composite { descriptor, fields }, Conversion::Composite(conversions))
     }
 }
 
@@ -169,26 +162,24 @@ fn delimiter_of(type_oid: Oid) -> u8 {
     // SAFETY: it is a row of `pg_type`.
     let read =
         |row| unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(row)).typdelim as u8 };
-    crate::guard::with_cached_row(pg_sys::SysCacheIdentifier::TYPEOID, type_oid, read).unwrap_or(b',')
+    syscache::with_row(pg_sys::SysCacheIdentifier::TYPEOID, type_oid, read).unwrap_or(b',')
 }
 
 impl Receiver {
-    /// For values in binary form that go with the catalog as it is.
-    pub(crate) unsafe fn of(type_oid: Oid) -> Self {
-        // SAFETY: it only looks in the catalog.
-        unsafe { Builder { schema: None, is_text: false, is_special: false }.build(type_oid).0 }
+    /// Makes the receiver of values in binary form that go with the catalog as it is.
+    pub(crate) fn of(type_oid: Oid) -> Self {
+        Builder { schema: None, is_text: false, is_special: false }.build(type_oid).0
     }
 
-    /// For a table's values. If they are text, the receiver takes what the conversion makes of them.
-    pub(super) unsafe fn of_stored(
-        type_oid: Oid,
-        schema: &Arc<TableSchema>,
-        is_text: bool,
-    ) -> (Self, Conversion) {
-        // SAFETY: it only looks in the catalog.
-        unsafe { Builder { schema: Some(schema), is_text, is_special: false }.build(type_oid) }
+    /// Makes the receiver of a table's values. If they are text, it takes what the conversion makes of them.
+    pub(super) fn of_stored(type_oid: Oid, schema: &Arc<TableSchema>, is_text: bool) -> (Self, Conversion) {
+        Builder { schema: Some(schema), is_text, is_special: false }.build(type_oid)
     }
 
+    /// Makes a datum of a stored value.
+    ///
+    /// # Safety
+    /// The memory context in which the receiver was made is still there.
     pub(crate) unsafe fn receive(&mut self, bytes: &[u8]) -> Datum {
         let mut input = Input(bytes);
         // SAFETY: receive functions check their bytes, and each container gets values of its own parts' types.

@@ -1,16 +1,10 @@
-//! Refuses a value that a node cannot give exactly.
+//! Turns an error in decoding into a refusal.
 
 use std::panic::AssertUnwindSafe;
 
 use pgrx::{PgSqlErrorCode, PgTryBuilder, pg_sys::panic::CaughtError};
 
-use crate::shared::raise;
-
-const HINT: &str = "Run it on the primary.";
-
-pub(crate) fn refuse(cause: String) -> ! {
-    raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, cause, HINT)
-}
+use crate::error::refuse;
 
 /// Runs code that only a node needs in order to read a value, so that its error is not the primary's answer.
 pub(super) fn refusing_on_error<T>(what: impl FnOnce() -> String, work: impl FnOnce() -> T) -> T {

@@ -10,8 +10,8 @@ use std::{
 use pgrx::pg_sys::{self, Datum, Oid};
 use tailrace_model::{TableSchema, TypeForm};
 
-use super::{copy_of, function_info, refusal::refusing_on_error, refuse, varlena_of};
-use crate::{inexact::prints_inexactly, nodes::server_text};
+use super::{copy_of, function_info, refusal::refusing_on_error, varlena_of};
+use crate::{error::refuse, inexact::prints_inexactly, nodes::server_text, syscache};
 
 /// Reads a type's text by its input function.
 pub(crate) struct TextInput {
@@ -23,45 +23,39 @@ pub(crate) struct TextInput {
 }
 
 impl TextInput {
-    pub(super) unsafe fn of(type_oid: Oid, is_enum: bool) -> Self {
-        let (mut input, mut output, mut parameter) =
-            (pg_sys::InvalidOid, pg_sys::InvalidOid, pg_sys::InvalidOid);
-        // SAFETY: it only looks in the catalog.
-        unsafe {
-            pg_sys::getTypeInputInfo(type_oid, &mut input, &mut parameter);
-            let output = (!is_enum && prints_inexactly(type_oid)).then(|| {
-                pg_sys::getTypeOutputInfo(type_oid, &mut output, &mut false);
-                function_info(output)
-            });
-            Self { type_oid, input: function_info(input), parameter, output }
-        }
+    pub(super) fn of(type_oid: Oid, is_enum: bool) -> Self {
+        let (mut input, mut parameter) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
+        // SAFETY: it only reads the catalog, and writes the two variables.
+        unsafe { pg_sys::getTypeInputInfo(type_oid, &mut input, &mut parameter) };
+        let output = (!is_enum && prints_inexactly(type_oid))
+            .then(|| function_info(syscache::output_function(type_oid)));
+        Self { type_oid, input: function_info(input), parameter, output }
     }
 
     pub(super) unsafe fn read(&mut self, text: &[u8]) -> Datum {
         let type_oid = self.type_oid;
-        // SAFETY: the input function gets a C string, and checks it. The output function gets what it returned.
-        unsafe {
-            let what = || {
-                let name = CStr::from_ptr(pg_sys::format_type_be(type_oid)).to_string_lossy();
-                format!("read a value of type {name} from the text that the primary sent")
-            };
-            let datum = refusing_on_error(what, || {
-                any_overload(type_oid, text).unwrap_or_else(|| {
-                    pg_sys::InputFunctionCall(&mut *self.input, copy_of(text, 0), self.parameter, -1)
-                })
-            });
-            if let Some(output) = &mut self.output
-                && CStr::from_ptr(pg_sys::OutputFunctionCall(&mut **output, datum)).to_bytes() != text
-            {
-                refuse(format!("a node cannot {}: it would print otherwise", what()));
-            }
-            datum
+        let what = || {
+            let name = syscache::type_name(type_oid);
+            format!("read a value of type {} from the text that the primary sent", name.to_string_lossy())
+        };
+        let datum = refusing_on_error(what, || {
+            // SAFETY: the input function gets a C string, and checks it.
+            any_overload(type_oid, text).unwrap_or_else(|| unsafe {
+                pg_sys::InputFunctionCall(&mut *self.input, copy_of(text, 0), self.parameter, -1)
+            })
+        });
+        if let Some(output) = &mut self.output
+            // SAFETY: the output function gets a value of its type, and gives a C string.
+            && unsafe { CStr::from_ptr(pg_sys::OutputFunctionCall(&mut **output, datum)) }.to_bytes() != text
+        {
+            refuse(format!("a node cannot {}: it would print otherwise", what()));
         }
+        datum
     }
 }
 
 /// The input functions of `regproc` and `regoper` refuse a name that several objects have. Each of those prints alike.
-unsafe fn any_overload(type_oid: Oid, text: &[u8]) -> Option<Datum> {
+fn any_overload(type_oid: Oid, text: &[u8]) -> Option<Datum> {
     if ![pg_sys::REGPROCOID, pg_sys::REGOPEROID].contains(&type_oid) || !text.contains(&b'.') {
         return None;
     }
@@ -87,9 +81,8 @@ pub(crate) struct Labels {
 }
 
 impl Labels {
-    pub(super) unsafe fn of(type_oid: Oid, schema: Option<&Arc<TableSchema>>) -> Self {
-        // SAFETY: it only looks in the catalog.
-        let by_catalog = unsafe { TextInput::of(type_oid, true) };
+    pub(super) fn of(type_oid: Oid, schema: Option<&Arc<TableSchema>>) -> Self {
+        let by_catalog = TextInput::of(type_oid, true);
         Self { schema: schema.cloned(), known: HashMap::new(), by_catalog }
     }
 

@@ -1,8 +1,13 @@
 //! Input functions depend on the session's settings. Stored values must not.
 
-use std::ffi::{CStr, CString, c_char};
+use std::{
+    ffi::{CStr, CString},
+    ptr,
+};
 
 use pgrx::pg_sys;
+
+use crate::error;
 
 /// The forms that a table's columns have.
 #[derive(Clone, Copy)]
@@ -13,27 +18,29 @@ pub(super) struct Needs {
 
 /// Runs `decode` with the settings under which the primary wrote the values.
 /// If it raises an error, the transaction's abort restores the session's.
-pub(super) unsafe fn as_on_primary<T>(needs: Needs, decode: impl FnOnce() -> T) -> T {
-    // SAFETY: the level of settings is ended here, or else by the abort.
-    unsafe {
-        // Receive functions convert from the client's encoding.
-        let converts = needs.binary && pg_sys::pg_get_client_encoding() != pg_sys::GetDatabaseEncoding();
-        if !needs.text && !converts {
-            return decode();
-        }
-        let level = pg_sys::NewGUCNestLevel();
-        if converts {
-            set(c"client_encoding", pg_sys::GetDatabaseEncodingName());
-        }
-        if needs.text {
-            ensure(c"search_path", c"pg_catalog");
-            ensure(c"lc_monetary", c"C");
-            ensure(c"quote_all_identifiers", c"off");
-        }
-        let decoded = decode();
-        pg_sys::AtEOXact_GUC(true, level);
-        decoded
+pub(super) fn as_on_primary<T>(needs: Needs, decode: impl FnOnce() -> T) -> T {
+    // Receive functions convert from the client's encoding.
+    // SAFETY: both read this process's globals.
+    let converts =
+        needs.binary && unsafe { pg_sys::pg_get_client_encoding() != pg_sys::GetDatabaseEncoding() };
+    if !needs.text && !converts {
+        return decode();
     }
+    // SAFETY: the level of settings is ended below, or else by the abort.
+    let level = unsafe { pg_sys::NewGUCNestLevel() };
+    if converts {
+        // SAFETY: the encoding's name is a constant C string.
+        set(c"client_encoding", Some(unsafe { CStr::from_ptr(pg_sys::GetDatabaseEncodingName()) }));
+    }
+    if needs.text {
+        ensure(c"search_path", c"pg_catalog");
+        ensure(c"lc_monetary", c"C");
+        ensure(c"quote_all_identifiers", c"off");
+    }
+    let decoded = decode();
+    // SAFETY: it ends the level that was begun above.
+    unsafe { pg_sys::AtEOXact_GUC(true, level) };
+    decoded
 }
 
 /// What `RESET` would give, unless there is no such setting.
@@ -73,37 +80,35 @@ impl OfExtensions {
     }
 
     /// Gives each the database's value, as [`set`] does.
-    pub(super) unsafe fn reset(&self) {
+    pub(super) fn reset(&self) {
         const DATABASE: pg_sys::GucSource::Type = pg_sys::GucSource::PGC_S_DATABASE;
         for &setting in &self.0 {
-            // SAFETY: a setting that is no placeholder lasts as long as the process.
-            unsafe {
-                let name = CStr::from_ptr((*setting).name);
-                if (*setting).reset_source > DATABASE {
-                    super::refuse(format!("the session has its own default for {}", name.to_string_lossy()));
-                } else if (*setting).source > DATABASE {
-                    set(name, std::ptr::null());
-                }
+            // SAFETY: a setting that is no placeholder lasts as long as the process, and so does its name.
+            let (name, source, reset_source) =
+                unsafe { (CStr::from_ptr((*setting).name), (*setting).source, (*setting).reset_source) };
+            if reset_source > DATABASE {
+                error::refuse(format!("the session has its own default for {}", name.to_string_lossy()));
+            } else if source > DATABASE {
+                set(name, None);
             }
         }
     }
 }
 
 /// As [`set`], unless it has that value already. Some settings are slow to assign.
-pub(super) unsafe fn ensure(name: &CStr, value: &CStr) {
+pub(super) fn ensure(name: &CStr, value: &CStr) {
     // SAFETY: the name is a C string, and so is a value that is not null.
-    unsafe {
-        let current = pg_sys::GetConfigOption(name.as_ptr(), true, false);
-        if current.is_null() || CStr::from_ptr(current) != value {
-            set(name, value.as_ptr());
-        }
+    let current =
+        unsafe { pg_sys::GetConfigOption(name.as_ptr(), true, false).as_ref().map(|it| CStr::from_ptr(it)) };
+    if current != Some(value) {
+        set(name, Some(value));
     }
 }
 
-/// Lasts until the current nesting level of settings ends.
-unsafe fn set(name: &CStr, value: *const c_char) {
+/// Sets or resets a setting until the current nesting level of settings ends.
+fn set(name: &CStr, value: Option<&CStr>) {
     let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
-    let action = pg_sys::GucAction::GUC_ACTION_SAVE;
-    // SAFETY: both are C strings, which PostgreSQL copies.
+    let (value, action) = (value.map_or(ptr::null(), CStr::as_ptr), pg_sys::GucAction::GUC_ACTION_SAVE);
+    // SAFETY: the name is a C string, and the value is one or null. PostgreSQL copies both.
     unsafe { pg_sys::set_config_option(name.as_ptr(), value, context, source, action, true, 0, false) };
 }

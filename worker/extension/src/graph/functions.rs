@@ -12,12 +12,12 @@ use tailrace_graph::{
 };
 
 use super::{
-    Found, bad_argument,
+    OpenGraph, bad_argument,
     call::{Arguments, Rows, datum},
     ids, query,
     session::{Request, Session},
 };
-use crate::shared::raise;
+use crate::error::raise;
 
 impl Session {
     fn step(&self, Step { node, depth, edges, .. }: Step) -> [Option<Datum>; 4] {
@@ -129,7 +129,7 @@ fn graph_search(fcinfo: pg_sys::FunctionCallInfo) {
     };
     let (is_case_sensitive, table, tenant) =
         (call.argument() != Some(false), call.argument(), call.argument::<String>());
-    let (mut left, found) = (call.limit::<i64>("max_rows"), Found::new(&graph));
+    let (mut left, found) = (call.limit::<i64>("max_rows"), OpenGraph::new(&graph));
     let (shape, only) = (found.shape(), table.map(|table| found.nodes_of(table)));
     let matches =
         sql::search_condition(&property, &value, mode.as_deref().unwrap_or("exact"), is_case_sensitive);
@@ -164,7 +164,7 @@ fn graph_gql(fcinfo: pg_sys::FunctionCallInfo) {
     // SAFETY: `sql/graph.sql` declares it to return a set, with the arguments that are read below.
     let (mut call, rows) = unsafe { (Arguments::new(fcinfo), Rows::new(fcinfo, false)) };
     let [Some(graph), Some(text)] = [(); 2].map(|()| call.argument::<String>()) else { return };
-    let (parameters, found) = (call.json(), Found::new(&graph));
+    let (parameters, found) = (call.json(), OpenGraph::new(&graph));
     match gql::to_sql(&graph, found.shape(), &text, parameters.as_deref().unwrap_or("{}")) {
         Ok(sql) => query::for_each_row(&found, &sql, |values| rows.add(|| [values[0]])),
         Err(Refusal::Invalid(cause)) => bad_argument(cause),

@@ -10,15 +10,15 @@ use tailrace_model::{
     key::Key,
 };
 
-use crate::{decode::Decoder, index_scan::stored_form, nodes, shared::OrRaise, table::Opened};
+use crate::{decode::Decoder, error::OrRaise, index_scan::stored_form, nodes, syscache, table::OpenTable};
 
-/// `values` has the key's columns, of which none is NULL.
+/// A node's id as text. `values` has the key's columns, of which none is NULL.
 pub(super) fn id_of(nodes: &NodeSet, values: &[Option<Datum>]) -> String {
-    // SAFETY: each datum is of its key column's type, whose output function gives a C string.
-    let texts = nodes.key.iter().zip(values.iter().flatten()).map(|(column, &datum)| unsafe {
-        let (mut function, mut is_varlena) = (pg_sys::InvalidOid, false);
-        pg_sys::getTypeOutputInfo(column.base_type.into(), &mut function, &mut is_varlena);
-        let text = CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, datum)).to_string_lossy();
+    let texts = nodes.key.iter().zip(values.iter().flatten()).map(|(column, &datum)| {
+        let function = syscache::output_function(column.base_type.into());
+        // SAFETY: the datum is of its key column's type, whose output function gives a C string.
+        let text =
+            unsafe { CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, datum)) }.to_string_lossy();
         // As a cast to `text` would.
         if pg_sys::BPCHAROID == column.base_type.into() {
             text.trim_end_matches(' ').to_owned()
@@ -29,7 +29,7 @@ pub(super) fn id_of(nodes: &NodeSet, values: &[Option<Datum>]) -> String {
     sql::id_of(&Vec::from_iter(texts))
 }
 
-/// Likewise.
+/// A node's key in the projection. `values` is as for [`id_of`].
 pub(super) fn key_of(nodes: &NodeSet, values: &[Option<Datum>]) -> Key {
     if nodes.member.leaves.is_err() {
         return key_of_text(nodes, id_of(nodes, values).as_bytes());
@@ -51,26 +51,26 @@ pub(super) fn is_one_integer(nodes: &NodeSet) -> bool {
 #[derive(Default)]
 pub(super) struct Ids(RefCell<HashMap<(u16, TableId), KeyReader>>);
 
-/// With the slot that it fills.
+/// A decoder of a table's key columns, with the slot that it fills.
 type KeyReader = (Decoder, *mut pg_sys::TupleTableSlot);
 
 impl Ids {
     /// # Safety
     /// The table is a leaf of these nodes. The current memory context lives as long as `self`.
-    pub(super) unsafe fn add_table(&mut self, set: usize, nodes: &NodeSet, opened: &Opened) {
+    pub(super) unsafe fn add_table(&mut self, set: usize, nodes: &NodeSet, opened: &OpenTable) {
         let column = |name: &String| opened.current.columns.iter().find(|column| column.name == *name);
         let numbers = nodes.key.iter().filter_map(|key| Some(column(&key.name)?.number));
         // SAFETY: the descriptor and the slot have a place for each key column.
-        unsafe {
+        let slot = unsafe {
             let columns = pg_sys::CreateTemplateTupleDesc(nodes.key.len() as _);
             for (number, key) in (1..).zip(&nodes.key) {
                 pg_sys::TupleDescInitEntry(columns, number, ptr::null(), key.base_type.into(), -1, 0);
             }
-            let slot = pg_sys::MakeSingleTupleTableSlot(columns, &raw const pg_sys::TTSOpsVirtual);
-            let decoder =
-                Decoder::placed(opened, numbers.zip(0..)).expect("the projection has only stored columns");
-            self.0.get_mut().insert((set as u16, opened.current.id), (decoder, slot));
-        }
+            pg_sys::MakeSingleTupleTableSlot(columns, &raw const pg_sys::TTSOpsVirtual)
+        };
+        let decoder =
+            Decoder::placed(opened, numbers.zip(0..)).expect("the projection has only stored columns");
+        self.0.get_mut().insert((set as u16, opened.current.id), (decoder, slot));
     }
 
     pub(super) fn of(&self, shape: &Shape, view: &View<'_>, node: Node) -> String {

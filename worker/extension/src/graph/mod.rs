@@ -16,33 +16,33 @@ mod traversal;
 use std::rc::Rc;
 
 use pgrx::{PgSqlErrorCode, pg_sys};
-pub(crate) use scan::{install, replace_path};
+pub(crate) use scan::{TRAVERSAL, replace_path};
 pub(crate) use status::is_building;
 use tailrace_model::graph::{Graph, Shape};
 use tailrace_shared::NodeSnapshot;
 
 use crate::{
-    shared::{OrRaise, raise, reader},
+    error::{OrRaise, raise},
+    process,
+    shared::reader,
     table, version,
 };
 
 /// A graph whose declaration fits the statement's version.
-struct Found {
+struct OpenGraph {
     snapshot: NodeSnapshot,
     graphs: Rc<[Graph]>,
     at: usize,
 }
 
-impl Found {
+impl OpenGraph {
     fn new(name: &str) -> Self {
         use PgSqlErrorCode::{ERRCODE_FEATURE_NOT_SUPPORTED, ERRCODE_UNDEFINED_OBJECT};
-        // SAFETY: it reads this process's global.
-        if unsafe { pg_sys::GetDatabaseEncoding() } != pg_sys::pg_enc::PG_UTF8 as i32 {
+        if !process::database_is_utf8() {
             let cause = "graphs need a database whose encoding is UTF8";
             raise(ERRCODE_FEATURE_NOT_SUPPORTED, cause, "Use a recursive query instead.");
         }
-        // SAFETY: a function in a query runs under a snapshot.
-        let number = unsafe { version::of(pg_sys::GetActiveSnapshot()) };
+        let number = version::of_statement();
         let snapshot = reader().snapshot(number).or_raise();
         let graphs = reader().graphs(&snapshot).or_raise();
         let Some(at) = graphs.iter().position(|graph| graph.name == name) else {

@@ -4,13 +4,13 @@ use std::{ffi::CString, ptr, slice};
 
 use pgrx::pg_sys::{self, Datum};
 
-use super::{Found, bad_argument};
+use super::{OpenGraph, bad_argument};
 use crate::nodes;
 
 const ROWS_PER_FETCH: i64 = 1024;
 
 /// What `visit` allocates is freed with the rows that were fetched together.
-pub(super) fn for_each_row(found: &Found, sql: &str, mut visit: impl FnMut(&[Option<Datum>])) {
+pub(super) fn for_each_row(found: &OpenGraph, sql: &str, mut visit: impl FnMut(&[Option<Datum>])) {
     let sql = CString::new(sql).unwrap_or_else(|_| bad_argument("an argument holds a NUL"));
     // SAFETY: this is SPI's own sequence of calls, and no row is used after its table is freed.
     unsafe {

@@ -14,14 +14,15 @@ use tailrace_graph::{
 use tailrace_model::key::KeyKind;
 
 use super::{
-    Found, bad_argument,
+    OpenGraph, bad_argument,
     call::{Arguments, datum},
     ids::{self, Ids, IntegerText},
     query,
 };
 use crate::{
+    error::{OrRaise, raise},
     nodes,
-    shared::{OrRaise, raise, reader},
+    shared::reader,
     table,
 };
 
@@ -44,7 +45,7 @@ pub(super) struct Session {
     sets: Vec<Set>,
     user: Oid,
     memory: pg_sys::MemoryContext,
-    pub(super) found: Found,
+    pub(super) found: OpenGraph,
     view: View<'static>,
     ids: Ids,
     integer: RefCell<IntegerText>,
@@ -64,7 +65,7 @@ struct Guard {
 impl Session {
     /// `tables` are those of the nodes that the call names. With none, it wants all.
     pub(super) fn of<'a>(call: &Arguments, request: Request, tables: &[Oid]) -> &'a Self {
-        let found = Found::new(&request.graph);
+        let found = OpenGraph::new(&request.graph);
         let sets = sets(&found, &request, tables);
         // SAFETY: PostgreSQL passes a call with its function's info, whose extra field only this code sets.
         unsafe {
@@ -85,7 +86,7 @@ impl Session {
         }
     }
 
-    fn open(found: Found, request: Request, sets: Vec<Set>, user: Oid) -> Self {
+    fn open(found: OpenGraph, request: Request, sets: Vec<Set>, user: Oid) -> Self {
         let shape = found.shape();
         let tenants =
             sql::tenant_conditions(shape, request.tenant.as_deref()).unwrap_or_else(|it| bad_argument(it));
@@ -104,10 +105,12 @@ impl Session {
             let mut stored_rows = 0;
             match member.leaves.as_ref().ok().filter(|_| !hides_rows || matches!(set, Set::Nodes(_))) {
                 None => add_queried(&mut opening, &found, set, request.is_weighted, &mut queried),
-                // SAFETY: this takes OIDs, and raises an error for a relation that is gone.
-                Some(leaves) => leaves.iter().for_each(|leaf| unsafe {
-                    let relation = pg_sys::relation_open(leaf.0.into(), pg_sys::AccessShareLock as _);
-                    let opened = table::open(relation, pg_sys::GetActiveSnapshot());
+                Some(leaves) => leaves.iter().for_each(|leaf| {
+                    // SAFETY: a relation that is gone raises an error, and a function runs under a snapshot.
+                    let opened = unsafe {
+                        let relation = pg_sys::relation_open(leaf.0.into(), pg_sys::AccessShareLock as _);
+                        table::open(relation, pg_sys::GetActiveSnapshot())
+                    };
                     // The projection has enums by their labels.
                     if opened.table.manifest.schema.types_changed != opened.current.types_changed {
                         table::refuse_altered(&opened.current.name);
@@ -118,9 +121,11 @@ impl Session {
                         found.refuse(state.name(), &state.detail(found.graph()).unwrap_or_default());
                     }
                     if let Set::Nodes(at) = set {
-                        ids.add_table(at, &shape.nodes[at], &opened);
+                        // SAFETY: the table is one of those nodes' leaves, and this is the session's memory context.
+                        unsafe { ids.add_table(at, &shape.nodes[at], &opened) };
                     }
-                    pg_sys::relation_close(relation, pg_sys::NoLock as _);
+                    // SAFETY: it was opened above. Only the decoders of generated columns would use it later.
+                    unsafe { pg_sys::relation_close(opened.relation, pg_sys::NoLock as _) };
                 }),
             }
             if let Set::Nodes(at) = set {
@@ -143,7 +148,7 @@ impl Session {
         Self { request, sets, user, memory, found, view, ids, integer: RefCell::default(), tenants, guards }
     }
 
-    /// Unless the caller cannot see it, or it is another tenant's. The filter does not apply.
+    /// Finds a node, unless the caller cannot see it or it is another tenant's. The filter does not apply.
     pub(super) fn find(&self, table: Oid, id: &str) -> Option<Node> {
         let at = self.found.nodes_of(table);
         let (nodes, mut vertex) = (&self.found.shape().nodes[at], None);
@@ -192,7 +197,7 @@ impl Session {
         self.ids.of(self.found.shape(), &self.view, node)
     }
 
-    /// It is good until the next call.
+    /// A node's id as a `text`, which lasts until the next call.
     #[inline]
     pub(super) fn id_datum(&self, node: Node) -> Option<Datum> {
         match ids::is_one_integer(&self.found.shape().nodes[usize::from(node.set)]) {
@@ -212,7 +217,7 @@ impl Session {
 }
 
 /// The edges that have one of the labels, the nodes at their ends, and the nodes of these tables.
-fn sets(found: &Found, request: &Request, tables: &[Oid]) -> Vec<Set> {
+fn sets(found: &OpenGraph, request: &Request, tables: &[Oid]) -> Vec<Set> {
     let shape = found.shape();
     let has = |label: &String| shape.edges.iter().any(|edges| edges.member.label == *label);
     if let Some(unknown) = request.labels.iter().flatten().find(|label| !has(label)) {
@@ -230,7 +235,7 @@ fn sets(found: &Found, request: &Request, tables: &[Oid]) -> Vec<Set> {
 
 fn add_queried(
     opening: &mut ViewBuilder<'_, '_>,
-    found: &Found,
+    found: &OpenGraph,
     set: Set,
     is_weighted: bool,
     rows: &mut usize,

@@ -10,10 +10,7 @@ use tailrace_model::{
 };
 
 use super::call::{Rows, datum};
-use crate::{
-    shared::{OrRaise, reader},
-    table, version,
-};
+use crate::{error::OrRaise, shared::reader, table, version};
 
 /// Whether the newest version has a graph that cannot be walked yet, but soon can.
 pub(crate) fn is_building() -> bool {
@@ -22,14 +19,12 @@ pub(crate) fn is_building() -> bool {
 }
 
 fn graphs() -> Rc<[Graph]> {
-    // SAFETY: a function in a query runs under a snapshot.
-    let number = unsafe { version::of(pg_sys::GetActiveSnapshot()) };
+    let number = version::of_statement();
     reader().graphs(&reader().snapshot(number).or_raise()).or_raise()
 }
 
 fn manifest(id: TableId) -> Option<tailrace_store::Manifest> {
-    // SAFETY: a function in a query runs under a snapshot.
-    let number = unsafe { version::of(pg_sys::GetActiveSnapshot()) };
+    let number = version::of_statement();
     reader().table(number, id).or_raise().map(|table| (*table.manifest).clone())
 }
 

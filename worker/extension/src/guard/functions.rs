@@ -3,22 +3,25 @@
 
 use std::{
     collections::BTreeMap,
-    ffi::{CStr, CString, c_int, c_void},
+    ffi::{CStr, CString},
     sync::LazyLock,
 };
 
 use pgrx::{
-    pg_sys::{ObjectAccessType, Oid, SysCacheIdentifier::Type as Cache, ffi::pg_guard_ffi_boundary},
+    pg_sys::{ObjectAccessType, Oid},
     prelude::*,
 };
 
 use super::{
     Refusal::{self, LargeObjects, ServerAccess, Transactions, Write},
-    is_agent,
     missing::missing_library,
     raise, users_code,
 };
-use crate::builtins::{self, Builtin};
+use crate::{
+    builtins::{self, Builtin},
+    process::is_agent,
+    syscache::{self, C_LANGUAGE, INTERNAL_LANGUAGE},
+};
 
 /// How the names of PostgreSQL's own C functions begin. The first match counts.
 const SYMBOLS: &[(&str, Refusal)] = &[
@@ -66,9 +69,6 @@ const SYMBOLS: &[(&str, Refusal)] = &[
     ("pg_switch_wal", Write),
 ];
 
-pub(crate) const INTERNAL_LANGUAGE: u32 = 12;
-pub(crate) const C_LANGUAGE: u32 = 13;
-
 /// Extensions that work on the server's files.
 const LIBRARIES: &[&str] = &["adminpack", "file_fdw", "pg_logicalinspect", "pg_surgery", "pg_walinspect"];
 
@@ -77,18 +77,9 @@ static REFUSED_BUILTINS: LazyLock<BTreeMap<u32, Refusal>> = LazyLock::new(|| {
     builtins::all().iter().filter_map(refused).collect()
 });
 
-static mut NEXT_ACCESS: pg_sys::object_access_hook_type = None;
-static mut NEXT_LOOKUP: pg_sys::needs_fmgr_hook_type = None;
-
-pub(super) unsafe fn install() {
+/// Fills the table in the postmaster, so that every session inherits it.
+pub(super) fn find_refused_builtins() {
     LazyLock::force(&REFUSED_BUILTINS);
-    // SAFETY: the caller is the only thread.
-    unsafe {
-        NEXT_ACCESS = pg_sys::object_access_hook;
-        pg_sys::object_access_hook = Some(object_access);
-        NEXT_LOOKUP = pg_sys::needs_fmgr_hook;
-        pg_sys::needs_fmgr_hook = Some(lookup);
-    }
 }
 
 /// A `$` in [`SYMBOLS`] stands for the end of the name.
@@ -97,15 +88,8 @@ fn refusal_of_symbol(symbol: &CStr) -> Option<Refusal> {
     SYMBOLS.iter().find(|(start, _)| symbol.starts_with(start)).map(|&(_, refusal)| refusal)
 }
 
-/// Sees each function that a statement is about to call, and each object that is created.
-#[pg_guard]
-unsafe extern "C-unwind" fn object_access(
-    access: ObjectAccessType::Type,
-    class: Oid,
-    object: Oid,
-    part: c_int,
-    argument: *mut c_void,
-) {
+/// Refuses a call of a listed built-in function, and the creation of any object.
+pub(crate) fn check_access(access: ObjectAccessType::Type, object: Oid) {
     match access {
         ObjectAccessType::OAT_FUNCTION_EXECUTE => {
             refuse(object, REFUSED_BUILTINS.get(&object.to_u32()).copied())
@@ -114,18 +98,11 @@ unsafe extern "C-unwind" fn object_access(
         ObjectAccessType::OAT_POST_CREATE if !is_agent() => Write.raise("CREATE"),
         _ => {}
     }
-    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
-    unsafe {
-        if let Some(next) = NEXT_ACCESS {
-            pg_guard_ffi_boundary(|| next(access, class, object, part, argument));
-        }
-    }
 }
 
-/// Sees each function that is not built in before it is first called, also where no statement names it, as
-/// with the handler of a foreign-data wrapper.
-#[pg_guard]
-unsafe extern "C-unwind" fn lookup(function: Oid) -> bool {
+/// Refuses a function that is not built in, if its code is listed or missing. That also covers a call that no
+/// statement names, such as that of a foreign-data wrapper's handler. Returns whether its calls must be reported.
+pub(crate) fn check_lookup(function: Oid) -> bool {
     match code_of(function) {
         Some(Code::Internal { symbol }) => refuse(function, refusal_of_symbol(&symbol)),
         Some(Code::Library { name, .. }) => {
@@ -140,8 +117,7 @@ unsafe extern "C-unwind" fn lookup(function: Oid) -> bool {
         None if users_code::is_watched(function) => return true,
         None => {}
     }
-    // SAFETY: the argument is PostgreSQL's, and goes on unchanged.
-    unsafe { NEXT_LOOKUP.is_some_and(|next| pg_guard_ffi_boundary(|| next(function))) }
+    false
 }
 
 /// Where the code of a function in C is.
@@ -152,11 +128,9 @@ pub(super) enum Code {
 
 pub(super) fn code_of(function: Oid) -> Option<Code> {
     let cache = pg_sys::SysCacheIdentifier::PROCOID;
-    let language = with_cached_row(cache, function, |row| {
-        // SAFETY: it is a row of `pg_proc`.
-        unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang.to_u32() }
-    })?;
-    let texts = || cached_texts(cache, function, [pg_sys::Anum_pg_proc_probin, pg_sys::Anum_pg_proc_prosrc]);
+    let language = syscache::function_language(function)?;
+    let texts =
+        || syscache::texts(cache, function, [pg_sys::Anum_pg_proc_probin, pg_sys::Anum_pg_proc_prosrc]);
     match language {
         INTERNAL_LANGUAGE => texts().map(|[_, symbol]| Code::Internal { symbol }),
         C_LANGUAGE => {
@@ -170,39 +144,6 @@ pub(super) fn is_refused_library(path: &str) -> bool {
     LIBRARIES.contains(&path.rsplit('/').next().unwrap_or_default().trim_end_matches(".so"))
 }
 
-/// Columns of type `text` from an object's catalog row. A null reads as empty.
-pub(crate) fn cached_texts<const N: usize>(
-    cache: Cache,
-    object: Oid,
-    columns: [u32; N],
-) -> Option<[CString; N]> {
-    with_cached_row(cache, object, |row| {
-        // SAFETY: the row is from that cache, and a value that is not null is a text.
-        columns.map(|column| unsafe {
-            let mut is_null = false;
-            let value = pg_sys::SysCacheGetAttr(cache as c_int, row, column as _, &mut is_null);
-            if is_null { c"" } else { CStr::from_ptr(pg_sys::text_to_cstring(value.cast_mut_ptr())) }
-                .to_owned()
-        })
-    })
-}
-
-pub(crate) fn with_cached_row<T>(
-    cache: Cache,
-    object: Oid,
-    read: impl FnOnce(pg_sys::HeapTuple) -> T,
-) -> Option<T> {
-    // SAFETY: the row is released after its last use.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(cache as c_int, object.into());
-        (!row.is_null()).then(|| {
-            let result = read(row);
-            pg_sys::ReleaseSysCache(row);
-            result
-        })
-    }
-}
-
 fn refuse(function: Oid, refusal: Option<Refusal>) {
     if let Some(refusal) = refusal.filter(|_| !is_agent()) {
         refusal.raise(&call_of(function));
@@ -210,7 +151,5 @@ fn refuse(function: Oid, refusal: Option<Refusal>) {
 }
 
 fn call_of(function: Oid) -> String {
-    // SAFETY: the name is null or a C string.
-    let name = unsafe { pg_sys::get_func_name(function).as_ref().map(|name| CStr::from_ptr(name)) };
-    format!("{}()", name.unwrap_or_default().to_string_lossy())
+    format!("{}()", syscache::function_name(function).to_string_lossy())
 }

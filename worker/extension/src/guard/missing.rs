@@ -18,33 +18,18 @@ thread_local! {
     static FOUND: RefCell<BTreeSet<String>> = const { RefCell::new(BTreeSet::new()) };
 }
 
-static mut NEXT_LOG: pg_sys::emit_log_hook_type = None;
-
-pub(super) unsafe fn install() {
-    // SAFETY: the caller is the only thread.
-    unsafe {
-        NEXT_LOG = pg_sys::emit_log_hook;
-        pg_sys::emit_log_hook = Some(explain_failed_lookup);
-    }
-}
-
-/// PostgreSQL never expects an object to be missing while another uses it, and has no better words for that.
-#[pg_guard]
-unsafe extern "C-unwind" fn explain_failed_lookup(error: *mut pg_sys::ErrorData) {
+/// Adds a hint to "cache lookup failed". PostgreSQL never expects an object to be missing while another uses it.
+///
+/// # Safety
+/// The error is being reported, in the memory context that its texts are freed from.
+pub(crate) unsafe fn explain_failed_lookup(error: &mut pg_sys::ErrorData) {
     const HINT: &CStr =
         c"The query may use an object that nodes leave out. tailrace.unavailable lists what does.";
-    // SAFETY: the error is being reported, in the memory context that its texts are freed from.
-    unsafe {
-        let (message, hint) = ((*error).message, &mut (*error).hint);
-        if hint.is_null()
-            && !message.is_null()
-            && CStr::from_ptr(message).to_bytes().starts_with(b"cache lookup failed")
-        {
-            *hint = pg_sys::pstrdup(HINT.as_ptr());
-        }
-        if let Some(next) = NEXT_LOG {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| next(error));
-        }
+    // SAFETY: a message is null or a C string.
+    let message = unsafe { error.message.as_ref().map(|text| CStr::from_ptr(text)) }.unwrap_or_default();
+    if error.hint.is_null() && message.to_bytes().starts_with(b"cache lookup failed") {
+        // SAFETY: the copy is made in the context that the caller vouches for.
+        error.hint = unsafe { pg_sys::pstrdup(HINT.as_ptr()) };
     }
 }
 
@@ -95,17 +80,17 @@ fn function_problem(function: pg_sys::Oid) -> Option<String> {
         Ok(file) => CString::new(file.into_os_string().into_vec()).ok()?,
         Err(why) => return Some(why),
     };
-    // SAFETY: the names are C strings, and so is the error after a failure. Unlike PostgreSQL's loader, this
-    // does not call the library's `_PG_init`. It stays open for the library's other functions.
-    unsafe {
-        let library = libc::dlopen(file.as_ptr(), libc::RTLD_LAZY | libc::RTLD_LOCAL);
-        if library.is_null() {
-            let why = CStr::from_ptr(libc::dlerror()).to_string_lossy();
-            return Some(format!("needs the library {name}, which this node cannot load: {why}"));
-        }
-        let is_missing = libc::dlsym(library, symbol.as_ptr()).is_null();
-        is_missing.then(|| format!("needs {symbol:?}, which this node's version of the library {name} lacks"))
+    // Unlike PostgreSQL's loader, this does not call `_PG_init`. The library stays open for its other functions.
+    // SAFETY: the name is a C string, of a library that a superuser has declared a function in.
+    let library = unsafe { libc::dlopen(file.as_ptr(), libc::RTLD_LAZY | libc::RTLD_LOCAL) };
+    if library.is_null() {
+        // SAFETY: after a failure, the error is a C string.
+        let why = unsafe { CStr::from_ptr(libc::dlerror()) }.to_string_lossy();
+        return Some(format!("needs the library {name}, which this node cannot load: {why}"));
     }
+    // SAFETY: the library is open, and the symbol is a C string.
+    let is_missing = unsafe { libc::dlsym(library, symbol.as_ptr()) }.is_null();
+    is_missing.then(|| format!("needs {symbol:?}, which this node's version of the library {name} lacks"))
 }
 
 /// Why a collation of the C library cannot be used here, or null.

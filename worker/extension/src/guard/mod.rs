@@ -10,41 +10,28 @@ mod settings;
 mod statements;
 mod users_code;
 
-use std::{ffi::c_void, ptr::null_mut};
-
-pub(crate) use functions::{C_LANGUAGE, INTERNAL_LANGUAGE, cached_texts, with_cached_row};
+pub(crate) use functions::{check_access, check_lookup};
+pub(crate) use missing::explain_failed_lookup;
 use pgrx::{pg_sys::panic::ErrorReport, prelude::*};
-use tailrace_model::mirror::NODE_OIDS;
-pub(crate) use users_code::without_users_code;
+pub(crate) use statements::{check_range_table, check_utility};
+pub(crate) use users_code::{check_call, without_users_code};
 
-/// Called once, in the postmaster.
-pub(crate) fn install() {
-    // SAFETY: no session exists yet, and the callback stays loaded for the life of the process.
-    unsafe {
-        settings::install();
-        statements::install();
-        functions::install();
-        missing::install();
-        users_code::install();
-        pg_sys::RegisterXactCallback(Some(refuse_to_commit_writes), null_mut());
-    }
+use crate::process;
+
+/// # Safety
+/// Call it once, in the postmaster.
+pub(crate) unsafe fn install() {
+    // SAFETY: no session exists yet.
+    unsafe { settings::install() };
+    statements::define_settings();
+    functions::find_refused_builtins();
 }
 
-/// Goes by who logged in, which `SET ROLE` and `SET SESSION AUTHORIZATION` do not change. So it is false until
-/// the login is complete. The agent's is the only role among a node's own objects.
-pub(crate) fn is_agent() -> bool {
-    // SAFETY: it reads this process's globals. The postmaster has no `MyProc`.
-    unsafe {
-        !pg_sys::IsPostmasterEnvironment
-            || pg_sys::MyProc.as_ref().is_some_and(|own| NODE_OIDS.contains(&own.roleId.to_u32()))
-    }
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn refuse_to_commit_writes(event: pg_sys::XactEvent::Type, _data: *mut c_void) {
-    // SAFETY: a transaction is open until its commit.
-    let wrote = || unsafe { pg_sys::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId;
-    if event == pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT && wrote() && !is_agent() {
+/// Refuses to commit a client's transaction that has a transaction id.
+pub(crate) fn refuse_to_commit_writes() {
+    // SAFETY: it reads this process's global.
+    let has_written = unsafe { pg_sys::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId;
+    if has_written && !process::is_agent() {
         Refusal::Write.raise("a write");
     }
 }

@@ -9,7 +9,7 @@ use pgrx::{
 };
 use tailrace_model::mirror::AGENT_ROLE;
 
-use super::is_agent;
+use crate::process::is_agent;
 
 pub(super) const READ_WRITE: &CStr = c"cannot set transaction read-write mode inside a read-only transaction";
 pub(super) const SERIALIZABLE: &CStr = c"cannot use serializable mode on a Tailrace node";
@@ -80,7 +80,7 @@ unsafe fn passes<Value>(
 
 #[pg_guard]
 unsafe extern "C-unwind" fn check_read_only(value: *mut bool, extra: Extra, source: GucSource::Type) -> bool {
-    // SAFETY: PostgreSQL passes a valid value, here and in the hooks below.
+    // SAFETY: PostgreSQL passes a valid value, and only `install` writes the old hook.
     unsafe {
         if !*value && is_guarded(source) {
             return refuse(PgSqlErrorCode::ERRCODE_READ_ONLY_SQL_TRANSACTION, READ_WRITE);
@@ -96,7 +96,7 @@ unsafe extern "C-unwind" fn keep_default_read_only(
     _extra: Extra,
     source: GucSource::Type,
 ) -> bool {
-    // SAFETY: as above.
+    // SAFETY: PostgreSQL passes a valid value.
     unsafe { *value |= is_guarded(source) };
     true
 }
@@ -112,7 +112,7 @@ unsafe extern "C-unwind" fn check_isolation(
     extra: Extra,
     source: GucSource::Type,
 ) -> bool {
-    // SAFETY: as above.
+    // SAFETY: PostgreSQL passes a valid value, and only `install` writes the old hook.
     unsafe {
         if *value == pg_sys::XACT_SERIALIZABLE as c_int && is_guarded(source) {
             pg_sys::GUC_check_errhint_string = SERIALIZABLE_HINT.as_ptr().cast_mut();
@@ -128,7 +128,7 @@ unsafe extern "C-unwind" fn check_role(
     extra: Extra,
     source: GucSource::Type,
 ) -> bool {
-    // SAFETY: as above.
+    // SAFETY: PostgreSQL passes a valid value, and only `install` writes the old hook.
     unsafe { may_become(*value) && passes(CHECK_ROLE, value, extra, source) }
 }
 
@@ -138,13 +138,13 @@ unsafe extern "C-unwind" fn check_session_user(
     extra: Extra,
     source: GucSource::Type,
 ) -> bool {
-    // SAFETY: as above.
+    // SAFETY: PostgreSQL passes a valid value, and only `install` writes the old hook.
     unsafe { may_become(*value) && passes(CHECK_SESSION_USER, value, extra, source) }
 }
 
 unsafe fn may_become(role: *const c_char) -> bool {
-    // SAFETY: a string setting is null or a C string.
     role.is_null()
+        // SAFETY: a string setting that is not null is a C string.
         || unsafe { CStr::from_ptr(role) }.to_bytes() != AGENT_ROLE.as_bytes()
         || is_agent()
         || refuse(

@@ -1,51 +1,31 @@
 //! Statements that PostgreSQL allows a read-only transaction, and a node does not.
 
 use std::{
-    ffi::{CStr, CString, c_char},
+    ffi::{CStr, CString},
     ptr::null,
 };
 
 use pgrx::{
-    pg_sys::{NodeTag, TransactionStmtKind, VariableSetKind, ffi::pg_guard_ffi_boundary},
+    pg_sys::{NodeTag, TransactionStmtKind, VariableSetKind},
     prelude::*,
 };
 use tailrace_model::mirror::HAS_LARGE_OBJECTS;
 
 use super::{
-    Refusal, is_agent, raise,
+    Refusal, raise,
     settings::{READ_WRITE, SERIALIZABLE, SERIALIZABLE_HINT},
 };
-use crate::{nodes, proxied, unfollowed};
+use crate::{nodes, process::is_agent, proof, unfollowed};
 
 /// `pg_largeobject` and `pg_largeobject_metadata`.
 const LARGE_OBJECT_CATALOGS: [u32; 2] = [2613, 2995];
 
-// pgrx's wrapper of it has another type than a hook.
-unsafe extern "C-unwind" {
-    fn standard_ProcessUtility(
-        statement: *mut pg_sys::PlannedStmt,
-        text: *const c_char,
-        read_only_tree: bool,
-        context: pg_sys::ProcessUtilityContext::Type,
-        parameters: pg_sys::ParamListInfo,
-        environment: *mut pg_sys::QueryEnvironment,
-        destination: *mut pg_sys::DestReceiver,
-        completion: *mut pg_sys::QueryCompletion,
-    );
-}
-
 static mut PRIMARY_HAS_LARGE_OBJECTS: bool = false;
-static mut NEXT_UTILITY: pg_sys::ProcessUtility_hook_type = None;
-static mut NEXT_PERMISSIONS: pg_sys::ExecutorCheckPerms_hook_type = None;
 
-pub(super) unsafe fn install() {
+pub(super) fn define_settings() {
     let name = CString::new(HAS_LARGE_OBJECTS).expect("a setting's name has no zero byte");
-    // SAFETY: the caller is the only thread, and PostgreSQL copies the name.
+    // SAFETY: PostgreSQL copies the name, and the rest is static.
     unsafe {
-        NEXT_UTILITY = pg_sys::ProcessUtility_hook;
-        pg_sys::ProcessUtility_hook = Some(utility);
-        NEXT_PERMISSIONS = pg_sys::ExecutorCheckPerms_hook;
-        pg_sys::ExecutorCheckPerms_hook = Some(permissions);
         pg_sys::DefineCustomBoolVariable(
             name.as_ptr(),
             c"Whether the primary has large objects, which this node lacks.".as_ptr(),
@@ -61,34 +41,14 @@ pub(super) unsafe fn install() {
     }
 }
 
-#[pg_guard]
-#[allow(clippy::too_many_arguments, reason = "PostgreSQL's signature")]
-unsafe extern "C-unwind" fn utility(
-    statement: *mut pg_sys::PlannedStmt,
-    text: *const c_char,
-    read_only_tree: bool,
-    context: pg_sys::ProcessUtilityContext::Type,
-    parameters: pg_sys::ParamListInfo,
-    environment: *mut pg_sys::QueryEnvironment,
-    destination: *mut pg_sys::DestReceiver,
-    completion: *mut pg_sys::QueryCompletion,
-) {
-    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
-    unsafe {
-        if !is_agent() {
-            check_utility((*statement).utilityStmt);
-        }
-        let next = NEXT_UTILITY.unwrap_or(standard_ProcessUtility);
-        pg_guard_ffi_boundary(|| {
-            next(statement, text, read_only_tree, context, parameters, environment, destination, completion)
-        });
-    }
-}
-
-unsafe fn check_utility(statement: *mut pg_sys::Node) {
-    // SAFETY: a node's tag says what it is.
-    unsafe {
-        let writes = match (*statement).type_ {
+/// Refuses a client's utility statement that a standby would refuse.
+///
+/// # Safety
+/// `statement` is a parsed utility statement.
+pub(crate) unsafe fn check_utility(statement: *mut pg_sys::Node) {
+    // SAFETY: the statement is a node, and each arm reads it as what its tag says.
+    let writes = unsafe {
+        match (*statement).type_ {
             NodeTag::T_AlterSystemStmt
             | NodeTag::T_ClusterStmt
             | NodeTag::T_ListenStmt
@@ -107,22 +67,22 @@ unsafe fn check_utility(statement: *mut pg_sys::Node) {
             NodeTag::T_CopyStmt if !(*statement.cast::<pg_sys::CopyStmt>()).filename.is_null() => {
                 return Refusal::ServerAccess.raise("COPY with a file or a program");
             }
-            NodeTag::T_CopyStmt => return proxied::check_copy(&*statement.cast()),
-            NodeTag::T_VariableShowStmt => return proxied::check_show(&*statement.cast()),
+            NodeTag::T_CopyStmt => return proof::check_copy(&*statement.cast()),
+            NodeTag::T_VariableShowStmt => return proof::check_show(&*statement.cast()),
             NodeTag::T_LoadStmt => return Refusal::ServerAccess.raise("LOAD"),
             NodeTag::T_VariableSetStmt => return check_set(&*statement.cast()),
             _ => false,
-        };
-        if writes {
-            let name = CStr::from_ptr(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(statement)));
-            Refusal::Write.raise(&name.to_string_lossy());
         }
+    };
+    if writes {
+        // SAFETY: every statement has a command tag, whose name is a constant.
+        let name = unsafe { CStr::from_ptr(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(statement))) };
+        Refusal::Write.raise(&name.to_string_lossy());
     }
 }
 
-/// The two forms of `SET` that no setting's check hook sees.
+/// Refuses the two forms of `SET` that no setting's check hook sees.
 unsafe fn check_set(set: &pg_sys::VariableSetStmt) {
-    // SAFETY: the name is a C string, or null for `RESET ALL`.
     let names = |name: &[u8]| {
         // SAFETY: the name is a C string, unless it is null.
         !set.name.is_null() && unsafe { CStr::from_ptr(set.name) }.to_bytes().eq_ignore_ascii_case(name)
@@ -144,46 +104,22 @@ unsafe fn check_set(set: &pg_sys::VariableSetStmt) {
     }
 }
 
-#[cfg(any(feature = "pg14", feature = "pg15"))]
-#[pg_guard]
-unsafe extern "C-unwind" fn permissions(range_table: *mut pg_sys::List, report: bool) -> bool {
-    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
-    unsafe {
-        check_reading(range_table);
-        NEXT_PERMISSIONS.is_none_or(|next| pg_guard_ffi_boundary(|| next(range_table, report)))
+/// Refuses a serializable transaction, and relations that a node cannot show as the primary does.
+///
+/// # Safety
+/// The list holds range table entries.
+pub(crate) unsafe fn check_range_table(range_table: *mut pg_sys::List) {
+    // SAFETY: it reads this process's globals.
+    let (level, has_large_objects) = unsafe { (pg_sys::XactIsoLevel, PRIMARY_HAS_LARGE_OBJECTS) };
+    // `default_transaction_isolation` sets the level without asking its check hook.
+    if level == pg_sys::XACT_SERIALIZABLE as i32 && !is_agent() {
+        let (message, hint) = (SERIALIZABLE.to_string_lossy(), SERIALIZABLE_HINT.to_string_lossy());
+        raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, message, &hint);
     }
-}
-
-#[cfg(not(any(feature = "pg14", feature = "pg15")))]
-#[pg_guard]
-unsafe extern "C-unwind" fn permissions(
-    range_table: *mut pg_sys::List,
-    needed: *mut pg_sys::List,
-    report: bool,
-) -> bool {
-    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
-    unsafe {
-        check_reading(range_table);
-        NEXT_PERMISSIONS.is_none_or(|next| pg_guard_ffi_boundary(|| next(range_table, needed, report)))
-    }
-}
-
-/// Runs before every query and every `COPY`.
-unsafe fn check_reading(range_table: *mut pg_sys::List) {
-    // SAFETY: the list is PostgreSQL's, of range table entries.
-    unsafe {
-        // `default_transaction_isolation` sets the level without asking its check hook.
-        if pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 && !is_agent() {
-            let (message, hint) = (SERIALIZABLE.to_string_lossy(), SERIALIZABLE_HINT.to_string_lossy());
-            raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, message, &hint);
-        }
-        nodes::items::<pg_sys::RangeTblEntry>(range_table)
-            .for_each(|entry| unfollowed::check_relation((*entry).relid));
-        let mut entries = nodes::items::<pg_sys::RangeTblEntry>(range_table);
-        if PRIMARY_HAS_LARGE_OBJECTS
-            && entries.any(|entry| LARGE_OBJECT_CATALOGS.contains(&(*entry).relid.to_u32()))
-        {
-            Refusal::LargeObjects.raise("a query on the catalogs of large objects");
-        }
+    // SAFETY: the caller vouches for the list.
+    let relations = || unsafe { nodes::refs::<pg_sys::RangeTblEntry>(range_table) }.map(|entry| entry.relid);
+    relations().for_each(unfollowed::check_relation);
+    if has_large_objects && relations().any(|id| LARGE_OBJECT_CATALOGS.contains(&id.to_u32())) {
+        Refusal::LargeObjects.raise("a query on the catalogs of large objects");
     }
 }

@@ -11,5 +11,6 @@ mod plan;
 mod ranges;
 mod spec;
 
-pub(crate) use plan::{add_paths, install};
+pub(crate) use execute::{INDEX_SCAN, KEY_LOOKUP};
+pub(crate) use plan::add_paths;
 pub(crate) use ranges::stored_form;

@@ -8,16 +8,9 @@
 mod types;
 mod uses;
 
-use std::{
-    cell::RefCell,
-    ffi::{CStr, c_char, c_int},
-    iter::successors,
-};
+use std::{cell::RefCell, iter::successors};
 
-use pgrx::{
-    pg_guard,
-    pg_sys::{self, Oid},
-};
+use pgrx::pg_sys::{self, Oid};
 use tailrace_model::{Column, Encoding, TableSchema};
 pub(crate) use types::prints_inexactly;
 
@@ -25,47 +18,36 @@ use self::{
     types::inexact_parts,
     uses::{CHECKED_MARK, Uses},
 };
-use crate::decode::refuse;
+use crate::{error::refuse, syscache};
 
 thread_local! {
     /// The types whose uses were checked in the query that is being planned.
     static CHECKED: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
 }
 
-static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
-
-pub(crate) fn install() {
-    // SAFETY: the postmaster has one thread, and no session yet.
-    unsafe {
-        NEXT_PLANNER = pg_sys::planner_hook;
-        pg_sys::planner_hook = Some(planner);
-    }
+/// The checks of the query that is being planned. Dropping it puts an outer query's back, also after an error.
+pub(crate) struct CheckedUses {
+    outer: Vec<Oid>,
 }
 
-/// Puts back what was checked for an outer query, also after an error.
-struct Outer(Vec<Oid>);
-
-impl Drop for Outer {
+impl Drop for CheckedUses {
     fn drop(&mut self) {
-        CHECKED.set(std::mem::take(&mut self.0));
+        CHECKED.set(std::mem::take(&mut self.outer));
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn planner(
-    query: *mut pg_sys::Query,
-    text: *const c_char,
-    options: c_int,
-    parameters: pg_sys::ParamListInfo,
-) -> *mut pg_sys::PlannedStmt {
-    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
-    unsafe {
-        let _outer = Outer(CHECKED.replace(Uses::check_query(query, is_clients_query())));
-        crate::planner::pass_on(NEXT_PLANNER, query, text, options, parameters)
-    }
+/// Refuses a query that does more with an inexact value than print it. Keep the result while the query is planned.
+///
+/// # Safety
+/// The query has been rewritten, and may be changed.
+pub(crate) unsafe fn check_query(query: *mut pg_sys::Query) -> CheckedUses {
+    // SAFETY: the caller vouches for the query.
+    let checked = unsafe { Uses::check_query(query, is_clients_query()) };
+    CheckedUses { outer: CHECKED.replace(checked) }
 }
 
-/// Every language adds its context to errors while it runs a query. For a client's own, only its parameters are added.
+/// Whether the client sent the query itself. Every language adds its context to errors while it runs a query, and
+/// for a client's own only the parameters are added.
 fn is_clients_query() -> bool {
     unsafe extern "C-unwind" {
         fn ParamsErrorCallback(argument: *mut std::ffi::c_void);
@@ -77,7 +59,7 @@ fn is_clients_query() -> bool {
     })
 }
 
-/// For each table that a plan scans, with the numbers of the columns that it uses.
+/// Refuses a scan of an inexact column whose uses were not checked. `used` has the numbers of the scanned columns.
 pub(crate) fn check_scan(entry: &pg_sys::RangeTblEntry, schema: &TableSchema, used: &[i16]) {
     let columns = schema.columns.iter().filter(|column| used.contains(&0) || used.contains(&column.number));
     let is_checked =
@@ -107,8 +89,7 @@ fn lossy_parts(column: &Column) -> Vec<Oid> {
 }
 
 fn refuse_use(type_oid: Oid) -> ! {
-    // SAFETY: the type exists, and its name is a C string.
-    let name = unsafe { CStr::from_ptr(pg_sys::format_type_be(type_oid)) }.to_string_lossy();
+    let name = syscache::type_name(type_oid).to_string_lossy().into_owned();
     let why = match type_oid {
         pg_sys::XMLOID => "the primary sends it without its declaration",
         _ => "the primary sends it as text, which may not hold all of it",

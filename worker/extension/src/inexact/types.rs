@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 use tailrace_model::TypeSupport;
 
-use crate::{compat, guard::cached_texts};
+use crate::{compat, syscache};
 
 /// The names in C of the output functions that are known to print all of a value. Nothing in the catalog tells that, and
 /// no test on a node can, since the digits that were lost never arrive.
@@ -47,10 +47,8 @@ pub(crate) fn prints_inexactly(base_type: Oid) -> bool {
     if base_type.to_u32() < pg_sys::FirstNormalObjectId {
         return TypeSupport::of(base_type.to_u32()).inexact_part == Some(base_type.to_u32());
     }
-    let (mut output, mut is_varlena) = (pg_sys::InvalidOid, false);
-    // SAFETY: it only looks in the catalog.
-    unsafe { pg_sys::getTypeOutputInfo(base_type, &mut output, &mut is_varlena) };
-    let symbol = cached_texts(SysCacheIdentifier::PROCOID, output, [pg_sys::Anum_pg_proc_prosrc]);
+    let output = syscache::output_function(base_type);
+    let symbol = syscache::texts(SysCacheIdentifier::PROCOID, output, [pg_sys::Anum_pg_proc_prosrc]);
     symbol.is_none_or(|[symbol]| !EXACT_OUTPUT.contains(&symbol.as_c_str()))
 }
 
@@ -63,26 +61,28 @@ pub(super) fn inexact_parts(type_oid: Oid) -> Vec<Oid> {
     if type_oid.to_u32() < pg_sys::FirstGenbkiObjectId && !CATALOG_ROWS.contains(&type_oid.to_u32()) {
         return Vec::from_iter(TypeSupport::of(type_oid.to_u32()).inexact_part.map(Oid::from));
     }
-    // SAFETY: it only looks in the catalog, and the descriptor is released after its last use.
+    let base = syscache::base_type(type_oid);
+    match syscache::type_kind(base) {
+        _ if base != type_oid => inexact_parts(base),
+        pg_sys::TYPTYPE_COMPOSITE => field_types(base).into_iter().flat_map(inexact_parts).collect(),
+        pg_sys::TYPTYPE_RANGE => inexact_parts(syscache::range_subtype(base)),
+        pg_sys::TYPTYPE_MULTIRANGE => inexact_parts(syscache::multirange_range(base)),
+        pg_sys::TYPTYPE_BASE => match syscache::element_type(base) {
+            pg_sys::InvalidOid => Vec::from_iter(prints_inexactly(base).then_some(base)),
+            element => inexact_parts(element),
+        },
+        _ => Vec::new(),
+    }
+}
+
+fn field_types(composite: Oid) -> Vec<Oid> {
+    // SAFETY: the descriptor is a copy, which is freed after its last use.
     unsafe {
-        let base = pg_sys::getBaseType(type_oid);
-        match pg_sys::get_typtype(base) as u8 {
-            _ if base != type_oid => inexact_parts(base),
-            pg_sys::TYPTYPE_COMPOSITE => {
-                let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(base, -1);
-                let fields = compat::attributes(descriptor).iter().filter(|field| !field.attisdropped);
-                let parts = fields.flat_map(|field| inexact_parts(field.atttypid)).collect();
-                pg_sys::FreeTupleDesc(descriptor);
-                parts
-            }
-            pg_sys::TYPTYPE_RANGE => inexact_parts(pg_sys::get_range_subtype(base)),
-            pg_sys::TYPTYPE_MULTIRANGE => inexact_parts(pg_sys::get_multirange_range(base)),
-            pg_sys::TYPTYPE_BASE => match pg_sys::get_element_type(base) {
-                pg_sys::InvalidOid => Vec::from_iter(prints_inexactly(base).then_some(base)),
-                element => inexact_parts(element),
-            },
-            _ => Vec::new(),
-        }
+        let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(composite, -1);
+        let fields = compat::attributes(descriptor).iter().filter(|field| !field.attisdropped);
+        let types = fields.map(|field| field.atttypid).collect();
+        pg_sys::FreeTupleDesc(descriptor);
+        types
     }
 }
 

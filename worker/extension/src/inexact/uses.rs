@@ -1,7 +1,7 @@
 //! Follows inexact values through a query, from the columns that store them to what is done with them.
 
 use std::{
-    ffi::{CStr, c_int, c_void},
+    ffi::{c_int, c_void},
     iter::zip,
     mem,
     ptr::null_mut,
@@ -13,7 +13,7 @@ use pgrx::{
 };
 
 use super::{inexact_parts, lossy_parts, refuse_use};
-use crate::{nodes, table};
+use crate::{nodes, syscache, table};
 
 /// Built-in functions that see no more of a value than its text and whether it is NULL.
 const PRINTING: &[&str] = &[
@@ -306,15 +306,15 @@ unsafe fn only_prints(node: *mut Node) -> bool {
 }
 
 unsafe fn calls_one_of(node: *mut Node, built_in: &[&str]) -> bool {
-    // SAFETY: the node's tag says what it is, and a built-in function has a name.
-    unsafe {
-        let function = match (*node).type_ {
+    // SAFETY: the node's tag says what it is.
+    let function = unsafe {
+        match (*node).type_ {
             NodeTag::T_FuncExpr => (*node.cast::<pg_sys::FuncExpr>()).funcid,
             NodeTag::T_Aggref => (*node.cast::<pg_sys::Aggref>()).aggfnoid,
             NodeTag::T_WindowFunc => (*node.cast::<pg_sys::WindowFunc>()).winfnoid,
             _ => return false,
-        };
-        function.to_u32() < pg_sys::FirstGenbkiObjectId
-            && built_in.contains(&&*CStr::from_ptr(pg_sys::get_func_name(function)).to_string_lossy())
-    }
+        }
+    };
+    function.to_u32() < pg_sys::FirstGenbkiObjectId
+        && built_in.contains(&&*syscache::function_name(function).to_string_lossy())
 }

@@ -9,10 +9,10 @@ mod statistics;
 pub(crate) use files::set_sequence;
 use pgrx::prelude::*;
 
-use crate::{compat, guard};
+use crate::{compat, process};
 
 fn require_agent() {
-    if !guard::is_agent() {
+    if !process::is_agent() {
         ereport!(
             ERROR,
             PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE,

@@ -6,14 +6,14 @@ use std::{ffi::CStr, fs};
 
 use pgrx::pg_sys::{self, GucContext, GucSource};
 use tailrace_model::mirror::START_SETTINGS_FILE;
+pub(crate) use unknown::{add_checks, must_not_inline};
 
-/// Called once, in the postmaster.
-pub(crate) fn install() {
+pub(crate) fn define_settings() {
     set_from_file();
-    unknown::install();
+    unknown::define_settings();
 }
 
-/// For the names that `postgresql.conf` cannot hold. As arguments, anyone could see the values.
+/// Sets the variables whose names `postgresql.conf` cannot hold. On the command line, anyone could see their values.
 fn set_from_file() {
     // The postmaster runs in its data folder.
     let bytes = fs::read(format!("../{START_SETTINGS_FILE}")).unwrap_or_default();

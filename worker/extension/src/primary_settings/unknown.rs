@@ -5,7 +5,7 @@
 //! inlined, and its queries are planned by themselves. None of this happens while all variables are known.
 
 use std::{
-    ffi::{CStr, CString, c_char, c_int, c_void},
+    ffi::{CStr, CString, c_void},
     ptr::null_mut,
 };
 
@@ -16,18 +16,15 @@ use pgrx::{
 };
 use tailrace_model::mirror::{ALL_BUT, UNKNOWN_SETTINGS};
 
-use crate::{decode::refuse, guard, nodes};
-
-/// With one argument, and with two.
-const CURRENT_SETTING: [u32; 2] = [2077, 3294];
-const SQL_LANGUAGE: u32 = 14;
+use crate::{
+    error::refuse,
+    nodes, process,
+    syscache::{self, CURRENT_SETTING, SQL_LANGUAGE},
+};
 
 static UNKNOWN: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(None);
-static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
-static mut NEXT_LOOKUP: pg_sys::needs_fmgr_hook_type = None;
 
-/// It must come before other hooks on the planner, so that they see a query as it was written.
-pub(super) fn install() {
+pub(super) fn define_settings() {
     let name = Box::leak(CString::new(UNKNOWN_SETTINGS).expect("a name has no zero byte").into_boxed_c_str());
     let description = c"The custom variables that the primary may have, and this node lacks.";
     GucRegistry::define_string_guc(
@@ -38,16 +35,10 @@ pub(super) fn install() {
         GucContext::Sighup,
         GucFlags::SUPERUSER_ONLY,
     );
-    // SAFETY: the postmaster has one thread, and no session yet.
-    unsafe {
-        (NEXT_PLANNER, NEXT_LOOKUP) = (pg_sys::planner_hook, pg_sys::needs_fmgr_hook);
-        pg_sys::planner_hook = Some(planner);
-        pg_sys::needs_fmgr_hook = Some(keeps_from_inlining);
-    }
 }
 
 fn is_active() -> bool {
-    UNKNOWN.get().is_some_and(|list| !list.is_empty()) && !guard::is_agent()
+    UNKNOWN.get().is_some_and(|list| !list.is_empty()) && !process::is_agent()
 }
 
 fn is_unknown(name: &[u8]) -> bool {
@@ -68,30 +59,25 @@ fn known_setting(name: &[u8]) -> Vec<u8> {
     name.to_vec()
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn planner(
-    query: *mut pg_sys::Query,
-    text: *const c_char,
-    options: c_int,
-    parameters: pg_sys::ParamListInfo,
-) -> *mut pg_sys::PlannedStmt {
-    // SAFETY: the arguments are PostgreSQL's, and the planner may change its query.
-    unsafe {
-        if is_active() {
-            add_checks(query.cast(), null_mut());
-        }
-        crate::planner::pass_on(NEXT_PLANNER, query, text, options, parameters)
+/// Makes the name in each call of `current_setting` pass through [`known_setting`].
+///
+/// # Safety
+/// The query has been rewritten, and may be changed.
+pub(crate) unsafe fn add_checks(query: *mut pg_sys::Query) {
+    if is_active() {
+        // SAFETY: the caller vouches for the query. A guarded function raises its errors as C does.
+        unsafe { pg_guard_ffi_boundary(|| check_calls(query.cast(), null_mut())) };
     }
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn add_checks(node: *mut Node, context: *mut c_void) -> bool {
+unsafe extern "C-unwind" fn check_calls(node: *mut Node, context: *mut c_void) -> bool {
     // SAFETY: a node's tag says what it is, and the function's first argument is a text.
     unsafe {
         match node.as_ref().map(|node| node.type_) {
             None => return false,
-            Some(NodeTag::T_Query) => pg_sys::query_tree_walker(node.cast(), Some(add_checks), context, 0),
-            Some(_) => pg_sys::expression_tree_walker(node, Some(add_checks), context),
+            Some(NodeTag::T_Query) => pg_sys::query_tree_walker(node.cast(), Some(check_calls), context, 0),
+            Some(_) => pg_sys::expression_tree_walker(node, Some(check_calls), context),
         };
         let call = nodes::downcast::<pg_sys::FuncExpr>(node, NodeTag::T_FuncExpr);
         let Some(call) = call.filter(|call| CURRENT_SETTING.contains(&call.funcid.to_u32())) else {
@@ -117,20 +103,15 @@ unsafe fn checked(name: *mut Node) -> *mut pg_sys::FuncExpr {
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn keeps_from_inlining(function: Oid) -> bool {
-    // SAFETY: it is a row of `pg_proc`.
-    let language =
-        |row| unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang.to_u32() };
+/// Whether inlining the function would bring in a call of `current_setting` that has no check.
+pub(crate) fn must_not_inline(function: Oid) -> bool {
     let reads_a_setting = |body: CString| {
         let body = body.to_string_lossy().to_ascii_lowercase();
         body.contains("current_setting")
             || CURRENT_SETTING.iter().any(|id| body.contains(&format!(":funcid {id} ")))
     };
     let bodies = [pg_sys::Anum_pg_proc_prosqlbody, pg_sys::Anum_pg_proc_prosrc];
-    let is_ours = is_active()
-        && guard::with_cached_row(PROCOID, function, language) == Some(SQL_LANGUAGE)
-        && guard::cached_texts(PROCOID, function, bodies).into_iter().flatten().any(reads_a_setting);
-    // SAFETY: the argument is PostgreSQL's, and goes on unchanged.
-    is_ours || unsafe { NEXT_LOOKUP.is_some_and(|next| pg_guard_ffi_boundary(|| next(function))) }
+    is_active()
+        && syscache::function_language(function) == Some(SQL_LANGUAGE)
+        && syscache::texts(PROCOID, function, bodies).into_iter().flatten().any(reads_a_setting)
 }

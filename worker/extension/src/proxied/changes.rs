@@ -1,14 +1,8 @@
 //! Tells the proxy of changes that it cannot see in a statement's text: to the catalog, and to a session's settings.
 
-use std::{
-    cell::Cell,
-    ffi::{CStr, c_int, c_void},
-};
+use std::{cell::Cell, ffi::CStr};
 
-use pgrx::{
-    pg_guard,
-    pg_sys::{self, GucStackState, SysCacheIdentifier},
-};
+use pgrx::pg_sys::GucStackState;
 use tailrace_model::proxy;
 
 use super::{CHECKED, report};
@@ -20,50 +14,34 @@ thread_local! {
     static RUNS_C: Cell<bool> = const { Cell::new(false) };
 }
 
-pub(super) unsafe fn install() {
-    use SysCacheIdentifier::{AUTHMEMROLEMEM, NAMESPACEOID, OPEROID, PROCOID, TYPEOID};
-    // SAFETY: the caller is the only thread, and the callbacks stay loaded.
-    unsafe {
-        pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), 0.into());
-        for cache in [AUTHMEMROLEMEM, NAMESPACEOID, OPEROID, PROCOID, TYPEOID] {
-            pg_sys::CacheRegisterSyscacheCallback(cache as c_int, Some(object_changed), 0.into());
-        }
-        pg_sys::RegisterXactCallback(Some(report_settings), std::ptr::null_mut());
-    }
-}
-
-extern "C-unwind" fn relation_changed(_: pg_sys::Datum, _: pg_sys::Oid) {
+pub(crate) fn note_catalog_change() {
     HAS_NEW_CATALOG.set(true);
 }
 
-extern "C-unwind" fn object_changed(_: pg_sys::Datum, _: c_int, _: u32) {
-    HAS_NEW_CATALOG.set(true);
-}
-
-/// Call it once a statement has its plan and its version.
+/// Tells the proxy if the catalog has changed. Call it once a statement has its plan and its version.
 pub(super) fn report_catalog() {
     if HAS_NEW_CATALOG.replace(false) {
         report(proxy::CATALOG, "");
     }
 }
 
-/// Code in C can change a setting without a query that the proof would see.
-pub(super) fn watch_settings() {
+/// Has each later commit report the settings that it changed. Code in C can change one unseen by the proof.
+pub(crate) fn watch_settings() {
     RUNS_C.set(true);
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn report_settings(event: pg_sys::XactEvent::Type, _data: *mut c_void) {
-    if event != pg_sys::XactEvent::XACT_EVENT_PRE_COMMIT || !RUNS_C.get() || !CHECKED.get() {
+/// Tells the proxy which settings the transaction has changed, if they are watched. Call it before the commit.
+pub(crate) fn report_changed_settings() {
+    if !RUNS_C.get() || !CHECKED.get() {
         return;
     }
-    // SAFETY: no setting is added meanwhile. One has a stack only while its transaction has changed it.
-    unsafe {
-        for &setting in compat::settings() {
-            let state = (*setting).stack.as_ref().map(|stack| stack.state);
-            if matches!(state, Some(GucStackState::GUC_SET | GucStackState::GUC_SET_LOCAL)) {
-                report(proxy::CHANGED, &CStr::from_ptr((*setting).name).to_string_lossy());
-            }
+    // SAFETY: no setting is defined meanwhile, and each pointer is to one.
+    for setting in unsafe { compat::settings().iter().map(|&setting| &*setting) } {
+        // SAFETY: it has a stack only while its transaction has changed it, and null otherwise.
+        let state = unsafe { setting.stack.as_ref() }.map(|stack| stack.state);
+        if matches!(state, Some(GucStackState::GUC_SET | GucStackState::GUC_SET_LOCAL)) {
+            // SAFETY: a setting's name is a C string.
+            report(proxy::CHANGED, &unsafe { CStr::from_ptr(setting.name) }.to_string_lossy());
         }
     }
 }

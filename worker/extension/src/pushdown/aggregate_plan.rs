@@ -1,29 +1,28 @@
 //! Offers the planner an aggregation in two steps, of which `TailraceAggregate` is the first.
 
-use std::{ffi::c_void, ptr};
+use std::ptr;
 
-use pgrx::{
-    pg_guard,
-    pg_sys::{self, AggSplit, AggStrategy, NodeTag, Path, PlannerInfo, RelOptInfo},
-};
+use pgrx::pg_sys::{self, AggSplit, AggStrategy, NodeTag, Path, PlannerInfo, RelOptInfo};
 use tailrace_model::Encoding;
 
-use super::{ENABLED, aggregate, partials, scan_plan, translate::Translator};
+use super::{
+    ENABLED,
+    aggregate::{AGGREGATE, Aggregate},
+    partials, scan_plan,
+    translate::Translator,
+};
 use crate::{
     compat,
-    nodes::{self, Methods, downcast},
+    custom_scan::{ChosenPath, FromPath},
+    expression::Expr,
+    nodes::{self, downcast},
+    syscache,
 };
 
 /// What a key or an aggregate costs for each row, as a fraction of `cpu_operator_cost`.
 const COMPUTE: f64 = 0.08;
 /// With fewer rows in a group, the second step costs more than the first saves.
 const MIN_ROWS_PER_GROUP: f64 = 2.0;
-
-static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = nodes::path_methods(aggregate::NAME, plan);
-static SCAN_METHODS: Methods<pg_sys::CustomScanMethods> =
-    nodes::scan_methods(aggregate::NAME, aggregate::create);
-
-static mut NEXT_PATHS: pg_sys::create_upper_paths_hook_type = None;
 
 unsafe extern "C-unwind" {
     fn get_agg_clause_costs(
@@ -33,114 +32,93 @@ unsafe extern "C-unwind" {
     );
 }
 
-pub(super) fn install() {
-    // SAFETY: the methods are static, and the postmaster has one thread.
-    unsafe {
-        pg_sys::RegisterCustomScanMethods(&SCAN_METHODS.0);
-        NEXT_PATHS = pg_sys::create_upper_paths_hook;
-        pg_sys::create_upper_paths_hook = Some(upper_paths);
-    }
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn upper_paths(
-    root: *mut PlannerInfo,
-    stage: pg_sys::UpperRelationKind::Type,
-    input: *mut RelOptInfo,
-    output: *mut RelOptInfo,
-    extra: *mut c_void,
-) {
-    // SAFETY: the arguments are the planner's, and at this stage `extra` is a `GroupPathExtraData`.
-    unsafe {
-        if let Some(next) = NEXT_PATHS {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| next(root, stage, input, output, extra));
-        }
-        if stage == pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG
-            && (*input).reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
-            && ENABLED.get()
-        {
-            add_paths(root, input, output, &*extra.cast());
-        }
-    }
-}
-
-unsafe fn add_paths(
+/// Adds a path that aggregates in two steps for each path of `input` that has a `TailraceScan`.
+///
+/// # Safety
+/// The arguments are those of `create_upper_paths_hook`, at the stage of grouping.
+pub(crate) unsafe fn add_paths(
     root: *mut PlannerInfo,
     input: *mut RelOptInfo,
     output: *mut RelOptInfo,
     extra: &pg_sys::GroupPathExtraData,
 ) {
-    // SAFETY: the arguments are the planner's, and new nodes live as long as its own.
-    unsafe {
-        let keys = compat::group_keys(&*root);
-        let can = |flag: u32| extra.flags & flag as i32 != 0;
-        let sources = nodes::items::<Path>((*input).pathlist).filter(|&path| (*path).param_info.is_null());
-        let shared = nodes::items::<Path>((*input).partial_pathlist).filter(|_| (*output).consider_parallel);
-        let sources = sources.map(|path| (path, false)).chain(shared.map(|path| (path, true)));
-        let sources = Vec::from_iter(
-            sources.filter_map(|(path, is_shared)| Some((path, is_shared, cost_of_emitting(path)?))),
-        );
-        if sources.is_empty()
-            // A step without keys would give a row for no input.
-            || keys.is_null() != (*(*root).parse).groupClause.is_null()
-            || !can(pg_sys::GROUPING_CAN_PARTIAL_AGG)
-            || !(keys.is_null() || can(pg_sys::GROUPING_CAN_USE_HASH))
-        {
-            return;
+    // SAFETY: both relations are the planner's, and the input does not change at this stage.
+    let (input, result, may_be_parallel) =
+        unsafe { (&*input, (*output).reltarget, (*output).consider_parallel) };
+    if input.reloptkind != pg_sys::RelOptKind::RELOPT_BASEREL || !ENABLED.get() {
+        return;
+    }
+    // SAFETY: both lists hold the planner's paths.
+    let sources = unsafe {
+        let whole = nodes::items::<Path>(input.pathlist).filter(|&path| (*path).param_info.is_null());
+        let shared = nodes::items::<Path>(input.partial_pathlist).filter(|_| may_be_parallel);
+        let all = whole.map(|path| (path, false)).chain(shared.map(|path| (path, true)));
+        Vec::from_iter(all.filter_map(|(path, is_shared)| Some((path, is_shared, cost_of_emitting(path)?))))
+    };
+    // SAFETY: the planner has its query.
+    let (keys, written_keys) = unsafe { (compat::group_keys(&*root), (*(*root).parse).groupClause) };
+    let can = |flag: u32| extra.flags & flag as i32 != 0;
+    if sources.is_empty()
+        // A step without keys would give a row for no input.
+        || keys.is_null() != written_keys.is_null()
+        || !can(pg_sys::GROUPING_CAN_PARTIAL_AGG)
+        || !(keys.is_null() || can(pg_sys::GROUPING_CAN_USE_HASH))
+    {
+        return;
+    }
+    // SAFETY: the target and the condition are this stage's.
+    let Some(target) = (unsafe { partial_target(root, result, extra.havingQual) }) else { return };
+    // SAFETY: each key refers to an entry of that list, and a target has a list of expressions.
+    let (key_expressions, width) = unsafe {
+        (
+            pg_sys::get_sortgrouplist_exprs(keys, extra.targetList),
+            nodes::items::<()>((*target).exprs).count() as f64,
+        )
+    };
+    // SAFETY: they read this process's settings.
+    let (memory, operator_cost, tuple_cost) = unsafe {
+        (pg_sys::get_hash_memory_limit() as f64, pg_sys::cpu_operator_cost, pg_sys::cpu_tuple_cost)
+    };
+    // SAFETY: the expressions are from this query.
+    let groups_in = |rows| unsafe {
+        pg_sys::estimate_num_groups(root, key_expressions, rows, ptr::null_mut(), ptr::null_mut())
+    };
+    let strategy = if keys.is_null() { AggStrategy::AGG_PLAIN } else { AggStrategy::AGG_HASHED };
+    // SAFETY: each call below passes a path and a target of this stage.
+    let step = |source, target, split, having, groups| unsafe {
+        let mut costs = pg_sys::AggClauseCosts::default();
+        pg_sys::ffi::pg_guard_ffi_boundary(|| get_agg_clause_costs(root, split, &raw mut costs));
+        &mut (*pg_sys::create_agg_path(
+            root, output, source, target, strategy, split, keys, having, &costs, groups,
+        ))
+        .path
+    };
+    for (source, is_shared, emitting) in sources {
+        // SAFETY: it is one of the input's paths.
+        let Path { rows, total_cost: source_cost, parallel_workers: workers, .. } = unsafe { *source };
+        let groups = groups_in(rows);
+        let fits = groups * width * 64.0 <= memory;
+        if !keys.is_null() && (rows < groups * MIN_ROWS_PER_GROUP || !fits) {
+            continue;
         }
-        let Some(target) = partial_target(root, (*output).reltarget, extra.havingQual) else { return };
-        let key_expressions = pg_sys::get_sortgrouplist_exprs(keys, extra.targetList);
-        let groups_in =
-            |rows| pg_sys::estimate_num_groups(root, key_expressions, rows, ptr::null_mut(), ptr::null_mut());
-        let step = |source, target, split, having, groups| {
-            let mut costs = pg_sys::AggClauseCosts::default();
-            pg_sys::ffi::pg_guard_ffi_boundary(|| get_agg_clause_costs(root, split, &raw mut costs));
-            let strategy = if keys.is_null() { AggStrategy::AGG_PLAIN } else { AggStrategy::AGG_HASHED };
-            pg_sys::create_agg_path(
-                root, output, source, target, strategy, split, keys, having, &costs, groups,
-            )
-            .cast::<Path>()
-        };
-        for (source, is_shared, emitting) in sources {
-            let (rows, groups) = ((*source).rows, groups_in((*source).rows));
-            let width = nodes::items::<()>((*target).exprs).count() as f64;
-            let fits = groups * width * 64.0 <= pg_sys::get_hash_memory_limit() as f64;
-            if !keys.is_null() && (rows < groups * MIN_ROWS_PER_GROUP || !fits) {
-                continue;
+        let fallback = step(source, target, AggSplit::AGGSPLIT_INITIAL_SERIAL, ptr::null_mut(), groups);
+        let startup_cost = source_cost - emitting + rows * width * COMPUTE * operator_cost;
+        let total_cost = startup_cost + groups * tuple_cost;
+        let custom = AGGREGATE.new_path(Path { startup_cost, total_cost, ..*fallback }, 0);
+        custom.custom_paths = nodes::list([ptr::from_mut(fallback)]);
+        let mut partial: *mut Path = ptr::from_mut(custom).cast();
+        if is_shared {
+            let mut gathered = groups * f64::from(workers);
+            // SAFETY: the path is a partial one of this stage.
+            partial = unsafe {
+                pg_sys::create_gather_path(root, output, partial, target, ptr::null_mut(), &mut gathered)
             }
-            let fallback = step(source, target, AggSplit::AGGSPLIT_INITIAL_SERIAL, ptr::null_mut(), groups);
-            let startup_cost =
-                (*source).total_cost - emitting + rows * width * COMPUTE * pg_sys::cpu_operator_cost;
-            let total_cost = startup_cost + groups * pg_sys::cpu_tuple_cost;
-            let custom = nodes::make::<pg_sys::CustomPath>(NodeTag::T_CustomPath);
-            custom.path = Path {
-                type_: NodeTag::T_CustomPath,
-                pathtype: NodeTag::T_CustomScan,
-                startup_cost,
-                total_cost,
-                ..*fallback
-            };
-            custom.custom_paths = nodes::list([fallback]);
-            custom.methods = &PATH_METHODS.0;
-            let mut partial = &raw mut custom.path;
-            if is_shared {
-                let mut gathered = groups * f64::from((*source).parallel_workers);
-                partial =
-                    pg_sys::create_gather_path(root, output, partial, target, ptr::null_mut(), &mut gathered)
-                        .cast();
-            }
-            let having = extra.havingQual.cast();
-            pg_sys::add_path(
-                output,
-                step(
-                    partial,
-                    (*output).reltarget,
-                    AggSplit::AGGSPLIT_FINAL_DESERIAL,
-                    having,
-                    groups_in((*input).rows),
-                ),
-            );
+            .cast();
         }
+        let having = extra.havingQual.cast();
+        let whole = step(partial, result, AggSplit::AGGSPLIT_FINAL_DESERIAL, having, groups_in(input.rows));
+        // SAFETY: the path was made for that relation.
+        unsafe { pg_sys::add_path(output, whole) };
     }
 }
 
@@ -170,9 +148,10 @@ unsafe fn partial_target(
     result: *mut pg_sys::PathTarget,
     having: *mut pg_sys::Node,
 ) -> Option<*mut pg_sys::PathTarget> {
-    // SAFETY: a target has a label for each expression or none, and only copies of aggregates are changed.
+    // SAFETY: it only allocates.
+    let (target, mut others) = (unsafe { pg_sys::create_empty_pathtarget() }, Vec::new());
+    // SAFETY: the result is the planner's, and has a label for each expression or for none.
     unsafe {
-        let (target, mut others) = (pg_sys::create_empty_pathtarget(), Vec::new());
         for (at, expression) in nodes::items::<pg_sys::Node>((*result).exprs).enumerate() {
             let label = if (*result).sortgrouprefs.is_null() { 0 } else { *(*result).sortgrouprefs.add(at) };
             if label != 0
@@ -189,41 +168,34 @@ unsafe fn partial_target(
             | pg_sys::PVC_INCLUDE_PLACEHOLDERS;
         let parts = pg_sys::pull_var_clause(nodes::list(others).cast(), wanted as _);
         pg_sys::add_new_columns_to_pathtarget(target, pg_sys::copyObjectImpl(parts.cast()).cast());
-
-        // Partitions have their own schemas, so this goes by types. Each scan checks again when it runs.
-        let resolve = |var: &pg_sys::Var| {
-            let encoding = Encoding::of(pg_sys::getBaseType(var.vartype).to_u32(), true);
-            (var.varattno > 0).then_some((0, encoding))
-        };
-        let mut translator = Translator::new(&resolve);
-        for expression in nodes::items::<pg_sys::Node>((*target).exprs) {
-            if let Some(call) = downcast::<pg_sys::Aggref>(expression, NodeTag::T_Aggref) {
-                partials::translate(&mut translator, call)?;
-                pg_sys::mark_partial_aggref(expression.cast(), AggSplit::AGGSPLIT_INITIAL_SERIAL);
-            } else {
-                translator.any_column(expression)?;
-            }
-        }
-        Some(pg_sys::set_pathtarget_cost_width(root, target))
     }
+
+    // Partitions have their own schemas, so this goes by types. Each scan checks again when it runs.
+    let resolve = |var: &pg_sys::Var| {
+        let encoding = Encoding::of(syscache::base_type(var.vartype).to_u32(), true);
+        (var.varattno > 0).then_some((0, encoding))
+    };
+    let mut translator = Translator::new(&resolve);
+    // SAFETY: a target has a list of expressions.
+    for expression in unsafe { Expr::list((*target).exprs) } {
+        if let Some(call) = expression.as_aggregate() {
+            // SAFETY: the call is the copy that was made above, so it may be changed.
+            unsafe {
+                partials::translate(&mut translator, call)?;
+                pg_sys::mark_partial_aggref(expression.as_ptr().cast(), AggSplit::AGGSPLIT_INITIAL_SERIAL);
+            }
+        } else {
+            translator.any_column(expression)?;
+        }
+    }
+    // SAFETY: the target's expressions are from this query.
+    Some(unsafe { pg_sys::set_pathtarget_cost_width(root, target) })
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn plan(
-    _root: *mut PlannerInfo,
-    _rel: *mut RelOptInfo,
-    _path: *mut pg_sys::CustomPath,
-    targets: *mut pg_sys::List,
-    _restrictions: *mut pg_sys::List,
-    children: *mut pg_sys::List,
-) -> *mut pg_sys::Plan {
-    // SAFETY: the lists are the planner's, and a new node lives as long as they do.
-    unsafe {
-        let scan = nodes::make::<pg_sys::CustomScan>(NodeTag::T_CustomScan);
-        scan.methods = &SCAN_METHODS.0;
-        scan.scan.plan.targetlist = targets;
-        scan.custom_scan_tlist = pg_sys::copyObjectImpl(targets.cast()).cast();
-        scan.custom_plans = children;
-        &mut scan.scan.plan
+impl FromPath for Aggregate {
+    fn plan(chosen: &ChosenPath<'_>, plan: &mut pg_sys::CustomScan) {
+        // SAFETY: the target list is a tree of nodes.
+        plan.custom_scan_tlist = unsafe { pg_sys::copyObjectImpl(plan.scan.plan.targetlist.cast()) }.cast();
+        plan.custom_plans = chosen.children;
     }
 }

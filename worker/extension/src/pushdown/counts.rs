@@ -2,11 +2,10 @@
 
 use std::{
     ffi::CStr,
-    ptr,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use pgrx::pg_sys;
+use crate::custom_scan::Explain;
 
 #[derive(Clone, Copy)]
 pub(super) enum Count {
@@ -19,7 +18,7 @@ pub(super) enum Count {
     Aggregated,
 }
 
-/// With whether it is shown when it is zero.
+/// Each count's label, and whether it is shown when it is zero.
 const LABELS: [(&CStr, bool); 7] = [
     (c"Batches Read", true),
     (c"Extents Skipped", true),
@@ -30,7 +29,7 @@ const LABELS: [(&CStr, bool); 7] = [
     (c"Rows Aggregated", false),
 ];
 
-/// It can stand in memory that a query's workers share.
+/// A scan's counters. They can stand in memory that a query's workers share.
 #[derive(Default)]
 pub(super) struct Counts([AtomicU64; LABELS.len()]);
 
@@ -45,11 +44,10 @@ impl Counts {
         }
     }
 
-    pub(super) unsafe fn explain(&self, output: *mut pg_sys::ExplainState) {
+    pub(super) fn explain(&self, output: &Explain) {
         for (count, (label, is_always_shown)) in self.0.iter().map(|count| count.load(Relaxed)).zip(LABELS) {
             if is_always_shown || count > 0 {
-                // SAFETY: the caller is explaining the scan, and the label is a C string.
-                unsafe { pg_sys::ExplainPropertyUInteger(label.as_ptr(), ptr::null(), count, output) };
+                output.number(label, count);
             }
         }
     }

@@ -19,19 +19,18 @@ use super::{
     translate::{self, Translator},
 };
 use crate::{
-    emit::Emitter,
-    nodes,
+    custom_scan::{Emitter, ScanNode},
+    expression::Expr,
     shared::{check_interrupts, reader},
-    table::Opened,
+    table::OpenTable,
 };
 
 /// What the plan asks of a scan, whichever version it reads.
-#[derive(Default)]
 pub(super) struct Task {
-    pub(super) node: *mut pg_sys::ScanState,
+    pub(super) node: ScanNode,
     /// PostgreSQL's form of the pushed conditions.
     pub(super) pushed: *mut pg_sys::ExprState,
-    /// Each with the number of its column.
+    /// The filters of hash joins above the scan, each with the number of its column.
     pub(super) joins: Vec<(i16, Rc<JoinKeys>)>,
     pub(super) aggregation: Option<Request>,
     pub(super) counts: Rc<Counts>,
@@ -40,17 +39,13 @@ pub(super) struct Task {
 
 impl Task {
     /// Whether the scan must leave all work to PostgreSQL, for the reason in [`crate::hidden_rows`].
-    ///
-    /// # Safety
-    /// The node has been started.
-    pub(super) unsafe fn is_row_by_row(&self) -> bool {
-        // SAFETY: the caller vouches for the node.
-        self.meets_hidden_rows && !unsafe { (*self.node).ps.instrument }.is_null()
+    pub(super) fn is_row_by_row(&self) -> bool {
+        self.meets_hidden_rows && !self.node.instrument().is_null()
     }
 }
 
 pub(super) struct Pushdown {
-    node: *mut pg_sys::ScanState,
+    node: ScanNode,
     pushed: *mut pg_sys::ExprState,
     /// `None` if the scan goes row by row, or this version of the table does not store a column as the plan expected.
     filter: Option<Predicate>,
@@ -88,36 +83,36 @@ fn succeeded(outcome: std::result::Result<(), Stop>) -> Result<bool> {
 
 impl Pushdown {
     /// # Safety
-    /// The task's node is running, in a memory context that lives as long as it does.
-    pub(super) unsafe fn new(task: &Task, opened: Opened) -> Self {
+    /// `opened` is the table of the task's node, and the current memory context lives as long as that node.
+    pub(super) unsafe fn new(task: &Task, opened: OpenTable) -> Self {
         let schema = opened.table.manifest.schema.clone();
         let resolve = |var: &pg_sys::Var| translate::stored(&schema, var.varattno);
         let mut translator = Translator::new(&resolve);
-        // SAFETY: the caller vouches for the node, whose plan has a list of conditions.
-        unsafe {
-            let conditions = nodes::custom_expressions(task.node.cast());
-            let filter = nodes::items(conditions).map(|condition| translator.predicate(condition, false));
-            let uses_columns = !task.is_row_by_row();
-            let joins = task.joins.iter().filter(|_| uses_columns).filter_map(|(number, keys)| {
-                let (at, encoding) = translate::stored(&schema, *number)?;
-                (encoding == keys.encoding).then(|| (at, keys.clone()))
-            });
-            Self {
-                node: task.node,
-                pushed: task.pushed,
-                filter: filter.collect::<Option<_>>().filter(|_| uses_columns).map(Predicate::All),
-                parameters: Parameters::new(task.node.cast(), translator.sources),
-                joins: joins.collect(),
-                counts: task.counts.clone(),
-                partials: task
-                    .aggregation
-                    .as_ref()
-                    .filter(|_| uses_columns)
-                    .and_then(|request| Partials::new(request, task.node.cast(), &opened)),
-                emitter: Emitter::new(opened, conditions),
-                next_part: ptr::null(),
-                unchecked: [ptr::null_mut(); 2],
-            }
+        let (node, conditions) = (task.node, task.node.plan().custom_exprs);
+        // SAFETY: the plan's list holds the pushed conditions.
+        let filter =
+            unsafe { Expr::list(conditions) }.map(|condition| translator.predicate(condition, false));
+        let uses_columns = !task.is_row_by_row();
+        let filter = filter.collect::<Option<_>>().filter(|_| uses_columns).map(Predicate::All);
+        let joins = task.joins.iter().filter(|_| uses_columns).filter_map(|(number, keys)| {
+            let (at, encoding) = translate::stored(&schema, *number)?;
+            (encoding == keys.encoding).then(|| (at, keys.clone()))
+        });
+        let aggregation = task.aggregation.as_ref().filter(|_| uses_columns);
+        Self {
+            node,
+            pushed: task.pushed,
+            filter,
+            // SAFETY: the sources are from the node's plan.
+            parameters: unsafe { Parameters::new(node, translator.sources) },
+            joins: joins.collect(),
+            counts: task.counts.clone(),
+            // SAFETY: the request is from the aggregation above the node, which outlives it.
+            partials: aggregation.and_then(|request| unsafe { Partials::new(request, node, &opened) }),
+            // SAFETY: the table and the conditions are the node's.
+            emitter: unsafe { Emitter::new(node, opened, conditions) },
+            next_part: ptr::null(),
+            unchecked: [ptr::null_mut(); 2],
         }
     }
 
@@ -125,7 +120,7 @@ impl Pushdown {
         self.parameters.forget_values();
     }
 
-    /// False if PostgreSQL has to check the pushed conditions on what is left.
+    /// Drops the rows that fail. False if PostgreSQL has to check the pushed conditions on what is left.
     fn filter(&self, batch: &RowBatch, rows: &mut Vec<u32>) -> Result<bool> {
         let before = rows.len();
         for (at, keys) in &self.joins {
@@ -152,11 +147,10 @@ impl Pushdown {
             let before = rows.len();
             rows.retain(|&at| {
                 check_interrupts();
-                // SAFETY: the node is running, and the conditions were made for it.
-                unsafe { self.emitter.check(self.node, &Row::of(batch, at as usize), unchecked) }
+                // SAFETY: the conditions are the node's, and no row has left it since it was last called.
+                unsafe { self.emitter.check(&Row::of(batch, at as usize), unchecked) }
             });
-            // SAFETY: the node outlives this.
-            unsafe { nodes::count_filtered(self.node.cast(), before - rows.len()) };
+            self.node.count_filtered(before - rows.len());
         }
         let Some(partials) = self.partials.as_mut().filter(|_| !rows.is_empty()) else { return Ok(()) };
         batch.fetch(reader(), partials.columns.iter().copied())?;
@@ -191,8 +185,7 @@ impl ScanFilter for Pushdown {
     fn apply(&mut self, batch: &Rc<RowBatch>, rows: &mut Vec<u32>) -> Result<()> {
         self.counts.add(Count::Read, 1);
         let aggregates = self.partials.as_ref().is_some_and(Partials::has_room);
-        // SAFETY: the node outlives this.
-        let others = unsafe { (*self.node).ps.qual };
+        let others = self.node.conditions();
         self.unchecked = [ptr::null_mut(), if aggregates { ptr::null_mut() } else { others }];
         let (mut chunk, mut kept) = (Vec::with_capacity(CHUNK_ROWS), 0);
         for start in (0..rows.len()).step_by(CHUNK_ROWS) {

@@ -21,12 +21,12 @@ use pgrx::{
 use tailrace_compute::{KeyFilter, Kind};
 use tailrace_model::{Class, Encoding};
 
-use super::{class, scan, tree};
-use crate::nodes;
+use super::{class, scan::TableScan, tree};
+use crate::{custom_scan, expression::Expr, nodes};
 
 pub(super) struct JoinKeys {
     join: *mut pg_sys::HashJoinState,
-    /// Of the outer key.
+    /// How the outer key must be stored.
     pub(super) encoding: Encoding,
     pub(super) words: usize,
     private: OnceCell<Box<[AtomicU64]>>,
@@ -103,10 +103,13 @@ unsafe fn tap_point(
     }
 }
 
+/// Connects each hash join of a query to the scans that can use its keys.
+///
 /// # Safety
 /// The query has just been started.
 pub(crate) unsafe fn connect(query: *mut pg_sys::QueryDesc) {
-    // It spares lookups the search. Only the plan may decide, since the leader and its workers must agree.
+    // A query on one relation has no join, which spares lookups the search.
+    // Only the plan may decide, since the leader and its workers must agree.
     // SAFETY: a query has its statement.
     if unsafe { nodes::items::<()>((*(*query).plannedstmt).rtable) }.nth(1).is_none() {
         return;
@@ -136,39 +139,61 @@ pub(crate) unsafe fn connect(query: *mut pg_sys::QueryDesc) {
     }
 }
 
+/// # Safety
+/// The join has just been started.
 unsafe fn connect_join(join: *mut pg_sys::HashJoinState, runs_once: bool) {
-    // SAFETY: the join has been started, has an operator for each key, and the tap lives as long as the query.
-    unsafe {
+    // SAFETY: a hash join has its plan and its query, and its inner side is a hash node.
+    let (outer, hash, plan, hash_plan, memory) = unsafe {
         let PlanState { plan, lefttree: outer, righttree: hash, state: query, .. } = (*join).js.ps;
-        let (plan, hash_plan) = (&*plan.cast::<pg_sys::HashJoin>(), &*(*hash).plan.cast::<pg_sys::Hash>());
-        if ![JoinType::JOIN_INNER, JoinType::JOIN_SEMI, JoinType::JOIN_RIGHT].contains(&plan.join.jointype) {
-            return;
+        (
+            outer,
+            hash,
+            &*plan.cast::<pg_sys::HashJoin>(),
+            &*(*hash).plan.cast::<pg_sys::Hash>(),
+            (*query).es_query_cxt,
+        )
+    };
+    if ![JoinType::JOIN_INNER, JoinType::JOIN_SEMI, JoinType::JOIN_RIGHT].contains(&plan.join.jointype) {
+        return;
+    }
+    // SAFETY: the keys are expressions.
+    for (at, outer_key) in unsafe { Expr::list(plan.hashkeys) }.enumerate() {
+        // SAFETY: the join has an operator for each key.
+        let operator = class::of_operator(unsafe { (*(*plan.hashoperators).elements.add(at)).oid_value });
+        let operator = operator.filter(|(name, _)| name == b"=");
+        let (Some((_, [ours, theirs])), Some(column)) = (operator, tree::column(outer_key)) else { continue };
+        // SAFETY: the outer side was started with the join.
+        let scans = unsafe { sources(outer, column.varattno, true) };
+        if scans.is_empty()
+            || !ours.compares_with(theirs)
+            || !matches!(Kind::of(ours), Some(Kind::Integer(_)))
+        {
+            continue;
         }
-        for (at, outer_key) in nodes::items::<pg_sys::Node>(plan.hashkeys).enumerate() {
-            let operator = class::of_operator((*(*plan.hashoperators).elements.add(at)).oid_value);
-            let (Some((b"=", [ours, theirs])), Some(column)) = (operator, tree::column(outer_key)) else {
-                continue;
-            };
-            let scans = sources(outer, column.varattno, true);
-            if scans.is_empty()
-                || !ours.compares_with(theirs)
-                || !matches!(Kind::of(ours), Some(Kind::Integer(_)))
-            {
-                continue;
-            }
-            let memory = (*query).es_query_cxt;
-            let Some((cell, key)) = nodes::in_memory(memory, || tap_point(&mut *hash.cast(), at)) else {
-                continue;
-            };
-            let tested = scans.iter().map(|&(scan, _)| (*(*scan).base.ss.ps.plan).plan_rows).sum();
-            let words = KeyFilter::words_for(hash_plan.rows_total.max(hash_plan.plan.plan_rows), tested);
-            let (private, shared) = Default::default();
-            let keys = Rc::new(JoinKeys { join, encoding: ours.encoding(), words, private, shared });
+        // SAFETY: the hash node has a key at the same position, and the query's memory outlives it.
+        let Some((cell, key)) = (unsafe { nodes::in_memory(memory, || tap_point(&mut *hash.cast(), at)) })
+        else {
+            continue;
+        };
+        // SAFETY: each scan is a node of this query, and none is running.
+        let plan_of = |scan: *mut TableScan| unsafe { (*scan).task.node }.plan().scan.plan;
+        let tested = scans.iter().map(|&(scan, _)| plan_of(scan).plan_rows).sum();
+        let words = KeyFilter::words_for(hash_plan.rows_total.max(hash_plan.plan.plan_rows), tested);
+        let keys = Rc::new(JoinKeys {
+            join,
+            encoding: ours.encoding(),
+            words,
+            private: OnceCell::new(),
+            shared: Cell::new(None),
+        });
+        let host =
+            scans.iter().find(|&&(scan, _)| hash_plan.plan.parallel_aware && plan_of(scan).parallel_aware);
+        // SAFETY: none of these nodes is running yet, and the tap lives as long as the query.
+        unsafe {
             for (scan, column) in sources(outer, column.varattno, runs_once) {
                 (*scan).task.joins.push((column, keys.clone()));
             }
-            let can_share = |&&(scan, _): &&(*mut scan::State, _)| (*(*scan).base.ss.ps.plan).parallel_aware;
-            if let Some(&(host, _)) = scans.iter().find(can_share).filter(|_| hash_plan.plan.parallel_aware) {
+            if let Some(&(host, _)) = host {
                 (*host).hosted.push(keys.clone());
             }
             let base = pg_sys::ExprState { evalfunc: Some(tapped_key), ..**cell };
@@ -181,7 +206,7 @@ unsafe fn connect_join(join: *mut pg_sys::HashJoinState, runs_once: bool) {
 }
 
 /// The scans from which this position of the node's result comes, each with its column.
-unsafe fn sources(node: *mut PlanState, position: i16, runs_once: bool) -> Vec<(*mut scan::State, i16)> {
+unsafe fn sources(node: *mut PlanState, position: i16, runs_once: bool) -> Vec<(*mut TableScan, i16)> {
     use JoinType::{JOIN_ANTI, JOIN_INNER, JOIN_LEFT, JOIN_SEMI};
     use NodeTag::{T_AggState, T_HashJoinState, T_HashState, T_NestLoopState, T_SubqueryScanState};
     // SAFETY: each node is of a started query, and its tag says what it and its plan are.
@@ -190,7 +215,7 @@ unsafe fn sources(node: *mut PlanState, position: i16, runs_once: bool) -> Vec<(
         let Some(&pg_sys::Var { varno, varattno, .. }) = tree::output(node, position) else {
             return Vec::new();
         };
-        if let Some(scan) = scan::State::of(node) {
+        if let Some(scan) = custom_scan::downcast::<TableScan>(node) {
             return vec![(scan, varattno)];
         }
         let join_type = || (*(*node).plan.cast::<pg_sys::Join>()).jointype;

@@ -18,13 +18,16 @@ mod scan_plan;
 mod translate;
 mod tree;
 
+pub(crate) use aggregate::AGGREGATE;
+pub(crate) use aggregate_plan::add_paths as add_aggregate_paths;
 pub(crate) use join_keys::connect as connect_joins;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+pub(crate) use scan::SCAN;
 pub(crate) use scan_plan::add_paths;
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 
-pub(crate) fn install() {
+pub(crate) fn define_settings() {
     GucRegistry::define_bool_guc(
         c"tailrace.pushdown",
         c"Lets the planner filter, aggregate and skip rows on columns.",
@@ -33,6 +36,4 @@ pub(crate) fn install() {
         GucContext::Userset,
         GucFlags::EXPLAIN,
     );
-    scan_plan::install();
-    aggregate_plan::install();
 }

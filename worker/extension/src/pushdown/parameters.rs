@@ -9,7 +9,7 @@ use pgrx::{
 use tailrace_compute::{KeySet, Kind, Parameter, Pattern, float_order, without_padding};
 use tailrace_model::{Class, Decimal};
 
-use crate::nodes;
+use crate::{custom_scan::ScanNode, nodes};
 
 const DAY_MICROSECONDS: i64 = 86_400_000_000;
 
@@ -17,7 +17,8 @@ pub(super) struct ParameterSource {
     pub(super) expression: *mut pg_sys::Node,
     pub(super) class: Class,
     pub(super) usage: Usage,
-    /// Any other could raise an error, so it is not evaluated before a row needs it.
+    /// Whether it is a constant or a client's parameter. Any other could raise an error, so it is not evaluated
+    /// before a row needs it.
     pub(super) is_given: bool,
 }
 
@@ -32,17 +33,17 @@ pub(super) enum Usage {
 }
 
 pub(super) struct Parameters {
-    node: *mut pg_sys::PlanState,
+    node: ScanNode,
     entries: Vec<(ParameterSource, *mut pg_sys::ExprState, OnceCell<Parameter>)>,
 }
 
 impl Parameters {
     /// # Safety
-    /// The node is running, and outlives them.
-    pub(super) unsafe fn new(node: *mut pg_sys::PlanState, sources: Vec<ParameterSource>) -> Self {
+    /// The sources are expressions of the node's query.
+    pub(super) unsafe fn new(node: ScanNode, sources: Vec<ParameterSource>) -> Self {
         let entries = sources.into_iter().map(|source| {
             // SAFETY: the expression is from the running node's plan.
-            let state = unsafe { pg_sys::ExecInitExpr(source.expression.cast(), node) };
+            let state = unsafe { pg_sys::ExecInitExpr(source.expression.cast(), node.as_ptr()) };
             (source, state, OnceCell::new())
         });
         Self { node, entries: entries.collect() }
@@ -56,7 +57,7 @@ impl Parameters {
         let (source, state, value) = &self.entries[number];
         // SAFETY: the node outlives this, and the expression was made for it.
         value.get_or_init(|| unsafe {
-            let (context, mut is_null) = ((*self.node).ps_ExprContext, false);
+            let (context, mut is_null) = (self.node.context(), false);
             nodes::in_memory((*context).ecxt_per_tuple_memory, || {
                 match nodes::evaluate(*state, context, &mut is_null) {
                     _ if is_null => Parameter::Null,

@@ -1,8 +1,8 @@
 //! One scan's share of an aggregation, and its results as the states that PostgreSQL's own aggregates combine.
 
-use std::{cell::Cell, ffi::CStr, rc::Rc};
+use std::{cell::Cell, rc::Rc};
 
-use pgrx::pg_sys::{self, Aggref, Datum, NodeTag};
+use pgrx::pg_sys::{self, Aggref, Datum};
 use tailrace_compute::{Aggregate, Aggregation, Function, Kind, Partial, Predicate, Stop};
 use tailrace_model::{Class, Decimal};
 
@@ -13,9 +13,11 @@ use super::{
 };
 use crate::{
     compat,
+    custom_scan::ScanNode,
     decode::{self, Decoder},
-    nodes,
-    table::Opened,
+    expression::Expr,
+    nodes, syscache,
+    table::OpenTable,
 };
 
 pub(super) struct Request {
@@ -42,46 +44,49 @@ pub(super) enum Shape {
     NumericSum,
 }
 
+/// Translates a call of an aggregate, and gives the form of its state.
+///
+/// # Safety
+/// The call is from a query or a plan.
 pub(super) unsafe fn translate(translator: &mut Translator<'_>, call: &Aggref) -> Option<(Aggregate, Shape)> {
     if !class::is_built_in(call.aggfnoid) || !call.aggdistinct.is_null() || !call.aggorder.is_null() {
         return None;
     }
-    // SAFETY: a built-in aggregate has a name, and its arguments are target entries.
-    unsafe {
-        let name = CStr::from_ptr(pg_sys::get_func_name(call.aggfnoid)).to_bytes();
-        let mut filter = Vec::new();
-        if !call.aggfilter.is_null() {
-            filter.push(translator.predicate(call.aggfilter.cast(), false)?);
-        }
-        let mut argument =
-            nodes::items::<pg_sys::TargetEntry>(call.args).next().map(|entry| (*entry).expr.cast());
-        if name == b"count"
-            && let Some((column, _)) = argument.and_then(|argument| translator.any_column(argument))
-        {
-            filter.push(Predicate::IsNull { column, is_negated: true });
-            argument = None;
-        }
-        let filter = (!filter.is_empty()).then_some(Predicate::All(filter));
-        let Some(argument) = argument else {
-            return (name == b"count")
-                .then_some((Aggregate { function: Function::Count, argument: None, filter }, Shape::Count));
-        };
-        let class = class::of_type(pg_sys::exprType(argument))?;
-        let (function, shape) = match (name, class) {
-            (b"count", _) => (Function::Count, Shape::Count),
-            (b"min", _) => (Function::Min, Shape::Value(class)),
-            (b"max", _) => (Function::Max, Shape::Value(class)),
-            (b"sum" | b"avg", Class::Integer(64)) => (Function::Sum, Shape::BigIntegerSum),
-            (b"sum" | b"avg", Class::Numeric) => (Function::Sum, Shape::NumericSum),
-            (b"sum", Class::Integer(_)) => (Function::Sum, Shape::Value(Class::Integer(64))),
-            (b"avg", Class::Integer(_)) => (Function::Sum, Shape::SmallIntegerMean),
-            (b"sum", Class::Double) => (Function::Sum, Shape::Value(class)),
-            (b"avg", Class::Real | Class::Double) => (Function::Sum, Shape::FloatMean),
-            _ => return None,
-        };
-        let argument = Some((Kind::of(class)?, translator.number(argument, class)?));
-        Some((Aggregate { function, argument, filter }, shape))
+    let name = syscache::function_name(call.aggfnoid);
+    let (name, mut filter) = (name.to_bytes(), Vec::new());
+    if !call.aggfilter.is_null() {
+        // SAFETY: a filter is an expression.
+        filter.push(translator.predicate(unsafe { Expr::new(call.aggfilter) }, false)?);
     }
+    // SAFETY: an aggregate's arguments are target entries, each with an expression.
+    let mut argument =
+        unsafe { nodes::refs::<pg_sys::TargetEntry>(call.args).next().map(|it| Expr::new(it.expr)) };
+    if name == b"count"
+        && let Some((column, _)) = argument.and_then(|argument| translator.any_column(argument))
+    {
+        filter.push(Predicate::IsNull { column, is_negated: true });
+        argument = None;
+    }
+    let filter = (!filter.is_empty()).then_some(Predicate::All(filter));
+    let Some(argument) = argument else {
+        return (name == b"count")
+            .then_some((Aggregate { function: Function::Count, argument: None, filter }, Shape::Count));
+    };
+    let class = class::of_type(argument.type_oid())?;
+    let (function, shape) = match (name, class) {
+        (b"count", _) => (Function::Count, Shape::Count),
+        (b"min", _) => (Function::Min, Shape::Value(class)),
+        (b"max", _) => (Function::Max, Shape::Value(class)),
+        (b"sum" | b"avg", Class::Integer(64)) => (Function::Sum, Shape::BigIntegerSum),
+        (b"sum" | b"avg", Class::Numeric) => (Function::Sum, Shape::NumericSum),
+        (b"sum", Class::Integer(_)) => (Function::Sum, Shape::Value(Class::Integer(64))),
+        (b"avg", Class::Integer(_)) => (Function::Sum, Shape::SmallIntegerMean),
+        (b"sum", Class::Double) => (Function::Sum, Shape::Value(class)),
+        (b"avg", Class::Real | Class::Double) => (Function::Sum, Shape::FloatMean),
+        _ => return None,
+    };
+    let argument = Some((Kind::of(class)?, translator.number(argument, class)?));
+    Some((Aggregate { function, argument, filter }, shape))
 }
 
 pub(super) struct Partials {
@@ -102,50 +107,50 @@ struct Output {
 }
 
 impl Partials {
-    /// `None` if this version of the table does not store a column as that needs.
-    pub(super) unsafe fn new(
-        request: &Request,
-        node: *mut pg_sys::PlanState,
-        opened: &Opened,
-    ) -> Option<Self> {
+    /// `None` if this version of the table does not store a column as the request needs.
+    ///
+    /// # Safety
+    /// The request's targets are from the plan of the node's query.
+    pub(super) unsafe fn new(request: &Request, node: ScanNode, opened: &OpenTable) -> Option<Self> {
         let number =
             |var: &pg_sys::Var| *request.columns.get(usize::try_from(var.varattno).ok()?.checked_sub(1)?)?;
         let resolve = |var: &pg_sys::Var| translate::stored(&opened.table.manifest.schema, number(var)?);
         let (mut translator, mut keys, mut calls) = (Translator::new(&resolve), Vec::new(), Vec::new());
-        // SAFETY: the targets are a running plan's, and the node outlives the result.
-        unsafe {
-            for (place, entry) in nodes::items::<pg_sys::TargetEntry>(request.targets).enumerate() {
-                let expression = (*entry).expr.cast();
-                match nodes::downcast::<Aggref>(expression, NodeTag::T_Aggref) {
-                    Some(call) => calls.push((place, translate(&mut translator, call)?)),
-                    None => keys.push((
-                        translator.any_column(expression)?.0,
-                        number(super::tree::column(expression)?)?,
-                        place,
-                    )),
-                }
+        // SAFETY: the targets are target entries, each with an expression.
+        let targets =
+            unsafe { nodes::refs::<pg_sys::TargetEntry>(request.targets).map(|it| Expr::new(it.expr)) };
+        for (place, target) in targets.enumerate() {
+            match target.as_aggregate() {
+                // SAFETY: the call is from that plan.
+                Some(call) => calls.push((place, unsafe { translate(&mut translator, call) }?)),
+                None => keys.push((
+                    translator.any_column(target)?.0,
+                    number(super::tree::column(target)?)?,
+                    place,
+                )),
             }
-            let mut aggregation = Aggregation::new(keys.iter().map(|&(at, ..)| at));
-            let outputs = calls.into_iter().map(|(place, (aggregate, shape))| Output {
-                place,
-                aggregate: aggregation.compute(aggregate),
-                shape,
-                buffer: Vec::new(),
-            });
-            translator.columns.sort_unstable();
-            translator.columns.dedup();
-            Some(Self {
-                outputs: outputs.collect(),
-                aggregation,
-                parameters: Parameters::new(node, translator.sources),
-                columns: translator.columns,
-                keys: Decoder::placed(opened, keys.iter().map(|&(_, number, place)| (number, place)))?,
-                budget: request.budget.clone(),
-            })
         }
+        let mut aggregation = Aggregation::new(keys.iter().map(|&(at, ..)| at));
+        let outputs = calls.into_iter().map(|(place, (aggregate, shape))| Output {
+            place,
+            aggregate: aggregation.compute(aggregate),
+            shape,
+            buffer: Vec::new(),
+        });
+        translator.columns.sort_unstable();
+        translator.columns.dedup();
+        Some(Self {
+            outputs: outputs.collect(),
+            aggregation,
+            // SAFETY: the sources are parts of the targets.
+            parameters: unsafe { Parameters::new(node, translator.sources) },
+            columns: translator.columns,
+            keys: Decoder::placed(opened, keys.iter().map(|&(_, number, place)| (number, place)))?,
+            budget: request.budget.clone(),
+        })
     }
 
-    /// Without room, rows go to PostgreSQL's aggregation, which can spill to disk.
+    /// Whether the budget has room. Without it, rows go to PostgreSQL's aggregation, which can spill to disk.
     pub(super) fn has_room(&self) -> bool {
         self.budget.get() > 0
     }
@@ -173,27 +178,23 @@ impl Partials {
         self.aggregation.groups()
     }
 
+    /// Puts a group's keys and states in the slot.
+    ///
     /// # Safety
     /// The slot is a virtual one for the request's targets. The current memory context is short-lived.
     pub(super) unsafe fn fill(&mut self, slot: *mut pg_sys::TupleTableSlot, group: usize) {
-        // SAFETY: the caller vouches that the slot has a place for each target.
-        unsafe {
-            self.keys.fill_with(slot, self.aggregation.keys(group));
-            for Output { place, aggregate, shape, buffer } in &mut self.outputs {
-                let state = shape.state(self.aggregation.partial(*aggregate, group), buffer);
-                *(*slot).tts_values.add(*place) = state.unwrap_or(Datum::null());
-                *(*slot).tts_isnull.add(*place) = state.is_none();
-            }
+        // SAFETY: the slot has a place for each key.
+        unsafe { self.keys.fill_with(slot, self.aggregation.keys(group)) };
+        for Output { place, aggregate, shape, buffer } in &mut self.outputs {
+            let state = shape.state(self.aggregation.partial(*aggregate, group), buffer);
+            // SAFETY: that target is the aggregate, whose state has this shape.
+            unsafe { nodes::set_value(slot, *place, state) };
         }
     }
 }
 
 impl Shape {
-    unsafe fn state(
-        self,
-        (Partial { value, count }, scale): (Partial, u8),
-        buffer: &mut Vec<u64>,
-    ) -> Option<Datum> {
+    fn state(self, (Partial { value, count }, scale): (Partial, u8), buffer: &mut Vec<u64>) -> Option<Datum> {
         let (float, sum) = (f64::from_bits(value as u64), Decimal { units: value, scale });
         // SAFETY: both types have eight bytes and are passed by value, as a word is.
         let array = |element, words: &mut [u64]| unsafe {

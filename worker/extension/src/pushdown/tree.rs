@@ -1,12 +1,12 @@
-//! Finds one's way in a query's tree of running nodes.
+//! Walks a query's tree of running nodes.
 
 use std::{ffi::c_void, slice};
 
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 
-use crate::nodes::{self, downcast};
+use crate::{expression::Expr, nodes};
 
-/// With those of its subqueries.
+/// A node's children, and the top nodes of its subqueries.
 pub(super) unsafe fn children(node: *mut PlanState) -> Vec<*mut PlanState> {
     unsafe extern "C-unwind" fn collect(child: *mut PlanState, all: *mut c_void) -> bool {
         // SAFETY: `children` passes its own list.
@@ -41,12 +41,11 @@ pub(super) unsafe fn output<'a>(node: *mut PlanState, position: i16) -> Option<&
     // SAFETY: a running node has a plan, whose list holds target entries.
     unsafe {
         let mut entries = nodes::items::<pg_sys::TargetEntry>((*(*node).plan).targetlist);
-        column((*entries.nth(usize::try_from(position).ok()?.checked_sub(1)?)?).expr.cast())
+        column(Expr::new((*entries.nth(usize::try_from(position).ok()?.checked_sub(1)?)?).expr))
     }
 }
 
-pub(super) unsafe fn column<'a>(expression: *mut pg_sys::Node) -> Option<&'a pg_sys::Var> {
-    // SAFETY: the caller passes an expression.
-    unsafe { downcast::<pg_sys::Var>(nodes::without_labels(expression), NodeTag::T_Var) }
-        .filter(|var| var.varattno > 0)
+/// The column that the expression is, unless that is the whole row or a system column.
+pub(super) fn column(expression: Expr<'_>) -> Option<&pg_sys::Var> {
+    expression.as_column().filter(|var| var.varattno > 0)
 }

@@ -7,14 +7,14 @@ use pgrx::{
     pg_sys::{self, Datum, FunctionCallInfo, ffi::pg_guard_ffi_boundary},
 };
 
-use crate::{builtins, guard, imports};
+use crate::{builtins, imports, process};
 
 /// Each of those functions takes at most six integers or pointers, and all are passed in registers.
 type Function = unsafe extern "C-unwind" fn(usize, usize, usize, usize, usize, usize) -> usize;
 
 const LIBC: [&str; 4] = ["strcoll_l", "strcoll", "strxfrm_l", "strxfrm"];
 const ICU: [&str; 4] = ["ucol_strcoll", "ucol_strcollUTF8", "ucol_getSortKey", "ucol_nextSortKeyPart"];
-const GATES: [Function; 4] = [gate::<0>, gate::<1>, gate::<2>, gate::<3>];
+const WRAPPERS: [Function; 4] = [wrapper::<0>, wrapper::<1>, wrapper::<2>, wrapper::<3>];
 
 static mut ORIGINALS: [usize; 4] = [0; 4];
 static mut JSONB_EQ: Option<builtins::Code> = None;
@@ -26,10 +26,10 @@ thread_local! {
 
 pub(super) unsafe fn install(library: &str) {
     let names = if library == "icu" { ICU } else { LIBC };
-    // SAFETY: the caller is the only thread, and a gate passes on whatever arguments it gets.
+    // SAFETY: the caller is the only thread, and a wrapper passes on whatever arguments it gets.
     unsafe {
         for (at, name) in names.into_iter().enumerate() {
-            ORIGINALS[at] = imports::replace(name, GATES[at] as usize).unwrap_or(0);
+            ORIGINALS[at] = imports::replace(name, WRAPPERS[at] as usize).unwrap_or(0);
         }
         // Every version calls the first. Without it the library is linked in, and nothing would be refused.
         if ORIGINALS[0] == 0 {
@@ -42,7 +42,7 @@ pub(super) unsafe fn install(library: &str) {
     }
 }
 
-unsafe extern "C-unwind" fn gate<const AT: usize>(
+unsafe extern "C-unwind" fn wrapper<const AT: usize>(
     a: usize,
     b: usize,
     c: usize,
@@ -50,7 +50,7 @@ unsafe extern "C-unwind" fn gate<const AT: usize>(
     e: usize,
     f: usize,
 ) -> usize {
-    // SAFETY: the gate was put in the place of that function, and has nothing to drop if the check fails.
+    // SAFETY: the wrapper was put in the place of that function, and has nothing to drop if the check fails.
     unsafe {
         check_caller();
         mem::transmute::<usize, Function>(ORIGINALS[AT])(a, b, c, d, e, f)
@@ -62,7 +62,7 @@ unsafe extern "C-unwind" fn gate<const AT: usize>(
 unsafe extern "C-unwind" fn check_caller() {
     // SAFETY: it reads this process's global.
     let has_started = unsafe { pg_sys::Mode == pg_sys::ProcessingMode::NormalProcessing };
-    if has_started && !IS_EQUATING.get() && !guard::is_agent() {
+    if has_started && !IS_EQUATING.get() && !process::is_agent() {
         super::refuse();
     }
 }

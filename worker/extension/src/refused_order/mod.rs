@@ -11,41 +11,47 @@ mod library;
 mod partitions;
 mod plans;
 
-use std::ffi::CString;
+use std::{
+    ffi::CString,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 pub(crate) use estimates::without_order;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+pub(crate) use plans::{TextOrder, note_level};
 use tailrace_model::mirror::REFUSED_ORDER;
 
 use crate::caught;
 
 static LIBRARY: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(None);
 
-/// Called once, in the postmaster. A node that sorts as its primary does gets no hook.
-pub(crate) fn install() {
+static IS_ON: AtomicBool = AtomicBool::new(false);
+
+/// Defines the setting. If it names a library, replaces that library's functions.
+///
+/// # Safety
+/// Call it once, in the postmaster.
+pub(crate) unsafe fn install() {
     let name = CString::new(REFUSED_ORDER).expect("a setting's name has no zero byte").into_boxed_c_str();
     let summary = c"The library that sorts otherwise here than on the primary.";
     let (context, flags) = (GucContext::Postmaster, GucFlags::NO_SHOW_ALL);
     GucRegistry::define_string_guc(Box::leak(name), summary, c"", &LIBRARY, context, flags);
-    let Some(library) = library_name() else { return };
+    let Some(library) = LIBRARY.get().filter(|name| !name.is_empty()) else { return };
+    IS_ON.store(true, Relaxed);
     // SAFETY: the postmaster has one thread, and no session yet.
     unsafe {
         library::install(&library.to_string_lossy());
         estimates::install();
-        plans::install();
     }
 }
 
+/// Whether this node refuses to order text under the default collation.
 pub(crate) fn is_on() -> bool {
-    library_name().is_some()
+    IS_ON.load(Relaxed)
 }
 
 fn refuse() -> ! {
     caught::refuse(
         "this node cannot order text, because its machine sorts otherwise than the primary's".into(),
     )
-}
-
-fn library_name() -> Option<CString> {
-    LIBRARY.get().filter(|name| !name.is_empty())
 }

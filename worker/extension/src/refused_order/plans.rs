@@ -3,18 +3,9 @@
 //! Why the rows are the same. If no level of a query asks for the order of text, then each sort by it is the planner's
 //! own choice, and any order with the same equality will do. All of them change together, so they still agree.
 
-use std::{
-    cell::Cell,
-    ffi::{c_char, c_int, c_void},
-    slice,
-};
+use std::{cell::Cell, slice};
 
-use pgrx::{
-    pg_guard,
-    pg_sys::{
-        self, C_COLLATION_OID, DEFAULT_COLLATION_OID, Node, NodeTag, Oid, Plan, ffi::pg_guard_ffi_boundary,
-    },
-};
+use pgrx::pg_sys::{self, C_COLLATION_OID, DEFAULT_COLLATION_OID, Node, NodeTag, Oid, Plan};
 
 use super::partitions;
 use crate::{
@@ -32,57 +23,59 @@ thread_local! {
     static NEEDS_ORDER: Cell<bool> = const { Cell::new(false) };
 }
 
-static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
-static mut NEXT_PATHS: pg_sys::create_upper_paths_hook_type = None;
-
-pub(super) unsafe fn install() {
-    // SAFETY: the caller is the only thread.
-    unsafe {
-        NEXT_PLANNER = pg_sys::planner_hook;
-        pg_sys::planner_hook = Some(planner);
-        NEXT_PATHS = pg_sys::create_upper_paths_hook;
-        pg_sys::create_upper_paths_hook = Some(upper_paths);
-    }
+/// What is known of a query that is being planned. Dropping it puts an outer query's state back, also after an error.
+pub(crate) struct TextOrder {
+    outer_needs_order: bool,
+    /// Whether the query compares texts with an inequality.
+    compares: bool,
 }
 
-/// Puts back what is known of an outer query, also after an error.
-struct Outer(bool);
-
-impl Drop for Outer {
+impl Drop for TextOrder {
     fn drop(&mut self) {
-        NEEDS_ORDER.set(self.0);
+        NEEDS_ORDER.set(self.outer_needs_order);
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn planner(
-    query: *mut pg_sys::Query,
-    text: *const c_char,
-    options: c_int,
-    parameters: pg_sys::ParamListInfo,
-) -> *mut pg_sys::PlannedStmt {
-    let _outer = Outer(NEEDS_ORDER.replace(false));
-    // SAFETY: the arguments are PostgreSQL's, and a planner may change its query.
-    unsafe {
-        let mut compares = false;
-        nodes::visit(query.cast(), &mut |node| {
-            prepare(node);
-            compares |= is_inequality(node);
-        });
-        let statement = crate::planner::pass_on(NEXT_PLANNER, query, text, options, parameters);
+impl TextOrder {
+    /// Rewrites the parts of the query that can do without the order of text. `None` if this node may order text.
+    ///
+    /// # Safety
+    /// The query has been rewritten, and may be changed.
+    pub(crate) unsafe fn before_planning(query: *mut pg_sys::Query) -> Option<Self> {
+        if !super::is_on() {
+            return None;
+        }
+        let mut this = Self { outer_needs_order: NEEDS_ORDER.replace(false), compares: false };
+        // SAFETY: the caller vouches for the query, and so for each of its nodes.
+        unsafe {
+            nodes::visit(query.cast(), &mut |node| {
+                prepare(node);
+                this.compares |= is_inequality(node);
+            });
+        }
+        Some(this)
+    }
+
+    /// Has the plan sort by bytes, unless the query asks for the order of text.
+    ///
+    /// # Safety
+    /// The statement is that query's new plan.
+    pub(crate) unsafe fn after_planning(self, statement: &pg_sys::PlannedStmt) {
         // The proxy can only turn to the primary before it has passed rows on.
-        if (compares || NEEDS_ORDER.get()) && proxied::is_checked() {
+        if (self.compares || NEEDS_ORDER.get()) && proxied::is_checked() {
             super::refuse();
         }
         let mut steps = Vec::new();
-        nodes::items((*statement).subplans)
-            .chain([(*statement).planTree])
-            .for_each(|top| collect(top, &mut steps));
-        // A foreign server's rows may come in its own order.
-        if !NEEDS_ORDER.get() && steps.iter().all(|&step| (*step).type_ != NodeTag::T_ForeignScan) {
-            steps.into_iter().for_each(|step| sort_by_bytes(step));
+        // SAFETY: each is null or a plan, and nothing else uses them yet.
+        unsafe {
+            nodes::items(statement.subplans)
+                .chain([statement.planTree])
+                .for_each(|top| collect(top, &mut steps));
+            // A foreign server's rows may come in its own order.
+            if !NEEDS_ORDER.get() && steps.iter().all(|&step| (*step).type_ != NodeTag::T_ForeignScan) {
+                steps.into_iter().for_each(|step| sort_by_bytes(step));
+            }
         }
-        statement
     }
 }
 
@@ -126,23 +119,14 @@ unsafe fn has_default_collation(expression: *mut Node) -> bool {
     unsafe { pg_sys::exprCollation(expression) == DEFAULT_COLLATION_OID }
 }
 
-/// Sees each level of a query, also one that comes from an inlined function.
-#[pg_guard]
-unsafe extern "C-unwind" fn upper_paths(
-    root: *mut pg_sys::PlannerInfo,
-    stage: pg_sys::UpperRelationKind::Type,
-    input: *mut pg_sys::RelOptInfo,
-    output: *mut pg_sys::RelOptInfo,
-    extra: *mut c_void,
-) {
-    // SAFETY: the arguments are the planner's, and go on unchanged.
-    unsafe {
-        if let Some(next) = NEXT_PATHS {
-            pg_guard_ffi_boundary(|| next(root, stage, input, output, extra));
-        }
-        if stage == pg_sys::UpperRelationKind::UPPERREL_FINAL && needs_order(&*root) {
-            NEEDS_ORDER.set(true);
-        }
+/// Notes whether a level of the query asks for the order of text. An inlined function's body is a level too.
+///
+/// # Safety
+/// The planner has made the level's final paths.
+pub(crate) unsafe fn note_level(root: &pg_sys::PlannerInfo) {
+    // SAFETY: the caller vouches for the level.
+    if super::is_on() && unsafe { needs_order(root) } {
+        NEEDS_ORDER.set(true);
     }
 }
 

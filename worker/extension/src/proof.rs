@@ -7,7 +7,7 @@
 
 use std::{
     cell::Cell,
-    ffi::{CStr, c_char, c_int, c_void},
+    ffi::{CStr, c_int, c_void},
     ops::RangeInclusive,
     ptr::null_mut,
 };
@@ -21,11 +21,12 @@ use tailrace_model::{
     proxy::{CLOCK, FOLDED, Reason},
 };
 
-use super::{changes, has_one_snapshot, is_checked, refuse, report};
 use crate::{
-    guard::{C_LANGUAGE, INTERNAL_LANGUAGE, cached_texts, with_cached_row},
     nodes,
+    process::has_one_snapshot,
+    proxied::{self, is_checked, refuse, report},
     shared::reader,
+    syscache::{self, C_LANGUAGE, CURRENT_SETTING, INTERNAL_LANGUAGE, SQL_LANGUAGE},
     table,
 };
 
@@ -49,10 +50,8 @@ const SESSION_SETTINGS: &[&str] = &[
     "session_authorization",
     "transaction_isolation",
 ];
-/// `age(xid)`, and `current_setting` with one argument and with two.
+/// `age(xid)`.
 const XID_AGE: u32 = 1181;
-const CURRENT_SETTING: [u32; 2] = [2077, 3294];
-const SQL_LANGUAGE: u32 = 14;
 /// The columns of `pg_aggregate` from `aggtransfn` to `aggmfinalfn`.
 const AGGREGATE_PARTS: RangeInclusive<i16> = 4..=11;
 /// How many functions' bodies are followed for one query.
@@ -68,33 +67,18 @@ thread_local! {
     static LAST_SERVED: Cell<(Oid, u64)> = const { Cell::new((pg_sys::InvalidOid, 0)) };
 }
 
-static mut NEXT_PLANNER: pg_sys::planner_hook_type = None;
-
-pub(super) unsafe fn install() {
-    // SAFETY: the caller is the only thread.
-    unsafe {
-        NEXT_PLANNER = pg_sys::planner_hook;
-        pg_sys::planner_hook = Some(planner);
+/// Refuses a query that the proxy has sent, unless its answer is provably the primary's.
+///
+/// # Safety
+/// The query has been analyzed and rewritten.
+pub(crate) unsafe fn check_query(query: *mut pg_sys::Query) {
+    if is_checked() {
+        // SAFETY: the caller vouches for the query.
+        unsafe { Walk { node: null_mut(), entered: Vec::new() }.visit(query.cast()) };
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn planner(
-    query: *mut pg_sys::Query,
-    text: *const c_char,
-    options: c_int,
-    parameters: pg_sys::ParamListInfo,
-) -> *mut pg_sys::PlannedStmt {
-    // SAFETY: the arguments are PostgreSQL's, and go on unchanged.
-    unsafe {
-        if is_checked() {
-            Walk { node: null_mut(), entered: Vec::new() }.visit(query.cast());
-        }
-        crate::planner::pass_on(NEXT_PLANNER, query, text, options, parameters)
-    }
-}
-
-/// For each relation that a plan may scan.
+/// Refuses the proxy's query if a node does not hold this relation's rows as the primary does.
 pub(crate) fn check_relation(id: Oid) {
     if !is_checked() {
         return;
@@ -103,9 +87,7 @@ pub(crate) fn check_relation(id: Oid) {
     if LAST_SERVED.get() == (id, head) {
         return;
     }
-    // SAFETY: both only look in the catalog.
-    let (kind, persistence) =
-        unsafe { (pg_sys::get_rel_relkind(id) as u8, pg_sys::get_rel_persistence(id) as u8) };
+    let (kind, persistence) = (syscache::relation_kind(id), syscache::relation_persistence(id));
     match kind {
         _ if NODE_OIDS.contains(&id.to_u32()) => {}
         _ if id.to_u32() < pg_sys::FirstNormalObjectId => refuse(Reason::ServerState),
@@ -118,7 +100,7 @@ pub(crate) fn check_relation(id: Oid) {
     LAST_SERVED.set((id, head));
 }
 
-/// `COPY` reads a table without the planner.
+/// Checks the table of a `COPY`, which reads it without the planner.
 ///
 /// # Safety
 /// The statement is PostgreSQL's.
@@ -159,7 +141,7 @@ unsafe extern "C-unwind" fn visit_node(node: *mut Node, walk: *mut c_void) -> bo
 
 #[pg_guard]
 unsafe extern "C-unwind" fn visit_function(function: Oid, walk: *mut c_void) -> bool {
-    // SAFETY: as above.
+    // SAFETY: `Walk::visit` passes itself, with the calling node as its current one.
     unsafe { (*walk.cast::<Walk>()).check_function(function) };
     false
 }
@@ -196,19 +178,20 @@ impl Walk {
 
     unsafe fn visit_query(&mut self, query: *mut pg_sys::Query) {
         // SAFETY: the caller passes a query.
-        unsafe {
-            if (*query).commandType != pg_sys::CmdType::CMD_SELECT || (*query).hasModifyingCTE {
-                refuse(Reason::Write);
-            } else if !(*query).rowMarks.is_null() {
-                refuse(Reason::RowLock);
-            }
-            // The planner sees neither views, nor what is in a function's body until that runs.
-            let entries = nodes::items::<pg_sys::RangeTblEntry>((*query).rtable);
-            for entry in entries.filter(|&entry| (*entry).relid != pg_sys::InvalidOid) {
-                check_relation((*entry).relid);
-            }
-            pg_sys::query_tree_walker(query, Some(visit_node), (&raw mut *self).cast(), 0);
+        let pg_sys::Query {
+            commandType: command, hasModifyingCTE: modifies, rowMarks: locks, rtable, ..
+        } = unsafe { *query };
+        if command != pg_sys::CmdType::CMD_SELECT || modifies {
+            refuse(Reason::Write);
+        } else if !locks.is_null() {
+            refuse(Reason::RowLock);
         }
+        // The planner sees neither views, nor what is in a function's body until that runs.
+        // SAFETY: a range table holds entries.
+        let relations = unsafe { nodes::refs::<pg_sys::RangeTblEntry>(rtable) }.map(|entry| entry.relid);
+        relations.filter(|&id| id != pg_sys::InvalidOid).for_each(check_relation);
+        // SAFETY: `visit_node` takes the walk that is passed with it.
+        unsafe { pg_sys::query_tree_walker(query, Some(visit_node), (&raw mut *self).cast(), 0) };
     }
 
     unsafe fn visit_domain(&mut self, domain: Oid) {
@@ -236,7 +219,7 @@ impl Walk {
                 self.check_users_function(function, row);
             }
         };
-        with_cached_row(SysCacheIdentifier::PROCOID, id, check)
+        syscache::with_row(SysCacheIdentifier::PROCOID, id, check)
             .unwrap_or_else(|| refuse(Reason::UnknownFunction));
     }
 
@@ -261,19 +244,20 @@ impl Walk {
 
     unsafe fn check_users_function(&mut self, function: &pg_sys::FormData_pg_proc, row: pg_sys::HeapTuple) {
         let is_immutable = function.provolatile as u8 == pg_sys::PROVOLATILE_IMMUTABLE;
-        // SAFETY: the row is the function's.
+        if is_immutable && function.prolang.to_u32() != C_LANGUAGE {
+            report(FOLDED, "");
+        }
+        // The planner puts default arguments in only later.
+        if function.pronargdefaults > 0 {
+            self.entered.push(function.oid);
+            let column = [pg_sys::Anum_pg_proc_proargdefaults];
+            let [defaults] =
+                syscache::texts(SysCacheIdentifier::PROCOID, function.oid, column).unwrap_or_default();
+            // SAFETY: that column holds a list of analyzed expressions.
+            unsafe { self.visit(pg_sys::stringToNode(defaults.as_ptr()).cast()) };
+        }
+        // SAFETY: the row is the function's, and the caller's node stays the current one.
         unsafe {
-            if is_immutable && function.prolang.to_u32() != C_LANGUAGE {
-                report(FOLDED, "");
-            }
-            // The planner puts them in later.
-            if function.pronargdefaults > 0 {
-                self.entered.push(function.oid);
-                let column = [pg_sys::Anum_pg_proc_proargdefaults];
-                let [defaults] =
-                    cached_texts(SysCacheIdentifier::PROCOID, function.oid, column).unwrap_or_default();
-                self.visit(pg_sys::stringToNode(defaults.as_ptr()).cast());
-            }
             match function.prolang.to_u32() {
                 _ if function.provolatile as u8 == pg_sys::PROVOLATILE_VOLATILE => {
                     refuse(Reason::VolatileFunction)
@@ -285,7 +269,7 @@ impl Walk {
                 SQL_LANGUAGE if self.can_follow(function, row) => self.visit_body(function.oid, row),
                 INTERNAL_LANGUAGE if !is_immutable => refuse(Reason::UnknownFunction),
                 INTERNAL_LANGUAGE => self.check_alias(function.oid),
-                C_LANGUAGE => changes::watch_settings(),
+                C_LANGUAGE => proxied::watch_settings(),
                 _ if is_immutable => {}
                 _ => refuse(Reason::UnknownFunction),
             }
@@ -294,15 +278,15 @@ impl Walk {
 
     /// Another name for a built-in function is as harmless as that one, whatever it is declared to be.
     unsafe fn check_alias(&mut self, id: Oid) {
-        let [name] =
-            cached_texts(SysCacheIdentifier::PROCOID, id, [pg_sys::Anum_pg_proc_prosrc]).unwrap_or_default();
+        let [name] = syscache::texts(SysCacheIdentifier::PROCOID, id, [pg_sys::Anum_pg_proc_prosrc])
+            .unwrap_or_default();
         // SAFETY: the name is a C string, and the caller's node stays the current one.
         unsafe { self.check_function(pg_sys::fmgr_internal_function(name.as_ptr())) };
     }
 
     /// An aggregate is always marked immutable, whatever it is made of.
     unsafe fn check_aggregate(&mut self, id: Oid) {
-        let parts = with_cached_row(SysCacheIdentifier::AGGFNOID, id, |row| {
+        let parts = syscache::with_row(SysCacheIdentifier::AGGFNOID, id, |row| {
             // SAFETY: it is a row of `pg_aggregate`, and those columns are never null.
             Vec::from_iter(AGGREGATE_PARTS.map(|column| unsafe {
                 let part =
@@ -318,20 +302,19 @@ impl Walk {
 
     /// Whether the body means here what it will mean when it runs.
     unsafe fn can_follow(&self, function: &pg_sys::FormData_pg_proc, row: pg_sys::HeapTuple) -> bool {
-        // SAFETY: the row is the function's, and has that many argument types.
-        unsafe {
-            let types = function.proargtypes.values.as_slice(function.pronargs as usize);
-            self.entered.len() < MAX_BODIES
-                && !function.prosecdef
-                && pg_sys::heap_attisnull(row, pg_sys::Anum_pg_proc_proconfig as _, null_mut())
-                && types.iter().all(|&it| pg_sys::get_typtype(it) as u8 != pg_sys::TYPTYPE_PSEUDO)
-        }
+        // SAFETY: the row has that many argument types.
+        let types = unsafe { function.proargtypes.values.as_slice(function.pronargs as usize) };
+        self.entered.len() < MAX_BODIES
+            && !function.prosecdef
+            // SAFETY: the row is the function's, and a catalog row needs no descriptor for this.
+            && unsafe { pg_sys::heap_attisnull(row, pg_sys::Anum_pg_proc_proconfig as _, null_mut()) }
+            && types.iter().all(|&it| syscache::type_kind(it) != pg_sys::TYPTYPE_PSEUDO)
     }
 
     unsafe fn visit_body(&mut self, id: Oid, row: pg_sys::HeapTuple) {
         self.entered.push(id);
         let columns = [pg_sys::Anum_pg_proc_prosqlbody, pg_sys::Anum_pg_proc_prosrc];
-        let [tree, text] = cached_texts(SysCacheIdentifier::PROCOID, id, columns).unwrap_or_default();
+        let [tree, text] = syscache::texts(SysCacheIdentifier::PROCOID, id, columns).unwrap_or_default();
         // SAFETY: these are the steps by which PostgreSQL itself prepares a function in SQL.
         unsafe {
             if !tree.is_empty() {
@@ -365,7 +348,7 @@ impl Walk {
     }
 }
 
-/// By its `SET` clause. The variable would stay behind, empty, for the next session to find.
+/// Whether the function's `SET` clause names a custom variable, which would stay behind for the next session.
 unsafe fn sets_a_custom_variable(function: pg_sys::HeapTuple) -> bool {
     let (cache, column, mut is_null) = (SysCacheIdentifier::PROCOID, pg_sys::Anum_pg_proc_proconfig, false);
     // SAFETY: it is a row of `pg_proc`, and the column is an array of texts.
@@ -384,7 +367,9 @@ unsafe fn reads_shared_setting(call: *mut Node) -> bool {
     unsafe {
         let name = nodes::downcast::<pg_sys::FuncExpr>(call, NodeTag::T_FuncExpr)
             .and_then(|call| nodes::items::<Node>(call.args).next())
-            .and_then(|name| nodes::downcast::<pg_sys::Const>(nodes::without_labels(name), NodeTag::T_Const));
+            .and_then(|name| {
+                nodes::downcast::<pg_sys::Const>(nodes::without_relabeling(name), NodeTag::T_Const)
+            });
         let Some(name) = name.filter(|name| !name.constisnull) else { return false };
         is_shared_setting(CStr::from_ptr(pg_sys::text_to_cstring(name.constvalue.cast_mut_ptr())))
     }
