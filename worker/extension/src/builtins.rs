@@ -35,7 +35,7 @@ fn table() -> *mut [Builtin] {
     std::ptr::slice_from_raw_parts_mut((&raw mut fmgr_builtins).cast(), unsafe { fmgr_nbuiltins } as usize)
 }
 
-/// In the order of their OIDs.
+/// All built-in functions, in the order of their OIDs.
 pub(crate) fn all() -> Vec<Builtin> {
     // SAFETY: the table has that many entries, and only this thread changes it.
     unsafe { slice::from_raw_parts(table().cast::<Builtin>(), table().len()) }.to_vec()

@@ -32,12 +32,12 @@ use crate::{
 
 /// Volatile functions that give as good an answer on any server.
 const HARMLESS: &[&str] = &["clock_timestamp", "gen_random_uuid", "pg_sleep", "random", "timeofday"];
-/// They depend on when the transaction began.
+/// Functions that depend on when the transaction began.
 const CLOCKS: &[&str] = &["age", "now", "transaction_timestamp"];
 const SEQUENCE_FUNCTIONS: &[&str] = &["currval", "lastval", "nextval", "setval"];
 /// How the names begin of the built-in stable functions that show a server's own state.
 const SERVER_STATE: &[&str] = &["inet_client_", "mxid_age", "pg_", "txid_", "version"];
-/// And of those among them that do not.
+/// The exceptions among those.
 const NOT_SERVER_STATE: &[&str] =
     &["pg_client_encoding", "pg_collation_for", "pg_encoding_", "pg_has_role", "pg_timezone_", "pg_typeof"];
 /// Settings that are the same on both sides, beside those that a node takes from the primary.

@@ -34,7 +34,7 @@ impl Sample {
         Self { blocks, next: 0, rows: Vec::new() }
     }
 
-    /// False once the method wants no more.
+    /// Reads the next block that the sampling method chooses. False once it wants no more.
     pub(crate) unsafe fn next_block(&mut self, scan: &mut Scan, state: *mut pg_sys::SampleScanState) -> bool {
         // SAFETY: the sample scan is running.
         if !unsafe { (*state).repeatable }.is_null() {

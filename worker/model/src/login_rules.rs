@@ -101,7 +101,7 @@ const LOOPBACK: [Clients; 2] = [
 ];
 
 impl LoginRules {
-    /// `is_newer` tells that the file was written after `loaded_at`.
+    /// Makes the rules from the file's lines. `is_newer` tells that the file was written after `loaded_at`.
     pub fn new(lines: &[FileLine], is_newer: bool, loaded_at: SystemTime, own: &OwnConnection) -> Self {
         let has_errors = lines.is_empty() || lines.iter().any(|line| line.kind.is_none());
         let doubt = has_errors.then_some(Doubt::HasErrors).or(is_newer.then_some(Doubt::NotLoadedYet));

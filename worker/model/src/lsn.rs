@@ -11,7 +11,7 @@ pub struct Lsn(pub u64);
 pub struct DurableLsn(Lsn);
 
 impl DurableLsn {
-    /// The caller has synced everything that the primary sent up to `lsn`.
+    /// Vouches for a position. The caller has synced everything that the primary sent up to `lsn`.
     pub fn after_sync(lsn: Lsn) -> Self {
         Self(lsn)
     }

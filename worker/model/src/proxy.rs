@@ -1,4 +1,4 @@
-//! The proxy's settings, and the words in which it and a node tell each other what they know.
+//! The proxy's settings, and the names of the parameters that it exchanges with a node.
 
 use std::time::Duration;
 

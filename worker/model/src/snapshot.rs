@@ -12,7 +12,7 @@ pub struct PgSnapshot {
 }
 
 impl PgSnapshot {
-    /// `xid` is a top-level transaction that has committed.
+    /// Whether it sees `xid`, which must be a top-level transaction that has committed.
     pub fn sees(&self, xid: PgXid) -> bool {
         xid < self.xmax && self.in_progress.binary_search(&xid).is_err()
     }

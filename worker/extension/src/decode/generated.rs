@@ -71,7 +71,7 @@ impl Generated {
         )
     }
 
-    /// The slot holds the row's other columns.
+    /// Fills in the generated columns. The slot holds the row's other columns.
     pub(super) unsafe fn compute(&mut self, slot: *mut pg_sys::TupleTableSlot) {
         // SAFETY: the slot is the relation's, so it has a place for each attribute.
         refusing_on_error(
@@ -126,40 +126,45 @@ impl Computed {
         }
     }
 
+    /// Computes the value, and refuses it unless it is certainly the primary's.
+    ///
     /// Ingest has filled in the old value if an update left the inputs as they were. The primary has either that or the
     /// computed one.
     unsafe fn fill(&self, slot: *mut pg_sys::TupleTableSlot, context: *mut pg_sys::ExprContext) {
-        // SAFETY: the slot is the relation's, and both values are of the attribute's type.
-        unsafe {
-            let (values, nulls, mut is_null) = ((*slot).tts_values, (*slot).tts_isnull, false);
-            let computed = nodes::evaluate(self.expression, context, &mut is_null);
-            let attribute = &compat::attributes((*slot).tts_tupleDescriptor)[self.at];
-            let is_certain = if *nulls.add(self.at) {
-                let may_be_kept = |inputs: &Option<Vec<usize>>| {
-                    inputs.as_ref().is_none_or(|inputs| inputs.iter().any(|&at| *nulls.add(at)))
-                };
-                is_null || !self.kept_nulls.as_ref().is_some_and(may_be_kept)
-            } else {
-                let (kept, by_value, length) = (*values.add(self.at), attribute.attbyval, attribute.attlen);
-                // Only as many of a datum's bytes count as its type has.
-                let word = |datum: Datum| (datum.value() as u64) << (64 - 8 * length);
-                let is_same = || datum_image_eq(kept, computed, by_value, length.into());
-                !is_null
-                    && if by_value {
-                        word(kept) == word(computed)
-                    } else {
-                        pg_sys::ffi::pg_guard_ffi_boundary(is_same)
-                    }
-            };
-            if !is_certain {
-                refuse(
-                    "its function no longer gives the stored value, which an update may have kept. \
-                     `tailrace resync` copies the stored values"
-                        .into(),
-                );
-            }
-            (*values.add(self.at), *nulls.add(self.at)) = (computed, is_null);
+        // SAFETY: the slot is the relation's, and the expression was prepared for this context.
+        let (computed, attributes) = unsafe {
+            let mut is_null = false;
+            let datum = nodes::evaluate(self.expression, context, &mut is_null);
+            ((!is_null).then_some(datum), compat::attributes((*slot).tts_tupleDescriptor))
+        };
+        let pg_sys::FormData_pg_attribute { attbyval: by_value, attlen: length, .. } = attributes[self.at];
+        // SAFETY: each place is that of one of the relation's columns.
+        let stored =
+            |at: usize| unsafe { (!*(*slot).tts_isnull.add(at)).then(|| *(*slot).tts_values.add(at)) };
+        let may_be_kept = |inputs: &Option<Vec<usize>>| {
+            inputs.as_ref().is_none_or(|inputs| inputs.iter().any(|&at| stored(at).is_none()))
+        };
+        // Only as many of a datum's bytes count as its type has.
+        let word = |datum: Datum| (datum.value() as u64) << (64 - 8 * length);
+        let is_certain = match (stored(self.at), computed) {
+            (None, None) => true,
+            (None, Some(_)) => !self.kept_nulls.as_ref().is_some_and(may_be_kept),
+            (Some(_), None) => false,
+            (Some(kept), Some(computed)) if by_value => word(kept) == word(computed),
+            // SAFETY: both values are of the attribute's type.
+            (Some(kept), Some(computed)) => unsafe {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| datum_image_eq(kept, computed, by_value, length.into()))
+            },
+        };
+        if !is_certain {
+            refuse(
+                "its function no longer gives the stored value, which an update may have kept. \
+                 `tailrace resync` copies the stored values"
+                    .into(),
+            );
         }
+        // SAFETY: the value is of the attribute's type.
+        unsafe { nodes::set_value(slot, self.at, computed) };
     }
 }
 

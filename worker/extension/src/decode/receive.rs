@@ -182,51 +182,47 @@ impl Receiver {
     /// The memory context in which the receiver was made is still there.
     pub(crate) unsafe fn receive(&mut self, bytes: &[u8]) -> Datum {
         let mut input = Input(bytes);
-        // SAFETY: receive functions check their bytes, and each container gets values of its own parts' types.
-        unsafe {
-            match self {
-                Self::Function { receive, parameter } => {
-                    let length = bytes.len() as c_int;
-                    let mut buffer = pg_sys::StringInfoData {
-                        data: copy_of(bytes, 0),
-                        len: length,
-                        maxlen: length + 1,
-                        cursor: 0,
-                    };
-                    // Without the type modifier: the value was already rounded or padded to it.
-                    pg_sys::ReceiveFunctionCall(&mut **receive, &mut buffer, *parameter, -1)
-                }
-                Self::Xml => varlena_of(&stored_xml(bytes)),
-                Self::Verbatim => varlena_of(bytes),
-                Self::Enum(labels) => labels.read(bytes),
-                Self::Text(input) => input.read(bytes),
-                Self::Vector { element_type: pg_sys::OIDOID, .. } if bytes.len() <= EMPTY_VECTOR_BYTES => {
-                    pg_sys::buildoidvector(std::ptr::null(), 0).into()
-                }
-                Self::Vector { .. } if bytes.len() <= EMPTY_VECTOR_BYTES => {
-                    pg_sys::buildint2vector(std::ptr::null(), 0).into()
-                }
-                Self::Array { element_type, element } | Self::Vector { element_type, element } => {
-                    array(*element_type, element, input)
-                }
-                Self::Composite { descriptor, fields } => {
-                    let _field_count = input.integer();
-                    let (mut datums, mut nulls) = with_nulls((0..(**descriptor).natts).map(|_| None));
-                    for field in fields {
-                        let (_type_oid, bytes) = (input.integer(), input.cell());
-                        if let Some(((at, receiver), bytes)) = field.as_mut().zip(bytes) {
-                            (datums[*at], nulls[*at]) = (receiver.receive(bytes), false);
-                        }
-                    }
-                    let tuple = pg_sys::heap_form_tuple(*descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
-                    pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)
-                }
-                Self::Range { range_type, bound } => range(*range_type, bound, input),
-                Self::Multirange { multirange_type, range_type, range } => {
-                    let mut ranges: Vec<*mut pg_sys::RangeType> = (0..input.integer())
-                        .filter_map(|_| input.value(range))
-                        .map(Datum::cast_mut_ptr)
-                        .collect();
+        match self {
+            Self::Function { receive, parameter } => {
+                let length = bytes.len() as c_int;
+                let mut buffer = pg_sys::StringInfoData {
+                    data: copy_of(bytes, 0),
+                    len: length,
+                    maxlen: length + 1,
+                    cursor: 0,
+                };
+                // Without the type modifier: the value was already rounded or padded to it.
+                // SAFETY: a receive function checks its bytes, and may change this copy of them.
+                unsafe { pg_sys::ReceiveFunctionCall(&mut **receive, &mut buffer, *parameter, -1) }
+            }
+            Self::Xml => varlena_of(&stored_xml(bytes)),
+            Self::Verbatim => varlena_of(bytes),
+            // SAFETY: the caller vouches for the memory in which the input function was looked up.
+            Self::Enum(labels) => unsafe { labels.read(bytes) },
+            // SAFETY: the caller vouches for the memory in which the input function was looked up.
+            Self::Text(input) => unsafe { input.read(bytes) },
+            Self::Vector { element_type: pg_sys::OIDOID, .. } if bytes.len() <= EMPTY_VECTOR_BYTES => {
+                // SAFETY: an empty vector reads no element.
+                unsafe { pg_sys::buildoidvector(std::ptr::null(), 0) }.into()
+            }
+            Self::Vector { .. } if bytes.len() <= EMPTY_VECTOR_BYTES => {
+                // SAFETY: an empty vector reads no element.
+                unsafe { pg_sys::buildint2vector(std::ptr::null(), 0) }.into()
+            }
+            Self::Array { element_type, element } | Self::Vector { element_type, element } => {
+                // SAFETY: the element's receiver was made for that type.
+                unsafe { array(*element_type, element, input) }
+            }
+            // SAFETY: the fields' receivers were made for that descriptor.
+            Self::Composite { descriptor, fields } => unsafe { composite(*descriptor, fields, input) },
+            // SAFETY: the bound's receiver was made for the range's subtype.
+            Self::Range { range_type, bound } => unsafe { range(*range_type, bound, input) },
+            Self::Multirange { multirange_type, range_type, range } => {
+                // SAFETY: the receiver was made together with this one.
+                let ranges = (0..input.integer()).filter_map(|_| unsafe { input.value(range) });
+                let mut ranges: Vec<*mut pg_sys::RangeType> = ranges.map(Datum::cast_mut_ptr).collect();
+                // SAFETY: each is a range of the multirange's range type.
+                unsafe {
                     let cache = pg_sys::lookup_type_cache(*range_type, pg_sys::TYPECACHE_RANGE_INFO as c_int);
                     pg_sys::ffi::pg_guard_ffi_boundary(|| {
                         make_multirange(*multirange_type, cache, ranges.len() as i32, ranges.as_mut_ptr())
@@ -237,6 +233,8 @@ impl Receiver {
     }
 }
 
+/// Turns an `xml` value's binary form back into the stored text.
+///
 /// Sending adds a declaration with the encoding, unless that is UTF-8. Without one it drops a leading newline, as
 /// the output would do again.
 fn stored_xml(binary: &[u8]) -> Vec<u8> {
@@ -263,6 +261,28 @@ unsafe extern "C-unwind" {
         count: i32,
         ranges: *mut *mut pg_sys::RangeType,
     ) -> Datum;
+}
+
+unsafe fn composite(
+    descriptor: pg_sys::TupleDesc,
+    fields: &mut [Option<(usize, Receiver)>],
+    mut input: Input<'_>,
+) -> Datum {
+    let _field_count = input.integer();
+    // SAFETY: the descriptor is the receiver's own copy.
+    let (mut datums, mut nulls) = with_nulls((0..unsafe { (*descriptor).natts }).map(|_| None));
+    for field in fields {
+        let (_type_oid, bytes) = (input.integer(), input.cell());
+        if let Some(((at, receiver), bytes)) = field.as_mut().zip(bytes) {
+            // SAFETY: the field's receiver was made together with the composite's.
+            (datums[*at], nulls[*at]) = (unsafe { receiver.receive(bytes) }, false);
+        }
+    }
+    // SAFETY: there is a value of the right type, or a null, for each attribute.
+    unsafe {
+        let tuple = pg_sys::heap_form_tuple(descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
+        pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)
+    }
 }
 
 unsafe fn array(element_type: Oid, element: &mut Receiver, mut input: Input<'_>) -> Datum {

@@ -29,7 +29,7 @@ impl Arguments {
         unsafe { pgrx::pg_getarg(self.info, self.next - 1) }
     }
 
-    /// As text, since not every number in it need fit a float.
+    /// Reads a `jsonb` as text, since not every number in it need fit a float.
     pub(super) fn json(&mut self) -> Option<String> {
         let datum = self.argument::<Datum>()?;
         // SAFETY: the argument is declared as `jsonb`.
@@ -37,7 +37,7 @@ impl Arguments {
         Some(text.to_string_lossy().into_owned())
     }
 
-    /// NULL is no limit.
+    /// Reads a limit, for which NULL means none.
     pub(super) fn limit<T: FromDatum + Into<i64>>(&mut self, name: &str) -> u32 {
         match self.argument::<T>().map(Into::into) {
             Some(..0) => bad_argument(format!("{name} is negative")),
@@ -58,7 +58,7 @@ impl Arguments {
         Some(self.argument::<Vec<Option<String>>>()?.into_iter().flatten().collect())
     }
 
-    /// A table and an id.
+    /// Reads a node's table and id.
     pub(super) fn node(&mut self) -> Option<(pg_sys::Oid, String)> {
         self.argument().zip(self.argument())
     }

@@ -54,6 +54,7 @@ impl OpenGraph {
         found
     }
 
+    /// Refuses a graph that has changed since the statement's version.
     /// Its queries name tables and columns, and the node's catalog has only the newest names.
     fn check_names(&self) {
         let Graph { name, shape, .. } = self.graph();

@@ -20,7 +20,7 @@ use crate::{
 /// A column whose values would multiply the ranges beyond this is left to the plan's filter.
 const MAX_RANGES: usize = 1 << 20;
 
-/// The ranges, and whether every bound went into them.
+/// Evaluates the bounds. Returns the ranges, and whether every bound went into them.
 ///
 /// # Safety
 /// The expressions are the bounds' values. The current memory context is short-lived.

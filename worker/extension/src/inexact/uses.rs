@@ -13,7 +13,7 @@ use pgrx::{
 };
 
 use super::{inexact_parts, lossy_parts, refuse_use};
-use crate::{nodes, syscache, table};
+use crate::{expression::Expr, nodes, syscache, table};
 
 /// Built-in functions that see no more of a value than its text and whether it is NULL.
 const PRINTING: &[&str] = &[
@@ -47,7 +47,7 @@ const PRINTING: &[&str] = &[
     "xpath",
     "xpath_exists",
 ];
-/// And those that only pass it on.
+/// Built-in functions that only pass a value on.
 const PASSING: &[&str] = &["array_agg", "first_value", "lag", "last_value", "lead", "nth_value", "unnest"];
 
 /// Marks the tables of a checked query, in a field that a table's entry does not use. The planner copies it to
@@ -134,46 +134,52 @@ impl Uses {
 
     unsafe fn visit(&mut self, node: *mut Node) -> Held {
         use NodeTag::*;
-        // SAFETY: a node's tag says what it is.
-        unsafe {
-            let Some(tag) = node.as_ref().map(|node| node.type_) else { return Held::new() };
-            let by_type = || inexact_parts(pg_sys::exprType(node));
-            match tag {
-                T_Const | T_RangeTblRef => return Held::new(),
-                T_Var => return self.column(&*node.cast()),
-                T_Param if (*node.cast::<pg_sys::Param>()).paramkind == pg_sys::ParamKind::PARAM_EXTERN => {
-                    return Held::new();
-                }
-                T_Param | T_CaseTestExpr => return by_type(),
-                T_Query => {
-                    self.visit_query(node.cast());
-                    return Held::new();
-                }
-                _ => {}
+        // SAFETY: the caller passes null or a node.
+        let Some(tag) = unsafe { node.as_ref() }.map(|node| node.type_) else { return Held::new() };
+        // SAFETY: it is called only for the tags of expressions.
+        let by_type = || inexact_parts(unsafe { pg_sys::exprType(node) });
+        match tag {
+            T_Const | T_RangeTblRef => return Held::new(),
+            // SAFETY: the tag says that it is a column, of one of `queries`.
+            T_Var => return unsafe { self.column(&*node.cast()) },
+            // SAFETY: the tag says that it is an expression.
+            T_Param if unsafe { Expr::new(node) }.is_external_parameter() => return Held::new(),
+            T_Param | T_CaseTestExpr => return by_type(),
+            T_Query => {
+                // SAFETY: the tag says that it is a query.
+                unsafe { self.visit_query(node.cast()) };
+                return Held::new();
             }
-            let held = self.children(node);
-            let passed_on = match tag {
-                T_SubLink => return by_type(),
-                _ if held.is_empty() => return held,
-                T_List | T_CaseWhen => return held,
-                // Otherwise rows are sorted or grouped by it.
-                T_TargetEntry if (*node.cast::<pg_sys::TargetEntry>()).ressortgroupref == 0 => return held,
-                T_FieldSelect => return by_type(),
-                _ if only_prints(node) => return Held::new(),
-                T_ArrayCoerceExpr | T_ArrayExpr | T_CaseExpr | T_CoalesceExpr | T_CoerceToDomain
-                | T_ConvertRowtypeExpr | T_RelabelType | T_RowExpr | T_SubscriptingRef => by_type(),
-                _ if calls_one_of(node, PASSING) => by_type(),
-                _ => Held::new(),
-            };
-            // A cast to another type looks into it too.
-            let is_kept = |it: &Oid| {
-                passed_on.contains(it)
-                    || passed_on.contains(&pg_sys::RECORDOID)
-                    || *it == pg_sys::RECORDOID && !passed_on.is_empty()
-            };
-            self.examined.extend(held.into_iter().filter(|it| !is_kept(it)));
-            passed_on
+            _ => {}
         }
+        // SAFETY: the node is not null.
+        let held = unsafe { self.children(node) };
+        let passed_on = match tag {
+            T_SubLink => return by_type(),
+            _ if held.is_empty() => return held,
+            T_List | T_CaseWhen => return held,
+            // Otherwise rows are sorted or grouped by it.
+            // SAFETY: the tag says that it is a target entry.
+            T_TargetEntry if unsafe { (*node.cast::<pg_sys::TargetEntry>()).ressortgroupref } == 0 => {
+                return held;
+            }
+            T_FieldSelect => return by_type(),
+            // SAFETY: the node is not null.
+            _ if unsafe { only_prints(node) } => return Held::new(),
+            T_ArrayCoerceExpr | T_ArrayExpr | T_CaseExpr | T_CoalesceExpr | T_CoerceToDomain
+            | T_ConvertRowtypeExpr | T_RelabelType | T_RowExpr | T_SubscriptingRef => by_type(),
+            // SAFETY: the node is not null.
+            _ if unsafe { calls_one_of(node, PASSING) } => by_type(),
+            _ => Held::new(),
+        };
+        // A cast to another type looks into it too.
+        let is_kept = |it: &Oid| {
+            passed_on.contains(it)
+                || passed_on.contains(&pg_sys::RECORDOID)
+                || *it == pg_sys::RECORDOID && !passed_on.is_empty()
+        };
+        self.examined.extend(held.into_iter().filter(|it| !is_kept(it)));
+        passed_on
     }
 
     unsafe fn visit_query(&mut self, query: *mut pg_sys::Query) {

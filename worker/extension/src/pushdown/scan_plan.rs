@@ -25,6 +25,8 @@ const EMIT: f64 = 0.2;
 const DECODE: f64 = 0.08;
 const OPEN: f64 = 20.0;
 
+/// Whether it is a path of `TailraceScan`.
+///
 /// # Safety
 /// `path` is valid.
 pub(super) unsafe fn is_scan(path: *mut pg_sys::Path) -> bool {

@@ -4,7 +4,7 @@ pub struct Catalog {
     pub name: &'static str,
     /// The columns that tell its rows apart.
     pub key: &'static [&'static str],
-    /// Columns that describe one server's files or upkeep. They do not travel, and a node has its own.
+    /// Columns that describe one server's files or upkeep. They are not mirrored, and a node has its own.
     pub(super) local: &'static [&'static str],
     pub(super) subject: Subject,
     /// Which rows belong to this database, in SQL.
@@ -39,7 +39,7 @@ const fn objects(name: &'static str) -> Catalog {
     rows(name, &["oid"], Itself)
 }
 
-/// All but those for event triggers, replication, statistics data, tablespaces, large objects and user
+/// The mirrored catalogs: all but those for event triggers, replication, statistics data, tablespaces, large objects and user
 /// mappings. The rows of `pg_statistic` have [entries of their own](super::StatisticsEntry).
 pub const CATALOGS: &[Catalog] = &[
     rows("pg_aggregate", &["aggfnoid"], In("pg_proc", "aggfnoid")),

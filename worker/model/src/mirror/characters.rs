@@ -6,7 +6,7 @@ use serde::Deserialize;
 pub const LIBC_CHARACTERS: &str = "tailrace.libc_characters";
 pub const ICU_CHARACTERS: &str = "tailrace.icu_characters";
 
-/// Both libraries take `alnum` to be the first two together.
+/// The classes that the primary is asked about. Both libraries take `alnum` to be the first two together.
 pub const CHARACTER_CLASSES: [&str; 8] =
     ["alpha", "digit", "upper", "lower", "graph", "print", "punct", "space"];
 

@@ -29,7 +29,7 @@ pub struct Layout {
     pub catalog: &'static Catalog,
     /// The mirrored columns, in the order of an entry's value.
     pub columns: Vec<CatalogColumn>,
-    /// The names of the others.
+    /// The names of the columns that are not mirrored.
     local: Vec<String>,
     /// The mirrored catalogs that this version has, as a list in SQL.
     siblings: String,
