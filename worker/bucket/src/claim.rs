@@ -6,9 +6,9 @@
 use std::io;
 
 use object_store::{Error, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion, path::Path};
-use tailrace_model::{Generation, Problem};
+use tailrace_model::Generation;
 
-use crate::{Bucket, Outage};
+use crate::client::Client;
 
 const HEADER: &str = "tailrace claim 1";
 const ATTEMPTS: usize = 8;
@@ -35,16 +35,21 @@ impl Claim {
     }
 }
 
-impl Bucket {
-    /// Takes the replica over, with a generation that is at least `lowest` and above every earlier claim's.
-    pub fn claim(&self, lowest: Generation, nonce: u64) -> io::Result<Claim> {
+pub(crate) struct ClaimObject<'a> {
+    pub(crate) client: &'a Client,
+    pub(crate) key: Path,
+}
+
+impl ClaimObject<'_> {
+    /// Writes a claim whose generation is at least `lowest`, and above that of the claim that it replaces.
+    pub(crate) fn replace(&self, lowest: Generation, nonce: u64) -> io::Result<Claim> {
         for _ in 0..ATTEMPTS {
-            let (above, mode) = match self.read_claim()? {
+            let (above, mode) = match self.read()? {
                 Some((held, version)) => (held.generation.0.saturating_add(1), PutMode::Update(version)),
                 None => (0, PutMode::Create),
             };
             let (claim, key) =
-                (Claim { generation: Generation(above.max(lowest.0)), nonce }, self.claim_key());
+                (Claim { generation: Generation(above.max(lowest.0)), nonce }, self.key.clone());
             let put = self.client.call(0, move |store| async move {
                 store.put_opts(&key, claim.print().into(), mode.into()).await
             });
@@ -54,27 +59,14 @@ impl Bucket {
                 Err(error) => return Err(self.client.outage(&error)),
             }
         }
-        Err(self.trouble(
+        Err(self.client.trouble(
             "refuses every conditional write of the claim",
             "Run one ingest worker, and use a store that supports If-Match and If-None-Match on PUT.",
         ))
     }
 
-    /// `None` if no worker has ever claimed this replica here.
-    pub fn holder(&self) -> io::Result<Option<Claim>> {
-        Ok(self.read_claim()?.map(|(claim, _)| claim))
-    }
-
-    /// The error for a claim that was there and is gone.
-    pub fn emptied(&self) -> io::Error {
-        self.trouble(
-            "no longer has this replica's objects",
-            "Put them back, or start ingest with an empty data folder to copy everything again.",
-        )
-    }
-
-    fn read_claim(&self) -> io::Result<Option<(Claim, UpdateVersion)>> {
-        let key = self.claim_key();
+    pub(crate) fn read(&self) -> io::Result<Option<(Claim, UpdateVersion)>> {
+        let key = self.key.clone();
         let read = self.client.call(0, move |store| async move {
             let found = store.get(&key).await?;
             let version = UpdateVersion { e_tag: found.meta.e_tag.clone(), version: None };
@@ -83,7 +75,7 @@ impl Bucket {
         match read {
             Ok((contents, version)) => match Claim::parse(&contents) {
                 Some(claim) => Ok(Some((claim, version))),
-                None => Err(self.trouble(
+                None => Err(self.client.trouble(
                     "has a claim that is damaged, or that a newer Tailrace wrote",
                     "Run the Tailrace that wrote it, or start with an empty data folder and a new prefix.",
                 )),
@@ -91,13 +83,5 @@ impl Bucket {
             Err(Error::NotFound { .. }) => Ok(None),
             Err(error) => Err(self.client.outage(&error)),
         }
-    }
-
-    fn claim_key(&self) -> Path {
-        self.root.clone().join("claim")
-    }
-
-    fn trouble(&self, what: &str, fix: &str) -> io::Error {
-        Outage(Problem::new(format!("the object store {} {what}", self.client.url), fix)).into()
     }
 }

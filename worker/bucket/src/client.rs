@@ -21,7 +21,7 @@ const SLOWEST_BYTES_PER_SECOND: u64 = 1 << 20;
 /// Enough for a lost connection or a throttled request. The caller deals with a longer outage.
 const RETRIES: usize = 4;
 
-/// Of its own, so that a caller's runtime may be blocked or shutting down.
+/// A runtime of its own, so that a caller's runtime may be blocked or shutting down.
 static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
     runtime::Builder::new_multi_thread().worker_threads(2).thread_name("bucket").enable_all().build()
 });
@@ -30,7 +30,7 @@ static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
 pub(crate) struct Client {
     store: AmazonS3,
     runtime: &'static Runtime,
-    pub(crate) url: Arc<str>,
+    url: Arc<str>,
     /// A store's error may quote them.
     credentials: Arc<[String]>,
 }
@@ -80,7 +80,7 @@ impl Client {
         &self.store
     }
 
-    /// `work` makes one request, or some side by side, and moves this many bytes.
+    /// Runs `work`, which makes one request or several side by side, within a time limit for this many bytes.
     pub(crate) fn call<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
         &self,
         bytes: u64,
@@ -93,6 +93,11 @@ impl Client {
             task.abort();
             Err(Error::Generic { store: "S3", source: "no answer in time".into() })
         })
+    }
+
+    /// An outage that the store's answers show. `what` completes "the object store ...".
+    pub(crate) fn trouble(&self, what: &str, fix: &str) -> io::Error {
+        Outage(Problem::new(format!("the object store {} {what}", self.url), fix)).into()
     }
 
     pub(crate) fn outage(&self, error: &Error) -> io::Error {

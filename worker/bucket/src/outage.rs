@@ -1,3 +1,5 @@
+//! The error for a store that cannot be used, with its remedy.
+
 use std::{error::Error as _, io, iter};
 
 use object_store::Error;
@@ -37,7 +39,7 @@ impl From<Outage> for io::Error {
     }
 }
 
-/// Of an answer's body only the code is kept, since the rest may repeat the request's headers.
+/// Shortens an error. Only the code in an answer's body is kept, since the rest may repeat the request's headers.
 fn reason(message: &str, credentials: &[String]) -> String {
     let message = credentials.iter().fold(message.to_owned(), |text, secret| text.replace(secret, "***"));
     let head = message.split(['<', '\n']).next().unwrap_or_default().trim_end_matches([' ', ':']);
