@@ -52,7 +52,8 @@ impl Requests {
         mem::take(&mut self.wanted.lock().poll)
     }
 
-    /// Passes on the exclusions noted since the last call. Returns the last request's number, and its scope if it is new.
+    /// Passes on the exclusions noted since the last call. Returns the last request's number, and its scope if it is
+    /// new.
     pub(crate) fn take_catalog_request(
         &self,
         mut note_excluded: impl FnMut(TableId, Vec<String>),

@@ -28,7 +28,9 @@ const BURST_PAUSE: Duration = Duration::from_millis(700);
 const LOGIN_RETRY: Duration = Duration::from_secs(5);
 const ADVICE_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Watches the primary until the epoch ends. `catalog` outlasts a session, so that the statistics are not fetched again.
+/// Watches the primary until the epoch ends.
+///
+/// `catalog` outlasts a session, so that the statistics are not fetched again.
 pub(crate) async fn run(epoch: Arc<Epoch>, mut catalog: CatalogReader) {
     let keep_watching = async {
         loop {

@@ -62,10 +62,10 @@ pub(crate) struct Changes {
     last_owner: u64,
     /// How many extents come before `filling`. Those on disk take no memory at all.
     sealed: u64,
-    /// Each with its place among them.
+    /// The sealed extents that are in memory, each with its place among all.
     in_memory: Vec<(u64, Box<[u8]>)>,
     memory_bytes: usize,
-    /// Names the others on disk. 0 until there is one.
+    /// The number under which the other sealed extents are on disk. 0 until there is one.
     list: u64,
     disk_bytes: usize,
 }
@@ -76,8 +76,16 @@ impl Changes {
     }
 
     pub(super) fn charged_to(charge: Charge) -> Self {
-        let (filling, last_owner, sealed, in_memory, memory_bytes, list, disk_bytes) = Default::default();
-        Self { charge, filling, last_owner, sealed, in_memory, memory_bytes, list, disk_bytes }
+        Self {
+            charge,
+            filling: Vec::new(),
+            last_owner: 0,
+            sealed: 0,
+            in_memory: Vec::new(),
+            memory_bytes: 0,
+            list: 0,
+            disk_bytes: 0,
+        }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -158,7 +166,7 @@ impl Changes {
         self.charge.set(self.memory_bytes + index + heap(self.filling.capacity()));
     }
 
-    /// Nothing will be added for a while, so if memory is short, the extent being filled goes to disk too.
+    /// Moves the extent being filled to disk if memory is short. Call it when nothing will be added for a while.
     pub(super) fn rest(&mut self) -> Result<()> {
         if self.filling.capacity() > 0 && self.charge.space.spills(0) {
             self.seal(0)?;

@@ -104,7 +104,7 @@ impl Record {
     }
 }
 
-/// For the log reader.
+/// For the applier.
 impl Commits {
     pub(super) fn new(space: &Arc<Space>, partitions: usize) -> Self {
         Self {
@@ -129,7 +129,7 @@ impl Commits {
         &self.partitions[((mixed * self.partitions.len() as u64) >> 32) as usize]
     }
 
-    /// Records cannot spill, so while they crowd the cache, commits should go by checkpoint.
+    /// Whether the commits' records, which cannot spill, crowd the cache. Commits should then go by checkpoint.
     pub(crate) fn is_crowded(&self) -> bool {
         self.bookkeeping.load(Relaxed) > BOOKKEEPING_BYTES.max(self.space.size / 4)
     }
@@ -145,6 +145,8 @@ impl Commits {
         Ok(stored)
     }
 
+    /// Adds the next commit's record, which makes it visible.
+    ///
     /// Without `stored`, nodes can get the commit only from a checkpoint. It then stands for the one before it
     /// too, if that is of the same kind and later than `announced`.
     pub(crate) fn add(&self, commit: Commit, stored: Option<Stored>, announced: Version) {

@@ -50,8 +50,14 @@ pub(crate) struct Usage {
 
 impl Space {
     pub(super) fn new(size: usize, gauge: IntGauge, disk: Disk) -> Self {
-        let (used, peak, spilling) = Default::default();
-        Self { size, disk, used, peak, spilling, gauge }
+        Self {
+            size,
+            disk,
+            used: AtomicUsize::new(0),
+            peak: AtomicUsize::new(0),
+            spilling: AtomicBool::new(false),
+            gauge,
+        }
     }
 
     /// The rest is for the extents being filled, and for bookkeeping.
