@@ -2,10 +2,11 @@
 //!
 //! A commit passes through `primary` (the log writer and the gate), `log`, `apply`, `write_cache`, `feed` and `api`.
 //! Its rows then go from `rows` through `commit` into `storage` and `catalog`. `schedule` decides on background work,
-//! and `jobs` does it. `reader` is the thread of `apply` and `schedule`, and `supervisor` starts all threads, which
+//! and `jobs` does it. `applier_thread` runs `apply` and `schedule` in turns, and `supervisor` starts all threads, which
 //! share an `epoch`.
 
 mod api;
+mod applier_thread;
 mod apply;
 mod catalog;
 mod commit;
@@ -18,7 +19,6 @@ mod log;
 mod memory;
 mod metrics;
 mod primary;
-mod reader;
 mod rows;
 mod schedule;
 mod status;

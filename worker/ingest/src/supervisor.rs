@@ -19,13 +19,13 @@ use tokio::{
 };
 
 use crate::{
+    applier_thread,
     commit::Committer,
     epoch::Epoch,
     faults::{Failure, Fault, Recovery},
     log::Appender,
     memory,
     primary::{attach, lister, log_writer, monitor},
-    reader,
     time::Backoff,
 };
 
@@ -116,9 +116,9 @@ async fn start(epoch: &Arc<Epoch>, parts: &mut Parts) -> Result<(), Failure> {
 
     let (flushes, queue) = mpsc::sync_channel(1);
     let cursor = log.cursor(checkpoint.replay_from);
-    let [for_reader, for_writer, for_faults] = [(); 3].map(|()| epoch.clone());
+    let [for_applier, for_writer, for_faults] = [(); 3].map(|()| epoch.clone());
     parts.spawn_blocking(move || Ok(committer.run(&queue)?));
-    parts.spawn_blocking(move || reader::run(&for_reader, &checkpoint, stored, cursor, flushes));
+    parts.spawn_blocking(move || applier_thread::run(&for_applier, &checkpoint, stored, cursor, flushes));
     parts.spawn_blocking(move || log_writer::run(&for_writer, log));
     parts.spawn(monitor::run(epoch.clone(), catalog).map(Ok));
     parts.spawn(lister::run(epoch.clone()).map(Ok));

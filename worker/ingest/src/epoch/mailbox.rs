@@ -1,4 +1,4 @@
-//! The log reader's queue of messages.
+//! The queue of messages to the applier's thread.
 
 use std::{mem, time::Duration};
 

@@ -20,7 +20,7 @@ use crate::{
     status::Status, storage::DamageChecks, write_cache::WriteCache,
 };
 
-/// A message to the log reader. There are at most a few for each table and each second.
+/// A message to the applier's thread. There are at most a few for each table and each second.
 pub(crate) enum Mail {
     /// A catalog snapshot, and the last request that was made before it began.
     Catalog(Box<CatalogSnapshot>, u64),

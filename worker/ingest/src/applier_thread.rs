@@ -1,4 +1,4 @@
-//! The log reader: the one thread on which the applier and the scheduler take turns.
+//! The one thread on which the applier and the scheduler take turns.
 
 use std::{
     sync::{Arc, mpsc},
