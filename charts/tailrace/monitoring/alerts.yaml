@@ -32,7 +32,7 @@ failedTable:
   expr: max by (replica_namespace, replica) (tailrace_tables{<watched>, state="failed"}) > 0
   summary: "{{ $labels.replica_namespace }}/{{ $labels.replica }} cannot copy {{ $value }} of its tables."
   description: >-
-    Queries of those tables fail. status.tablesInTrouble of the ReplicaDatabase says why. Mend the cause, and
+    Queries of those tables fail. status.tablesInTrouble of the ReplicaDatabase says why. Fix the cause, and
     the copy is tried again, or list the table in tables.exclude.
 
 stuckCopy:

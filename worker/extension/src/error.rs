@@ -32,7 +32,7 @@ fn code_and_fix(refusal: &Refusal) -> (PgSqlErrorCode, &'static str) {
         }
         Refusal::Damaged { .. } => (
             ERRCODE_DATA_CORRUPTED,
-            "Ingest checks the file, and copies its table or mends its graph. Try again once `tailrace status` shows it ready.",
+            "Ingest checks the file, and copies its table or repairs its graph. Try again once `tailrace status` shows it ready.",
         ),
         Refusal::CannotFetch(_) => (
             ERRCODE_IO_ERROR,

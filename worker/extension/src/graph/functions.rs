@@ -63,7 +63,7 @@ fn graph_weighted_shortest_path(fcinfo: pg_sys::FunctionCallInfo) {
         raise(
             PgSqlErrorCode::ERRCODE_DATA_EXCEPTION,
             cause,
-            "Mend the weight, or leave those edges out with `labels`.",
+            "Fix the weight, or leave those edges out with `labels`.",
         );
     }
     for (step, weight, total) in session.walk(direction, |walker| walker.lightest_path(start, goal.vertex)) {

@@ -75,7 +75,7 @@ impl OpenGraph {
 
     fn refuse(&self, state: &str, why: &str) -> ! {
         let fix = match state {
-            "invalid" => "Mend that, or change the graph in the replica's settings.",
+            "invalid" => "Fix that, or change the graph in the replica's settings.",
             _ => "Try again soon. tailrace.wait_for_lsn waits for it.",
         };
         let cause = format!("graph \"{}\" is {state}: {why}", self.graph().name);

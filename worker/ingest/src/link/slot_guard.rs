@@ -99,7 +99,7 @@ impl SlotGuard {
             slot_name(&replica),
             self.limit,
         );
-        let fix = "Mend what stopped it, and all tables will be copied again. Raise maxRetainedWal if the primary has room.";
+        let fix = "Fix what stopped it, and all tables will be copied again. Raise maxRetainedWal if the primary has room.";
         faults.raise(Fault::SlotGivenUp, Problem::new(cause, fix));
         Ok(())
     }
