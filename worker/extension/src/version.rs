@@ -1,5 +1,8 @@
 //! Binds a version of the replica to each of PostgreSQL's snapshots.
 //!
+//! A version is named here by the number of the [node snapshot](tailrace_shared::NodeSnapshot) that holds it, and
+//! not by its `Version`. "Snapshot" alone means PostgreSQL's.
+//!
 //! Why that gives PostgreSQL's own isolation. PostgreSQL already decides which queries share a snapshot: a
 //! statement with its stable functions, its cursor and its parallel workers. Clients never write here, so a
 //! snapshot's command id is unused, and it starts as zero in every new snapshot. We put the version there. It
@@ -25,7 +28,7 @@ use crate::{
     process, proxied, shared,
 };
 
-/// Marks a command id whose other bits are the low bits of a version's number.
+/// Marks a command id whose other bits are the low bits of a node snapshot's number.
 const STAMP: u32 = 1 << 31;
 
 thread_local! {
@@ -36,7 +39,7 @@ thread_local! {
     static STAMPED: RefCell<Vec<pg_sys::Snapshot>> = const { RefCell::new(Vec::new()) };
 }
 
-/// The number of the snapshot's version. A snapshot that has none yet gets one.
+/// Returns the number of the node snapshot that this snapshot reads. One that has none yet gets one.
 ///
 /// # Safety
 /// `snapshot` is null or valid.

@@ -1,6 +1,6 @@
 //! A node's shared memory: mapped files that the agent writes and PostgreSQL's backends read.
 //!
-//! A **version** is ingest's number for one commit, and means the same on every node. A **snapshot**
+//! A **version** is ingest's number for one state of the tables, and means the same on every node. A **snapshot**
 //! ([`NodeSnapshot`]) is one state that this node has published: a checkpoint's manifests, plus the pending commits
 //! up to a version. Snapshots have numbers of their own, since one version is published again when a newer checkpoint
 //! arrives. The **head** is the newest snapshot, and a backend **pins** those that it reads.

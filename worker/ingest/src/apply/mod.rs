@@ -232,7 +232,7 @@ impl Applier {
     }
 
     fn read_log(&mut self) -> Result<bool> {
-        self.versions.measure_backlog(&self.cursor, self.context.link.primary_lsn());
+        self.versions.measure_lag(&self.cursor, self.context.link.primary_lsn());
         for _ in 0..RECORDS_PER_TURN {
             let position = self.cursor.position();
             let has_findings = self.schema.findings.waiting().is_some();

@@ -131,7 +131,8 @@ impl Versions {
         self.committed_at = Some(committed_at).filter(|&time| time != NO_COMMIT_TIME).or(self.committed_at);
     }
 
-    pub(super) fn measure_backlog(&mut self, cursor: &Cursor, primary_lsn: Lsn) {
+    /// Notes how far the applier is behind the log's end and the primary.
+    pub(super) fn measure_lag(&mut self, cursor: &Cursor, primary_lsn: Lsn) {
         (self.has_long_log, self.primary_lsn) = (cursor.is_behind_by(FAR_BEHIND_LOG_BYTES), primary_lsn);
     }
 
