@@ -17,15 +17,14 @@ use crate::{
     usage::PerCache,
 };
 
-/// The limits of a backend's caches. Manifests, schemas and bitmaps are decoded copies, counted by their stored size.
-const TABLES: usize = 256;
-const TABLE_BYTES: u64 = 8 << 20;
+/// The limits of a backend's caches. Manifests, schemas and bitmaps are decoded copies, counted by their stored size. Each
+/// goes when the agent deletes its file. A limit on their number would be a cliff for a query on many partitions.
+const DECODED_BYTES: u64 = 64 << 20;
 const GRAPH_LISTS: usize = 16;
-const BITMAPS: usize = 256;
-const BITMAP_BYTES: u64 = 64 << 20;
 /// Extents and index files are maps of the shared files, so only their number matters.
 const EXTENT_MAPS: usize = 16 << 10;
-const INDEX_FILE_MAPS: usize = 2 << 10;
+const INDEX_FILE_MAPS: usize = 16 << 10;
+const GRAPH_FILE_MAPS: usize = 2 << 10;
 /// How many of a backend's requests may wait at the agent.
 const MAX_REQUESTS: usize = 16;
 
@@ -65,13 +64,13 @@ impl Reader {
             removals_seen: Cell::new(0),
             hits: Default::default(),
             fetches: Cell::new(0),
-            manifests: ItemLru::new(TABLES, TABLE_BYTES),
-            schemas: ItemLru::new(TABLES, TABLE_BYTES),
-            graph_lists: ItemLru::new(GRAPH_LISTS, TABLE_BYTES),
+            manifests: ItemLru::new(usize::MAX, DECODED_BYTES),
+            schemas: ItemLru::new(usize::MAX, DECODED_BYTES),
+            graph_lists: ItemLru::new(GRAPH_LISTS, DECODED_BYTES),
             extents: ItemLru::new(EXTENT_MAPS, u64::MAX),
             index_files: ItemLru::new(INDEX_FILE_MAPS, u64::MAX),
-            bitmaps: ItemLru::new(BITMAPS, BITMAP_BYTES),
-            graph_files: ItemLru::new(INDEX_FILE_MAPS, u64::MAX),
+            bitmaps: ItemLru::new(usize::MAX, DECODED_BYTES),
+            graph_files: ItemLru::new(GRAPH_FILE_MAPS, u64::MAX),
             open_extents: OpenExtents::default(),
         })
     }
@@ -214,6 +213,9 @@ impl Reader {
         let usage = self.control.usage();
         let removals = usage.removals();
         if self.removals_seen.replace(removals) != removals {
+            self.manifests.drop_removed(usage);
+            self.schemas.drop_removed(usage);
+            self.bitmaps.drop_removed(usage);
             self.extents.drop_removed(usage);
             self.index_files.drop_removed(usage);
             self.graph_files.drop_removed(usage);
