@@ -149,7 +149,7 @@ fn an_object_store_gives_both_roles_its_credentials_and_the_config_the_rest() {
     let text = &config_map(&ReplicaDatabase::sample("shop", spec)).data.unwrap()[config::CONFIG_KEY];
     assert_eq!(
         json!(serde_yaml_ng::from_str::<Settings>(text).unwrap().storage),
-        json!({"objectStore": {"url": "s3://b/p", "region": "eu-west-1"}, "cacheSize": "1Gi", "archiveLog": true})
+        json!({"objectStore": {"url": "s3://b/p", "region": "eu-west-1"}, "cacheSize": "1Gi", "archiveLog": true, "scrubRate": "1Mi"})
     );
 }
 

@@ -21,6 +21,8 @@ pub struct Storage {
     pub cache_size: ByteSize,
     /// Whether to keep the log's old files, under `archive/` in the object store or on the volume.
     pub archive_log: bool,
+    /// How much of the stored files ingest reads each second, to find damage. `0` turns that off.
+    pub scrub_rate: ByteSize,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -44,13 +46,14 @@ pub struct ObjectStore {
 
 impl Default for Storage {
     fn default() -> Self {
-        let tailrace_model::Storage { cache_size, archive_log, .. } = Default::default();
+        let tailrace_model::Storage { cache_size, archive_log, scrub_rate, .. } = Default::default();
         Self {
             size: ByteSize(10 << 30),
             storage_class_name: None,
             object_store: None,
             cache_size,
             archive_log,
+            scrub_rate,
         }
     }
 }
@@ -70,10 +73,10 @@ impl Storage {
     }
 
     pub(super) fn for_worker(&self) -> tailrace_model::Storage {
-        let Self { object_store, cache_size, archive_log, .. } = self.clone();
+        let Self { object_store, cache_size, archive_log, scrub_rate, .. } = self.clone();
         let object_store = object_store.map(|ObjectStore { url, endpoint, region, .. }| {
             tailrace_model::ObjectStore { url, endpoint, region }
         });
-        tailrace_model::Storage { object_store, cache_size, archive_log }
+        tailrace_model::Storage { object_store, cache_size, archive_log, scrub_rate }
     }
 }

@@ -21,6 +21,7 @@ mod metrics;
 mod primary;
 mod rows;
 mod schedule;
+mod scrub;
 mod status;
 mod storage;
 mod supervisor;

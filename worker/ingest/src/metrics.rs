@@ -9,6 +9,7 @@ pub(crate) struct Metrics {
     pub(crate) copies: IntCounter,
     pub(crate) copied_rows: IntCounter,
     pub(crate) checkpoints: IntCounter,
+    pub(crate) scrubbed_bytes: IntCounter,
     pub(crate) write_cache_bytes: IntGauge,
     pub(crate) spilled_bytes: IntCounter,
     pub(crate) connected: IntGauge,
@@ -37,6 +38,8 @@ impl Metrics {
             copies: add.counter("tailrace_table_copies_total", "Table copies swapped in.")?,
             copied_rows: add.counter("tailrace_copied_rows_total", "Rows that table copies have read.")?,
             checkpoints: add.counter("tailrace_checkpoints_total", "Checkpoints written.")?,
+            scrubbed_bytes: add
+                .counter("tailrace_scrubbed_bytes_total", "Stored bytes that the scrub has checked.")?,
             write_cache_bytes: add
                 .gauge("tailrace_write_cache_bytes", "Memory that waiting changes take.")?,
             spilled_bytes: add

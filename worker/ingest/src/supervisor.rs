@@ -26,6 +26,7 @@ use crate::{
     log::Appender,
     memory,
     primary::{attach, lister, log_writer, monitor},
+    scrub,
     time::Backoff,
 };
 
@@ -122,6 +123,7 @@ async fn start(epoch: &Arc<Epoch>, parts: &mut Parts) -> Result<(), Failure> {
     parts.spawn_blocking(move || log_writer::run(&for_writer, log));
     parts.spawn(monitor::run(epoch.clone(), catalog).map(Ok));
     parts.spawn(lister::run(epoch.clone()).map(Ok));
+    tokio::spawn(scrub::run(epoch.clone()));
     if Fault::OF_AN_EPOCH.into_iter().any(|fault| epoch.faults.is_active(fault)) {
         tokio::spawn(epoch.stop.clone().run_until_cancelled_owned(await_recovery(for_faults, log_end)));
     }

@@ -11,11 +11,18 @@ pub struct Storage {
     pub object_store: Option<ObjectStore>,
     pub cache_size: ByteSize,
     pub archive_log: bool,
+    /// For each second.
+    pub scrub_rate: ByteSize,
 }
 
 impl Default for Storage {
     fn default() -> Self {
-        Self { object_store: None, cache_size: ByteSize(1 << 30), archive_log: false }
+        Self {
+            object_store: None,
+            cache_size: ByteSize(1 << 30),
+            archive_log: false,
+            scrub_rate: ByteSize(1 << 20),
+        }
     }
 }
 

@@ -17,6 +17,7 @@ use crate::{
 on_both_stores! {
     every_kind_of_damage_to_every_kind_of_file_is_repaired
     ingest_finds_damage_without_a_node
+    the_scrub_finds_damage_that_nothing_reads
 }
 
 const KINDS: [FileKind; 3] = [FileKind::Segment, FileKind::Keys, FileKind::DeadRows];
@@ -140,5 +141,24 @@ fn ingest_finds_damage_without_a_node(store: &Store) -> Result<()> {
     let node = store.node(&ingest)?.synced()?;
     node.same_tables()?;
     node.finish()?;
+    ingest.finish()
+}
+
+fn the_scrub_finds_damage_that_nothing_reads(store: &Store) -> Result<()> {
+    let victims = KINDS.map(|kind| (format!("{kind:?}_victim").to_lowercase(), kind));
+    let tables = Vec::from_iter(victims.iter().map(|(table, _)| table.clone()).chain(["sound".into()]));
+    let (_primary, mut ingest) = prepare(store, &tables)?;
+    ingest.stop()?;
+    let ingest = store.configure(ingest, "  scrubRate: 16Gi\nleaseDuration: 2s\n")?.started()?;
+    await_stored(&ingest, "sound", |_| true)?;
+    let (before, segments) = (stored(&ingest)?, store.home(&ingest)?.join("segments"));
+    for (table, kind) in &victims {
+        let file = segments.join(first_file(&before[table], *kind).to_string());
+        Harm::Flipped.inflict(&file, &file)?;
+        await_stored(&ingest, table, |rows| rows.copy > before[table].copy)?;
+    }
+    await_health(&ingest)?;
+    assert_eq!(copies_made(&ingest)?, victims.len() as f64);
+    assert!(api::metric(ingest.flag("--metrics-listen"), "tailrace_scrubbed_bytes_total")? > 0.0);
     ingest.finish()
 }
