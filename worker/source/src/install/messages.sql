@@ -195,7 +195,9 @@ $$;
 
 -- The stream does not say which subtransaction a message is from, so the message does. Only a row's xmin tells
 -- it. The row stays until a later one replaces it, so the proxy can tell by this table whether any DDL has committed.
-CREATE FUNCTION tailrace.send(message jsonb) RETURNS tid LANGUAGE plpgsql AS $$
+CREATE FUNCTION tailrace.send(message jsonb) RETURNS tid LANGUAGE plpgsql
+SET lock_timeout = 0
+AS $$
 DECLARE
     address pg_catalog.tid;
     subtransaction pg_catalog.xid;
