@@ -65,6 +65,8 @@ pub struct Resources<'a> {
     /// Held during a full build, so that only one graph at a time takes that much.
     pub full_build_lock: &'a Mutex<()>,
     pub is_cancelled: &'a dyn Fn() -> bool,
+    /// Called for each damaged file of the projection that the job finds by itself.
+    pub found_damage: &'a dyn Fn(FileId),
 }
 
 impl Job {
@@ -102,7 +104,10 @@ impl Job {
             unused.for_each(|&file| resources.files.discard(FileKind::Graph.named(file)));
             match outcome {
                 Err(Error::Damaged(file))
-                    if !context.written.contains(&file) && self.damaged.insert(file) => {}
+                    if !context.written.contains(&file) && self.damaged.insert(file) =>
+                {
+                    (resources.found_damage)(file)
+                }
                 outcome => break outcome?,
             }
         };

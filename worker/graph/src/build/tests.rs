@@ -114,6 +114,7 @@ impl Fixture {
             memory_bytes,
             full_build_lock: &Mutex::default(),
             is_cancelled: &|| false,
+            found_damage: &|_| {},
         };
         self.generations = job.run(&resources)?;
         self.check();

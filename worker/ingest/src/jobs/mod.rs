@@ -15,7 +15,9 @@ use tokio::task::spawn_blocking;
 use crate::{
     epoch::Epoch,
     memory,
-    schedule::{CopyJob, GraphJob, GraphOutcome, IndexFileJob, IndexFileOutcome, Input, Jobs},
+    schedule::{
+        CopyJob, GraphJob, GraphOutcome, IndexFileJob, IndexFileOutcome, Input, Jobs, warn_of_graph_damage,
+    },
 };
 
 pub(crate) struct Spawner {
@@ -60,6 +62,7 @@ impl Jobs for Spawner {
                 memory_bytes: memory::graph_bytes(),
                 full_build_lock: &lock,
                 is_cancelled: &|| cancel.is_cancelled(),
+                found_damage: &|file| warn_of_graph_damage(&graph, file),
             };
             let result =
                 catch_unwind(AssertUnwindSafe(|| build.run(&resources))).unwrap_or(Err(Error::Panicked));

@@ -46,6 +46,10 @@ struct Upkeep {
     pause: Option<(Instant, Backoff)>,
 }
 
+pub(crate) fn warn_of_graph_damage(graph: &str, file: FileId) {
+    warn!("a file of graph {graph:?} is damaged ({}), and is made again", FileKind::Graph.named(file));
+}
+
 impl GraphBuilds {
     pub(super) fn new(context: Context) -> Self {
         Self { context, by_name: HashMap::new() }
@@ -55,11 +59,7 @@ impl GraphBuilds {
         for graph in graphs.iter().filter(|graph| graph.files().any(|used| used == file)) {
             let upkeep = self.by_name.entry(graph.name.clone()).or_default();
             if upkeep.damaged.insert(file) {
-                warn!(
-                    "a file of graph {:?} is damaged ({}), and is made again",
-                    graph.name,
-                    FileKind::Graph.named(file)
-                );
+                warn_of_graph_damage(&graph.name, file);
                 upkeep.examined = None;
             }
         }

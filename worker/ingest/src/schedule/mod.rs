@@ -30,6 +30,7 @@ use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::{
     audits::AuditRequest,
+    graphs::warn_of_graph_damage,
     resyncs::{Resync, ResyncRequests, Resyncs},
     work::{
         CopiedSegments, CopyJob, CopyOutcome, FinishedCopy, GraphJob, GraphOutcome, IndexFileJob,
