@@ -2675,6 +2675,7 @@ spec:
                 default:
                   archiveLog: false
                   cacheSize: 1Gi
+                  scrubRate: 1Mi
                   size: 10Gi
                 description: 'Where the one copy of the data is: on the ingest worker''s volume, or in an object store.'
                 properties:
@@ -2727,6 +2728,12 @@ spec:
                     - credentialsSecretRef
                     - url
                     type: object
+                  scrubRate:
+                    default: 1Mi
+                    description: How much of the stored files ingest reads each second, to find damage. `0` turns that off.
+                    maxLength: 19
+                    pattern: ^([0-9]{1,19}|[0-9]{1,16}(k|Ki)|[0-9]{1,13}Mi?|[0-9]{1,10}Gi?|[0-9]{1,7}Ti?)$
+                    type: string
                   size:
                     default: 10Gi
                     description: The volume's size, at least 1Gi. It can grow if its storage class allows that, and cannot shrink.
