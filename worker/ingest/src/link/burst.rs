@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-/// So many transactions with DDL within a window make a burst, which lasts for one more window.
-const COMMITS: u32 = 200;
-const WINDOW: Duration = Duration::from_secs(1);
+/// So many transactions with DDL within a window make a burst, which then lasts for a while.
+const COMMITS: u32 = 50;
+const WINDOW: Duration = Duration::from_millis(250);
+const LASTS: Duration = Duration::from_secs(1);
 /// A restore loads its rows between two bursts. So a burst may resume for half as long as it has lasted, up to this.
 const LONGEST_BREAK: Duration = Duration::from_secs(5);
 
@@ -24,7 +25,7 @@ struct Counted {
 
 impl Counted {
     fn may_resume(&self, now: Instant) -> bool {
-        self.span.is_some_and(|(first, last)| now < last + WINDOW + ((last - first) / 2).min(LONGEST_BREAK))
+        self.span.is_some_and(|(first, last)| now < last + LASTS + ((last - first) / 2).min(LONGEST_BREAK))
     }
 }
 
@@ -43,7 +44,7 @@ impl Burst {
     }
 
     pub(crate) fn is_on(&self, now: Instant) -> bool {
-        self.0.lock().span.is_some_and(|(_, last)| now < last + WINDOW)
+        self.0.lock().span.is_some_and(|(_, last)| now < last + LASTS)
     }
 
     /// Whether a burst is on, or may only be taking a break.

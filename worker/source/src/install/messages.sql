@@ -175,21 +175,21 @@ END
 $$;
 
 -- HMAC-SHA-256. The key stays inside one query: a variable's value can show in a plan that the user asks for.
-CREATE FUNCTION tailrace.emit(message jsonb, subtransaction xid) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION tailrace.emit(message jsonb, subtransaction xid) RETURNS pg_lsn LANGUAGE plpgsql AS $$
 DECLARE
     body pg_catalog.text := message || jsonb_build_object('subtransaction', subtransaction::text::bigint);
     signed pg_catalog.bytea := convert_to(format('%s:%s', pg_current_xact_id()::xid, body), 'UTF8');
     signature pg_catalog.text;
+    place pg_catalog.pg_lsn;
 BEGIN
     SELECT encode(sha256(substr(pads, 97) || sha256(substr(pads, 33, 64) || signed)), 'hex') INTO STRICT signature
     FROM tailrace.secret, tailrace.unseal(sealed::text) AS pads;
-    PERFORM pg_logical_emit_message(
+    -- An assignment spares the executor that PERFORM would start.
+    place := pg_logical_emit_message(
         true, 'tailrace', convert_to(format('{"v":1,"signature":"%s","notice":%s}', signature, body), 'UTF8'));
     -- Decoding sorts a message by where it ends, and a row by where it begins. So a row that followed at once could
     -- overtake its table's shape.
-    IF message -> 'shapes' <> '[]' THEN
-        PERFORM pg_logical_emit_message(true, 'tailrace', '');
-    END IF;
+    RETURN CASE WHEN message -> 'shapes' <> '[]' THEN pg_logical_emit_message(true, 'tailrace', '') ELSE place END;
 END
 $$;
 
@@ -200,10 +200,9 @@ SET lock_timeout = 0
 AS $$
 DECLARE
     address pg_catalog.tid;
-    subtransaction pg_catalog.xid;
+    place pg_catalog.pg_lsn;
 BEGIN
-    INSERT INTO tailrace.scratch DEFAULT VALUES RETURNING ctid, xmin INTO STRICT address, subtransaction;
-    PERFORM tailrace.emit(message, subtransaction);
+    INSERT INTO tailrace.scratch DEFAULT VALUES RETURNING ctid, tailrace.emit(message, xmin) INTO STRICT address, place;
     RETURN address;
 END
 $$;
