@@ -35,7 +35,8 @@ pub(super) async fn until_blocking(
             sleep(PROBE_INTERVAL).await;
             match workers.watching.query(source, &probe).await {
                 Ok(_) => {}
-                Err(error) if error.kind() == ErrorKind::Busy => break,
+                // Whoever is queued for one of these locks waits for ours.
+                Err(error) if error.kind() == ErrorKind::Busy => return Ok(true),
                 Err(error) => return Err(error),
             }
         }
