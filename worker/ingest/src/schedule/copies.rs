@@ -41,7 +41,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(30);
 /// A table that the primary keeps locked, or refuses the login for, counts as failed after this many tries, so that
 /// nobody waits for it.
 const PATIENT_TRIES: u32 = 6;
-/// A migration may overtake many copies in a row. This many take over a minute.
+/// A migration may overtake many copies in a row, so those count only toward this limit. It takes over a minute.
 const OVERTAKEN_TRIES: u32 = 12;
 
 pub(super) struct Copies {
@@ -76,6 +76,8 @@ impl Drop for Shown {
 /// A table's copies that have failed in a row.
 struct Failures {
     count: u32,
+    /// How many of them DDL overtook.
+    overtaken: u32,
     last_error: String,
     backoff: Backoff,
     /// Before the next try.
@@ -211,17 +213,20 @@ impl Copies {
         let text = format!("{}. {}", problem.cause, problem.fix);
         let failures = self.failures.entry(id).or_insert_with(|| Failures {
             count: 0,
+            overtaken: 0,
             last_error: String::new(),
             backoff: Backoff::new(FIRST_RETRY, LONGEST_RETRY),
             delay: Duration::ZERO,
         });
         failures.count += 1;
+        failures.overtaken += u32::from(error.is_overtaken());
         (failures.last_error, failures.delay) = (text.clone(), failures.backoff.next_delay());
         // While the whole replica stands still, the table is not to blame.
         let stands_still =
             !self.context.link.is_connected() || self.context.faults.is_active(Fault::ObjectStoreUnavailable);
-        let tries = if error.is_overtaken() { OVERTAKEN_TRIES } else { PATIENT_TRIES };
-        let is_patient = failures.count < tries || !table.awaits_copy() || stands_still;
+        let has_tries =
+            failures.count < OVERTAKEN_TRIES && failures.count - failures.overtaken < PATIENT_TRIES;
+        let is_patient = has_tries || !table.awaits_copy() || stands_still;
         if (error.is_transient() || is_locked_out) && is_patient {
             info!("the copy of {} will be tried again: {}", table.schema.qualified_name(), problem.cause);
             return;

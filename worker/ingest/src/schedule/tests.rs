@@ -223,6 +223,16 @@ fn a_table_counts_as_failed_once_the_patience_for_its_error_is_spent() {
 }
 
 #[test]
+fn copies_that_ddl_overtook_do_not_spend_the_patience_for_a_lock() {
+    let mut bench = Bench::new([uncopied(T)]);
+    (0..6).for_each(|_| _ = bench.fail_copy(ErrorKind::Overtaken, "renamed"));
+    (0..5).for_each(|_| _ = bench.fail_copy(ErrorKind::Busy, "locked"));
+    assert!(!bench.has_failed(T));
+    bench.fail_copy(ErrorKind::Busy, "locked");
+    assert!(bench.has_failed(T));
+}
+
+#[test]
 fn a_table_is_not_blamed_while_the_primary_is_away() {
     let mut bench = Bench::new([uncopied(T)]);
     bench.context.link.set_stream(StreamState::Closed);
