@@ -94,8 +94,9 @@ async fn lead<S: RowSink>(
     let helpers = try_join_all((0..helpers).map(|_| job.help(&exported, new_sink)));
     let (own, helped) = tokio::select! {
         biased;
-        fed = futures::future::try_join(job.work(&mut wire, new_sink), helpers) => fed?,
+        // It comes first, since busy workers use up the task's budget, and it would then not run.
         error = watch::until_blocking(source, workers, pid, &locked_table.locked) => return Err(error),
+        fed = futures::future::try_join(job.work(&mut wire, new_sink), helpers) => fed?,
     };
     locked_table.close(&mut wire).await?;
     let marker = wire.query_one(EMIT_MARKER).await?.get(0)?;
