@@ -9,6 +9,9 @@ ALTER TABLE coded REPLICA IDENTITY USING INDEX coded_code_key;
 INSERT INTO coded VALUES ('a'), ('b');
 CREATE TABLE keyless (a int, twice int GENERATED ALWAYS AS (2 * a) STORED);
 INSERT INTO keyless VALUES (1), (1), (2);
+CREATE TABLE split (id int PRIMARY KEY, twice int GENERATED ALWAYS AS (2 * id)) PARTITION BY RANGE (id);
+CREATE TABLE low PARTITION OF split DEFAULT;
+INSERT INTO split VALUES (1), (2);
 -- @attach
 UPDATE boxes SET w = w + 1 WHERE id % 2 = 0;
 DELETE FROM boxes WHERE id % 7 = 0;
@@ -20,6 +23,8 @@ ALTER TABLE boxes ADD edge int GENERATED ALWAYS AS (2 * (w + h)), ADD colour tex
 INSERT INTO boxes (id, w, h, colour) VALUES (1000, 4, 2, 'blue');
 COMMIT;
 ALTER TABLE boxes ALTER area SET EXPRESSION AS (w * h * 100);
+ALTER TABLE split ALTER twice SET EXPRESSION AS (id + id + 1);
+DELETE FROM split WHERE id = 1;
 -- @sync
 ALTER TABLE boxes ALTER ratio SET EXPRESSION AS (w % h);
 ALTER TABLE coded DROP loud;
@@ -31,3 +36,4 @@ SELECT area, count(*), sum(edge) FROM boxes WHERE area > 20000 GROUP BY area;
 SELECT id, area FROM boxes WHERE ratio = 2;
 SELECT b.id, c.edge FROM boxes b LEFT JOIN boxes c ON c.id = b.id + 1 WHERE b.id < 20;
 COPY boxes TO STDOUT;
+TABLE split;

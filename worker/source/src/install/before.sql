@@ -7,8 +7,9 @@
 CREATE FUNCTION tailrace.callers(context text) RETURNS name[] LANGUAGE sql IMMUTABLE
 RETURN regexp_split_to_array(left(context, 2000) || ' ' || right(context, 2000), '[^[:alnum:]_$]+')::name[];
 
--- A line for each table that the script sets unlogged (u), gives an identity (i) or FULL (f), or detaches a partition from
--- concurrently (p), and for each index that it drops concurrently (d). A line is a letter and a name, and ends with chr(1).
+-- A line for each table that the script sets unlogged (u), gives a column's expression (e), an identity (i) or FULL (f), or
+-- detaches a partition from concurrently (p), and for each index that it drops concurrently (d). A line is a letter and a
+-- name, and ends with chr(1).
 -- A first line with only an n says that it may rename or move something.
 CREATE FUNCTION tailrace.search_script(context text) RETURNS text LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp
@@ -26,7 +27,7 @@ BEGIN
     END IF;
     folded := lower(script);
     renames := CASE WHEN strpos(folded, 'rename') + strpos(folded, 'schema') > 0 THEN 'n' || chr(1) ELSE '' END;
-    IF strpos(folded, 'unlogged') + strpos(folded, 'replica') + strpos(folded, 'concurrently') = 0 THEN
+    IF strpos(folded, 'unlogged') + strpos(folded, 'expression') + strpos(folded, 'replica') + strpos(folded, 'concurrently') = 0 THEN
         RETURN renames;
     END IF;
     -- A comment may hold the words that begin a statement, and a string those that begin a comment.
@@ -37,7 +38,8 @@ BEGIN
         SELECT string_agg(DISTINCT letter || object || chr(1), '')
         FROM regexp_split_to_table(script, format('[[:<:]](?:alter%1$s+table|drop%1$s+index(?=%1$s+concurrently))[[:>:]]', gap), 'i')
                  WITH ORDINALITY s (statement, place),
-             (VALUES ('u', 'set%1$s+unlogged'), ('i', 'replica%1$s+identity'), ('f', 'replica%1$s+identity%1$s+full'),
+             (VALUES ('u', 'set%1$s+unlogged'), ('e', 'set%1$s+expression'),
+                     ('i', 'replica%1$s+identity'), ('f', 'replica%1$s+identity%1$s+full'),
                      ('p', 'detach%1$s+partition.*concurrently'), ('d', '^%1$s+concurrently')) v (letter, words),
              LATERAL (SELECT parse_ident((regexp_match(left(statement, 1000), format(
                  '^%1$s*(?:concurrently%1$s+)?(?:if%1$s+exists[[:>:]]%1$s*)?(?:only[[:>:]]%1$s*)?[(]?%1$s*(%2$s(?:[[:space:]]*[.][[:space:]]*%2$s)*)',
@@ -67,8 +69,9 @@ BEGIN
 END
 $$;
 
--- PostgreSQL refuses to make a listed table unlogged. The command's own lock keeps a replica from listing it meanwhile.
-CREATE FUNCTION tailrace.before_unlogging(targets oid[], context text) RETURNS void LANGUAGE plpgsql AS $$
+-- PostgreSQL refuses to make a listed table unlogged, or to change the expression of its virtual column. The command's own
+-- lock keeps a replica from listing it meanwhile.
+CREATE FUNCTION tailrace.unlist_ahead(targets oid[], context text) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     target pg_catalog.oid;
     owned pg_catalog.oid[] := '{}';
@@ -77,7 +80,7 @@ DECLARE
     actors pg_catalog.oid[] := ARRAY(
         SELECT oid FROM pg_roles WHERE rolname IN (session_user, current_setting('role'))
         UNION SELECT proowner FROM pg_proc
-        WHERE proname = ANY (tailrace.callers(context)) AND prosecdef AND prosrc ~* 'unlogged'
+        WHERE proname = ANY (tailrace.callers(context)) AND prosecdef AND prosrc ~* 'unlogged|expression'
           AND pronamespace <> 'tailrace'::regnamespace AND EXISTS (
               SELECT FROM pg_roles r WHERE rolname IN (session_user, current_setting('role'))
                                        AND has_function_privilege(r.oid, pg_proc.oid, 'EXECUTE')));
@@ -85,7 +88,7 @@ BEGIN
     FOR target IN
         SELECT id FROM unnest(targets) id, LATERAL (
             SELECT (SELECT relowner FROM pg_class WHERE oid = id ORDER BY age(xmin) LIMIT 1)) c (owner)
-        WHERE tailrace.is_streamed(id) AND (owner IS NULL OR pg_has_role(owner, 'USAGE')
+        WHERE pg_relation_is_publishable(id) AND (owner IS NULL OR pg_has_role(owner, 'USAGE')
               AND EXISTS (SELECT FROM unnest(actors) actor WHERE pg_has_role(actor, owner, 'MEMBER')))
     LOOP
         EXECUTE format('LOCK TABLE ONLY %s', target::regclass);
@@ -137,7 +140,10 @@ BEGIN
             PERFORM tailrace.await_grants(tailrace.named(said, 'i', path));
         END IF;
         IF strpos(chr(1) || said, chr(1) || 'u') > 0 THEN
-            PERFORM tailrace.before_unlogging(tailrace.named(said, 'u', path), context);
+            PERFORM tailrace.unlist_ahead(tailrace.named(said, 'u', path), context);
+        END IF;
+        IF strpos(chr(1) || said, chr(1) || 'e') > 0 THEN
+            PERFORM tailrace.unlist_ahead(tailrace.with_descendants(tailrace.named(said, 'e', path)), context);
         END IF;
         -- The first step of DETACH CONCURRENTLY commits by itself, and hides the partition.
         IF strpos(chr(1) || said, chr(1) || 'p') > 0 THEN
@@ -166,7 +172,7 @@ BEGIN
     ELSIF pg_catalog.strpos(context, E'\n') OPERATOR(pg_catalog.=) 0
           AND pg_catalog.octet_length(pg_catalog.current_query()) OPERATOR(pg_catalog.<) 10000
           AND pg_catalog.current_query() COLLATE pg_catalog."C"
-              OPERATOR(pg_catalog.!~*) 'unlogged|replica|concurrently|rename|schema' THEN
+              OPERATOR(pg_catalog.!~*) 'unlogged|expression|replica|concurrently|rename|schema' THEN
         stamp := pg_catalog.concat(pg_catalog.set_config('tailrace.script', stamp, false),
                                    pg_catalog.set_config('tailrace.script_says', '', false));
         RETURN;

@@ -28,15 +28,22 @@ BEGIN
 END
 $$;
 
--- A new child without a key gets FULL at once. A replica might wait long for the lock, while the parent's readers come
--- and go, and until then nodes could not read the parent.
-CREATE FUNCTION tailrace.settle_families(tag text, relations oid[]) RETURNS oid[] LANGUAGE plpgsql AS $$
-DECLARE
-    families pg_catalog.oid[] := ARRAY(
+-- Parents come first, which is the order in which PostgreSQL locks them.
+CREATE FUNCTION tailrace.with_descendants(relations oid[]) RETURNS oid[] LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN ARRAY(
         WITH RECURSIVE family (id) AS (
             SELECT unnest(relations) UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id
         )
         SELECT id FROM family);
+END
+$$;
+
+-- A new child without a key gets FULL at once. A replica might wait long for the lock, while the parent's readers come
+-- and go, and until then nodes could not read the parent.
+CREATE FUNCTION tailrace.settle_families(tag text, relations oid[]) RETURNS oid[] LANGUAGE plpgsql AS $$
+DECLARE
+    families pg_catalog.oid[] := tailrace.with_descendants(relations);
 BEGIN
     -- Two transactions that read and write our records would conflict.
     IF tag = 'CREATE TABLE' AND current_setting('transaction_isolation') = 'serializable' THEN
