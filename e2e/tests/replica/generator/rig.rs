@@ -57,7 +57,9 @@ impl Rig {
     pub fn connect(&self, name: &str) -> Result<Pair> {
         let (primary, twin) = (Session::connect(&self.primary.uri())?, Session::connect(&self.twin.uri())?);
         twin.sql("SET lock_timeout = 1")?;
-        primary.sql(&format!("SET lock_timeout = '30s'; SET application_name = '{name}'"))?;
+        // A trigger can catch the failure of its own wait for a lock, but not the end of the statement.
+        primary.sql("SET lock_timeout = '30s'; SET statement_timeout = '29s'")?;
+        primary.sql(&format!("SET application_name = '{name}'"))?;
         Ok(Pair { pid: primary.sql("SELECT pg_backend_pid()")?, primary, twin })
     }
 

@@ -84,6 +84,7 @@ DECLARE
     message pg_catalog.jsonb := '{}';
     said pg_catalog.text := CASE WHEN tag = 'ALTER TABLE' THEN coalesce(current_setting('tailrace.script_says', true), '') END;
     relations pg_catalog.oid[];
+    families pg_catalog.oid[];
     altered pg_catalog.oid[];
     types pg_catalog.oid[];
     composites pg_catalog.oid[];
@@ -177,9 +178,13 @@ BEGIN
             -- By the time that the catalog is read, a partition may have been detached again.
             scope := scope || ARRAY(
                 SELECT inhrelid::bigint FROM pg_inherits WHERE inhparent = ANY (relations) AND age(xmin) <= 0);
-            relations := tailrace.settle_families(tag, relations);
+            families := tailrace.settle_families(tag, relations);
             IF is_old THEN
-                PERFORM tailrace.keep_writable(relations, strpos(chr(1) || said, chr(1) || 'i') > 0 IS TRUE);
+                -- A child that the command has not written is not locked, and a look at its identity might wait.
+                PERFORM tailrace.keep_writable(
+                    relations || ARRAY(SELECT attrelid FROM pg_attribute
+                                       WHERE attrelid = ANY (families) AND attgenerated = 'v' AND age(xmin) <= 0),
+                    strpos(chr(1) || said, chr(1) || 'i') > 0 IS TRUE);
             END IF;
         ELSE
             PERFORM tailrace.settle_families(tag, relations);

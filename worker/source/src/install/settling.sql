@@ -75,7 +75,7 @@ DECLARE
     chosen pg_catalog.text;
 BEGIN
     FOR target IN
-        SELECT id FROM unnest(targets) AS id
+        SELECT DISTINCT id FROM unnest(targets) AS id
         WHERE CASE WHEN tailrace.is_streamed(id) THEN pg_get_replica_identity_index(id) IS NULL END
     LOOP
         IF EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attgenerated = 'v') THEN

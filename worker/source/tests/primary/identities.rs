@@ -156,6 +156,23 @@ async fn an_old_snapshot_does_not_hide_a_lost_identity() {
 }
 
 #[tokio::test]
+async fn a_command_on_a_parent_alone_does_not_wait_for_its_child() {
+    let primary = Primary::start(&[]);
+    install(&primary.source).await.unwrap();
+    primary.run_and_list("CREATE TABLE parent (a int); CREATE TABLE child () INHERITS (parent)").await;
+    let _holder = primary.session("BEGIN; LOCK child").await;
+    for isolation in ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"] {
+        for change in
+            ["RENAME TO other", "SET (fillfactor = 90)", "REPLICA IDENTITY NOTHING", "ADD UNIQUE (a)"]
+        {
+            primary.run(&format!(
+                "SET statement_timeout = '60s'; BEGIN ISOLATION LEVEL {isolation}; ALTER TABLE parent {change}; ROLLBACK"
+            ));
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_restated_identity_does_not_wait_for_a_namesake() {
     let primary = Primary::start(&[]);
     install(&primary.source).await.unwrap();
