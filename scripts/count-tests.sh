@@ -9,6 +9,9 @@ trap 'rm -f "$log"' EXIT
 "$@" 2>&1 | tee "$log"
 status=$?
 
+# The failures are repeated here, where the end of a long log has them.
+sed -n '/^failures:$/,/^test result: /p' "$log" | cut -c 1-400 | grep -A 12 -E '^---- .* stdout ----$|^Error: |panicked at' | tail -n 150
+
 # A binary that crashes, or does not build, prints no result. It counts as one failure.
 # A test that does not apply to this PostgreSQL says so and returns, which Cargo takes for a pass.
 awk -v status="$status" '

@@ -14,7 +14,7 @@ use nix::{
     sys::signal::Signal,
     unistd::{Uid, User},
 };
-use tailrace_testkit::{PASSWORD, Postgres, free_port, major_version, psql, scratch};
+use tailrace_testkit::{PASSWORD, Postgres, free_port, install_program, major_version, psql, scratch};
 use tempfile::TempDir;
 
 use crate::{
@@ -129,8 +129,7 @@ impl Tailrace {
             files.push((self.program.with_file_name("..").join(&installed), prefix.join(installed)));
         }
         for (from, to) in files {
-            fs::create_dir_all(to.parent().context("the path has a folder")?)?;
-            fs::copy(&from, to).with_context(|| format!("cannot copy {}", from.display()))?;
+            install_program(&from, &to)?;
         }
         self.program = prefix.join("bin/tailrace");
         if Uid::effective().is_root() {

@@ -8,8 +8,8 @@ mod postgres;
 mod s3;
 
 use std::{
-    fs,
-    net::TcpListener,
+    fs, io,
+    net::Ipv4Addr,
     ops::Range,
     os::{
         linux::net::SocketAddrExt,
@@ -18,7 +18,7 @@ use std::{
             net::{SocketAddr, UnixListener},
         },
     },
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::Command,
     sync::{Mutex, PoisonError},
 };
@@ -29,6 +29,7 @@ pub use needs::{Need, major_version};
 pub use postgres::{PASSWORD, Postgres};
 pub use s3::S3;
 use tempfile::TempDir;
+use tokio::net::TcpSocket;
 
 /// Where PostgreSQL's programs are.
 pub fn pg_bin() -> PathBuf {
@@ -57,7 +58,7 @@ pub fn free_port() -> Result<u16> {
     static OURS: Mutex<(Range<u16>, Vec<UnixListener>)> = Mutex::new((0..0, Vec::new()));
     let (unused, claims) = &mut *OURS.lock().unwrap_or_else(PoisonError::into_inner);
     loop {
-        if let Some(port) = unused.find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()) {
+        if let Some(port) = unused.find(|&port| try_binding(port).is_ok()) {
             return Ok(port);
         }
         // An abstract socket's name is taken until its process ends.
@@ -70,6 +71,18 @@ pub fn free_port() -> Result<u16> {
         *unused = first..first + BLOCK;
         claims.push(claim);
     }
+}
+
+/// It does not listen: a process that another thread forks just now would hold the port until its `exec`.
+fn try_binding(port: u16) -> io::Result<()> {
+    let socket = TcpSocket::new_v4()?;
+    socket.set_reuseaddr(true)?;
+    socket.bind((Ipv4Addr::LOCALHOST, port).into())
+}
+
+/// Writes a program through another process. One that we had open for writing while a thread forked could not be run.
+pub fn install_program(from: &Path, to: &Path) -> Result<()> {
+    output(Command::new("install").arg("-D").args([from, to])).map(drop)
 }
 
 /// Runs a command to its end and returns what it printed, or fails with what it complained of.

@@ -1,6 +1,7 @@
 use std::{
     fs,
-    net::TcpListener,
+    net::{Shutdown, TcpListener, TcpStream},
+    os::fd::OwnedFd,
     path::PathBuf,
     sync::{
         Arc,
@@ -38,6 +39,7 @@ const KEY_ID: &str = "TAILRACETESTKEY";
 pub struct S3 {
     // Before `folder`, so that it is dropped first.
     runtime: Option<Runtime>,
+    listener: Option<TcpListener>,
     folder: TempDir,
     port: u16,
     file_reads: Arc<AtomicU64>,
@@ -45,8 +47,13 @@ pub struct S3 {
 
 impl S3 {
     pub fn start() -> Result<Self> {
-        let mut server =
-            Self { runtime: None, folder: scratch()?, port: free_port()?, file_reads: Arc::default() };
+        let mut server = Self {
+            runtime: None,
+            listener: None,
+            folder: scratch()?,
+            port: free_port()?,
+            file_reads: Arc::default(),
+        };
         fs::create_dir(server.folder.path().join(BUCKET))?;
         server.restart()?;
         Ok(server)
@@ -55,6 +62,10 @@ impl S3 {
     /// Cuts every connection, and refuses new ones.
     pub fn stop(&mut self) {
         self.runtime = None;
+        // Closing it is not enough while a process that was just forked has it too.
+        if let Some(listener) = self.listener.take() {
+            let _ = TcpStream::from(OwnedFd::from(listener)).shutdown(Shutdown::Both);
+        }
     }
 
     /// Starts again with the same objects and port, whether or not it was stopped.
@@ -65,6 +76,7 @@ impl S3 {
         service.set_auth(SimpleAuth::from_single(KEY_ID, PASSWORD));
         let listener = TcpListener::bind(("127.0.0.1", self.port))?;
         listener.set_nonblocking(true)?;
+        self.listener = Some(listener.try_clone()?);
         let runtime = runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
         runtime.spawn(serve(listener, service.build(), self.file_reads.clone()));
         self.runtime = Some(runtime);
