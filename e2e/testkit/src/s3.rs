@@ -1,18 +1,20 @@
 use std::{
     fs,
     net::{Shutdown, TcpListener, TcpStream},
-    os::fd::OwnedFd,
-    path::PathBuf,
+    os::{fd::OwnedFd, unix::fs::FileExt},
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
+    time::Duration,
 };
 
 use anyhow::{Result, anyhow};
 use hyper::{
-    Method, Request,
+    HeaderMap, Method, Request,
     body::Incoming,
+    header::{CONTENT_LENGTH, CONTENT_RANGE},
     server::conn::http1,
     service::{Service, service_fn},
 };
@@ -42,7 +44,16 @@ pub struct S3 {
     listener: Option<TcpListener>,
     folder: TempDir,
     port: u16,
-    file_reads: Arc<AtomicU64>,
+    traffic: Arc<Traffic>,
+}
+
+/// What the server counts, and how long it holds each request. Both outlast a restart.
+#[derive(Default)]
+struct Traffic {
+    file_reads: AtomicU64,
+    file_bytes: AtomicU64,
+    puts: AtomicU64,
+    latency_millis: AtomicU64,
 }
 
 impl S3 {
@@ -52,7 +63,7 @@ impl S3 {
             listener: None,
             folder: scratch()?,
             port: free_port()?,
-            file_reads: Arc::default(),
+            traffic: Arc::default(),
         };
         fs::create_dir(server.folder.path().join(BUCKET))?;
         server.restart()?;
@@ -78,7 +89,7 @@ impl S3 {
         listener.set_nonblocking(true)?;
         self.listener = Some(listener.try_clone()?);
         let runtime = runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-        runtime.spawn(serve(listener, service.build(), self.file_reads.clone()));
+        runtime.spawn(serve(listener, service.build(), self.folder.path().into(), self.traffic.clone()));
         self.runtime = Some(runtime);
         Ok(())
     }
@@ -106,36 +117,81 @@ impl S3 {
 
     /// How many GETs of segments, index files and bitmaps have arrived.
     pub fn file_reads(&self) -> u64 {
-        self.file_reads.load(Ordering::Relaxed)
+        self.traffic.file_reads.load(Ordering::Relaxed)
+    }
+
+    /// How many bytes have answered those GETs.
+    pub fn file_bytes(&self) -> u64 {
+        self.traffic.file_bytes.load(Ordering::Relaxed)
+    }
+
+    /// How many PUTs of any object have arrived.
+    pub fn puts(&self) -> u64 {
+        self.traffic.puts.load(Ordering::Relaxed)
+    }
+
+    /// Delays each later request.
+    pub fn set_latency(&self, millis: u64) {
+        self.traffic.latency_millis.store(millis, Ordering::Relaxed);
     }
 }
 
-async fn serve(listener: TcpListener, service: S3Service, file_reads: Arc<AtomicU64>) -> Result<()> {
+async fn serve(
+    listener: TcpListener,
+    service: S3Service,
+    root: Arc<Path>,
+    traffic: Arc<Traffic>,
+) -> Result<()> {
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let turn = Arc::new(RwLock::new(()));
     loop {
         let (socket, _) = listener.accept().await?;
         socket.set_nodelay(true)?;
-        let (service, turn, file_reads) = (service.clone(), turn.clone(), file_reads.clone());
+        let (service, turn, root, traffic) = (service.clone(), turn.clone(), root.clone(), traffic.clone());
         let answer = service_fn(move |request: Request<Incoming>| {
-            if request.method() == Method::GET && request.uri().path().contains("/segments/") {
-                file_reads.fetch_add(1, Ordering::Relaxed);
-            }
+            let path = request.uri().path();
+            let file = (request.method() == Method::GET && path.contains("/segments/"))
+                .then(|| root.join(path.trim_start_matches('/')));
+            traffic.file_reads.fetch_add(file.is_some().into(), Ordering::Relaxed);
+            traffic.puts.fetch_add((request.method() == Method::PUT).into(), Ordering::Relaxed);
             let is_conditional =
                 ["if-match", "if-none-match"].iter().any(|&name| request.headers().contains_key(name));
-            let (service, turn) = (service.clone(), turn.clone());
+            let (service, turn, traffic) = (service.clone(), turn.clone(), traffic.clone());
             // As in S3, a request that has arrived takes effect whole though its client dies. And a conditional
             // write is atomic, whereas s3s-fs tests its condition and then writes.
             let answered = tokio::spawn(async move {
+                let latency = traffic.latency_millis.load(Ordering::Relaxed);
+                if latency > 0 {
+                    tokio::time::sleep(Duration::from_millis(latency)).await;
+                }
                 let _turn = if is_conditional {
                     (Some(turn.write().await), None)
                 } else {
                     (None, Some(turn.read().await))
                 };
-                Service::call(&service, request).await
+                let mut response =
+                    Service::call(&service, request).await.map_err(|error| anyhow!("{error:?}"))?;
+                let file = file.filter(|_| response.status().is_success());
+                if let Some(body) = file.and_then(|file| read_body(&file, response.headers())) {
+                    traffic.file_bytes.fetch_add(body.len() as u64, Ordering::Relaxed);
+                    *response.body_mut() = body.into();
+                }
+                anyhow::Ok(response)
             });
-            async move { answered.await?.map_err(|error| anyhow!("{error:?}")) }
+            async move { answered.await? }
         });
         tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), answer));
     }
+}
+
+/// Reads the part of a file that a response's headers announce, in one call. s3s-fs would send it 4 KiB at a time, each
+/// through another thread, and a benchmark would then time the server.
+fn read_body(file: &Path, headers: &HeaderMap) -> Option<Vec<u8>> {
+    let offset = match headers.get(CONTENT_RANGE) {
+        Some(range) => range.to_str().ok()?.strip_prefix("bytes ")?.split('-').next()?.parse().ok()?,
+        None => 0,
+    };
+    let mut body = vec![0; headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()?];
+    fs::File::open(file).ok()?.read_exact_at(&mut body, offset).ok()?;
+    Some(body)
 }
