@@ -65,7 +65,7 @@ help:
 	@echo 'make test      format, lint, unit and black-box tests; ONLY=text runs the tests so named'
 	@echo 'make fuzz      damaged input for each parser, all at once; SECONDS=n sets how long ($(SECONDS))'
 	@echo 'make asserts   the generators on a PostgreSQL with assertions; SEEDS=a..b sets their seeds ($(SEEDS))'
-	@echo 'make bench     benchmarks, each beside its peer; ONLY=name runs one'
+	@echo 'make bench     benchmarks, each beside its peer; ONLY=name runs one, and ROWS=n sizes random-keys'
 	@echo 'make build     build everything into $(BIN)'
 	@echo 'make install   install tailrace, its extension and the kubectl plugin under PREFIX ($(PREFIX))'
 	@echo 'make e2e       images, chart and pods on a test cluster, or on E2E_KUBECONFIG; ONLY=a,b runs those steps'
@@ -137,4 +137,4 @@ asserts: build
 
 bench: build $(if $(filter operator,$(or $(ONLY),operator)),kubernetes-test-tools)
 	@scripts/install-packages.sh pgbouncer sysbench
-	@exec '$(BIN)/tailrace-bench' --charts docs $(ONLY)
+	@exec '$(BIN)/tailrace-bench' --charts docs $(if $(ROWS),--rows '$(ROWS)') $(ONLY)

@@ -2,7 +2,9 @@
 
 mod catch_up;
 mod chart;
+mod cold_reads;
 mod ddl;
+mod events;
 mod first_copy;
 mod graph;
 mod key_lookup;
@@ -11,15 +13,20 @@ mod many_tables;
 mod node_start;
 mod operator;
 mod overhead;
+mod partitions;
 mod peers;
 mod plot;
 mod proxy;
+mod puts;
+mod random_keys;
 mod readers;
 mod record;
 mod report;
+mod segments;
 mod select;
 mod small_cache;
 mod soak;
+mod stored;
 mod sysbench;
 mod tpch;
 mod turns;
@@ -55,6 +62,10 @@ enum Benchmark {
     UnderWrites,
     KeyLookup,
     SmallCache,
+    RandomKeys,
+    Segments,
+    Partitions,
+    Puts,
     ManyTables,
     Ddl,
     LargeTransaction,
@@ -73,6 +84,9 @@ struct Arguments {
     /// How many paired runs give each median
     #[arg(long, default_value_t = RUNS, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
+    /// How many rows random-keys has, before --shrink
+    #[arg(long, default_value_t = 100_000_000, value_parser = clap::value_parser!(u32).range(100_000..=1_000_000_000))]
+    rows: u32,
     /// The folder for the charts and their figures. A shrunk run, or one of fewer than 3 runs, leaves it alone
     #[arg(long, value_name = "FOLDER")]
     charts: Option<PathBuf>,
@@ -83,6 +97,7 @@ struct Arguments {
 struct Sizes {
     shrink: u32,
     runs: u32,
+    rows: u32,
 }
 
 impl Sizes {
@@ -115,6 +130,10 @@ impl Benchmark {
             Self::UnderWrites => under_writes::run(sizes),
             Self::KeyLookup => key_lookup::run(sizes),
             Self::SmallCache => small_cache::run(sizes),
+            Self::RandomKeys => return random_keys::run(sizes),
+            Self::Segments => return segments::run(sizes),
+            Self::Partitions => partitions::run(sizes),
+            Self::Puts => return puts::run(sizes),
             Self::ManyTables => many_tables::run(sizes),
             Self::Ddl => ddl::run(sizes),
             Self::LargeTransaction => large_transaction::run(sizes),
@@ -126,7 +145,8 @@ impl Benchmark {
 }
 
 fn main() -> Result<()> {
-    let Arguments { only, shrink, runs, charts } = Arguments::parse();
+    let Arguments { only, shrink, runs, rows, charts } = Arguments::parse();
+    let sizes = Sizes { shrink, runs, rows };
     let chosen = if only.is_empty() { Benchmark::value_variants() } else { &only };
     let names = Vec::from_iter(Benchmark::value_variants().iter().map(|benchmark| benchmark.name()));
     let charts = charts.filter(|_| shrink == 1 && runs >= RUNS);
@@ -138,9 +158,7 @@ fn main() -> Result<()> {
     let outcome = chosen.iter().try_for_each(|benchmark| {
         let (name, first) = (benchmark.name(), rows.len());
         println!("Running {name}");
-        rows.extend(
-            benchmark.run(Sizes { shrink, runs }, &charts).with_context(|| format!("{name} failed"))?,
-        );
+        rows.extend(benchmark.run(sizes, &charts).with_context(|| format!("{name} failed"))?);
         record::update(&charts, &names, &name, &rows[first..])
     });
     if !rows.is_empty() {

@@ -51,26 +51,33 @@ fn measure(scale: u32, runs: u32) -> Result<Vec<Pair>> {
 
     let mut pairs = Vec::new();
     for account in accounts {
+        let (lookup, balance) =
+            (format!("SELECT abalance FROM pgbench_accounts WHERE aid = {account}"), account.to_string());
         peers::settle(&primary)?;
         let start = Instant::now();
         let server = peers::standby(&primary)?;
-        first_answer(&server.uri(), account)?;
+        first_answer(&server.uri(), &lookup, &balance)?;
         let standby = start.elapsed();
         drop(server);
 
         peers::settle(&primary)?;
-        let start = Instant::now();
-        let replica = Tailrace::serve(&ingest)?.started()?;
-        first_answer(&replica.uri(), account)?;
-        pairs.push(Pair { node: start.elapsed(), standby });
-        replica.finish()?;
+        pairs.push(Pair { node: time_new_node(&ingest, &lookup, &balance)?, standby });
     }
     ingest.finish()?;
     Ok(pairs)
 }
 
+/// Times the span from an empty folder until a new node gives this answer.
+pub fn time_new_node(ingest: &Tailrace, query: &str, answer: &str) -> Result<Duration> {
+    let start = Instant::now();
+    let node = Tailrace::serve(ingest)?.started()?;
+    first_answer(&node.uri(), query, answer)?;
+    let time = start.elapsed();
+    node.finish().map(|()| time)
+}
+
 /// Tries to log in until it may. The first answer after that must be right.
-fn first_answer(uri: &str, account: u32) -> Result<()> {
+fn first_answer(uri: &str, query: &str, answer: &str) -> Result<()> {
     let start = Instant::now();
     let session = loop {
         match Session::connect(uri) {
@@ -78,7 +85,7 @@ fn first_answer(uri: &str, account: u32) -> Result<()> {
             session => break session.context("the replica did not start")?,
         }
     };
-    let balance = session.sql(&format!("SELECT abalance FROM pgbench_accounts WHERE aid = {account}"))?;
-    ensure!(balance == account.to_string(), "account {account} has the balance {balance:?}");
+    let found = session.sql(query)?;
+    ensure!(found == answer, "{query} gave {found:?}, and not {answer:?}");
     Ok(())
 }

@@ -111,7 +111,7 @@ fn cost_when_idle(primary: &Postgres, sizes: Sizes) -> Result<Figure> {
 }
 
 /// Returns the CPU time of all the process's threads, past and present, and of its children that have ended.
-fn cpu_time(pid: i32) -> Result<Duration> {
+pub fn cpu_time(pid: i32) -> Result<Duration> {
     const TICK: Duration = Duration::from_millis(10);
     let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
     // utime, stime, cutime and cstime: see proc_pid_stat(5).

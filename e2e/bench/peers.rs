@@ -6,6 +6,7 @@ use tailrace_testkit::Postgres;
 
 pub const LOGICAL: &str = "logical replication";
 pub const STANDBY: &str = "hot standby";
+pub const LIMIT: &str = "the limit";
 
 /// The primary does not sync, so that loading it is quick. Its writes are never what is timed.
 const PRIMARY: [&str; 4] =
@@ -34,7 +35,11 @@ const READER: [&str; 2] = [
 ];
 
 pub fn primary() -> Result<Postgres> {
-    Postgres::start(&PRIMARY)
+    primary_with(&[])
+}
+
+pub fn primary_with(settings: &[&str]) -> Result<Postgres> {
+    Postgres::start(&[&PRIMARY, settings].concat())
 }
 
 pub fn pgbench_primary(scale: u32) -> Result<Postgres> {
@@ -89,20 +94,27 @@ impl Subscriber {
     }
 }
 
-/// The number of rows in each of pgbench's tables, and a sum of their hashes.
-#[derive(PartialEq)]
-pub struct Digest(String);
+/// The primary's answer to a query that sums up its rows.
+pub struct Digest {
+    query: String,
+    answer: String,
+}
 
 impl Digest {
+    /// Takes the number of rows in each of pgbench's tables, and a sum of their hashes.
     pub fn of(uri: &str) -> Result<Self> {
         let queries =
             pgbench::TABLES.map(|table| format!("SELECT count(*), sum(hashtext(t::text)) FROM {table} t;"));
-        Ok(Self(Session::connect(uri)?.sql(&queries.concat())?))
+        Self::by(queries.concat(), uri)
+    }
+
+    pub fn by(query: String, uri: &str) -> Result<Self> {
+        Ok(Self { answer: Session::connect(uri)?.sql(&query)?, query })
     }
 
     pub fn check(&self, who: &str, uri: &str) -> Result<()> {
-        let found = Self::of(uri)?;
-        ensure!(found == *self, "{who} has other rows than the primary:\n{}\nand not\n{}", found.0, self.0);
+        let (found, answer) = (Session::connect(uri)?.sql(&self.query)?, &self.answer);
+        ensure!(found == *answer, "{who} has other rows than the primary:\n{found}\nand not\n{answer}");
         Ok(())
     }
 }

@@ -49,18 +49,22 @@ impl Readers {
         ]
     }
 
-    /// One paired run: Tailrace's time and the standby's. Each is the mean of two turns, in the order A B B A,
-    /// so that a machine that is slowing down or speeding up favours neither.
-    pub fn in_turns(
-        &self,
-        mut measure: impl FnMut(&Reader) -> Result<Duration>,
-    ) -> Result<(Duration, Duration)> {
-        let [ours, theirs] = &self.both();
-        let turns = [measure(ours)?, measure(theirs)?, measure(theirs)?, measure(ours)?];
-        Ok(((turns[0] + turns[3]) / 2, (turns[1] + turns[2]) / 2))
+    /// One paired run: Tailrace's time and the standby's.
+    pub fn in_turns(&self, measure: impl FnMut(&Reader) -> Result<Duration>) -> Result<(Duration, Duration)> {
+        in_turns(&self.both(), measure)
     }
 
     pub fn finish(self) -> Result<()> {
         self.tailrace.finish()
     }
+}
+
+/// One paired run. Each time is the mean of two turns, in the order A B B A, so that a machine that is slowing down or
+/// speeding up favours neither.
+pub fn in_turns<T>(
+    [ours, theirs]: &[T; 2],
+    mut measure: impl FnMut(&T) -> Result<Duration>,
+) -> Result<(Duration, Duration)> {
+    let turns = [measure(ours)?, measure(theirs)?, measure(theirs)?, measure(ours)?];
+    Ok(((turns[0] + turns[3]) / 2, (turns[1] + turns[2]) / 2))
 }

@@ -96,6 +96,22 @@ pub fn misses(ratio: f64, target: Option<f64>) -> bool {
 }
 
 impl Row {
+    /// Makes the row of one run that counts something other than time, of which less is better.
+    pub fn of_amounts(
+        work: String,
+        unit: &str,
+        ours: f64,
+        peer: &str,
+        theirs: f64,
+        target: Option<f64>,
+    ) -> Self {
+        let show = |amount: f64| {
+            if amount < 100.0 { format!("{amount:.2} {unit}") } else { format!("{} {unit}", grouped(amount)) }
+        };
+        let (ratio, peer) = (theirs / ours, peer.to_owned());
+        Self { work, ours: show(ours), peer, theirs: show(theirs), ratio, spread: None, target }
+    }
+
     fn cells(&self) -> [String; 7] {
         let verdict = if misses(self.ratio, self.target) { "**missed**" } else { "met" };
         [

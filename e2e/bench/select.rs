@@ -1,10 +1,11 @@
 //! `pgbench -S -M prepared`, on replicas that have followed updates.
 
-use std::time::Duration;
+use std::{fs, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use tailrace_e2e::pgbench;
 use tailrace_testkit::output;
+use tempfile::NamedTempFile;
 
 use crate::{
     Sizes,
@@ -69,4 +70,20 @@ pub fn time_of(uri: &str, work: &str, protocol: &str, seconds: u32) -> Result<Du
     Ok(Duration::try_from_secs_f64(
         1.0 / rate.with_context(|| format!("pgbench printed no rate: {printed}"))?,
     )?)
+}
+
+/// A script for pgbench, in a file that lasts as long as this does.
+pub struct Script(NamedTempFile);
+
+impl Script {
+    pub fn new(text: &str) -> Result<Self> {
+        let file = NamedTempFile::new()?;
+        fs::write(&file, text)?;
+        Ok(Self(file))
+    }
+
+    /// Returns the option that chooses this script.
+    pub fn option(&self) -> String {
+        format!("--file={}", self.0.path().display())
+    }
 }

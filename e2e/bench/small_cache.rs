@@ -40,16 +40,7 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
 
     let large = Tailrace::attach(&primary)?;
     let theirs = measure(&primary, &large, rows, lookups)?;
-    ensure!(
-        large.sql("SELECT sum(evictions) FROM tailrace.caches")? == "0",
-        "the large caches are too small"
-    );
-    let mut config = String::new();
-    for ((setting, least), size) in
-        SMALLEST.into_iter().zip(large.session()?.rows("SELECT size FROM tailrace.caches")?)
-    {
-        config += &format!("{setting}: {}Ki\n", least.max(size.parse::<u64>()? / 10) >> 10);
-    }
+    let config = tenth_of_caches(&large)?;
     large.finish()?;
 
     let small = Tailrace::run(&primary)?.with_config(&config)?.synced()?;
@@ -76,6 +67,21 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
         figure("Key lookup in 2%", Unit::Lookup, ours.lookups_of_few, theirs.lookups_of_few),
         figure("Key lookup in all", Unit::Lookup, ours.lookups_of_all, theirs.lookups_of_all),
     ])
+}
+
+/// Returns the settings that give each cache a tenth of what this node uses, which must hold all that it has read.
+pub fn tenth_of_caches(large: &Tailrace) -> Result<String> {
+    ensure!(
+        large.sql("SELECT sum(evictions) FROM tailrace.caches")? == "0",
+        "the large caches are too small"
+    );
+    let mut config = String::new();
+    for ((setting, least), size) in
+        SMALLEST.into_iter().zip(large.session()?.rows("SELECT size FROM tailrace.caches")?)
+    {
+        config += &format!("{setting}: {}Ki\n", least.max(size.parse::<u64>()? / 10) >> 10);
+    }
+    Ok(config)
 }
 
 /// Does everything twice and checks every answer. The first time only warms up.

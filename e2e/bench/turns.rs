@@ -1,4 +1,4 @@
-//! Tailrace and a logical subscriber on one pgbench primary. They take turns, and are stopped in between.
+//! Tailrace and a logical subscriber on one primary. They take turns, and are stopped in between.
 
 use std::time::Instant;
 
@@ -12,7 +12,11 @@ pub struct Turns<'a> {
     primary: &'a Postgres,
     peer: Postgres,
     replica: Tailrace,
+    digest: TakeDigest,
 }
+
+/// Takes the digest of the server at a URI.
+type TakeDigest = fn(&str) -> Result<Digest>;
 
 /// The one replica that runs.
 pub struct Turn<'a> {
@@ -26,10 +30,19 @@ impl<'a> Turns<'a> {
     /// Both replicas copy the primary.
     pub fn prepare(primary: &'a Postgres, subscriber: Subscriber) -> Result<Self> {
         subscriber.subscribe()?;
-        let (peer, mut replica) = (subscriber.server, Tailrace::attach(primary)?);
+        Self::of(primary, subscriber.server, Tailrace::attach(primary)?, Digest::of)
+    }
+
+    /// Takes over two running replicas, and stops them.
+    pub fn of(
+        primary: &'a Postgres,
+        peer: Postgres,
+        mut replica: Tailrace,
+        digest: TakeDigest,
+    ) -> Result<Self> {
         replica.stop()?;
         await_answer(&peer.uri(), "SELECT DISTINCT srsubstate FROM pg_subscription_rel", "r")?;
-        let turns = Self { primary, peer, replica };
+        let turns = Self { primary, peer, replica, digest };
         turns.stop_peer()?;
         Ok(turns)
     }
@@ -40,7 +53,7 @@ impl<'a> Turns<'a> {
         let turn = Turn::begin(self.primary, self.peer.uri())?;
         session.sql("ALTER SUBSCRIPTION peer ENABLE")?;
         let outcome = work(&turn)?;
-        turn.check(LOGICAL)?;
+        turn.check(LOGICAL, self.digest)?;
         self.stop_peer()?;
         Ok(outcome)
     }
@@ -50,7 +63,7 @@ impl<'a> Turns<'a> {
         let turn = Turn::begin(self.primary, self.replica.uri())?;
         self.replica.start()?;
         let outcome = work(&turn)?;
-        turn.check("Tailrace")?;
+        turn.check("Tailrace", self.digest)?;
         self.replica.stop()?;
         await_no_stream(self.primary)?;
         Ok(outcome)
@@ -79,9 +92,9 @@ impl<'a> Turn<'a> {
         await_answer(&self.uri, TRANSACTIONS, &self.primary.sql(TRANSACTIONS)?)
     }
 
-    fn check(&self, who: &str) -> Result<()> {
+    fn check(&self, who: &str, digest: TakeDigest) -> Result<()> {
         self.catch_up()?;
-        Digest::of(&self.primary.uri())?.check(who, &self.uri)
+        digest(&self.primary.uri())?.check(who, &self.uri)
     }
 }
 

@@ -17,7 +17,7 @@ use crate::{
     select,
 };
 
-const WRITES_PER_SECOND: u32 = 500;
+pub const WRITES_PER_SECOND: u32 = 500;
 const TRANSACTIONS: &str = "SELECT count(*) FROM pgbench_history";
 /// A replica that left its writes for later would read faster for it.
 const MOST_SECONDS_BEHIND: u32 = 2;
@@ -25,15 +25,14 @@ const MOST_SECONDS_BEHIND: u32 = 2;
 pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
     let scale = sizes.of(20);
     let readers = Readers::attach(peers::pgbench_primary(scale)?)?;
-    let primary = Session::connect(&readers.primary.uri())?;
-    let (writes, start) = (SteadyWrites::start(&readers.primary.uri(), WRITES_PER_SECOND)?, Instant::now());
+    let load = Load::start(&readers.primary.uri(), &[])?;
     let lookups = |reader: &Reader| {
         let time = select::time_per_transaction(&reader.uri, "prepared", sizes.of(2))?;
-        check_lag(&primary, reader).map(|()| time)
+        load.check_lag(reader).map(|()| time)
     };
     let scans = |reader: &Reader| {
         let time = mean_scan(reader)?;
-        check_lag(&primary, reader).map(|()| time)
+        load.check_lag(reader).map(|()| time)
     };
     for reader in readers.both() {
         lookups(&reader)?;
@@ -52,9 +51,7 @@ pub fn run(sizes: Sizes) -> Result<Vec<Figure>> {
         figures.push(figure(&scan, Unit::Wait, readers.in_turns(scans)?));
     }
 
-    let rate = primary.sql(TRANSACTIONS)?.parse::<f64>()? / start.elapsed().as_secs_f64();
-    writes.stop()?;
-    ensure!(rate >= 0.9 * f64::from(WRITES_PER_SECOND), "the load fell short, with {rate:.0} transactions/s");
+    load.stop()?;
     readers.settle()?;
     select::check(&readers)?;
     readers.finish()?;
@@ -74,13 +71,40 @@ fn mean_scan(reader: &Reader) -> Result<Duration> {
     Ok(start.elapsed() / SCANS)
 }
 
-fn check_lag(primary: &Session, reader: &Reader) -> Result<()> {
-    let committed: u32 = primary.sql(TRANSACTIONS)?.parse()?;
-    let behind = committed.saturating_sub(reader.session()?.sql(TRANSACTIONS)?.parse()?);
-    ensure!(
-        behind <= MOST_SECONDS_BEHIND * WRITES_PER_SECOND,
-        "{} is {behind} transactions behind",
-        reader.name
-    );
-    Ok(())
+/// Steady write transactions, each of which adds a row to `pgbench_history`, which is empty at first.
+pub struct Load {
+    primary: Session,
+    writes: SteadyWrites,
+    began: Instant,
+}
+
+impl Load {
+    /// `arguments` are for pgbench.
+    pub fn start(uri: &str, arguments: &[&str]) -> Result<Self> {
+        let primary = Session::connect(uri)?;
+        let writes = SteadyWrites::start_with(uri, WRITES_PER_SECOND, arguments)?;
+        Ok(Self { primary, writes, began: Instant::now() })
+    }
+
+    pub fn check_lag(&self, reader: &Reader) -> Result<()> {
+        let committed: u32 = self.primary.sql(TRANSACTIONS)?.parse()?;
+        let behind = committed.saturating_sub(reader.session()?.sql(TRANSACTIONS)?.parse()?);
+        ensure!(
+            behind <= MOST_SECONDS_BEHIND * WRITES_PER_SECOND,
+            "{} is {behind} transactions behind",
+            reader.name
+        );
+        Ok(())
+    }
+
+    /// Stops the writes, and fails if they did not keep up their rate.
+    pub fn stop(self) -> Result<()> {
+        let rate = self.primary.sql(TRANSACTIONS)?.parse::<f64>()? / self.began.elapsed().as_secs_f64();
+        self.writes.stop()?;
+        ensure!(
+            rate >= 0.9 * f64::from(WRITES_PER_SECOND),
+            "the load fell short, with {rate:.0} transactions/s"
+        );
+        Ok(())
+    }
 }

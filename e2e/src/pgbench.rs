@@ -43,7 +43,13 @@ pub struct SteadyWrites {
 
 impl SteadyWrites {
     pub fn start(uri: &str, per_second: u32) -> Result<Self> {
-        let mut command = writer(uri, &["--client=2", "--time=3600", "--rate", &per_second.to_string()])?;
+        Self::start_with(uri, per_second, &[])
+    }
+
+    /// As [`Self::start`], with more arguments for `pgbench`, such as another script.
+    pub fn start_with(uri: &str, per_second: u32, more: &[&str]) -> Result<Self> {
+        let rate = per_second.to_string();
+        let mut command = writer(uri, &[&["--client=2", "--time=3600", "--rate", &rate], more].concat())?;
         Ok(Self { process: Process::spawn(command.stdout(Stdio::null()))?, uri: uri.to_owned() })
     }
 
