@@ -20,7 +20,7 @@ const ORDERS: &str = r#"
     INSERT INTO wanted VALUES (1), (500), (999);
     ANALYZE;"#;
 
-fn await_indexes(replica: &Tailrace) -> Result<()> {
+pub fn await_indexes(replica: &Tailrace) -> Result<()> {
     replica.sync()?;
     let building = "SELECT count(*) FROM tailrace.indexes WHERE state = 'not_ready'";
     replica.until("the indexes are built", || Ok(replica.sql(building)? == "0"))

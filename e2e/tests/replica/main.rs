@@ -37,6 +37,7 @@ mod neighbours;
 mod node_recovery;
 mod outages;
 mod parameters;
+mod partial_indexes;
 mod plans;
 mod pod;
 mod proxy;

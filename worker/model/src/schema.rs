@@ -3,7 +3,8 @@ use std::{borrow::Cow, collections::BTreeMap};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Class, Conversion, Encoding, Generator, PgXid, Scalar, TableId, TypeForm, TypeSupport, generator,
+    Class, Conversion, Encoding, Generator, PgXid, Predicate, Scalar, TableId, TypeForm, TypeSupport,
+    generator,
 };
 
 /// Everything that a node mirrors of the primary's catalog, by a stable key. Ingest stores and versions the
@@ -92,6 +93,9 @@ pub struct IndexSchema {
     /// The leading key columns that are plain columns, compared by their type's default B-tree operator class
     /// or a `pattern_ops` one, under a deterministic collation.
     pub parts: Vec<IndexPart>,
+    /// For a partial index, a test that all of its rows pass. Others may pass it too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub predicate: Option<Predicate>,
     /// Why `parts` is empty, as in "it is a gin index, and nodes have only B-trees".
     pub unsupported: Option<String>,
 }

@@ -12,7 +12,7 @@ use super::spec::{Bound, Test};
 use crate::{
     collation::{equates_by_bytes, sorts_by_bytes},
     expression::{Expr, OperatorCall, Restriction},
-    syscache,
+    nodes, syscache,
 };
 
 /// An index as both the planner and our storage know it.
@@ -85,6 +85,20 @@ impl<'a> Index<'a> {
                 && condition.source.clause().as_operator().is_some()
         });
         decided.map(|condition| condition.source).collect()
+    }
+
+    /// The clauses of the predicate whose columns the layout's filter tests. It is a guess at which of them the filter
+    /// decides, and good only for costs.
+    pub(super) fn filtered_clauses(&self) -> impl Iterator<Item = *mut pg_sys::Node> {
+        let is_tested = |&number: &i16| {
+            let (filter, at) = (self.layout.filter.as_ref(), self.schema.position(number));
+            filter.zip(at).is_some_and(|(filter, at)| filter.reads(at))
+        };
+        // SAFETY: the predicate is a list of expressions.
+        let clauses = unsafe { nodes::items::<pg_sys::Node>(self.info().indpred) };
+        // SAFETY: each is one of them.
+        clauses
+            .filter(move |&clause| unsafe { nodes::columns_in([clause], self.relid()) }.iter().all(is_tested))
     }
 
     /// How many leading columns come out in PostgreSQL's order. A column with one value is in any order.

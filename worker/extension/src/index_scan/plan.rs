@@ -24,7 +24,7 @@ use crate::{
 const COST_PER_RANGE: f64 = 6.0;
 const COST_PER_ROW: f64 = 1.2;
 
-/// The relation's indexes that are ready.
+/// The relation's indexes that are ready, without the partial ones whose predicate the query does not imply.
 ///
 /// # Safety
 /// `rel` is the planner's scan of the table, and outlives the result.
@@ -36,7 +36,11 @@ unsafe fn indexes(
     // SAFETY: the relation's list holds the planner's indexes.
     let ready = unsafe { nodes::items::<pg_sys::IndexOptInfo>((*rel).indexlist) }.filter_map(|info| {
         // SAFETY: it is one of them.
-        let (id, key_columns) = unsafe { ((*info).indexoid, (*info).nkeycolumns as usize) };
+        let planned = unsafe { &*info };
+        if !planned.indpred.is_null() && !planned.predOK {
+            return None;
+        }
+        let (id, key_columns) = (planned.indexoid, planned.nkeycolumns as usize);
         let schema = &*table.schema;
         let index = schema.indexes.iter().find(|index| index.id == id.to_u32())?;
         let layout =
@@ -65,12 +69,6 @@ pub(crate) unsafe fn add_paths(
         (pg_sys::get_baserel_parampathinfo(root, rel, (*rel).lateral_relids), indexes(root, rel, table))
     };
     for index in indexes {
-        // The primary could not use a partial index that the query does not imply, so it would tell more here.
-        // SAFETY: this level is being planned.
-        if !index.info().indpred.is_null() && !index.info().predOK && unsafe { hidden_rows::may_be_met(root) }
-        {
-            continue;
-        }
         for parameters in [alone].into_iter().chain(join_parameters(&index)) {
             // SAFETY: the planner made the parameters for this relation.
             unsafe { add_paths_with(&index, parameters) };
@@ -134,7 +132,8 @@ unsafe fn add_paths_with(index: &Index<'_>, parameters: *mut pg_sys::ParamPathIn
             (*info).nkeycolumns = key_columns;
         }
     }
-    let narrows = conditions.iter().any(|condition| condition.bound.test != Test::IsNotNull);
+    let narrows = index.layout.filter.is_some()
+        || conditions.iter().any(|condition| condition.bound.test != Test::IsNotNull);
     for (order, keys) in orders {
         if !keys.is_null() || (narrows && order == Order::Forward) {
             // SAFETY: the parameters and the keys are the planner's, for this relation.
@@ -164,8 +163,13 @@ unsafe fn path(
     } else {
         let used = nodes::list(conditions.iter().map(|used| used.source.as_ptr()));
         let (relid, join) = (rel.relid as _, pg_sys::JoinType::JOIN_INNER);
-        // SAFETY: the list holds restrictions on this relation.
+        // SAFETY: the list holds restrictions on this relation, and the predicate's clauses are on it too.
         let rows = unsafe {
+            // A clause that the conditions imply would count twice.
+            let filtered = index.filtered_clauses();
+            let filtered =
+                filtered.filter(|&it| !pg_sys::predicate_implied_by(nodes::list([it]), used, false));
+            let used = pg_sys::list_concat(nodes::list(filtered), used);
             let fraction = pg_sys::clauselist_selectivity(index.root, used, relid, join, ptr::null_mut());
             pg_sys::clamp_row_est(fraction * rel.tuples)
         };
@@ -217,7 +221,7 @@ impl FromPath for Scan {
 
         let decided = index.decided_by_keys(&conditions);
         let mut checked = Restriction::clauses(restrictions.into_iter().filter(|it| !decided.contains(it)));
-        // Our partial index has all rows. Those that the primary's lacks must not reach a policy's subqueries.
+        // Our partial index may have rows that the primary's lacks. They must not reach a policy's subqueries.
         if spec.meets_hidden_rows && index.info().predOK {
             // SAFETY: both are lists of expressions, and the index's own is copied first.
             checked = unsafe {

@@ -31,7 +31,7 @@ pub(super) unsafe fn of(
     expressions: &[*mut pg_sys::ExprState],
     context: *mut pg_sys::ExprContext,
 ) -> (Vec<KeyRange>, bool) {
-    let mut prefixes = vec![Key::new()];
+    let mut prefixes = vec![layout.prefix()];
     let mut bounds = bounds.iter().zip(expressions).peekable();
     while let Some((bound, &expression)) = bounds.next_if(|(bound, _)| bound.test.fixes_value()) {
         let part = &layout.parts[bound.part];

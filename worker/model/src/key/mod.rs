@@ -1,7 +1,9 @@
 //! Keys: the bytes by which rows are found and ordered.
 
+mod filter;
 mod part;
 
+pub use filter::KeyFilter;
 pub use part::KeyPart;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -16,21 +18,29 @@ pub type Key = SmallVec<[u8; 24]>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct LayoutId(pub u64);
 
+/// In a layout with a filter, the first byte of the keys of the rows that pass it.
+const PASSES: u8 = 1;
+/// The whole key of any other row.
+const FAILS: u8 = 0;
+
 /// How a table's rows become keys. It holds positions, so it is good for one schema only.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KeyLayout {
     pub id: LayoutId,
     /// Empty for a hash of the whole row.
     pub parts: SmallVec<[KeyPart; 4]>,
+    /// Sets a partial index's rows apart from the others. It reads columns that `parts` may lack.
+    pub filter: Option<Box<KeyFilter>>,
 }
 
 impl KeyLayout {
     /// The layout of as many of the index's leading columns as can be used, or why none can.
     pub fn of_index(schema: &TableSchema, index: &IndexSchema) -> Result<Self, String> {
         let parts = index.parts.iter().map_while(|part| Self::part(schema, part));
-        let layout = Self::new(schema, parts.take_while(|part| part.kind != KeyKind::Opaque).collect());
-        if !layout.parts.is_empty() {
-            return Ok(layout);
+        let parts: SmallVec<_> = parts.take_while(|part| part.kind != KeyKind::Opaque).collect();
+        if !parts.is_empty() {
+            let filter = index.predicate.as_ref().and_then(|predicate| KeyFilter::new(schema, predicate));
+            return Ok(Self::new(schema, parts, filter));
         }
         let first = index.parts.first().and_then(|part| Some(&schema.columns[schema.position(part.column)?]));
         Err(match first {
@@ -57,7 +67,7 @@ impl KeyLayout {
             let mut numbers: Vec<_> =
                 layout.parts.iter().map(|part| schema.columns[part.at].number).collect();
             numbers.sort_unstable();
-            numbers == schema.identity
+            numbers == schema.identity && layout.filter.is_none()
         };
         let mut indexes = schema.indexes.iter().filter_map(|index| Self::of_index(schema, index).ok());
         indexes.find(is_identity).unwrap_or_else(|| {
@@ -65,7 +75,7 @@ impl KeyLayout {
                 .identity
                 .iter()
                 .map(|&column| Self::part(schema, &IndexPart { column, ..IndexPart::default() }));
-            Self::new(schema, parts.collect::<Option<_>>().unwrap_or_default())
+            Self::new(schema, parts.collect::<Option<_>>().unwrap_or_default(), None)
         })
     }
 
@@ -86,7 +96,7 @@ impl KeyLayout {
         })
     }
 
-    fn new(schema: &TableSchema, parts: SmallVec<[KeyPart; 4]>) -> Self {
+    fn new(schema: &TableSchema, parts: SmallVec<[KeyPart; 4]>, filter: Option<KeyFilter>) -> Self {
         let mut hash = Sha256::new();
         if parts.is_empty() {
             hash.update(schema.columns_dropped.to_be_bytes());
@@ -95,15 +105,29 @@ impl KeyLayout {
             hash.update(schema.columns[part.at].number.to_be_bytes());
             hash.update([part.kind as u8, part.descending.into(), part.nulls_first.into()]);
         }
+        if let Some(filter) = &filter {
+            // No column has the number 0.
+            hash.update([0, 0]);
+            filter.identify(schema, &mut hash);
+        }
         let id = hash.finalize().iter().take(8).fold(0, |id, &byte| id << 8 | u64::from(byte));
-        Self { id: LayoutId(id), parts }
+        Self { id: LayoutId(id), parts, filter: filter.map(Box::new) }
+    }
+
+    /// What comes before the parts in the key of each row that the index has on the primary.
+    #[inline]
+    pub fn prefix(&self) -> Key {
+        if self.filter.is_some() { Key::from_slice(&[PASSES]) } else { Key::new() }
     }
 
     pub fn key(&self, schema: &TableSchema, cells: &[Cell<'_>]) -> Key {
         if self.parts.is_empty() {
             return Key::from_slice(&hash_of_row(schema, cells).to_be_bytes());
         }
-        let mut key = Key::new();
+        if self.filter.as_ref().is_some_and(|filter| !filter.passes(cells)) {
+            return Key::from_slice(&[FAILS]);
+        }
+        let mut key = self.prefix();
         self.parts.iter().for_each(|part| part.push(&mut key, cells[part.at]));
         key
     }
@@ -150,7 +174,7 @@ pub fn after_prefix(prefix: &[u8]) -> Key {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Column, Encoding};
+    use crate::{Column, Comparison, Encoding, Predicate};
 
     fn table(numbers: &[i16]) -> TableSchema {
         let column = |&number| Column { number, encoding: Encoding::Int16, ..Column::default() };
@@ -174,5 +198,34 @@ mod tests {
         let parts = [2, 1].map(|column| IndexPart { column, ..IndexPart::default() }).to_vec();
         schema.indexes = vec![IndexSchema { parts, ..IndexSchema::default() }];
         assert_eq!(KeyLayout::all(&schema), [KeyLayout::of_index(&schema, &schema.indexes[0]).unwrap()]);
+    }
+
+    fn layout_where(schema: &mut TableSchema, predicate: Predicate) -> KeyLayout {
+        let parts = vec![IndexPart { column: 1, ..IndexPart::default() }];
+        schema.indexes = vec![IndexSchema { parts, predicate: Some(predicate), ..IndexSchema::default() }];
+        KeyLayout::of_index(schema, &schema.indexes[0]).unwrap()
+    }
+
+    #[test]
+    fn the_identity_never_has_a_filter() {
+        let mut schema = TableSchema { identity: vec![1], ..table(&[1, 2]) };
+        let partial = layout_where(&mut schema, Predicate::IsNull(2));
+        let identity = KeyLayout::of_identity(&schema);
+        assert!(partial.filter.is_some() && identity.filter.is_none() && identity.id != partial.id);
+    }
+
+    #[test]
+    fn a_test_that_stored_values_cannot_answer_passes_every_row() {
+        let mut schema = table(&[1, 2, 3]);
+        schema.columns[1].generated = true;
+        schema.columns[2].encoding = Encoding::Text;
+        let on_text = Predicate::Compare { column: 3, comparison: Comparison::Equal, value: vec![0, 1] };
+        let known = Predicate::IsNull(1);
+        let only_known = layout_where(&mut schema, Predicate::All(vec![known.clone()]));
+        for unknown in [Predicate::TRUE, Predicate::IsNull(2), on_text, Predicate::IsNull(4)] {
+            let both = vec![known.clone(), unknown];
+            assert_eq!(layout_where(&mut schema, Predicate::All(both.clone())), only_known);
+            assert_eq!(layout_where(&mut schema, Predicate::Any(both)).filter, None);
+        }
     }
 }

@@ -5,7 +5,11 @@ use std::collections::BTreeMap;
 use tailrace_model::{Column, IndexPart, IndexSchema, TableId, TableSchema};
 use tokio_postgres::{Client, Error, Row, types::Type};
 
-use super::{list, types::Types};
+use super::{
+    list,
+    predicates::{FoundPredicate, PREDICATES},
+    types::Types,
+};
 
 /// The tables that hold rows: those that are in `$1` or have an index in it, or all. A virtual generated column is
 /// in no row, and from 18 on a stored one is streamed like any other.
@@ -40,7 +44,7 @@ const KEYS: &str = "
     SELECT indrelid, indexrelid, c.relname::text, (SELECT amname::text FROM pg_am WHERE oid = c.relam),
            indisvalid AND indisready, indisunique AND indimmediate AND indpred IS NULL,
            indkey[n], indoption[n], o.opcintype, o.is_usual,
-           (SELECT collisdeterministic FROM pg_collation WHERE oid = indcollation[n]) IS NOT FALSE
+           (SELECT collisdeterministic FROM pg_collation WHERE oid = indcollation[n]) IS NOT FALSE, indpred IS NOT NULL
     FROM pg_index, LATERAL (SELECT relname, relam FROM pg_class WHERE oid = indexrelid OFFSET 0) c,
         generate_series(0, indnkeyatts - 1) n, LATERAL (
             SELECT opcintype, opcdefault OR oid < 12000 AND opcname IN (
@@ -66,6 +70,7 @@ struct Index {
     is_valid: bool,
     is_unique: bool,
     keys: Vec<Key>,
+    predicate: Option<FoundPredicate>,
 }
 
 struct Key {
@@ -89,8 +94,17 @@ pub(super) async fn find(
     let mut tables: BTreeMap<_, _> =
         rows.iter().map(|row| (TableId(row.get(0)), FoundTable::of(row))).collect();
     let ids: Vec<u32> = tables.keys().map(|id| id.0).collect();
+    let mut partial: Vec<u32> = Vec::new();
     for row in client.query_typed(KEYS, &[(&ids, Type::OID_ARRAY)]).await? {
         tables.entry(TableId(row.get(0))).and_modify(|table| table.add_key(&row));
+        if row.get(11) {
+            partial.push(row.get(1));
+        }
+    }
+    if !partial.is_empty() {
+        for row in client.query_typed(PREDICATES, &[(&partial, Type::OID_ARRAY)]).await? {
+            tables.entry(TableId(row.get(0))).and_modify(|table| table.add_predicate(&row));
+        }
     }
     let generating =
         tables.values().filter(|table| table.schema.columns.iter().any(|column| column.generated));
@@ -160,7 +174,14 @@ impl FoundTable {
                 is_valid: row.get(4),
                 is_unique: row.get(5),
                 keys: vec![key],
+                predicate: None,
             }),
+        }
+    }
+
+    fn add_predicate(&mut self, row: &Row) {
+        if let Some(index) = self.indexes.iter_mut().find(|index| index.id == row.get::<_, u32>(1)) {
+            index.predicate = Some(FoundPredicate::of(row));
         }
     }
 
@@ -188,6 +209,7 @@ impl Index {
             id: self.id,
             name: self.name.clone(),
             unique: self.is_unique && obstacle.is_none(),
+            predicate: self.predicate.as_ref().map(|predicate| predicate.translate(table, types)),
             unsupported: obstacle.filter(|_| parts.is_empty()),
             parts,
         }
