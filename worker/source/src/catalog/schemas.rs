@@ -53,9 +53,29 @@ pub(super) struct Schemas {
     need_text: BTreeSet<TableId>,
     pub format: WireFormat,
     // As the last catalog snapshot left them.
-    tables: BTreeMap<TableId, TableSchema>,
+    tables: BTreeMap<TableId, Reported>,
     types: BTreeMap<u32, UserType>,
     namespaces: BTreeMap<u32, String>,
+}
+
+/// What is remembered of a table's schema once a catalog snapshot has reported it.
+#[derive(Clone, PartialEq)]
+struct Reported {
+    /// Of the whole schema, in the JSON that ingest stores.
+    digest: [u8; 32],
+    namespace_id: u32,
+    nested_types: BTreeSet<u32>,
+}
+
+impl Reported {
+    fn of(schema: &TableSchema) -> Self {
+        let json = serde_json::to_vec(schema).expect("a schema is plain data");
+        Self {
+            digest: Sha256::digest(json).into(),
+            namespace_id: schema.namespace_id,
+            nested_types: schema.columns.iter().flat_map(|column| &column.nested_types).copied().collect(),
+        }
+    }
 }
 
 impl Schemas {
@@ -89,12 +109,13 @@ impl Schemas {
         let mut nesting_changed = false;
         for id in stale {
             let schema = self.schema(client, id).await?;
-            let before = match &schema {
-                Some(schema) => self.tables.insert(id, schema.clone()),
+            let now = schema.as_ref().map(Reported::of);
+            let before = match &now {
+                Some(now) => self.tables.insert(id, now.clone()),
                 None => self.tables.remove(&id),
             };
-            if before != schema {
-                nesting_changed |= nested_in(before.iter()) != nested_in(schema.iter());
+            if before != now {
+                nesting_changed |= nested_in(before.iter()) != nested_in(now.iter());
                 differences.tables.insert(id, schema);
             }
         }
@@ -115,8 +136,8 @@ impl Schemas {
     ) -> Result<BTreeSet<TableId>, Error> {
         let mut relations = touched.map(|touched| Vec::from_iter(touched.relations.iter().copied()));
         if let Some(relations) = relations.as_mut().filter(|_| !renamed.is_empty()) {
-            let moved = self.tables.values().filter(|table| renamed.contains_key(&table.namespace_id));
-            relations.extend(moved.map(|table| table.id.0));
+            let moved = self.tables.iter().filter(|(_, table)| renamed.contains_key(&table.namespace_id));
+            relations.extend(moved.map(|(id, _)| id.0));
         }
         let mut found = tables::find(client, relations.as_deref()).await?;
         found.retain(|id, _| !omitted.contains(Address::relation(id.0)));
@@ -136,8 +157,7 @@ impl Schemas {
     ) -> Result<bool, Error> {
         let among = touched.map(|touched| Vec::from_iter(touched.types.iter().copied()));
         let of_users = Types::of_users(client, among.as_deref()).await?;
-        let columns =
-            tables.iter().filter_map(|id| self.found.get(id)).flat_map(|table| &table.schema.columns);
+        let columns = tables.iter().filter_map(|id| self.found.get(id)).flat_map(|table| &table.columns);
         let needed = columns.map(|column| column.type_oid).chain(of_users).collect();
         let stale = |oid, relation| {
             touched
@@ -156,9 +176,9 @@ impl Schemas {
             stale.extend(self.generators.keys().map(|(table, _)| table));
         }
         self.generators.retain(|(table, _), _| !stale.contains(table));
-        let tables = stale.iter().filter_map(|id| self.found.get(id)).map(|table| &table.schema);
+        let tables = stale.iter().filter_map(|id| self.found.get(id));
         let generating = tables.filter(|table| table.columns.iter().any(|column| column.generated));
-        let generating: Vec<u32> = generating.map(|table| table.id.0).collect();
+        let generating: Vec<u32> = generating.map(|table| table.schema.id.0).collect();
         self.generators.extend(generator_stamps(client, &generating).await?);
         Ok(())
     }
@@ -172,8 +192,7 @@ impl Schemas {
             self.need_text.remove(id);
             let published =
                 self.found.get(id).filter(|it| !it.is_materialized_view && !it.schema.is_system());
-            let streamed =
-                published.iter().flat_map(|it| &it.schema.columns).filter(|column| !column.generated);
+            let streamed = published.iter().flat_map(|it| &it.columns).filter(|column| !column.generated);
             let mut types = streamed.map(|column| self.known_types.facts(column.type_oid));
             if types.any(|facts| facts.sends && !facts.is_binary) {
                 self.need_text.insert(*id);
@@ -193,8 +212,7 @@ impl Schemas {
 
     async fn schema(&mut self, client: &Client, id: TableId) -> Result<Option<TableSchema>, Error> {
         let Some(found) = self.found.get(&id) else { return Ok(None) };
-        let mut schema =
-            TableSchema { indexes: found.indexes(&mut self.known_types), ..found.schema.clone() };
+        let mut schema = found.to_schema(&mut self.known_types);
         for column in &mut schema.columns {
             let facts = self.known_types.facts(column.type_oid);
             (column.base_type, column.is_enum) = (facts.base, facts.is_enum);
@@ -233,8 +251,8 @@ impl Schemas {
     }
 }
 
-fn nested_in<'a>(tables: impl Iterator<Item = &'a TableSchema>) -> BTreeSet<u32> {
-    tables.flat_map(|table| &table.columns).flat_map(|column| &column.nested_types).copied().collect()
+fn nested_in<'a>(tables: impl Iterator<Item = &'a Reported>) -> BTreeSet<u32> {
+    tables.flat_map(|table| &table.nested_types).copied().collect()
 }
 
 async fn namespaces(client: &Client, omitted: &Omitted) -> Result<BTreeMap<u32, String>, Error> {

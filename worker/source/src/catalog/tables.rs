@@ -57,10 +57,21 @@ const KEYS: &str = "
 pub(super) const ORDERINGS: [&str; 3] = ["pg_am", "pg_collation", "pg_opclass"];
 
 pub(super) struct FoundTable {
-    /// The schema without its indexes, and without what follows from its columns' types.
+    /// The schema without its columns and indexes.
     pub schema: TableSchema,
+    pub columns: Vec<FoundColumn>,
     pub is_materialized_view: bool,
     indexes: Vec<Index>,
+}
+
+/// The part of a [`Column`] that does not follow from its type, in a quarter of the memory.
+pub(super) struct FoundColumn {
+    number: i16,
+    name: String,
+    pub type_oid: u32,
+    nullable: bool,
+    pub generated: bool,
+    kept_unless_changed: Option<Vec<i16>>,
 }
 
 struct Index {
@@ -106,13 +117,12 @@ pub(super) async fn find(
             tables.entry(TableId(row.get(0))).and_modify(|table| table.add_predicate(&row));
         }
     }
-    let generating =
-        tables.values().filter(|table| table.schema.columns.iter().any(|column| column.generated));
+    let generating = tables.values().filter(|table| table.columns.iter().any(|column| column.generated));
     let generating: Vec<u32> = generating.map(|table| table.schema.id.0).collect();
     if !generating.is_empty() {
         for row in client.query_typed(GENERATOR_INPUTS, &[(&generating, Type::OID_ARRAY)]).await? {
             let mut columns =
-                tables.get_mut(&TableId(row.get(0))).into_iter().flat_map(|table| &mut table.schema.columns);
+                tables.get_mut(&TableId(row.get(0))).into_iter().flat_map(|table| &mut table.columns);
             if let Some(column) =
                 columns.find(|column| column.generated && column.number == row.get::<_, i16>(1))
             {
@@ -125,15 +135,15 @@ pub(super) async fn find(
 
 impl FoundTable {
     fn of(row: &Row) -> Self {
-        let columns: Vec<Column> = (list(row, 5).into_iter().zip(list(row, 6)).zip(list(row, 7)))
+        let columns: Vec<_> = (list(row, 5).into_iter().zip(list(row, 6)).zip(list(row, 7)))
             .zip(list::<bool>(row, 8).into_iter().zip(list(row, 9)))
-            .map(|(((number, name), type_oid), (not_null, generated))| Column {
+            .map(|(((number, name), type_oid), (not_null, generated))| FoundColumn {
                 number,
                 name,
                 type_oid,
                 nullable: !not_null,
                 generated,
-                ..Column::default()
+                kept_unless_changed: None,
             })
             .collect();
         let mut identity: Vec<i16> = list(row, 10);
@@ -149,11 +159,11 @@ impl FoundTable {
                 namespace_id,
                 namespace,
                 name,
-                columns,
                 identity,
                 file: row.get(11),
                 ..TableSchema::default()
             },
+            columns,
             is_materialized_view: row.get(4),
             indexes: Vec::new(),
         }
@@ -185,8 +195,26 @@ impl FoundTable {
         }
     }
 
-    pub fn indexes(&self, types: &mut Types) -> Vec<IndexSchema> {
-        self.indexes.iter().map(|index| index.schema(&self.schema, types)).collect()
+    /// Returns the schema with its columns and indexes, but without what follows from the columns' types.
+    pub fn to_schema(&self, types: &mut Types) -> TableSchema {
+        let columns = self.columns.iter().map(FoundColumn::to_column).collect();
+        let mut schema = TableSchema { columns, ..self.schema.clone() };
+        schema.indexes = self.indexes.iter().map(|index| index.schema(&schema, types)).collect();
+        schema
+    }
+}
+
+impl FoundColumn {
+    fn to_column(&self) -> Column {
+        Column {
+            number: self.number,
+            name: self.name.clone(),
+            type_oid: self.type_oid,
+            nullable: self.nullable,
+            generated: self.generated,
+            kept_unless_changed: self.kept_unless_changed.clone(),
+            ..Column::default()
+        }
     }
 }
 

@@ -6,7 +6,7 @@
 //! without a new row, is not mirrored.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet},
     error::Error as StdError,
     sync::Arc,
 };
@@ -61,12 +61,12 @@ pub(super) struct Changed {
     pub deleted: Vec<KnownRow>,
 }
 
-#[derive(Default)]
-struct ByObject(BTreeSet<(Address, Tid)>);
+/// Finds rows by a value that several may have.
+struct Index<T>(BTreeSet<(T, Tid)>);
 
-impl ByObject {
-    fn get(&self, object: Address) -> impl Iterator<Item = Tid> {
-        self.0.range((object, Raw([0; 6]))..=(object, Raw([u8::MAX; 6]))).map(|(_, tid)| *tid)
+impl<T: Ord + Clone> Index<T> {
+    fn get(&self, value: T) -> impl Iterator<Item = Tid> {
+        self.0.range((value.clone(), Raw([0; 6]))..=(value, Raw([u8::MAX; 6]))).map(|(_, tid)| *tid)
     }
 }
 
@@ -77,10 +77,10 @@ pub(super) struct TrackedCatalog {
     has_writers: bool,
     file: u32,
     rows: BTreeMap<Tid, KnownRow>,
-    by_key: HashMap<Arc<str>, Vec<Tid>>,
-    by_subject: ByObject,
+    by_key: Index<Arc<str>>,
+    by_subject: Index<Address>,
     /// Only for `pg_depend`.
-    by_referenced: ByObject,
+    by_referenced: Index<Address>,
 }
 
 impl TrackedCatalog {
@@ -105,19 +105,32 @@ impl TrackedCatalog {
             has_writers,
             file: 0,
             rows: BTreeMap::new(),
-            by_key: HashMap::new(),
-            by_subject: ByObject::default(),
-            by_referenced: ByObject::default(),
+            by_key: Index(BTreeSet::new()),
+            by_subject: Index(BTreeSet::new()),
+            by_referenced: Index(BTreeSet::new()),
         };
         let query = tracked.select(&format!("({} = ANY ($1)) IS NOT TRUE", tracked.sql.subject));
         let rows = client.query_typed(&query, &[(&omitted, Type::INT8_ARRAY)]).await?;
         // The previous query's lock keeps the file from changing.
         let file = format!("SELECT pg_relation_filenode('{name}')");
         tracked.file = client.query_typed_one(&file, &[]).await?.try_get(0)?;
-        let mut changed = Changed::default();
-        tracked.by_key.reserve(rows.len());
-        rows.iter().for_each(|row| tracked.learn(row, &mut changed));
-        Ok((tracked, changed.written))
+        // The keys stay and the values go. Allocated in turns, they would share pages, and none could be given back.
+        let known = Vec::from_iter(rows.iter().map(known_row));
+        tracked.fill(rows.iter().map(|row| row.get(0)).zip(known.iter().cloned()).collect());
+        Ok((tracked, known.into_iter().zip(rows.iter().map(entry_value)).collect()))
+    }
+
+    /// Sets all rows. A B-tree that is collected has full nodes, and one that is filled row by row is half empty.
+    fn fill(&mut self, rows: BTreeMap<Tid, KnownRow>) {
+        self.by_key.0 = rows.iter().map(|(&tid, row)| (row.key.clone(), tid)).collect();
+        self.by_subject.0 = rows.iter().map(|(&tid, row)| (row.subject, tid)).collect();
+        self.by_referenced.0 =
+            rows.iter().filter_map(|(&tid, row)| Some((self.referenced(row)?, tid))).collect();
+        self.rows = rows;
+    }
+
+    fn referenced(&self, row: &KnownRow) -> Option<Address> {
+        row.related.filter(|_| self.name == "pg_depend")
     }
 
     /// A query for one row: the catalog's name, file and number of rows, and the address and `xmin` of each row
@@ -196,13 +209,13 @@ impl TrackedCatalog {
         self.by_referenced.get(object).map(|tid| self.rows[&tid].subject)
     }
 
-    pub fn has(&self, key: &str) -> bool {
-        self.by_key.contains_key(key)
+    pub fn has(&self, key: &Arc<str>) -> bool {
+        self.by_key.get(key.clone()).next().is_some()
     }
 
     /// The rows with these keys, for values that follow from other catalogs.
     pub async fn fetch_again(&self, client: &Client, keys: &[String]) -> Result<Vec<Fetched>, Error> {
-        let tids = keys.iter().filter_map(|key| self.by_key.get(key.as_str())).flatten().copied().collect();
+        let tids = keys.iter().flat_map(|key| self.by_key.get(key.as_str().into())).collect();
         Ok(self.fetch(client, tids).await?.iter().map(fetched).collect())
     }
 
@@ -242,16 +255,13 @@ impl TrackedCatalog {
         let (tid, (known, value)) = (row.get(0), fetched(row));
         changed.deleted.extend(self.forget(tid));
         // This spares an update the search for what was deleted.
-        if !REPEATING.contains(&self.name)
-            && let Some(&older) = self.by_key.get(&known.key).and_then(|tids| tids.first())
-        {
-            changed.deleted.extend(self.forget(older));
+        if !REPEATING.contains(&self.name) {
+            let older = self.by_key.get(known.key.clone()).next();
+            changed.deleted.extend(older.and_then(|older| self.forget(older)));
         }
-        self.by_key.entry(known.key.clone()).or_insert_with(|| Vec::with_capacity(1)).push(tid);
+        self.by_key.0.insert((known.key.clone(), tid));
         self.by_subject.0.insert((known.subject, tid));
-        self.by_referenced
-            .0
-            .extend(known.related.filter(|_| self.name == "pg_depend").map(|object| (object, tid)));
+        self.by_referenced.0.extend(self.referenced(&known).map(|object| (object, tid)));
         self.rows.insert(tid, known.clone());
         changed.written.push((known, value));
     }
@@ -262,11 +272,7 @@ impl TrackedCatalog {
         if let Some(object) = row.related {
             self.by_referenced.0.remove(&(object, tid));
         }
-        let tids = self.by_key.get_mut(&row.key)?;
-        tids.retain(|other| *other != tid);
-        if tids.is_empty() {
-            self.by_key.remove(&row.key);
-        }
+        self.by_key.0.remove(&(row.key.clone(), tid));
         Some(row)
     }
 }
@@ -277,13 +283,20 @@ fn versions(answer: &Row, column: usize) -> BTreeMap<Tid, Xmin> {
 }
 
 fn fetched(row: &Row) -> Fetched {
-    let known = KnownRow {
+    (known_row(row), entry_value(row))
+}
+
+fn known_row(row: &Row) -> KnownRow {
+    KnownRow {
         xmin: row.get(1),
         key: row.get::<_, AnyText>(2).0.into(),
         subject: Address(row.get(3)),
         related: row.get::<_, Option<i64>>(4).map(Address),
-    };
-    (known, row.get::<_, Option<AnyText>>(5).map(|text| text.0.into_bytes()))
+    }
+}
+
+fn entry_value(row: &Row) -> Option<Vec<u8>> {
+    row.get::<_, Option<AnyText>>(5).map(|text| text.0.into_bytes())
 }
 
 /// Text, or the bytes of a raw entry. Even in a UTF8 database, a role's name is in the encoding of the database that
