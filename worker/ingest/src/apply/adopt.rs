@@ -23,6 +23,9 @@ use super::{
     tables::Tables,
 };
 
+/// A catalog snapshot with this many entries leaves megabytes of freed memory behind.
+const MANY_ENTRIES: usize = 10_000;
+
 pub(super) struct Adopted {
     pub(super) has_changes: bool,
     /// A table or a row of PostgreSQL's catalogs has changed, so a graph's shape may have too.
@@ -34,6 +37,7 @@ pub(super) fn adopt(schema: &mut Schema, tables: &mut Tables, catalog: CatalogSn
     if catalog.scope.is_none() {
         schema.full_scan_xmin = catalog.snapshot.xmin();
     }
+    schema.has_left_free_memory |= objects.len() >= MANY_ENTRIES;
     let changed_types = changed_types(schema, &types);
     let objects = merge(&mut schema.objects, objects, complete);
     let types = merge(&mut schema.types, types, complete);
@@ -65,6 +69,7 @@ pub(super) fn adopt(schema: &mut Schema, tables: &mut Tables, catalog: CatalogSn
             }
             None => tables.remove(id),
         };
+        tables.by_id.entry(id).and_modify(Table::share_schemas);
         adopted.has_changes |= table_changed;
         adopted.affects_graphs |= table_changed;
     }
@@ -82,6 +87,11 @@ fn merge<K: Ord + Clone, V: PartialEq + Clone>(
         read.extend(gone.into_iter().map(|key| (key, None)));
     }
     read.retain(|key, value| map.get(key) != value.as_ref());
+    if map.is_empty() {
+        // Collecting fills the tree's nodes, where inserting in order leaves them half empty.
+        *map = read.iter().filter_map(|(key, value)| Some((key.clone(), value.clone()?))).collect();
+        return read;
+    }
     for (key, value) in &read {
         match value {
             Some(value) => map.insert(key.clone(), value.clone()),

@@ -68,6 +68,7 @@ use crate::{
     feed::Feed,
     link::Link,
     log::{Cursor, LoggedFinding, Record},
+    memory,
     metrics::Metrics,
     rows::{Flush, NewCheckpoint},
     status::Status,
@@ -477,6 +478,10 @@ impl Applier {
             recent_pg_xid: self.transactions.recent_xid(),
             full_scan_xmin: self.schema.full_scan_xmin,
         };
+        // By then the copies' tasks have ended too.
+        if checkpoint.ready && mem::take(&mut self.schema.has_left_free_memory) {
+            memory::give_back();
+        }
         if checkpoint.ready && !mem::replace(&mut self.is_ready, true) {
             tracing::info!("the first copy is in");
         }

@@ -56,6 +56,8 @@ pub(super) struct Schema {
     pub(super) namespaces: BTreeMap<u32, String>,
     /// What the next checkpoint must record.
     pub(super) unrecorded: Definitions,
+    /// A large catalog snapshot was adopted, and its pages have not been given back to the kernel.
+    pub(super) has_left_free_memory: bool,
 }
 
 struct Waiting {
@@ -93,6 +95,7 @@ impl Schema {
             types,
             namespaces,
             unrecorded: Definitions::default(),
+            has_left_free_memory: false,
         }
     }
 

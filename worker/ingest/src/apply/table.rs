@@ -60,6 +60,13 @@ impl Table {
         Ok(Self::new(manifest.schema.clone(), state))
     }
 
+    /// Keeps one copy of the declared and the stored schema if they are equal, as they mostly are.
+    pub(super) fn share_schemas(&mut self) {
+        if self.declared == self.schema {
+            self.declared = self.schema.clone();
+        }
+    }
+
     pub(crate) fn rows(&self) -> Option<&LiveRows> {
         match &self.state {
             State::Live(rows) => Some(rows),
