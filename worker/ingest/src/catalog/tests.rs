@@ -19,11 +19,14 @@ struct Bed {
 }
 
 impl Bed {
+    fn empty() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        Self { catalog: Catalog::open(folder.path()).unwrap(), folder, manifests: BTreeMap::new() }
+    }
+
     /// Version 1 has one table with one column.
     fn new() -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let mut bed =
-            Self { catalog: Catalog::open(folder.path()).unwrap(), folder, manifests: BTreeMap::new() };
+        let mut bed = Self::empty();
         bed.write(1, false, [(T, Some(manifest(T)))], Definitions::default());
         bed
     }
@@ -153,6 +156,20 @@ fn objects_read_whole_or_as_a_difference_at_each_kept_version() {
     assert_eq!([bed.objects(3, None), bed.objects(300, Some(2))], [None, None]);
     assert_eq!(bed.objects(299, None).unwrap(), "a=2 ab=");
     assert_eq!(bed.objects(300, Some(3)).unwrap(), "a=gone c=3", "no object changed from 3 to 5");
+}
+
+#[test]
+fn the_journal_begins_after_the_first_version_that_has_records() {
+    let mut bed = Bed::empty();
+    bed.write(1, true, [], Definitions::default());
+    bed.write_objects(2, &[("a", Some("1")), ("b", Some("1"))]);
+    assert!(bed.catalog.snapshot().written(Version(0), Version(2)).unwrap().is_empty());
+    assert_eq!(bed.objects(2, Some(1)), None);
+
+    bed.write_objects(3, &[("a", None)]);
+    assert_eq!(bed.objects(3, Some(2)).unwrap(), "a=gone");
+    bed.trim_long_after(3);
+    assert_eq!(bed.objects(3, None).unwrap(), "b=1");
 }
 
 #[test]

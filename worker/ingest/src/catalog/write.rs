@@ -69,11 +69,11 @@ impl Catalog {
         }
 
         let Writer { mut batch, ids, .. } = writer;
-        // The first version replaces nothing, and its journal would name the whole catalog.
-        if snapshot.get::<Version>(JOURNAL_START_KEY.as_bytes())?.is_none() {
-            batch.put(JOURNAL_START_KEY, serde_json::to_vec(&version)?);
-        } else {
+        if snapshot.get::<Version>(JOURNAL_START_KEY.as_bytes())?.is_some() {
             batch.put(SystemTable::Journal.at(version), encode_journal(&ids));
+        } else if !ids.is_empty() {
+            // The first records replace nothing, and their journal would name the whole catalog.
+            batch.put(JOURNAL_START_KEY, serde_json::to_vec(&version)?);
         }
         batch.put(SystemTable::Versions.at(version), serde_json::to_vec(&version_record)?);
         batch.put(CHECKPOINT_KEY, serde_json::to_vec(checkpoint)?);
