@@ -82,7 +82,7 @@ spec:
                 type: string
               extentSize:
                 default: 4Mi
-                description: How much of a table a node fetches for one row, before compression. It applies to new segments.
+                description: How much of a table a scan takes at once, before compression. It applies to new segments.
                 maxLength: 19
                 pattern: ^([0-9]{1,19}|[0-9]{1,16}(k|Ki)|[0-9]{1,13}Mi?|[0-9]{1,10}Gi?|[0-9]{1,7}Ti?)$
                 type: string
@@ -1821,7 +1821,7 @@ spec:
                     type: object
                 type: object
               prefetchThreads:
-                default: 8
+                default: 16
                 description: How many files a node fetches at once, ahead of queries or for them.
                 format: uint16
                 maximum: 64.0

@@ -124,7 +124,10 @@ fn checkpoint_size(events: &Events, primary: &Postgres, replica: &Tailrace) -> R
         // Without it, subscribing would keep every file.
         let lease = RenewLeaseRequest { node: "bench".into(), oldest_xid: u64::MAX, ..Default::default() };
         client.renew_lease(lease).await?;
-        let mut batches = client.subscribe(SubscribeRequest { node: "bench".into() }).await?.into_inner();
+        let mut batches = client
+            .subscribe(SubscribeRequest { node: "bench".into(), ..Default::default() })
+            .await?
+            .into_inner();
         // A subscription begins with a checkpoint of all tables.
         batches.message().await?;
         events.update(primary, 10)?;

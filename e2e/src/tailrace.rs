@@ -103,6 +103,11 @@ impl Tailrace {
         self
     }
 
+    /// Ends each segment after so many rows, if a number is given. Leaves, parts and pages shrink with them.
+    pub fn with_segment_rows(self, rows: Option<u32>) -> Self {
+        rows.into_iter().fold(self, |worker, rows| worker.with_env("TAILRACE_SEGMENT_ROWS", rows.to_string()))
+    }
+
     /// Sets a flag to a free address on loopback.
     pub fn listening(self, flag: &'static str) -> Result<Self> {
         Ok(self.with(flag, format!("127.0.0.1:{}", free_port()?)))

@@ -266,7 +266,10 @@ fn a_stream_ends_when_its_token_is_withdrawn() -> Result<()> {
     let ingest = with_token_file(Tailrace::ingest(&primary)?, &mount).started()?;
     ingest.until("it answers", || Ok(api::status(ingest.api(), TOKEN)?.ready))?;
     let end = api::call(ingest.api(), TOKEN, async |client| {
-        let mut stream = client.subscribe(SubscribeRequest { node: "former".into() }).await?.into_inner();
+        let mut stream = client
+            .subscribe(SubscribeRequest { node: "former".into(), ..Default::default() })
+            .await?
+            .into_inner();
         ensure!(stream.message().await?.is_some());
         mount.replace(&Secret::new(&[NEW_TOKEN], &[&ours], &ours.issue(NAME)?))?;
         loop {

@@ -152,7 +152,10 @@ fn code<T>(answer: Result<T, Status>) -> Code {
 /// A new subscriber's first commit.
 fn first_commit_streamed(replica: &Tailrace) -> Result<Commit> {
     api::call(replica.api(), TOKEN, async |client| {
-        let mut stream = client.subscribe(SubscribeRequest { node: "test".into() }).await?.into_inner();
+        let mut stream = client
+            .subscribe(SubscribeRequest { node: "test".into(), ..Default::default() })
+            .await?
+            .into_inner();
         loop {
             for event in stream.message().await?.context("the stream ended")?.events {
                 if let Some(Kind::Commit(commit)) = event.kind {

@@ -1,6 +1,6 @@
 //! Reads, writes, lists and deletes one replica's objects.
 
-use std::{io, path::Path as LocalPath};
+use std::{io, ops::Range, path::Path as LocalPath};
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
@@ -13,7 +13,7 @@ use crate::{
     client::Client,
 };
 
-const CONCURRENT_UPLOADS: usize = 16;
+const CONCURRENT_REQUESTS: usize = 16;
 /// The HTTP client may copy what it is given to send, so it gets a mapped file in pieces.
 const PIECE_BYTES: usize = 256 << 10;
 /// As many as one request of S3 takes.
@@ -72,7 +72,7 @@ impl Bucket {
 
     /// Uploads each object in one request, since a crash would leave the parts of a multipart upload where no listing shows them.
     fn put_all(&self, objects: Vec<(Path, Bytes)>) -> io::Result<()> {
-        objects.chunks(CONCURRENT_UPLOADS).try_for_each(|objects| {
+        objects.chunks(CONCURRENT_REQUESTS).try_for_each(|objects| {
             let bytes = objects.iter().map(|(_, contents)| contents.len() as u64).sum();
             let put = |store: &AmazonS3, (key, contents): (Path, Bytes)| {
                 let pieces = contents.chunks(PIECE_BYTES).map(|piece| contents.slice_ref(piece));
@@ -108,16 +108,30 @@ impl FileSource for Bucket {
     }
 
     fn read(&self, name: FileName, offset: u64, length: u64) -> io::Result<Bytes> {
-        if length == 0 {
-            return Ok(Bytes::new());
-        }
-        let (key, end) = (self.key(name), offset.saturating_add(length));
+        let range = offset..offset.saturating_add(length);
+        Ok(if length == 0 { Bytes::new() } else { self.read_ranges(name, &[range])?.remove(0) })
+    }
+
+    fn read_all(&self, name: FileName) -> io::Result<Bytes> {
+        let key = self.key(name);
+        let found = self.client.call(0, move |store| async move { store.get(&key).await });
+        let read = found.and_then(|found| self.client.call(found.meta.size, |_| found.bytes()));
+        read.map_err(|error| self.missing_or_outage(name, &error))
+    }
+
+    fn read_ranges(&self, name: FileName, ranges: &[Range<u64>]) -> io::Result<Vec<Bytes>> {
+        let (key, wanted) = (self.key(name), ranges.to_vec());
+        let lengths = || ranges.iter().map(|range| range.end - range.start);
+        let read = self.client.call(lengths().sum(), move |store| async move {
+            let requests = stream::iter(wanted).map(|range| store.get_range(&key, range));
+            requests.buffered(CONCURRENT_REQUESTS).try_collect::<Vec<_>>().await
+        });
         let cut_short = || io::Error::new(io::ErrorKind::UnexpectedEof, format!("{name} is cut short"));
-        match self.client.call(length, move |store| async move { store.get_range(&key, offset..end).await }) {
-            Ok(data) if data.len() as u64 == length => Ok(data),
+        match read {
+            Ok(parts) if parts.iter().map(|part| part.len() as u64).eq(lengths()) => Ok(parts),
             Ok(_) => Err(cut_short()),
             // A range that begins after the end has no error of its own.
-            Err(_) if self.size(name)? < end => Err(cut_short()),
+            Err(_) if Some(self.size(name)?) < ranges.iter().map(|range| range.end).max() => Err(cut_short()),
             Err(error) => Err(self.client.outage(&error)),
         }
     }

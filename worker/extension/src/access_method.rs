@@ -279,7 +279,7 @@ unsafe extern "C-unwind" fn estimate_size(
     // SAFETY: the planner holds the relation open.
     let table = table::newest(unsafe { (*relation).rd_id });
     let rows = table.as_ref().and_then(|table| table.manifest.rows());
-    let bytes: u64 = rows.iter().flat_map(|rows| &rows.segments).map(|segment| segment.row_bytes).sum();
+    let bytes = rows.map_or(0, |rows| rows.row_bytes());
     // SAFETY: PostgreSQL passes a place for each.
     unsafe {
         *pages = u32::try_from(bytes / u64::from(pg_sys::BLCKSZ) + 1).unwrap_or(u32::MAX - 1);

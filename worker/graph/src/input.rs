@@ -99,9 +99,7 @@ impl TableInput {
     /// Returns an upper bound on the live rows in segments that the generation lacks.
     pub(crate) fn unprojected_rows(&self, generation: Option<&Generation>) -> u64 {
         let first = self.covered_by(generation).map_or(RowId(0), |(_, covered)| covered.next_row);
-        let beyond =
-            self.rows.segments.iter().map(|it| it.rows.min((it.last_row.0 + 1).saturating_sub(first.0)));
-        beyond.sum::<u64>().min(self.rows.live_rows)
+        self.rows.rows_from(first).min(self.rows.live_rows)
     }
 
     /// Fills `item` from a row's values. Returns false if a key has a NULL, so that the row is no node or edge.

@@ -25,10 +25,14 @@ pub(crate) fn memtable_bytes() -> usize {
     (*LIMIT / 16).clamp(8 * MIB, 64 * MIB)
 }
 
-/// For the keys of one segment being written. Each copy worker writes one, and so do the committer and an
-/// index build, and writing out an index file takes up to as much again.
+/// For the keys that one writer sorts at a time. Each copy worker is one, and so are the committer and an index build.
 pub(crate) fn segment_key_bytes(settings: &Settings) -> u64 {
     (*LIMIT / 5 / (usize::from(settings.copy_workers) + 2)).clamp(4 * MIB, 64 * MIB) as u64
+}
+
+/// For the ids of segments that lack some, by which changed rows are found. Footers take a quarter as much.
+pub(crate) fn lookup_bytes() -> u64 {
+    (*LIMIT / 16).clamp(8 * MIB, 512 * MIB) as u64
 }
 
 /// For the keys of a graph that is being built from its tables, and for one of its chunks.

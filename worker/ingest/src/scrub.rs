@@ -24,7 +24,9 @@ pub(crate) async fn run(epoch: Arc<Epoch>) {
     let rounds = async {
         loop {
             pace(PAUSE_BYTES).await;
-            for (table, file) in stored_files(&epoch) {
+            let for_listing = epoch.clone();
+            for (table, file) in spawn_blocking(move || stored_files(&for_listing)).await.unwrap_or_default()
+            {
                 let epoch = epoch.clone();
                 let bytes = spawn_blocking(move || check(&epoch, table, file)).await.unwrap_or_default();
                 pace(bytes.max(MIN_FILE_BYTES)).await;
@@ -40,7 +42,9 @@ fn stored_files(epoch: &Epoch) -> Vec<(Option<TableId>, FileName)> {
     let Some(published) = epoch.feed.published() else { return Vec::new() };
     let mut files = Vec::from_iter(graph_file::named_by(&published.graphs).map(|file| (None, file)));
     for (&table, manifest) in published.manifests.iter() {
-        files.extend(manifest.files().map(|file| (Some(table), file)));
+        // What cannot be listed now waits for the next round.
+        let listed = manifest.rows().and_then(|rows| rows.read_files(&epoch.files).ok());
+        files.extend(listed.into_iter().flatten().map(|file| (Some(table), file)));
     }
     let first = rand::random_range(0..=files.len());
     files.rotate_left(first);

@@ -31,7 +31,7 @@ pub struct Settings {
     /// How many parts the write cache has, each for its share of the tables.
     #[schemars(range(min = 1, max = 256))]
     pub write_cache_partitions: u16,
-    /// How much of a table a node fetches for one row, before compression. It applies to new segments.
+    /// How much of a table a scan takes at once, before compression. It applies to new segments.
     pub extent_size: ByteSize,
     /// Space on each node for decoded extents and indexes.
     pub extent_cache_size: ByteSize,
@@ -89,7 +89,7 @@ impl Default for Settings {
             root_cache_size: ByteSize(64 << 20),
             schema_cache_size: ByteSize(64 << 20),
             table_id_cache_size: ByteSize(256 << 20),
-            prefetch_threads: 8,
+            prefetch_threads: 16,
             source_timeout: Span(Duration::from_secs(60)),
             max_retained_wal: ByteSize(16 << 30),
             lease_duration: Span(Duration::from_secs(60)),

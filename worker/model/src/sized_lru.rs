@@ -4,8 +4,7 @@ use std::hash::Hash;
 
 use lru::LruCache;
 
-/// Entries in the order of their last use, each with a size in bytes. It evicts nothing by itself: its owner calls
-/// [`Self::pop_lru`] while it is over the owner's budget.
+/// Entries in the order of their last use, each with a size in bytes. It has no budget of its own.
 pub struct SizedLru<K, V> {
     entries: LruCache<K, (V, u64)>,
     bytes: u64,
@@ -41,6 +40,12 @@ impl<K: Hash + Eq + Copy, V> SizedLru<K, V> {
     pub fn insert(&mut self, key: K, value: V, bytes: u64) {
         self.bytes += bytes;
         self.bytes -= self.entries.put(key, (value, bytes)).map_or(0, |(_, bytes)| bytes);
+    }
+
+    /// Evicts entries until there is room for a new one within a budget, and adds it.
+    pub fn insert_within(&mut self, budget: u64, key: K, value: V, bytes: u64) {
+        while self.bytes + bytes > budget && self.pop_lru().is_some() {}
+        self.insert(key, value, bytes);
     }
 
     pub fn remove(&mut self, key: &K) {

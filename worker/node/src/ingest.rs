@@ -4,6 +4,7 @@ use std::{
     error::Error as _,
     io::{self, ErrorKind},
     net::{IpAddr, SocketAddr, UdpSocket},
+    ops::Range,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -12,13 +13,14 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures::future::try_join_all;
 use parking_lot::Mutex;
 use tailrace_model::{Delta, Objects, Problem, SequenceValue, Settings, TableId, Version};
 use tailrace_proto::{
     self as proto, CatalogClient, Client, Credentials, EventBatch, WriteCacheClient, event::Kind,
 };
 use tailrace_shared::{Control, SequencesAnswer};
-use tailrace_store::{FileName, FileSource};
+use tailrace_store::{FileName, FileSource, MANIFEST_FORMAT};
 use tokio::{net::lookup_host, runtime::Handle, sync::Notify, time::sleep};
 use tonic::{Code, Response, Status, Streaming};
 use tracing::{info, warn};
@@ -169,7 +171,7 @@ impl Ingest {
     }
 
     pub(crate) async fn subscribe(&self) -> Result<Streaming<EventBatch>, Status> {
-        let request = proto::SubscribeRequest { node: self.node.clone() };
+        let request = proto::SubscribeRequest { node: self.node.clone(), manifest_format: MANIFEST_FORMAT };
         let stream = self.client.clone().subscribe(request).await?.into_inner();
         self.was_authenticated.store(true, Relaxed);
         if let Ok(fresh) = IdleClients::new(&self.address, &self.credentials) {
@@ -312,16 +314,43 @@ impl Ingest {
         Ok(self.call_with_retries(async || self.idle_clients().catalog.get_stored_root(request).await)?.root)
     }
 
-    fn read_file(&self, name: FileName, offset: u64, length: u64) -> io::Result<proto::ReadFileResponse> {
-        let request =
-            proto::ReadFileRequest { name: name.to_string(), offset, length, lineage: self.lineage };
-        self.call_with_retries(async || self.client.clone().read_file(request.clone()).await).map_err(
-            |status| {
-                let kind =
-                    if status.code() == Code::NotFound { ErrorKind::NotFound } else { ErrorKind::Other };
-                io::Error::new(kind, status.message().to_owned())
-            },
-        )
+    /// Reads ranges side by side. Each answer may be only the start of its range.
+    fn read_file(&self, name: FileName, ranges: &[Range<u64>]) -> io::Result<Vec<proto::ReadFileResponse>> {
+        let read = async |&Range { start: offset, end }: &Range<u64>| {
+            let request = proto::ReadFileRequest {
+                name: name.to_string(),
+                offset,
+                length: end - offset,
+                lineage: self.lineage,
+            };
+            self.client.clone().read_file(request).await.map(Response::into_inner)
+        };
+        let read_all = async || try_join_all(ranges.iter().map(read)).await.map(Response::new);
+        self.call_with_retries(read_all).map_err(|status| {
+            let kind = if status.code() == Code::NotFound { ErrorKind::NotFound } else { ErrorKind::Other };
+            io::Error::new(kind, status.message().to_owned())
+        })
+    }
+
+    fn read_one(&self, name: FileName, range: Range<u64>) -> io::Result<proto::ReadFileResponse> {
+        Ok(self.read_file(name, &[range])?.remove(0))
+    }
+
+    /// Reads what a range has after `start`, which is its first bytes.
+    fn complete(&self, name: FileName, range: &Range<u64>, start: Bytes) -> io::Result<Bytes> {
+        if start.len() as u64 == range.end - range.start {
+            return Ok(start);
+        }
+        let mut data = Vec::from(start);
+        while range.start + (data.len() as u64) < range.end {
+            match self.read_one(name, range.start + data.len() as u64..range.end)?.data {
+                part if part.is_empty() => {
+                    return Err(io::Error::new(ErrorKind::UnexpectedEof, "it is cut short"));
+                }
+                part => data.extend_from_slice(&part),
+            }
+        }
+        Ok(data.into())
     }
 
     /// Makes a call, and retries for as long as the node may serve without ingest. It blocks, so it is for threads
@@ -353,21 +382,20 @@ impl Ingest {
 
 impl FileSource for Ingest {
     fn size(&self, name: FileName) -> io::Result<u64> {
-        Ok(self.read_file(name, 0, 0)?.file_size)
+        Ok(self.read_one(name, 0..0)?.file_size)
     }
 
     fn read(&self, name: FileName, offset: u64, length: u64) -> io::Result<Bytes> {
-        let mut data = Vec::new();
-        while (data.len() as u64) < length {
-            let done = data.len() as u64;
-            match self.read_file(name, offset + done, length - done)?.data {
-                part if part.is_empty() => {
-                    return Err(io::Error::new(ErrorKind::UnexpectedEof, "it is cut short"));
-                }
-                part if part.len() as u64 == length => return Ok(part),
-                part => data.extend_from_slice(&part),
-            }
-        }
-        Ok(data.into())
+        self.complete(name, &(offset..offset + length), Bytes::new())
+    }
+
+    fn read_all(&self, name: FileName) -> io::Result<Bytes> {
+        let first = self.read_one(name, 0..u64::MAX)?;
+        self.complete(name, &(0..first.file_size), first.data)
+    }
+
+    fn read_ranges(&self, name: FileName, ranges: &[Range<u64>]) -> io::Result<Vec<Bytes>> {
+        let starts = self.read_file(name, ranges)?;
+        ranges.iter().zip(starts).map(|(range, start)| self.complete(name, range, start.data)).collect()
     }
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use tailrace_model::{Lsn, TableId, Version, graph::Graph};
 use tailrace_proto::{Checkpoint, Commit, TableRoot, event::Kind};
 use tailrace_shared::{Cached, GraphListName, ManifestName};
-use tailrace_store::{Manifest, Rows, StoreError, graph_file, graph_list};
+use tailrace_store::{FileKind, Manifest, Rows, StoreError, graph_file, graph_list};
 use tokio::{task::spawn_blocking, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -122,7 +122,8 @@ impl Plan {
     fn add_table(&mut self, table: TableId, manifest: &Manifest) -> Result<(), StoreError> {
         let (name, items) = ManifestName::of(manifest)?;
         self.updates.push(Update::Table(table, Some(name)));
-        let named = items.iter().map(|(item, _)| *item).chain(manifest.files().map(Cached::first_of));
+        let files = manifest.rows().into_iter().flat_map(Rows::own_files);
+        let named = items.iter().map(|(item, _)| *item).chain(files.map(Cached::first_of));
         self.named.insert(Owner::Table(table), named.collect());
         self.received.extend(items);
         let rows = manifest.rows().filter(|_| !manifest.schema.is_system());
@@ -142,17 +143,22 @@ impl Plan {
         self.received.push((Cached::GraphList(name), contents));
         for newest in graphs.iter().filter_map(|graph| graph.generations.last()) {
             let files = newest.deltas.iter().flatten().chain([&newest.manifest]);
-            self.wanted.extend(files.map(|&file| Cached::Graph(file)));
+            self.wanted.extend(files.map(|&file| Cached::File(FileKind::Graph.named(file))));
         }
         Ok(())
     }
 }
 
 fn small_files(rows: &Rows) -> Vec<Cached> {
-    let mut wanted = Vec::from_iter(rows.dead_rows.iter().map(|&file| Cached::DeadRows(file)));
-    for segment in rows.segments.iter().rev().filter(|segment| segment.is_small()) {
+    let mut wanted =
+        Vec::from_iter(rows.dead_rows.iter().map(|&id| Cached::File(FileKind::DeadRows.named(id))));
+    for segment in rows.tail.iter().rev().filter(|segment| segment.is_small()) {
         wanted.extend((0..segment.extents.len() as u32).map(|extent| Cached::Extent(segment.file, extent)));
-        wanted.extend(segment.index_files.iter().map(|index_file| Cached::Keys(index_file.file)));
+    }
+    for run in rows.indexes.iter().flat_map(|index| index.runs.iter().rev()) {
+        wanted.extend(
+            run.files().filter(|file| run.is_small() || file.kind == FileKind::Filter).map(Cached::File),
+        );
     }
     wanted
 }

@@ -4,7 +4,7 @@ use std::{cell::OnceCell, rc::Rc, sync::Arc};
 
 use bytes::Bytes;
 use tailrace_model::{FileId, RowId};
-use tailrace_store::{Extent, Vector};
+use tailrace_store::{Extent, Segment, Vector};
 
 use crate::{Cached, Result, Table, error::DAMAGED};
 
@@ -12,7 +12,18 @@ pub struct RowBatch {
     pub(super) table: Table,
     pub(super) source: BatchRows,
     /// In the order of the schema's columns.
-    pub(super) columns: Box<[OnceCell<Arc<Vector>>]>,
+    pub(super) columns: Columns,
+    /// For an extent that lookups read, if it has slices.
+    pub(super) slices: Option<Slices>,
+}
+
+pub(super) type Columns = Box<[OnceCell<Arc<Vector>>]>;
+
+/// The slices that stand in for an extent's columns while the node lacks those.
+pub(super) struct Slices {
+    pub(super) rows: usize,
+    /// Each with its number. Lookups that need more than these get the whole columns.
+    pub(super) open: [OnceCell<(usize, Columns)>; 2],
 }
 
 pub(super) enum BatchRows {
@@ -28,6 +39,11 @@ pub(super) struct ExtentLocation {
 }
 
 impl ExtentLocation {
+    pub(super) fn of(segment: &Segment, number: usize) -> Result<Self> {
+        let extent = number.try_into().or(Err(DAMAGED))?;
+        Ok(Self { file: segment.file, extent, is_cached_whole: segment.is_small() })
+    }
+
     pub(super) fn item(self, column: i16) -> Cached {
         match self.is_cached_whole {
             true => Cached::Extent(self.file, self.extent.into()),
@@ -48,7 +64,7 @@ impl RowBatch {
 
     pub(super) fn new(table: &Table, source: BatchRows) -> Self {
         let columns = table.manifest.schema.columns.iter().map(|_| OnceCell::new()).collect();
-        Self { table: table.clone(), source, columns }
+        Self { table: table.clone(), source, columns, slices: None }
     }
 
     /// Counts the rows, dead ones included.
@@ -70,14 +86,16 @@ impl RowBatch {
         }
     }
 
-    pub(super) fn position(&self, id: RowId) -> Result<usize> {
-        match &self.source {
+    /// Finds a row, if the batch has it.
+    #[inline]
+    pub(super) fn position(&self, id: RowId) -> Result<Option<usize>> {
+        Ok(match &self.source {
             BatchRows::Stored(_, Ids::Consecutive { first, count }) => {
-                Some(id.0.wrapping_sub(*first) as usize).filter(|at| at < count).ok_or(DAMAGED)
+                Some(id.0.wrapping_sub(*first) as usize).filter(|at| at < count)
             }
-            BatchRows::Stored(_, Ids::Listed(ids)) => Ok(ids.position(id)?),
-            BatchRows::Pending(rows) => rows.binary_search_by_key(&id, |(id, _)| *id).or(Err(DAMAGED)),
-        }
+            BatchRows::Stored(_, Ids::Listed(ids)) => ids.position(id)?,
+            BatchRows::Pending(rows) => rows.binary_search_by_key(&id, |(id, _)| *id).ok(),
+        })
     }
 }
 

@@ -15,8 +15,10 @@ use tailrace_model::{SequenceValue, Version};
 
 use crate::{Cached, Paths, Refusal, Result};
 
-pub const REQUEST_BYTES: usize = 21;
+pub const REQUEST_BYTES: usize = 34;
 const INTERRUPT_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+const FETCH: u8 = b'F';
+const READ_AHEAD: u8 = b'A';
 const POLL: u8 = b'P';
 const SEQUENCES: u8 = b'Q';
 
@@ -24,6 +26,8 @@ const SEQUENCES: u8 = b'Q';
 pub enum Request {
     /// Fetch an item. The version is that of a checkpoint that names it.
     Fetch(Cached, Version),
+    /// As `Fetch`, for an item that will be needed soon. The backend does not wait, and cannot cancel it.
+    ReadAhead(Cached, Version),
     /// Have ingest look for the changes that the primary's stream leaves out.
     Poll,
     /// The primary's value of one sequence, or of all. The answer is a [`SequencesAnswer`] in JSON.
@@ -35,26 +39,30 @@ pub type SequencesAnswer = std::result::Result<Vec<SequenceValue>, String>;
 
 impl Request {
     pub(super) fn send(self, paths: &Paths) -> Result<UnixStream> {
-        let ((tag, long, short), checkpoint) = match self {
-            Self::Fetch(item, checkpoint) => (item.to_parts(), checkpoint.0),
-            Self::Poll => ((POLL, 0, 0), 0),
-            Self::Sequences(only) => ((SEQUENCES, 0, only.unwrap_or(0)), 0),
+        let (kind, (tag, first, rest), checkpoint) = match self {
+            Self::Fetch(item, checkpoint) => (FETCH, item.to_parts(), checkpoint.0),
+            Self::ReadAhead(item, checkpoint) => (READ_AHEAD, item.to_parts(), checkpoint.0),
+            Self::Poll => (POLL, (0, 0, 0), 0),
+            Self::Sequences(only) => (SEQUENCES, (0, only.unwrap_or(0).into(), 0), 0),
         };
         let mut agent = paths.with_socket(UnixStream::connect)?;
         agent.write_all(
-            &[&[tag][..], &long.to_be_bytes(), &short.to_be_bytes(), &checkpoint.to_be_bytes()].concat(),
+            &[&[kind, tag][..], &first.to_be_bytes(), &rest.to_be_bytes(), &checkpoint.to_be_bytes()]
+                .concat(),
         )?;
         Ok(agent)
     }
 
     pub fn decode(request: [u8; REQUEST_BYTES]) -> Option<Self> {
-        let mut request = &request[..];
-        match (request.get_u8(), request.get_u64(), request.get_u32(), Version(request.get_u64())) {
-            (POLL, ..) => Some(Self::Poll),
-            (SEQUENCES, _, oid, _) => Some(Self::Sequences((oid != 0).then_some(oid))),
-            (tag, long, short, checkpoint) => {
-                Some(Self::Fetch(Cached::from_parts(tag, long, short)?, checkpoint))
-            }
+        let [kind, tag, ref numbers @ ..] = request;
+        let mut numbers = &numbers[..];
+        let (first, rest, checkpoint) = (numbers.get_u64(), numbers.get_u128(), Version(numbers.get_u64()));
+        match kind {
+            FETCH => Some(Self::Fetch(Cached::from_parts(tag, first, rest)?, checkpoint)),
+            READ_AHEAD => Some(Self::ReadAhead(Cached::from_parts(tag, first, rest)?, checkpoint)),
+            POLL => Some(Self::Poll),
+            SEQUENCES => Some(Self::Sequences((first != 0).then_some(first as u32))),
+            _ => None,
         }
     }
 

@@ -1,29 +1,24 @@
-//! Reads a table's rows by ranges of keys, merging each segment's index file with the pending rows' keys.
+//! Reads a table's rows by ranges of keys, merging the index's sorted runs with the pending rows' keys.
 
-use std::{
-    collections::VecDeque,
-    ops::{Bound, Range},
-    rc::Rc,
-};
+use std::{ops::Range, rc::Rc};
 
-use bytes::Bytes;
-use heed::RoTxn;
 use roaring::RoaringTreemap;
 use tailrace_model::{
-    RowId,
-    key::{Key, KeyRange, LayoutId, after_prefix},
+    FileId, RowId,
+    key::{Key, KeyRange, LayoutId},
 };
-use tailrace_store::{KeyIndex, Rows};
+use tailrace_store::{
+    FileKind, Rows,
+    index::{Blocks, Cursor, KeyBlock, SortedRun, filter},
+};
 
 use crate::{
-    Reader, Result, Row, SharedError, Table,
-    error::DAMAGED,
-    lmdb::{self, EntryKey, KEY_HEAD_BYTES},
-    scan::MAX_COPIED_BYTES,
+    Cached, Reader, Result, Row, SharedError, Table,
+    pending_keys::{Pending, PendingKeys},
 };
 
-/// Pending rows are read in batches that double up to this, since most scans stop early.
-const MAX_PENDING_BATCH: usize = 1024;
+/// After this many dead entries in a row, a scan looks whether it knows where they end, and then remembers that.
+const FEW_DEAD_ENTRIES: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
@@ -31,7 +26,7 @@ pub enum Order {
     Backward,
     /// Whichever is quickest.
     Any,
-    /// No range has more than one live row.
+    /// Each range has only the key that it starts with, and at most one live row.
     Unique,
 }
 
@@ -41,27 +36,27 @@ pub struct IndexScan {
     order: Order,
     /// The ranges yet to be read, the next one last.
     ranges: Vec<KeyRange>,
-    /// The sources with a row left in the current range, the one with the next row last.
-    sources: Vec<KeySource>,
+    range: KeyRange,
+    sources: Sources,
+    /// The next row of each source that has one in the range. The first of them is last.
+    heads: Vec<Head>,
+    /// The source of the row that was returned last, which moves on only if another is wanted.
+    taken: Option<usize>,
     dead_rows: Option<Vec<Rc<RoaringTreemap>>>,
 }
 
-enum KeySource {
-    /// `positions` begins, in the scan's direction, with a live row.
-    IndexFile {
-        segment: usize,
-        index_file: Rc<KeyIndex>,
-        positions: Range<usize>,
-    },
-    Pending(Box<Pending>),
+/// Where keys come from. The runs have their positions as numbers, and the pending rows the next one.
+#[derive(Default)]
+struct Sources {
+    cursors: Vec<Option<Cursor>>,
+    pending: PendingKeys,
 }
 
-struct Pending {
-    range: KeyRange,
-    /// The entries of LMDB that are yet to be read.
-    unread: Option<(Bound<EntryKey>, Bound<EntryKey>)>,
-    batch_size: usize,
-    batch: VecDeque<(Key, Row)>,
+struct Head {
+    source: usize,
+    /// Empty where the order is of no concern.
+    key: Key,
+    row: Row,
 }
 
 /// What every step of a scan needs.
@@ -70,8 +65,9 @@ struct Context<'a> {
     table: &'a Table,
     rows: &'a Rows,
     layout: LayoutId,
+    runs: &'a [SortedRun],
     dead_rows: &'a [Rc<RoaringTreemap>],
-    forward: bool,
+    order: Order,
 }
 
 impl IndexScan {
@@ -81,7 +77,10 @@ impl IndexScan {
             layout,
             order: Order::Forward,
             ranges: Vec::new(),
-            sources: Vec::new(),
+            range: KeyRange { start: Key::new(), end: Key::new() },
+            sources: Sources::default(),
+            heads: Vec::new(),
+            taken: None,
             dead_rows: None,
         }
     }
@@ -94,191 +93,157 @@ impl IndexScan {
         if order != Order::Backward {
             ranges.reverse();
         }
-        (self.ranges, self.order) = (ranges, order);
-        self.sources.clear();
+        (self.ranges, self.order, self.taken) = (ranges, order, None);
+        self.heads.clear();
     }
 
     pub fn next(&mut self, reader: &Reader) -> Result<Option<Row>> {
-        let (table, layout) = (&self.table, self.layout);
+        let Self { table, layout, order, ranges, range, sources, heads, taken, dead_rows } = self;
         let Some(rows) = table.manifest.rows() else { return Ok(None) };
-        let dead_rows = match &mut self.dead_rows {
+        let runs = rows.runs(*layout).ok_or(SharedError::IndexGone)?;
+        let dead_rows = match dead_rows {
             Some(dead_rows) => dead_rows,
             none => none.insert(reader.bitmaps(table, rows)?),
         };
-        let context =
-            Context { reader, table, rows, layout, dead_rows, forward: self.order != Order::Backward };
-        while self.sources.is_empty() {
-            let Some(range) = self.ranges.pop() else { return Ok(None) };
+        let context = Context { reader, table, rows, layout: *layout, runs, dead_rows, order: *order };
+        if let Some(source) = taken.take() {
+            context.insert(heads, context.next_head(sources, source, range, heads.is_empty())?);
+        }
+        while heads.is_empty() {
+            let Some(next) = ranges.pop() else { return Ok(None) };
+            *range = next;
             reader.check_interrupts();
-            for source in context.sources(&range) {
-                let Some(mut source) = source? else { continue };
-                if self.order == Order::Unique {
-                    return context.take(&mut source).map(Some);
+            // A key's live row is usually its newest.
+            for source in (0..=runs.len()).rev() {
+                if !context.seek(sources, source, range)? {
+                    continue;
                 }
-                self.sources.push(source);
-                context.reorder_last(&mut self.sources, self.order);
+                match context.next_head(sources, source, range, false)? {
+                    Some(head) if *order == Order::Unique => return Ok(Some(head.row)),
+                    head => context.insert(heads, head),
+                }
             }
         }
-        let source = self.sources.last_mut().ok_or(DAMAGED)?;
-        let row = context.take(source)?;
-        if context.advance(source)? {
-            context.reorder_last(&mut self.sources, self.order);
-        } else {
-            self.sources.pop();
-        }
-        Ok(Some(row))
+        Ok(heads.pop().inspect(|head| *taken = Some(head.source)).map(|head| head.row))
+    }
+}
+
+impl Blocks for Context<'_> {
+    type Error = SharedError;
+
+    fn block(&self, file: FileId) -> Result<Rc<KeyBlock>> {
+        self.reader.block(self.table, Cached::File(FileKind::Keys.named(file)))
+    }
+
+    fn leaf(&self, file: FileId, bytes: Range<u64>) -> Result<Rc<KeyBlock>> {
+        self.reader.check_interrupts();
+        self.reader.leaf(self.table, file, bytes)
     }
 }
 
 impl Context<'_> {
-    /// Yields each source that has a live row in the range, newest first: a key's live row is usually its newest.
-    fn sources(&self, range: &KeyRange) -> impl Iterator<Item = Result<Option<KeySource>>> {
-        let has_pending = self.table.snapshot.version > self.table.snapshot.checkpoint;
-        let pending = has_pending.then(|| Ok(Some(self.pending(range))));
-        let index_files = self.rows.segments.iter().enumerate().rev().map(|(segment, stored)| {
-            let index_file = stored.index_file(self.layout).ok_or(SharedError::IndexGone)?;
-            if !index_file.overlaps(range) {
-                return Ok(None);
-            }
-            let index_file = self.reader.index_file(self.table, index_file.file)?;
-            Ok(Some(KeySource::IndexFile { segment, positions: index_file.positions(range), index_file }))
-        });
-        pending.into_iter().chain(index_files).map(|source: Result<Option<KeySource>>| {
-            let Some(mut source) = source? else { return Ok(None) };
-            Ok(self.advance(&mut source)?.then_some(source))
-        })
+    fn pending(&self) -> Option<Pending<'_>> {
+        let Self { reader, table, rows, .. } = *self;
+        (table.snapshot.version > table.snapshot.checkpoint).then_some(Pending { reader, table, rows })
     }
 
-    fn pending(&self, range: &KeyRange) -> KeySource {
-        let prefix = self.table.prefix(self.rows);
-        let start = prefix.before_key(self.layout, &range.start);
-        let mut end = prefix.before_key(self.layout, &range.end);
-        if range.end.len() > KEY_HEAD_BYTES {
-            end = EntryKey::from_slice(&after_prefix(&end));
-        }
-        let unread = Some((Bound::Included(start), Bound::Excluded(end)));
-        KeySource::Pending(Box::new(Pending {
-            range: range.clone(),
-            unread,
-            batch_size: 1,
-            batch: VecDeque::new(),
-        }))
-    }
-
-    fn key(&self, source: &KeySource) -> Key {
-        match source {
-            KeySource::IndexFile { index_file, positions, .. } => index_file.key(self.front(positions)),
-            KeySource::Pending(pending) => {
-                pending.batch.front().map(|(key, _)| key.clone()).unwrap_or_default()
-            }
-        }
-    }
-
-    fn front(&self, positions: &Range<usize>) -> usize {
-        if self.forward { positions.start } else { positions.end - 1 }
-    }
-
-    fn skip(&self, positions: &mut Range<usize>) {
-        let _ = if self.forward { positions.next() } else { positions.next_back() };
-    }
-
-    /// Moves the last source to its place among the others, which are in order.
-    fn reorder_last(&self, sources: &mut [KeySource], order: Order) {
-        let Some((source, others @ [.., next])) = sources.split_last().filter(|_| order != Order::Any) else {
-            return;
+    /// Moves a source to a range. Returns false if it is known to have nothing there.
+    fn seek(&self, sources: &mut Sources, source: usize, range: &KeyRange) -> Result<bool> {
+        let Some(run) = self.runs.get(source) else {
+            // A row that is updated often has many dead versions before its live one.
+            let forward = !matches!(self.order, Order::Backward | Order::Unique);
+            return Ok(self
+                .pending()
+                .inspect(|&it| sources.pending.seek(it, self.layout, range, forward))
+                .is_some());
         };
-        let key = self.key(source);
-        let comes_later =
-            |other: &KeySource| if self.forward { self.key(other) >= key } else { self.key(other) <= key };
-        if !comes_later(next) {
-            let place = others.partition_point(comes_later);
-            sources[place..].rotate_right(1);
-        }
-    }
-
-    fn take(&self, source: &mut KeySource) -> Result<Row> {
-        match source {
-            KeySource::IndexFile { segment, index_file, positions } => {
-                let id = index_file.row(self.front(positions));
-                self.skip(positions);
-                self.reader.stored_row(self.table, &self.rows.segments[*segment], id)
-            }
-            KeySource::Pending(pending) => pending.batch.pop_front().map(|(_, row)| row).ok_or(DAMAGED),
-        }
-    }
-
-    /// Moves to the source's next live row. False if it has none.
-    fn advance(&self, source: &mut KeySource) -> Result<bool> {
-        match source {
-            KeySource::IndexFile { index_file, positions, .. } => {
-                while !Range::is_empty(positions) {
-                    if self.is_live(index_file.row(self.front(positions)))? {
-                        return Ok(true);
-                    }
-                    self.skip(positions);
-                }
-                Ok(false)
-            }
-            KeySource::Pending(pending) => {
-                if pending.batch.is_empty() {
-                    self.read_batch(pending)?;
-                }
-                Ok(!pending.batch.is_empty())
-            }
-        }
-    }
-
-    fn is_live(&self, id: RowId) -> Result<bool> {
-        let snapshot = self.table.snapshot;
-        if self.dead_rows.iter().any(|bitmap| bitmap.contains(id.0)) {
+        if !run.overlaps(range) {
             return Ok(false);
         }
-        Ok(snapshot.version == snapshot.checkpoint
-            || !self.is_dead_pending(&self.reader.begin(snapshot.number)?.0, id)?)
-    }
-
-    fn is_dead_pending(&self, txn: &RoTxn<'_>, id: RowId) -> Result<bool> {
-        let at = self.table.prefix(self.rows).dead_rows(id);
-        let Some(value) = self.reader.lmdb.entries.get(txn, &at)? else { return Ok(false) };
-        Ok(lmdb::parse_pending((&at, value))?.1 <= self.table.snapshot.version)
-    }
-
-    fn read_batch(&self, pending: &mut Pending) -> Result<()> {
-        let Some((start, end)) = pending.unread.take() else { return Ok(()) };
-        let (txn, snapshot) = self.reader.begin(self.table.snapshot.number)?;
-        let entries = self.reader.lmdb.entries;
-        let bounds = (start.as_ref().map(|key| &key[..]), end.as_ref().map(|key| &key[..]));
-        let rising = self.forward.then(|| entries.range(&txn, &bounds)).transpose()?;
-        let falling = (!self.forward).then(|| entries.rev_range(&txn, &bounds)).transpose()?;
-        let mut bytes = 0;
-        for entry in rising.into_iter().flatten().chain(falling.into_iter().flatten()) {
-            let entry = entry?;
-            let (head, (id, version, tail)) = (lmdb::key_head(entry.0)?, lmdb::parse_pending(entry)?);
-            if id < self.rows.next_row || version > snapshot.version || self.is_dead_pending(&txn, id)? {
-                continue;
-            }
-            let mut key = Key::from_slice(head);
-            key.extend_from_slice(tail);
-            if !pending.range.contains(&key) {
-                continue;
-            }
-            let at = self.table.prefix(self.rows).row(id);
-            let (_, _, row) = lmdb::parse_pending((&at, entries.get(&txn, &at)?.ok_or(DAMAGED)?))?;
-            pending.batch.push_back((key, Row::Pending(id, Bytes::copy_from_slice(row))));
-            bytes += row.len();
-            let is_full = pending.batch.len() >= pending.batch_size || bytes >= MAX_COPIED_BYTES;
-            // Long keys with the same head are out of order in LMDB, so a batch must not end among them.
-            if is_full && head.len() < KEY_HEAD_BYTES {
-                let here = Bound::Excluded(EntryKey::from_slice(entry.0));
-                pending.unread = Some(if self.forward { (here, end.clone()) } else { (start.clone(), here) });
-                break;
-            }
+        if self.order == Order::Unique
+            && run.has_filter
+            && self.reader.filter(run.file)?.is_some_and(|filter| !filter::may_hold(&filter, &range.start))
+        {
+            return Ok(false);
         }
-        pending
-            .batch
-            .make_contiguous()
-            .sort_by(|(a, _), (b, _)| if self.forward { a.cmp(b) } else { b.cmp(a) });
-        pending.batch_size = MAX_PENDING_BATCH.min(pending.batch_size * 2);
-        Ok(())
+        sources.cursors.resize_with(self.runs.len(), || None);
+        let forward = self.order != Order::Backward;
+        match &mut sources.cursors[source] {
+            Some(cursor) => cursor.seek(self, run, range, forward)?,
+            none => *none = Some(Cursor::open(self, run, range, forward)?),
+        }
+        Ok(true)
+    }
+
+    /// Takes a source's next live row. One that `is_alone` in the range needs no key.
+    fn next_head(
+        &self,
+        sources: &mut Sources,
+        source: usize,
+        range: &KeyRange,
+        is_alone: bool,
+    ) -> Result<Option<Head>> {
+        let Some(cursor) = sources.cursors.get_mut(source).and_then(Option::as_mut) else {
+            let next = self.pending().map(|pending| sources.pending.next(pending, range)).transpose()?;
+            return Ok(next.flatten().map(|(key, row)| Head { source, key, row }));
+        };
+        let Some(row) = self.find_live(cursor, &self.runs[source], range)? else { return Ok(None) };
+        let needs_key = !is_alone && matches!(self.order, Order::Forward | Order::Backward);
+        let key = if needs_key { cursor.key() } else { Key::new() };
+        cursor.pass();
+        Ok(Some(Head { source, key, row }))
+    }
+
+    /// Moves a cursor to its next live row.
+    fn find_live(&self, cursor: &mut Cursor, run: &SortedRun, range: &KeyRange) -> Result<Option<Row>> {
+        let (dead_entries, snapshot) = (&self.reader.dead_entries, &self.table.snapshot);
+        let (mut ends, mut passed) = ([cursor.position(); 4], 0);
+        let found = loop {
+            let Some(id) = cursor.peek(self, run, range)? else { break None };
+            if let Some(row) = self.live_row(id)? {
+                break Some(row);
+            }
+            cursor.pass();
+            passed += 1;
+            if passed == FEW_DEAD_ENTRIES
+                && let Some([start, end]) = dead_entries.around(run.file, cursor.position(), snapshot)
+            {
+                (ends[1], ends[2]) = (start, end);
+                cursor.leap(self, run, range, if self.order == Order::Backward { start } else { end })?;
+            }
+        };
+        if passed >= FEW_DEAD_ENTRIES {
+            ends[3] = cursor.position();
+            dead_entries.note(run.file, &ends, snapshot);
+        }
+        Ok(found)
+    }
+
+    /// A run also has entries of rows that a merge of segments has dropped, which no bitmap has any more.
+    #[inline]
+    fn live_row(&self, id: RowId) -> Result<Option<Row>> {
+        if self.dead_rows.iter().any(|bitmap| bitmap.contains(id.0))
+            || self.pending().map_or(Ok(false), |pending| pending.has_deleted(id))?
+        {
+            return Ok(None);
+        }
+        self.reader.stored_row(self.table, self.rows, id)
+    }
+
+    /// Puts a source's next row in its place among the others, which are in order.
+    #[inline]
+    fn insert(&self, heads: &mut Vec<Head>, head: Option<Head>) {
+        let Some(head) = head else { return };
+        let comes_later = |other: &Head| match self.order {
+            Order::Forward => other.key >= head.key,
+            Order::Backward => other.key <= head.key,
+            Order::Any | Order::Unique => true,
+        };
+        let place = if heads.last().is_none_or(comes_later) {
+            heads.len()
+        } else {
+            heads.partition_point(comes_later)
+        };
+        heads.insert(place, head);
     }
 }

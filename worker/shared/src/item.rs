@@ -3,12 +3,13 @@
 use std::{
     hash::{BuildHasher, RandomState},
     num::NonZeroU64,
+    ops::Range,
     sync::LazyLock,
 };
 
 use bytes::Bytes;
 use tailrace_model::{FileId, TableId, graph::Graph};
-use tailrace_store::{FileKind, FileName, FileSource, Manifest, Result, dead_rows, graph_file, key_index};
+use tailrace_store::{FileKind, FileName, Manifest, Result};
 
 /// Digests are comparable only within the agent's process.
 static DIGEST: LazyLock<RandomState> = LazyLock::new(RandomState::new);
@@ -44,9 +45,11 @@ pub enum Cached {
     Column(FileId, u16, i16),
     /// The bounds of the column with this number in each of a segment's extents.
     Bounds(FileId, i16),
-    Keys(FileId),
-    DeadRows(FileId),
-    Graph(FileId),
+    Slice(FileId, Slice),
+    /// The leaf of a sorted run's part that has this offset and length.
+    Leaf(FileId, u64, u32),
+    /// A stored file that is no segment, as it is.
+    File(FileName),
     /// A table's `Contents`, by their digest.
     Manifest(TableId, u64),
     /// A `TableSchema`, by its digest.
@@ -54,79 +57,114 @@ pub enum Cached {
     GraphList(GraphListName),
 }
 
+/// Some rows of an extent, with some of their columns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Slice {
+    pub extent: u16,
+    first: u32,
+    rows: u16,
+    /// A bit for each column's number, modulo 64.
+    columns: u64,
+}
+
+impl Slice {
+    pub(super) fn new(extent: u16, rows: Range<usize>, columns: impl Iterator<Item = i16>) -> Self {
+        let columns = columns.fold(0, |bits, number| bits | 1 << (number & 63));
+        Self { extent, first: rows.start as u32, rows: rows.len() as u16, columns }
+    }
+
+    pub fn rows(self) -> Range<usize> {
+        self.first as usize..self.first as usize + usize::from(self.rows)
+    }
+
+    pub fn has_column(self, number: i16) -> bool {
+        self.columns >> (number & 63) & 1 == 1
+    }
+}
+
+/// The letters of the stored files that are cached as they are.
+const FILE_TAGS: [(FileKind, u8); 6] = [
+    (FileKind::Keys, b'K'),
+    (FileKind::Leaves, b'V'),
+    (FileKind::Filter, b'F'),
+    (FileKind::Page, b'M'),
+    (FileKind::DeadRows, b'R'),
+    (FileKind::Graph, b'G'),
+];
+
 impl Cached {
     pub fn kind(self) -> CacheKind {
         match self {
-            Self::Extent(..) | Self::Column(..) | Self::Bounds(..) => CacheKind::Extents,
-            Self::Keys(_) | Self::DeadRows(_) | Self::Graph(_) => CacheKind::Extents,
             Self::Manifest(..) | Self::GraphList(_) => CacheKind::Manifests,
+            Self::File(FileName { kind: FileKind::Page, .. }) => CacheKind::Manifests,
             Self::Schema(..) => CacheKind::Schemas,
+            Self::Extent(..) | Self::Column(..) | Self::Bounds(..) | Self::Slice(..) => CacheKind::Extents,
+            Self::Leaf(..) | Self::File(_) => CacheKind::Extents,
         }
     }
 
     /// Returns the first item that is made from a stored file.
     pub fn first_of(file: FileName) -> Self {
-        match file.kind {
-            FileKind::Segment => Self::Extent(file.id, 0),
-            FileKind::Keys => Self::Keys(file.id),
-            FileKind::DeadRows => Self::DeadRows(file.id),
-            FileKind::Graph => Self::Graph(file.id),
-        }
+        if file.kind == FileKind::Segment { Self::Extent(file.id, 0) } else { Self::File(file) }
     }
 
     /// Returns the stored file that the item is made from.
     pub fn file(self) -> Option<FileName> {
         match self {
-            Self::Extent(file, _) | Self::Column(file, ..) | Self::Bounds(file, _) => {
+            Self::Extent(file, _) | Self::Column(file, ..) | Self::Bounds(file, _) | Self::Slice(file, _) => {
                 Some(FileKind::Segment.named(file))
             }
-            Self::Keys(file) => Some(FileKind::Keys.named(file)),
-            Self::DeadRows(file) => Some(FileKind::DeadRows.named(file)),
-            Self::Graph(file) => Some(FileKind::Graph.named(file)),
+            Self::Leaf(file, ..) => Some(FileKind::Leaves.named(file)),
+            Self::File(name) => Some(name),
             Self::Manifest(..) | Self::Schema(..) | Self::GraphList(_) => None,
         }
     }
 
-    pub(super) fn to_parts(self) -> (u8, u64, u32) {
+    /// Returns a letter for its kind, its file or digest, and the rest of its name.
+    pub(super) fn to_parts(self) -> (u8, u64, u128) {
         match self {
-            Self::Extent(file, number) => (b'E', file.0, number),
-            Self::Column(file, extent, column) => (b'C', file.0, u32::from(extent) << 16 | column as u32),
-            Self::Bounds(file, column) => (b'B', file.0, column as u32),
-            Self::Keys(file) => (b'K', file.0, 0),
-            Self::DeadRows(file) => (b'R', file.0, 0),
-            Self::Graph(file) => (b'G', file.0, 0),
-            Self::Manifest(table, digest) => (b'T', digest, table.0),
-            Self::Schema(table, digest) => (b'S', digest, table.0),
+            Self::Extent(file, number) => (b'E', file.0, number.into()),
+            Self::Column(file, extent, column) => {
+                (b'C', file.0, u128::from(extent) << 16 | u128::from(column as u16))
+            }
+            Self::Bounds(file, column) => (b'B', file.0, (column as u16).into()),
+            Self::Slice(file, Slice { extent, first, rows, columns }) => {
+                let place = u64::from(first) << 32 | u64::from(extent) << 16 | u64::from(rows);
+                (b'X', file.0, u128::from(columns) << 64 | u128::from(place))
+            }
+            Self::Leaf(file, offset, length) => (b'Y', file.0, u128::from(length) << 64 | u128::from(offset)),
+            Self::File(name) => {
+                let tag = FILE_TAGS.iter().find(|(kind, _)| *kind == name.kind).map_or(0, |&(_, tag)| tag);
+                (tag, name.id.0, 0)
+            }
+            Self::Manifest(table, digest) => (b'T', digest, table.0.into()),
+            Self::Schema(table, digest) => (b'S', digest, table.0.into()),
             Self::GraphList(name) => (b'L', name.0.get(), 0),
         }
     }
 
-    pub(super) fn from_parts(tag: u8, long: u64, short: u32) -> Option<Self> {
+    pub(super) fn from_parts(tag: u8, first: u64, rest: u128) -> Option<Self> {
+        let (file, high, low) = (FileId(first), (rest >> 64) as u64, rest as u64);
         Some(match tag {
-            b'E' => Self::Extent(FileId(long), short),
-            b'C' => Self::Column(FileId(long), (short >> 16) as u16, short as i16),
-            b'B' => Self::Bounds(FileId(long), short as i16),
-            b'K' => Self::Keys(FileId(long)),
-            b'R' => Self::DeadRows(FileId(long)),
-            b'G' => Self::Graph(FileId(long)),
-            b'T' => Self::Manifest(TableId(short), long),
-            b'S' => Self::Schema(TableId(short), long),
-            b'L' => Self::GraphList(GraphListName(NonZeroU64::new(long)?)),
-            _ => return None,
+            b'E' => Self::Extent(file, low as u32),
+            b'C' => Self::Column(file, (low >> 16) as u16, low as i16),
+            b'B' => Self::Bounds(file, low as i16),
+            b'X' => Self::Slice(
+                file,
+                Slice {
+                    extent: (low >> 16) as u16,
+                    first: (low >> 32) as u32,
+                    rows: low as u16,
+                    columns: high,
+                },
+            ),
+            b'Y' => Self::Leaf(file, low, high as u32),
+            b'T' => Self::Manifest(TableId(low as u32), first),
+            b'S' => Self::Schema(TableId(low as u32), first),
+            b'L' => Self::GraphList(GraphListName(NonZeroU64::new(first)?)),
+            _ => Self::File(FILE_TAGS.iter().find(|(_, its_own)| *its_own == tag)?.0.named(file)),
         })
     }
-}
-
-/// Reads an index file, a bitmap or a graph's file, and checks it so that no backend has to.
-pub fn read_verified(source: &dyn FileSource, name: FileName) -> Result<Bytes> {
-    let envelope = match name.kind {
-        FileKind::Keys => key_index::ENVELOPE,
-        FileKind::Graph => graph_file::ENVELOPE,
-        FileKind::DeadRows | FileKind::Segment => dead_rows::ENVELOPE,
-    };
-    let contents = source.read_all(name)?;
-    envelope.verify(name.id, &contents)?;
-    Ok(contents)
 }
 
 /// Names the two items that make up a table's manifest. Most checkpoints change only the first.

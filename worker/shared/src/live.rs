@@ -57,27 +57,22 @@ impl LiveRows {
         self.table.manifest.rows().ok_or(DAMAGED)
     }
 
-    #[inline]
-    fn segment_of(&self, id: RowId) -> Result<Option<&Segment>> {
-        let segments = &self.rows()?.segments;
-        let next = segments.get(segments.partition_point(|segment| segment.last_row < id));
-        Ok(next.filter(|segment| segment.first_row() <= id))
-    }
-
     /// Tells whether a row that was once in a segment is live. Compaction drops a dead row from its bitmap as well.
     #[inline]
     pub fn contains(&self, reader: &Reader, id: RowId) -> Result<bool> {
         if self.may_be_dead(id) && self.dead_rows.bitmaps().any(|bitmap| bitmap.contains(id.0)) {
             return Ok(false);
         }
-        let Some(segment) = self.segment_of(id)? else { return Ok(false) };
-        Ok(segment.is_consecutive() || reader.batch_of(&self.table, segment, id)?.position(id).is_ok())
+        let has_it = |segment: &Segment| {
+            Ok(segment.is_consecutive() || reader.batch_of(&self.table, segment, id)?.position(id)?.is_some())
+        };
+        Ok(reader.with_segment(&self.table, self.rows()?, id, has_it)? == Some(true))
     }
 
     /// Returns a row that is known to be live.
     pub fn get(&self, reader: &Reader, id: RowId) -> Result<Row> {
-        if let Some(segment) = self.segment_of(id)? {
-            return reader.stored_row(&self.table, segment, id);
+        if let Some(row) = reader.stored_row(&self.table, self.rows()?, id)? {
+            return Ok(row);
         }
         let ((txn, _), at) =
             (reader.begin(self.table.snapshot.number)?, self.table.prefix(self.rows()?).row(id));

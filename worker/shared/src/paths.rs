@@ -27,8 +27,8 @@ impl Paths {
     }
 
     pub fn cached(&self, item: Cached) -> PathBuf {
-        let (tag, long, short) = item.to_parts();
-        self.0.join(format!("{}-{long:016x}-{short}", char::from(tag)))
+        let (tag, first, rest) = item.to_parts();
+        self.0.join(format!("{}-{first:016x}-{rest:x}", char::from(tag)))
     }
 
     /// Calls `open` with a path to the agent's socket that fits the kernel's limit of 107 bytes.

@@ -1,15 +1,28 @@
 //! A backend's side: the tables in a snapshot, and the files that they name.
 
-use std::{cell::Cell, fs::File, io::ErrorKind, rc::Rc, sync::Arc};
+use std::{
+    cell::{Cell, RefCell},
+    fs::File,
+    io::ErrorKind,
+    ops::Range,
+    rc::Rc,
+    sync::Arc,
+};
 
 use bytes::Bytes;
+use foldhash::HashSet;
 use heed::{EnvFlags, RoTxn, WithTls};
 use roaring::RoaringTreemap;
 use tailrace_model::{FileId, TableId, TableSchema, graph::Graph};
-use tailrace_store::{Extent, KeyIndex, Manifest, Rows, dead_rows, graph_file, map};
+use tailrace_store::{
+    Extent, FileKind, Manifest, Rows, Segment, SegmentPage, dead_rows, graph_file,
+    index::{self, KeyBlock, filter},
+    map,
+};
 
 use crate::{
     CacheKind, Cached, Control, ManifestName, NodeSnapshot, Paths, Request, Result, SequencesAnswer, Table,
+    dead_entries::DeadEntries,
     error::DAMAGED,
     lmdb::{self, Lmdb},
     lru::{Entry, ItemLru},
@@ -23,8 +36,8 @@ const DECODED_BYTES: u64 = 64 << 20;
 const GRAPH_LISTS: usize = 16;
 /// Extents and index files are maps of the shared files, so only their number matters.
 const EXTENT_MAPS: usize = 16 << 10;
-const INDEX_FILE_MAPS: usize = 16 << 10;
-const GRAPH_FILE_MAPS: usize = 2 << 10;
+const BLOCK_MAPS: usize = 8 << 10;
+const FILE_MAPS: usize = 8 << 10;
 /// How many of a backend's requests may wait at the agent.
 const MAX_REQUESTS: usize = 16;
 
@@ -41,9 +54,14 @@ pub struct Reader {
     schemas: ItemLru<Arc<TableSchema>>,
     graph_lists: ItemLru<Rc<[Graph]>>,
     extents: ItemLru<Rc<Extent>>,
-    index_files: ItemLru<Rc<KeyIndex>>,
+    pages: ItemLru<Rc<[Arc<Segment>]>>,
+    blocks: ItemLru<Rc<KeyBlock>>,
     bitmaps: ItemLru<Rc<RoaringTreemap>>,
-    graph_files: ItemLru<Bytes>,
+    /// Parts of sorted runs, filters and graphs' files.
+    files: ItemLru<Bytes>,
+    /// The items that this transaction has asked for ahead of their use.
+    requested: RefCell<HashSet<Cached>>,
+    pub(super) dead_entries: DeadEntries,
     pub(super) open_extents: OpenExtents,
 }
 
@@ -68,9 +86,12 @@ impl Reader {
             schemas: ItemLru::new(usize::MAX, DECODED_BYTES),
             graph_lists: ItemLru::new(GRAPH_LISTS, DECODED_BYTES),
             extents: ItemLru::new(EXTENT_MAPS, u64::MAX),
-            index_files: ItemLru::new(INDEX_FILE_MAPS, u64::MAX),
+            pages: ItemLru::new(usize::MAX, DECODED_BYTES),
+            blocks: ItemLru::new(BLOCK_MAPS, u64::MAX),
             bitmaps: ItemLru::new(usize::MAX, DECODED_BYTES),
-            graph_files: ItemLru::new(GRAPH_FILE_MAPS, u64::MAX),
+            files: ItemLru::new(FILE_MAPS, u64::MAX),
+            requested: RefCell::default(),
+            dead_entries: DeadEntries::default(),
             open_extents: OpenExtents::default(),
         })
     }
@@ -142,7 +163,7 @@ impl Reader {
         let [contents, schema] = name.items(id);
         let schema = self.get(&self.schemas, schema, snapshot, |file| Ok(serde_json::from_slice(&file)?))?;
         self.get(&self.manifests, contents, snapshot, |file| {
-            Ok(Rc::new(Manifest { schema, contents: serde_json::from_slice(&file)? }))
+            Ok(Rc::new(Manifest { schema: schema.clone(), contents: serde_json::from_slice(&file)? }))
         })
     }
 
@@ -162,7 +183,7 @@ impl Reader {
         Ok(self.control.check_heartbeat()?)
     }
 
-    /// Counts the items that this backend has waited for.
+    /// Counts the items that this backend has had fetched.
     pub fn fetches(&self) -> u64 {
         self.fetches.get()
     }
@@ -171,30 +192,70 @@ impl Reader {
         self.get(&self.extents, item, &table.snapshot, |file| Ok(Rc::new(Extent::map(file)?)))
     }
 
+    /// Returns an extent or a column only if the node has it.
+    pub(super) fn cached_extent(&self, item: Cached) -> Result<Option<Rc<Extent>>> {
+        self.get_if_cached(&self.extents, item, |file| Ok(Rc::new(Extent::map(file)?)))
+    }
+
+    fn lacks_extent(&self, item: Cached) -> bool {
+        !self.extents.contains(item) && !self.paths.cached(item).exists()
+    }
+
     /// Has the agent fetch the missing ones among these items. A single one is left for when it is opened.
     pub(super) fn fetch_extents(&self, table: &Table, items: &[Cached]) -> Result<()> {
         if items.len() < 2 {
             return Ok(());
         }
-        let is_missing = |&item: &Cached| !self.extents.contains(item) && !self.paths.cached(item).exists();
-        let missing = Vec::from_iter(items.iter().copied().filter(is_missing));
+        let missing = Vec::from_iter(items.iter().copied().filter(|&item| self.lacks_extent(item)));
         missing.chunks(MAX_REQUESTS).try_for_each(|items| self.fetch(items, &table.snapshot))
     }
 
-    pub(super) fn index_file(&self, table: &Table, id: FileId) -> Result<Rc<KeyIndex>> {
-        self.get(&self.index_files, Cached::Keys(id), &table.snapshot, |file| {
-            Ok(Rc::new(KeyIndex::open_verified(&file)?))
+    /// Has the agent begin to fetch an extent or a column, unless the node has it.
+    pub(super) fn read_ahead(&self, table: &Table, item: Cached) -> Result<()> {
+        if self.lacks_extent(item) && self.requested.borrow_mut().insert(item) {
+            self.fetches.update(|fetches| fetches + 1);
+            Request::ReadAhead(item, table.snapshot.checkpoint).send(&self.paths)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn page(&self, table: &Table, page: &SegmentPage) -> Result<Rc<[Arc<Segment>]>> {
+        self.get(&self.pages, Cached::File(page.file_name()), &table.snapshot, |file| {
+            Ok(SegmentPage::decode(&file)?.into())
+        })
+    }
+
+    /// Opens a block of keys: a file that is one, or a leaf.
+    pub(super) fn block(&self, table: &Table, item: Cached) -> Result<Rc<KeyBlock>> {
+        self.get(&self.blocks, item, &table.snapshot, |file| Ok(Rc::new(KeyBlock::open_verified(&file)?)))
+    }
+
+    /// Opens a leaf within its part if the node has that whole, and otherwise by itself.
+    pub(super) fn leaf(&self, table: &Table, file: FileId, bytes: Range<u64>) -> Result<Rc<KeyBlock>> {
+        match self.get_if_cached(&self.files, Cached::File(FileKind::Leaves.named(file)), Ok)? {
+            Some(leaves) => Ok(Rc::new(index::open_leaf(&leaves, bytes)?)),
+            None => self
+                .block(table, Cached::Leaf(file, bytes.start, bytes.end.saturating_sub(bytes.start) as u32)),
+        }
+    }
+
+    /// Returns the body of a sorted run's filter, if the node has it.
+    pub(super) fn filter(&self, file: FileId) -> Result<Option<Bytes>> {
+        self.get_if_cached(&self.files, Cached::File(FileKind::Filter.named(file)), |file| {
+            Ok(filter::ENVELOPE.body(&file)?)
         })
     }
 
     /// Returns the body of a graph's file that the snapshot names.
     pub fn graph_file(&self, snapshot: &NodeSnapshot, id: FileId) -> Result<Bytes> {
-        self.get(&self.graph_files, Cached::Graph(id), snapshot, |file| Ok(graph_file::ENVELOPE.body(&file)?))
+        self.get(&self.files, Cached::File(FileKind::Graph.named(id)), snapshot, |file| {
+            Ok(graph_file::ENVELOPE.body(&file)?)
+        })
     }
 
     pub(super) fn bitmaps(&self, table: &Table, rows: &Rows) -> Result<Vec<Rc<RoaringTreemap>>> {
         let bitmap = |&id| {
-            self.get(&self.bitmaps, Cached::DeadRows(id), &table.snapshot, |file| {
+            self.get(&self.bitmaps, Cached::File(FileKind::DeadRows.named(id)), &table.snapshot, |file| {
                 Ok(Rc::new(dead_rows::decode(id, &file)?))
             })
         };
@@ -204,6 +265,7 @@ impl Reader {
     /// Releases the backend's pins and its maps of deleted files, and reports its cache hits.
     pub fn end_transaction(&self, backend: usize) {
         self.open_extents.clear();
+        self.requested.borrow_mut().clear();
         self.control.unpin(backend);
         self.control.add_hits(backend, self.hits.each_ref().map(Cell::take));
         self.drop_removed();
@@ -217,8 +279,9 @@ impl Reader {
             self.schemas.drop_removed(usage);
             self.bitmaps.drop_removed(usage);
             self.extents.drop_removed(usage);
-            self.index_files.drop_removed(usage);
-            self.graph_files.drop_removed(usage);
+            self.pages.drop_removed(usage);
+            self.blocks.drop_removed(usage);
+            self.files.drop_removed(usage);
         }
     }
 
@@ -226,39 +289,62 @@ impl Reader {
         self.hits[kind as usize].update(|hits| hits + 1);
     }
 
+    /// Opens an item, having the agent fetch it if need be.
     fn get<V: Clone>(
         &self,
         lru: &ItemLru<V>,
         item: Cached,
         snapshot: &NodeSnapshot,
-        decode: impl FnOnce(Bytes) -> Result<V>,
+        decode: impl Fn(Bytes) -> Result<V>,
     ) -> Result<V> {
-        let (usage, beat) = (self.control.usage(), self.control.beat());
-        if let Some(value) = lru.get(item, usage, beat) {
-            self.count_hit(item.kind());
+        if let Some(value) = self.get_if_cached(lru, item, &decode)? {
             return Ok(value);
         }
-        self.drop_removed();
-        let removals = usage.slot(item).removals();
-        let file = self.map(item, snapshot)?;
-        let (bytes, value, beat) = (file.len() as u64, decode(file)?, self.control.beat());
-        usage.slot(item).note_use(beat);
-        lru.put(item, Entry { value: value.clone(), beat, removals }, bytes);
-        Ok(value)
+        loop {
+            self.fetch(&[item], snapshot)?;
+            if let Some(value) = self.open_file(lru, item, &decode)? {
+                return Ok(value);
+            }
+        }
     }
 
-    /// Maps the item's file, having the agent fetch it if need be.
-    fn map(&self, item: Cached, snapshot: &NodeSnapshot) -> Result<Bytes> {
-        let mut opened = File::open(self.paths.cached(item)).inspect(|_| self.count_hit(item.kind()));
-        while opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
-            self.fetch(&[item], snapshot)?;
-            opened = File::open(self.paths.cached(item));
-        }
-        Ok(map(&opened?)?)
+    #[inline]
+    fn get_if_cached<V: Clone>(
+        &self,
+        lru: &ItemLru<V>,
+        item: Cached,
+        decode: impl Fn(Bytes) -> Result<V>,
+    ) -> Result<Option<V>> {
+        let found = match lru.get(item, self.control.usage(), self.control.beat()) {
+            None => self.open_file(lru, item, decode)?,
+            found => found,
+        };
+        Ok(found.inspect(|_| self.count_hit(item.kind())))
+    }
+
+    /// Maps the item's file if there is one, and keeps what `decode` makes of it.
+    fn open_file<V: Clone>(
+        &self,
+        lru: &ItemLru<V>,
+        item: Cached,
+        decode: impl Fn(Bytes) -> Result<V>,
+    ) -> Result<Option<V>> {
+        self.drop_removed();
+        let slot = self.control.usage().slot(item);
+        let removals = slot.removals();
+        let file = match File::open(self.paths.cached(item)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            opened => map(&opened?)?,
+        };
+        let (bytes, value, beat) = (file.len() as u64, decode(file)?, self.control.beat());
+        slot.note_use(beat);
+        lru.put(item, Entry { value: value.clone(), beat, removals }, bytes);
+        Ok(Some(value))
     }
 
     fn fetch(&self, items: &[Cached], snapshot: &NodeSnapshot) -> Result<()> {
-        self.fetches.update(|fetches| fetches + items.len() as u64);
+        let new = items.iter().filter(|item| !self.requested.borrow_mut().remove(item)).count();
+        self.fetches.update(|fetches| fetches + new as u64);
         let sent = Vec::from_iter(
             items.iter().map(|&item| Request::Fetch(item, snapshot.checkpoint).send(&self.paths)),
         );

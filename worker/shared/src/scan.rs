@@ -3,7 +3,10 @@
 use std::{
     ops::{Bound, Range},
     rc::Rc,
-    sync::atomic::{AtomicUsize, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
 };
 
 use bytes::Bytes;
@@ -14,6 +17,7 @@ use tailrace_store::{Extent, Rows, Segment, segment::Bounds};
 use crate::{
     Cached, Reader, Result, Row, RowBatch, Table,
     lmdb::{self, EntryKey},
+    read_ahead::ReadAhead,
 };
 
 /// A scan copies pending rows out of LMDB about this much at a time.
@@ -31,7 +35,9 @@ pub trait ScanFilter {
     fn claim(&mut self) -> Option<usize>;
 
     /// Returns false if the extent can be skipped.
-    fn may_keep(&mut self, extent: &Statistics<'_>) -> Result<bool>;
+    fn may_keep(&self, extent: &Statistics<'_>) -> Result<bool>;
+
+    fn note_skipped(&mut self) {}
 
     /// Removes from `rows` those that the scan should not return. They are rising positions in the batch.
     fn apply(&mut self, batch: &Rc<RowBatch>, rows: &mut Vec<u32>) -> Result<()>;
@@ -45,7 +51,7 @@ impl ScanFilter for Everything<'_> {
         self.0.map(|next| next.fetch_add(1, Ordering::Relaxed))
     }
 
-    fn may_keep(&mut self, _: &Statistics<'_>) -> Result<bool> {
+    fn may_keep(&self, _: &Statistics<'_>) -> Result<bool> {
         Ok(true)
     }
 
@@ -78,10 +84,76 @@ impl Statistics<'_> {
 /// different ones.
 pub struct Scan {
     table: Table,
+    /// The extents whose rows all come before this one are left out.
+    first_row: RowId,
+    open: Option<Open>,
+    position: Position,
+}
+
+/// What a scan reads at its first row.
+struct Open {
+    segments: Vec<Arc<Segment>>,
     /// The segment and extent of each part but the last, which is the pending rows.
     extents: Vec<(usize, usize)>,
-    dead_rows: Option<DeadRows>,
-    position: Position,
+    dead_rows: DeadRows,
+    read_ahead: ReadAhead,
+}
+
+impl Open {
+    fn new(reader: &Reader, table: &Table, rows: &Rows, first: RowId) -> Result<Self> {
+        let mut segments = Vec::new();
+        for page in rows.pages.iter().filter(|page| page.last_row >= first) {
+            segments.extend_from_slice(&reader.page(table, page)?);
+        }
+        segments.extend_from_slice(&rows.tail);
+        let mut extents = Vec::new();
+        for (at, segment) in segments.iter().enumerate().filter(|(_, segment)| segment.last_row >= first) {
+            extents.extend((segment.extent_of(first)..segment.extents.len()).map(|extent| (at, extent)));
+        }
+        let (dead_rows, read_ahead) = (DeadRows::read(reader, table, rows)?, ReadAhead::new(reader));
+        Ok(Self { segments, extents, dead_rows, read_ahead })
+    }
+
+    /// Loads a part with its live rows, unless it is skipped or there are no more pending rows.
+    fn load(
+        &mut self,
+        reader: &Reader,
+        (table, rows): (&Table, &Rows),
+        (number, edge): (usize, Option<RowId>),
+        forward: bool,
+        filter: &mut dyn ScanFilter,
+    ) -> Result<Option<Part>> {
+        let Self { segments, extents, dead_rows, read_ahead } = self;
+        let statistics = |number: usize| {
+            extents.get(number).map(|&(at, extent)| Statistics {
+                reader,
+                table,
+                segment: &segments[at],
+                extent,
+            })
+        };
+        let Some(this) = statistics(number) else {
+            let live = dead_rows.pending_beyond(reader, table, rows, edge, forward)?;
+            let kept = Vec::from_iter(0..live.len() as u32);
+            return Ok(
+                (!live.is_empty()).then(|| Part { batch: RowBatch::pending(table, live).into(), kept })
+            );
+        };
+        if !filter.may_keep(&this)? {
+            filter.note_skipped();
+            return Ok(None);
+        }
+        if forward {
+            for next in read_ahead.due(reader, number).map_while(statistics) {
+                if filter.may_keep(&next)? {
+                    read_ahead.request(reader, table, next.segment, next.extent)?;
+                }
+            }
+        }
+        let batch = Rc::new(RowBatch::stored(reader, table, this.segment, this.extent)?);
+        read_ahead.watch(&batch);
+        Ok(Some(Part { kept: dead_rows.live_positions(&batch), batch }))
+    }
 }
 
 enum Position {
@@ -108,20 +180,12 @@ pub(super) struct DeadRows {
 
 impl Scan {
     pub fn new(table: Table) -> Self {
-        let segments = table.manifest.rows().into_iter().flat_map(|rows| &rows.segments).enumerate();
-        let extents =
-            segments.flat_map(|(at, segment)| (0..segment.extents.len()).map(move |extent| (at, extent)));
-        Self { extents: extents.collect(), table, dead_rows: None, position: Position::BeforeFirst }
+        Self::from_extent_of(table, RowId(0))
     }
 
     /// Leaves out the extents whose rows all come before this one.
-    pub(super) fn from_extent_of(table: Table, first: RowId) -> Self {
-        let mut scan = Self::new(table);
-        let segments = scan.table.manifest.rows().map_or(&[][..], |rows| &rows.segments);
-        scan.extents.retain(|&(at, extent)| {
-            segments[at].last_row >= first && extent >= segments[at].extent_of(first)
-        });
-        scan
+    pub(super) fn from_extent_of(table: Table, first_row: RowId) -> Self {
+        Self { table, first_row, open: None, position: Position::BeforeFirst }
     }
 
     pub fn rewind(&mut self) {
@@ -150,7 +214,13 @@ impl Scan {
         direction: Direction,
         filter: &mut dyn ScanFilter,
     ) -> Result<Option<Row>> {
-        let (forward, pending) = (direction == Direction::Forward, self.extents.len());
+        let table = &self.table;
+        let Some(rows) = table.manifest.rows() else { return Ok(None) };
+        let open = match &mut self.open {
+            Some(open) => open,
+            none => none.insert(Open::new(reader, table, rows, self.first_row)?),
+        };
+        let (forward, pending) = (direction == Direction::Forward, open.extents.len());
         let edge_of = |batch: &RowBatch| batch.id(if forward { batch.rows() - 1 } else { 0 });
         // Pending rows come in pieces. `edge` is the row at which the last one ended.
         let (mut following, mut edge) = match (&self.position, direction) {
@@ -166,7 +236,7 @@ impl Scan {
             reader.check_interrupts();
             let claimed = if edge.is_none() { filter.claim() } else { None };
             let Some(number) = claimed.or(following).filter(|&number| number <= pending) else { break };
-            let loaded = self.load(reader, number, edge, forward, filter)?;
+            let loaded = open.load(reader, (table, rows), (number, edge), forward, filter)?;
             edge = loaded.as_ref().filter(|_| number == pending).map(|part| edge_of(&part.batch));
             following = if edge.is_some() { Some(pending) } else { direction.step(number, pending + 1) };
             let Some(mut part) = loaded else { continue };
@@ -179,36 +249,6 @@ impl Scan {
         }
         self.position = if forward { Position::AfterLast } else { Position::BeforeFirst };
         Ok(None)
-    }
-
-    /// Loads a part with its live rows, unless it is skipped or there are no more pending rows.
-    fn load(
-        &mut self,
-        reader: &Reader,
-        number: usize,
-        edge: Option<RowId>,
-        forward: bool,
-        filter: &mut dyn ScanFilter,
-    ) -> Result<Option<Part>> {
-        let table = &self.table;
-        let Some(rows) = table.manifest.rows() else { return Ok(None) };
-        let dead_rows = match &mut self.dead_rows {
-            Some(dead_rows) => dead_rows,
-            none => none.insert(DeadRows::read(reader, table, rows)?),
-        };
-        let Some(&(segment, extent)) = self.extents.get(number) else {
-            let live = dead_rows.pending_beyond(reader, table, rows, edge, forward)?;
-            let kept = Vec::from_iter(0..live.len() as u32);
-            return Ok(
-                (!live.is_empty()).then(|| Part { batch: RowBatch::pending(table, live).into(), kept })
-            );
-        };
-        let segment = &rows.segments[segment];
-        if !filter.may_keep(&Statistics { reader, table, segment, extent })? {
-            return Ok(None);
-        }
-        let batch = RowBatch::stored(reader, table, segment, extent)?;
-        Ok(Some(Part { kept: dead_rows.live_positions(&batch), batch: batch.into() }))
     }
 }
 
@@ -298,7 +338,7 @@ impl DeadRows {
             let mut dead_rows = bitmap.iter();
             dead_rows.advance_to(*ids.start());
             for id in dead_rows.take_while(|id| ids.contains(id)) {
-                if let Ok(at) = batch.position(RowId(id)) {
+                if let Ok(Some(at)) = batch.position(RowId(id)) {
                     (positions[at], has_dead) = (DEAD, true);
                 }
             }

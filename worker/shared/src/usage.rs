@@ -67,8 +67,11 @@ impl Usage {
 
     pub fn slot(&self, item: Cached) -> &UsageSlot {
         const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
-        let (tag, long, short) = item.to_parts();
-        let mixed = long.wrapping_mul(SPREAD).rotate_left(32) ^ u64::from(short) << 8 ^ u64::from(tag);
+        let (tag, first, rest) = item.to_parts();
+        let words = [first, rest as u64, (rest >> 64) as u64];
+        let mixed = words
+            .iter()
+            .fold(tag.into(), |mixed: u64, word| (mixed ^ word).wrapping_mul(SPREAD).rotate_left(32));
         &self.slots[(mixed.wrapping_mul(SPREAD) >> (64 - SLOT_BITS)) as usize]
     }
 

@@ -5,6 +5,8 @@ use std::{
     hash::{BuildHasher, RandomState},
     io::{self, ErrorKind, Write},
     mem,
+    ops::Range,
+    os::fd::AsRawFd,
     path::PathBuf,
     sync::{
         Arc,
@@ -17,7 +19,7 @@ use parking_lot::Mutex;
 use tailrace_model::{FileId, Generation};
 
 use crate::{
-    FileName, FileSource, Remote,
+    FileName, FileSource, Remote, Sizes,
     failpoint::{self, Step},
     files::{self, Folder},
     staging::Staging,
@@ -28,50 +30,55 @@ use crate::{
 pub struct Directory(Arc<Inner>);
 
 const DEFAULT_KEY_BYTES: u64 = 64 << 20;
+/// A larger file is synced by its writer, so that a checkpoint does not wait for a copy's or a merge's files.
+const MAX_UNSYNCED_FILE_BYTES: u64 = 1 << 20;
 
 struct Inner {
     folder: Folder,
     next_id: AtomicU64,
-    extent_bytes: usize,
+    sizes: Sizes,
     key_bytes: AtomicU64,
     staging: Option<Staging>,
+    /// The small files that the next checkpoint syncs together.
+    unsynced: Mutex<Vec<FileName>>,
     discarded: Mutex<Vec<FileName>>,
 }
 
 impl Directory {
     /// Opens a directory whose files are stored in a local folder.
-    pub fn open(path: PathBuf, generation: Generation, extent_bytes: usize) -> io::Result<Self> {
+    pub fn open(path: PathBuf, generation: Generation, sizes: Sizes) -> io::Result<Self> {
         files::create_folder(&path)?;
-        Ok(Self::new(Folder(path), generation, extent_bytes, None))
+        Ok(Self::new(Folder(path), generation, sizes, None))
     }
 
     /// Opens a directory whose files are stored in `remote`. The folder holds only new ones and a cache.
     pub fn open_remote(
         path: PathBuf,
         generation: Generation,
-        extent_bytes: usize,
+        sizes: Sizes,
         remote: Box<dyn Remote>,
         cache_bytes: u64,
     ) -> io::Result<Self> {
         let staging = Staging::open(Folder(path.clone()), remote, cache_bytes)?;
-        Ok(Self::new(Folder(path), generation, extent_bytes, Some(staging)))
+        Ok(Self::new(Folder(path), generation, sizes, Some(staging)))
     }
 
-    fn new(folder: Folder, generation: Generation, extent_bytes: usize, staging: Option<Staging>) -> Self {
+    fn new(folder: Folder, generation: Generation, sizes: Sizes, staging: Option<Staging>) -> Self {
         // A volume that is restored repeats a generation, and nodes may have cached that one's files by name.
         let next_id = (generation.first_id() + (RandomState::new().hash_one(()) >> 25)).into();
         let key_bytes = DEFAULT_KEY_BYTES.into();
         Self(Arc::new(Inner {
             folder,
             next_id,
-            extent_bytes,
+            sizes,
             key_bytes,
             staging,
+            unsynced: Mutex::default(),
             discarded: Mutex::default(),
         }))
     }
 
-    /// Sets how much memory a segment's keys may take before the segment ends.
+    /// Sets how much memory a writer's keys may take before they are written as sorted runs.
     pub fn set_key_bytes(&self, bytes: u64) {
         self.0.key_bytes.store(bytes, Ordering::Relaxed);
     }
@@ -80,8 +87,15 @@ impl Directory {
         self.0.key_bytes.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn extent_bytes(&self) -> usize {
-        self.0.extent_bytes
+    pub fn sizes(&self) -> Sizes {
+        self.0.sizes
+    }
+
+    /// Returns how much more can be stored, if that has a known limit.
+    pub fn free_bytes(&self) -> Option<u64> {
+        let volume =
+            nix::sys::statvfs::statvfs(&self.0.folder.0).ok().filter(|_| self.0.staging.is_none())?;
+        Some(volume.blocks_available() * volume.fragment_size())
     }
 
     /// Returns an id that is above those of all files so far, and not above that of any later file.
@@ -90,7 +104,12 @@ impl Directory {
     }
 
     pub(crate) fn new_id(&self) -> FileId {
-        FileId(self.0.next_id.fetch_add(1, Ordering::SeqCst))
+        self.new_ids(1)
+    }
+
+    /// Reserves consecutive ids, and returns the first.
+    pub(crate) fn new_ids(&self, count: u64) -> FileId {
+        FileId(self.0.next_id.fetch_add(count, Ordering::SeqCst))
     }
 
     pub(crate) fn create(&self, name: FileName) -> io::Result<File> {
@@ -101,11 +120,19 @@ impl Directory {
         })
     }
 
-    /// Finishes a new file: syncs it, or passes it on for upload.
+    /// Finishes a new file, which is durable after the next [`Self::sync`].
     pub(crate) fn seal(&self, name: FileName, file: &File) -> io::Result<()> {
+        let bytes = file.metadata()?.len();
         match &self.0.staging {
-            Some(staging) => staging.add(name, file.metadata()?.len()),
-            None => file.sync_data(),
+            Some(staging) => staging.add(name, bytes),
+            None if bytes > MAX_UNSYNCED_FILE_BYTES => file.sync_data(),
+            None => {
+                // With all their writes under way, the first file's sync commits the others too.
+                // SAFETY: the descriptor is open, and the call only starts writing back.
+                unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+                self.0.unsynced.lock().push(name);
+                Ok(())
+            }
         }
     }
 
@@ -114,11 +141,15 @@ impl Directory {
         file.write_all(contents).and_then(|()| self.seal(name, &file)).inspect_err(|_| self.discard(name))
     }
 
-    /// Makes all files that have been written durable, so that a checkpoint may name them.
+    /// Makes all files that have been written durable, so that a checkpoint may name them. Only one thread calls it.
     pub fn sync(&self) -> io::Result<()> {
         failpoint::around(Step::FolderSync, || match &self.0.staging {
             Some(staging) => staging.upload_waiting(),
-            None => File::open(&self.0.folder.0)?.sync_all(),
+            None => {
+                let unsynced = mem::take(&mut *self.0.unsynced.lock());
+                self.0.folder.sync(&unsynced)?;
+                File::open(&self.0.folder.0)?.sync_all()
+            }
         })
     }
 
@@ -194,5 +225,13 @@ impl FileSource for Directory {
 
     fn read(&self, name: FileName, offset: u64, length: u64) -> io::Result<Bytes> {
         self.read_local_or_remote(name, |source| source.read(name, offset, length))
+    }
+
+    fn read_all(&self, name: FileName) -> io::Result<Bytes> {
+        self.read_local_or_remote(name, |source| source.read_all(name))
+    }
+
+    fn read_ranges(&self, name: FileName, ranges: &[Range<u64>]) -> io::Result<Vec<Bytes>> {
+        self.read_local_or_remote(name, |source| source.read_ranges(name, ranges))
     }
 }

@@ -1,4 +1,4 @@
-//! The envelope of index files, bitmaps and graphs' files: a magic word, a format version, the body, and a CRC-32 of
+//! The envelope of every stored file but segments, and of each block of keys: a magic word, a format version, the body, and a CRC-32 of
 //! all three.
 
 use bytes::Bytes;

@@ -82,16 +82,16 @@ impl Extent {
         }
     }
 
-    /// Finds the position of a row that an index file places in this extent.
+    /// Finds the position of a row, if the extent has it.
     #[inline]
-    pub fn position(&self, id: RowId) -> Result<usize> {
+    pub fn position(&self, id: RowId) -> Result<Option<usize>> {
         let ids = self.ids()?;
         // Ids are consecutive unless rows were deleted before the segment was written.
         let if_consecutive = id.0.wrapping_sub(ids.first().copied().unwrap_or_default()) as usize;
         if ids.get(if_consecutive) == Some(&id.0) {
-            return Ok(if_consecutive);
+            return Ok(Some(if_consecutive));
         }
-        ids.binary_search(&id.0).or(Err(DAMAGED))
+        Ok(ids.binary_search(&id.0).ok())
     }
 
     /// Replaces `out` with the row, in the schema's columns, which may have been added to and dropped from since.

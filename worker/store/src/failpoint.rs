@@ -49,6 +49,7 @@ steps! {
     IndexFileWrite = "run-write",
     BitmapWrite = "bitmap-write",
     IndexBuild = "index-build",
+    IndexMerge = "index-merge",
     Compaction = "compaction",
     FolderSync = "folder-sync",
     CheckpointWrite = "checkpoint-write",

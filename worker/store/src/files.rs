@@ -4,8 +4,10 @@ use std::{
     fmt,
     fs::{self, File},
     io,
+    ops::Range,
     os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
+    thread,
 };
 
 use bytes::Bytes;
@@ -15,18 +17,30 @@ use tailrace_model::FileId;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum FileKind {
     Segment,
-    /// An index file: one segment's keys in one layout.
+    /// One block of sorted keys: a small sorted run, or the fence keys of a large one.
     Keys,
+    /// The blocks of one part of a large sorted run.
+    Leaves,
+    /// A sorted run's Bloom filter.
+    Filter,
+    /// A page of a manifest's segments.
+    Page,
     DeadRows,
     /// A manifest or a piece of a graph's projection.
     Graph,
 }
 
 impl FileKind {
+    const ALL: [Self; 7] =
+        [Self::Segment, Self::Keys, Self::Leaves, Self::Filter, Self::Page, Self::DeadRows, Self::Graph];
+
     fn extension(self) -> &'static str {
         match self {
             Self::Segment => "parquet",
             Self::Keys => "keys",
+            Self::Leaves => "leaves",
+            Self::Filter => "filter",
+            Self::Page => "page",
             Self::DeadRows => "retired",
             Self::Graph => "graph",
         }
@@ -46,8 +60,7 @@ pub struct FileName {
 impl FileName {
     pub fn parse(text: &str) -> Option<Self> {
         let (id, extension) = text.split_once('.')?;
-        let kinds = [FileKind::Segment, FileKind::Keys, FileKind::DeadRows, FileKind::Graph];
-        let kind = kinds.into_iter().find(|kind| kind.extension() == extension)?;
+        let kind = FileKind::ALL.into_iter().find(|kind| kind.extension() == extension)?;
         Some(kind.named(FileId(u64::from_str_radix(id, 16).ok()?)))
     }
 }
@@ -68,6 +81,11 @@ pub trait FileSource {
     fn read_all(&self, name: FileName) -> io::Result<Bytes> {
         self.read(name, 0, self.size(name)?)
     }
+
+    /// Reads several ranges, side by side where a request takes time.
+    fn read_ranges(&self, name: FileName, ranges: &[Range<u64>]) -> io::Result<Vec<Bytes>> {
+        ranges.iter().map(|range| self.read(name, range.start, range.end - range.start)).collect()
+    }
 }
 
 pub(crate) struct Folder(pub(crate) PathBuf);
@@ -79,6 +97,25 @@ impl Folder {
 
     pub(crate) fn open(&self, name: FileName) -> io::Result<File> {
         File::open(self.path_of(name))
+    }
+
+    /// Syncs files side by side, so that they share the file system's commits. One that was deleted is no error.
+    pub(crate) fn sync(&self, names: &[FileName]) -> io::Result<()> {
+        const THREADS: usize = 32;
+        const FEW: usize = 4;
+        let sync = |names: &[FileName]| {
+            names.iter().try_for_each(|&name| match self.open(name) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+                file => file?.sync_data(),
+            })
+        };
+        thread::scope(|scope| {
+            let mut shares = names.chunks(names.len().div_ceil(THREADS).max(FEW));
+            let ours = shares.next().unwrap_or_default();
+            let others = Vec::from_iter(shares.map(|share| scope.spawn(move || sync(share))));
+            let joined = others.into_iter().map(|other| other.join().expect("a sync does not panic"));
+            joined.fold(sync(ours), io::Result::and)
+        })
     }
 
     pub(crate) fn remove(&self, name: FileName) -> io::Result<()> {

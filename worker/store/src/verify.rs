@@ -1,7 +1,15 @@
-//! Checks a whole stored file against its checksums.
+//! Checks stored files against their checksums.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use tailrace_model::FileId;
 
 use crate::{
-    Directory, FileKind, FileName, FileSource, KeyIndex, Result, dead_rows, graph_file, segment::Footer,
+    Directory, FileKind, FileName, FileSource, Result, dead_rows, graph_file,
+    index::{self, KeyBlock, filter},
+    manifest,
+    segment::Footer,
 };
 
 impl Directory {
@@ -12,12 +20,36 @@ impl Directory {
 }
 
 impl FileName {
-    pub(crate) fn verify(self, source: &(impl FileSource + ?Sized)) -> Result<()> {
+    pub(crate) fn verify(self, source: &dyn FileSource) -> Result<()> {
         match self.kind {
             FileKind::Segment => Footer::read(source, self.id)?.verify_extents(source),
-            FileKind::Keys => KeyIndex::open(self.id, &source.read_all(self)?).map(drop),
-            FileKind::DeadRows => dead_rows::decode(self.id, &source.read_all(self)?).map(drop),
-            FileKind::Graph => graph_file::ENVELOPE.verify(self.id, &source.read_all(self)?),
+            _ => read_verified(source, self).map(drop),
         }
     }
+}
+
+/// Reads a whole file, and checks it.
+pub fn read_verified(source: &dyn FileSource, name: FileName) -> Result<Bytes> {
+    let contents = source.read_all(name)?;
+    match name.kind {
+        FileKind::Segment => name.verify(source),
+        FileKind::Keys => index::ENVELOPE.verify(name.id, &contents),
+        FileKind::Leaves => {
+            let fences = KeyBlock::open(name.id, &source.read_all(FileKind::Keys.named(name.id))?)?;
+            index::verify_leaves(name.id, &fences, &contents)
+        }
+        FileKind::Filter => filter::ENVELOPE.verify(name.id, &contents),
+        FileKind::Page => manifest::PAGE_ENVELOPE.verify(name.id, &contents),
+        FileKind::DeadRows => dead_rows::ENVELOPE.verify(name.id, &contents),
+        FileKind::Graph => graph_file::ENVELOPE.verify(name.id, &contents),
+    }?;
+    Ok(contents)
+}
+
+/// Reads the leaf at these bytes of a sorted run's part, and checks it.
+pub fn read_block(source: &dyn FileSource, file: FileId, bytes: Range<u64>) -> Result<Bytes> {
+    let leaf =
+        source.read(FileKind::Leaves.named(file), bytes.start, bytes.end.saturating_sub(bytes.start))?;
+    index::ENVELOPE.verify(index::leaf_id(file, bytes.start), &leaf)?;
+    Ok(leaf)
 }

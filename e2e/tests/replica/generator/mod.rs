@@ -61,8 +61,12 @@ impl Tally {
 }
 
 /// Runs seeds on one set of servers until one fails, which may leave them in any state. Returns that seed.
-fn batch(seeds: impl Iterator<Item = u64>, tally: &mut Tally) -> Result<Option<u64>> {
-    let mut rig = Rig::start()?;
+fn batch(
+    seeds: impl Iterator<Item = u64>,
+    segment_rows: Option<u32>,
+    tally: &mut Tally,
+) -> Result<Option<u64>> {
+    let mut rig = Rig::start(segment_rows)?;
     for seed in seeds {
         let start = Instant::now();
         let mut run = Run::new(seed, &mut rig, tally)?;
@@ -82,10 +86,10 @@ fn batch(seeds: impl Iterator<Item = u64>, tally: &mut Tally) -> Result<Option<u
     rig.replica.finish().map(|()| None)
 }
 
-fn lane(seeds: &[u64]) -> Result<()> {
+fn lane(seeds: &[u64], segment_rows: Option<u32>) -> Result<()> {
     let (mut left, mut tally, mut failed) = (seeds.iter().copied(), Tally::default(), Vec::new());
     while left.len() > 0 && failed.len() < MAX_FAILURES {
-        failed.extend(batch(left.by_ref().take(BATCH), &mut tally)?);
+        failed.extend(batch(left.by_ref().take(BATCH), segment_rows, &mut tally)?);
     }
     ensure!(failed.is_empty(), "the seeds {failed:?} failed, and {} were not run", left.len());
     tally.check(seeds.len())
@@ -93,11 +97,21 @@ fn lane(seeds: &[u64]) -> Result<()> {
 
 #[test]
 fn random_migrations_end_as_on_the_primary() -> Result<()> {
+    run_seeds(None)
+}
+
+#[test]
+fn so_they_do_in_tiny_segments() -> Result<()> {
+    run_seeds(Some(16))
+}
+
+fn run_seeds(segment_rows: Option<u32>) -> Result<()> {
     let seeds = seeds("TAILRACE_SEEDS", USUAL_SEEDS)?;
     // One lane keeps about one core busy.
     let share = seeds.len().div_ceil(thread::available_parallelism()?.get()).max(USUAL_SEEDS.count());
     thread::scope(|scope| {
-        let lanes = Vec::from_iter(seeds.chunks(share).map(|seeds| scope.spawn(|| lane(seeds))));
+        let lanes =
+            Vec::from_iter(seeds.chunks(share).map(|seeds| scope.spawn(move || lane(seeds, segment_rows))));
         lanes.into_iter().try_for_each(joined)
     })
 }

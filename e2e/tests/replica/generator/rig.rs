@@ -41,7 +41,7 @@ pub struct Rig {
 }
 
 impl Rig {
-    pub fn start() -> Result<Self> {
+    pub fn start(segment_rows: Option<u32>) -> Result<Self> {
         // Autovacuum takes locks at moments that no seed decides.
         let settings = ["autovacuum = off", "jit = off"];
         let twin = Postgres::start(&settings)?;
@@ -50,7 +50,10 @@ impl Rig {
         let streams = twin.sql("SHOW debug_assertions")? == "off";
         let small_buffer = streams.then_some("logical_decoding_work_mem = 64kB");
         let primary = Postgres::start(&[&settings, small_buffer.as_slice()].concat())?;
-        let replica = Tailrace::run(&primary)?.with_config("writeCacheSize: 256Ki")?.synced()?;
+        let replica = Tailrace::run(&primary)?
+            .with_segment_rows(segment_rows)
+            .with_config("writeCacheSize: 256Ki")?
+            .synced()?;
         Ok(Self { observer: Session::connect(&primary.uri())?, replica, primary, twin, streams })
     }
 
@@ -135,7 +138,7 @@ fn depends_on_row_order(code: &str) -> bool {
 
 #[test]
 fn a_statement_that_fails_on_the_primary_alone_is_noticed() -> Result<()> {
-    let rig = Rig::start()?;
+    let rig = Rig::start(None)?;
     let pair = rig.connect("someone")?;
     assert_eq!(pair.run("CREATE TABLE both_have ()")?, None);
     assert_eq!(pair.run("CREATE TABLE both_have ()")?.as_deref(), Some("42P07"));

@@ -64,7 +64,7 @@ impl fmt::Display for Tally {
 fn play(seed: u64) -> Result<Tally> {
     let mut random = StdRng::seed_from_u64(seed);
     let rounds = plan::rounds(seed, &mut random);
-    let mut rig = Rig::new(Variant::of(seed), random, None)?;
+    let mut rig = Rig::new(Variant::of(seed), (seed + seed / CYCLE).is_multiple_of(2), random, None)?;
     for (number, round) in rounds.iter().enumerate() {
         rig.play(round).with_context(|| format!("in round {number}, {round:?}"))?;
     }
@@ -106,7 +106,7 @@ fn no_kill_loses_repeats_or_reorders_a_commit() -> Result<()> {
 fn await_harm(paths: &str, step: Step, complaints: &str) -> Result<()> {
     let is_its_harm =
         |harm: &Error| complaints.split('|').any(|complaint| format!("{harm:#}").contains(complaint));
-    let mut rig = Rig::new(Variant::PowerCuts, StdRng::seed_from_u64(0), Some(paths))?;
+    let mut rig = Rig::new(Variant::PowerCuts, false, StdRng::seed_from_u64(0), Some(paths))?;
     rig.play(&[]).context("before any cut")?;
     for _ in 0..20 {
         if let Err(harm) = rig.play(&[Kill::At(step.points()[1], 2)]) {

@@ -45,7 +45,12 @@ pub(super) struct Rig {
 
 impl Rig {
     /// The load is running, and the workers are not. See [`Disk::under`] for `omitted_syncs`.
-    pub(super) fn new(variant: Variant, mut random: StdRng, omitted_syncs: Option<&str>) -> Result<Self> {
+    pub(super) fn new(
+        variant: Variant,
+        has_tiny_segments: bool,
+        mut random: StdRng,
+        omitted_syncs: Option<&str>,
+    ) -> Result<Self> {
         let primary = Postgres::start(&["log_statement = all", "logical_decoding_work_mem = 64kB"])?;
         primary.sql(load::SCHEMA)?;
         let store = (variant == Variant::S3).then(S3::start).transpose()?;
@@ -62,6 +67,8 @@ impl Rig {
         }
         let is_one = variant == Variant::Together;
         let ingest = if is_one { for_a_node(Tailrace::run(&primary)?) } else { Tailrace::ingest(&primary)? };
+        // With small segments there are pages of manifests, runs of several parts, and merges in the background.
+        let ingest = ingest.with_segment_rows(has_tiny_segments.then_some(64));
         let ingest =
             prepare(ingest).with_config(&config)?.listening("--metrics-listen")?.expecting(LOST_PRIMARY);
         let node = (!is_one).then(|| Tailrace::serve(&ingest)).transpose()?.map(prepare).map(for_a_node);

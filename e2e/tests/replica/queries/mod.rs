@@ -127,8 +127,8 @@ fn ask_seed(rig: &Rig, seed: u64, numbers: &[u64], tally: &Mutex<Tally>) -> Resu
     Ok(())
 }
 
-fn run_seed(seed: u64, numbers: &[u64], tally: &Mutex<Tally>) -> Result<()> {
-    let rig = Rig::start(seed)?;
+fn run_seed(seed: u64, segment_rows: Option<u32>, numbers: &[u64], tally: &Mutex<Tally>) -> Result<()> {
+    let rig = Rig::start(seed, segment_rows)?;
     let outcome = ask_seed(&rig, seed, numbers, tally);
     // Too long for every failure.
     if outcome.is_err() && numbers.len() == 1 {
@@ -141,13 +141,22 @@ fn run_seed(seed: u64, numbers: &[u64], tally: &Mutex<Tally>) -> Result<()> {
 
 #[test]
 fn random_queries_get_the_primarys_answers() -> Result<()> {
+    run_seeds(None)
+}
+
+#[test]
+fn so_they_do_from_tiny_segments() -> Result<()> {
+    run_seeds(Some(48))
+}
+
+fn run_seeds(segment_rows: Option<u32>) -> Result<()> {
     let (numbers, seeds) = (seeds("TAILRACE_QUERIES", NUMBERS)?, seeds("TAILRACE_QUERY_SEEDS", USUAL_SEEDS)?);
     let (left, failed, tally) = (Mutex::new(seeds.iter()), Mutex::new(Vec::new()), Mutex::default());
     let next = || locked(&left).next().filter(|_| locked(&failed).len() < MAX_FAILURES);
     let lane = || {
         while let Some(&seed) = next() {
             let start = Instant::now();
-            match run_seed(seed, &numbers, &tally) {
+            match run_seed(seed, segment_rows, &numbers, &tally) {
                 Ok(()) => println!("seed {seed} passed in {:.1?}", start.elapsed()),
                 Err(error) => {
                     println!("TAILRACE_QUERY_SEEDS={seed} failed: {error:#}");

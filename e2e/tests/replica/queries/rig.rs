@@ -34,7 +34,7 @@ pub struct Rig {
 }
 
 impl Rig {
-    pub fn start(seed: u64) -> Result<Self> {
+    pub fn start(seed: u64, segment_rows: Option<u32>) -> Result<Self> {
         let (tables, scripts) = tables::draw(&mut StdRng::seed_from_u64(seed));
         let primary = Postgres::start(&["autovacuum = off", "jit = off"])?;
         if seed % 2 == 1 && Need::Version(15).is_met() && Need::Icu.is_met() {
@@ -42,7 +42,8 @@ impl Rig {
         }
         primary.sql(&scripts.before_attach)?;
         let config = format!("extentSize: {}", EXTENT_SIZES[(seed % 3) as usize]);
-        let replica = Tailrace::run(&primary)?.with_config(&config)?.synced()?;
+        let replica =
+            Tailrace::run(&primary)?.with_segment_rows(segment_rows).with_config(&config)?.synced()?;
         let owner = Session::connect(&primary.uri())?;
         owner.sql(&scripts.after_attach)?;
         replica.sync()?;

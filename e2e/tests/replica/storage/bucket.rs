@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use anyhow::Result;
-use tailrace_e2e::{Tailrace, api, run_to_end};
+use anyhow::{Result, ensure};
+use tailrace_e2e::{TOKEN, Tailrace, api, run_to_end};
 use tailrace_testkit::S3;
 
 use super::{Store, await_stored, copies_made, names_in};
@@ -68,8 +68,12 @@ fn the_volume_holds_no_more_than_the_cache() -> Result<()> {
         let folder = home.join("segments");
         names_in(&folder)?.iter().map(|name| Ok(fs::metadata(folder.join(name))?.len())).sum()
     };
-    assert!(bytes_in(store.home(&replica)?)? > 16 * CACHE_BYTES);
-    assert!(bytes_in(Store::Volume.home(&replica)?)? <= CACHE_BYTES);
+    // A merge in the background has its files on the volume until they are uploaded.
+    replica.until("the files are in the bucket, and only the cache on the volume", || {
+        let (bucket, volume) = (bytes_in(store.home(&replica)?)?, bytes_in(Store::Volume.home(&replica)?)?);
+        ensure!(bucket > 16 * CACHE_BYTES && volume <= CACHE_BYTES, "they have {bucket} and {volume} bytes");
+        Ok(true)
+    })?;
     replica.finish()
 }
 
@@ -163,6 +167,8 @@ fn a_replica_with_data_changes_its_store_only_with_its_files() -> Result<()> {
     let stopped = |store: &Store| -> Result<Tailrace> {
         let mut ingest = store.ingest(&primary, "")?.started()?;
         await_stored(&ingest, "notes", |rows| rows.live_rows == 100)?;
+        // A table whose copy the stop cuts short is copied at the next start.
+        ingest.until("every table is copied", || Ok(api::status(ingest.api(), TOKEN)?.ready))?;
         ingest.stop().map(|()| ingest)
     };
     let of_a_volume = store.configure(stopped(&Store::Volume)?, "")?;

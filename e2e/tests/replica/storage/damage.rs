@@ -48,7 +48,7 @@ impl Harm {
 }
 
 fn first_file(rows: &Rows, kind: FileKind) -> FileName {
-    rows.files().find(|name| name.kind == kind).expect("each table has a file of each kind")
+    rows.own_files().find(|name| name.kind == kind).expect("each table has a file of each kind")
 }
 
 /// Tables that have one file of each kind. The value of `large` in row 1 is stored out of line.

@@ -95,7 +95,10 @@ fn after_a_lost_volume_no_name_in_the_bucket_is_used_again() -> Result<()> {
     check_replica(&store, &primary, &ingest)?;
     assert_eq!(api::status(ingest.api(), TOKEN)?.generation, 2);
     assert!(
-        stored(&ingest)?.values().flat_map(|rows| rows.files()).all(|name| !old.contains(&name.to_string()))
+        stored(&ingest)?
+            .values()
+            .flat_map(|rows| rows.own_files())
+            .all(|name| !old.contains(&name.to_string()))
     );
     await_no_garbage(&ingest, &segments)?;
     ingest.finish()

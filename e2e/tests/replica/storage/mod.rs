@@ -3,6 +3,7 @@
 mod bucket;
 mod damage;
 mod fencing;
+mod lookups;
 mod upkeep;
 
 use std::{
@@ -13,8 +14,9 @@ use std::{
 
 use anyhow::{Context, Result};
 use tailrace_e2e::{TOKEN, Tailrace, api};
+use tailrace_model::Generation;
 use tailrace_proto::{RenewLeaseRequest, SubscribeRequest, event::Kind};
-use tailrace_store::{Manifest, Rows};
+use tailrace_store::{Directory, FileName, Manifest, Rows, Sizes};
 use tailrace_testkit::{Postgres, S3};
 
 use crate::fixtures::LOST_INGEST;
@@ -85,7 +87,10 @@ fn stored(ingest: &Tailrace) -> Result<BTreeMap<String, Rows>> {
         // Without it, subscribing would keep every file.
         let lease = RenewLeaseRequest { node: "test".into(), oldest_xid: u64::MAX, ..Default::default() };
         client.renew_lease(lease).await?;
-        let mut batches = client.subscribe(SubscribeRequest { node: "test".into() }).await?.into_inner();
+        let mut batches = client
+            .subscribe(SubscribeRequest { node: "test".into(), ..Default::default() })
+            .await?
+            .into_inner();
         let mut tables = BTreeMap::new();
         loop {
             for event in batches.message().await?.context("the subscription ended")?.events {
@@ -118,10 +123,16 @@ fn names_in(folder: &Path) -> Result<BTreeSet<String>> {
 
 /// Waits until there are exactly the files that the newest checkpoint names.
 fn await_no_garbage(ingest: &Tailrace, segments: &Path) -> Result<()> {
-    ingest.until("only the files in use are left", || {
-        let named = stored(ingest)?.values().flat_map(Rows::files).map(|name| name.to_string()).collect();
-        Ok(names_in(segments)? == named)
-    })
+    let (folder, mut wrong) = (Directory::open(segments.into(), Generation(0), Sizes::new(0))?, Vec::new());
+    let outcome = ingest.until("only the files in use are left", || {
+        let mut named = BTreeSet::new();
+        for rows in stored(ingest)?.values() {
+            named.extend(rows.read_files(&folder)?.iter().map(FileName::to_string));
+        }
+        wrong = names_in(segments)?.symmetric_difference(&named).cloned().collect();
+        Ok(wrong.is_empty())
+    });
+    outcome.with_context(|| format!("these are left or missing: {wrong:?}"))
 }
 
 fn copies_made(ingest: &Tailrace) -> Result<f64> {

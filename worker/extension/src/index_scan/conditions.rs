@@ -76,12 +76,13 @@ impl<'a> Index<'a> {
         used
     }
 
-    /// The conditions that need no second check: comparisons of integers, whose keys are their values.
+    /// The conditions that need no second check: comparisons of integers and UUIDs, whose keys are their values.
     pub(super) fn decided_by_keys(&self, conditions: &[Condition]) -> Vec<Restriction> {
         // After a list, a bound may be left out because there would be too many ranges.
         let certain = conditions.iter().take_while(|condition| condition.bound.test != Test::In);
         let decided = certain.filter(|condition| {
-            self.layout.parts[condition.bound.part].kind == KeyKind::Integer
+            let part = &self.layout.parts[condition.bound.part];
+            (part.kind == KeyKind::Integer || self.schema.columns[part.at].encoding == Encoding::Uuid)
                 && condition.source.clause().as_operator().is_some()
         });
         decided.map(|condition| condition.source).collect()

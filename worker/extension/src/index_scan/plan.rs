@@ -157,7 +157,7 @@ unsafe fn path(
     // SAFETY: the value of such a condition is an array in this query.
     let ranges: f64 =
         arrays.map(|it| unsafe { compat::estimate_array_length(index.root, it.value) }).product();
-    // A search for a unique key stops at its row. Any other goes through every index file.
+    // A search for a unique key stops at its row. Any other goes through every sorted run.
     let (range_cost, rows_read) = if is_unique(index, conditions) {
         (COST_PER_RANGE, ranges)
     } else {

@@ -170,7 +170,7 @@ impl ScanFilter for Pushdown {
         unsafe { self.next_part.as_ref() }.map(|next| next.fetch_add(1, Relaxed))
     }
 
-    fn may_keep(&mut self, extent: &Statistics<'_>) -> Result<bool> {
+    fn may_keep(&self, extent: &Statistics<'_>) -> Result<bool> {
         let parameter = |number| self.parameters.if_known(number);
         let mut may = self.filter.as_ref().map_or(Ok(true), |filter| filter.may_hold(extent, &parameter))?;
         for (at, keys) in &self.joins {
@@ -178,8 +178,11 @@ impl ScanFilter for Pushdown {
                 may = extent.with_bounds(*at, |bounds| keys.may_meet(bounds))?;
             }
         }
-        self.counts.add(Count::Skipped, (!may).into());
         Ok(may)
+    }
+
+    fn note_skipped(&mut self) {
+        self.counts.add(Count::Skipped, 1);
     }
 
     fn apply(&mut self, batch: &Rc<RowBatch>, rows: &mut Vec<u32>) -> Result<()> {

@@ -131,7 +131,12 @@ impl Resources<'_> {
             Error::Store(error) if error.is_damage() => Error::TableDamaged(input.table, file),
             other => other,
         };
-        let mut segments = input.rows.segments.iter().filter(|segment| segment.last_row >= first).peekable();
+        let mut segments = Vec::new();
+        for page in input.rows.pages.iter().filter(|page| page.last_row >= first) {
+            segments.extend(page.read(self.files).map_err(|error| classify(page.file_name(), error.into()))?);
+        }
+        let mut segments =
+            segments.iter().chain(&input.rows.tail).filter(|it| it.last_row >= first).peekable();
         let mut dead = RoaringTreemap::new();
         for &id in input.rows.dead_rows.iter().filter(|_| segments.peek().is_some()) {
             let name = FileKind::DeadRows.named(id);
@@ -148,7 +153,7 @@ impl Resources<'_> {
                 if dead.contains(id.0) { Ok(()) } else { visit(id, values) }
             };
             segment::for_each_value(self.files, stored, columns, first, live)
-                .map_err(|error| classify(FileKind::Segment.named(stored.file), error))
+                .map_err(|error| classify(stored.file_name(), error))
         })
     }
 }

@@ -57,8 +57,12 @@ fn shape() -> Shape {
 impl Fixture {
     fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let files =
-            Directory::open(folder.path().join("files"), tailrace_model::Generation(1), 1 << 10).unwrap();
+        let files = Directory::open(
+            folder.path().join("files"),
+            tailrace_model::Generation(1),
+            tailrace_store::Sizes::new(1 << 10),
+        )
+        .unwrap();
         let column = |number| Column {
             number,
             name: format!("c{number}"),
@@ -93,7 +97,7 @@ impl Fixture {
             self.live.insert(self.rows.next_row.0, values);
             self.rows.next_row.0 += 1;
         }
-        self.rows.segments.extend(writer.finish().unwrap());
+        self.rows.tail.extend(writer.finish().unwrap());
         for id in self.live.keys().copied().sample(random, removed) {
             self.live.remove(&id);
             self.dead.insert(id);

@@ -40,7 +40,8 @@ impl catalog_server::Catalog for Api {
             let contents = match manifest.contents {
                 Contents::Rows(rows) => {
                     let stats = view.stats(id).map_err(internal)?.unwrap_or_default();
-                    let mut rest = rows.files().skip(cursor as usize).map(|name| name.to_string());
+                    let files = rows.read_files(&epoch.files).map_err(internal)?;
+                    let mut rest = files.into_iter().skip(cursor as usize).map(|name| name.to_string());
                     let files = rest.by_ref().take(page_size as usize).collect();
                     next_cursor = rest.next().map_or(0, |_| cursor + page_size);
                     manifests::Contents::Rows(proto::StoredRows {

@@ -11,8 +11,15 @@ use crate::{epoch::Epoch, schedule::Input};
 /// Acts on a node's report. A file that the newest version has replaced needs no repair.
 pub(super) fn check(epoch: &Epoch, file: FileName) -> Result<()> {
     let Some(published) = epoch.feed.published() else { return Ok(()) };
-    let report = match published.manifests.values().find(|it| it.files().any(|used| used == file)) {
-        Some(manifest) => Input::TableFileDamaged(manifest.schema.id, file),
+    let mut owner = None;
+    for (&table, rows) in published.manifests.iter().filter_map(|(table, it)| Some((table, it.rows()?))) {
+        if rows.read_files(&epoch.files)?.contains(&file) {
+            owner = Some(table);
+            break;
+        }
+    }
+    let report = match owner {
+        Some(table) => Input::TableFileDamaged(table, file),
         None if graph_file::named_by(&published.graphs).any(|used| used == file) => {
             Input::GraphFileDamaged(file.id)
         }

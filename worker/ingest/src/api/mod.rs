@@ -20,7 +20,7 @@ use tailrace_proto::{
     ingest_server::{Ingest, IngestServer},
     write_cache_server::WriteCacheServer,
 };
-use tailrace_store::{FileName, FileSource};
+use tailrace_store::{FileName, FileSource, MANIFEST_FORMAT};
 use tokio::{net::TcpListener, sync::watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
@@ -113,6 +113,11 @@ impl Ingest for Api {
 
     async fn subscribe(&self, request: Request<proto::SubscribeRequest>) -> Reply<Self::SubscribeStream> {
         let (headers, _, request) = request.into_parts();
+        // Such a node would end at the first manifest. Refused, it answers from the version that it has.
+        let is_a_node = request.node.rsplit('/').next().is_some_and(|it| it.parse::<SocketAddr>().is_ok());
+        if is_a_node && request.manifest_format < MANIFEST_FORMAT {
+            return Err(Status::failed_precondition("this node is older than ingest, so replace it"));
+        }
         let guard = self.1.clone();
         // Before the feed is read, so that the checkpoint it gives is covered.
         self.epoch().leases.renew(request.node, Instant::now(), |_| {})?;

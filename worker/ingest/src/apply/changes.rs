@@ -1,5 +1,7 @@
 //! Applies a commit's changes to a table: resolves each key to its row id, and fills in unchanged TOAST values.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use tailrace_model::{
     PgXid, RowId, TableId, TableSchema, key,
@@ -110,7 +112,7 @@ pub(super) fn parse(entry: Entry<'_>) -> Result<Message<'_>> {
 
 /// Applies one row change to one table.
 struct Editor<'a> {
-    schema: &'a TableSchema,
+    schema: &'a Arc<TableSchema>,
     layouts: &'a Layouts,
     rows: &'a mut LiveRows,
     files: &'a mut OpenFiles,

@@ -1,13 +1,15 @@
 //! Brings columns that were stored as text into their binary form, without asking the primary.
 //!
 //! Version 0.1.0 stored most types as text while the stream was text. So does a column that is added under a text
-//! stream, until the catalog snapshot that describes its type. Rows keep their ids, so the bitmaps stay as they are.
+//! stream, until the catalog snapshot that describes its type. Rows keep their ids, so the bitmaps stay as they are,
+//! and so do the indexes on other columns.
 
 use std::sync::Arc;
 
 use anyhow::Result;
 use tailrace_model::{
     Column, TableId, TableSchema,
+    key::KeyLayout,
     row::{self, MalformedRow},
 };
 use tailrace_store::{
@@ -42,14 +44,14 @@ fn convert_rows(
     new: &Arc<TableSchema>,
 ) -> Result<(), StoreError> {
     tables.outdate_copy(id);
-    let Some(mut stored) = tables.rows(id).map(|rows| rows.stored().clone()) else { return Ok(()) };
+    let Some(stored) = tables.rows(id).map(|rows| rows.stored().clone()) else { return Ok(()) };
     let files = tables.directory.clone();
     let (mut segments, mut written) = (Vec::new(), Vec::new());
-    for segment in &stored.rows.segments {
+    for segment in &stored.segments {
         match convert_segment(&files, segment, old, new) {
             Ok(None) => segments.push(segment.clone()),
             Ok(Some(converted)) => {
-                written.extend(converted.iter().flat_map(Segment::files));
+                written.extend(converted.iter().map(|segment| segment.file_name()));
                 segments.extend(converted);
             }
             Err(error) => {
@@ -58,7 +60,12 @@ fn convert_rows(
             }
         }
     }
-    (stored.rows.segments, stored.rows.storage) = (segments, tables.storage_ids.next());
+    let changes = |at: usize| old.columns[at].encoding != new.columns[at].encoding;
+    let is_same =
+        |layout: &KeyLayout| !layout.parts.is_empty() && !layout.parts.iter().any(|part| changes(part.at));
+    let kept = Vec::from_iter(KeyLayout::all(old).into_iter().filter(is_same).map(|layout| layout.id));
+    let mut stored = stored.rewritten(segments, |layout| written.is_empty() || kept.contains(&layout));
+    stored.rows.storage = tables.storage_ids.next();
     tables.replace_stored(id, stored);
     Ok(())
 }
@@ -90,7 +97,7 @@ fn convert_segment(
     segment: &Segment,
     old: &TableSchema,
     new: &Arc<TableSchema>,
-) -> Result<Option<Vec<Segment>>, StoreError> {
+) -> Result<Option<Vec<Arc<Segment>>>, StoreError> {
     let changes = |at: usize| old.columns[at].encoding != new.columns[at].encoding;
     let footer = Footer::read(files, segment.file)?;
     if !(0..old.columns.len()).any(|at| changes(at) && footer.has_column(old.columns[at].number)) {

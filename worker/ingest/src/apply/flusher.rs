@@ -74,10 +74,6 @@ impl Flusher {
         self.bytes += bytes;
     }
 
-    pub(super) fn has_changed(&self, table: TableId) -> bool {
-        self.changed.contains(&table)
-    }
-
     pub(super) fn hurry(&mut self) {
         self.is_hurried = true;
     }

@@ -14,7 +14,7 @@ use crate::{
 /// The table when its journal began.
 pub(crate) struct JournalBase {
     pub(crate) schema: Arc<TableSchema>,
-    pub(crate) stored: Stored,
+    pub(crate) stored: Arc<Stored>,
 }
 
 pub(crate) enum RowChange {

@@ -375,14 +375,6 @@ impl Applier {
         }
     }
 
-    /// Has the next flush merge a table's segments, even if it has no rows to add.
-    pub(crate) fn compact(&mut self, id: TableId) {
-        if self.tables.rows(id).is_some() && !self.tables.flusher.has_changed(id) {
-            self.tables.flusher.note_change(id, 0);
-            self.end_version(Cause::Files);
-        }
-    }
-
     /// Replaces a table's rows by a copy, plus the changes in its backlog that the copy's snapshot does not see.
     pub(crate) fn swap_in(&mut self, id: TableId, rows: Rows, snapshot: &PgSnapshot) -> Result<()> {
         let backlog = self.tables.end_backlog(id).context("a copy has lost its backlog")?;
@@ -391,7 +383,7 @@ impl Applier {
             true => Ok(()),
             false => changes::apply(&mut self.tables, &mut self.schema, id, changes::parse(entry)?),
         })?;
-        self.tables.events.push(Event::MayLackIndexFiles(id));
+        self.tables.events.push(Event::MayNeedUpkeep(id));
         self.end_version(Cause::Catalog);
         Ok(())
     }

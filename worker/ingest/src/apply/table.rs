@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use tailrace_model::{TableSchema, key::KeyLayout};
-use tailrace_store::{Contents, Directory, Manifest, Segment, StoreError};
+use tailrace_store::{Contents, Directory, Manifest, StoreError};
 
 use crate::{
-    rows::{LiveRows, Stored, Update},
+    rows::{LiveRows, Stored, Task, Update},
     write_cache::Changes,
 };
 
@@ -90,10 +90,10 @@ impl Table {
         matches!(self.state, State::Unreadable(Contents::Copying(_)))
     }
 
-    /// The first segment that lacks an index file, with that file's layout. The identity's own index files do not
-    /// count, since they are built when a change first needs them.
-    pub(crate) fn first_missing_index_file(&self) -> Option<(&Segment, &KeyLayout)> {
-        self.rows()?.first_missing_index_file(&self.layouts.indexes)
+    /// Chooses the next old rows to index. The identity's own index does not count, since that is built when a change
+    /// first needs it.
+    pub(crate) fn due_indexing(&self) -> Option<Task> {
+        self.layouts.indexes.iter().find_map(|layout| self.rows()?.due_indexing(layout.id))
     }
 
     /// Freezes its memtable, and returns the table as the committer should store it.

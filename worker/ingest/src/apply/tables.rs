@@ -11,8 +11,8 @@ use std::{
 
 use anyhow::{Context, Result};
 use prometheus::IntCounter;
-use tailrace_model::{FileId, TableId, TableSchema};
-use tailrace_store::{Contents, Directory, FileName, IndexFile, Manifest, Rows};
+use tailrace_model::{TableId, TableSchema};
+use tailrace_store::{Contents, Directory, FileName, Manifest, Rows};
 
 use super::{
     flusher::Flusher,
@@ -21,7 +21,7 @@ use super::{
     table::{Layouts, State, Table},
 };
 use crate::{
-    rows::{LiveRows, NewCheckpoint, OpenFiles, Stored, Update},
+    rows::{Edit, LiveRows, NewCheckpoint, OpenFiles, Stored, Update},
     storage::StorageIds,
     write_cache::{Changes, WriteCache},
 };
@@ -37,8 +37,8 @@ pub(crate) enum Event {
         table: TableId,
         cause: String,
     },
-    /// The table's segments or indexes have changed, so it may lack an index file.
-    MayLackIndexFiles(TableId),
+    /// The table's files or indexes have changed, so it may have rows to index or files to merge.
+    MayNeedUpkeep(TableId),
     /// The graphs' shapes were worked out again. A build stays valid only for a graph that is `unchanged`.
     GraphsResolved {
         declared: Vec<String>,
@@ -48,7 +48,7 @@ pub(crate) enum Event {
 
 pub(crate) struct Tables {
     pub(super) by_id: HashMap<TableId, Table>,
-    pub(super) directory: Directory,
+    pub(crate) directory: Directory,
     pub(super) open_files: OpenFiles,
     pub(super) storage_ids: Arc<StorageIds>,
     write_cache: Arc<WriteCache>,
@@ -94,7 +94,7 @@ impl Tables {
     /// Adds a table from the last checkpoint. False if its files are damaged, so that it was invalidated.
     pub(super) fn load(&mut self, manifest: &Manifest) -> Result<bool> {
         let id = manifest.schema.id;
-        self.events.extend([Event::CopyOutdated(id), Event::MayLackIndexFiles(id)]);
+        self.events.extend([Event::CopyOutdated(id), Event::MayNeedUpkeep(id)]);
         match Table::load(manifest, &self.directory) {
             Ok(table) => {
                 self.by_id.insert(id, table);
@@ -103,11 +103,12 @@ impl Tables {
             Err(error) if error.is_damage() => {
                 let unread = State::Unreadable(Contents::Copying(error.to_string()));
                 self.by_id.insert(id, Table::new(manifest.schema.clone(), unread));
-                self.release(manifest.rows().into_iter().flat_map(Rows::files));
+                let files = manifest.rows().map(|rows| rows.read_files(&self.directory)).transpose()?;
+                self.release(files.into_iter().flatten());
                 self.invalidate_damaged(id, &error);
                 Ok(false)
             }
-            Err(error) => Err(error).context("cannot read a table's dead rows"),
+            Err(error) => Err(error).context("cannot read a table's manifest or dead rows"),
         }
     }
 
@@ -155,7 +156,7 @@ impl Tables {
     /// Replaces a table's rows by others that share some of their files. The table must have no memtables.
     pub(super) fn replace_stored(&mut self, id: TableId, stored: Stored) {
         let Some(rows) = self.rows_mut(id) else { return };
-        let kept = HashSet::<_>::from_iter(stored.rows.files());
+        let kept = HashSet::<_>::from_iter(stored.files());
         let old = mem::replace(rows, *LiveRows::new(stored));
         self.release(old.files().filter(|name| !kept.contains(name)));
         self.note_new_manifest(id);
@@ -175,7 +176,7 @@ impl Tables {
         if let Some(table) = self.by_id.get_mut(&id) {
             (table.schema, table.layouts) = (Arc::new(schema), layouts);
         }
-        self.events.push(Event::MayLackIndexFiles(id));
+        self.events.push(Event::MayNeedUpkeep(id));
         self.note_new_manifest(id);
         Ok(())
     }
@@ -255,9 +256,10 @@ impl Tables {
         self.journal.take().map(Journal::into_changes)
     }
 
-    pub(crate) fn add_index_file(&mut self, id: TableId, segment: FileId, index_file: IndexFile) {
+    /// Has the next flush record a task's result.
+    pub(crate) fn add_edit(&mut self, id: TableId, edit: Edit) {
         if let Some(rows) = self.rows_mut(id) {
-            rows.add_index_file(segment, index_file);
+            rows.add_edit(edit);
             self.flusher.note_change(id, 0);
         }
     }
@@ -295,11 +297,10 @@ impl Tables {
             match self.rows_mut(id).filter(|rows| rows.storage() == stored.rows.storage) {
                 Some(rows) => {
                     rows.flushed(stored).into_iter().for_each(|name| self.open_files.close(name.id));
-                    // A segment that was being written lacks the index files of an index that came meanwhile.
-                    self.events.push(Event::MayLackIndexFiles(id));
+                    self.events.push(Event::MayNeedUpkeep(id));
                 }
                 // The table was truncated, swapped or dropped meanwhile.
-                None => self.release(stored.rows.files()),
+                None => self.release(stored.files()),
             }
         }
         Ok(true)

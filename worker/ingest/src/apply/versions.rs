@@ -29,7 +29,7 @@ pub(crate) enum Cause {
     Files,
     /// A graph was repaired or built in full, which nodes should learn at once.
     GraphBuild,
-    /// A segment has a new index file, which may make an index ready.
+    /// Old rows have been indexed, which may make an index ready.
     IndexFile,
     /// A table became unreadable, or a graph's definition or state changed.
     Manifest,

@@ -245,10 +245,10 @@ fn an_index_goes_through_its_states() {
         fill: 1,
         extents: vec![RowId(0)],
         last_row: RowId(0),
-        index_files: vec![],
+        slice_rows: 0,
     };
-    bed.alter(2, false, |table, rows| (table.indexes, rows.segments) = (vec![index(7)], vec![unindexed]));
-    bed.alter(3, false, |_, rows| rows.segments.clear());
+    bed.alter(2, false, |table, rows| (table.indexes, rows.tail) = (vec![index(7)], vec![unindexed.into()]));
+    bed.alter(3, false, |_, rows| rows.tail.clear());
     bed.alter(4, false, |table, _| table.indexes.clear());
     bed.catalog.trim(Version(3)).unwrap();
     let want = [None, Some(IndexState::NotReady), Some(IndexState::Ready), Some(IndexState::BeingDeleted)];

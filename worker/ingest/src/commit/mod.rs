@@ -16,7 +16,7 @@ use std::{
 use anyhow::{Context, Result};
 use tailrace_model::{FileId, TableId, TableSchema, graph::Graph};
 use tailrace_store::{
-    Contents, Manifest, Rows,
+    Contents, Manifest,
     failpoint::{self, Step},
     graph_file,
 };
@@ -95,14 +95,11 @@ impl Committer {
         if let Some(&file) = missing.first() {
             self.epoch.report_if_damaged(file, Input::GraphFileDamaged(file.id))?;
         }
-        for (&table, manifest) in &self.manifests {
-            let missing = Vec::from_iter(manifest.files().filter(|name| !unnamed.remove(name)));
-            let is_half_dead =
-                |rows: &Rows| rows.segments.iter().map(|it| it.rows).sum::<u64>() > 2 * rows.live_rows;
+        for (&table, rows) in self.manifests.iter().filter_map(|(table, it)| Some((table, it.rows()?))) {
+            let mut missing = rows.read_files(&self.epoch.files)?;
+            missing.retain(|name| !unnamed.remove(name));
             if let Some(&file) = missing.first() {
                 self.epoch.report_if_damaged(file, Input::TableFileDamaged(table, file))?;
-            } else if manifest.rows().is_some_and(is_half_dead) {
-                self.epoch.schedule(Input::Compact(table));
             }
         }
         self.garbage.left_behind(unnamed.into_iter().collect());
@@ -110,16 +107,14 @@ impl Committer {
     }
 
     fn work(&mut self, flush: Flush) -> Result<()> {
-        let (mut flushed, mut inputs) = (Flushed::default(), Vec::new());
+        let mut flushed = Flushed::default();
         let hold = Arc::downgrade(&flushed.hold);
         self.garbage.replaced(flush.released, &hold);
         for (table, update) in flush.tables {
             self.replaced.entry(table).or_insert_with(|| self.manifests.get(&table).cloned());
             match update {
                 Update::WithRows { schema, frozen } => {
-                    let stored = self
-                        .write_table(frozen, &schema, &hold, &mut inputs)
-                        .context("cannot write segments")?;
+                    let stored = self.write_table(frozen, &schema, &hold).context("cannot write segments")?;
                     let contents = Contents::Rows(stored.rows.clone());
                     self.manifests.insert(table, Arc::new(Manifest { schema, contents }));
                     flushed.tables.push((table, Arc::new(stored)));
@@ -133,26 +128,17 @@ impl Committer {
         }
         // The applier is gone only when ingest stops.
         let _ = flush.reply.send(flushed);
-        inputs.into_iter().for_each(|input| self.epoch.schedule(input));
         self.epoch.mailbox.ring();
         Ok(())
     }
 
-    fn write_table(
-        &mut self,
-        frozen: Frozen,
-        schema: &Arc<TableSchema>,
-        hold: &Weak<()>,
-        inputs: &mut Vec<Input>,
-    ) -> Result<Stored> {
+    fn write_table(&mut self, frozen: Frozen, schema: &Arc<TableSchema>, hold: &Weak<()>) -> Result<Stored> {
         let files = &self.epoch.files;
         let first_new = files.next_id();
-        let (stored, mut left) = frozen.flush(schema, files)?;
+        let (stored, mut replaced) = frozen.flush(schema, files)?;
         // Merged as soon as they were written, so nobody has heard of them.
-        left.replaced.extract_if(.., |name| name.id >= first_new).for_each(|name| files.discard(name));
-        self.garbage.replaced(left.replaced, hold);
-        inputs.extend(left.damaged.map(|file| Input::TableFileDamaged(schema.id, file)));
-        inputs.extend(left.needs_compaction.then_some(Input::Compact(schema.id)));
+        replaced.extract_if(.., |name| name.id >= first_new).for_each(|name| files.discard(name));
+        self.garbage.replaced(replaced, hold);
         Ok(stored)
     }
 

@@ -138,7 +138,7 @@ fn sum_as_of(snapshot: &PgSnapshot, base: &JournalBase, journal: &Changes, epoch
         RowChange::Added(id, hash) if !dead_rows.contains(id.0) => sum.add(1, hash),
         _ => {}
     })?;
-    for stored in &base.stored.rows.segments {
+    for stored in &base.stored.segments {
         let read = segment::for_each_row(&epoch.files, &base.schema, stored, |id, row| {
             if !dead_rows.contains(id.0) && !base.stored.is_dead(id) {
                 sum.add(1, key::hash_of_row(&base.schema, &row::decode(row)?));
@@ -146,8 +146,7 @@ fn sum_as_of(snapshot: &PgSnapshot, base: &JournalBase, journal: &Changes, epoch
             Ok(())
         });
         if read.as_ref().is_err_and(tailrace_store::StoreError::is_damage) {
-            let file = tailrace_store::FileKind::Segment.named(stored.file);
-            epoch.schedule(Input::TableFileDamaged(base.schema.id, file));
+            epoch.schedule(Input::TableFileDamaged(base.schema.id, stored.file_name()));
         }
         read?;
     }

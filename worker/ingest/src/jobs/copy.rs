@@ -13,9 +13,8 @@ use tailrace_client::PgError;
 use tailrace_model::RowId;
 use tailrace_source::RowSink;
 use tailrace_store::{
-    Directory,
+    Directory, TableWriter,
     failpoint::{self, Step},
-    segment::{self, SegmentWriter},
 };
 
 use crate::{
@@ -45,7 +44,7 @@ async fn copy(epoch: &Epoch, CopyJob { schema, progress, .. }: &CopyJob) -> Resu
     }
     let unreserved = Arc::new(AtomicU64::new(0));
     let new_sink = || Sink {
-        writer: SegmentWriter::new(epoch.files.clone(), schema.clone()),
+        writer: TableWriter::new(&epoch.files, schema, false),
         files: epoch.files.clone(),
         unreserved: unreserved.clone(),
         next_row: 0,
@@ -59,7 +58,7 @@ async fn copy(epoch: &Epoch, CopyJob { schema, progress, .. }: &CopyJob) -> Resu
 
 /// One worker's share of a copy.
 struct Sink {
-    writer: SegmentWriter,
+    writer: TableWriter,
     files: Directory,
     /// Each segment reserves ids for as many rows as it could hold, so that the workers' do not overlap.
     unreserved: Arc<AtomicU64>,
@@ -72,7 +71,7 @@ impl RowSink for Sink {
 
     fn push(&mut self, row: &[u8]) -> io::Result<()> {
         if self.writer.is_between_segments() {
-            self.next_row = self.unreserved.fetch_add(segment::MAX_ROWS, Ordering::SeqCst);
+            self.next_row = self.unreserved.fetch_add(self.files.sizes().segment_rows, Ordering::SeqCst);
         }
         self.writer.push(RowId(self.next_row), row)?;
         self.next_row += 1;
@@ -89,6 +88,6 @@ impl RowSink for Sink {
         if let Some(counted) = &self.counted {
             counted.flush();
         }
-        Ok(CopiedSegments { segments: self.writer.finish()?, files: self.files })
+        Ok(CopiedSegments { written: self.writer.finish()?, files: self.files })
     }
 }

@@ -9,15 +9,13 @@ use std::{
 };
 
 use tailrace_graph::build::{Error, Resources};
-use tailrace_store::failpoint::{self, Step};
 use tokio::task::spawn_blocking;
 
 use crate::{
     epoch::Epoch,
     memory,
-    schedule::{
-        CopyJob, GraphJob, GraphOutcome, IndexFileJob, IndexFileOutcome, Input, Jobs, warn_of_graph_damage,
-    },
+    rows::Edit,
+    schedule::{CopyJob, GraphJob, GraphOutcome, Input, Jobs, UpkeepJob, warn_of_graph_damage},
 };
 
 pub(crate) struct Spawner {
@@ -37,17 +35,14 @@ impl Jobs for Spawner {
         tokio::spawn(job.cancel.clone().run_until_cancelled_owned(copy::run(self.epoch.clone(), job)));
     }
 
-    fn build_index_file(&mut self, IndexFileJob { schema, segment, layout }: IndexFileJob) {
+    fn keep_up(&mut self, job: UpkeepJob) {
         let epoch = self.epoch.clone();
         spawn_blocking(move || {
-            let build = || tailrace_store::build_index_file(&epoch.files, &schema, &segment, &layout);
-            match failpoint::around(Step::IndexBuild, build) {
-                Ok(index_file) if epoch.stop.is_cancelled() => epoch.files.discard(index_file.file_name()),
-                result => epoch.schedule(Input::IndexFileBuilt(IndexFileOutcome {
-                    table: schema.id,
-                    segment: segment.file,
-                    result,
-                })),
+            let outcome = job.run(&epoch.files, &|| epoch.stop.is_cancelled());
+            if epoch.stop.is_cancelled() {
+                outcome.result.iter().flat_map(Edit::files).for_each(|name| epoch.files.discard(name));
+            } else {
+                epoch.schedule(Input::KeptUp(outcome));
             }
         });
     }

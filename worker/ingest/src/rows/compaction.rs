@@ -1,4 +1,4 @@
-//! Chooses segments to merge, so that lookups search few of them and scans skip few rows.
+//! Chooses segments and sorted runs to merge, so that lookups search few runs and scans skip few rows.
 
 use std::ops::Range;
 
@@ -8,33 +8,29 @@ use tailrace_store::segment::FULL;
 const MIN_MERGED: usize = 4;
 /// Segments with a lower fill than this count as equally small.
 const TINY: u64 = FULL / 1024;
-/// A flush may read this much for merges, and this many times what it has changed. The next checkpoint waits
-/// for them, so the rest is left to later flushes.
-const BASE_BUDGET: u64 = FULL / 8;
-const BUDGET_PER_CHANGE: u64 = 4;
+/// One plan's merges read about this much at most. Each that ends brings a flush, and with that the next plan.
+const BUDGET: u64 = 4 * FULL;
+const MIN_MERGED_RUNS: usize = 3;
+/// The inputs of a merge share its buffers.
+const MAX_MERGED_RUNS: usize = 128;
 
-/// In a segment's `fill`, which stands for rows, bytes or keys, whichever would end the segment first.
+/// In a segment's `fill`, which stands for rows or bytes, whichever would end the segment first.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Size {
     pub(super) whole: u64,
     pub(super) live: u64,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub(super) struct Plan {
-    /// In rising order, without overlap.
-    pub(super) merges: Vec<Range<usize>>,
-    /// More merges are due than the budget allows.
-    pub(super) is_behind: bool,
+impl Size {
+    pub(super) const UNMERGEABLE: Self = Self { whole: FULL, live: FULL };
 }
 
-/// Plans the merges of one flush. `changed` is the fill that it has added or deleted.
-/// A merge whose result would be merged again
-/// becomes part of that one.
-pub(super) fn plan(segments: &[Size], changed: u64) -> Plan {
+/// Plans merges of segments, in rising order and without overlap. A merge whose result would be merged again becomes
+/// part of that one.
+pub(super) fn of_segments(segments: &[Size]) -> Vec<Range<usize>> {
     let mut sizes = segments.to_vec();
     let mut parts = Vec::from_iter((0..sizes.len()).map(|at| (at..at + 1, false)));
-    let mut budget = BASE_BUDGET + BUDGET_PER_CHANGE * changed;
+    let mut budget = BUDGET;
     while budget > 0
         && let Some(group) = choose(&sizes)
     {
@@ -45,8 +41,28 @@ pub(super) fn plan(segments: &[Size], changed: u64) -> Plan {
         sizes.splice(group.clone(), [Size { whole: live, live }]);
         parts.splice(group, [(merged, true)]);
     }
-    let merges = parts.into_iter().filter_map(|(range, is_merged)| is_merged.then_some(range)).collect();
-    Plan { merges, is_behind: choose(&sizes).is_some() }
+    parts.into_iter().filter_map(|(range, is_merged)| is_merged.then_some(range)).collect()
+}
+
+/// Plans merges of an index's newest runs, given their entries. Runs below `tiny` count as that large. `live_rows` is
+/// given if these are all the runs.
+///
+/// The runs from the oldest that is at most twice all newer ones together are merged, so sizes rise geometrically. Once
+/// half of the entries are dead, all are.
+pub(super) fn of_runs(entries: &[u64], tiny: u64, live_rows: Option<u64>) -> Vec<Range<usize>> {
+    let (mut first, mut newer) = (entries.len(), 0);
+    for (at, &count) in entries.iter().enumerate().rev() {
+        if count <= tiny.max(2 * newer) && entries.len() - at >= MIN_MERGED_RUNS {
+            first = at;
+        }
+        newer += count;
+    }
+    if live_rows.is_some_and(|live_rows| newer >= 2 * live_rows) {
+        first = 0;
+    }
+    let count = entries.len() - first;
+    let groups = count.div_ceil(MAX_MERGED_RUNS);
+    (0..groups).map(|group| first + count * group / groups..first + count * (group + 1) / groups).collect()
 }
 
 /// Neighbours of about one size, or else a segment that is half dead. A row is then rewritten only when its
@@ -80,15 +96,41 @@ mod tests {
     }
 
     /// Returns how much was written, and whether more is due.
-    fn compact(segments: &mut Vec<Size>, changed: u64) -> (u64, bool) {
+    fn compact(segments: &mut Vec<Size>) -> (u64, bool) {
         segments.retain(|size| size.live > 0);
-        let Plan { merges, is_behind } = plan(segments, changed);
+        let merges = of_segments(segments);
         let merge = |group: Range<usize>| {
             let fill = segments[group.clone()].iter().map(|size| size.live).sum();
             segments.splice(group, [live(fill)]);
             fill
         };
-        (merges.into_iter().rev().map(merge).sum(), is_behind)
+        (merges.into_iter().rev().map(merge).sum(), choose(segments).is_some())
+    }
+
+    #[test]
+    fn a_stream_of_flushes_leaves_few_runs_and_rewrites_each_key_few_times() {
+        for (seed, largest) in [(1, 10), (2, 2_000), (3, 300_000)] {
+            let mut rng = StdRng::seed_from_u64(seed);
+            let (mut runs, mut added, mut rewritten) = (Vec::<u64>::new(), 0, 0);
+            for _ in 0..3000 {
+                runs.push(rng.random_range(1..=largest));
+                added += runs[runs.len() - 1];
+                for group in of_runs(&runs, 4096, Some(added)) {
+                    let entries: u64 = runs[group.clone()].iter().sum();
+                    runs.splice(group, [entries]);
+                    rewritten += entries;
+                }
+                assert!(runs.len() <= 12, "seed {seed}: {runs:?}");
+            }
+            assert!(rewritten <= 14 * added + 3000 * 4096, "seed {seed}: {rewritten} of {added}");
+        }
+    }
+
+    #[test]
+    fn a_copys_runs_and_half_dead_ones_are_merged_whole() {
+        assert_eq!(of_runs(&[1000; 300], 10, Some(300_000)), [0..100, 100..200, 200..300]);
+        assert_eq!([501, 500].map(|live_rows| of_runs(&[1000], 10, Some(live_rows)).len()), [0, 1]);
+        assert!(of_runs(&[], 10, Some(0)).is_empty());
     }
 
     #[test]
@@ -100,7 +142,7 @@ mod tests {
                 let fill = rng.random_range(1..=largest);
                 segments.push(live(fill));
                 added += fill;
-                rewritten += compact(&mut segments, fill).0;
+                rewritten += compact(&mut segments).0;
                 assert!(segments.len() as u64 <= 24 + added / (FULL / 16), "seed {seed}: {segments:?}");
             }
             assert!(rewritten <= 10 * added + 3000 * TINY, "seed {seed}: {rewritten} of {added}");
@@ -121,7 +163,7 @@ mod tests {
                     updated += dead_rows;
                 }
                 segments.push(live(updated));
-                rewritten += compact(&mut segments, 2 * updated).0;
+                rewritten += compact(&mut segments).0;
                 let stored: u64 = segments.iter().map(|size| size.whole).sum();
                 assert!(stored <= 2 * rows + 2 * per_flush * 4, "{stored} stored for {rows}");
                 assert!(segments.len() as u64 <= 20 + 8 * full_segments, "{} for {rows}", segments.len());
@@ -133,8 +175,8 @@ mod tests {
     #[test]
     fn a_backlog_is_worked_off_in_bounded_steps() {
         let mut segments = vec![Size { whole: FULL, live: FULL / 10 }; 40];
-        assert_eq!(plan(&segments, FULL).merges.iter().flat_map(Clone::clone).count(), 5);
-        let steps = (1..40).find(|_| !compact(&mut segments, 0).1);
+        assert_eq!(of_segments(&segments).into_iter().flatten().count(), 5);
+        let steps = (1..40).find(|_| !compact(&mut segments).1);
         assert!(steps.is_some_and(|steps| steps > 4));
         assert!(segments.len() <= 10 && segments.iter().all(|size| size.live == size.whole), "{segments:?}");
     }

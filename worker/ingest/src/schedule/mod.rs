@@ -6,18 +6,18 @@
 //! | Work | Decided in | Done in |
 //! |---|---|---|
 //! | Copying a table | [`copies`], [`resyncs`] | `jobs::copy` |
-//! | Building an index file | [`index_files`] | `jobs` |
+//! | Indexing old rows, and merging files | [`upkeep`] | `rows::upkeep` |
 //! | Building a graph | [`graphs`] | `jobs` |
 //! | Comparing a table with the primary | [`audits`] | `jobs::audit` |
 
 mod audits;
 mod copies;
 mod graphs;
-mod index_files;
 mod repairs;
 mod resyncs;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod work;
 
 use std::sync::Arc;
@@ -33,11 +33,11 @@ pub(crate) use self::{
     graphs::warn_of_graph_damage,
     resyncs::{Resync, ResyncRequests, Resyncs},
     work::{
-        CopiedSegments, CopyJob, CopyOutcome, FinishedCopy, GraphJob, GraphOutcome, IndexFileJob,
-        IndexFileOutcome, Jobs,
+        CopiedSegments, CopyJob, CopyOutcome, FinishedCopy, GraphJob, GraphOutcome, Jobs, UpkeepJob,
+        UpkeepOutcome,
     },
 };
-use self::{audits::Audits, copies::Copies, graphs::GraphBuilds, index_files::IndexFiles, repairs::Repairs};
+use self::{audits::Audits, copies::Copies, graphs::GraphBuilds, repairs::Repairs, upkeep::Lanes};
 use crate::{
     apply::{Applier, Event},
     faults::Faults,
@@ -52,12 +52,10 @@ use crate::{
 /// A job's outcome, or a request for work.
 pub(crate) enum Input {
     Copied(CopyOutcome),
-    IndexFileBuilt(IndexFileOutcome),
+    KeptUp(UpkeepOutcome),
     GraphBuilt(GraphOutcome),
     RebuildGraph(String),
     Audit(AuditRequest),
-    /// The table has more segments to merge.
-    Compact(TableId),
     /// A table's file is damaged or missing. Nothing happens unless the table still uses it.
     TableFileDamaged(TableId, FileName),
     /// Likewise for a graph's file.
@@ -84,7 +82,7 @@ pub(crate) struct Scheduler<J> {
     copies: Copies,
     repairs: Repairs,
     audits: Audits,
-    index_files: IndexFiles,
+    upkeep: Lanes,
     graphs: GraphBuilds,
 }
 
@@ -95,7 +93,7 @@ impl<J: Jobs> Scheduler<J> {
             repairs: Repairs::new(context.faults.clone()),
             copies: Copies::new(context.clone()),
             audits: Audits::default(),
-            index_files: IndexFiles::default(),
+            upkeep: Lanes::default(),
             graphs: GraphBuilds::new(context),
         };
         scheduler.follow_events(applier);
@@ -108,11 +106,10 @@ impl<J: Jobs> Scheduler<J> {
         self.follow_events(applier);
         match input {
             Input::Copied(outcome) => self.copies.finish(outcome, applier, &mut self.repairs),
-            Input::IndexFileBuilt(outcome) => self.index_files.finish(outcome, applier)?,
+            Input::KeptUp(outcome) => self.upkeep.finish(outcome, applier)?,
             Input::GraphBuilt(outcome) => self.graphs.finish(outcome, applier),
             Input::RebuildGraph(name) => self.graphs.request_rebuild(name, applier),
             Input::Audit(request) => self.audits.request(request),
-            Input::Compact(table) => applier.compact(table),
             Input::TableFileDamaged(table, file) => applier.note_damaged_file(table, file),
             Input::GraphFileDamaged(file) => self.graphs.note_damage(file, applier.graphs.all()),
         }
@@ -131,7 +128,7 @@ impl<J: Jobs> Scheduler<J> {
         self.audits.advance(applier)?;
         applier.follow_graph_settings();
         self.follow_events(applier);
-        self.index_files.start(&applier.tables, &mut self.jobs);
+        self.upkeep.start(&applier.tables, &mut self.jobs);
         self.graphs.start(applier.graphs.all(), &mut self.jobs);
         Ok(())
     }
@@ -143,7 +140,7 @@ impl<J: Jobs> Scheduler<J> {
                 Event::CopyOutdated(table) => self.copies.restart(table),
                 Event::Removed(table) => self.copies.forget(table),
                 Event::Damaged { table, cause } => self.repairs.note_damage(table, cause),
-                Event::MayLackIndexFiles(table) => self.index_files.examine(table),
+                Event::MayNeedUpkeep(table) => self.upkeep.examine(table),
                 Event::GraphsResolved { declared, unchanged } => {
                     self.graphs.follow_shapes(&declared, &unchanged)
                 }

@@ -10,7 +10,7 @@ use tailrace_model::{
     FileId, IndexPart, IndexSchema, RowId, TableId, TableSchema,
     graph::{Graph, Shape},
 };
-use tailrace_store::{Contents, Manifest, StoreError};
+use tailrace_store::{Contents, FileKind, Manifest, StoreError};
 use tokio::sync::oneshot::{self, error::TryRecvError};
 
 use super::*;
@@ -20,6 +20,7 @@ use crate::{
     },
     faults::Fault,
     link::StreamState,
+    rows::{Failed, Task},
     write_cache::Entry,
 };
 
@@ -27,7 +28,7 @@ use crate::{
 #[derive(Default)]
 struct Started {
     copies: Vec<CopyJob>,
-    index_files: Vec<IndexFileJob>,
+    upkeep: Vec<UpkeepJob>,
     graphs: Vec<GraphJob>,
 }
 
@@ -36,8 +37,8 @@ impl Jobs for Started {
         self.copies.push(job);
     }
 
-    fn build_index_file(&mut self, job: IndexFileJob) {
-        self.index_files.push(job);
+    fn keep_up(&mut self, job: UpkeepJob) {
+        self.upkeep.push(job);
     }
 
     fn build_graph(&mut self, job: GraphJob) {
@@ -102,7 +103,7 @@ impl Bench {
             snapshot: format!("{0}:{0}:", after + 1).parse().unwrap(),
             marker: end_of(marker),
             next_row: RowId(keys.len() as u64),
-            parts: vec![CopiedSegments { segments: self.rig.segments(&job.schema, keys), files }],
+            parts: vec![CopiedSegments { written: self.rig.segments(&job.schema, keys), files }],
         };
         self.handle(Input::Copied(CopyOutcome {
             table: job.schema.id,
@@ -130,13 +131,9 @@ impl Bench {
         self.context.resyncs.note_change();
     }
 
-    fn build(&mut self, IndexFileJob { schema, segment, layout }: &IndexFileJob) {
-        let result = tailrace_store::build_index_file(&self.rig.context().files, schema, segment, layout);
-        self.handle(Input::IndexFileBuilt(IndexFileOutcome {
-            table: schema.id,
-            segment: segment.file,
-            result,
-        }));
+    fn build(&mut self, job: UpkeepJob) {
+        let outcome = job.run(&self.rig.context().files, &|| false);
+        self.handle(Input::KeptUp(outcome));
     }
 
     /// Tables that have a segment each, and then get an index that needs an index file of its own.
@@ -274,11 +271,14 @@ fn a_resync_that_comes_during_a_copy_gets_a_copy_of_its_own() {
 #[test]
 fn index_files_are_built_one_at_a_time_in_the_order_of_their_tables() {
     let (mut bench, mut order) = (Bench::with_new_indexes(), Vec::new());
-    while let Some(job) = only(&mut bench.run().index_files) {
-        assert!(bench.run().index_files.is_empty());
-        bench.build(&job);
-        order.push(job.schema.id);
-        assert!(bench.rig.manifest(job.schema.id).has_index_files(job.layout.id));
+    while let Some(job) = only(&mut bench.run().upkeep) {
+        assert!(bench.run().upkeep.is_empty());
+        let (table, Task::IndexRows(layout, _)) = (job.schema.id, job.task.clone()) else {
+            panic!("{:?}", job.task)
+        };
+        bench.build(job);
+        order.push(table);
+        assert!(bench.rig.manifest(table).has_index_files(layout));
     }
     assert_eq!(order, [T, U]);
 }
@@ -286,20 +286,36 @@ fn index_files_are_built_one_at_a_time_in_the_order_of_their_tables() {
 #[test]
 fn an_index_file_of_a_segment_that_is_gone_makes_no_version() {
     let mut bench = Bench::with_new_indexes();
-    let job = only(&mut bench.run().index_files).unwrap();
+    let job = only(&mut bench.run().upkeep).unwrap();
     bench.rig.commit(11, &[truncate(T)]);
     let version = bench.rig.checkpoint().version;
-    bench.build(&job);
+    bench.build(job);
     assert_eq!(bench.rig.checkpoint().version, version);
-    assert_eq!(only(&mut bench.run().index_files).unwrap().schema.id, U);
+    assert_eq!(only(&mut bench.run().upkeep).unwrap().schema.id, U);
+}
+
+#[test]
+fn a_task_whose_input_was_deleted_begins_again() {
+    let mut bench = Bench::with_new_indexes();
+    let UpkeepJob { lane, stored, .. } = only(&mut bench.run().upkeep).unwrap();
+    let result = Err(Failed {
+        file: Some(FileKind::Segment.named(FileId(1))),
+        error: StoreError::Damaged("a segment"),
+    });
+    bench.handle(Input::KeptUp(UpkeepOutcome { lane, table: T, storage: stored.rows.storage, result }));
+    let other = only(&mut bench.run().upkeep).unwrap();
+    bench.build(other);
+    assert_eq!(only(&mut bench.run().upkeep).unwrap().schema.id, T);
+    assert_eq!(bench.rig.keys(T), Some(vec![1]));
 }
 
 #[test]
 fn a_damaged_file_is_a_fault_until_its_table_is_copied() {
     let mut bench = Bench::with_new_indexes();
-    let segment = only(&mut bench.run().index_files).unwrap().segment.file;
-    let result = Err(StoreError::Damaged("a segment"));
-    bench.handle(Input::IndexFileBuilt(IndexFileOutcome { table: T, segment, result }));
+    let UpkeepJob { lane, stored, .. } = only(&mut bench.run().upkeep).unwrap();
+    let result =
+        Err(Failed { file: Some(stored.segments[0].file_name()), error: StoreError::Damaged("a segment") });
+    bench.handle(Input::KeptUp(UpkeepOutcome { lane, table: T, storage: stored.rows.storage, result }));
     let job = bench.next_copy().unwrap();
     assert!(bench.context.faults.is_active(Fault::FileDamaged) && bench.rig.keys(T).is_none());
     bench.finish_copy(&job, &[1], 10, 10);

@@ -23,7 +23,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use tailrace_bucket::{Bucket, Claim};
 use tailrace_model::{Generation, Problem, Settings, StorageId, Version};
-use tailrace_store::Directory;
+use tailrace_store::{Directory, Sizes};
 use tokio::{task::spawn_blocking, time::sleep};
 use tokio_util::sync::CancellationToken;
 
@@ -95,13 +95,13 @@ impl Storage {
         }
         catalog.set_last_start(Start { generation, in_bucket: claimed.is_some() })?;
 
-        let (path, extent_bytes) = (data_dir.join("segments"), settings.extent_size.0 as usize);
+        let (path, sizes) = (data_dir.join("segments"), Sizes::new(settings.extent_size.0 as usize));
         let files = match &claimed {
             Some((bucket, _)) => {
                 let (remote, cache_bytes) = (Box::new(bucket.clone()), settings.storage.cache_size.0);
-                Directory::open_remote(path, generation, extent_bytes, remote, cache_bytes)
+                Directory::open_remote(path, generation, sizes, remote, cache_bytes)
             }
-            None => Directory::open(path, generation, extent_bytes),
+            None => Directory::open(path, generation, sizes),
         };
         let storage = Self { claimed, archive_dir: data_dir.join("archive") };
         Ok((storage, files.context("cannot open the folder of segments")?, generation))

@@ -2,6 +2,7 @@
 
 use std::{
     io,
+    ops::Range,
     sync::Arc,
     thread,
     time::{Duration, Instant},
@@ -54,6 +55,14 @@ impl FileSource for PatientBucket {
 
     fn read(&self, name: FileName, offset: u64, length: u64) -> io::Result<Bytes> {
         self.with_retries(|bucket| bucket.read(name, offset, length))
+    }
+
+    fn read_all(&self, name: FileName) -> io::Result<Bytes> {
+        self.with_retries(|bucket| bucket.read_all(name))
+    }
+
+    fn read_ranges(&self, name: FileName, ranges: &[Range<u64>]) -> io::Result<Vec<Bytes>> {
+        self.with_retries(|bucket| bucket.read_ranges(name, ranges))
     }
 }
 

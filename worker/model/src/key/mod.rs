@@ -79,7 +79,7 @@ impl KeyLayout {
         })
     }
 
-    /// Every layout that the table's segments should have an index file for.
+    /// Every layout in which the table's rows should be indexed.
     pub fn all(schema: &TableSchema) -> Vec<Self> {
         let (mut layouts, identity) = (Self::of_indexes(schema), Self::of_identity(schema));
         layouts.extend((!layouts.contains(&identity)).then_some(identity));

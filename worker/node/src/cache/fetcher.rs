@@ -10,7 +10,7 @@ use std::{
 use anyhow::Result;
 use parking_lot::Mutex;
 use tailrace_model::{Problem, ReplicaId, Settings, Version};
-use tailrace_shared::{CacheKind, Cached, REQUEST_BYTES, Refusal, Request};
+use tailrace_shared::{CacheKind, Cached, Counters, REQUEST_BYTES, Refusal, Request};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{UnixListener, UnixStream},
@@ -19,7 +19,7 @@ use tokio::{
 };
 use tracing::warn;
 
-use super::{Cache, remote::RemoteFiles};
+use super::{Cache, promotion::Promotions, remote::RemoteFiles};
 use crate::{failure::Failure, ingest::Ingest, lease::Lease};
 
 const STALENESS_CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -37,6 +37,7 @@ pub(crate) struct Fetcher {
     replica: ReplicaId,
     config: Mutex<FetchConfig>,
     running: Mutex<HashMap<Cached, Fetch>>,
+    promotions: Mutex<Promotions>,
 }
 
 /// The parts of the fetcher that a change of settings replaces.
@@ -73,7 +74,15 @@ impl Fetcher {
     ) -> Result<Self, Failure> {
         cache.resize(settings)?;
         let config = Mutex::new(FetchConfig::new(&ingest, &lease, &replica, settings)?);
-        Ok(Self { cache, ingest, lease, replica, config, running: Mutex::default() })
+        Ok(Self {
+            cache,
+            ingest,
+            lease,
+            replica,
+            config,
+            running: Mutex::default(),
+            promotions: Mutex::default(),
+        })
     }
 
     pub(crate) fn reconfigure(&self, settings: &Settings) -> Result<()> {
@@ -102,6 +111,7 @@ impl Fetcher {
         let outcome = match Request::decode(request) {
             Some(Request::Fetch(item, checkpoint)) => {
                 self.cache.counters(item.kind()).misses.fetch_add(1, Relaxed);
+                self.promote(item, checkpoint);
                 tokio::select! {
                     outcome = self.clone().ensure(item, checkpoint) => match outcome {
                         Err(Refusal::CannotFetch(_)) if !self.cache.control.is_fresh() => Err(Refusal::Stale),
@@ -110,6 +120,11 @@ impl Fetcher {
                     refusal = self.wait_limit() => Err(refusal),
                     _hung_up = backend.read_u8() => Ok(()),
                 }
+            }
+            Some(Request::ReadAhead(item, checkpoint)) => {
+                // If it fails, the backend that needs it will try again, and get the error.
+                let _ = self.ensure(item, checkpoint).await;
+                return Ok(());
             }
             Some(Request::Poll) => {
                 self.ingest.request_poll();
@@ -123,6 +138,14 @@ impl Fetcher {
         match outcome {
             Ok(()) => Ok(()),
             Err(refusal) => backend.write_all(&refusal.encode()).await,
+        }
+    }
+
+    /// Begins to fetch what a slice or a leaf is part of, if lookups keep missing that.
+    fn promote(self: &Arc<Self>, part: Cached, checkpoint: Version) {
+        let Counters { size, capacity, .. } = self.cache.counters(CacheKind::Extents);
+        for whole in self.promotions.lock().note_miss(part, size.load(Relaxed), capacity.load(Relaxed)) {
+            tokio::spawn(self.clone().ensure(whole, checkpoint));
         }
     }
 

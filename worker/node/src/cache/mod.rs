@@ -4,6 +4,7 @@
 
 mod fetcher;
 mod index;
+mod promotion;
 mod remote;
 mod replaced;
 

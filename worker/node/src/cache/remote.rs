@@ -1,26 +1,28 @@
 //! Makes a cached item from where it is stored: the object store if there is one, and otherwise ingest.
 
-use std::{num::NonZeroUsize, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use lru::LruCache;
 use parking_lot::Mutex;
 use tailrace_bucket::Bucket;
-use tailrace_model::{FileId, ObjectStore, Problem, ReplicaId, TableId, Version};
-use tailrace_shared::{Cached, GraphListName, ManifestName, Refusal, read_verified};
-use tailrace_store::{FileKind, FileName, FileSource, Manifest, StoreError, graph_list, segment::Footer};
+use tailrace_model::{FileId, ObjectStore, Problem, ReplicaId, SizedLru, TableId, Version};
+use tailrace_shared::{Cached, GraphListName, ManifestName, Refusal};
+use tailrace_store::{
+    FileKind, FileName, FileSource, Manifest, StoreError, graph_list, read_block, read_verified,
+    segment::Footer,
+};
 use tonic::Code;
 
 use crate::{ingest::Ingest, lease::Lease};
 
-const FOOTERS: NonZeroUsize = NonZeroUsize::new(128).expect("it is not zero");
+const FOOTER_BYTES: u64 = 128 << 20;
 
 /// Reads stored files from the object store or from ingest. Its calls block.
 pub(super) struct RemoteFiles {
     ingest: Ingest,
     bucket: Option<Bucket>,
     lease: Arc<Lease>,
-    footers: Mutex<LruCache<FileId, Arc<Footer>>>,
+    footers: Mutex<SizedLru<FileId, Arc<Footer>>>,
 }
 
 impl RemoteFiles {
@@ -31,27 +33,35 @@ impl RemoteFiles {
         replica: &ReplicaId,
     ) -> Result<Self, Problem> {
         let bucket = store.map(|store| Bucket::open(store, replica)).transpose()?;
-        Ok(Self { ingest, bucket, lease, footers: Mutex::new(LruCache::new(FOOTERS)) })
+        Ok(Self { ingest, bucket, lease, footers: Mutex::default() })
     }
 
     /// Fetches and encodes the contents of an item that `checkpoint` names.
     pub(super) fn build(&self, item: Cached, checkpoint: Version) -> Result<Bytes, Refusal> {
-        let sealed = |name| (name, read_verified(self.files(), name));
+        let files = self.files();
         let (name, built) = match item {
             Cached::Manifest(table, _) | Cached::Schema(table, _) => {
                 return self.part_of_manifest(item, table, checkpoint);
             }
             Cached::GraphList(name) => return self.graph_list(name, checkpoint),
-            Cached::Extent(file, number) => {
-                self.part_of_segment(file, |footer| footer.cached_extent(self.files(), number as usize, None))
-            }
+            Cached::Extent(file, number) => self
+                .part_of_segment(file, |footer| footer.cached_extent(files, number as usize, |_| true, None)),
             Cached::Column(file, extent, column) => self.part_of_segment(file, |footer| {
-                footer.cached_extent(self.files(), extent.into(), Some(column))
+                footer.cached_extent(files, extent.into(), |number| number == column, None)
+            }),
+            Cached::Slice(file, slice) => self.part_of_segment(file, |footer| {
+                footer.cached_extent(
+                    files,
+                    slice.extent.into(),
+                    |number| slice.has_column(number),
+                    Some(slice.rows()),
+                )
             }),
             Cached::Bounds(file, column) => self.part_of_segment(file, |footer| footer.cached_bounds(column)),
-            Cached::Keys(file) => sealed(FileKind::Keys.named(file)),
-            Cached::DeadRows(file) => sealed(FileKind::DeadRows.named(file)),
-            Cached::Graph(file) => sealed(FileKind::Graph.named(file)),
+            Cached::Leaf(file, offset, length) => {
+                (FileKind::Leaves.named(file), read_block(files, file, offset..offset + u64::from(length)))
+            }
+            Cached::File(name) => (name, read_verified(files, name)),
         };
         built.map_err(|error| self.explain(name, checkpoint, &error))
     }
@@ -65,9 +75,13 @@ impl RemoteFiles {
         file: FileId,
         build: impl FnOnce(&Footer) -> Result<Bytes, StoreError>,
     ) -> (FileName, Result<Bytes, StoreError>) {
-        let known = self.footers.lock().get(&file).cloned();
-        let footer = known.map_or_else(|| Footer::read(self.files(), file).map(Arc::new), Ok);
-        let footer = footer.inspect(|footer| drop(self.footers.lock().put(file, footer.clone())));
+        let known = self.footers.lock().touch(&file).cloned();
+        let read = || {
+            let footer = Arc::new(Footer::read(self.files(), file)?);
+            self.footers.lock().insert_within(FOOTER_BYTES, file, footer.clone(), footer.memory_bytes());
+            Ok(footer)
+        };
+        let footer = known.map_or_else(read, Ok);
         (FileKind::Segment.named(file), footer.and_then(|footer| build(&footer)))
     }
 

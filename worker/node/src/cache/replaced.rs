@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use tailrace_model::{TableId, Version};
 use tailrace_shared::Cached;
+use tailrace_store::FileKind;
 
 /// What names items in a checkpoint.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -37,7 +38,14 @@ impl Replaced {
             for returned in named.iter().filter(|item| item.file().is_none() && !earlier.contains(item)) {
                 self.replaced.iter_mut().for_each(|(_, items)| items.retain(|item| item != returned));
             }
-            replaced.extend(earlier.into_iter().filter(|item| !still_named.contains(item)));
+            // Segments may have moved into a new page. Like the others in pages, they are left to eviction.
+            let is_of = |item: &Cached, kind| item.file().is_some_and(|file| file.kind == kind);
+            let has_new_page =
+                named.iter().any(|item| is_of(item, FileKind::Page) && !earlier.contains(item));
+            let is_gone = |item: &Cached| {
+                !(still_named.contains(item) || has_new_page && is_of(item, FileKind::Segment))
+            };
+            replaced.extend(earlier.into_iter().filter(is_gone));
             if !named.is_empty() {
                 self.current.insert(table, named);
             }

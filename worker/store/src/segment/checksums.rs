@@ -1,12 +1,15 @@
 //! What makes a Parquet file check itself. Every byte is under one of these checksums, and is checked before
 //! Parquet's decoder gets it.
 //!
-//! The metadata lists the end and checksum of each chunk, which is one column of one extent. The checksum of the
-//! metadata, and of the eight bytes that end the file, stands just before it, where Parquet's readers do not look.
+//! The metadata lists the end and checksum of each chunk, which is a few kilobytes of one column of one extent. The
+//! checksum of the metadata, and of the eight bytes that end the file, stands just before it, where Parquet's readers
+//! do not look. That of the offset index, if there is one, stands between that index and the other checksum.
 
 use std::{
     fs::File,
     io::{self, Write},
+    mem,
+    os::unix::fs::FileExt,
 };
 
 use tailrace_model::FileId;
@@ -15,6 +18,8 @@ use crate::envelope;
 
 pub(super) const CHUNKS_KEY: &str = "tailrace.chunks";
 pub(super) const CHECKSUM_BYTES: u64 = 4;
+/// A read is rounded to whole chunks.
+const CHUNK_BYTES: usize = 16 << 10;
 
 /// A chunk begins where the one before it ends, and the first at the file's start.
 #[derive(Clone, Copy)]
@@ -35,7 +40,8 @@ pub(super) fn parse(text: &str) -> Option<Vec<ChunkEnd>> {
             checksum: u32::from_str_radix(checksum, 16).ok()?,
         })
     };
-    text.split(',').map(end).collect()
+    let ends: Vec<_> = text.split(',').map(end).collect::<Option<_>>()?;
+    ends.is_sorted_by_key(|end| end.offset).then_some(ends)
 }
 
 pub(super) struct Checksummed {
@@ -51,23 +57,36 @@ impl Checksummed {
         Self { file, id, unsummed: Vec::new(), unsummed_from: 0 }
     }
 
-    /// Divides what was written since the last call into chunks, at these rising offsets.
+    /// Divides what was written since the last call into chunks, of which some end at these rising offsets.
     pub(super) fn take_chunks(&mut self, cuts: &[u64]) -> Vec<ChunkEnd> {
-        let (from, mut start) = (self.unsummed_from, 0);
-        self.unsummed_from += self.unsummed.len() as u64;
-        let chunks = Vec::from_iter(cuts.iter().chain([&self.unsummed_from]).map(|&offset| {
-            let chunk = &self.unsummed[start..(offset - from) as usize];
-            start += chunk.len();
-            ChunkEnd { offset, checksum: envelope::checksum(self.id, chunk) }
-        }));
-        self.unsummed = Vec::new();
+        let (from, written) = (self.unsummed_from, mem::take(&mut self.unsummed));
+        self.unsummed_from += written.len() as u64;
+        let (mut offset, mut chunks) = (from, Vec::new());
+        for &cut in cuts.iter().chain([&self.unsummed_from]) {
+            for chunk in written[(offset - from) as usize..(cut - from) as usize].chunks(CHUNK_BYTES) {
+                offset += chunk.len() as u64;
+                chunks.push(ChunkEnd { offset, checksum: envelope::checksum(self.id, chunk) });
+            }
+        }
         chunks
     }
 
-    /// Returns the checksum of what was written since the last call.
-    pub(super) fn take_checksum(&mut self) -> u32 {
-        self.take_chunks(&[])[0].checksum
+    /// Puts the last checksums in their places. All that was written since the last chunk is the offset index and the
+    /// metadata, and no offset in the file points behind that index.
+    pub(super) fn finish(&mut self) -> io::Result<()> {
+        let footer_bytes = metadata_bytes(&self.unsummed).ok_or(io::ErrorKind::InvalidData)? + 8;
+        let (index, footer) = self.unsummed.split_at(self.unsummed.len() - footer_bytes);
+        let parts = [index, footer].into_iter().filter(|part| !part.is_empty());
+        let mut end = Vec::from_iter(parts.flat_map(|part| envelope::checksum(self.id, part).to_le_bytes()));
+        end.extend_from_slice(footer);
+        self.file.write_all_at(&end, self.unsummed_from + index.len() as u64)
     }
+}
+
+/// Reads the metadata's length from the end of a file, where a magic word follows it.
+pub(super) fn metadata_bytes(tail: &[u8]) -> Option<usize> {
+    let Some(&[ref length @ .., b'P', b'A', b'R', b'1']) = tail.last_chunk::<8>() else { return None };
+    Some(u32::from_le_bytes(*length) as usize)
 }
 
 impl Write for Checksummed {

@@ -1,9 +1,10 @@
-//! Writes rows into segments and their index files.
+//! Writes rows into segments.
 
-use std::{mem, os::unix::fs::FileExt, sync::Arc};
+use std::{mem, sync::Arc};
 
-use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
-use arrow_schema::{DataType, Schema};
+use arrow_array::{ArrayRef, BinaryArray, RecordBatch, UInt64Array, cast::AsArray};
+use arrow_schema::DataType;
+use foldhash::HashSet;
 use parquet::{
     arrow::{ArrowWriter, arrow_writer::ArrowWriterOptions},
     basic::{Compression, Encoding},
@@ -15,27 +16,29 @@ use parquet::{
 };
 use tailrace_model::{
     FileId, RowId, TableSchema,
-    key::KeyLayout,
-    row::{self, MalformedRow},
+    row::{self, Cell, MalformedRow},
 };
 
 use super::{
-    FORMAT, FORMAT_KEY,
-    checksums::{self, CHECKSUM_BYTES, CHUNKS_KEY, Checksummed, ChunkEnd},
+    FORMAT, FORMAT_KEY, Segment,
+    checksums::{self, CHUNKS_KEY, Checksummed, ChunkEnd},
 };
 use crate::{
-    Directory, FileKind, IndexFile, Result, Segment,
+    Directory, FileKind, Result, Sizes,
     column_builder::ColumnBuilder,
     extent,
     failpoint::{self, Step},
-    index_file::IndexFileBuilder,
 };
 
-/// A segment ends at whichever of these it reaches first.
-pub const MAX_ROWS: u64 = 1 << 20;
-pub const MAX_ROW_BYTES: u64 = 256 << 20;
+/// A segment ends at this, unless it reaches its number of rows first.
+const MAX_ROW_BYTES: u64 = 256 << 20;
 /// A segment's `fill` at that point.
-pub const FULL: u64 = MAX_ROWS;
+pub const FULL: u64 = Sizes::MAX_SEGMENT_ROWS;
+/// A lookup reads one page of each column. Smaller ones would compress worse, and slow scans and copies.
+const AVERAGE_PAGE_BYTES: usize = 32 << 10;
+const MAX_PAGE_ROWS: usize = 4096;
+/// It also reads the column's dictionary.
+const MAX_DICTIONARY_BYTES: usize = 128 << 10;
 /// An extent of narrow rows ends early, as its decoded form also has an id and offsets for each: at this many
 /// rows, or at one for each `NARROW_ROW_BYTES` of the extent size if that is more.
 const EXTENT_ROWS: usize = 1 << 15;
@@ -49,13 +52,11 @@ pub struct SegmentWriter {
     ids: Vec<u64>,
     columns: Vec<ColumnBuilder>,
     extent_bytes: usize,
-    index_files: Vec<IndexFileBuilder>,
     /// The number of rows in the segment being written.
     rows: u64,
     last_row: RowId,
-    key_memory: usize,
     open: Option<OpenFile>,
-    written: Vec<Segment>,
+    written: Vec<Arc<Segment>>,
 }
 
 struct OpenFile {
@@ -64,23 +65,20 @@ struct OpenFile {
     extents: Vec<RowId>,
     ends: Vec<ChunkEnd>,
     row_bytes: u64,
-    index_files: Vec<IndexFile>,
+    slice_rows: u32,
 }
 
 impl SegmentWriter {
     pub fn new(directory: Directory, schema: Arc<TableSchema>) -> Self {
         let columns = schema.columns.iter().map(|column| ColumnBuilder::new(column.encoding)).collect();
-        let index_files = KeyLayout::all(&schema).into_iter().map(IndexFileBuilder::new).collect();
         Self {
             directory,
             schema,
             ids: Vec::new(),
             columns,
             extent_bytes: 0,
-            index_files,
             rows: 0,
             last_row: RowId(0),
-            key_memory: 0,
             open: None,
             written: Vec::new(),
         }
@@ -92,23 +90,21 @@ impl SegmentWriter {
     }
 
     pub fn push(&mut self, id: RowId, row: &[u8]) -> Result<()> {
-        let cells = row::decode(row)?;
+        self.push_cells(id, &row::decode(row)?, row.len())
+    }
+
+    pub(crate) fn push_cells(&mut self, id: RowId, cells: &[Cell<'_>], row_bytes: usize) -> Result<()> {
         if cells.len() != self.columns.len() {
             return Err(MalformedRow.into());
         }
-        for (column, &cell) in self.columns.iter_mut().zip(&cells) {
+        for (column, &cell) in self.columns.iter_mut().zip(cells) {
             column.push(cell)?;
         }
         self.ids.push(id.0);
-        self.key_memory += self
-            .index_files
-            .iter_mut()
-            .map(|index_file| index_file.push(&self.schema, id, &cells))
-            .sum::<usize>();
         (self.rows, self.last_row) = (self.rows + 1, id);
-        self.extent_bytes += row.len();
-        let extent_limit = self.directory.extent_bytes();
-        if self.fill() >= FULL {
+        self.extent_bytes += row_bytes;
+        let Sizes { extent_bytes: extent_limit, segment_rows } = self.directory.sizes();
+        if self.rows >= segment_rows || self.row_bytes() >= MAX_ROW_BYTES {
             self.end_segment()
         } else if self.extent_bytes >= extent_limit
             || self.ids.len() >= EXTENT_ROWS.max(extent_limit / NARROW_ROW_BYTES)
@@ -120,15 +116,13 @@ impl SegmentWriter {
     }
 
     /// Ends the last segment, and returns all. The files are durable once [`Directory::sync`] has been called.
-    pub fn finish(mut self) -> Result<Vec<Segment>> {
+    pub fn finish(mut self) -> Result<Vec<Arc<Segment>>> {
         self.end_segment()?;
         Ok(mem::take(&mut self.written))
     }
 
-    fn fill(&self) -> u64 {
-        let row_bytes = self.open.as_ref().map_or(0, |open| open.row_bytes) + self.extent_bytes as u64;
-        let key_memory = self.key_memory as u64;
-        self.rows.max(row_bytes / (MAX_ROW_BYTES / FULL)).max(key_memory * FULL / self.directory.key_bytes())
+    fn row_bytes(&self) -> u64 {
+        self.open.as_ref().map_or(0, |open| open.row_bytes) + self.extent_bytes as u64
     }
 
     fn end_extent(&mut self) -> Result<()> {
@@ -141,7 +135,7 @@ impl SegmentWriter {
         )?;
         let open = match &mut self.open {
             Some(open) => open,
-            none => none.insert(OpenFile::create(&self.directory, batch.schema())?),
+            none => none.insert(OpenFile::create(&self.directory, &batch, self.extent_bytes)?),
         };
         open.parquet.write(&batch)?;
         open.parquet.flush()?;
@@ -156,50 +150,60 @@ impl SegmentWriter {
 
     fn end_segment(&mut self) -> Result<()> {
         self.end_extent()?;
-        let fill = self.fill();
         let Some(open) = &mut self.open else { return Ok(()) };
         failpoint::around(Step::SegmentWrite, || open.finish(&self.directory))?;
-        for index_file in &mut self.index_files {
-            open.index_files.push(index_file.finish(&self.directory)?);
-        }
-        self.written.push(Segment {
+        let by_rows = self.rows * FULL / self.directory.sizes().segment_rows;
+        self.written.push(Arc::new(Segment {
             file: open.id,
             rows: mem::take(&mut self.rows),
             row_bytes: open.row_bytes,
-            fill,
+            fill: by_rows.max(open.row_bytes / (MAX_ROW_BYTES / FULL)),
             extents: mem::take(&mut open.extents),
             last_row: self.last_row,
-            index_files: mem::take(&mut open.index_files),
-        });
-        (self.open, self.key_memory) = (None, 0);
+            slice_rows: open.slice_rows,
+        }));
+        self.open = None;
         Ok(())
     }
 }
 
 impl Drop for SegmentWriter {
     fn drop(&mut self) {
-        let open = self.open.iter();
-        let open = open.flat_map(|open| {
-            open.index_files.iter().map(IndexFile::file_name).chain([FileKind::Segment.named(open.id)])
-        });
-        for name in self.written.iter().flat_map(Segment::files).chain(open) {
-            self.directory.discard(name);
+        let written = self.written.iter().map(|segment| segment.file);
+        for id in written.chain(self.open.iter().map(|open| open.id)) {
+            self.directory.discard(FileKind::Segment.named(id));
         }
     }
 }
 
+/// Whether a column's first values repeat enough for a dictionary.
+fn has_repeats(values: &BinaryArray) -> bool {
+    let sample = Vec::from_iter(values.iter().flatten().take(MAX_PAGE_ROWS));
+    2 * HashSet::from_iter(&sample).len() <= sample.len()
+}
+
 impl OpenFile {
-    fn create(directory: &Directory, schema: Arc<Schema>) -> Result<Self> {
+    /// Creates a file whose pages and encodings suit its first extent.
+    fn create(directory: &Directory, first: &RecordBatch, row_bytes: usize) -> Result<Self> {
+        let page_rows = AVERAGE_PAGE_BYTES * first.num_columns() * first.num_rows() / row_bytes.max(1);
+        let page_rows = 1 << page_rows.clamp(1, MAX_PAGE_ROWS).ilog2();
+        let has_slices = first.num_rows() > page_rows;
         let mut properties = WriterProperties::builder()
             .set_compression(Compression::ZSTD(Default::default()))
             .set_dictionary_enabled(false)
+            .set_dictionary_page_size_limit(MAX_DICTIONARY_BYTES)
+            .set_write_batch_size(page_rows)
+            .set_data_page_row_count_limit(page_rows)
             .set_statistics_enabled(EnabledStatistics::Chunk)
-            .set_offset_index_disabled(true)
+            .set_offset_index_disabled(!has_slices)
             .set_key_value_metadata(Some(vec![KeyValue::new(FORMAT_KEY.into(), FORMAT.to_string())]));
-        for field in schema.fields() {
+        let schema = first.schema();
+        for (field, values) in schema.fields().iter().zip(first.columns()) {
             let path = ColumnPath::from(field.name().as_str());
             properties = match field.data_type() {
-                DataType::Binary => properties.set_column_dictionary_enabled(path, true),
+                DataType::Binary => {
+                    properties.set_column_dictionary_enabled(path, has_repeats(values.as_binary()))
+                }
                 kind if kind.is_integer() => {
                     properties.set_column_encoding(path, Encoding::DELTA_BINARY_PACKED)
                 }
@@ -211,20 +215,16 @@ impl OpenFile {
         let id = directory.new_id();
         let file = Checksummed::new(directory.create(FileKind::Segment.named(id))?, id);
         let parquet = ArrowWriter::try_new_with_options(file, schema, options)?;
-        Ok(Self { id, parquet, extents: Vec::new(), ends: Vec::new(), row_bytes: 0, index_files: Vec::new() })
+        let slice_rows = if has_slices { page_rows as u32 } else { 0 };
+        Ok(Self { id, parquet, extents: Vec::new(), ends: Vec::new(), row_bytes: 0, slice_rows })
     }
 
     fn finish(&mut self, directory: &Directory) -> Result<()> {
-        let checksum_at = self.parquet.bytes_written() as u64;
-        self.parquet.write_all(&[0; CHECKSUM_BYTES as usize])?;
-        self.parquet.sync()?;
-        self.parquet.inner_mut().take_checksum();
         self.parquet
             .append_key_value_metadata(KeyValue::new(CHUNKS_KEY.into(), checksums::print(&self.ends)));
         self.parquet.finish()?;
         let written = self.parquet.inner_mut();
-        let checksum = written.take_checksum();
-        written.file.write_all_at(&checksum.to_le_bytes(), checksum_at)?;
+        written.finish()?;
         Ok(directory.seal(FileKind::Segment.named(self.id), &written.file)?)
     }
 }

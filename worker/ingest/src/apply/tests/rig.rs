@@ -15,10 +15,7 @@ use tailrace_model::{
 };
 use tailrace_proto::{Delivery, event::Kind};
 use tailrace_source::{CatalogSnapshot, Finding, SigningKey};
-use tailrace_store::{
-    Contents, Directory, Manifest, Rows, Segment,
-    segment::{self, SegmentWriter},
-};
+use tailrace_store::{Contents, Directory, Manifest, Rows, Sizes, TableWriter, segment};
 use tempfile::TempDir;
 use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
@@ -155,7 +152,8 @@ impl Rig {
         graphs: Vec<Graph>,
     ) -> Self {
         let (folder, cache) = (tempfile::tempdir().unwrap(), Bed::new(16 << 20, 1));
-        let files = Directory::open(folder.path().join("segments"), Generation(1), 1 << 20).unwrap();
+        let files =
+            Directory::open(folder.path().join("segments"), Generation(1), Sizes::new(1 << 20)).unwrap();
         let (log, _) =
             Appender::recover(&folder.path().join("log"), Position::default(), Lsn(0), None).unwrap();
         let manifests = Manifests::from_iter(tables.into_iter().map(|it| (it.schema.id, Arc::new(it))));
@@ -288,7 +286,7 @@ impl Rig {
     /// The keys of a table's live rows in a new checkpoint, in order. `None` if it is unreadable.
     pub(crate) fn keys(&mut self, table: TableId) -> Option<Vec<i32>> {
         let manifest = self.manifest(table);
-        let (segments, stored) = (&manifest.rows()?.segments, self.applier.tables.rows(table)?.stored());
+        let (segments, stored) = (&manifest.rows()?.tail, self.applier.tables.rows(table)?.stored());
         let mut keys = Vec::new();
         for segment in segments {
             let visit = |id, row: &[u8]| {
@@ -303,8 +301,8 @@ impl Rig {
     }
 
     /// Writes rows with these keys, as a copy would.
-    pub(crate) fn segments(&self, schema: &Arc<TableSchema>, keys: &[i32]) -> Vec<Segment> {
-        let mut writer = SegmentWriter::new(self.context().files.clone(), schema.clone());
+    pub(crate) fn segments(&self, schema: &Arc<TableSchema>, keys: &[i32]) -> tailrace_store::Written {
+        let mut writer = TableWriter::new(&self.context().files, schema, false);
         for (id, key) in (0..).zip(keys) {
             writer.push(RowId(id), &row::encode(&[Some(&key.to_be_bytes()[..])])).unwrap();
         }

@@ -1,4 +1,4 @@
-//! A segment's keys in order, each with its row id, searched in place in a mapped file.
+//! A block of keys in order, each with its row id, searched in place in a mapped file.
 //!
 //! Keys of one length are stored without the bytes in which they all agree, and row ids as distances from the
 //! lowest. An integer key and its row then take about six bytes.
@@ -13,14 +13,14 @@ use tailrace_model::{
 
 use crate::{Result, envelope::Envelope};
 
-pub const ENVELOPE: Envelope = Envelope { what: "an index file", magic: b"TRKY", version: 1 };
+pub(crate) const ENVELOPE: Envelope = Envelope { what: "an index file", magic: b"TRKY", version: 1 };
 const END_BYTES: usize = 4;
 /// Follows the entries, so that any field can be read as a word.
 const PADDING: [u8; 8] = [0; 8];
 /// Keys are often asked for in order, so a search first looks this far beyond where the last one ended.
 const NEARBY: usize = 16;
 
-pub struct KeyIndex {
+pub struct KeyBlock {
     count: usize,
     lowest_row: u64,
     /// One of the keys, and for each of its bytes whether another key differs there. Empty if lengths differ.
@@ -34,8 +34,8 @@ pub struct KeyIndex {
     last_found: Cell<usize>,
 }
 
-impl KeyIndex {
-    /// Encodes sorted entries as an index file.
+impl KeyBlock {
+    /// Encodes sorted entries.
     pub(crate) fn encode(id: FileId, entries: &[(Key, RowId)]) -> Result<Vec<u8>> {
         let first = entries.first().map(|(key, _)| &key[..]);
         let template =
@@ -78,13 +78,13 @@ impl KeyIndex {
         })
     }
 
-    /// Checks an index file's checksum, and opens it.
+    /// Checks a block's checksum, and opens it.
     pub fn open(id: FileId, file: &Bytes) -> Result<Self> {
         ENVELOPE.verify(id, file)?;
         Self::open_verified(file)
     }
 
-    /// Opens an index file whose checksum has been checked already.
+    /// Opens a block whose checksum has been checked already.
     pub fn open_verified(file: &Bytes) -> Result<Self> {
         Self::parse(ENVELOPE.body(file)?).ok_or(ENVELOPE.damaged())
     }
@@ -101,16 +101,22 @@ impl KeyIndex {
         Some(Self { count, lowest_row, template, varies, key_bytes, row_bytes, entries, keys, last_found })
     }
 
-    /// Finds the rows with this key whose ids are at least `from`, lowest first.
-    pub fn find<'a>(&'a self, key: &'a [u8], from: RowId) -> impl Iterator<Item = RowId> + 'a {
-        let mut next_possible = Key::from_slice(key);
-        next_possible.push(0);
-        let equal = self.between(key, &next_possible);
-        (partition_point(equal.clone(), |at| self.row(at) < from)..equal.end).map(|at| self.row(at))
+    pub(super) fn count(&self) -> usize {
+        self.count
+    }
+
+    /// Finds the first entry whose key is at least this one, or else the last entry.
+    pub(super) fn first_not_below(&self, key: &[u8]) -> usize {
+        self.between(key, key).start.min(self.count.saturating_sub(1))
+    }
+
+    /// Finds the first among these positions, which have one key, whose row is at least `from`.
+    pub(super) fn first_row_from(&self, positions: Range<usize>, from: RowId) -> usize {
+        partition_point(positions, |at| self.row(at) < from)
     }
 
     /// Finds the positions of the entries in a range of keys.
-    pub fn positions(&self, range: &KeyRange) -> Range<usize> {
+    pub(super) fn positions(&self, range: &KeyRange) -> Range<usize> {
         self.between(&range.start, &range.end)
     }
 
@@ -175,7 +181,7 @@ impl KeyIndex {
     }
 
     #[inline]
-    pub fn row(&self, at: usize) -> RowId {
+    pub(super) fn row(&self, at: usize) -> RowId {
         RowId(self.lowest_row.wrapping_add(self.number(at, self.key_bytes, self.row_bytes)))
     }
 
@@ -186,7 +192,7 @@ impl KeyIndex {
     }
 
     #[inline]
-    pub fn key(&self, at: usize) -> Key {
+    pub(super) fn key(&self, at: usize) -> Key {
         if self.template.is_empty() {
             return Key::from_slice(self.whole_key(at));
         }
@@ -219,18 +225,21 @@ mod tests {
     fn file(entries: &[(&str, u64)]) -> Vec<u8> {
         let entries: Vec<_> =
             entries.iter().map(|&(key, row)| (Key::from(key.as_bytes()), RowId(row))).collect();
-        KeyIndex::encode(ID, &entries).unwrap()
+        KeyBlock::encode(ID, &entries).unwrap()
+    }
+
+    fn find<'a>(block: &'a KeyBlock, key: &[u8], from: u64) -> impl Iterator<Item = u64> + use<'a> {
+        let equal = block.between(key, &[key, &[0]].concat());
+        (block.first_row_from(equal.clone(), RowId(from))..equal.end).map(|at| block.row(at).0)
     }
 
     #[test]
     fn finds_each_row_of_a_key() {
         for last in ["c", "ccc"] {
             let index =
-                KeyIndex::open(ID, &file(&[("a", 9), ("b", 2), ("b", 5), ("b", 7), (last, 1)]).into())
+                KeyBlock::open(ID, &file(&[("a", 9), ("b", 2), ("b", 5), ("b", 7), (last, 1)]).into())
                     .unwrap();
-            let find = |key: &str, from| {
-                index.find(key.as_bytes(), RowId(from)).map(|row| row.0).collect::<Vec<_>>()
-            };
+            let find = |key: &str, from| Vec::from_iter(find(&index, key.as_bytes(), from));
             assert_eq!(find("b", 0), [2, 5, 7]);
             assert_eq!(find("b", 3), [5, 7]);
             assert_eq!(find(last, 0), [1]);
@@ -254,7 +263,7 @@ mod tests {
             let mut entries =
                 Vec::from_iter(keys(pattern).into_iter().zip((0..).map(|row| RowId(700 + row * 90))));
             entries.sort();
-            let index = KeyIndex::open(ID, &KeyIndex::encode(ID, &entries).unwrap().into()).unwrap();
+            let index = KeyBlock::open(ID, &KeyBlock::encode(ID, &entries).unwrap().into()).unwrap();
             assert_eq!(Vec::from_iter((0..entries.len()).map(|at| (index.key(at), index.row(at)))), entries);
 
             let mut probes = vec![Key::new()];
@@ -285,7 +294,7 @@ mod tests {
         for at in 0..whole.len() {
             let mut damaged = whole.clone();
             damaged[at] ^= 1;
-            assert!(matches!(KeyIndex::open(ID, &damaged.into()), Err(StoreError::Damaged(_))));
+            assert!(matches!(KeyBlock::open(ID, &damaged.into()), Err(StoreError::Damaged(_))));
         }
     }
 
@@ -297,10 +306,10 @@ mod tests {
         tailrace_testkit::fuzz::run(&samples.map(file), 100_000, |mut bytes, _| {
             bytes.truncate(bytes.len().saturating_sub(4));
             bytes.extend(crate::envelope::checksum(ID, &bytes).to_le_bytes());
-            let Ok(index) = KeyIndex::open(ID, &bytes.into()) else { return false };
+            let Ok(index) = KeyBlock::open(ID, &bytes.into()) else { return false };
             let stored = (0..index.count.min(8)).map(|at| index.key(at));
             for key in stored.chain(["", "ab", "1234567890b!"].map(|key| Key::from(key.as_bytes()))) {
-                assert!(index.find(&key, RowId(2)).take(100).count() <= index.count);
+                assert!(find(&index, &key, 2).take(100).count() <= index.count);
             }
             true
         });
@@ -309,6 +318,6 @@ mod tests {
     #[test]
     fn a_newer_format_is_refused() {
         let newer = Envelope { version: 2, ..ENVELOPE }.seal(ID, |_| Ok(())).unwrap();
-        assert!(matches!(KeyIndex::open(ID, &newer.into()), Err(StoreError::NewerFormat { found: 2, .. })));
+        assert!(matches!(KeyBlock::open(ID, &newer.into()), Err(StoreError::NewerFormat { found: 2, .. })));
     }
 }
