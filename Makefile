@@ -116,9 +116,9 @@ lint: setup lint-kubernetes
 	'$(CACHE)/conda/cargo-deny/bin/cargo-deny' --locked check --hide-inclusion-graph licenses sources
 	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
 
-# The tools come first, so that a missing micromamba shows before the long build. Most tests spend most of their time
-# waiting for a server.
-test: export RUST_TEST_THREADS ?= $(shell echo $$((3 * $$(nproc))))
+# The tools come first, so that a missing micromamba shows before the long build. Tests spend much of their time
+# waiting for a server, but with many more at once the servers stall for longer than their own timeouts.
+test: export RUST_TEST_THREADS ?= $(shell echo $$((3 * $$(nproc) / 2)))
 test: kubernetes-test-tools setup $(if $(ONLY),,lint) build
 	@scripts/install-packages.sh $(TEST_PACKAGES)
 	@scripts/fetch-programs.sh node postgres-13 postgres-17

@@ -44,8 +44,19 @@ impl Process {
         self.identity.is_running()
     }
 
+    /// After SIGSTOP it waits until every thread has stopped. On a busy machine, some work on for a while.
     pub fn signal(&self, signal: Signal) -> Result<()> {
-        self.identity.signal(signal)
+        self.identity.signal(signal)?;
+        if signal == Signal::SIGSTOP {
+            within(STOP_LIMIT, || {
+                let threads =
+                    fs::read_dir(format!("/proc/{}/task", self.pid())).into_iter().flatten().flatten();
+                let mut stats =
+                    threads.filter_map(|thread| Stat::read(thread.file_name().to_str()?.parse().ok()?));
+                stats.all(|stat| stat.is_stopped || stat.ended)
+            });
+        }
+        Ok(())
     }
 
     pub fn wait(&mut self, limit: Duration) -> Result<ExitStatus> {
@@ -151,6 +162,7 @@ impl Identity {
 struct Stat {
     identity: Identity,
     parent: i32,
+    is_stopped: bool,
     ended: bool,
 }
 
@@ -162,6 +174,7 @@ impl Stat {
         Some(Self {
             identity: Identity { pid, started: fields.get(19)?.parse().ok()? },
             parent: fields.get(1)?.parse().ok()?,
+            is_stopped: *fields.first()? == "T",
             ended: matches!(*fields.first()?, "Z" | "X"),
         })
     }

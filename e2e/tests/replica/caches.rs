@@ -199,6 +199,8 @@ fn a_version_is_dropped_after_max_snapshot_age() -> Result<()> {
     primary.sql(CHANGE_NOTES)?;
     replica.until("the version is dropped", || Ok(old.sql("TABLE notes").is_err()))?;
     mentions(&old.refusal("ROLLBACK TO s; TABLE notes")?, &["72000", "raise maxSnapshotAge"])?;
+    // A checkpoint without the change may have replaced that version.
+    replica.sync()?;
     assert_eq!(old.sql("ROLLBACK; SELECT max(id) FROM notes")?, "101");
     replica.finish()
 }
@@ -211,7 +213,8 @@ fn a_version_that_outlived_its_lease_says_so() -> Result<()> {
     let old = replica.session()?;
     old.sql("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")?;
     let files = fs::read_dir(ingest.data_dir().join("ingest/segments"))?.collect::<Result<Vec<_>, _>>()?;
-    let of_big = files.iter().max_by_key(|file| file.metadata().unwrap().len()).unwrap().path();
+    // A replaced file may be deleted meanwhile.
+    let of_big = files.iter().max_by_key(|file| file.metadata().map_or(0, |it| it.len())).unwrap().path();
 
     replica.signal(Signal::SIGSTOP)?;
     primary.sql("TRUNCATE big")?;

@@ -62,6 +62,14 @@ fn stored_files(replica: &Tailrace) -> Result<BTreeSet<PathBuf>> {
     fs::read_dir(replica.data_dir().join("ingest/segments"))?.map(|entry| Ok(entry?.path())).collect()
 }
 
+/// The gate catches a COPY before the primary has it. Waits until the primary has logged and answered it, so that
+/// ending its session logs it no second time.
+fn await_copy_answered(primary: &Postgres) -> Result<()> {
+    let answered = "SELECT count(*) > 0 FROM pg_stat_activity
+                    WHERE state = 'idle in transaction' AND query LIKE '%notes%TO STDOUT%'";
+    eventually("the primary has answered the copy", || Ok(primary.sql(answered)? == "t"))
+}
+
 /// A copy that had been asked for before would have begun by the time that this one is in.
 fn copy_marks(replica: &Tailrace) -> Result<()> {
     replica.sync()?;
@@ -73,14 +81,18 @@ fn a_copy_that_is_half_done_leaves_nothing_behind() -> Result<()> {
     let primary = logging_primary_with(&format!("{NOTES} {MANY_NOTES}"))?;
     let (gate, mut replica) = gated(&primary, "copyWorkers: 1")?;
     let before = stored_files(&replica)?;
+    let second_ranges = || anyhow::Ok(fs::read_to_string(primary.log_path())?.matches(SECOND_RANGE).count());
+    let earlier = second_ranges()?;
     gate.close(SECOND_RANGE);
     let resync = Resync::request(&replica, "notes")?;
     gate.await_copy()?;
+    replica.until("the primary has logged the held range", || Ok(second_ranges()? > earlier))?;
     replica.until("the copy has a file", || Ok(!stored_files(&replica)?.is_subset(&before)))?;
     let partial = &stored_files(&replica)? - &before;
     let locks = "SELECT count(*) FROM pg_locks JOIN pg_stat_activity USING (pid)
                  WHERE relation = 'notes'::regclass AND application_name = 'tailrace'";
-    assert_eq!(primary.sql(locks)?, "1");
+    // The copy's lock watcher takes the lock too, for a moment at a time.
+    replica.until("the copy alone holds the lock", || Ok(primary.sql(locks)? == "1"))?;
 
     // The write cache lets commits go at later checkpoints, and keeps a copy's changes.
     let holds_a_megabyte = || {
@@ -173,6 +185,7 @@ fn a_copy_that_another_request_needs_goes_on() -> Result<()> {
 
     // The earlier one is: its copy is too old for the other, which gets its own at once.
     let (first, second) = (held_resync(&gate, &replica, "notes")?, Resync::request(&replica, "notes")?);
+    await_copy_answered(&primary)?;
     cancel(&replica, &first)?;
     replica.until("a new copy begins", || Ok(copies_logged(&primary, "notes")? == 4))?;
     primary.sql(CHANGE_NOTES)?;
@@ -219,6 +232,7 @@ fn a_crash_undoes_a_cancel_only_if_it_was_not_stored() -> Result<()> {
         replica.start_with_failpoint(failpoint)?;
         replica.sync()?;
         let resync = held_resync(&gate, &replica, "notes")?;
+        await_copy_answered(&primary)?;
         primary.sql(CHANGE_NOTES)?;
         let copies = copies_logged(&primary, "notes")?;
         assert!(cancel(&replica, &resync).is_err());

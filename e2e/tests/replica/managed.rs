@@ -3,7 +3,7 @@
 use std::fs;
 
 use anyhow::Result;
-use tailrace_e2e::{READER, Session, Tailrace, run_to_end, set_up, sqlstate};
+use tailrace_e2e::{READER, Session, Tailrace, eventually, run_to_end, set_up, sqlstate};
 use tailrace_testkit::{Need, PASSWORD, Postgres, psql, scratch};
 
 use crate::fixtures::{CHANGE_NOTES, NOTES, command, mentions, one_problem, primary_with, traces};
@@ -107,6 +107,11 @@ fn users_log_in_with_the_passwords_of_a_file_when_hashes_are_hidden() -> Result<
         }
         assert!(reads(server, "ann", "b").is_err() && reads(server, "bob", "b").is_err());
     }
+    // Reads go to the primary while the node is slow to catch up.
+    proxy.until("a read goes to the node", || {
+        assert_eq!(reads(&proxy, "ann", "a%3A1%20%C3%A9")?, "100");
+        Ok(proxy.routes()?.contains_key("node/read"))
+    })?;
     psql(&proxy.uri_of("ann", "a%3A1%20%C3%A9"), "DELETE FROM notes WHERE id = 1")?;
     assert!(proxy.routes()?.contains_key("node/read"));
 
@@ -150,6 +155,8 @@ fn the_administrator_need_not_be_a_superuser_either() -> Result<()> {
     replica.same_tables()?;
     replica.finish()?;
 
+    // A detach waits only briefly for the primary to notice that the replica has stopped.
+    eventually("the slot is free", || Ok(primary.sql("SELECT active FROM pg_replication_slots")? == "f"))?;
     let said = command(&["detach", "--source", &reader_uri(&primary)])?.success()?;
     assert_eq!(primary.sql("SELECT count(*) FROM pg_replication_slots")?, "0");
     psql(&admin, said.split_once("administrator run: ").expect("it says what is left to do").1)?;

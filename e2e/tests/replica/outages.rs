@@ -5,7 +5,7 @@ use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
-use tailrace_e2e::{Session, TOKEN, Tailrace, api};
+use tailrace_e2e::{Session, TOKEN, Tailrace, api, sqlstate};
 use tailrace_proto::Phase;
 use tailrace_testkit::Postgres;
 
@@ -46,6 +46,21 @@ fn a_replica_serves_through_a_restart_and_a_crash_of_the_primary() -> Result<()>
     replica.finish()
 }
 
+/// Reads again if the node is stale, as a short stall makes it under a low `maxStaleness`. Other errors count.
+fn when_fresh<T>(node: &Tailrace, read: impl Fn() -> Result<T>) -> Result<T> {
+    let mut outcome = None;
+    node.until("the node is fresh", || match read() {
+        Err(error) if sqlstate(&error) == Some("55000") && format!("{error:#}").contains("maxStaleness") => {
+            Err(error)
+        }
+        other => {
+            outcome = Some(other);
+            Ok(true)
+        }
+    })?;
+    outcome.expect("the wait ended with an outcome")
+}
+
 #[test]
 fn a_node_cut_off_from_ingest_refuses_and_then_recovers() -> Result<()> {
     const COUNT: &str = "SELECT count(*) FROM notes";
@@ -73,8 +88,8 @@ fn a_node_cut_off_from_ingest_refuses_and_then_recovers() -> Result<()> {
         } else {
             ingest.start()?
         }
-        node.same_tables()?;
-        assert_eq!(session.sql(COUNT)?, "100");
+        when_fresh(&node, || node.same_tables())?;
+        assert_eq!(when_fresh(&node, || session.sql(COUNT))?, "100");
         node.until("the node is ready", || Ok(readiness()? == 200))?;
     }
     node.finish()?;
@@ -90,6 +105,8 @@ fn a_node_serves_its_last_version_while_ingest_restarts() -> Result<()> {
     primary.sql(CHANGE_NOTES)?;
     node.same_tables()?;
     let (session, before) = (node.session()?, primary.sql(ROWS)?);
+    // This may need the index, which a slow node gives up fetching ahead.
+    assert_eq!(session.sql(ROWS)?, before);
 
     // The commit above may not be on ingest's disk yet. The node must not go back behind it.
     ingest.kill()?;

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result};
 use tailrace_e2e::{Session, Tailrace};
+use tailrace_testkit::Postgres;
 
 use crate::fixtures::{mentions, primary_with};
 
@@ -32,9 +33,16 @@ const MANY_TYPES: &str = "
     INSERT INTO visits SELECT g % 20 FROM generate_series(1, 100) g;
     ANALYZE samples, digest, visits;";
 
+/// Autovacuum could change the statistics between a sync and a comparison.
+fn primary_with_many_types() -> Result<Postgres> {
+    let primary = Postgres::start(&["autovacuum = off"])?;
+    primary.sql(MANY_TYPES)?;
+    Ok(primary)
+}
+
 #[test]
 fn statistics_are_the_primarys_from_the_first_version_and_after_changes() -> Result<()> {
-    let primary = primary_with(MANY_TYPES)?;
+    let primary = primary_with_many_types()?;
     let mut replica = Tailrace::attach(&primary)?;
     assert_eq!(replica.session()?.rows(ANALYZED)?.len(), 31 + 2 + 2 + 2);
     replica.same(STATISTICS)?;
@@ -71,7 +79,7 @@ fn statistics_are_the_primarys_from_the_first_version_and_after_changes() -> Res
 
 #[test]
 fn a_new_node_reads_values_whose_type_changed_after_analyze() -> Result<()> {
-    let primary = primary_with(MANY_TYPES)?;
+    let primary = primary_with_many_types()?;
     let ingest = Tailrace::ingest(&primary)?.started()?;
     let first = Tailrace::serve(&ingest)?.synced()?;
     primary.sql("ALTER TYPE mood RENAME VALUE 'low' TO 'poor'; ALTER TYPE pair DROP ATTRIBUTE n")?;

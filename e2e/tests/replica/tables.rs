@@ -8,7 +8,10 @@ use std::{
 use anyhow::{Result, ensure};
 use tailrace_e2e::{Session, Tailrace};
 
-use crate::fixtures::{CHANGE_NOTES, NOTES, await_lock_queue, joined, mentions, primary_with};
+use crate::{
+    fixtures::{CHANGE_NOTES, NOTES, joined, mentions, primary_with},
+    gate::Gate,
+};
 
 pub fn await_state(replica: &Tailrace, table: &str, state: &str) -> Result<()> {
     let query = format!("SELECT state FROM tailrace.tables WHERE table_name = '{table}'");
@@ -98,17 +101,11 @@ fn an_unlogged_table_fails_as_on_a_standby() -> Result<()> {
 #[test]
 fn a_rewritten_table_is_refused_until_its_copy_is_in() -> Result<()> {
     let primary = primary_with(NOTES)?;
-    let replica = Tailrace::attach(&primary)?;
-    // The blocker takes over the rewrite's lock before any copy can get one.
-    let blocker = Session::connect(&primary.uri())?;
-    thread::scope(|scope| {
-        let rewriter = Session::connect(&primary.uri())?;
-        rewriter.sql("BEGIN; ALTER TABLE marks ALTER n TYPE bigint USING n * 10")?;
-        let queued = scope.spawn(|| blocker.sql("BEGIN; LOCK marks"));
-        await_lock_queue(&rewriter, "AccessExclusiveLock")?;
-        rewriter.sql("COMMIT")?;
-        joined(queued)
-    })?;
+    // A lock would hold the copy only until the table counts as failed.
+    let (gate, replica) = Gate::with_replica(&primary)?;
+    let replica = replica.synced()?;
+    gate.close("marks");
+    primary.sql("ALTER TABLE marks ALTER n TYPE bigint USING n * 10")?;
 
     await_state(&replica, "marks", "copying")?;
     let start = Instant::now();
@@ -124,7 +121,7 @@ fn a_rewritten_table_is_refused_until_its_copy_is_in() -> Result<()> {
         let waiting =
             "SELECT count(*) FROM pg_stat_activity WHERE state = 'active' AND query ~ '^SELECT sum'";
         replica.until("the read waits", || Ok(replica.sql(waiting)? == "1"))?;
-        drop(blocker);
+        gate.open();
         joined(read)
     })?;
     assert_eq!(answer, "40");
@@ -192,7 +189,7 @@ fn a_table_that_stays_locked_does_not_hold_up_the_others() -> Result<()> {
         primary_with("CREATE TABLE free (id int); CREATE TABLE held (id int); INSERT INTO held VALUES (1)")?;
     let mut replica = Tailrace::run(&primary)?.with_config("tables: {exclude: [public.held]}")?.synced()?;
     replica.stop()?;
-    let holder = tailrace_e2e::Session::connect(&primary.uri())?;
+    let holder = Session::connect(&primary.uri())?;
     holder.sql("BEGIN; LOCK held")?;
     primary.sql("INSERT INTO free VALUES (1)")?;
     let replica = replica.with_config("")?.expecting(&["cannot copy public.held"]).synced()?;
@@ -225,7 +222,7 @@ fn physical_columns_are_refused_because_they_would_not_be_the_primarys() -> Resu
 fn dropping_a_key_under_an_open_grant_leaves_the_table_writable() -> Result<()> {
     let primary = primary_with("CREATE TABLE bolts (id int PRIMARY KEY); INSERT INTO bolts VALUES (1)")?;
     let replica = Tailrace::attach(&primary)?;
-    let granter = tailrace_e2e::Session::connect(&primary.uri())?;
+    let granter = Session::connect(&primary.uri())?;
     granter.sql("BEGIN; GRANT SELECT ON bolts TO PUBLIC")?;
     std::thread::scope(|scope| {
         let drop = scope

@@ -91,6 +91,8 @@ fn a_commit_that_waits_for_a_synchronous_standby_is_not_shown() -> Result<()> {
         ))
     };
     require("absent")?;
+    // Commits wait only once the checkpointer has the setting. The node might lag behind one that did not wait.
+    primary.sql("CHECKPOINT")?;
     thread::scope(|scope| {
         // It commits once the setting has reached the primary's processes, and then waits.
         let writer = scope.spawn(|| {

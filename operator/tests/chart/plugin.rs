@@ -3,7 +3,6 @@
 
 use std::{
     fs::{self, File},
-    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     process::Command,
 };
@@ -11,7 +10,7 @@ use std::{
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use tailrace_cluster::{ControlPlane, Kubectl};
-use tailrace_testkit::{Postgres, output, pg_bin, scratch};
+use tailrace_testkit::{Postgres, install_program, output, pg_bin, scratch};
 use tempfile::TempDir;
 
 use crate::{mentions, new_namespace};
@@ -138,8 +137,9 @@ impl User {
         ensure!(program().exists(), "there is no {}: run `make build`", program().display());
         let home = scratch()?;
         for (name, script) in [("kubectl", KUBECTL), ("tailrace", TAILRACE)] {
-            fs::write(home.path().join(name), script)?;
-            fs::set_permissions(home.path().join(name), fs::Permissions::from_mode(0o755))?;
+            let text = home.path().join(format!("{name}.txt"));
+            fs::write(&text, script)?;
+            install_program(&text, &home.path().join(name))?;
         }
         Ok(Self { kubectl, home })
     }

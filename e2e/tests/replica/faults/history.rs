@@ -74,7 +74,12 @@ fn a_switchover_with_the_slot_copies_nothing() -> Result<()> {
     })?;
     await_standby(&primary)?;
     let slot = Path::new("pg_replslot").join(primary.sql("SELECT slot_name FROM pg_replication_slots")?);
-    copy_folder(&primary.data_dir().join(&slot), &standby.data_dir().join(&slot))?;
+    let (original, copy) = (primary.data_dir().join(&slot), standby.data_dir().join(&slot));
+    // The primary saves the slot by renaming a file, and `cp` fails if that happens under it.
+    eventually("the slot is copied", || {
+        let _ = fs::remove_dir_all(&copy);
+        copy_folder(&original, &copy).map(|()| true)
+    })?;
     replace(&primary, &standby)?;
     standby.control(&["promote"])?;
     primary.sql(CHANGE_NOTES)?;

@@ -42,7 +42,10 @@ fn graphs_are_added_changed_and_dropped_on_a_running_replica() -> Result<()> {
         &[r#"tailrace_graphs{state="ready"} 1"#, r#"{graph="social",made_by="build"} 1"#, &bytes],
     )?;
 
-    fs::write(config, "graphs: [{name: social}]")?;
+    // A write in place empties the file first, and a file that stays empty drops the graph.
+    let draft = format!("{config}.new");
+    fs::write(&draft, "graphs: [{name: social}]")?;
+    fs::rename(draft, config)?;
     replica.until("the mistake is logged", || Ok(replica.log().contains("missing field `nodes`")))?;
     agrees(&primary, &replica)?;
 

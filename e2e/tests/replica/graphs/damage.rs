@@ -36,6 +36,8 @@ fn a_damaged_chunk_delta_or_manifest_is_made_again() -> Result<()> {
     for (round, (pointer, remedy)) in victims.into_iter().enumerate() {
         super::rebuild(&ingest, "social")?.success()?;
         witness.sync()?;
+        // A rebuild moves no position, and the last round's generation may have one delta too.
+        await_status(&witness, "projection_status", "is_current AND made_by = 'build'")?;
         primary.sql(&format!("BEGIN; DELETE FROM follows WHERE (a, b) = ({round}, {round} + 1); INSERT INTO follows VALUES (0, 100 + {round}); COMMIT"))?;
         await_status(&witness, "projection_status", "is_current AND deltas[1] = 1")?;
         let (generation, (path, contents)) = (witness.sql(current)?, manifest(&ingest)?);
@@ -78,7 +80,7 @@ fn a_damaged_chunk_delta_or_manifest_is_made_again() -> Result<()> {
 #[test]
 fn only_retained_generations_keep_their_files() -> Result<()> {
     let primary = primary_with(PEOPLE)?;
-    let config = format!("leaseDuration: 2s{SOCIAL}  retainedGenerations: 1\n");
+    let config = format!("leaseDuration: 4s{SOCIAL}  retainedGenerations: 1\n");
     let replica = Tailrace::run(&primary)?.with_config(&config)?.synced()?;
     let files = || {
         let paths = fs::read_dir(replica.data_dir().join("ingest/segments"))?.flatten().map(|it| it.path());
@@ -90,17 +92,19 @@ fn only_retained_generations_keep_their_files() -> Result<()> {
         "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1 FROM people LIMIT 0; {REACHED_BY_SQL}"
     ))?;
     primary.sql("DELETE FROM follows WHERE a = 1")?;
+    // If it came after the rebuilds, it would add a delta's file.
+    replica.sync()?;
     for _ in 0..2 {
         super::rebuild(&replica, "social")?.success()?;
     }
     super::agrees(&primary, &replica)?;
-    std::thread::sleep(std::time::Duration::from_secs(3));
+    std::thread::sleep(std::time::Duration::from_secs(5));
     // Its first use of the files comes after two later generations.
     assert_eq!(pinned.sql(REACHED)?, before);
     pinned.sql("COMMIT")?;
     replica.until("the old files are deleted", || Ok(files()? == one_generation))?;
 
-    fs::write(replica.flag("--config"), "leaseDuration: 2s")?;
+    fs::write(replica.flag("--config"), "leaseDuration: 4s")?;
     replica.until("a dropped graph's files are deleted", || Ok(files()? == 0))?;
     replica.finish()
 }

@@ -28,7 +28,9 @@ fn ten_thousand_pairs_with_a_node_held_back_and_one_killed() -> Result<()> {
     let script = "CREATE TABLE counters AS SELECT g AS id, 0 AS n FROM generate_series(0, 3) g;
                   ALTER TABLE counters ADD PRIMARY KEY (id); ALTER DATABASE app SET log_statement = none;";
     let rig = Rig::with(script, "", "consistency: session")?;
-    let (held, mut doomed) = (another_node(&rig)?, another_node(&rig)?);
+    // On a busy machine, a quarter of the pairs can outlast a hold.
+    let held = another_node(&rig)?.expecting(&["have kept a schema change waiting"]);
+    let mut doomed = another_node(&rig)?;
     rig.proxy.await_nodes(3)?;
     let mut hold = hold_back(&held, &rig.primary)?;
     let done = AtomicUsize::new(0);

@@ -37,6 +37,8 @@ fn nodes_come_and_go_and_the_least_busy_gets_the_read() -> Result<()> {
     rig.proxy
         .until("the node is known to be gone", || Ok(rig.route(&session, PORT)? == "primary/no_node"))?;
     rig.replica.start()?;
+    // The proxy warns of a node on which its reads keep failing.
+    rig.replica.sync()?;
     rig.proxy.until("the node is back", || Ok(session.sql(PORT)? == port_of(&rig.replica)))?;
     rig.finish()
 }

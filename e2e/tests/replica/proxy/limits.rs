@@ -78,6 +78,8 @@ fn clients_and_waits_are_limited() -> Result<()> {
     mentions(&second.refusal("DELETE FROM marks")?, &["53300", "poolSize"])?;
     drop(first);
     rig.proxy.until("there is room again", || Ok(rig.proxy.sql("DELETE FROM marks")?.is_empty()))?;
+    // That session keeps the one connection for a while after its answer.
+    rig.proxy.until("that session is over", || Ok(rig.metric("clients")? == 1.0))?;
     assert_eq!(second.sql("SELECT count(*) FROM pg_class WHERE relname = 'marks'")?, "1");
     rig.finish()
 }

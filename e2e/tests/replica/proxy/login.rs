@@ -27,6 +27,8 @@ fn each_session_is_its_own_user_on_both_sides() -> Result<()> {
     rig.primary
         .write_file("pg_hba.conf", "host all all 127.0.0.1/32 md5\nhost replication all 127.0.0.1/32 md5")?;
     rig.primary.control(&["reload"])?;
+    let by_new_rules = || Session::connect(&rig.replica.uri_of("dated", "first")).map(|_| true);
+    rig.replica.until("the node has the new rules", by_new_rules)?;
     rig.replica.sync()?;
     let uri = |user, password| rig.proxy.uri_of(user, password);
     for user in ["modern", "dated"] {

@@ -1,4 +1,5 @@
 use std::{
+    cell::Cell,
     io,
     sync::{
         Arc,
@@ -8,7 +9,7 @@ use std::{
 };
 
 use futures::future::try_join_all;
-use tailrace_client::{ConnectionInfo, PgError};
+use tailrace_client::{ConnectionInfo, ErrorKind, PgError};
 use tailrace_model::{Column, Encoding, PgXid, TableSchema, WireFormat, row};
 use tailrace_source::{
     CatalogReader, Copied, CopyProgress, CopyWorkers, RowSink, Session, copy_table, read_sequences,
@@ -169,8 +170,16 @@ async fn the_snapshot_follows_the_lock() {
         let xid = writer.query_one("SELECT txid_current()", &[]).await.unwrap().get::<_, i64>(0) as u64;
         let commit = "DO $$ BEGIN WHILE NOT EXISTS (SELECT FROM pg_locks WHERE NOT granted) LOOP PERFORM pg_sleep(0.01);
              END LOOP; END $$; COMMIT";
-        let (copied, committed) =
-            tokio::join!(copy(&primary, &table, Keep::default()), writer.batch_execute(commit));
+        // A copy waits a second for its lock, and a slow writer can miss that.
+        let copying = async {
+            loop {
+                match copy(&primary, &table, Keep::default()).await {
+                    Err(error) if error.kind() == ErrorKind::Busy => {}
+                    outcome => break outcome,
+                }
+            }
+        };
+        let (copied, committed) = soon(async { tokio::join!(copying, writer.batch_execute(commit)) }).await;
         let copied = committed.map(|()| copied.unwrap()).unwrap();
         assert!(ids(&copied) == [id] && copied.snapshot.sees(PgXid(xid)), "{rewrite}");
     }
@@ -339,9 +348,18 @@ async fn what_takes_the_name_of_a_sequence_is_not_read() {
             primary.session(&format!("BEGIN; SET ROLE clerk; DROP SEQUENCE counter; {impostor}")).await;
         let commit = "DO $$ BEGIN WHILE NOT EXISTS (SELECT FROM pg_locks WHERE NOT granted) LOOP PERFORM pg_sleep(0.002);
              END LOOP; END $$; COMMIT";
-        let (values, committed) =
-            tokio::join!(read_sequences(&session, Some(sequence)), soon(owner.batch_execute(commit)));
-        assert!(committed.is_ok() && values.unwrap().is_empty());
+        // A read waits only briefly for its lock, and a slow owner can miss that.
+        let has_committed = Cell::new(false);
+        let reading = async {
+            while !has_committed.get() {
+                assert!(read_sequences(&session, Some(sequence)).await.unwrap().is_empty());
+            }
+        };
+        let committing = async {
+            soon(owner.batch_execute(commit)).await.unwrap();
+            has_committed.set(true);
+        };
+        tokio::join!(reading, committing);
         primary.run(&format!(
             "DROP {} counter; SET ROLE clerk; CREATE SEQUENCE counter",
             impostor.split(' ').nth(1).unwrap()

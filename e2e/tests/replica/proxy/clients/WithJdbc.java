@@ -1,4 +1,6 @@
 import java.sql.*;
+import java.util.concurrent.FutureTask;
+import java.util.concurrent.TimeUnit;
 import org.postgresql.PGConnection;
 
 /** Prints what the JDBC driver gets for each way in which it uses the protocol. */
@@ -46,12 +48,26 @@ public class WithJdbc {
             db.setAutoCommit(true);
             print(db.getMetaData().getPrimaryKeys(null, "public", "items"));
 
-            plain.setQueryTimeout(1);
+            // A server ignores a cancel request that comes before the statement has begun.
+            var canceller = new FutureTask<Void>(() -> {
+                try (var other = DriverManager.getConnection(url, env.get("PGUSER"), env.get("PGPASSWORD"))) {
+                    var sleeping = "SELECT pid FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
+                    while (!other.createStatement().executeQuery(sleeping).next()) {
+                        Thread.sleep(25);
+                    }
+                }
+                plain.cancel();
+                return null;
+            });
+            var thread = new Thread(canceller);
+            thread.setDaemon(true);
+            thread.start();
             try {
                 plain.execute("SELECT pg_sleep(100)");
             } catch (SQLException error) {
                 System.out.println(error.getSQLState());
             }
+            canceller.get(100, TimeUnit.SECONDS);
             System.out.println(db.isValid(100));
         }
     }
