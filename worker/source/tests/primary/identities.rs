@@ -162,9 +162,12 @@ async fn a_command_on_a_parent_alone_does_not_wait_for_its_child() {
     primary.run_and_list("CREATE TABLE parent (a int); CREATE TABLE child () INHERITS (parent)").await;
     let _holder = primary.session("BEGIN; LOCK child").await;
     for isolation in ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"] {
-        for change in
-            ["RENAME TO other", "SET (fillfactor = 90)", "REPLICA IDENTITY NOTHING", "ADD UNIQUE (a)"]
-        {
+        for change in [
+            "RENAME TO other",
+            "SET (fillfactor = 90)",
+            "REPLICA IDENTITY NOTHING",
+            "ENABLE ROW LEVEL SECURITY",
+        ] {
             primary.run(&format!(
                 "SET statement_timeout = '60s'; BEGIN ISOLATION LEVEL {isolation}; ALTER TABLE parent {change}; ROLLBACK"
             ));
