@@ -54,7 +54,8 @@ fn the_status_says_why_a_node_cannot_start() -> Result<()> {
     replica.until("it is ready", || Ok(json()?["nodes"][0]["ready"] == true))?;
 
     // The agent is held, so that the port is taken before its next start.
-    let backend = backend_of(&replica.session()?)?;
+    let session = replica.session()?;
+    let backend = backend_of(&session)?;
     replica.signal(Signal::SIGSTOP)?;
     kill_postmaster_of(backend)?;
     let mut squatter = None;
