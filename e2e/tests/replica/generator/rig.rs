@@ -3,8 +3,10 @@
 //! One thread runs every statement, on the twin first. So a statement that waits for a lock there would wait
 //! for ever, and gets a short timeout. If it succeeds there, only Tailrace can make it wait or fail on the primary.
 //!
-//! It may wait there for one thing: a row of `pg_class` that another session holds, when the table's replica
-//! identity has to change. That session then commits, and the statement must still succeed.
+//! It may wait there for two things. One is a row of `pg_class` that another session holds, when the table's replica
+//! identity has to change. The other is the lock that a write to a partition keeps on the parent if its session had to
+//! rebuild the partition's cache entry, which publishing the partition causes as an ANALYZE would. That session then
+//! commits, and the statement must still succeed.
 
 use std::{
     sync::mpsc::{self, RecvTimeoutError},
@@ -20,16 +22,25 @@ use crate::fixtures::joined;
 
 const LOCK_TIMEOUT: &str = "55P03";
 
-/// The name of the session, or of the prepared transaction, whose row of `pg_class` a session waits for.
-const HOLDER: &str = "
+/// For each `waiter`, the name of the session or of the prepared transaction that it may wait for.
+const HOLDERS: &str = "
     WITH locks AS MATERIALIZED (SELECT * FROM pg_locks)
-    SELECT coalesce((SELECT application_name FROM pg_stat_activity WHERE pid = held.pid),
-                    (SELECT gid FROM pg_prepared_xacts WHERE transaction = held.transactionid))
-    FROM locks wanted JOIN locks held USING (transactionid) JOIN locks place ON place.pid = wanted.pid
-    WHERE held.granted AND NOT wanted.granted AND place.locktype = 'tuple' AND place.relation = 'pg_class'::regclass
-      AND NOT EXISTS (SELECT FROM locks own JOIN pg_class c ON c.oid = own.relation
-                      WHERE own.virtualtransaction = held.virtualtransaction AND own.mode = 'AccessExclusiveLock'
-                        AND c.ctid = format('(%s,%s)', coalesce(place.page, 0), coalesce(place.tuple, 0))::tid)";
+    SELECT wanted.pid AS waiter,
+           coalesce((SELECT application_name FROM pg_stat_activity WHERE pid = held.pid),
+                    (SELECT gid FROM pg_prepared_xacts JOIN locks own ON transaction = own.transactionid
+                     WHERE own.virtualtransaction = held.virtualtransaction)) AS holder
+    FROM locks wanted, locks held
+    WHERE held.granted AND NOT wanted.granted AND (
+        wanted.transactionid = held.transactionid AND EXISTS (
+            SELECT FROM locks place
+            WHERE place.pid = wanted.pid AND place.locktype = 'tuple' AND place.relation = 'pg_class'::regclass
+              AND NOT EXISTS (SELECT FROM locks own JOIN pg_class c ON c.oid = own.relation
+                              WHERE own.virtualtransaction = held.virtualtransaction AND own.mode = 'AccessExclusiveLock'
+                                AND c.ctid = format('(%s,%s)', coalesce(place.page, 0), coalesce(place.tuple, 0))::tid))
+        OR wanted.relation = held.relation AND held.mode = 'AccessShareLock' AND EXISTS (
+            SELECT FROM locks own
+            WHERE own.virtualtransaction = held.virtualtransaction AND own.mode = 'RowExclusiveLock'
+              AND own.relation <> held.relation AND held.relation IN (SELECT pg_partition_ancestors(own.relation))))";
 
 pub struct Rig {
     pub replica: Tailrace,
@@ -74,13 +85,14 @@ impl Rig {
         mut make_way: impl FnMut(&str) -> Result<()>,
     ) -> Result<Option<String>> {
         thread::scope(|scope| {
+            let holders = format!("SELECT DISTINCT holder FROM ({HOLDERS}) h WHERE waiter = {}", pair.pid);
             let (running, ended) = mpsc::channel::<()>();
             let statement = scope.spawn(move || {
                 let _running = running;
                 pair.run(sql)
             });
             while ended.recv_timeout(Duration::from_millis(300)) == Err(RecvTimeoutError::Timeout) {
-                for holder in self.observer.rows(&format!("{HOLDER} AND wanted.pid = {}", pair.pid))? {
+                for holder in self.observer.rows(&holders)? {
                     make_way(&holder)?;
                 }
             }
@@ -134,6 +146,25 @@ impl Pair {
 /// A copy's snapshot delays pruning, so rows lie in another order, and another bad row may be met first.
 fn depends_on_row_order(code: &str) -> bool {
     code.starts_with("22") || code.starts_with("23") || ["40001", LOCK_TIMEOUT].contains(&code)
+}
+
+#[test]
+fn a_parent_that_only_the_primarys_writer_has_locked_is_made_way_for() -> Result<()> {
+    let rig = Rig::start(None)?;
+    let (writer, migration) = (rig.connect("writer")?, rig.connect("migration")?);
+    writer.run("CREATE TABLE whole (id int PRIMARY KEY) PARTITION BY LIST (id); CREATE TABLE part PARTITION OF whole FOR VALUES IN (1, 2)")?;
+    writer.run("INSERT INTO part VALUES (1)")?;
+    rig.replica.sync()?;
+    rig.primary.sql("GRANT SELECT ON part TO PUBLIC")?;
+    writer.run("BEGIN; INSERT INTO part VALUES (2)")?;
+    let mut holders = Vec::new();
+    let failure =
+        rig.run(&migration, "CREATE RULE kept AS ON DELETE TO whole DO ALSO NOTHING", |holder| {
+            holders.push(holder.to_owned());
+            writer.run("COMMIT").map(drop)
+        })?;
+    assert_eq!((failure, holders.first().map(String::as_str)), (None, Some("writer")));
+    rig.replica.finish()
 }
 
 #[test]
